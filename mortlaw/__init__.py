@@ -1,0 +1,1 @@
+"""Mortality models in one line."""

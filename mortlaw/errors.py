@@ -1,0 +1,68 @@
+"""The errors that mortlaw raises, and the phrases they share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class MortlawError(ValueError):
+    """A request that mortlaw cannot meet. The message names the cause and the remedy."""
+
+
+class DataError(MortlawError):
+    """Data that cannot be used as given. The message names the row, column or file."""
+
+
+class FormulaError(MortlawError):
+    """A mistake in a formula. The message underlines the place.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to write instead.
+    formula : str, optional
+        The whole formula.
+    span : tuple of int, optional
+        Where the mistake starts and ends in `formula`.
+    """
+
+    def __init__(self, message: str, formula: str = "", span: tuple[int, int] = (0, 0)) -> None:
+        super().__init__(message, formula, span)
+        self.message, self.formula, self.span = message, formula, span
+
+    def __str__(self) -> str:
+        if not self.formula:
+            return self.message
+        start, end = self.span
+        first = max(start - 60, 0)
+        shown = "".join(c if c.isprintable() else " " for c in self.formula[first : end + 60])
+        return (
+            f"{self.message}\n    {shown}\n    {' ' * (start - first)}{'^' * max(end - start, 1)}"
+        )
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items with commas, cutting a long list short."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        return f"{', '.join(words[:most])} and {len(words) - most} more"
+    return ", ".join(words)
+
+
+def suggestion(name: object, valid: Iterable[object]) -> str:
+    """Return a sentence that offers the nearest valid name, or else lists them."""
+    choices = {str(choice).lower(): str(choice) for choice in valid}
+    if nearest := get_close_matches(str(name).lower(), choices, n=1):
+        return f"Did you mean {choices[nearest[0]]!r}?"
+    return f"Choose from: {listing(choices.values(), 30)}." if choices else "There are none."
+
+
+def check_choice(what: str, value: object, valid: Iterable[object]) -> None:
+    """Raise a `MortlawError` unless the argument `what` has one of the `valid` values."""
+    choices = list(valid)
+    if value not in choices:
+        raise MortlawError(f"Unknown {what} {value!r}. {suggestion(value, choices)}")
+
+
+def counted(number: int, noun: str) -> str:
+    """Return "1 cell" or "2,500 cells"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
