@@ -29,3 +29,8 @@ def tidy(
         width = np.where(parts[2].notna(), np.inf, parts[1].astype(float) + 1 - start)
         frame = frame.assign(age=start, width=width)
     return frame
+
+
+def tidy_ages(frame: pd.DataFrame) -> pd.DataFrame:
+    """Tidy new data for prediction, which need neither measures nor ages."""
+    return tidy(frame) if "age" in frame.columns else frame

@@ -1,0 +1,90 @@
+"""Mortality tables that ship with mortlaw."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from mortlaw.errors import check_choice
+
+__all__ = ["NAMES", "catalogue", "load"]
+
+_SOA = "the Society of Actuaries' collection (mort.soa.org)"
+
+#: Each data set's description and credit.
+_ABOUT = {
+    "us_1979": (
+        "United States life table for 1979-81, both sexes together: qx at ages 0 to 109.",
+        f"National Center for Health Statistics (1985); table 517 of {_SOA}.",
+    ),
+    "us_ssa": (
+        "United States period tables for each year from 1900 to 2007: qx by sex at ages 0 to 119.",
+        f"US Social Security Administration (2011); tables 1501 and 1502 of {_SOA}.",
+    ),
+    "cso_1980": (
+        "The 1980 Commissioners Standard Ordinary valuation tables: qx by sex at ages 0 to 99.",
+        f"Society of Actuaries (1981); tables 42 and 36 of {_SOA}.",
+    ),
+    "table_a_1983": (
+        "The 1983 Table a for valuing individual annuities: qx by sex at ages 5 to 115.",
+        f"Society of Actuaries (1981); tables 830 and 829 of {_SOA}.",
+    ),
+    "denmark": (
+        "Denmark, 1974 to 2012: deaths and person-years by year and sex at ages 0 to 98 and 99+.",
+        "Statistics Denmark, as tabulated in M.dk of the R package Epi.",
+    ),
+    "taiwan_parameters": (
+        "Chang's estimates of weibull + invweibull + gompertz for Taiwan, by sex in eight years "
+        "from 1926 to 1990, as printed: each component's weight, m and sigma, and its partial "
+        "life expectancies from ages 0, 18 and 65 to 110.",
+        "Chang (1998), Tables 2 to 7.",
+    ),
+    "taiwan": (
+        "Model values, not observations: qx for Taiwan by sex at ages 0 to 100 in eight years "
+        "from 1926 to 1990, rebuilt from taiwan_parameters with the weights rescaled to sum to 1.",
+        "Computed from Chang (1998), Tables 2 to 7.",
+    ),
+    "taiwan_smokers": (
+        "Taiwan's 2012 life insurance tables: qx by sex and smoker (no, yes) at ages 18 to 110.",
+        f"Financial Supervisory Commission, Taiwan (2012); tables 1878 to 1881 of {_SOA}.",
+    ),
+}
+
+#: The names that `load` takes.
+NAMES = tuple(_ABOUT)
+
+
+def load(name: str) -> pd.DataFrame:
+    """Return a fresh copy of a bundled data set.
+
+    Parameters
+    ----------
+    name : str
+        One of `NAMES`; `catalogue` describes them.
+
+    Returns
+    -------
+    DataFrame
+        With the entries "description" and "credit" in its `attrs`.
+
+    Examples
+    --------
+    >>> load("cso_1980").query("sex == 'male' and age == 40").qx.item()
+    0.00302
+    """
+    check_choice("data set", name, NAMES)
+    with (files("mortlaw.data") / "bundled" / f"{name}.csv").open("rb") as file:
+        frame = pd.read_csv(file, float_precision="round_trip")
+    frame.attrs["description"], frame.attrs["credit"] = _ABOUT[name]
+    return frame
+
+
+def catalogue() -> pd.DataFrame:
+    """List the bundled data sets.
+
+    Returns
+    -------
+    DataFrame
+        One row per data set, with the columns `name`, `description` and `credit`.
+    """
+    rows = [(name, *about) for name, about in _ABOUT.items()]
+    return pd.DataFrame(rows, columns=["name", "description", "credit"])
