@@ -1,0 +1,1 @@
+"""Text in, an immutable specification out."""

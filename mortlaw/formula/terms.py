@@ -1,0 +1,86 @@
+"""The algebra of effects, and the calls that may appear among them."""
+
+from collections.abc import Iterable
+
+from mortlaw.errors import suggestion
+from mortlaw.formula.spec import (
+    MAX_PARAMETERS,
+    Call,
+    Column,
+    Expression,
+    Factor,
+    Literal,
+    Place,
+    Term,
+    TimeCurve,
+)
+
+CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+#: The only functions that a formula can call. Their names are reserved.
+FUNCTIONS = (
+    *("C", "I", "center", "standardize", "cr", "bs", "mult"),
+    *("log", "exp", "sqrt", "abs", "maximum", "minimum"),
+    *CONTRASTS,
+)
+CURVES = ("carriere", "linear", "spline", "free")
+
+
+def distinct(terms: Iterable[Term], place: Place) -> list[Term]:
+    """Drop repeated terms; the order of factors within a term does not count."""
+    found: dict[frozenset[Factor], Term] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+        if len(found) > MAX_PARAMETERS:
+            raise place.error(
+                f"These effects multiply out to more than {MAX_PARAMETERS:,} parameters, the "
+                "limit. Use fewer interactions."
+            )
+    return list(found.values())
+
+
+def interact(left: list[Term], right: list[Term], place: Place) -> list[Term]:
+    """Return every term on the left times every term on the right."""
+    return distinct((a + b for a in left for b in right), place)
+
+
+def call_or_curve(
+    name: str,
+    quoted: bool,
+    arguments: list[Expression],
+    keywords: list[tuple[str, Expression]],
+    place: Place,
+) -> Call | TimeCurve:
+    """Read `name(...)` as an allowed function, or else as a time curve over the column `name`."""
+    if name in FUNCTIONS and not quoted:
+        if name == "C" and len(arguments) > 1 and str(arguments[1]) in CONTRASTS:
+            arguments[1] = Call(str(arguments[1]), (), place=arguments[1].place)
+        if name == "mult" and (len(arguments) != 2 or keywords):
+            raise place.error("mult() takes two columns, as in mult(age, year).")
+        return Call(name, tuple(arguments), tuple(keywords), place=place)
+
+    kind = arguments[0] if arguments else None
+    if not isinstance(kind, Column) or kind.name not in CURVES:
+        hint = suggestion(kind, CURVES)
+        if kind is not None and (hint.startswith("Did") or name in ("year", "duration", "cohort")):
+            raise kind.place.error(f"Unknown time curve {str(kind)!r}. {hint}")
+        raise place.error(
+            f"{name!r} is not a function that a formula may call, and {name}(...) is not a time "
+            f"curve ({', '.join(CURVES)}). {suggestion(name, FUNCTIONS)}"
+        )
+    if len(arguments) > 1:
+        raise arguments[1].place.error("Name this setting, as in year(spline, df=4).")
+
+    allowed = {"spline": ["df", "origin"], "free": []}.get(kind.name, ["origin"])
+    settings: dict[str, float] = {}
+    for key, value in keywords:
+        if key not in allowed:
+            raise value.place.error(
+                f"{name}({kind}) has no setting {key!r}. {suggestion(key, allowed)}"
+            )
+        if not isinstance(value, Literal) or isinstance(value.value, str):
+            raise value.place.error(f"{key}= takes a number.")
+        settings[key] = value.value
+    df = settings.get("df", 4)
+    if not 1 <= df <= MAX_PARAMETERS or df != int(df):
+        raise place.error(f"df= takes a whole number from 1 to {MAX_PARAMETERS:,}.")
+    return TimeCurve(name, kind.name, int(df), settings.get("origin"), place=place)

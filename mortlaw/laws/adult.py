@@ -1,0 +1,166 @@
+"""Laws for adult and old ages."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.errors import MortlawError
+from mortlaw.laws.declaration import Law, Parameter
+from mortlaw.laws.sketch import Sketch
+
+NEGLIGIBLE = 1e-20  # a term of this size adds nothing to any rate
+
+
+def level(name: str, meaning: str = "level of senescent mortality at age 0") -> Parameter:
+    """Declare the factor in front of a rising exponential."""
+    return Parameter(name, meaning, (1e-6, 1e-3), (1e-30, 10))
+
+
+def ageing(name: str) -> Parameter:
+    """Declare the rate of a rising exponential."""
+    return Parameter(name, "rate of ageing", (0.07, 0.13), (1e-4, 2))
+
+
+def background(name: str) -> Parameter:
+    """Declare a rate that is the same at every age."""
+    return Parameter(name, "mortality at every age", (1e-5, 1e-2), (NEGLIGIBLE, 100))
+
+
+def _guess_ab(data: Sketch) -> dict[str, Array]:
+    return dict(zip("ab", data.senescence, strict=True))
+
+
+_DECELERATION = Parameter("k", "deceleration", (0.05, 3), (NEGLIGIBLE, 1e6))
+
+CONSTANT = Law(
+    "constant",
+    "mu(x) = rate",
+    [background("rate")],
+    log_sf=lambda x, rate: -rate * x,
+    hazard=lambda x, rate: rate,
+    source="Makeham (1860)",
+    guess=lambda data: {"rate": data.lowest * [0.7, 0.1]},
+    mode=lambda rate: 0 * rate,
+)
+KANNISTO = Law(
+    "kannisto",
+    "mu(x) = a exp(b x) / (1 + a exp(b x))",
+    [level("a"), ageing("b")],
+    hazard=lambda x, a, b: a / (np.exp(-b * x) + a),
+    ages=(70, 110),
+    source="Kannisto (1992)",
+    guess=_guess_ab,
+)
+BEARD = Law(
+    "beard",
+    "mu(x) = a exp(b x) / (1 + k a exp(b x))",
+    [level("a"), ageing("b"), _DECELERATION],
+    hazard=lambda x, a, b, k: a / (np.exp(-b * x) + k * a),
+    ages=(60, 110),
+    source="Beard (1959)",
+    guess=_guess_ab,
+)
+PERKS = Law(
+    "perks",
+    "mu(x) = (c + a exp(b x)) / (1 + k a exp(b x))",
+    [level("a"), ageing("b"), _DECELERATION, background("c")],
+    hazard=lambda x, a, b, k, c: (c + a * np.exp(b * x)) / (1 + k * a * np.exp(b * x)),
+    ages=(30, 110),
+    source="Perks (1932)",
+    guess=_guess_ab,
+)
+GAMMA_GOMPERTZ = Law(
+    "gamma_gompertz",
+    "mu(x) = a exp(b x) / (1 + (a g/b) (exp(b x) - 1))",
+    [level("a"), ageing("b"), Parameter("g", "variance of frailty", (0.01, 0.5), (1e-15, 1e3))],
+    hazard=lambda x, a, b, g: a * np.exp(b * x) / (1 + a * g / b * np.expm1(b * x)),
+    ages=(60, 110),
+    source="Vaupel, Manton and Stallard (1979)",
+    guess=_guess_ab,
+)
+MARTINELLE = Law(
+    "martinelle",
+    "mu(x) = (A exp(B x) + C) / (1 + D exp(B x)) + K exp(B x)",
+    [
+        level("A"),
+        ageing("B"),
+        background("C"),
+        Parameter("D", "deceleration", (1e-7, 1e-3), (1e-30, 1e3)),
+        Parameter("K", "level of the part that never decelerates", (1e-8, 1e-5), (1e-30, 10)),
+    ],
+    hazard=lambda x, A, B, C, D, K: (
+        (A * np.exp(B * x) + C) / (1 + D * np.exp(B * x)) + K * np.exp(B * x)
+    ),
+    ages=(30, 110),
+    source="Martinelle (1987)",
+    guess=lambda data: dict(zip("AB", data.senescence, strict=True)),
+)
+
+
+def _guess_vandermaen(data: Sketch) -> dict[str, Array]:
+    """Given the pole N the law is linear, so solve for the rest at a few values of it."""
+    x, pole = data.x, data.age[-1] + data.width[-1] + np.array([3.0, 10, 30, 80])
+    basis = np.stack(np.broadcast_arrays(1, x, x * x, 1 / (pole[:, None] - x)), axis=-1)
+    scaled = basis * (data.weight / data.mu)[:, None, :, None]
+    solved = (np.linalg.pinv(scaled) @ data.weight[:, None, :, None])[..., 0]
+    # The last start is a plain pole, which is valid whatever the data.
+    plain = np.zeros_like(solved[:, :1])
+    plain[..., 3] = data.lowest * (pole[0] - x[0])
+    solved = np.concatenate([solved, plain], axis=1)
+    return dict(zip("ABCI", np.moveaxis(solved, -1, 0), strict=True)) | {"N": pole[[0, 1, 2, 3, 0]]}
+
+
+VANDERMAEN = Law(
+    "vandermaen",
+    "mu(x) = A + B x + C x^2 + I/(N - x), for x < N",
+    [
+        Parameter("A", "constant", (-1, 1)),
+        Parameter("B", "linear term", (-0.01, 0.01)),
+        Parameter("C", "quadratic term", (-1e-4, 1e-4)),
+        Parameter("I", "strength of the pole", (-100, 100)),
+        Parameter("N", "age of the pole", (100, 150), (1, 300)),
+    ],
+    hazard=lambda x, A, B, C, I, N: np.where(x < N, A + B * x + C * x * x + I / (N - x), np.nan),
+    ages=(30, 90),
+    source="Van der Maen (1943)",
+    guess=_guess_vandermaen,
+)
+
+
+@cache
+def _gm(r: int = 1, s: int = 2) -> Law:
+    if r not in range(9) or s not in range(9) or r + s == 0:
+        raise MortlawError("gm takes whole numbers r and s from 0 to 8, not both 0.")
+    r, s = int(r), int(s)
+
+    def polynomial(letter: str, terms: int) -> str:
+        return " + ".join(f"{letter}{i}{['', ' t', f' t^{i}'][min(i, 2)]}" for i in range(terms))
+
+    def hazard(x: Array, *c: Any) -> Any:
+        t = (x - 70) / 50
+        plain = sum(c[i] * t**i for i in range(r))
+        return plain + np.exp(sum(c[r + i] * t**i for i in range(s))) if s else plain
+
+    def guess(data: Sketch) -> dict[str, Any]:
+        a, b = data.senescence
+        flat = {f"a{i}": 0 * a for i in range(r)} | {f"b{i}": 0 * a for i in range(s)}
+        return flat | {"a0": data.lowest * [0.5, 0.01], "b0": np.log(a) + 70 * b, "b1": 50 * b}
+
+    parts = [polynomial("a", r)] * (r > 0) + [f"exp({polynomial('b', s)})"] * (s > 0)
+    return Law(
+        "gm",
+        f"mu(x) = {' + '.join(parts)}, t = (x - 70)/50",
+        [Parameter(f"a{i}", f"polynomial, power {i}", (-0.01, 0.01)) for i in range(r)]
+        + [Parameter(f"b{i}", f"exponent, power {i}", (-1, 1)) for i in range(s)],
+        hazard=hazard,
+        ages=(30, 95),
+        source="Forfar, McCutcheon and Wilkie (1988)",
+        guess=guess,
+        variant=_gm,
+        options=("r", "s"),
+    )
+
+
+LAWS = (CONSTANT, KANNISTO, BEARD, PERKS, GAMMA_GOMPERTZ, MARTINELLE, VANDERMAEN, _gm())

@@ -1,0 +1,165 @@
+"""Carriere's (1992) laws, each with a location m and a dispersion sigma.
+
+The four that mixtures are made of spell out their derivatives, since fits spend most of their
+time here: each generator yields log S, then its slope in m, then in sigma.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mortlaw._typing import Array
+from mortlaw.laws.declaration import Law, Parameter
+from mortlaw.laws.dual import closed_form
+from mortlaw.laws.sketch import Sketch
+
+_SOURCE = "Carriere (1992)"
+_HUGE = 200.0  # exp(-exp(200)) is 0 all the same, and its derivatives stay finite
+
+
+def _location_scale(location: str) -> tuple[Parameter, Parameter]:
+    return (
+        Parameter("m", location, (1, 100), (1e-3, 1e3)),
+        Parameter("sigma", "dispersion in years", (2, 50), (1e-3, 1e3)),
+    )
+
+
+def _log_age(x: Array) -> Array:
+    """Return ln x, with a finite stand-in for ln 0 that any power still sends to 0."""
+    return np.where(x > 0, np.log(np.maximum(x, 1e-300)), -1e12)
+
+
+def _log_gumbel(u: Array) -> tuple[Array, Array]:
+    """Return ln(1 - exp(-exp(u))) and its slope in u."""
+    z = np.exp(np.minimum(np.maximum(u, -_HUGE), 6.0))
+    tail = -np.expm1(-z)
+    return np.log(tail) + np.minimum(u + _HUGE, 0), z * (1 - tail) / tail
+
+
+@closed_form
+def _gompertz(x: Array, m: Array, sigma: Array) -> Iterator[Array]:
+    u, u0 = (x - m) / sigma, -m / sigma
+    z, z0 = np.exp(np.minimum(u, _HUGE)), np.exp(u0)
+    yield (log_sf := z0 - z)
+    yield log_sf / -sigma
+    yield (z * u - z0 * u0) / sigma
+
+
+@closed_form
+def _invgompertz(x: Array, m: Array, sigma: Array) -> Iterator[Array]:
+    u, u0 = (m - x) / sigma, m / sigma
+    (value, slope), (value0, slope0) = _log_gumbel(u), _log_gumbel(u0)
+    yield value - value0
+    yield (slope - slope0) / sigma
+    yield (slope0 * u0 - slope * u) / sigma
+
+
+@closed_form
+def _weibull(x: Array, m: Array, sigma: Array) -> Iterator[Array]:
+    shape = m / sigma
+    u = shape * (_log_age(x) - np.log(m))
+    yield (log_sf := -np.exp(np.minimum(u, _HUGE)))
+    yield log_sf * (u - shape) / m
+    yield log_sf * u / -sigma
+
+
+@closed_form
+def _invweibull(x: Array, m: Array, sigma: Array) -> Iterator[Array]:
+    shape = m / sigma
+    u = shape * (np.log(m) - _log_age(x))
+    log_sf, slope = _log_gumbel(u)
+    yield log_sf
+    yield slope * (u + shape) / m
+    yield slope * u / -sigma
+
+
+def _gumbel_force(u: Any) -> Any:
+    z = np.exp(np.clip(u, -_HUGE, 6.0))
+    return z / np.expm1(z)
+
+
+def _invweibull_force(x: Array, m: Any, sigma: Any) -> Any:
+    u = m / sigma * (np.log(m) - _log_age(x))
+    return _gumbel_force(u) * m / sigma / np.where(x > 0, x, np.inf)
+
+
+def _transnormal(x: Array, m: Any, sigma: Any) -> Any:
+    shape = m / sigma
+    z = shape * (1 - m / np.maximum(x, 1e-30))
+    below, above = special.ndtr(shape) - special.ndtr(z), special.ndtr(-z) - special.ndtr(-shape)
+    # Either difference is exact in its own tail.
+    return np.log(np.maximum(np.where(z < 0, below, above), 1e-300)) - special.log_ndtr(shape)
+
+
+def _transnormal_force(x: Array, m: Any, sigma: Any) -> Any:
+    x = np.maximum(x, 1e-30)
+    z = m / sigma * (1 - m / x)
+    log_ratio = -z * z / 2 - special.log_ndtr(m / sigma) - _transnormal(x, m, sigma)
+    return m * m / (sigma * x * x) * np.exp(log_ratio) / np.sqrt(2 * np.pi)
+
+
+def _guess_gompertz(data: Sketch) -> dict[str, Array]:
+    a, b = data.senescence
+    return {"m": np.maximum(np.log(b / a) / b, 1), "sigma": 1 / b}
+
+
+def _weibull_mode(m: Array, sigma: Array) -> Array:
+    return m * np.maximum(1 - sigma / m, 0) ** (sigma / m)
+
+
+GOMPERTZ = Law(
+    "gompertz",
+    "S(x) = exp(exp(-m/sigma) - exp((x - m)/sigma))",
+    _location_scale("modal age at death"),
+    log_sf=_gompertz,
+    hazard=lambda x, m, sigma: np.exp(np.minimum((x - m) / sigma, _HUGE)) / sigma,
+    ages=(30, 95),
+    source="Gompertz (1825)",
+    guess=_guess_gompertz,
+    mode=lambda m, sigma: m,
+)
+INVGOMPERTZ = Law(
+    "invgompertz",
+    "S(x) = (1 - exp(-exp(-(x - m)/sigma))) / (1 - exp(-exp(m/sigma)))",
+    _location_scale("modal age at death"),
+    log_sf=_invgompertz,
+    hazard=lambda x, m, sigma: _gumbel_force((m - x) / sigma) / sigma,
+    ages=(10, 30),
+    source=_SOURCE,
+    mode=lambda m, sigma: m,
+)
+WEIBULL = Law(
+    "weibull",
+    "S(x) = exp(-(x/m)^(m/sigma))",
+    _location_scale("age by which 63% have died"),
+    log_sf=_weibull,
+    hazard=lambda x, m, sigma: np.minimum((x / m) ** (m / sigma - 1), 1e300) / sigma,
+    ages=(40, 90),
+    source="Weibull (1951)",
+    guess=_guess_gompertz,
+    mode=_weibull_mode,
+)
+INVWEIBULL = Law(
+    "invweibull",
+    "S(x) = 1 - exp(-(x/m)^(-m/sigma))",
+    _location_scale("age by which 37% have died"),
+    log_sf=_invweibull,
+    hazard=_invweibull_force,
+    ages=(10, 30),
+    source=_SOURCE,
+    mode=lambda m, sigma: m * (1 + sigma / m) ** (-sigma / m),
+)
+TRANSNORMAL = Law(
+    "transnormal",
+    "S(x) = 1 - Phi((m/sigma) (1 - m/x)) / Phi(m/sigma)",
+    _location_scale("about the median age at death"),
+    log_sf=_transnormal,
+    hazard=_transnormal_force,
+    ages=(10, 30),
+    source=_SOURCE,
+    mode=lambda m, sigma: 2 * m / (1 + np.sqrt(1 + 8 * (sigma / m) ** 2)),
+)
+
+LAWS = (GOMPERTZ, INVGOMPERTZ, WEIBULL, INVWEIBULL, TRANSNORMAL)

@@ -1,0 +1,164 @@
+"""How a law declares itself: its parameters, its equation and one function of age."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.errors import MortlawError
+from mortlaw.laws.dual import join, linear, value_of
+from mortlaw.laws.quadrature import panel_rule
+from mortlaw.laws.sketch import Sketch
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a law.
+
+    Parameters
+    ----------
+    name : str
+    meaning : str
+        A few words for the catalogue and the printed model.
+    typical : tuple of float
+        A range of plausible values; the search starts from points within it. If both ends are
+        positive the parameter is positive and has a log link; otherwise it is signed.
+    bounds : tuple of float, optional
+        The range that a fit may not leave. By default a positive parameter may go a millionfold
+        past `typical`, and a signed one anywhere.
+    """
+
+    name: str
+    meaning: str
+    typical: tuple[float, float]
+    bounds: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        (low, high), (lower, upper) = self.typical, self.limits
+        if not self.name.isidentifier() or self.name == "weight":
+            raise MortlawError(f"Name the parameter {self.name!r} with one word, not 'weight'.")
+        if not lower <= low < high <= upper or (self.positive and lower <= 0):
+            raise MortlawError(
+                f"For {self.name!r}, give typical=(low, high) with low < high, inside its bounds; "
+                "the lower bound of a positive parameter is above 0."
+            )
+
+    @property
+    def positive(self) -> bool:
+        """Whether the parameter has a log link."""
+        return self.typical[0] > 0
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The bounds, or their default."""
+        low, high = self.typical
+        return self.bounds or ((low / 1e6, high * 1e6) if self.positive else (-np.inf, np.inf))
+
+
+@dataclass(frozen=True)
+class Law:
+    """The declaration of a mortality law.
+
+    Give one of `hazard`, `log_sf` and `qx`: a function of age and then the parameters in order,
+    written with NumPy. Derivatives follow by themselves. Wherever it gives NaN, a negative rate
+    or a probability of 1 or more, the law is not valid: fits stay clear, and predictions there
+    are refused.
+
+    Parameters
+    ----------
+    name : str
+        The law's name in a formula.
+    equation : str
+        The definition, as it is printed.
+    parameters : sequence of Parameter
+    hazard : callable, optional
+        The force of mortality.
+    log_sf : callable, optional
+        The log of survival from birth.
+    qx : callable, optional
+        The one-year probability of death at whole ages; the force is constant within each year.
+    ages : tuple of int
+        The ages that the law suits, for the catalogue.
+    source : str
+        Who proposed it.
+    guess : callable, optional
+        From a `Sketch` of the data to starting values for some of the parameters, by name.
+
+    Other Parameters
+    ----------------
+    mode : callable, optional
+        The modal age at death, from the parameters; otherwise it is found on a grid.
+    variant, options : optional
+        A function that returns the law for a formula's options, and the names of those.
+    origin : float
+        The age from which the law is defined.
+    on_observed_survival : bool
+        Whether `qx` takes the table's own survivors as a last argument.
+    seen_at_birth : tuple of str
+        Parameters that only age 0 determines.
+    ridge : tuple of str, optional
+        Two parameters that tend to trade off, and the combination of them that is identified.
+    """
+
+    name: str
+    equation: str
+    parameters: Sequence[Parameter]
+    _: KW_ONLY
+    hazard: Callable[..., Any] | None = None
+    log_sf: Callable[..., Any] | None = None
+    qx: Callable[..., Any] | None = None
+    ages: tuple[int, int] = (0, 110)
+    source: str = ""
+    guess: Callable[[Sketch], Mapping[str, Any]] | None = field(default=None, repr=False)
+    mode: Callable[..., Any] | None = field(default=None, repr=False)
+    variant: Callable[..., "Law"] | None = field(default=None, repr=False)
+    options: tuple[str, ...] = ()
+    origin: float = 0.0
+    on_observed_survival: bool = False
+    seen_at_birth: tuple[str, ...] = ()
+    ridge: tuple[str, str, str] | None = None
+
+    def __post_init__(self) -> None:
+        names = [parameter.name for parameter in self.parameters]
+        if not names or len(set(names)) < len(names):
+            raise MortlawError(f"The law {self.name!r} needs parameters, each with its own name.")
+        if not (self.hazard or self.log_sf or self.qx):
+            raise MortlawError(f"Define the law {self.name!r} by hazard=, log_sf= or qx=.")
+
+
+def log_survival(law: Law, x: Array, values: Sequence[Any], start: float) -> Any:
+    """Return log survival at ages `x`, up to a constant if `start` is above 0.
+
+    A law without a closed form is integrated from `start`, so it need not be valid before that.
+    """
+    if law.log_sf:
+        return law.log_sf(x, *values)
+    edges = np.union1d(np.append(x, start), np.arange(np.ceil(start), x.max()))
+    if len(edges) == 1:
+        edges = np.append(edges, start + 1e-9)
+    if law.qx:
+        parts = force(law, edges[:-1], values) * np.diff(edges)
+    else:
+        nodes, weights, panel = panel_rule(edges[:-1], np.diff(edges), 6)
+        first = np.flatnonzero(np.diff(panel, prepend=-1))
+        terms = force(law, nodes, values) * weights
+        parts = linear(lambda a: np.add.reduceat(a, first, axis=-1), terms)
+    total = linear(lambda a: -np.cumsum(a, axis=-1), join([np.zeros(1), parts]))
+    at = np.searchsorted(edges, x)
+    return total[..., at[0]] if len(x) == 1 else total[..., np.arange(len(x))[:, None], at]
+
+
+def force(law: Law, x: Array, values: Sequence[Any]) -> Any:
+    """Return the force of mortality at ages `x`; NaN where the law is not valid."""
+    if law.hazard:
+        mu = law.hazard(x, *values)
+    elif law.qx:
+        mu = -np.log1p(-law.qx(np.floor(x), *values))
+    else:
+        assert law.log_sf
+        step = 1e-5 * np.maximum(x, 1e-3)  # differences in age leave dual parameters intact
+        before = np.maximum(x - step, 0)
+        mu = (law.log_sf(before, *values) - law.log_sf(x + step, *values)) / (x + step - before)
+    return mu + np.where(value_of(mu) >= 0, np.zeros_like(x), np.nan)

@@ -1,0 +1,170 @@
+"""Dual numbers: arrays that carry their derivatives through ordinary NumPy code.
+
+A law is written once, as plain arithmetic. Called with arrays it gives values; called with a
+`Dual` for each parameter it also gives their exact derivatives.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import wraps
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from scipy import special
+
+from mortlaw.errors import MortlawError
+
+#: The derivative of a variable with respect to itself; multiplying by it is skipped.
+ONE = 1.0
+
+
+def _log_base(base: Any) -> Any:
+    return np.log(np.where(base > 0, base, 1))  # 0**b is flat in b
+
+
+def _power_slope(base: Any, power: Any, value: Any) -> Any:
+    return power * base ** (power - 1)
+
+
+# For each function, its derivative in each argument, given the arguments and then the result.
+_RULES: dict[Any, tuple[Callable[..., Any], ...]] = {
+    np.add: (lambda a, b, y: ONE, lambda a, b, y: ONE),
+    np.subtract: (lambda a, b, y: ONE, lambda a, b, y: -1.0),
+    np.multiply: (lambda a, b, y: b, lambda a, b, y: a),
+    np.divide: (lambda a, b, y: 1 / b, lambda a, b, y: -y / b),
+    np.power: (_power_slope, lambda a, b, y: y * _log_base(a)),
+    np.maximum: (lambda a, b, y: 1.0 * (a >= b), lambda a, b, y: 1.0 * (a < b)),
+    np.minimum: (lambda a, b, y: 1.0 * (a <= b), lambda a, b, y: 1.0 * (a > b)),
+    np.logaddexp: (lambda a, b, y: np.exp(a - y), lambda a, b, y: np.exp(b - y)),
+    np.positive: (lambda a, y: ONE,),
+    np.negative: (lambda a, y: -1.0,),
+    np.absolute: (lambda a, y: np.sign(a),),
+    np.square: (lambda a, y: 2 * a,),
+    np.sqrt: (lambda a, y: 0.5 / y,),
+    np.exp: (lambda a, y: y,),
+    np.expm1: (lambda a, y: y + 1,),
+    np.log: (lambda a, y: 1 / a,),
+    np.log10: (lambda a, y: 1 / (a * np.log(10)),),
+    np.log1p: (lambda a, y: 1 / (1 + a),),
+    np.sin: (lambda a, y: np.cos(a),),
+    np.cos: (lambda a, y: -np.sin(a),),
+    np.arctan: (lambda a, y: 1 / (1 + a * a),),
+    np.sinh: (lambda a, y: np.cosh(a),),
+    np.cosh: (lambda a, y: np.sinh(a),),
+    np.tanh: (lambda a, y: 1 - y * y,),
+    special.expit: (lambda a, y: y * (1 - y),),
+    special.gammaln: (lambda a, y: special.digamma(a),),
+    special.erf: (lambda a, y: 2 * np.exp(-a * a) / np.sqrt(np.pi),),
+    special.ndtr: (lambda a, y: np.exp(-a * a / 2) / np.sqrt(2 * np.pi),),
+    special.log_ndtr: (lambda a, y: np.exp(-a * a / 2 - y) / np.sqrt(2 * np.pi),),
+}
+_STEPS = (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal, np.floor)
+
+
+class Dual(NDArrayOperatorsMixin):
+    """An array with its partial derivatives, kept only for the variables that it depends on.
+
+    Each partial broadcasts against the value. It may have a further leading axis, and then
+    stands for several variables at once.
+    """
+
+    __slots__ = ("partials", "value")
+
+    def __init__(self, value: Any, partials: dict[Hashable, Any]) -> None:
+        self.value, self.partials = value, partials
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        values = [value_of(item) for item in inputs]
+        if ufunc in _STEPS:
+            return ufunc(*values)
+        if ufunc not in _RULES or method != "__call__":
+            raise _unsupported(ufunc.__name__)
+        result = ufunc(*values)  # `out` is ignored, so that `a += b` leaves shared arrays alone
+        links = zip(inputs, _RULES[ufunc], strict=True)
+        return chain(result, [(x, rule(*values, result)) for x, rule in links if type(x) is Dual])
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if function is np.where:
+            return _where(*args)
+        if function is np.clip:
+            return np.minimum(np.maximum(args[0], args[1]), args[2])
+        raise _unsupported(function.__name__)
+
+    def __float__(self) -> float:
+        raise _unsupported("a function from the math module")
+
+    def __bool__(self) -> bool:
+        raise _unsupported("an if statement")
+
+    def __getitem__(self, key: Any) -> "Dual":
+        return linear(lambda array: array[key], self)
+
+
+def _unsupported(what: str) -> MortlawError:
+    known = ", ".join(sorted(function.__name__ for function in _RULES))
+    return MortlawError(
+        f"A law cannot apply {what} to a parameter, as its derivative is not known. Write it "
+        f"with arithmetic and these functions of NumPy and scipy.special: where, clip, {known}."
+    )
+
+
+def value_of(number: Any) -> Any:
+    """Return the value of a dual number, or a plain one as it is."""
+    return number.value if type(number) is Dual else number
+
+
+def chain(value: Any, links: Sequence[tuple[Any, Any]]) -> Any:
+    """Apply the chain rule; each link is an argument and the value's derivative in it."""
+    partials: dict[Hashable, Any] = {}
+    for argument, slope in links:
+        if type(argument) is Dual:
+            for key, inner in argument.partials.items():
+                term = slope if inner is ONE else inner if slope is ONE else slope * inner
+                partials[key] = partials[key] + term if key in partials else term
+    return Dual(value, partials) if partials else value
+
+
+def _spread(partial: Any, shape: tuple[int, ...]) -> Any:
+    have = np.shape(partial)
+    if have[len(have) - len(shape) :] == shape:
+        return partial
+    return np.broadcast_to(partial, np.broadcast_shapes(have, shape))
+
+
+def linear(function: Callable[..., Any], *numbers: Any) -> Any:
+    """Apply a function that is linear in its arguments and acts on their trailing axes."""
+    values = [value_of(number) for number in numbers]
+    partials = [number.partials if type(number) is Dual else {} for number in numbers]
+    result = {}
+    for key in dict.fromkeys(key for each in partials for key in each):
+        pairs = zip(partials, values, strict=True)
+        result[key] = function(*(_spread(each.get(key, 0.0), np.shape(v)) for each, v in pairs))
+    return Dual(function(*values), result) if result else function(*values)
+
+
+def _where(condition: Any, yes: Any, no: Any) -> Any:
+    return linear(lambda a, b: np.where(condition, a, b), yes, no)
+
+
+def join(numbers: Sequence[Any]) -> Any:
+    """Concatenate along the last axis."""
+
+    def concatenate(*arrays: Any) -> Any:
+        lead = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+        return np.concatenate([np.broadcast_to(a, (*lead, a.shape[-1])) for a in arrays], axis=-1)
+
+    return linear(concatenate, *numbers)
+
+
+def closed_form(steps: Callable[..., Iterator[Any]]) -> Callable[..., Any]:
+    """Wrap a generator of a value and then its derivative in each parameter, in order."""
+
+    @wraps(steps)
+    def function(x: Any, *parameters: Any) -> Any:
+        results = steps(x, *map(value_of, parameters))
+        value = next(results)
+        if Dual not in map(type, parameters):
+            return value
+        return chain(value, list(zip(parameters, results, strict=True)))
+
+    return function

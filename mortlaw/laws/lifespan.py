@@ -1,0 +1,200 @@
+"""Laws that start in childhood."""
+
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.errors import MortlawError
+from mortlaw.laws.adult import NEGLIGIBLE, ageing, background, level
+from mortlaw.laws.declaration import Law, Parameter
+from mortlaw.laws.sketch import Sketch
+
+
+def _infancy(name: str) -> Parameter:
+    return Parameter(name, "level of infant mortality", (1e-3, 0.3), (NEGLIGIBLE, 100))
+
+
+def _fall(name: str) -> Parameter:
+    return Parameter(name, "rate at which child mortality falls", (0.3, 3), (1e-3, 20))
+
+
+def _hump(name: str) -> Parameter:
+    return Parameter(name, "height of the accident hump", (1e-4, 5e-3), (1e-12, 1))
+
+
+def _peak(name: str) -> Parameter:
+    return Parameter(name, "age of the accident hump", (17, 70), (10, 100))
+
+
+def _narrowness(name: str, where: str = "") -> Parameter:
+    return Parameter(name, f"narrowness of the hump{where}", (1, 25), (0.1, 100))
+
+
+def _young(x: Array, A: Any, B: Any, C: Any, D: Any, E: Any, F: Any) -> Any:
+    """Heligman and Pollard's terms for childhood and the accident hump."""
+    distance = np.log(np.maximum(x, 1e-9)) - np.log(F)
+    return np.exp(np.log(A) * (x + B) ** C) + D * np.exp(-E * distance * distance) * (x > 0)
+
+
+def _from_odds(odds: Any) -> Any:
+    return odds / (1 + odds)
+
+
+def _guess_heligman_pollard(data: Sketch) -> dict[str, Any]:
+    a, b = data.senescence
+    # A young hump, a broad one, and one that bends the senescent line at middle or old ages.
+    peak = np.array([20, 22, 24, 30, 45, 55, 70, 85, 95, 22, 40, 70])
+    narrow = np.array([20, 8, 3, 1.5, 1, 10, 6, 12, 3, 0.5, 4, 1])
+    height = np.concatenate([data.at(age) for age in peak], axis=1) * np.where(peak < 35, 0.5, 0.2)
+    child = np.minimum(data.at(1), data.at(0)) if data.age[0] <= 1 else data.lowest
+    return {
+        **{"A": np.minimum(child, 0.3), "B": 0.03, "C": 0.13, "D": height, "F": peak, "k": 1.0},
+        **dict.fromkeys(("E", "E1", "E2"), narrow),
+        **{"G": a * np.exp(b / 2), "H": np.exp(b)},
+    }
+
+
+_CHILD = (
+    Parameter("A", "about the mortality of age 1", (1e-4, 0.05), (1e-12, 0.99)),
+    Parameter("B", "excess of age 0 over age 1", (1e-3, 0.5), (1e-30, 100)),
+    Parameter("C", "pace of the fall in childhood", (0.05, 0.3), (1e-4, 5)),
+)
+_OLD = level("G"), Parameter("H", "yearly factor of ageing", (1.07, 1.13), (0.5, 5))
+_K = "A^((x + B)^C) + D exp(-E ln(x/F)^2)"
+_FORMS: dict[float, tuple[str, Any]] = {
+    1: (f"q(x)/(1 - q(x)) = {_K} + G H^x", lambda K, x, G, H: _from_odds(K + G * H**x)),
+    2: (f"q(x) = {_K} + G H^x/(1 + G H^x)", lambda K, x, G, H: K + _from_odds(G * H**x)),
+    3: (f"q(x) = {_K} + G H^x/(1 + k G H^x)", lambda K, x, G, H, k: K + G / (H**-x + k * G)),
+    4: (
+        f"q(x) = {_K} + G H^(x^k)/(1 + G H^(x^k))",
+        lambda K, x, G, H, k: K + _from_odds(G * H ** (x**k)),
+    ),
+}
+_BEND = {
+    3: [Parameter("k", "deceleration at old ages", (-2, 2))],
+    4: [Parameter("k", "power of age", (0.7, 1.5), (0.1, 5))],
+}
+
+
+@cache
+def _heligman_pollard(form: int = 1) -> Law:
+    if form not in _FORMS:
+        raise MortlawError("heligman_pollard has form=1, 2, 3 or 4.")
+    equation, qx = _FORMS[form]
+    return Law(
+        "heligman_pollard",
+        equation,
+        [*_CHILD, _hump("D"), _narrowness("E"), _peak("F"), *_OLD, *_BEND.get(form, [])],
+        qx=lambda x, *p: qx(_young(x, *p[:6]), x, *p[6:]),
+        ages=(0, 90),
+        source="Heligman and Pollard (1980)",
+        guess=_guess_heligman_pollard,
+        variant=_heligman_pollard,
+        options=("form",),
+        seen_at_birth=("B",),
+    )
+
+
+def heligman_pollard_causes(x: Array, values: dict[str, Array]) -> dict[str, Array]:
+    """Return the law's three terms, the last as a probability or as odds, at whole ages."""
+    A, B, C, D, F = (values[name] for name in "ABCDF")
+    E = values["E"] if "E" in values else np.where(x <= F, values["E1"], values["E2"])
+    child = _young(x, A, B, C, 0, E, F)
+    return {"childhood": child, "accident": _young(x, A, B, C, D, E, F) - child}
+
+
+KOSTAKI = replace(
+    _heligman_pollard(),
+    name="kostaki",
+    equation=f"{_FORMS[1][0]}, with E = E1 up to age F and E2 above",
+    parameters=[
+        *(*_CHILD, _hump("D"), _narrowness("E1", " below F"), _narrowness("E2", " above F")),
+        *(_peak("F"), *_OLD),
+    ],
+    qx=lambda x, A, B, C, D, E1, E2, F, G, H: _from_odds(
+        _young(x, A, B, C, D, np.where(x <= F, E1, E2), F) + G * H**x
+    ),
+    source="Kostaki (1992)",
+    variant=None,
+    options=(),
+)
+DECAY = Law(
+    "decay",
+    "mu(x) = A exp(-B x)",
+    [_infancy("A"), _fall("B")],
+    log_sf=lambda x, A, B: A / B * np.expm1(-B * x),
+    hazard=lambda x, A, B: A * np.exp(-B * x),
+    ages=(0, 10),
+    source="Siler (1979)",
+    guess=lambda data: {"A": 2 * data.at(0)},
+    mode=lambda A, B: 0 * A,
+)
+THIELE = Law(
+    "thiele",
+    "mu(x) = A exp(-B x) + C exp(-D (x - E)^2/2) + F exp(G x)",
+    [
+        *(_infancy("A"), _fall("B"), _hump("C")),
+        Parameter("D", "narrowness of the hump", (2e-3, 0.1), (1e-5, 1)),
+        *(_peak("E"), level("F"), ageing("G")),
+    ],
+    hazard=lambda x, A, B, C, D, E, F, G: (
+        A * np.exp(-B * x) + C * np.exp(-D * (x - E) ** 2 / 2) + F * np.exp(G * x)
+    ),
+    ages=(0, 90),
+    source="Thiele (1871)",
+    guess=lambda data: {"A": 2 * data.at(0)} | dict(zip("FG", data.senescence, strict=True)),
+)
+OPPERMAN = Law(
+    "opperman",
+    "mu(x) = A/sqrt(x) + B + C sqrt(x)",
+    [
+        Parameter("A", "infant mortality", (-0.01, 0.01)),
+        Parameter("B", "constant", (-0.01, 0.01)),
+        Parameter("C", "rise with age", (-1e-3, 1e-3)),
+    ],
+    hazard=lambda x, A, B, C: A / np.sqrt(x) + B + C * np.sqrt(x),
+    ages=(0, 20),
+    source="Oppermann (1870)",
+    guess=lambda data: {"A": data.lowest * [1, 4], "B": 0.0, "C": data.lowest / 10},
+)
+WITTSTEIN = Law(
+    "wittstein",
+    "q(x) = A^(-(B x)^N)/B + A^(-(M - x)^N), for x < M",
+    [
+        Parameter("A", "base", (1.1, 3), (1 + 1e-9, 1e6)),
+        Parameter("B", "1 over the mortality of age 0", (5, 300), (1, 1e9)),
+        Parameter("M", "highest age", (100, 135), (1, 1000)),
+        Parameter("N", "power", (0.4, 1), (0.01, 5)),
+    ],
+    qx=lambda x, A, B, M, N: A ** -(B**N * x**N) / B + A ** -((M - x) ** N),
+    ages=(0, 90),
+    source="Wittstein (1883)",
+)
+ROGERS_PLANCK = Law(
+    "rogers_planck",
+    "q(x) = A0 + A1 exp(-a x) + A2 exp(-b (x - U) - exp(-c (x - U))) + A3 exp(d x)",
+    [
+        *(background("A0"), _infancy("A1"), _hump("A2"), level("A3"), _fall("a")),
+        Parameter("b", "rate at which the hump falls", (0.02, 0.3), (1e-6, 5)),
+        Parameter("c", "rate at which the hump rises", (0.15, 0.8), (1e-3, 5)),
+        ageing("d"),
+        Parameter("U", "age of the accident hump", (15, 30), (5, 100)),
+    ],
+    qx=lambda x, A0, A1, A2, A3, a, b, c, d, U: (
+        A0
+        + A1 * np.exp(-a * x)
+        + A2 * np.exp(-b * (x - U) - np.exp(np.minimum(-c * (x - U), 50)))
+        + A3 * np.exp(d * x)
+    ),
+    ages=(0, 90),
+    source="Rogers and Planck (1983)",
+    guess=lambda data: (
+        {"A0": data.lowest / 2, "A1": data.at(0) / (1 + data.at(0))}
+        | {"A3": data.senescence[0] * [1, 0.3, 0.02], "d": data.senescence[1]}
+    ),
+)
+
+LAWS = (_heligman_pollard(), KOSTAKI, DECAY, THIELE, OPPERMAN, WITTSTEIN, ROGERS_PLANCK)
