@@ -20,7 +20,7 @@ def survival_from_rates(
     x = np.array(age, float)
     n = np.full(x.shape, width, float)
     m = np.full(x.shape, np.nan if mx is None else mx, float)
-    refuse(x[1:], abs(x[:-1] + n[:-1] - x[1:]) > 1e-6, "The intervals do not join", _FILL)
+    refuse_gaps(x, n)
     notes: list[str] = []
     if qx is None and ax is None:
         hazard = hazard_from_mx(x, n, _checked(x, m))
@@ -95,7 +95,11 @@ def ages_in(age: Array, mask: Array) -> str:
     return f"age{'s' if mask.sum() > 1 else ''} {listing(f'{x:g}' for x in age[mask])}"
 
 
-_FILL = "Add the missing ages; graduate(data) fills rows whose rate is missing."
+def refuse_gaps(age: Array, width: Array) -> None:
+    """Refuse intervals that do not each start where the one before ends."""
+    end = age[:-1] + width[:-1]
+    remedy = "Add the missing ages; graduate(data) fills in rows whose rate is NaN."
+    refuse(end, abs(end - age[1:]) > 1e-6, "No interval starts", remedy)
 
 
 def _checked(age: Array, mx: Array) -> Array:

@@ -1,0 +1,176 @@
+"""Take a tidy frame apart into tables, and put results together again."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mortlaw._typing import Array
+from mortlaw.data.cells import check_cells, codes_of, columns_of, describe, plain
+from mortlaw.data.columns import tidy
+from mortlaw.data.files import as_frame
+from mortlaw.errors import DataError, MortlawError, counted, listing, suggestion
+from mortlaw.tables.rates import Rates, read_rates
+
+T = TypeVar("T")
+
+
+class Tables:
+    """The tables in a frame, numbered in the order of their keys, and the notes on them.
+
+    Attributes
+    ----------
+    cells : Cells
+    keys : list of dict
+        What tells each table from the others.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        columns: Mapping[str, str] | None,
+        per: float | None,
+        exposure_type: str,
+        where: Mapping[str, Any] | None = None,
+    ) -> None:
+        frame = as_frame(data, columns=columns, per=per)
+        self._inherited = list(frame.attrs.get("notes", ()))
+        frame = _filtered(frame, where or {})
+        self.cells = check_cells(columns_of(frame), frame.index, exposure_type)
+        self.keys = [key for key, _ in self.cells.tables()]
+        self._rows = [rows for _, rows in self.cells.tables()]
+        self._remarks: list[tuple[int, str]] = []
+
+    def each(self, work: Callable[[Rates], T], a0: str | float | None = None) -> dict[int, T]:
+        """Work on every table that has rates, gathering notes and naming the table in errors."""
+        results = {}
+        for table, rows in enumerate(self._rows):
+            try:
+                rates = read_rates(self.cells.take(rows), a0)
+                if np.isnan(rates.hazard).all():
+                    self.note(table, "Left out, since every rate is missing.")
+                    continue
+                results[table] = work(rates)
+            except MortlawError as error:
+                if not self.keys[table]:
+                    raise
+                raise type(error)(f"In {describe(self.keys[table])}: {error}") from None
+            for note in getattr(results[table], "notes", ()):
+                self.note(table, note)
+        if not results:
+            raise DataError("Every rate is missing. Choose another table, or check the columns.")
+        return results
+
+    def note(self, table: int, note: str) -> None:
+        """Add a note on one table."""
+        self._remarks.append((table, note))
+
+    def notes(self) -> list[str]:
+        """Return the notes; of those that differ only in numbers, the first stands for all."""
+        kinds: dict[str, list[tuple[int, str]]] = {}
+        for table, note in self._remarks:
+            kind = re.sub(r"(ages? )?\d[\d.,e+ -]*(and \d+ more)?", "", note)
+            kinds.setdefault(kind, []).append((table, note))
+        notes = [*self._inherited, *self.cells.notes]
+        for alike in kinds.values():
+            table, note = alike[0]
+            if len(alike) < len(self.keys) or any(other != note for _, other in alike):
+                others = f" (likewise {counted(len(alike) - 1, 'other table')})"
+                note = f"In {describe(self.keys[table])}{others * (len(alike) > 1)}: {note}"
+            notes.append(note)
+        return list(dict.fromkeys(notes))
+
+    def levels(self, by: str) -> list[Any]:
+        """Return the values, in order, of a column that tells the tables apart."""
+        if by not in self.cells.keys:
+            raise DataError(
+                f"The data hold no tables that differ by {by!r}. {suggestion(by, self.cells.keys)}"
+            )
+        return [plain(level) for level in codes_of(self.cells[by])[1]]
+
+    def partners(self, tables: Iterable[int], by: str, level: Any) -> dict[int, int]:
+        """Match each table with the one that has this `level` of `by` and is otherwise alike."""
+        if level not in (levels := self.levels(by)):
+            level = _standard(by, level)
+        if level not in levels:
+            raise DataError(f"No table has {by}={level!r}. {suggestion(level, levels)}")
+        found = {tuple(self.keys[table].values()): table for table in tables}
+        pairs = {}
+        for table in found.values():
+            wanted = tuple((self.keys[table] | {by: level}).values())
+            if wanted in found:
+                pairs[table] = found[wanted]
+            else:
+                self.note(table, f"Left out, for want of a table with {by}={level} to match it.")
+        return pairs
+
+    def frame(self, parts: Mapping[int, Mapping[str, Array]], notes: Iterable[str] = ()) -> Any:
+        """Stack the tables' results, each beside the covariates that describe its whole table."""
+        if not parts:
+            raise DataError(f"The tables have nothing to compare. {' '.join(self.notes())}")
+        sizes = [len(part["age"]) for part in parts.values()]
+        first = np.repeat([self._rows[table].start for table in parts], sizes)
+        varying = self._varying()
+        columns = {n: self.cells[n][first] for n in self.cells.covariates if n not in varying}
+        for name in next(iter(parts.values())):
+            columns[name] = np.concatenate([part[name] for part in parts.values()])
+        if not (columns["age"] % 1).any():
+            columns["age"] = columns["age"].astype(int)
+        frame = pd.DataFrame(columns)
+        frame.attrs["notes"] = [*self.notes(), *notes]
+        return frame
+
+    def rates_frame(self, results: Mapping[int, Rates], same_rows: bool = False) -> pd.DataFrame:
+        """Stack new rates, without the counts and survivors that would contradict them."""
+        names = ["age", "width", "qx", "mx"]
+        if any(np.isfinite(rates.ax).any() for rates in results.values()):
+            names.append("ax")
+        if same_rows and "exposure" in self.cells:
+            names.append("exposure")
+        parts = {t: {name: getattr(rates, name) for name in names} for t, rates in results.items()}
+        if not (varying := self._varying()):
+            return self.frame(parts)
+        if not same_rows:
+            note = f"Left out {listing(varying)}, since the new ages have no values for them."
+            return self.frame(parts, [note])
+        rows = np.r_[tuple(self._rows[table] for table in results)]
+        return self.frame(parts).assign(**{name: self.cells[name][rows] for name in varying})
+
+    def _varying(self) -> list[str]:
+        """Find the covariates that change with age inside a table."""
+        inside = np.diff(self.cells.table) == 0
+        codes = {name: pd.factorize(self.cells[name])[0] for name in self.cells.covariates}
+        return [name for name, code in codes.items() if np.diff(code)[inside].any()]
+
+
+def _filtered(frame: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
+    for name, value in where.items():
+        if name not in frame.columns:
+            raise DataError(f"There is no column {name!r}. {suggestion(name, frame.columns)}")
+        if np.ndim(value):
+            raise DataError(f"{name}= picks one table, so give it one value, not {value!r}.")
+        if not (chosen := frame[name].isin([value, _standard(name, value)])).any():
+            held = listing(map(repr, map(plain, frame[name].unique())), 12)
+            raise DataError(f"No row has {name}={value!r}. Choose from: {held}.")
+        frame = frame[chosen]
+    return frame
+
+
+def _standard(name: str, value: Any) -> Any:
+    """Rewrite a label as the frame's own were rewritten: "F" as "female", "1960-64" as 1960."""
+    if name not in ("sex", "year") or not isinstance(value, str):
+        return value
+    return plain(tidy(pd.DataFrame({"age": [0], name: [value]}))[name].iloc[0])
+
+
+def age_range(name: str, ages: Any) -> tuple[float, float]:
+    """Check an inclusive pair of ages."""
+    try:
+        low, high = (float(age) for age in ages)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low <= high:
+        raise MortlawError(f"{name} is the first and last age, such as (80, 99), not {ages!r}.")
+    return low, high

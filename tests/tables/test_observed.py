@@ -1,0 +1,160 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from mortlaw.data.datasets import load
+from mortlaw.errors import DataError, MortlawError
+from mortlaw.tables import close, life_table
+
+ABRIDGED = ["0", "1-4", *(f"{x}-{x + 4}" for x in range(5, 85, 5)), "85+"]
+COMPLETE = [*map(str, range(110)), "110+"]
+
+
+@pytest.mark.parametrize("ages", [ABRIDGED, COMPLETE])
+def test_rates_of_two_per_cent_give_fifty_years_at_every_age(ages):
+    table = life_table(pd.DataFrame({"age": ages, "mx": 0.02}))
+    assert_allclose(table.to_frame().ex, 50)
+
+
+@pytest.mark.parametrize("edges", [range(101), [0, 1, *range(5, 105, 5)]])
+def test_m_q_l_and_counts_give_one_table_under_one_closure(makeham, edges):
+    central = makeham(a=0.03).rates([*edges, edges[-1] + edges[-1] - edges[-2]])[["age", "mx"]]
+    frame = life_table(central).to_frame()
+    forms = [
+        {"data": central},
+        {"data": frame[["age", "qx"]]},
+        {"data": frame[["age", "lx"]]},
+        {
+            "data": frame[["age"]].assign(deaths=frame.dx, exposure=frame.lx),
+            "exposure_type": "initial",
+        },
+    ]
+    first, *others = (life_table(close(**form)).to_frame() for form in forms[:3])
+    for other in others:
+        assert_allclose(other, first, rtol=1e-8)
+    assert_allclose(life_table(**forms[3]).to_frame(), frame)
+
+
+def test_a_table_read_back_from_its_frame_is_the_same(gompertz):
+    frame = life_table(gompertz.rates([0, 1, *range(5, 90, 5), np.inf]), a0=0.3).to_frame()
+    for names in (list(frame), ["age", "width", "mx", "ax"], ["age", "width", "lx", "Lx"]):
+        assert_allclose(life_table(frame[names]).to_frame(), frame)
+
+
+def test_data_to_110_are_used_to_110_and_none_are_invented_below_55(gompertz):
+    table = life_table(gompertz.rates(range(55, 112))[["age", "qx"]])
+    assert table.to_frame().age.tolist() == list(range(55, 111))
+    assert table.expectancy(55) == pytest.approx(gompertz.lived(55, 150), abs=0.01)
+    assert "rest of life" in table.notes[0]
+    with pytest.raises(MortlawError, match="Age 0 is outside.*from 55"):
+        table.expectancy(0)
+
+
+def test_published_life_expectancies_of_the_united_states():
+    # The National Center for Health Statistics gives 73.88 at birth and 16.51 at 65 for 1979-81.
+    table = life_table(close(load("us_1979"), "constant"))
+    assert_allclose(table.expectancy([0, 65]), [73.88, 16.51], atol=0.015)
+
+
+def test_a_final_q_of_one_closes_a_valuation_table():
+    table = life_table(load("cso_1980"), sex="male")
+    assert table.closed
+    assert table.expectancy(99) == 0.5
+    with pytest.raises(MortlawError, match="Age 100 is outside"):
+        table.annuity(100, 0.04)
+
+
+@pytest.mark.parametrize(
+    ("a0", "expected"),
+    [
+        (0.3, 0.3),
+        (0, 0),
+        ("andreev-kingkade-male", 0.02832 + 3.26021 * 0.04),
+        ("andreev-kingkade-female", 0.04667 + 3.88089 * 0.04),
+        ("coale-demeny-male", 0.045 + 2.684 * 0.04),
+        ("coale-demeny", (0.045 + 0.053 + (2.684 + 2.8) * 0.04) / 2),
+    ],
+)
+def test_a0_follows_a_named_rule_or_the_user(a0, expected):
+    frame = life_table(pd.DataFrame({"age": ["0", "1+"], "mx": 0.04}), a0=a0).to_frame()
+    assert frame.ax[0] == pytest.approx(expected, abs=1e-3)
+    again = life_table(frame[["age", "width", "qx", "mx"]], a0=a0).to_frame()
+    assert_allclose(again, frame, atol=1e-12)
+
+
+def test_counts_that_run_out_are_pooled():
+    data = pd.DataFrame(
+        {
+            "age": ["97", "98", "99", "100", "101", "102+"],
+            "deaths": [0, 3, 1, 0, 0, 0],
+            "exposure": [4, 0.5, 1.5, 0.5, 0, 0],
+        }
+    )
+    table = life_table(data)
+    assert_allclose(table.to_frame().mx, [0, 6, 0.5])
+    assert_allclose(table.to_frame().qx, [0, 1 - np.exp(-6), 1])
+    for phrase in ("from 99 on are pooled", "Nobody dies at age 97", "above 1 at age 98"):
+        assert phrase in " ".join(table.notes)
+
+
+def test_the_last_rate_of_the_oldest_is_carried_forward():
+    data = pd.DataFrame({"age": ["103", "104", "105", "106+"], "mx": [0.5, 0.8, np.nan, np.nan]})
+    table = life_table(data)
+    assert table.expectancy(104) == pytest.approx(1.25)
+    assert "age 104 serves" in table.notes[0]
+
+
+def test_an_early_open_group_without_a_rate_leaves_the_table_unclosed(gompertz):
+    data = gompertz.rates([*range(60, 90, 5), np.inf]).drop(columns="mx")
+    table = life_table(data)
+    assert not table.closed
+    assert "from age 85" in table.notes[0]
+    closed = life_table(close(data, "gompertz"))
+    assert closed.expectancy(60) == pytest.approx(gompertz.lived(60, 150), abs=0.02)
+
+
+def test_rows_after_certain_death_and_before_the_first_rate_are_noted():
+    table = life_table(pd.DataFrame({"age": range(5), "qx": [np.nan, 0.5, 1, 1, 1]}))
+    assert table.to_frame().age.tolist() == [1, 2]
+    assert len(table.notes) == 2
+
+
+def test_filters_pick_a_table_whatever_the_row_order_and_leave_the_data_alone():
+    data = load("denmark").query("year > 2010").sample(frac=1, random_state=1)
+    before = data.copy()
+    picked = life_table(data, sex="female", year=2012).to_frame()
+    rows = data.query("sex == 'female' and year == 2012").sort_values("age")
+    assert_allclose(picked.mx, rows.deaths / rows.exposure)
+    pd.testing.assert_frame_equal(data, before)
+    assert data.attrs == before.attrs
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, r"2 tables, which differ by sex.*life_table\(data, sex='female'\)"),
+        ({"sex": "mole"}, "No row has sex='mole'.*'male'"),
+        ({"sx": "male"}, "no column 'sx'"),
+        ({"sex": ["male", "female"]}, "one value"),
+        ({"sex": "male", "a0": 2}, "0 to 1"),
+        ({"sex": "male", "a0": "coale"}, "coale-demeny"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(MortlawError, match=message):
+        life_table(load("cso_1980"), **options)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ({"age": [30, 31, 32], "qx": [0.1, np.nan, 0.1]}, "missing at age 31.*graduate"),
+        ({"age": [30, 31, 33], "qx": 0.1}, "No interval starts at age 32"),
+        ({"age": [30, 31], "deaths": 0, "exposure": 0}, "Every rate is missing"),
+        ({"age": [30, 31], "lx": [10, 11]}, "rises"),
+    ],
+)
+def test_bad_data_are_refused(data, message):
+    with pytest.raises(DataError, match=message):
+        life_table(pd.DataFrame(data))

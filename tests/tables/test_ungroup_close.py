@@ -1,0 +1,114 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import root
+from scipy.special import expit
+
+from mortlaw.data.datasets import load
+from mortlaw.errors import MortlawError
+from mortlaw.tables import close, graduate, life_table, ungroup
+
+
+@given(st.lists(st.just(0) | st.floats(1e-6, 0.95), min_size=8, max_size=8), st.booleans())
+def test_ungrouping_keeps_each_groups_survival(qx, certain):
+    starts, qx = [0, 1, 5, 10, 15, 20, 25, 30, 35], [*qx, 1 if certain else 0.5]
+    single = ungroup(pd.DataFrame({"age": starts, "qx": qx}))
+    assert single.age.tolist() == list(range(40))
+    assert single.qx.between(0, 1).all()
+    assert_allclose(1 - np.multiply.reduceat(1 - single.qx.to_numpy(), starts), qx, atol=1e-12)
+
+
+def test_ungrouping_recovers_a_gompertz_and_keeps_the_open_group(gompertz):
+    single = ungroup(gompertz.rates([1, *range(5, 90, 5), np.inf]))
+    exact = gompertz.rates([*range(1, 86), np.inf])
+    assert_allclose(single.qx, exact.qx)
+    assert single.mx.iloc[-1] == exact.mx.iloc[-1]
+
+
+def test_ungrouping_comes_close_to_a_real_complete_table():
+    complete = life_table(load("us_1979")).to_frame()
+    single = ungroup(complete.query("age == 1 or age % 5 == 0")[["age", "lx"]])
+    assert_allclose(single.qx[30:95], complete.qx[30:95], rtol=0.03)
+
+
+def test_kannisto_closure_recovers_the_law():
+    mx = expit(-10.5 + 0.1 * (np.arange(60, 111) + 0.5))
+    rates = pd.DataFrame({"age": range(60, 90), "mx": mx[:30]})
+    counts = rates[["age"]].assign(deaths=1000 * rates.mx, exposure=1000)
+    for data in (rates, counts):
+        closed = close(data)
+        assert_allclose(closed.mx, mx)
+        assert (closed.age.iloc[-1], closed.width.iloc[-1], closed.qx.iloc[-1]) == (110, np.inf, 1)
+
+
+def test_kannisto_closure_of_counts_solves_the_poisson_score(gompertz):
+    data = gompertz.counts(range(80, 100), np.geomspace(300, 1, 19), seed=4)
+    design = np.array([np.ones(19), data.age - 90])
+
+    def score(line):
+        m = expit(line @ design)
+        return design @ ((data.deaths - data.exposure * m) * (1 - m))
+
+    expected = expit(root(score, [-1, 0.1]).x @ design)
+    assert_allclose(close(data, start=80).mx[:19], expected, rtol=1e-6)
+
+
+def test_gompertz_closure_is_least_squares_weighted_by_deaths(gompertz):
+    data = gompertz.counts(range(50, 90), 2000.0, seed=2)
+    old = data.query("60 <= age <= 84")
+    line = np.polyfit(old.age, np.log(old.deaths / old.exposure), 1, w=np.sqrt(old.deaths))
+    closed = close(data, "gompertz", fit_ages=(60, 84), start=80, omega=105)
+    assert_allclose(closed.mx[30:], np.exp(np.polyval(line, np.arange(80, 106))))
+    assert_allclose(closed.mx[:30], (data.deaths / data.exposure)[:30])
+    assert set(closed) == {"age", "width", "qx", "mx"}
+
+
+def test_rates_above_one_give_a_finite_closure_or_an_error_that_names_them():
+    data = pd.DataFrame({"age": range(95, 101), "mx": [0.3, 0.4, 0.5, 1.2, 0.6, 6]})
+    closed = close(data)
+    assert closed.mx.between(0.3, 1).all()
+    assert "age 98" in closed.attrs["notes"][0]
+    with pytest.raises(MortlawError, match="at least 1 at ages 98, 100"):
+        close(data, fit_ages=(98, 100))
+
+
+def test_five_year_counts_go_all_the_way_to_a_premium(gompertz):
+    edges = [*range(15, 90, 5), np.inf]
+    data = pd.concat(
+        gompertz.counts(edges, 1e6, seed).assign(marital=name, country="X", cohort=range(15))
+        for seed, name in enumerate(["married", "single"])
+    )
+    closed = close(ungroup(graduate(data)), "gompertz")
+    assert list(closed) == ["marital", "country", "age", "width", "qx", "mx"]
+    table = life_table(closed, marital="single")
+    truth = life_table(gompertz.rates(range(15, 121)))
+    assert table.premium(40, 0.02, pay=20) == pytest.approx(truth.premium(40, 0.02, 20), rel=2e-3)
+    for step in ("Whittaker", "spline", "Left out cohort", "Gompertz"):
+        assert step in " ".join(table.notes)
+
+
+def test_a_table_without_rates_is_left_out_with_a_note():
+    data = load("denmark").query("year > 2009 and sex == 'male'")
+    closed = close(data.assign(deaths=data.deaths.mask(data.year == 2011)))
+    assert set(closed.year) == {2010, 2012}
+    assert "In year=2011: Left out, since every rate is missing." in closed.attrs["notes"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"law": "kanisto"}, "Did you mean 'kannisto'"),
+        ({"fit_ages": (120, 130)}, "In sex=female.*two or more"),
+        ({"fit_ages": (1, 9)}, "falls with age"),
+        ({"start": 105}, "nearest such age is 99"),
+        ({"start": 90, "omega": 85}, "beyond omega"),
+        ({"omega": np.inf}, "omega must be an age"),
+        ({"law": "constant", "start": 90}, "fits nothing"),
+    ],
+)
+def test_bad_closures_are_refused(options, message):
+    with pytest.raises(MortlawError, match=message):
+        close(load("cso_1980"), **options)
