@@ -1,0 +1,140 @@
+"""Numbers as people write them: decimal commas, thousands separators and marks for missing."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortlaw._typing import Array
+from mortlaw.data.words import clean
+from mortlaw.errors import DataError, counted, listing
+
+_OTHER = {".": ",", ",": "."}
+_PARTS = {"%": "e-2", "‰": "e-3"}
+
+
+@dataclass(frozen=True)
+class Style:
+    """What is known of how a table writes its numbers.
+
+    Attributes
+    ----------
+    decimal : str or None
+        The decimal mark, if the user has named it.
+    usual : str or None
+        The mark to assume where no number shows it; None refuses to guess.
+    missing : tuple of str
+        What stands for a missing number, in lower case.
+    """
+
+    decimal: str | None = None
+    usual: str | None = "."
+    missing: tuple[str, ...] = ("", ".")
+
+
+def number(cell: Any, decimal: str = ".") -> float | None:
+    """Read one cell under a decimal mark; None if it is no number."""
+    if not isinstance(cell, str):
+        return float(cell) if isinstance(cell, Number) and not isinstance(cell, bool) else None  # type: ignore[arg-type]
+    text = cell.strip() if cell.isascii() and "\0" not in cell else clean(cell)
+    match = re.fullmatch(_COMMA if decimal == "," else _POINT, text)
+    if not match:
+        return float(text) if re.fullmatch(r"(?i)[+-]?inf(inity)?", text) else None
+    sign, whole, fraction, suffix = match.groups("")
+    digits = whole if whole.isdigit() else re.sub(r"\D", "", whole)
+    return float(f"{sign}{digits}.{fraction}{_PARTS.get(suffix.strip(), suffix)}")
+
+
+def _pattern(decimal: str) -> str:
+    whole = rf"\d*|[1-9]\d{{0,2}}(?:[{_OTHER[decimal]} '\u2019]\d{{3}})+"
+    return rf"([+-]?)(?=[{decimal}]?\d)({whole})(?:[{decimal}](\d*))?([eE][+-]?\d+| ?[%‰])?"
+
+
+_POINT, _COMMA = _pattern("."), _pattern(",")
+
+
+def is_number(cell: Any) -> bool:
+    """Say whether a cell is a number under either decimal mark."""
+    return number(cell) is not None or number(cell, ",") is not None
+
+
+def whole_if_possible(values: Array) -> Array:
+    """Return integers if every value is one."""
+    whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+    return values.astype(np.int64) if whole else values
+
+
+def row_of(column: pd.Series, mask: Array) -> str:
+    """Name the first row in `mask`, for a message."""
+    return f"row {column.index[int(mask.argmax())]}"
+
+
+def decimal_mark(columns: Sequence[pd.Series], style: Style, notes: list[str]) -> str:
+    """Find the one decimal mark of a table: the first number that allows only one shows it."""
+    if style.decimal:
+        return style.decimal
+    doubtful = None
+    for column in columns:
+        for label, cell in zip(column.index, column.to_numpy(object), strict=True):
+            if not isinstance(cell, str) or ("." not in cell and "," not in cell):
+                continue
+            point, comma = number(cell), number(cell, ",")
+            if (point is None) != (comma is None):
+                return "." if comma is None else ","
+            if point is not None and doubtful is None:
+                doubtful = cell, label, column.name, point, comma
+    if doubtful is None:
+        return "."
+    cell, label, name, point, comma = doubtful
+    place = f"{cell.strip()!r} in row {label} of {name!r}"
+    if style.usual is None:
+        raise DataError(
+            f"{place} may be {point:g} or {comma:g}, and no other number shows which. "
+            "Pass decimal='.' or decimal=','."
+        )
+    if "," in cell:
+        notes.append(f"Commas were taken to separate thousands: {place} is {point:g}.")
+    return style.usual
+
+
+def numbers_of(column: pd.Series, decimal: str, style: Style, notes: list[str]) -> Array:
+    """Convert a column of text or mixed cells, refusing whatever is no number."""
+    cells = column.to_numpy(object)
+    if decimal == "." and (plain := _plain(cells)) is not None:
+        return plain
+    codes, distinct = pd.factorize(cells)
+    read = [number(cell, decimal) for cell in distinct]
+    marks = {i: clean(distinct[i]) for i, value in enumerate(read) if value is None}
+    for i, mark in marks.items():
+        if mark.lower() not in style.missing:
+            remedy = "Correct it, or leave the cell empty."
+            if is_number(distinct[i]):
+                remedy = f"The decimal mark of this table is {decimal!r}: use one throughout."
+            raise DataError(
+                f"{mark!r} in {row_of(column, codes == i)} of the column {column.name!r} "
+                f"is not a number. {remedy}"
+            )
+    # A dash often means none rather than unknown, and an error may hide a number.
+    if odd := [i for i, mark in marks.items() if mark.startswith(("-", "#"))]:
+        where = np.isin(codes, odd)
+        notes.append(
+            f"Took {listing(repr(marks[i]) for i in odd)} as missing, not as zero, in "
+            f"{counted(int(where.sum()), 'cell')} of {column.name!r}, first in "
+            f"{row_of(column, where)}."
+        )
+    return np.array([*read, None], dtype=float)[codes]
+
+
+def _plain(cells: Array) -> Array | None:
+    """Convert at C speed where every cell is a plain number."""
+    if pd.api.types.infer_dtype(cells) != "string":
+        return None
+    try:
+        # Python would read "1_0" as ten.
+        return None if "_" in "".join(cells) else cells.astype(float)
+    except (TypeError, ValueError):
+        return None
