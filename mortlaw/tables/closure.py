@@ -19,6 +19,9 @@ from mortlaw.tables.rates import Rates
 #: A law's force of mortality, from a straight line in age.
 LAWS: dict[str, Callable[[Array], Array]] = {"kannisto": expit, "gompertz": np.exp}
 
+#: Old-age slopes lie near 0.1 a year; a fitted one below this is taken for noise.
+LEAST_RISE = 0.02
+
 
 def close(
     data: Any,
@@ -44,7 +47,7 @@ def close(
         last interval with deaths open, at its own rate.
     fit_ages : pair of float, optional
         The first and last age to fit. By default 80 to 99, or the last 15 years of data that end
-        before 95.
+        before 95; where mortality rises by under 2% a year there, 10 or 20 years younger too.
     start : float, optional
         The first age to replace. By default the end of the fitted ages, or the first of them
         whose rate is missing, 0 or at least 1.
@@ -91,8 +94,17 @@ def _by_law(
     end = (rates.age + rates.width)[known].max(initial=0)
     low, high = span or (min(80, end - 15), 99)
     wanted = (rates.age >= low) & (rates.age <= high) & ~rates.is_open
-    old = rates[wanted & known]
-    level, slope, used = _fit(old, law, f"ages {low:g} to {high:g}")
+    # A small population may show no rise among its oldest; the default then reaches lower.
+    for first in [low] if span else [low, low - 10, low - 20]:
+        old = rates[known & (rates.age >= first) & (rates.age <= high)]
+        level, slope, used = _fit(old, law, f"ages {first:g} to {high:g}")
+        if slope > (-1e-9 if span or first == low - 20 else LEAST_RISE):
+            break
+    else:
+        raise DataError(
+            f"Mortality falls with age from {old.span}, so {law.title()}'s law would never end "
+            "life. Choose other ages with fit_ages=."
+        )
     if not used.all():
         rates = rates.noting(
             f"The rate at {ages_in(old.age, ~used)} is 0 or too high for this fit, and takes no "
@@ -116,7 +128,7 @@ def _by_law(
     force = LAWS[law](level + slope * (age + years / 2))
     return (rates[rates.age < start - 1e-9] + Rates.from_hazard(age, width, force * years)).noting(
         f"From age {start:g} to the open group {omega:g}+, rates follow {law.title()}'s law, "
-        f"fitted to ages {old.age[0]:g} to {old.age[-1]:g}."
+        f"fitted to ages {old.span}."
     )
 
 
@@ -136,11 +148,6 @@ def _fit(old: Rates, law: str, ages: str) -> tuple[float, float, Array]:
     if law == "kannisto" and counts:
         level, slope = _poisson_kannisto(old, level, slope)
         used = np.ones(len(old), bool)
-    if slope < -1e-9:
-        raise DataError(
-            f"Mortality falls with age over the {ages}, so {law.title()}'s law would never end "
-            "life. Start younger with fit_ages=, or graduate first."
-        )
     return level, slope, used
 
 

@@ -71,7 +71,7 @@ class Tables:
         """Return the notes; of those that differ only in numbers, the first stands for all."""
         kinds: dict[str, list[tuple[int, str]]] = {}
         for table, note in self._remarks:
-            kind = re.sub(r"(ages? )?\d[\d.,e+ -]*(and \d+ more)?", "", note)
+            kind = re.sub(r"\b(ages?|and|more)\b|\d(e[+-])?|[., ]", "", note)
             kinds.setdefault(kind, []).append((table, note))
         notes = [*self._inherited, *self.cells.notes]
         for alike in kinds.values():

@@ -102,6 +102,6 @@ def _graduated(
         rates = rates.noting(f"The curve fills in the missing rate at {ages_in(raw.age, ~known)}.")
     smoothed = Rates.from_hazard(raw.age, raw.width, np.exp(curve) * raw.width)
     return (rates[~chosen] + replace(smoothed, exposure=raw.exposure)).noting(
-        f"Ages {raw.age[0]:g} to {raw.age[-1]:g} are graduated by Whittaker's method, with order "
+        f"Ages {raw.span} are graduated by Whittaker's method, with order "
         f"{order} and smoothness {smoothness:.4g}."
     )

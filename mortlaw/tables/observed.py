@@ -17,6 +17,9 @@ from mortlaw.tables.survival import Survival
 #: without bias; a rate alone can only be carried forward, which is harmless much later.
 OLDEST_COUNTS, OLDEST_RATES = 80, 95
 
+#: The expectancy in an open group is 1/m, which is wild if m rests on fewer deaths than these.
+POOLED_DEATHS = 5
+
 
 def life_table(
     data: Any,
@@ -95,6 +98,11 @@ def table_of(rates: Rates) -> LifeTable:
         rates = rates.noting(
             f"The central rate is above 1 at {ages_in(rates.age, high)}; it is used as it stands."
         )
+    if rates.is_open[-1] and rates.age[-1] >= 90 and rates.mx[-1] < 0.1:
+        rates = rates.noting(
+            f"The open group's rate is so low that e({rates.age[-1]:g}) is "
+            f"{1 / rates.mx[-1]:.1f} years. close(data) replaces it by a law."
+        )
     lived = years_lived(rates.width, rates.hazard, rates.mx)
     closed = bool(rates.qx[-1] == 1)
     return LifeTable(Survival(rates.age, rates.width, rates.hazard, lived, closed), rates.notes)
@@ -106,25 +114,39 @@ def _without_thin_end(rates: Rates) -> Rates:
     if not unusable.any():
         return rates
     first = int(unusable.argmax())
-    age, ran_out = rates.age[first], rates.is_open[-1] or rates.exposure[first] == 0
-    if ran_out and len(dying := np.flatnonzero(rates.hazard[:first] > 0)):
-        tail = rates[dying[-1] :]
-        if age >= OLDEST_COUNTS and tail.deaths[0] > 0 and tail.exposure[0] > 0:
-            pooled = np.nansum(tail.deaths[tail.exposure >= 0]) / np.nansum(tail.exposure)
-            return rates.opened(dying[-1], pooled).noting(
-                f"The counts run out at age {age:g}, so those from {tail.age[0]:g} on are pooled "
-                "in one open group. close(data) extends the rates by a law instead."
-            )
+    age, nobody = rates.age[first], rates.exposure[first] == 0
+    if (nobody or rates.is_open[-1]) and len(dying := np.flatnonzero(rates.hazard[:first] > 0)):
+        counted = rates.deaths[dying[-1]] > 0 and rates.exposure[dying[-1]] > 0
+        if age >= OLDEST_COUNTS and counted and (nobody or rates.hazard[first] == 0):
+            return _pooled(rates, dying[-1])
         if age >= OLDEST_RATES:
-            return rates.opened(first, tail.mx[0]).noting(
-                f"There is no usable rate at age {age:g}, so that of age {tail.age[0]:g} serves "
-                "for the rest of life. close(data) extends the rates by a law instead."
+            # A chance low rate, carried forward, would keep the last survivors alive for decades.
+            highest = dying[-5:][rates.mx[dying[-5:]].argmax()]
+            return rates.opened(first, rates.mx[highest]).noting(
+                f"There is no usable rate at age {age:g}, so that of age {rates.age[highest]:g} "
+                "serves for the rest of life. close(data) extends the rates by a law instead."
             )
     if not first:
         raise DataError(f"Nobody dies in the only group, {age:g}+, so life would have no end.")
     if not unusable[first:].all():
         return rates
     return rates[:first].noting(f"There is no usable rate from age {age:g} on, so it ends there.")
+
+
+def _pooled(rates: Rates, latest: int) -> Rates:
+    """Open the table at position `latest`, or earlier if that gives the group enough deaths."""
+    complete = ~np.isnan(rates.deaths + rates.exposure)
+    deaths, exposure = (
+        np.where(complete, counts, 0)[::-1].cumsum()[::-1]
+        for counts in (rates.deaths, rates.exposure)
+    )
+    start = latest
+    while start and deaths[start] < POOLED_DEATHS and rates.age[start - 1] >= OLDEST_COUNTS:
+        start -= 1
+    return rates.opened(start, deaths[start] / exposure[start]).noting(
+        f"The counts run out at the oldest ages, so those from {rates.age[start]:g} on are pooled "
+        "in one open group. close(data) extends the rates by a law instead."
+    )
 
 
 def _ended(rates: Rates) -> Rates:

@@ -78,6 +78,11 @@ class Rates:
         return self.age + self.width / 2
 
     @property
+    def span(self) -> str:
+        """The ages of closed intervals, as in "80 to 99"."""
+        return f"{self.age[0]:g} to {self.age[-1] + max(self.width[-1] - 1, 0):g}"
+
+    @property
     def has_exposure(self) -> bool:
         """Whether every rate that is known has an exposure to weight it."""
         known = self.exposure[np.isfinite(self.hazard) & ~self.is_open]

@@ -86,9 +86,9 @@ def test_a0_follows_a_named_rule_or_the_user(a0, expected):
 def test_counts_that_run_out_are_pooled():
     data = pd.DataFrame(
         {
-            "age": ["97", "98", "99", "100", "101", "102+"],
-            "deaths": [0, 3, 1, 0, 0, 0],
-            "exposure": [4, 0.5, 1.5, 0.5, 0, 0],
+            "age": ["97", "98", "99", "100", "101", "102", "103+"],
+            "deaths": [0, 3, 5, 0.1, 0, 0, 0],
+            "exposure": [4, 0.5, 6, 4, 0.2, 0, 0],
         }
     )
     table = life_table(data)
@@ -158,3 +158,19 @@ def test_bad_options_are_refused(options, message):
 def test_bad_data_are_refused(data, message):
     with pytest.raises(DataError, match=message):
         life_table(pd.DataFrame(data))
+
+
+def test_a_hole_among_plentiful_counts_is_not_pooled_away():
+    data = load("denmark").query("sex == 'male' and year == 2000")
+    with pytest.raises(DataError, match="missing at age 82"):
+        life_table(data.assign(deaths=data.deaths.mask(data.age == 82)))
+
+
+def test_a_filter_may_use_the_labels_of_the_callers_frame():
+    data = pd.DataFrame({"age": "0+", "sex": ["F", "M"], "year": "1960-1964", "mx": [0.02, 0.04]})
+    assert life_table(data, sex="M", year="1960-1964").expectancy(0) == pytest.approx(25)
+
+
+def test_an_implausibly_long_life_in_the_open_group_is_noted():
+    table = life_table(pd.DataFrame({"age": ["99", "100+"], "mx": [0.4, 0.04]}))
+    assert "e(100) is 25.0 years" in table.notes[0]

@@ -112,3 +112,9 @@ def test_a_table_without_rates_is_left_out_with_a_note():
 def test_bad_closures_are_refused(options, message):
     with pytest.raises(MortlawError, match=message):
         close(load("cso_1980"), **options)
+
+
+def test_the_default_fit_reaches_lower_when_the_oldest_show_no_rise():
+    age = np.arange(50, 91)
+    data = pd.DataFrame({"age": age, "mx": np.minimum(1e-4 * 1.1**age, 0.3 - age / 500)})
+    assert "fitted to ages 66 to 90" in close(data).attrs["notes"][0]
