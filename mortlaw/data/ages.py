@@ -117,7 +117,7 @@ def intervals_of(column: pd.Series, notes: list[str]) -> tuple[Array, Array]:
 
 def _intervals(labels: Sequence[Label]) -> list[tuple[float, float]]:
     starts = {label.start for label in labels}
-    groups = {label.start for label in labels if label.kind != "plain"}
+    groups = {label.start for label in labels if label.kind not in ("plain", "above")}
     ends = sorted({label.end for label in labels if label.kind in ("range", "date")})
     # In 0-1, 1-5, 5-10 each group ends where the next begins; in 1-4, 5-9 the end is included.
     shared = bool(ends) and ends[0] in groups and all(end in groups for end in ends[:-1])

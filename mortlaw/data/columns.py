@@ -14,7 +14,7 @@ from mortlaw.data.headers import Heading, Renames, check_renames, names_in, read
 from mortlaw.data.labels import parse_period, periods_of, standard_sexes
 from mortlaw.data.names import Name, has_mortality, is_age, refuse_ambiguity
 from mortlaw.data.numerals import Style, decimal_mark, numbers_of, row_of, whole_if_possible
-from mortlaw.data.words import MEASURES, RATES, squeeze
+from mortlaw.data.words import MEASURES, PERIODS, RATES, squeeze
 from mortlaw.errors import DataError, listing
 
 __all__ = ["MEASURES", "tidy", "tidy_ages"]
@@ -156,7 +156,7 @@ def _standard_positions(
         return None
     if measures and not ("age" in names and has_mortality(names)):
         return None
-    if "year" not in names and "period" in map(squeeze, names):
+    if "year" not in names and any(squeeze(name) in PERIODS for name in names):
         return None
     return tuple(i for i, name in enumerate(names) if name in _NUMERIC)
 
@@ -181,7 +181,7 @@ def _with_period_as_year(
     if any(h.name == "year" or "year" in dict(h.key) for h in header):
         return header
     for i, heading in enumerate(header):
-        if squeeze(heading.name) == "period" and heading.original not in dict(renames):
+        if squeeze(heading.name) in PERIODS and heading.original not in dict(renames):
             periods = [parse_period(cell) for cell in frame.iloc[:, i].unique()]
             if all(period and 1500 <= period[0] < 2300 for period in periods):
                 return [*header[:i], replace(heading, name="year"), *header[i + 1 :]]

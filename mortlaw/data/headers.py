@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from mortlaw.data.names import Name, has_mortality, standard_names
-from mortlaw.data.words import INITIALS, MEASURES, RATES, SEXES, UNNAMED, clean, squeeze
+from mortlaw.data.words import INITIALS, KEYS, MEASURES, RATES, SEXES, UNNAMED, clean, squeeze
 from mortlaw.errors import DataError, listing, suggestion
 
 #: A year or a period of years within a longer text.
-YEARS = r"(?<![\d.,])(?:1[5-9]|2[01])\d\d(?: ?(?:-|to) ?(?:\d\d){1,2})?(?!\d)"
+YEARS = r"(?<![\d.,])(?:1[5-9]|2[01])\d\d(?: ?(?:-|to) ?(?:\d\d){1,2})?(?![-/]?\d)"
 
 #: The user's `columns=`, in a form that can be hashed.
 Renames = tuple[tuple[str, str], ...]
@@ -54,7 +54,8 @@ def check_renames(renames: Renames, known: Collection[str]) -> None:
     """Refuse a name in `columns=` that no column has."""
     for theirs, ours in renames:
         if clean(theirs) not in map(clean, known):
-            hint = f"Your name comes first: {{{ours!r}: {theirs!r}}}." if ours in known else ""
+            swapped = ours in known and theirs in (*KEYS, *MEASURES)
+            hint = f"Your name comes first: {{{ours!r}: {theirs!r}}}." if swapped else ""
             raise DataError(
                 f"columns= names {theirs!r}, which is not a column. "
                 f"{hint or suggestion(theirs, known)}"
@@ -146,14 +147,16 @@ def _wide(names: Sequence[str], given: Mapping[str, str]) -> list[Heading] | Non
 
 def _refuse_repeats(header: Sequence[Heading]) -> None:
     spread = {name for heading in header for name, _ in heading.key}
-    seen: dict[object, Heading] = {}
+    seen: dict[object, Heading] = {(h.name, ()): h for h in reversed(header) if not h.key}
     for heading in header:
         if heading.name in spread:
             raise DataError(
                 f"The {heading.name} is given both in the column {heading.original!r} and across "
                 "the other columns. Keep one of the two."
             )
-        first = seen.setdefault((heading.name, heading.key), heading)
+        first = seen.get((heading.name, ())) or seen.setdefault(
+            (heading.name, heading.key), heading
+        )
         if first is not heading:
             raise DataError(
                 f"Two columns, {first.original!r} and {heading.original!r}, would both be "

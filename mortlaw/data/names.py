@@ -130,7 +130,9 @@ class _Naming:
 
     def claim_symbols(self) -> None:
         self.claim(self.symbols(_LIFE_TABLE | {"a": "ax"}), MEASURES)
-        self.claim(self.symbols({"Q": "qx", "M": "mx", "t": "Tx"}), MEASURES)
+        self.claim(self.symbols({"Q": "qx", "M": "mx"}), MEASURES)
+        if self.life_table:
+            self.claim(self.symbols({"t": "Tx"}), MEASURES)
         if not self.cased and self.life_table:
             capitals = {i: "lx" for i, name in enumerate(self.names) if name.strip() == "LX"}
             self.given |= {i: "lx" for i in capitals if "lx" not in self.given.values()}

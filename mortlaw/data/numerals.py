@@ -77,7 +77,7 @@ def decimal_mark(columns: Sequence[pd.Series], style: Style, notes: list[str]) -
     """Find the one decimal mark of a table: the first number that allows only one shows it."""
     if style.decimal:
         return style.decimal
-    doubtful = None
+    doubtful: tuple[Any, ...] | None = None
     for column in columns:
         for label, cell in zip(column.index, column.to_numpy(object), strict=True):
             if not isinstance(cell, str) or ("." not in cell and "," not in cell):
@@ -85,7 +85,7 @@ def decimal_mark(columns: Sequence[pd.Series], style: Style, notes: list[str]) -
             point, comma = number(cell), number(cell, ",")
             if (point is None) != (comma is None):
                 return "." if comma is None else ","
-            if point is not None and doubtful is None:
+            if point is not None and (doubtful is None or "," not in doubtful[0] and "," in cell):
                 doubtful = cell, label, column.name, point, comma
     if doubtful is None:
         return "."

@@ -22,7 +22,7 @@ SYNONYMS = _inverted(
         "age": "ages agegroup agegroups agegrp ageband ageclass ageinterval agerange agex exactage "
         "attainedage ageyears ageinyears agelastbirthday alter edad âge 年龄 年齡 年齢 年龄组 "
         "年齡組 年齡別 年龄别",
-        "year": "years yr calendaryear jahr année año 年 年份 年度 年別 西元年",
+        "year": "yr calendaryear jahr année año 年 年份 年度 年別 西元年",
         "cohort": "birthcohort birthyear yearofbirth 出生年 出生年份",
         "sex": "gender geschlecht sexe sexo 性别 性別",
         "deaths": "death numberofdeaths noofdeaths ndeaths deathcount deathcounts observeddeaths "
@@ -50,6 +50,9 @@ LOOSE = _inverted(
         "lx": "l",
     }
 )
+
+#: Names that stand for `year` only if they hold calendar years.
+PERIODS = ("period", "years")
 
 #: Names that actuaries give to qx and demographers to mx.
 EITHER_RATE = ("rate", "rates", "mortality", "mortalityrate", "mortalityrates", "死亡率")

@@ -157,4 +157,9 @@ def _code_page(lines: list[bytes]) -> str | None:
     from charset_normalizer import from_bytes
 
     best = from_bytes(sample, cp_isolation=[*_CHINESE_PAGES, *_OTHER_PAGES]).best()
+    if best and best.encoding == "cp949" and _decoded(sample, "gb2312"):
+        raise DataError(
+            "The text may be Chinese or Korean, which share their codes. "
+            "Pass encoding='gbk' or encoding='cp949'."
+        )
     return best.encoding if best else None

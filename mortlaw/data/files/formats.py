@@ -105,14 +105,17 @@ def _table_parts(
     with naming(file):
         if not found:
             raise DataError(_NO_HEADER.format(f" in the sheets {listing(empty)}" if empty else ""))
-        alone = len(found) == 1 and not options.several
         if table is not None:
             descriptions = [" ".join([source, *block.title]) for block, _, source in found]
             found = [found[soa_layouts.chosen(descriptions, table)]]
     parts = []
     for block, grid, source in found:
         with naming(source):
-            parts.append(part_of(block, grid, file, source, options, alone))
+            parts.append(part_of(block, grid, file, source, options))
+    if (measured := [part for part in parts if part.measures]) and len(measured) < len(parts):
+        others = listing(part.source for part in parts if not part.measures)
+        measured[0].notes.append(f"Passed over tables with no deaths, exposure or rates: {others}.")
+    parts = measured or parts
     if empty:
         parts[0].notes.append(f"Passed over sheets with no table by age: {listing(empty)}.")
     return parts

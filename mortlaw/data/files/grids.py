@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 import zlib
@@ -19,7 +20,7 @@ from mortlaw.errors import DataError, listing, suggestion
 
 #: The separators to try; None stands for runs of spaces.
 SEPARATORS = (",", ";", "\t", "|", None)
-MAX_CELLS = 250_000_000
+MAX_CELLS = 100_000_000
 
 Sheets = str | int | Sequence[str | int] | None
 
@@ -53,12 +54,23 @@ def text_grid(text: str, separator: str | None, rows: int | None = None) -> Grid
         return Grid(_padded(map(str.split, islice(lines, rows)), None), separator=None)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
-        return Grid(_padded(islice(reader, rows), None), separator=separator)
+        cells = _padded(islice(reader, rows), None)
     except csv.Error as error:
         raise DataError(
             f"Line {reader.line_num} cannot be split into fields ({error}). "
             "Look above it for a quotation mark that is never closed."
         ) from None
+    if rows is None and reader.line_num > len(cells):
+        _refuse_swallowed_rows(cells, separator)
+    return Grid(cells, separator=separator)
+
+
+def _refuse_swallowed_rows(cells: Array, separator: str) -> None:
+    """Refuse a quoted field that runs on over lines of numbers."""
+    numbers = rf"(?m)\n.{{0,80}}{re.escape(separator)}\d[\d.]*({re.escape(separator)}|$)"
+    for row, fields in enumerate(cells, 1):
+        if any(field and "\n" in field and re.search(numbers, field) for field in fields):
+            raise DataError(f"A quotation mark in row {row} is not closed. Close or remove it.")
 
 
 def _padded(rows: Iterable[Sequence[Any]], fill: str | None) -> Array:

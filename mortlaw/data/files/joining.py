@@ -22,24 +22,25 @@ def combine(parts: Sequence[Part], notes: list[str]) -> pd.DataFrame:
             part.frame["region"] = part.region
     groups: dict[frozenset[str], list[Part]] = {}
     for part in parts:
-        groups.setdefault(frozenset(_measures(part.frame)), []).append(part)
-    joined, *others = (_stack(group) for group in groups.values())
+        groups.setdefault(frozenset(part.measures), []).append(part)
+    joined, *others = (_stack(group, notes) for group in groups.values())
     for other in others:
         joined = _join(joined, other)
     return _with_counts(joined.frame, notes)
-
-
-def _measures(frame: pd.DataFrame) -> list[str]:
-    return [name for name in frame.columns if name in (*MEASURES, UNNAMED)]
 
 
 def _keys(frame: pd.DataFrame) -> list[str]:
     return [name for name in frame.columns if name not in (*MEASURES, UNNAMED)]
 
 
-def _stack(parts: list[Part]) -> Part:
+def _stack(parts: list[Part], notes: list[str]) -> Part:
     if len(parts) == 1:
         return parts[0]
+    years = {part.years for part in parts}
+    if len(years) > 1 and None not in years and not {"year", "cohort"} & set(parts[0].frame):
+        notes.append("Each table's year was taken from its title or name.")
+        for part in parts:
+            part.date()
     keys = [name for name in _keys(parts[0].frame) if name not in _WIDTHS]
     for part in parts[1:]:
         if odd := set(keys) ^ (set(_keys(part.frame)) - set(_WIDTHS)):
@@ -57,15 +58,15 @@ def _stack(parts: list[Part]) -> Part:
         row = int(again.argmax())
         raise DataError(
             f"{parts[earliest[row]].source} and {parts[origin[row]].source} both give "
-            f"{listing(_measures(frame))} for {describe(frame[keys].iloc[row])}, and nothing tells "
-            f"them apart. {_CHOOSE}"
+            f"{listing(parts[0].measures)} for {describe(frame[keys].iloc[row])}, and nothing "
+            f"tells them apart. {_CHOOSE}"
         )
     return Part(frame, listing((part.source for part in parts), 3))
 
 
 def _join(left: Part, right: Part) -> Part:
     pair = f"{left.source} and {right.source} do not match"
-    if both := set(_measures(left.frame)) & set(_measures(right.frame)):
+    if both := set(left.measures) & set(right.measures):
         raise DataError(
             f"{pair}: both have {listing(sorted(both))}, among other measures. {_CHOOSE}"
         )

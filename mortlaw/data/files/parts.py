@@ -14,7 +14,7 @@ from mortlaw.data.columns import standardise
 from mortlaw.data.files import titles
 from mortlaw.data.files.blocks import Block
 from mortlaw.data.files.grids import Grid
-from mortlaw.data.headers import Heading, Renames, names_in, read_header
+from mortlaw.data.headers import YEARS, Heading, Renames, names_in, read_header
 from mortlaw.data.names import commutation_columns
 from mortlaw.data.numerals import Style, number, row_of, whole_if_possible
 from mortlaw.data.words import KEYS, MEASURES, RATES, UNNAMED, clean, sex_in
@@ -51,6 +51,8 @@ class Part:
         The names by which `columns=` can refer to its columns.
     region : str
         The population that its title names.
+    years : str or None
+        The year or period that its title names.
     """
 
     frame: pd.DataFrame
@@ -58,16 +60,32 @@ class Part:
     notes: list[str] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
     region: str = ""
+    years: str | None = None
+
+    @property
+    def measures(self) -> list[str]:
+        """The columns that measure its cells."""
+        return [name for name in self.frame.columns if name in (*MEASURES, UNNAMED)]
+
+    def date(self) -> None:
+        """Give the table the years of its title, unless it has its own."""
+        if not {"year", "cohort"} & set(self.frame.columns):
+            dated = self.frame.assign(year=self.years)
+            header = [Heading(name, name) for name in dated.columns]
+            self.frame = standardise(dated, header, measures=False)
 
 
-def part_of(block: Block, grid: Grid, file: str, source: str, options: Options, one: bool) -> Part:
-    """Give a block's columns their meaning. `one` says that the file has no other table."""
+def part_of(block: Block, grid: Grid, file: str, source: str, options: Options) -> Part:
+    """Give a block's columns their meaning."""
     frame, notes, renames = block.frame, list(block.notes), options.renames
     hmd = titles.hmd_title(block.title) or titles.hmd_file_name(file)
     header = read_header(tuple(frame.columns), renames)
     names = names_in(header)
-    if any(heading.name == UNNAMED and heading.key for heading in header):
-        renames = (*renames, (UNNAMED, _measure(block, hmd, grid.sheet, file, notes)))
+    chosen = dict(renames).get(UNNAMED)
+    # Among several files, the user's name is for those that do not say what they hold.
+    if any(h.key for h in header) and UNNAMED in names and (options.several or not chosen):
+        measure = _measure(block, hmd, grid.sheet, file, chosen, notes)
+        renames = (*renames, (UNNAMED, measure))
         header = read_header(tuple(frame.columns), renames)
     _check_units(block.title, header, options.per, notes)
 
@@ -82,6 +100,7 @@ def part_of(block: Block, grid: Grid, file: str, source: str, options: Options, 
     for name in frame.columns.difference([*MEASURES, "age", "width"]):
         if frame[name].dtype.kind == "O":
             frame[name] = _covariate(frame[name], options.decimal, grid.separator != ",")
+            _check_spellings(frame[name], notes)
     if money := commutation_columns(list(frame.columns)):
         notes.append(f"{listing(money)} are commutation columns, not deaths or rates.")
 
@@ -90,22 +109,30 @@ def part_of(block: Block, grid: Grid, file: str, source: str, options: Options, 
         notes.append("This is a cohort file, so its years are years of birth: see 'cohort'.")
     labels = [*reversed(block.title), grid.sheet, *([file] if options.several else [])]
     _add_sex(frame, hmd, labels, notes)
-    if not {"year", "cohort"} & set(frame.columns):
-        dated = [grid.sheet] if re.fullmatch(titles.YEARS, clean(grid.sheet)) else []
-        frame = _with_year(frame, dated + ([] if one else labels), notes)
-    if hmd and hmd.content:
-        _refuse_cut_off(frame)
-    return Part(frame, source, notes, names, hmd.region if hmd else "")
+    _check_end(frame, bool(hmd) or titles.is_hmd_layout(block.frame), notes)
+    years = next(filter(None, map(titles.years_in, labels)), None)
+    part = Part(frame, source, notes, names, hmd.region if hmd else "", years)
+    if re.fullmatch(YEARS, clean(grid.sheet)):
+        part.years = grid.sheet
+        part.date()
+    return part
 
 
 def _measure(
-    block: Block, hmd: titles.Title | None, sheet: str, file: str, notes: list[str]
+    block: Block,
+    hmd: titles.Title | None,
+    sheet: str,
+    file: str,
+    chosen: str | None,
+    notes: list[str],
 ) -> str:
     """Say what the numbers under bare years or sexes are, or leave them unnamed."""
     stated = hmd.content if hmd else ""
     places = {"title": stated or " ".join(block.title), "sheet's name": sheet, "file's name": file}
     for place, text in places.items():
         if (measure := titles.measure_in(text)) == "population":
+            if chosen:
+                return chosen
             raise DataError(
                 f"By its {place} this is a population count, which holds no mortality: deaths are "
                 "missing, and so are person-years. Read the files of deaths and exposures "
@@ -114,14 +141,14 @@ def _measure(
         if measure and not stated:
             notes.append(f"The numbers were taken for {measure!r}, by the {place}.")
         if measure or stated:
-            return measure or UNNAMED
+            return measure or chosen or UNNAMED
     if titles.is_hmd_layout(block.frame) and (found := titles.measure_of_values(block.frame)):
         notes.append(
             f"With no title to go by, the numbers were taken for {found[0]!r}, since {found[1]}, "
             "and the years for calendar years."
         )
         return found[0]
-    return UNNAMED
+    return chosen or UNNAMED
 
 
 def _check_units(
@@ -197,6 +224,16 @@ def _covariate(column: pd.Series, decimal: str | None, commas: bool) -> Any:
     return np.array([*(text or None for text in texts), None], object)[codes]
 
 
+def _check_spellings(column: pd.Series, notes: list[str]) -> None:
+    """Point out levels that may be one level typed in two ways."""
+    levels = [level for level in column.unique()[:1000] if isinstance(level, str)]
+    seen: dict[str, str] = {}
+    for level in levels:
+        if (twin := seen.setdefault(clean(level).lower().rstrip("."), level)) != level:
+            notes.append(f"{column.name!r} has both {twin!r} and {level!r}, which stay apart.")
+            return
+
+
 def _add_sex(
     frame: pd.DataFrame, hmd: titles.Title | None, labels: list[str], notes: list[str]
 ) -> None:
@@ -208,23 +245,18 @@ def _add_sex(
             notes.append(f"The sex was taken to be {hmd.sex}, by the file's name.")
     elif label := next((label for label in labels if sex_in(label)), None):
         frame.insert(0, "sex", sex_in(label))
-        notes.append(f"The sex was taken to be {sex_in(label)}, from {label[:80]!r}.")
+        notes.append(f"The sex was taken to be {sex_in(label)}, from {label[:120]!r}.")
 
 
-def _with_year(frame: pd.DataFrame, labels: list[str], notes: list[str]) -> pd.DataFrame:
-    if not (years := next(filter(None, map(titles.years_in, labels)), None)):
-        return frame
-    notes.append("Each table's year was taken from its title or name.")
-    dated = frame.assign(year=years)
-    return standardise(dated, [Heading(name, name) for name in dated.columns], measures=False)
-
-
-def _refuse_cut_off(frame: pd.DataFrame) -> None:
-    """Refuse a file of the Human Mortality Database whose last year stops short."""
-    if "width" in frame and np.isinf(frame["width"]).any():
-        last = frame.iloc[-1]
-        if not np.isinf(last["width"]):
-            raise DataError(
-                f"The file seems cut off: it ends in row {last.name} at age {last['age']}, and "
-                "its other years end with an open group. Download it again, or remove that year."
-            )
+def _check_end(frame: pd.DataFrame, official: bool, notes: list[str]) -> None:
+    """Notice a last table that has only the youngest ages of the first."""
+    age = frame["age"].to_numpy()
+    starts = np.flatnonzero(np.diff(age, prepend=np.inf) < 0)
+    if len(starts) < 2:
+        return
+    first, last = age[: starts[1]], age[starts[-1] :]
+    if len(last) < len(first) and (last == first[: len(last)]).all():
+        fault = f"the last table ends at age {last[-1]:g}, and the first at {first[-1]:g}"
+        if official:
+            raise DataError(f"The file is cut off: {fault}. Download it again, or drop that year.")
+        notes.append(f"The file may be cut off: {fault}.")
