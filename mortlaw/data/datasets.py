@@ -73,7 +73,7 @@ def load(name: str) -> pd.DataFrame:
     """
     check_choice("data set", name, NAMES)
     with (files("mortlaw.data") / "bundled" / f"{name}.csv").open("rb") as file:
-        frame = pd.read_csv(file, float_precision="round_trip")
+        frame = pd.read_csv(file)
     frame.attrs["description"], frame.attrs["credit"] = _ABOUT[name]
     return frame
 

@@ -85,7 +85,7 @@ def decimal_mark(columns: Sequence[pd.Series], style: Style, notes: list[str]) -
             point, comma = number(cell), number(cell, ",")
             if (point is None) != (comma is None):
                 return "." if comma is None else ","
-            if point is not None and (doubtful is None or "," not in doubtful[0] and "," in cell):
+            if point is not None and (doubtful is None or ("," not in doubtful[0] and "," in cell)):
                 doubtful = cell, label, column.name, point, comma
     if doubtful is None:
         return "."
