@@ -124,12 +124,18 @@ def standardise(
         for h in header
         if h.name not in (*chosen, h.original)
         and not h.key
-        and h.name.lower() not in (squeeze(h.original), f"{Name.parse(h.original).letter}x".lower())
+        and h.name.lower() not in _spellings(h.original)
     }
     if guessed:
         notes.append(f"Read {listing(guessed.values())}.")
     out.attrs = {**frame.attrs, "notes": notes} if notes else dict(frame.attrs)
     return out
+
+
+def _spellings(original: str) -> tuple[str, str]:
+    """Return the standard names that a name merely spells in another way."""
+    name = Name.parse(original)
+    return name.word, f"{name.letter.lower()}x"
 
 
 def _is_tidy(frame: pd.DataFrame, renames: Renames = (), measures: bool = True) -> bool:

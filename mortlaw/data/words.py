@@ -70,7 +70,8 @@ INITIALS = {"m": "male", "f": "female", "w": "female", "t": "total", "b": "total
 CHINESE = tuple(word for word in (*SYNONYMS, *LOOSE, *SEXES) if word >= "\u4e00")
 
 _POWER = r"10{1,2}[ ,.']?000|1[ ,.']?000(?:[ ,.']?000)?|100k|100"
-_PER = rf"(?:\bper ?|/ ?|每)({_POWER}|thousand|mille|cent)(?![a-z\d])|(%|‰)"
+_LIVES = r"(?: (?:lives|people|population|person.years|persons))?"
+_PER = rf"(?:\bper ?|/ ?|每)({_POWER}|thousand|mille|cent)(?![a-z\d]){_LIVES}|(%|‰)"
 _TIMES = rf"^({_POWER}) ?[*\u00d7]? ?(?=n?[qm][ _(]?x)|(?:[*\u00d7]|\bx) ?({_POWER})\b"
 _NAMED = {"thousand": 1e3, "mille": 1e3, "‰": 1e3, "cent": 100.0, "%": 100.0, "100k": 1e5}
 THOUSANDS = r"(?:\bin )?(?:\bthousands\b|'000s?\b|\b1?,?000s\b|千人)"

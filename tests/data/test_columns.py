@@ -210,6 +210,7 @@ def test_text_in_a_measure_is_named(text):
     ("name", "cell", "qx"),
     [
         ("qx per 1,000", 5, 0.005),
+        ("qx (per 1000 lives)", 5, 0.005),
         ("1000qx", 5, 0.005),
         ("q(x) (‰)", 5, 0.005),
         ("qx (%)", 5, 0.05),

@@ -101,6 +101,7 @@ def test_what_is_assumed_or_left_out_is_noted(write, form, note):
         ("cp1252", "Sexe,Âge,Décès,Population", "Hommes", "Femmes"),
         ("gbk", "性别,年龄,死亡人数,人口", "男", "女"),
         ("gbk", HEADER, "男", "女"),
+        ("gbk", f"北京市第六次普查资料\n{HEADER}", "male", "female"),
         ("big5", "性別,年齡,死亡人數,人口數", "男", "女"),
         ("cp932", "性別,年齢,死亡数,人口", "男", "女"),
         ("cp1251", f"Смертность населения по полу и возрасту\n{HEADER}", "male", "female"),
@@ -212,6 +213,17 @@ def test_a_census_table_with_rates_beside_the_counts(write):
         "deaths": [9, 5, 4],
         "exposure": [3000, 1000, 2000],
     }
+
+
+def test_unknown_names_under_sexes_are_settled_once(write):
+    path = write("Age,Male,,Female,\n,Risk,Rank,Risk,Rank\n0,0.2,1,0.1,2\n")
+    rows = read(path, columns={"Risk": "qx"}).to_numpy().tolist()
+    assert rows == [["male", 1, 0, 0.2], ["female", 2, 0, 0.1]]
+
+
+def test_a_level_that_starts_like_a_footnote_is_data(write):
+    frame = read(write("from,age,qx\nSource A,0,.5\n#2,0,.4\n# old,0,.3\nSource: census,2020\n"))
+    assert frame["from"].tolist() == ["Source A", "#2"]
 
 
 def test_covariates_keep_their_meaning(write):

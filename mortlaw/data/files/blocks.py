@@ -90,7 +90,10 @@ class _Body:
         self.measures = [j for j, heading in known.items() if heading.is_measure]
         self.reach = max([*self.measures, *(j for j, h in known.items() if h.name in KEYS)])
         self.rows = np.arange(header.end, end)
-        self.is_data = has_age[self.rows] & ~_each(grid.cells[self.rows, 0], is_footnote)
+        self.is_data = has_age[self.rows]
+        for i in np.flatnonzero(self.is_data & _each(grid.cells[self.rows, 0], is_footnote)):
+            first, measures = grid.cells[self.rows[i], 0], grid.cells[self.rows[i], self.measures]
+            self.is_data[i] = not first.startswith("#") and any(map(is_number, measures))
         if not self.is_data.any():
             raise DataError(f"No rows with ages follow the header in row {header.end}.")
         # A row of totals may have the sum of the ages where an age should be.

@@ -158,6 +158,8 @@ def _code_page(lines: list[bytes]) -> str | None:
 
     best = from_bytes(sample, cp_isolation=[*_CHINESE_PAGES, *_OTHER_PAGES]).best()
     if best and best.encoding == "cp949" and _decoded(sample, "gb2312"):
+        if re.search("[\u4e00-\u9fff]", str(best)):  # Korean seldom uses these characters.
+            return "gb18030"
         raise DataError(
             "The text may be Chinese or Korean, which share their codes. "
             "Pass encoding='gbk' or encoding='cp949'."

@@ -14,7 +14,7 @@ from mortlaw.data.names import Name, is_age
 from mortlaw.data.numerals import is_number
 from mortlaw.data.words import clean, sex_in, squeeze
 
-_FOOTNOTE = r"[#*†©]|(sources?|notes?)\b|注|註|[资資]料"
+_FOOTNOTE = r"#(?!\d)|[*†©]|(sources?|notes?)\b|注|註|[资資]料"
 _MEASURE_WORDS = ("deaths", "exposure", *(word for word in words.LOOSE if len(word) > 1))
 
 
@@ -108,7 +108,7 @@ def _is_name(text: str) -> bool:
 
 def _names(layers: list[list[str]], main: int) -> tuple[list[str], bool]:
     """Join the rows of a header into one name a column; say whether the row above took part."""
-    naming = [i for i in range(main + 1, len(layers)) if any(map(_says_what, layers[i]))]
+    naming = [i for i in range(main + 1, len(layers)) if _gives_names(layers[i], layers[main])]
     bottom = max(naming, default=main)
     names, used = list(layers[bottom]), False
     for i in reversed(range(bottom)):
@@ -136,9 +136,12 @@ def _spanning(label: str) -> str:
     return group_in(label) or (label if _is_name(label) and not is_age(label) else "")
 
 
-def _says_what(text: str) -> bool:
-    """Tell a name from a unit such as "years" or "persons"."""
-    return squeeze(text) != "persons" and bool(_is_name(text) or group_in(text))
+def _gives_names(row: list[str], header: list[str]) -> bool:
+    """Tell a second row of names from a row of units, such as "years" and "persons"."""
+    return any(
+        text and squeeze(text) != "persons" and (not above or _is_name(text) or group_in(text))
+        for text, above in zip(row, header, strict=True)
+    )
 
 
 def _grouped_ages(names: list[str]) -> list[int]:
