@@ -90,6 +90,13 @@ class Cells:
             return self["exposure"]
         return self["exposure"] / self.width + self["deaths"] / 2
 
+    def probability(self, source: str | None = None) -> Array:
+        """Return q from "qx", "mx" or "counts"; by default the first of these that there is."""
+        source = source or next((name for name in ("qx", "mx") if name in self), "counts")
+        if source == "counts":
+            return self["deaths"] / self.initial_exposure
+        return self["qx"] if source == "qx" else -np.expm1(-self.width * self["mx"])
+
     def take(self, which: Array | slice) -> "Cells":
         """Keep the cells that a mask, a slice or increasing positions pick out."""
         columns = {name: values[which] for name, values in self.columns.items()}

@@ -1,0 +1,1 @@
+"""Losses, starting values, the optimiser and covariance."""

@@ -1,0 +1,63 @@
+"""A predictor and a loss make an objective."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.estimation.losses import Loss
+from mortlaw.predictors.base import Rates
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The loss of a predictor on one or more tables of the same shape.
+
+    Attributes
+    ----------
+    observed : ndarray
+        The rates: a row per table and a column per cell.
+    weight : ndarray
+        Likewise, what multiplies each cell's loss: its precision weight, times its exposure
+        if the loss is a deviance.
+    """
+
+    predictor: Rates
+    loss: Loss
+    observed: Array
+    weight: Array
+
+    def __len__(self) -> int:
+        return len(self.observed)
+
+    def value(self, theta: Array, table: Array) -> Array:
+        """Return the loss of each `theta` on its table: infinite where it is not valid."""
+        with np.errstate(all="ignore"):  # a trial point may overflow; it is then rejected
+            rates = self.predictor.rates(theta)
+            terms = self.loss.terms(self.observed[table], rates)[0]
+            return _or_infinite(np.vecdot(terms, self.weight[table]), rates)
+
+    def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
+        """Return the loss, half its gradient, and half its expected Hessian."""
+        with np.errstate(all="ignore"):
+            rates, pull_back = self.predictor.linearise(theta)
+            terms, slope, curvature = self.loss.terms(self.observed[table], rates)
+            weight = self.weight[table]
+            gradient, information = pull_back(weight * slope, weight * curvature)
+            value = np.vecdot(terms, weight) + 0 * information.trace(axis1=1, axis2=2)
+            return _or_infinite(value, rates), gradient, information
+
+    @cached_property
+    def resolution(self) -> Array:
+        """The loss of each table that an error of one part in a million in every rate gives."""
+        rates = np.clip(self.observed, 1e-10, None if self.loss.quantity == "mx" else 1 - 1e-9)
+        return 1e-12 * np.vecdot(self.loss.terms(rates, rates)[2] * rates**2, self.weight)
+
+    def take(self, tables: Array | slice) -> "Objective":
+        """Keep some tables."""
+        return replace(self, observed=self.observed[tables], weight=self.weight[tables])
+
+
+def _or_infinite(value: Array, rates: Array) -> Array:
+    return np.where((value < np.inf) & (rates.min(axis=1) >= 0), value, np.inf)

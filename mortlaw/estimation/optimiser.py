@@ -1,0 +1,147 @@
+"""Levenberg-Marquardt within bounds, for a whole batch of starts at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.predictors.base import Rates
+
+#: The longest step, on its link scale, of a parameter that has two bounds.
+_LONGEST_STEP = 1.5
+
+
+class Problem(Protocol):
+    """What the optimiser asks of an objective."""
+
+    @property
+    def predictor(self) -> Rates:
+        """The source of bounds and constraints."""
+
+    @property
+    def resolution(self) -> Array:
+        """For each table, a loss so small that the fit is as good as exact."""
+
+    def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
+        """Return the loss, half its gradient, and half its expected Hessian."""
+
+
+@dataclass(eq=False)
+class Runs:
+    """The state of each start.
+
+    Attributes
+    ----------
+    gain : ndarray
+        The fall in loss that the last step promised.
+    settled : ndarray
+        Whether the run has come to rest, rather than been dropped or cut short.
+    """
+
+    theta: Array
+    table: Array
+    value: Array
+    gain: Array
+    settled: Array
+    iterations: int = 0
+
+
+def minimise(
+    problem: Problem,
+    theta: Array,
+    table: Array,
+    maxiter: int = 300,
+    tolerance: float = 1e-10,
+    damping: float = 1e-2,
+    drop: Callable[[Runs], Array] | None = None,
+) -> Runs:
+    """Descend from each row of `theta`, on the table of the same row.
+
+    Parameters
+    ----------
+    tolerance : float
+        A run rests when a step promises less than this share of its loss.
+    damping : float
+        How cautious the first step is; small for starts near their optimum.
+    drop : callable, optional
+        Called now and then; it returns a mask of the runs that are not worth finishing.
+    """
+    lower, upper = problem.predictor.lower, problem.predictor.upper
+    reach = np.where(np.isfinite(upper - lower), 1 / _LONGEST_STEP, 0)
+    theta = np.clip(theta, lower, upper)
+    value, gradient, information = problem(theta, table)
+    runs = Runs(theta.copy(), table, value.copy(), value.copy(), np.zeros(len(theta), bool))
+    live, floor = np.arange(len(theta)), problem.resolution[table]
+    lam, done = np.full(len(theta), damping), np.isinf(value)
+
+    with np.errstate(all="ignore"):  # a step into invalid ground is simply rejected
+        for runs.iterations in range(1, maxiter + 1):
+            if done.any():
+                state = live, theta, value, gradient, information, lam, floor
+                live, theta, value, gradient, information, lam, floor = (a[~done] for a in state)
+                if not len(live):
+                    break
+            free = np.where(gradient > 0, theta > lower, theta < upper)
+            step = _step(gradient, information, free, lam, reach, problem.predictor.constraints)
+            trial = np.minimum(np.maximum(theta + step, lower), upper)
+            step = trial - theta
+            gain = -np.vecdot(step, 2 * gradient + (information @ step[..., None])[..., 0])
+            new_value, new_gradient, new_information = problem(trial, table[live])
+
+            better = new_value < value
+            quality = np.minimum((value - new_value) / gain, 1)
+            small = np.abs(gain) <= tolerance * (value + floor)
+            done = small & ((lam < 1e-4) | ~better) | (lam > 1e10)
+            lam = lam * np.where(better & (gain > 0), np.maximum(SHRINK, 1 - (2 * quality - 1) ** 3), GROW)
+            lam = np.maximum(lam, 1e-13)
+            if better.all():
+                theta, value, gradient, information = trial, new_value, new_gradient, new_information
+            else:
+                theta[better], value[better] = trial[better], new_value[better]
+                gradient[better], information[better] = new_gradient[better], new_information[better]
+
+            runs.theta[live], runs.value[live], runs.gain[live] = theta, value, np.abs(gain)
+            runs.settled[live] = done
+            if drop and runs.iterations % 2 == 0:
+                done = done | drop(runs)[live]
+    return runs
+
+SHRINK, GROW, CAP = 0.2, 4.0, 1e-2
+
+def _step(
+    gradient: Array, information: Array, free: Array, lam: Array, reach: Array, constraints: Array
+) -> Array:
+    """Solve the damped normal equations for the parameters that no bound holds back."""
+    size = gradient.shape[1]
+    diagonal = information.diagonal(axis1=1, axis2=2)
+    # A parameter with almost no influence would otherwise leap, and spoil the step of the rest.
+    ridge = lam[:, None] * diagonal + np.abs(gradient) * reach + 1e-300
+    matrix = information.copy()
+    matrix.reshape(len(matrix), -1)[:, :: size + 1] += np.where(free, ridge, 1e100)
+    if len(constraints):
+        step = _solve_constrained(matrix, gradient, constraints)
+    else:
+        step = _solve(matrix, gradient[..., None])[..., 0]
+    return -step / np.maximum(np.abs(step * reach).max(axis=1, keepdims=True), 1)
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:  # one singular member must not stop the others
+        if len(matrix) == 1:
+            return np.full(right.shape, np.nan)
+        return np.concatenate([_solve(a[None], b[None]) for a, b in zip(matrix, right, strict=True)])
+
+
+def _solve_constrained(matrix: Array, gradient: Array, constraints: Array) -> Array:
+    """Solve the system bordered by its Lagrange multipliers."""
+    count, size = constraints.shape
+    bordered = np.zeros((len(matrix), size + count, size + count))
+    bordered[:, :size, :size] = matrix
+    bordered[:, size:, :size], bordered[:, :size, size:] = constraints, constraints.T
+    right = np.zeros((len(matrix), size + count, 1))
+    right[:, :size, 0] = gradient
+    return _solve(bordered, right)[:, :size, 0]

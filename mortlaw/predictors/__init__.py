@@ -1,0 +1,1 @@
+"""A specification and cells in; rates and their derivatives out."""

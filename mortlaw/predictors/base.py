@@ -1,0 +1,41 @@
+"""What estimation asks of a predictor.
+
+A predictor maps a vector `theta` to a rate per cell. `theta` is on whatever scale suits the
+optimiser; `report` turns it into the parameters that users see. The first axis of `theta` is a
+batch: many starts, or many tables of one shape, are evaluated at once.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, TypeAlias
+
+from mortlaw._typing import Array
+
+#: From the loss's slope and curvature in each rate to its gradient and information in `theta`.
+PullBack: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+
+QUANTITIES = ("qx", "mx", "mu", "sx", "dx", "ex")
+
+
+class Rates(Protocol):
+    """The rates of fixed cells, as a function of `theta` within bounds and constraints.
+
+    Attributes
+    ----------
+    lower, upper : ndarray
+        Bounds on `theta`.
+    constraints : ndarray
+        A row per linear combination of `theta` that must keep its starting value.
+    """
+
+    lower: Array
+    upper: Array
+    constraints: Array
+
+    def rates(self, theta: Array) -> Array:
+        """Return the rates: NaN where `theta` is not valid."""
+
+    def linearise(self, theta: Array) -> tuple[Array, PullBack]:
+        """Return the rates, and the function that carries a loss's derivatives back."""
+
+    def jacobian(self, theta: Array) -> Array:
+        """Return each rate's derivatives at one `theta`, as a dense or a sparse matrix."""

@@ -1,0 +1,151 @@
+"""A law with effects, bound to the cells that it is fitted on."""
+
+from typing import Any
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.data.cells import Cells, Columns, combine_codes, describe
+from mortlaw.errors import DataError
+from mortlaw.formula import spec
+from mortlaw.laws.composite import compose
+from mortlaw.laws.dual import join, value_of
+from mortlaw.predictors.intervals import Intervals
+from mortlaw.predictors.law_rates import Curve, Grid, LawRates
+from mortlaw.predictors.parameters import ParameterMap
+from mortlaw.predictors.profiles import Profiles
+
+
+def distinct_rows(columns: Columns, names: list[str], size: int) -> tuple[Columns, Array, int]:
+    """Return the distinct rows of some columns in order, each row's place there, and their count."""
+    if not names:
+        return {}, np.zeros(size, int), 1
+    codes = combine_codes((columns[name] for name in names), size)
+    _, first, profile = np.unique(codes, return_index=True, return_inverse=True)
+    return {name: columns[name][first] for name in names}, profile, len(first)
+
+
+class LawPredictor:
+    """Everything about a law's formula that depends on the data but not on the mortality in it.
+
+    Attributes
+    ----------
+    columns : list of str
+        The covariates that a prediction needs.
+    on_cells : LawRates
+        What the optimiser works on.
+    """
+
+    def __init__(self, formula: spec.Formula, cells: Cells, quantity: str, omega: float) -> None:
+        assert not isinstance(formula.model, spec.Predictor)
+        self.omega, self.first_age = omega, float(cells.age.min())
+        self.law = compose(formula.model, self.first_age)
+        if self.law.origin > self.first_age:
+            raise DataError(
+                f"The law starts at age {self.law.origin:g} and the data at {self.first_age:g}. "
+                "Lower origin=, or raise ages=."
+            )
+        tables = cells.keys if self.law.on_observed_survival else ()
+        self.columns = sorted({*formula.columns, *tables}, key=lambda name: (name == "year", name))
+        self.profiles, profile, size = distinct_rows(cells.columns, self.columns, len(cells))
+        fitted = {name: cells[name] for name in self.columns}
+        self.parameters = ParameterMap(formula, self.law, fitted, self.profiles, size)
+        self.names, self.kinds = self.parameters.names, self.parameters.kinds
+        self.report, self.internal = self.parameters.report, self.parameters.internal
+        self.notes = self.parameters.notes
+        self.on_cells = LawRates(
+            self.law,
+            self.parameters.at(self.profiles, size),
+            self.parameters.anchors,
+            self.parameters.rank,
+            profile,
+            cells.age,
+            self.finite(cells.age, cells.width),
+            quantity,
+            self._observed(cells, profile, size) if self.law.on_observed_survival else None,
+        )
+
+    def finite(self, age: Array, width: Array) -> Array:
+        """Return widths with open groups stopped at the limiting age."""
+        return np.where(np.isinf(width), self.omega - age, width)
+
+    def where(self, profile: int) -> str:
+        """Describe a fitted profile, as "sex=male, year=1980"."""
+        return describe({name: values[profile] for name, values in self.profiles.items()})
+
+    def _observed(self, cells: Cells, profile: Array, size: int) -> Array:
+        """Return each table's cumulative hazard at whole years from the origin."""
+        hazard = np.full((size, int(cells.age.max() - self.law.origin) + 2), np.nan)
+        yearly = -np.log1p(-cells.probability())
+        for _, rows in cells.tables():
+            count = rows.stop - rows.start
+            expected = self.law.origin + np.arange(count)
+            cells.take(rows).refuse(
+                (cells.age[rows] != expected) | (cells.width[rows] != 1),
+                "survival=observed needs single ages from the origin on, and meets a gap or group",
+                "Fill it, or use the solved form, plain 'reliability'.",
+            )
+            hazard[profile[rows.start], : count + 1] = np.append(0, np.cumsum(yearly[rows]))
+        return hazard
+
+    def _profiles_of(self, columns: Columns, size: int) -> tuple[Profiles, Array | None, Array]:
+        rows, profile, count = distinct_rows(columns, self.columns, size)
+        observed = self.on_cells.observed
+        if observed is not None:
+            known = {self.where(index): index for index in range(len(observed))}
+            keys = [describe({n: v[index] for n, v in rows.items()}) for index in range(count)]
+            if unseen := [key for key in keys if key not in known]:
+                raise DataError(f"survival=observed knows only the fitted tables, not {unseen[0]}.")
+            observed = observed[[known[key] for key in keys]]
+        return self.parameters.at(rows, count), observed, profile
+
+    def curve(self, theta: Array, columns: Columns, size: int) -> tuple[Curve, Array]:
+        """Return the law for each distinct row of covariates, and each row's place among them."""
+        profiles, observed, profile = self._profiles_of(columns, size)
+        return Curve(self.law, profiles.values(theta)[0], observed), profile
+
+    def predict(
+        self, theta: Array, columns: Columns, which: str, derivatives: bool = False
+    ) -> tuple[Array, Array | None]:
+        """Return a quantity for each row (last axis), and its derivatives for a batch of one."""
+        age, width = columns["age"], columns["width"]
+        profiles, observed, profile = self._profiles_of(columns, len(age))
+        span = self.finite(age, width) if which in ("qx", "mx", "dx") else np.ones(len(age))
+        layout = {"quantity": which if which in ("mx", "dx") else "qx", "first_age": self.law.origin}
+        grid = Grid.of(profiles, observed, profile, age, span, **layout)
+        values, slopes = grid.profiles.values(theta, derivatives)
+        curve = Curve(self.law, values, grid.observed, derivatives)
+
+        starts = np.zeros(grid.shape if grid.shape[1] == 1 else (1, grid.shape[1]))
+        starts[grid.row % len(starts), grid.column] = age
+        if which == "mu":
+            result = curve.hazard(starts)
+        elif which == "ex":
+            result = self._expectancy(curve, starts)
+        else:
+            result = self._survival(curve, starts) if which == "sx" else curve.rates(grid.intervals)
+        value = grid.gather(value_of(result))
+        jacobian = grid.jacobian(result, slopes) if derivatives else None
+        if which in ("qx", "dx") and (is_open := np.isinf(width)).any():
+            # Everyone in an open group dies in it.
+            alive, slope = self.predict(theta, columns, "sx", derivatives) if which == "dx" else (1, 0)
+            value = np.where(is_open, alive, value)
+            jacobian = None if jacobian is None else np.where(is_open[:, None], slope, jacobian)
+        return np.where(age < self.law.origin, np.nan, value), jacobian
+
+    def _survival(self, curve: Curve, age: Array) -> Any:
+        return np.exp(curve.log_sf(age, self.law.origin))
+
+    def _expectancy(self, curve: Curve, age: Array) -> Any:
+        """Sum the years lived backwards from the limiting age, so that nothing underflows."""
+        edges = np.union1d(np.append(age, self.omega), np.arange(np.ceil(age.min()), self.omega))
+        parts = edges[None, :-1], np.diff(edges)[None]
+        years = curve.rates(Intervals(*parts, "years", points=10))
+        alive = 1 - curve.rates(Intervals(*parts, "qx"))
+        remaining = [0 * years[..., -1:]]
+        for at in reversed(range(len(edges) - 1)):
+            remaining.append(years[..., at : at + 1] + alive[..., at : at + 1] * remaining[-1])
+        at_edges, place = join(remaining[::-1]), np.searchsorted(edges, age)
+        if len(age) == 1:
+            return at_edges[..., place[0]]
+        return at_edges[..., np.arange(len(age))[:, None], place]

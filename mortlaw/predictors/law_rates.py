@@ -1,0 +1,242 @@
+"""The rates of a law on fixed cells, with exact derivatives.
+
+Cells are laid on a grid of profiles by age intervals. The law is differentiated in its own few
+parameters, profile by profile, and only the small results are carried back to `theta`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csgraph, csr_array
+
+from mortlaw._typing import Array
+from mortlaw.laws.composite import Composite
+from mortlaw.laws.dual import ONE, Dual, value_of
+from mortlaw.predictors.base import PullBack
+from mortlaw.predictors.intervals import Intervals
+from mortlaw.predictors.parameters import Anchors
+from mortlaw.predictors.profiles import Profiles
+
+
+def distinct_intervals(age: Array, width: Array) -> tuple[Array, Array, Array]:
+    """Return the distinct starts and widths in order, and each cell's place among them."""
+    pairs, column = np.unique(age + 1j * width, return_inverse=True)
+    return pairs.real.copy(), pairs.imag.copy(), column
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A law with values for its slots: one age curve per batch member and profile.
+
+    Attributes
+    ----------
+    values : ndarray
+        Batch by profile by slot. A slot after the law's own multiplies the hazard.
+    observed : ndarray or None
+        Each profile's observed cumulative hazard, for a law that reads it.
+    dual : bool
+        Whether results carry their derivatives in the slots, along a leading axis.
+    """
+
+    law: Composite
+    values: Array
+    observed: Array | None = None
+    dual: bool = False
+
+    def _evaluate(self, function: Any, x: Array, *more: Any) -> Any:
+        count = self.values.shape[-1]
+        each: list[Any] = list(np.moveaxis(self.values, -1, 0)[..., None])
+        if self.dual:
+            each = [Dual(value, {slot: ONE}) for slot, value in enumerate(each)]
+        result = function(x, [*each, self.observed], *more)
+        if count > len(self.law.slots):
+            result = result * each[-1]
+        shape = (*self.values.shape[:-1], x.shape[-1])
+        value = value_of(result)
+        value = value if value.shape == shape else np.broadcast_to(value, shape)
+        if not self.dual:
+            return value
+        stacked = np.empty((count, *shape))
+        for slot in range(count):
+            stacked[slot] = result.partials.get(slot, 0)
+        return Dual(value, {"slots": stacked})
+
+    def log_sf(self, x: Array, start: float = 0) -> Any:
+        """Return log survival, up to a constant if `start` is above 0."""
+        return self._evaluate(self.law.root.log_sf, x, start)
+
+    def hazard(self, x: Array) -> Any:
+        """Return the force of mortality."""
+        return self._evaluate(self.law.root.hazard, x)
+
+    def rates(self, intervals: Intervals) -> Any:
+        """Return the quantity that `intervals` were laid out for."""
+        return intervals.rates(self.log_sf(intervals.nodes, intervals.start))
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Where each cell lies among profiles (rows) and intervals (columns)."""
+
+    profiles: Profiles
+    observed: Array | None
+    intervals: Intervals
+    row: Array
+    column: Array
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(
+        cls, profiles: Profiles, observed: Array | None, profile: Array, age: Array, width: Array,
+        **layout: Any,
+    ) -> "Grid":  # fmt: skip
+        """Lay cells out; `layout` goes to `Intervals`."""
+        starts, widths, column = distinct_intervals(age, width)
+        if len(profiles) * len(starts) <= 4 * len(age) + 1000:
+            intervals = Intervals(starts[None], widths[None], **layout)
+            return cls(profiles, observed, intervals, profile, column, (len(profiles), len(starts)))
+        # Covariates that differ from cell to cell would leave the grid nearly empty.
+        each = profiles.take(profile, np.arange(profiles.start.shape[-1]))
+        intervals = Intervals(age[:, None], width[:, None], **layout)
+        observed = None if observed is None else observed[profile]
+        return cls(each, observed, intervals, np.arange(len(age)), 0 * column, (len(age), 1))
+
+    @cached_property
+    def _flat(self) -> Array | None:
+        """Each cell's position in the flattened grid, or None if the two are the same."""
+        flat = self.row * self.shape[1] + self.column
+        return None if np.array_equal(flat, np.arange(self.shape[0] * self.shape[1])) else flat
+
+    @cached_property
+    def unused(self) -> Array | None:
+        """The grid points that hold no cell, where the law need not be valid."""
+        empty = np.ones(self.shape, bool)
+        empty[self.row, self.column] = False
+        return empty if empty.any() else None
+
+    def gather(self, grid: Array) -> Array:
+        """Return each cell's value."""
+        flat = grid.reshape(len(grid), -1)
+        return flat if self._flat is None else flat[:, self._flat]
+
+    def scatter(self, cells: Array) -> Array:
+        """Sum the cells' values at each grid point."""
+        if self._flat is not None:
+            size = self.shape[0] * self.shape[1]
+            cells = np.array([np.bincount(self._flat, each, size) for each in cells])
+        return cells.reshape(len(cells), *self.shape)
+
+    def jacobian(self, result: Dual, slopes: Array) -> Array:
+        """Return each cell's derivatives in `theta`, for a batch of one."""
+        in_slots = result.partials["slots"][:, 0, self.row, self.column]
+        return sum(d[:, None] * slopes[0, self.row, slot] for slot, d in enumerate(in_slots))
+
+
+@dataclass(frozen=True, eq=False)
+class LawRates:
+    """A law's rates on fixed cells; it follows the `Rates` protocol.
+
+    Attributes
+    ----------
+    rank : ndarray
+        Lowest for the reference profile, where components must be in order.
+    profile, age, width : ndarray
+        Each cell's profile and finite interval.
+    """
+
+    law: Composite
+    profiles: Profiles
+    anchors: Anchors
+    rank: Array
+    profile: Array
+    age: Array
+    width: Array
+    quantity: str
+    observed: Array | None = None
+
+    def __post_init__(self) -> None:
+        self.lower: Array
+        self.upper: Array
+        self.constraints: Array
+        limits = {"lower": self.anchors.lower, "upper": self.anchors.upper}
+        vars(self).update(limits, constraints=np.zeros((0, len(self.anchors.lower))))
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The cells' places."""
+        cells = self.profile, self.age, self.width
+        layout = {"quantity": self.quantity, "first_age": self.age.min()}
+        return Grid.of(self.profiles, self.observed, *cells, **layout)
+
+    def _on_grid(self, theta: Array, dual: bool) -> tuple[Any, Any]:
+        grid = self.grid
+        values, slopes = grid.profiles.values(theta, dual)
+        return Curve(self.law, values, grid.observed, dual).rates(grid.intervals), slopes
+
+    def rates(self, theta: Array) -> Array:
+        """Return the rates: NaN where `theta` is not valid."""
+        return self.grid.gather(self._on_grid(theta, False)[0])
+
+    def linearise(self, theta: Array) -> tuple[Array, PullBack]:
+        """Return the rates, and the function that carries a loss's derivatives back."""
+        grid = self.grid
+        result, slopes = self._on_grid(theta, True)
+        in_slots = result.partials["slots"].transpose(1, 2, 0, 3)
+        if grid.unused is not None:
+            in_slots = np.where(grid.unused[:, None], 0, in_slots)
+        flat = slopes.reshape(len(theta), -1, theta.shape[1]).swapaxes(1, 2)
+
+        def pull_back(slope: Array, curvature: Array) -> tuple[Array, Array]:
+            gradient = in_slots @ grid.scatter(slope)[..., None]
+            weighted = in_slots * grid.scatter(curvature)[:, :, None]
+            half = weighted @ in_slots.swapaxes(2, 3) @ slopes
+            information = flat @ half.reshape(len(theta), -1, theta.shape[1])
+            return (flat @ gradient.reshape(len(theta), -1, 1))[..., 0], information
+
+        return grid.gather(result.value), pull_back
+
+    def jacobian(self, theta: Array) -> Array:
+        """Return each rate's derivatives at one `theta`."""
+        return self.grid.jacobian(*self._on_grid(theta[None], True))
+
+    @cached_property
+    def _reference(self) -> Profiles:
+        return self.profiles.take(self.rank.argmin()[None], np.arange(len(self.lower)))
+
+    def crossings(self, theta: Array) -> Array:
+        """Return by how many years each pair of components is out of order at the reference."""
+        return self.law.crossings(self._reference.values(theta)[0][:, 0])
+
+    def separate(self) -> Iterator[tuple["LawRates", Array, Array]]:
+        """Yield the groups that share no parameter, with their elements of `theta` and cells."""
+        profile_of, element_of = np.nonzero(self.profiles.reach())
+        count, size = len(self.profiles), len(self.profiles) + len(self.lower)
+        edges = csr_array((np.ones(len(profile_of)), (profile_of, count + element_of)), (size, size))
+        labels = csgraph.connected_components(edges, directed=False)[1]
+        for label in np.unique(labels[count:]):
+            rows, elements = (np.flatnonzero(part == label) for part in np.split(labels, [count]))
+            cells = np.flatnonzero(labels[self.profile] == label)
+            anchors = self.anchors.take(elements)
+            part = replace(
+                self,
+                profiles=self.profiles.take(rows, elements),
+                anchors=replace(anchors, profile=np.searchsorted(rows, anchors.profile)),
+                rank=self.rank[rows],
+                profile=np.searchsorted(rows, self.profile[cells]),
+                age=self.age[cells],
+                width=self.width[cells],
+                observed=None if self.observed is None else self.observed[rows],
+            )
+            yield part, elements, cells
+
+    @cached_property
+    def signature(self) -> tuple[Any, ...]:
+        """Equal for two predictors of one formula that are the same function of `theta`."""
+        arrays = [self.profiles.start, self.lower, self.upper, self.profile, self.age, self.width]
+        if curves := self.profiles.curves:
+            arrays += [curves.limit, curves.log_a, curves.time]
+        arrays += [self.rank.argmin(), self.anchors.profile, np.asarray(self.observed, float)]
+        return self.quantity, self.law.origin, *((a.shape, a.tobytes()) for a in arrays)
