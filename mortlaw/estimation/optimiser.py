@@ -47,13 +47,25 @@ class Runs:
     settled: Array
     iterations: int = 0
 
+    def take(self, rows: Array) -> "Runs":
+        """Keep some runs."""
+        arrays = self.theta, self.table, self.value, self.gain, self.settled
+        return Runs(*(array[rows] for array in arrays), self.iterations)  # type: ignore[call-arg]
+
+    def improve(self, tables: Array, others: "Runs", always: bool = False) -> None:
+        """Replace the runs of some tables by others, wherever those end no higher."""
+        better = always | (others.value <= self.value[tables])
+        for name in ("theta", "value", "settled"):
+            getattr(self, name)[tables[better]] = getattr(others, name)[better]
+        self.iterations += others.iterations
+
 
 def minimise(
     problem: Problem,
     theta: Array,
     table: Array,
     maxiter: int = 300,
-    tolerance: float = 1e-10,
+    tolerance: float = 1e-9,
     damping: float = 1e-2,
     drop: Callable[[Runs], Array] | None = None,
 ) -> Runs:
@@ -94,7 +106,7 @@ def minimise(
             quality = np.minimum((value - new_value) / gain, 1)
             small = np.abs(gain) <= tolerance * (value + floor)
             done = small & ((lam < 1e-4) | ~better) | (lam > 1e10)
-            lam = lam * np.where(better & (gain > 0), np.maximum(SHRINK, 1 - (2 * quality - 1) ** 3), GROW)
+            lam = lam * np.where(better & (gain > 0), np.maximum(0.2, 1 - (2 * quality - 1) ** 3), 4)
             lam = np.maximum(lam, 1e-13)
             if better.all():
                 theta, value, gradient, information = trial, new_value, new_gradient, new_information
@@ -108,7 +120,6 @@ def minimise(
                 done = done | drop(runs)[live]
     return runs
 
-SHRINK, GROW, CAP = 0.2, 4.0, 1e-2
 
 def _step(
     gradient: Array, information: Array, free: Array, lam: Array, reach: Array, constraints: Array
@@ -117,7 +128,7 @@ def _step(
     size = gradient.shape[1]
     diagonal = information.diagonal(axis1=1, axis2=2)
     # A parameter with almost no influence would otherwise leap, and spoil the step of the rest.
-    ridge = lam[:, None] * diagonal + np.abs(gradient) * reach + 1e-300
+    ridge = lam[:, None] * diagonal + 0.1 * np.abs(gradient) * reach + 1e-300
     matrix = information.copy()
     matrix.reshape(len(matrix), -1)[:, :: size + 1] += np.where(free, ridge, 1e100)
     if len(constraints):

@@ -19,7 +19,10 @@ PLACES = (
     *((12, 12), (19, 3), (22, 7), (27, 14), (45, 35)),  # the accident hump
     *((35, 6), (52, 6), (60, 16), (68, 7), (90, 40)),  # early senescence
 )
-CLASSIC = None
+#: For the usual three laws on all of life, these few pairs of places reach what all pairs do.
+_CLASSIC = np.array(
+    [[(2, 4), (19.5, 3)], [(80, 250), (22.5, 7)], [(45, 35), (53, 6)], [(0.3, 1), (27.5, 14)]]
+)
 _SPREAD = 48  # points tried for the parameters that a law does not guess
 
 
@@ -138,8 +141,8 @@ class _Proposer:
     def mixture(self, node: Mixture) -> dict[int, Array]:
         *early, last = node.parts
         places = _placements(len(early))
-        if is_classic(self.law, self.data) and not self.thorough and CLASSIC is not None:
-            places = CLASSIC
+        if is_classic(self.law, self.data) and not self.thorough:
+            places = _CLASSIC
         parts = []
         for part, place in zip(early, places.swapaxes(0, 1), strict=True):
             factors = part.parts if isinstance(part, Product) else [part]

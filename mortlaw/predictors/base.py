@@ -17,19 +17,19 @@ QUANTITIES = ("qx", "mx", "mu", "sx", "dx", "ex")
 
 
 class Rates(Protocol):
-    """The rates of fixed cells, as a function of `theta` within bounds and constraints.
+    """The rates of fixed cells, as a function of `theta` within bounds and constraints."""
 
-    Attributes
-    ----------
-    lower, upper : ndarray
-        Bounds on `theta`.
-    constraints : ndarray
-        A row per linear combination of `theta` that must keep its starting value.
-    """
+    @property
+    def lower(self) -> Array:
+        """The lower bounds on `theta`."""
 
-    lower: Array
-    upper: Array
-    constraints: Array
+    @property
+    def upper(self) -> Array:
+        """The upper bounds on `theta`."""
+
+    @property
+    def constraints(self) -> Array:
+        """A row for each linear combination of `theta` that keeps its starting value."""
 
     def rates(self, theta: Array) -> Array:
         """Return the rates: NaN where `theta` is not valid."""

@@ -18,7 +18,7 @@ from mortlaw.laws.dual import ONE, Dual, value_of
 from mortlaw.predictors.base import PullBack
 from mortlaw.predictors.intervals import Intervals
 from mortlaw.predictors.parameters import Anchors
-from mortlaw.predictors.profiles import Profiles
+from mortlaw.predictors.profiles import Links, Profiles
 
 
 def distinct_intervals(age: Array, width: Array) -> tuple[Array, Array, Array]:
@@ -157,12 +157,20 @@ class LawRates:
     quantity: str
     observed: Array | None = None
 
-    def __post_init__(self) -> None:
-        self.lower: Array
-        self.upper: Array
-        self.constraints: Array
-        limits = {"lower": self.anchors.lower, "upper": self.anchors.upper}
-        vars(self).update(limits, constraints=np.zeros((0, len(self.anchors.lower))))
+    @property
+    def lower(self) -> Array:
+        """The lower bounds on `theta`."""
+        return self.anchors.lower
+
+    @property
+    def upper(self) -> Array:
+        """The upper bounds on `theta`."""
+        return self.anchors.upper
+
+    @property
+    def constraints(self) -> Array:
+        """None: a law's parameters need no identifying constraint."""
+        return np.zeros((0, len(self.lower)))
 
     @cached_property
     def grid(self) -> Grid:
@@ -210,8 +218,28 @@ class LawRates:
         """Return by how many years each pair of components is out of order at the reference."""
         return self.law.crossings(self._reference.values(theta)[0][:, 0])
 
+    def constant(self, age: Array, width: Array) -> "LawRates":
+        """Return the same law without effects, on one cell for each of some intervals."""
+        links = Links(self.law.slots)
+        free = np.array([index for index, slot in enumerate(links.slots) if slot.free], int)
+        first = [np.flatnonzero(self.anchors.slot == index)[0] for index in free]
+        zeros = np.zeros(len(free), int)
+        return replace(
+            self,
+            profiles=Profiles(links, np.eye(len(links.slots))[None][..., free]),
+            anchors=Anchors(free, zeros, zeros, self.lower[first], self.upper[first]),
+            rank=np.zeros(1),
+            profile=np.zeros(len(age), int),
+            age=age,
+            width=width,
+            observed=None if self.observed is None else self.observed[:1],
+        )
+
     def separate(self) -> Iterator[tuple["LawRates", Array, Array]]:
         """Yield the groups that share no parameter, with their elements of `theta` and cells."""
+        if len(self.profiles) == 1:
+            yield self, np.arange(len(self.lower)), np.arange(len(self.age))
+            return
         profile_of, element_of = np.nonzero(self.profiles.reach())
         count, size = len(self.profiles), len(self.profiles) + len(self.lower)
         edges = csr_array((np.ones(len(profile_of)), (profile_of, count + element_of)), (size, size))

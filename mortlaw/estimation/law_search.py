@@ -1,0 +1,175 @@
+"""Find the best optimum of a law, with no starting values."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.estimation import starts
+from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.optimiser import Runs
+from mortlaw.estimation.race import hold_in_order, in_order, law_of, race, snap_to_bounds, winners
+from mortlaw.predictors.law_rates import LawRates
+from mortlaw.predictors.parameters import LIMIT, SCALE, SHAPE
+
+#: Starting shapes of a Carriere curve: its time scale as a share of the data's span, and b.
+_PACES = ((0.5, 1.0), (0.7, 2.5), (2.0, 1.2))
+_OTHER_PACES = ((0.15, 0.7), (0.3, 4.0), (0.8, 4.0), (5.0, 0.6), (2.0, 2.5))
+#: Cells in one batch of the optimiser; more would spill out of the processor's cache.
+_BATCH_CELLS = 40_000
+
+
+def separate(objective: Objective) -> Iterator[tuple[Objective, Array]]:
+    """Split an objective into groups that share no parameter, batching those of one shape.
+
+    Yields
+    ------
+    Objective
+        Its rows run through the groups for the first table, then for the second, and so on.
+    ndarray
+        For each group, its elements of `theta`.
+    """
+    batches: dict[Any, tuple[LawRates, list[Array], list[Array]]] = {}
+    for part, elements, cells in law_of(objective).separate():
+        key = None if part is objective.predictor else part.signature
+        _, all_elements, all_cells = batches.setdefault(key, (part, [], []))
+        all_elements.append(elements)
+        all_cells.append(cells)
+    for part, all_elements, all_cells in batches.values():
+        data = (
+            each[:, np.array(all_cells)].reshape(-1, len(part.age))
+            for each in (objective.observed, objective.weight)
+        )
+        yield Objective(part, objective.loss, *data), np.array(all_elements)
+
+
+def search_law(objective: Objective, maxiter: int) -> Runs:
+    """Return the best optimum in order for each table."""
+    count, size = len(objective), len(objective.predictor.lower)
+    best = Runs(np.zeros((count, size)), np.arange(count), *np.zeros((2, count)), np.ones(count, bool))
+    for group, elements in separate(objective):
+        step = max(_BATCH_CELLS // group.observed.shape[1] // 2, 1)
+        for first in range(0, len(group), step):
+            runs = _search_group(group.take(slice(first, first + step)), maxiter)
+            table, member = np.divmod(first + runs.table, len(elements))
+            best.theta[table[:, None], elements[member]] = runs.theta
+            np.add.at(best.value, table, runs.value)
+            np.logical_and.at(best.settled, table, runs.settled)
+            best.iterations = max(best.iterations, runs.iterations)
+    return best
+
+
+def _search_group(objective: Objective, maxiter: int) -> Runs:
+    rates = law_of(objective)
+    constant = len(rates.profiles) == 1 and len(rates.age) == len(np.unique(rates.age))
+    propose = _constant_starts if constant else _starts_with_effects
+    best = winners(race(objective, propose(objective, False), maxiter))
+    if rates.profiles.curves:
+        _try_other_paces(objective, best, maxiter)
+
+    stuck = np.flatnonzero(~in_order(rates, best.theta) | np.isinf(best.value))
+    if len(stuck):
+        some = objective.take(stuck)
+        more = propose(some, True)
+        best.improve(stuck, again := winners(race(some, more, maxiter)), always=True)
+        crossed = np.flatnonzero(~in_order(rates, again.theta) & np.isfinite(again.value))
+        if len(crossed):
+            tries = np.concatenate([again.theta[crossed, None], more[crossed, :8]], axis=1)
+            held = hold_in_order(some.take(crossed), tries, again.value[crossed], maxiter)
+            best.improve(stuck[crossed], held, always=True)
+    snap_to_bounds(objective, best, maxiter)
+    return best
+
+
+def _constant_starts(objective: Objective, thorough: bool) -> Array:
+    """Return the most promising candidates for one cell per interval."""
+    rates = law_of(objective)
+    values = starts.candidates(rates.law, starts.sketch(objective), thorough)
+    with np.errstate(all="ignore"):
+        theta = rates.profiles.links.link(values)[..., rates.anchors.slot]
+    theta = np.clip(np.nan_to_num(theta), rates.lower, rates.upper)
+    most = (160 if rates.law.pairs else 12) * (1 + thorough)
+    if theta.shape[1] <= most:
+        return theta
+    chosen = []
+    for table, each in enumerate(theta):
+        value = objective.value(each, np.full(len(each), table))
+        chosen.append(each[np.argsort(value, kind="stable")[:most]])
+    return np.array(chosen)
+
+
+def _neighbourhoods(rates: LawRates) -> Array:
+    """Return, for each element of `theta`, a mask of the profiles that speak for it."""
+    curves, masks = rates.profiles.curves, []
+    for element, (slot, role) in enumerate(zip(rates.anchors.slot, rates.anchors.role, strict=True)):
+        design = curves.limit if curves and role == LIMIT else rates.profiles.start
+        mask = (design[:, slot, element] >= 0.75) | (role > LIMIT)
+        if curves and role <= LIMIT:
+            time = curves.time[:, slot]
+            distance = time[mask].max() - time if role == LIMIT else time - time[mask].min()
+            mask &= distance <= 0.15 * time.max()
+        masks.append(mask)
+    return np.array(masks)
+
+
+def _starts_with_effects(objective: Objective, thorough: bool) -> Array:
+    """Start each anchor from a constant law, fitted to all the data or to those near it."""
+    rates, tables = law_of(objective), len(objective)
+    anchors, everything = rates.anchors, np.ones((1, len(rates.age)), bool)
+    age, width, *data = starts.pool(objective, everything)
+    pooled = Objective(rates.constant(age, width), objective.loss, *data)
+    constant = law_of(pooled)
+    if not len(constant.lower):
+        return np.zeros((tables, 1, len(rates.lower)))
+    overall = _distinct_optima(pooled, thorough)
+    choices = [overall[:, :, None]]
+    near, which = np.unique(_neighbourhoods(rates), axis=0, return_inverse=True)
+    if len(near) > 1:
+        local = replace(pooled, **dict(zip(("observed", "weight"), starts.pool(objective, near[:, rates.profile])[2:], strict=True)))
+        # Moving off each overall optimum keeps the components' roles; a fresh fit may do better.
+        for seed in overall.swapaxes(0, 1):
+            moved = race(local, np.repeat(seed, len(near), axis=0)[:, None], 15)
+            choices.append(moved.theta.reshape(tables, 1, len(near), -1))
+        fresh = winners(race(local, _constant_starts(local, False), 40))
+        choices.append(fresh.theta.reshape(tables, 1, len(near), -1))
+
+    is_value = (anchors.role <= LIMIT) & (anchors.slot < len(rates.law.slots))
+    column = np.searchsorted(constant.anchors.slot, anchors.slot) * is_value
+    theta = np.concatenate(
+        [each[:, :, which.ravel() % each.shape[2], column] * is_value for each in choices], axis=1
+    )
+    if not rates.profiles.curves:
+        return theta
+    moving = theta[:, overall.shape[1] :]
+    shaped = [_with_pace(rates, moving, pace, anchors.role > LIMIT) for pace in _PACES]
+    return np.concatenate([_with_pace(rates, theta[:, :1], _PACES[0], anchors.role > LIMIT), *shaped], axis=1)
+
+
+def _distinct_optima(objective: Objective, thorough: bool) -> Array:
+    """Return each table's best optimum and, for a mixture, the best that is unlike it."""
+    runs = race(objective, _constant_starts(objective, thorough), 60)
+    theta = runs.theta.reshape(len(objective), -1, runs.theta.shape[1])
+    if not law_of(objective).law.pairs:
+        return theta[:, :1]
+    unlike = (np.abs(theta - theta[:, :1]).max(axis=2) > 1).argmax(axis=1)
+    return np.stack([theta[:, 0], theta[np.arange(len(theta)), unlike]], axis=1)
+
+
+def _with_pace(rates: LawRates, theta: Array, pace: tuple[float, float], which: Array) -> Array:
+    """Set the time scale and b of some curves."""
+    role, span = rates.anchors.role, rates.upper - np.log(10)
+    theta = np.where(which & (role == SCALE), span + np.log(pace[0]), theta)
+    return np.where(which & (role == SHAPE), np.log(pace[1]), theta)
+
+
+def _try_other_paces(objective: Objective, best: Runs, maxiter: int) -> None:
+    """Give each curve in turn other shapes: a sudden step and a slow drift are separate optima."""
+    rates = law_of(objective)
+    anchors = rates.anchors
+    curves = [anchors.slot == slot for slot in np.unique(anchors.slot[anchors.role == SCALE])]
+    tries = [_with_pace(rates, best.theta, pace, curve) for curve in curves for pace in _OTHER_PACES]
+    again = winners(race(objective, np.stack([best.theta, *tries], axis=1), maxiter, 10))
+    better = np.flatnonzero(in_order(rates, again.theta))
+    best.improve(better, again.take(better))

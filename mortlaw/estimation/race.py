@@ -1,0 +1,126 @@
+"""Run many starts of a law side by side, and keep the best optimum that is in order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.optimiser import Runs, minimise
+from mortlaw.predictors.law_rates import LawRates
+
+#: A run is dropped when this many steps like its last would still leave it behind the leader.
+_PATIENCE = 40
+#: Runs whose link values all differ by less than this are on the way to the same optimum.
+_SAME = 0.25
+
+
+def law_of(objective: Objective) -> LawRates:
+    """Return an objective's predictor, which must be a law."""
+    assert isinstance(objective.predictor, LawRates)
+    return objective.predictor
+
+
+def in_order(rates: LawRates, theta: Array) -> Array:
+    """Say for each `theta` whether the components' modal ages rise as they are written."""
+    if not rates.law.pairs:
+        return np.ones(len(theta), bool)
+    with np.errstate(all="ignore"):
+        return (rates.crossings(theta) <= 1e-9).all(axis=1)
+
+
+def race(objective: Objective, starts: Array, maxiter: int, patience: float = _PATIENCE) -> Runs:
+    """Descend from `starts` (tables by starts by `theta`); return them all, each table's best first."""
+    rates, (tables, count, size) = law_of(objective), starts.shape
+    dropped = np.zeros((tables, count), bool)
+
+    def drop(runs: Runs) -> Array:
+        if runs.iterations < 4 or ((~dropped).sum(axis=1) <= 1).all():
+            return dropped.ravel()
+        value, gain = runs.value.reshape(tables, count), runs.gain.reshape(tables, count)
+        ordered = in_order(rates, runs.theta).reshape(tables, count)
+        merit = np.where(ordered & ~dropped, value, np.inf)
+        leader = np.arange(tables), merit.argmin(axis=1)
+        best, theta = merit[leader][:, None], runs.theta.reshape(tables, count, size)
+        following = np.abs(theta - theta[leader][:, None]).max(axis=2) < _SAME
+        hopeless = value - patience * gain > best
+        crossed = ~ordered & (gain < 1e-3 * value)
+        lost = (following | hopeless | crossed) & (merit > best)
+        dropped[lost] = True
+        return dropped.ravel()
+
+    table = np.repeat(np.arange(tables), count)
+    runs = minimise(objective, starts.reshape(-1, size), table, maxiter, drop=drop)
+    unusable = ~in_order(rates, runs.theta) | np.isinf(runs.value)
+    return runs.take(np.lexsort((runs.value, dropped.ravel(), unusable, table)))
+
+
+def winners(runs: Runs) -> Runs:
+    """Return each table's best run from a race."""
+    return runs.take(np.flatnonzero(np.diff(runs.table, prepend=-1)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Ordered:
+    """An objective plus a steep penalty on components that are out of order."""
+
+    objective: Objective
+    strength: Array
+
+    @property
+    def predictor(self) -> LawRates:
+        return law_of(self.objective)
+
+    @property
+    def resolution(self) -> Array:
+        return self.objective.resolution
+
+    def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
+        value, gradient, information = self.objective(theta, table)
+        size = theta.shape[1]
+        points = theta[:, None] + 1e-6 * np.eye(size + 1, size, -1)
+        gaps = self.predictor.crossings(points.reshape(-1, size)).reshape(len(theta), size + 1, -1)
+        excess = np.maximum(gaps[:, 0] + 0.01, 0) * (gaps[:, 0] != 0)
+        slopes = (gaps[:, 1:] - gaps[:, :1]) * 1e6 * (excess > 0)[:, None]
+        strength = self.strength[table]
+        return (
+            value + strength * np.vecdot(excess, excess),
+            gradient + strength[:, None] * (slopes @ excess[..., None])[..., 0],
+            information + strength[:, None, None] * slopes @ slopes.swapaxes(1, 2),
+        )
+
+
+def hold_in_order(objective: Objective, starts: Array, scale: Array, maxiter: int) -> Runs:
+    """Return the best fit under the order as a constraint, where no free optimum obeys it."""
+    tables, count, size = starts.shape
+    theta, table = starts.reshape(-1, size), np.repeat(np.arange(tables), count)
+    for strength in (1e-2, 1e2):
+        with np.errstate(all="ignore"):
+            runs = minimise(_Ordered(objective, strength * scale), theta, table, maxiter)
+        theta = runs.theta
+    runs.value = objective.value(theta, table)
+    unusable = ~in_order(law_of(objective), theta)
+    return winners(runs.take(np.lexsort((runs.value, unusable, table))))
+
+
+def snap_to_bounds(objective: Objective, best: Runs, maxiter: int) -> None:
+    """Put a parameter on its bound if it is only drifting there, as a vanishing term does."""
+    rates, tables = law_of(objective), np.arange(len(objective))
+    _, gradient, information = objective(best.theta, tables)
+    bound = np.where(gradient > 0, rates.lower, rates.upper)
+    drifting = np.abs(gradient) > 2 * information.diagonal(axis1=1, axis2=2)
+    table, element = np.nonzero(drifting & (best.theta != bound) & np.isfinite(bound))
+    if not len(table):
+        return
+    trial = best.theta[table]
+    trial[np.arange(len(table)), element] = bound[table, element]
+    slack = 1e-10 * best.value + objective.resolution * 1e-6
+    harmless = objective.value(trial, table) <= (best.value + slack)[table]
+    harmless &= in_order(rates, trial)
+    table, element = table[harmless], element[harmless]
+    if len(table):
+        snapped, moved = best.theta.copy(), np.unique(table)
+        snapped[table, element] = bound[table, element]
+        runs = minimise(objective, snapped[moved], moved, maxiter, damping=1e-5)
+        good = (runs.value <= (best.value + slack)[moved]) & in_order(rates, runs.theta)
+        best.improve(moved[good], runs.take(good), always=True)
