@@ -14,6 +14,8 @@ from mortlaw.errors import DataError, check_choice, counted, listing
 
 #: Column name to values: a NumPy array, or a pandas Categorical, which keeps its order of levels.
 Columns = dict[str, Any]
+#: The column of precision weights; no formula can name it.
+WEIGHTS = "`weights`"
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +164,7 @@ def describe(key: Mapping[str, Any]) -> str:
 
 def covariates_of(names: Iterable[str]) -> list[str]:
     """Pick the columns that may be covariates."""
-    return [name for name in names if name not in (*MEASURES, "age", "width")]
+    return [name for name in names if name not in (*MEASURES, "age", "width", WEIGHTS)]
 
 
 def columns_of(frame: pd.DataFrame) -> Columns:
@@ -252,7 +254,7 @@ def _table_keys(columns: Columns, values: set[str]) -> tuple[str, ...]:
     names = [name for name in covariates_of(columns) if name not in values]
     coded = {name: pd.factorize(columns[name], use_na_sentinel=False) for name in names}
     keys = set()
-    for name in sorted(names, key=lambda n: (n not in ("sex", "year"), len(coded[n][1]))):
+    for name in sorted(names, key=lambda n: (n not in ("sex", "year"), n.endswith("_width"), len(coded[n][1]))):
         codes, levels = coded[name]
         finer, seen = pd.factorize(cell * len(levels) + codes)
         if len(seen) > distinct:

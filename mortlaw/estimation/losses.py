@@ -62,7 +62,7 @@ def _poisson(o: Array, f: Array) -> Terms:
 
 
 def _binomial(o: Array, f: Array) -> Terms:
-    value = special.xlogy(o, o / f) + (1 - o) * np.log1p((f - o) / (1 - f))
+    value = special.xlogy(o, o / f) + special.xlog1py(1 - o, np.maximum((f - o) / (1 - f), -1))
     precision = 1 / (f * (1 - f))
     return 2 * value, (f - o) * precision, precision
 

@@ -28,6 +28,38 @@ class Problem(Protocol):
         """Return the loss, half its gradient, and half its expected Hessian."""
 
 
+@dataclass(frozen=True, eq=False)
+class Penalised:
+    """A problem plus a sum of squares.
+
+    Attributes
+    ----------
+    residuals : callable
+        From `theta` and its tables to the terms that are squared, and their derivatives.
+    """
+
+    problem: Problem
+    residuals: Callable[[Array, Array], tuple[Array, Array]]
+
+    @property
+    def predictor(self) -> Rates:
+        """The source of bounds and constraints."""
+        return self.problem.predictor
+
+    @property
+    def resolution(self) -> Array:
+        """The problem's own."""
+        return self.problem.resolution
+
+    def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
+        """Return the penalised loss, half its gradient, and half its expected Hessian."""
+        value, gradient, information = self.problem(theta, table)
+        with np.errstate(all="ignore"):  # as for the loss itself
+            terms, slopes = self.residuals(theta, table)
+            value = np.nan_to_num(value + np.vecdot(terms, terms), nan=np.inf, posinf=np.inf)
+            return value, gradient + (terms[:, None] @ slopes)[:, 0], information + slopes.mT @ slopes
+
+
 @dataclass(eq=False)
 class Runs:
     """The state of each start.
@@ -126,33 +158,38 @@ def _step(
 ) -> Array:
     """Solve the damped normal equations for the parameters that no bound holds back."""
     size = gradient.shape[1]
-    diagonal = information.diagonal(axis1=1, axis2=2)
+    diagonal = np.abs(information.diagonal(axis1=1, axis2=2))
     # A parameter with almost no influence would otherwise leap, and spoil the step of the rest.
     ridge = lam[:, None] * diagonal + 0.1 * np.abs(gradient) * reach + 1e-300
     matrix = information.copy()
     matrix.reshape(len(matrix), -1)[:, :: size + 1] += np.where(free, ridge, 1e100)
     if len(constraints):
-        step = _solve_constrained(matrix, gradient, constraints)
+        step = solve_constrained(matrix, gradient, constraints)
     else:
-        step = _solve(matrix, gradient[..., None])[..., 0]
+        step = solve(matrix, gradient[..., None])[..., 0]
     return -step / np.maximum(np.abs(step * reach).max(axis=1, keepdims=True), 1)
 
 
-def _solve(matrix: Array, right: Array) -> Array:
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve a batch of systems; a singular one gives NaN."""
     try:
         return np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:  # one singular member must not stop the others
         if len(matrix) == 1:
             return np.full(right.shape, np.nan)
-        return np.concatenate([_solve(a[None], b[None]) for a, b in zip(matrix, right, strict=True)])
+        return np.concatenate([solve(a[None], b[None]) for a, b in zip(matrix, right, strict=True)])
 
 
-def _solve_constrained(matrix: Array, gradient: Array, constraints: Array) -> Array:
-    """Solve the system bordered by its Lagrange multipliers."""
+def bordered(matrix: Array, constraints: Array) -> Array:
+    """Border a batch of matrices with the rows of their Lagrange multipliers."""
     count, size = constraints.shape
-    bordered = np.zeros((len(matrix), size + count, size + count))
-    bordered[:, :size, :size] = matrix
-    bordered[:, size:, :size], bordered[:, :size, size:] = constraints, constraints.T
-    right = np.zeros((len(matrix), size + count, 1))
-    right[:, :size, 0] = gradient
-    return _solve(bordered, right)[:, :size, 0]
+    result = np.zeros((len(matrix), size + count, size + count))
+    result[:, :size, :size] = matrix
+    result[:, size:, :size], result[:, :size, size:] = constraints, constraints.T
+    return result
+
+
+def solve_constrained(matrix: Array, right: Array, constraints: Array) -> Array:
+    """Return the Newton steps that leave each row of `constraints` unchanged."""
+    padded = np.concatenate([right, np.zeros((len(right), len(constraints)))], axis=1)
+    return solve(bordered(matrix, constraints), padded[..., None])[:, : right.shape[1], 0]

@@ -1,12 +1,12 @@
 """Run many starts of a law side by side, and keep the best optimum that is in order."""
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.estimation.objective import Objective
-from mortlaw.estimation.optimiser import Runs, minimise
+from mortlaw.estimation.optimiser import Penalised, Runs, minimise
 from mortlaw.predictors.law_rates import LawRates
 
 #: A run is dropped when this many steps like its last would still leave it behind the leader.
@@ -60,34 +60,15 @@ def winners(runs: Runs) -> Runs:
     return runs.take(np.flatnonzero(np.diff(runs.table, prepend=-1)))
 
 
-@dataclass(frozen=True, eq=False)
-class _Ordered:
-    """An objective plus a steep penalty on components that are out of order."""
-
-    objective: Objective
-    strength: Array
-
-    @property
-    def predictor(self) -> LawRates:
-        return law_of(self.objective)
-
-    @property
-    def resolution(self) -> Array:
-        return self.objective.resolution
-
-    def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
-        value, gradient, information = self.objective(theta, table)
-        size = theta.shape[1]
-        points = theta[:, None] + 1e-6 * np.eye(size + 1, size, -1)
-        gaps = self.predictor.crossings(points.reshape(-1, size)).reshape(len(theta), size + 1, -1)
-        excess = np.maximum(gaps[:, 0] + 0.01, 0) * (gaps[:, 0] != 0)
-        slopes = (gaps[:, 1:] - gaps[:, :1]) * 1e6 * (excess > 0)[:, None]
-        strength = self.strength[table]
-        return (
-            value + strength * np.vecdot(excess, excess),
-            gradient + strength[:, None] * (slopes @ excess[..., None])[..., 0],
-            information + strength[:, None, None] * slopes @ slopes.swapaxes(1, 2),
-        )
+def _disorder(rates: LawRates, strength: Array, theta: Array, table: Array) -> tuple[Array, Array]:
+    """Return by how much each pair is out of order, to be squared, and the derivatives."""
+    size = theta.shape[1]
+    points = theta[:, None] + 1e-6 * np.eye(size + 1, size, -1)
+    gaps = rates.crossings(points.reshape(-1, size)).reshape(len(theta), size + 1, -1)
+    excess = np.maximum(gaps[:, 0] + 0.01, 0) * (gaps[:, 0] != 0)  # two modes at 0 are in order
+    slopes = (gaps[:, 1:] - gaps[:, :1]).mT * 1e6 * (excess > 0)[..., None]
+    root = np.sqrt(strength[table, None])
+    return root * excess, root[..., None] * slopes
 
 
 def hold_in_order(objective: Objective, starts: Array, scale: Array, maxiter: int) -> Runs:
@@ -95,8 +76,8 @@ def hold_in_order(objective: Objective, starts: Array, scale: Array, maxiter: in
     tables, count, size = starts.shape
     theta, table = starts.reshape(-1, size), np.repeat(np.arange(tables), count)
     for strength in (1e-2, 1e2):
-        with np.errstate(all="ignore"):
-            runs = minimise(_Ordered(objective, strength * scale), theta, table, maxiter)
+        penalty = partial(_disorder, law_of(objective), strength * scale)
+        runs = minimise(Penalised(objective, penalty), theta, table, maxiter)
         theta = runs.theta
     runs.value = objective.value(theta, table)
     unusable = ~in_order(law_of(objective), theta)

@@ -21,7 +21,13 @@ PLACES = (
 )
 #: For the usual three laws on all of life, these few pairs of places reach what all pairs do.
 _CLASSIC = np.array(
-    [[(2, 4), (19.5, 3)], [(80, 250), (22.5, 7)], [(45, 35), (53, 6)], [(0.3, 1), (27.5, 14)]]
+    [
+        [(2, 4), (19.5, 3)],
+        [(80, 250), (22.5, 7)],
+        [(45, 35), (53, 6)],
+        [(0.3, 1), (27.5, 14)],
+        [(0.4, 1.2), (80, 6)],
+    ]
 )
 _SPREAD = 48  # points tried for the parameters that a law does not guess
 

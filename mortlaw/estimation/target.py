@@ -6,12 +6,10 @@ import numpy as np
 from scipy import special
 
 from mortlaw._typing import Array
-from mortlaw.data.cells import Cells
+from mortlaw.data.cells import WEIGHTS, Cells
 from mortlaw.errors import DataError, check_choice
 from mortlaw.estimation.losses import LOSSES, Loss
 
-#: The column of precision weights among the cells; no formula can name it.
-WEIGHTS = "`weights`"
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +68,12 @@ def choose_loss(name: str | None, cells: Cells, link: str | None) -> Loss:
     return LOSSES[name]
 
 
-def make_target(cells: Cells, loss: Loss, omega: float) -> tuple[Cells, Target]:
+def make_target(cells: Cells, loss: Loss, omega: float, link: str | None) -> tuple[Cells, Target]:
     """Leave out the cells that a loss cannot use, with notes, and return the rest."""
     source = "counts"
     if not loss.counts:
-        source = next((name for name in ("qx", "mx") if name in cells), source)
+        rates = ("mx", "qx") if (link, loss.quantity) == ("log", "rate") else ("qx", "mx")
+        source = next((name for name in rates if name in cells), source)
     quantity = loss.quantity
     if quantity == "rate":
         quantity = "qx" if source == "qx" or (source == "counts" and cells.initial) else "mx"
@@ -86,8 +85,8 @@ def make_target(cells: Cells, loss: Loss, omega: float) -> tuple[Cells, Target]:
     else:
         cells = cells.without(np.isnan(cells[source]), f"with a missing {source}")
     is_open = np.isinf(cells.width)
-    if quantity == "mx" and not (source == "counts" and cells.initial):
-        late = is_open & (cells.age >= omega)
+    if quantity == "mx" and link != "logit" and not (source == "counts" and cells.initial):
+        late = is_open & (cells.age >= omega) & (link is None)
         cells = cells.without(late, f"whose open group starts at the limiting age, {omega:g}")
     else:
         cells = cells.without(is_open, "of an open age group, where everyone dies")

@@ -119,6 +119,10 @@ GOMPERTZ = Law(
     source="Gompertz (1825)",
     guess=_guess_gompertz,
     mode=lambda m, sigma: m,
+    derived={
+        "B (mu = B c^x)": lambda m, sigma: np.exp(-m / sigma) / sigma,
+        "c (mu = B c^x)": lambda m, sigma: np.exp(1 / sigma),
+    },
 )
 INVGOMPERTZ = Law(
     "invgompertz",

@@ -92,6 +92,12 @@ class Composite:
         gaps = [modal_age(young, each) - modal_age(old, each) for young, old in self.pairs]
         return np.concatenate(gaps, axis=-1) if gaps else np.zeros((*values.shape[:-1], 0))
 
+    def with_loose_weights(self) -> "Composite":
+        """Return the law with weights as plain positive parameters, as two-stage fits have them."""
+        loose = {"bounds": (1e-10, 1), "mixture": None, "derived": False}
+        slots = (replace(s, **loose) if s.mixture else s for s in self.slots)  # type: ignore[arg-type]
+        return Composite(self.root, tuple(slots))
+
     def equation(self) -> list[str]:
         """Return the lines of the printed equation."""
         if isinstance(self.root, Single):

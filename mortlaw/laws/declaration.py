@@ -8,7 +8,7 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
-from mortlaw.laws.dual import join, linear, value_of
+from mortlaw.laws.dual import join, linear, pick, value_of
 from mortlaw.laws.quadrature import panel_rule
 from mortlaw.laws.sketch import Sketch
 
@@ -57,7 +57,7 @@ class Parameter:
         return self.bounds or ((low / 1e6, high * 1e6) if self.positive else (-np.inf, np.inf))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Law:
     """The declaration of a mortality law.
 
@@ -100,6 +100,10 @@ class Law:
         Parameters that only age 0 determines.
     ridge : tuple of str, optional
         Two parameters that tend to trade off, and the combination of them that is identified.
+    derived : dict
+        Functions of the parameters that the summary also shows, by name.
+    causes : callable, optional
+        From age and the parameters to the terms, by name, in whose ratio the force is shared.
     """
 
     name: str
@@ -119,6 +123,8 @@ class Law:
     on_observed_survival: bool = False
     seen_at_birth: tuple[str, ...] = ()
     ridge: tuple[str, str, str] | None = None
+    derived: Mapping[str, Callable[..., Any]] = field(default_factory=dict, repr=False)
+    causes: Callable[..., dict[str, Array]] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         names = [parameter.name for parameter in self.parameters]
@@ -146,8 +152,7 @@ def log_survival(law: Law, x: Array, values: Sequence[Any], start: float) -> Any
         terms = force(law, nodes, values) * weights
         parts = linear(lambda a: np.add.reduceat(a, first, axis=-1), terms)
     total = linear(lambda a: -np.cumsum(a, axis=-1), join([np.zeros(1), parts]))
-    at = np.searchsorted(edges, x)
-    return total[..., at[0]] if len(x) == 1 else total[..., np.arange(len(x))[:, None], at]
+    return pick(total, np.searchsorted(edges, x))
 
 
 def force(law: Law, x: Array, values: Sequence[Any]) -> Any:

@@ -156,6 +156,11 @@ def join(numbers: Sequence[Any]) -> Any:
     return linear(concatenate, *numbers)
 
 
+def pick(number: Any, at: Any) -> Any:
+    """Index the last axis, with one row of positions for all profiles or a row for each."""
+    return number[..., at[0]] if len(at) == 1 else number[..., np.arange(len(at))[:, None], at]
+
+
 def closed_form(steps: Callable[..., Iterator[Any]]) -> Callable[..., Any]:
     """Wrap a generator of a value and then its derivative in each parameter, in order."""
 

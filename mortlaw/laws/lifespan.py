@@ -79,6 +79,12 @@ _BEND = {
 }
 
 
+def _three_causes(x: Array, young: Any, old: Array) -> dict[str, Array]:
+    A, B, C, D, E, F = young
+    child = _young(x, A, B, C, 0, E, F)
+    return {"childhood": child, "accident": _young(x, A, B, C, D, E, F) - child, "senescence": old}
+
+
 @cache
 def _heligman_pollard(form: int = 1) -> Law:
     if form not in _FORMS:
@@ -95,15 +101,8 @@ def _heligman_pollard(form: int = 1) -> Law:
         variant=_heligman_pollard,
         options=("form",),
         seen_at_birth=("B",),
+        causes=lambda x, *p: _three_causes(x, p[:6], p[6] * p[7] ** x if form == 1 else qx(0, x, *p[6:])),
     )
-
-
-def heligman_pollard_causes(x: Array, values: dict[str, Array]) -> dict[str, Array]:
-    """Return the law's three terms, the last as a probability or as odds, at whole ages."""
-    A, B, C, D, F = (values[name] for name in "ABCDF")
-    E = values["E"] if "E" in values else np.where(x <= F, values["E1"], values["E2"])
-    child = _young(x, A, B, C, 0, E, F)
-    return {"childhood": child, "accident": _young(x, A, B, C, D, E, F) - child}
 
 
 KOSTAKI = replace(
@@ -116,6 +115,9 @@ KOSTAKI = replace(
     ],
     qx=lambda x, A, B, C, D, E1, E2, F, G, H: _from_odds(
         _young(x, A, B, C, D, np.where(x <= F, E1, E2), F) + G * H**x
+    ),
+    causes=lambda x, A, B, C, D, E1, E2, F, G, H: _three_causes(
+        x, (A, B, C, D, np.where(x <= F, E1, E2), F), G * H**x
     ),
     source="Kostaki (1992)",
     variant=None,

@@ -9,7 +9,7 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
 from mortlaw.laws.declaration import Law, Parameter
-from mortlaw.laws.dual import chain, join, linear, value_of
+from mortlaw.laws.dual import chain, join, linear, pick, value_of
 from mortlaw.laws.quadrature import unit_rule
 from mortlaw.laws.sketch import Sketch
 
@@ -64,14 +64,11 @@ def _observed_qx(x: Array, A: Any, B: Any, C: Any, D: Any, observed: Array) -> A
         known = observed[:, year : year + 1] if year < observed.shape[1] else np.nan
         H = np.where(np.isfinite(known), known, H + np.log1p(last))
         odds.append(last := _force(H, A, B, C, D))
-    at = x.astype(int)
-    chosen = join(odds)[..., at.ravel()] if x.ndim == 1 or len(x) == 1 else None
-    if chosen is None:
-        chosen = join(odds)[..., np.arange(len(x))[:, None], at]
+    chosen = pick(join(odds), np.atleast_2d(x).astype(int))
     return chosen / (1 + chosen)
 
 
-def mean_life(A: Array, B: Array, C: Array, D: Array) -> Array:
+def _mean_life(A: Array, B: Array, C: Array, D: Array) -> Array:
     """Return the integral of 1/mu over R from 0 to 1: the expected years after the origin."""
     each = [np.asarray(p, float)[..., None] for p in (A, B, C, D)]
     knee = _knee(*each)
@@ -113,6 +110,11 @@ def _reliability(origin: float = 0, survival: str = "solved") -> Law:
         options=("origin", "survival"),
         origin=origin,
         ridge=("A", "C", "C A^D"),
+        derived={
+            "plateau": lambda A, B, C, D: B + C,
+            "mean_life": _mean_life,
+            "C A^D": lambda A, B, C, D: C * A**D,
+        },
     )
     if survival == "solved":
         return law

@@ -37,5 +37,8 @@ class Rates(Protocol):
     def linearise(self, theta: Array) -> tuple[Array, PullBack]:
         """Return the rates, and the function that carries a loss's derivatives back."""
 
+    def unit(self, theta: Array) -> Array:
+        """Return a sizeable change in each element of `theta`, to judge standard errors by."""
+
     def jacobian(self, theta: Array) -> Array:
         """Return each rate's derivatives at one `theta`, as a dense or a sparse matrix."""

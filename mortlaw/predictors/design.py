@@ -44,7 +44,9 @@ def check_size(count: float, place: spec.Place) -> None:
 
 
 class Design:
-    """The columns of some terms, after an intercept.
+    """The columns of some terms, after a column of ones.
+
+    Unless `level` is true that first column is not in the model, so the terms are coded in full.
 
     Attributes
     ----------
@@ -54,7 +56,10 @@ class Design:
         The factors of the term that each column belongs to.
     """
 
-    def __init__(self, terms: Sequence[spec.Term], fitted: Columns, place: spec.Place) -> None:
+    def __init__(
+        self, terms: Sequence[spec.Term], fitted: Columns, place: spec.Place, level: bool = True
+    ) -> None:
+        self._level = level
         self.variables = {f: learn(f, fitted) for f in dict.fromkeys(f for t in terms for f in t)}
         self.names: list[str] = [""]
         self.terms: list[frozenset[spec.Factor]] = [frozenset()]
@@ -79,7 +84,7 @@ class Design:
 
     def _ask_patsy(self, terms: Sequence[spec.Term], place: spec.Place) -> list[tuple[Any, Any]]:
         typed = {factor: _Typed(variable) for factor, variable in self.variables.items()}
-        wanted = [patsy.INTERCEPT, *(patsy.Term([typed[f] for f in term]) for term in terms)]
+        wanted = [patsy.INTERCEPT] * self._level + [patsy.Term([typed[f] for f in t]) for t in terms]
         try:
             (info,) = patsy.design_matrix_builders(
                 [wanted], lambda: iter([{}]), patsy.EvalEnvironment([]), NA_action="raise"

@@ -26,6 +26,8 @@ _ARITHMETIC: dict[str, Any] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power},
     **{name: getattr(np, name) for name in ("log", "exp", "sqrt", "abs", "maximum", "minimum")},
 }
+#: A column that, in a forecast, stands in for the year wherever years are levels.
+PINNED_YEAR = "`year`"
 _LEARNED = ("center", "standardize", "cr", "bs")
 
 
@@ -93,7 +95,8 @@ class Variable:
     def codes(self, columns: Columns) -> Array:
         """Return each row's position among the levels."""
         assert self.levels is not None
-        values = np.asarray(self.raw(columns))
+        pinned = self.name == "year" and PINNED_YEAR in columns
+        values = np.asarray(columns[PINNED_YEAR] if pinned else self.raw(columns))
         codes = pd.Index(self.levels).get_indexer(values)
         if (codes < 0).any():
             unseen = dict.fromkeys(repr(plain(value)) for value in values[codes < 0])
@@ -119,6 +122,8 @@ def learn(factor: spec.Factor, fitted: Columns) -> Variable:
     """Find out whether a factor is categorical, and its levels or its width."""
     if not spec.columns_in(factor):
         raise factor.place.error(f"{factor} names no column, so it cannot be an effect.")
+    if list(spec.columns_in(factor)) == ["age"]:  # a missing cell must not move the mean age
+        fitted = {"age": np.unique(fitted["age"])}
     values = Variable(factor, fitted).raw(fitted)
     free = isinstance(factor, spec.TimeCurve) and factor.kind == "free"
     if not hasattr(values, "dtype"):

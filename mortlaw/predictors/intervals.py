@@ -62,9 +62,13 @@ class Intervals:
             self._order[wide] = count + np.arange(len(wide))
             self.nodes = np.concatenate([self.nodes, nodes], axis=1)
 
+    def hazard(self, log_sf: Any) -> Any:
+        """Return -ln(1 - q) for each interval, from log survival at `nodes`."""
+        return log_sf[..., self._start] - log_sf[..., self._end]
+
     def rates(self, log_sf: Any) -> Any:
         """Return the quantity for each interval, from log survival at `nodes`."""
-        hazard = log_sf[..., self._start] - log_sf[..., self._end]
+        hazard = self.hazard(log_sf)
         if self.quantity == "qx":
             return _dying(hazard)
         if self.quantity == "dx":

@@ -1,5 +1,6 @@
 """A law with effects, bound to the cells that it is fitted on."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,14 @@ from mortlaw._typing import Array
 from mortlaw.data.cells import Cells, Columns, combine_codes, describe
 from mortlaw.errors import DataError
 from mortlaw.formula import spec
+from mortlaw.laws.algebra import Mixture, walk
 from mortlaw.laws.composite import compose
-from mortlaw.laws.dual import join, value_of
+from mortlaw.laws.dual import join, pick, value_of
 from mortlaw.predictors.intervals import Intervals
 from mortlaw.predictors.law_rates import Curve, Grid, LawRates
 from mortlaw.predictors.parameters import ParameterMap
 from mortlaw.predictors.profiles import Profiles
+from mortlaw.predictors.schedule import LawSchedule
 
 
 def distinct_rows(columns: Columns, names: list[str], size: int) -> tuple[Columns, Array, int]:
@@ -23,6 +26,27 @@ def distinct_rows(columns: Columns, names: list[str], size: int) -> tuple[Column
     codes = combine_codes((columns[name] for name in names), size)
     _, first, profile = np.unique(codes, return_index=True, return_inverse=True)
     return {name: columns[name][first] for name in names}, profile, len(first)
+
+
+def single_years(first: float, omega: float) -> tuple[Array, Array]:
+    """Return the starts and widths of the years of age from `first` up to `omega`."""
+    if not first < omega:
+        raise DataError(f"Age {first:g} is not below the limiting age, {omega:g}. Raise omega=.")
+    age = np.arange(first, omega)
+    return age, np.minimum(omega - age, 1)
+
+
+def schedule_of(curve: Curve, age: Array, width: Array) -> LawSchedule:
+    """Integrate a curve that has one profile for all the intervals, or one for each."""
+    shape = (1, -1) if curve.values.shape[1] == 1 else (-1, 1)
+    intervals = Intervals(age.reshape(shape), width.reshape(shape), "years", points=8)
+    parts = []
+    with np.errstate(all="ignore"):  # the caller refuses what is not valid
+        for first in range(0, len(curve.values), 200):
+            log_sf = replace(curve, values=curve.values[first : first + 200]).log_sf(intervals.nodes, intervals.start)
+            parts.append((intervals.hazard(log_sf), intervals.rates(log_sf)))
+    hazard, years = (np.concatenate(each).reshape(-1, len(age)) for each in zip(*parts, strict=True))
+    return LawSchedule(age, width, np.maximum(hazard, 0), np.clip(years, 1e-300, width))
 
 
 class LawPredictor:
@@ -36,10 +60,15 @@ class LawPredictor:
         What the optimiser works on.
     """
 
-    def __init__(self, formula: spec.Formula, cells: Cells, quantity: str, omega: float) -> None:
+    def __init__(self, formula: spec.Formula, cells: Cells, quantity: str, omega: float, two_stage: bool = False) -> None:
         assert not isinstance(formula.model, spec.Predictor)
         self.omega, self.first_age = omega, float(cells.age.min())
         self.law = compose(formula.model, self.first_age)
+        #: For each mixture, the slots of weights that are rescaled to sum to 1 after the fact.
+        self.rescaled: list[list[int]] = []
+        if two_stage:
+            self.rescaled = [list(n.weights) for n in walk(self.law.root) if isinstance(n, Mixture)]
+            self.law = self.law.with_loose_weights()
         if self.law.origin > self.first_age:
             raise DataError(
                 f"The law starts at age {self.law.origin:g} and the data at {self.first_age:g}. "
@@ -49,7 +78,7 @@ class LawPredictor:
         self.columns = sorted({*formula.columns, *tables}, key=lambda name: (name == "year", name))
         self.profiles, profile, size = distinct_rows(cells.columns, self.columns, len(cells))
         fitted = {name: cells[name] for name in self.columns}
-        self.parameters = ParameterMap(formula, self.law, fitted, self.profiles, size)
+        self.parameters = ParameterMap(formula, self.law, fitted, self.profiles, size, two_stage)
         self.names, self.kinds = self.parameters.names, self.parameters.kinds
         self.report, self.internal = self.parameters.report, self.parameters.internal
         self.notes = self.parameters.notes
@@ -102,7 +131,29 @@ class LawPredictor:
     def curve(self, theta: Array, columns: Columns, size: int) -> tuple[Curve, Array]:
         """Return the law for each distinct row of covariates, and each row's place among them."""
         profiles, observed, profile = self._profiles_of(columns, size)
-        return Curve(self.law, profiles.values(theta)[0], observed), profile
+        values = profiles.values(theta)[0]
+        for weights in self.rescaled:
+            values[..., weights] /= values[..., weights].sum(axis=-1, keepdims=True)
+        return Curve(self.law, values, observed), profile
+
+    @property
+    def needs(self) -> list[str]:
+        """The columns that a prediction needs."""
+        return self.columns
+
+    def table_ages(self) -> tuple[Array, Array]:
+        """Return the intervals of a life table: single years up to the limiting age."""
+        return single_years(self.first_age, self.omega)
+
+    def schedule(self, theta: Array, columns: Columns, shift: Array | float = 0.0) -> LawSchedule:
+        """Return the integrals over consecutive intervals; `shift` is added to the link values."""
+        age, width = columns["age"], columns["width"]
+        profiles, observed, profile = self._profiles_of(columns, len(age))
+        values = profiles.values(theta, shift=shift)[0]
+        if len(profiles) == 1:
+            return schedule_of(Curve(self.law, values, observed), age, width)
+        observed = None if observed is None else observed[profile]
+        return schedule_of(Curve(self.law, values[:, profile], observed), age, width)
 
     def predict(
         self, theta: Array, columns: Columns, which: str, derivatives: bool = False
@@ -116,7 +167,7 @@ class LawPredictor:
         values, slopes = grid.profiles.values(theta, derivatives)
         curve = Curve(self.law, values, grid.observed, derivatives)
 
-        starts = np.zeros(grid.shape if grid.shape[1] == 1 else (1, grid.shape[1]))
+        starts = np.zeros((len(grid.intervals.nodes), grid.shape[1]))
         starts[grid.row % len(starts), grid.column] = age
         if which == "mu":
             result = curve.hazard(starts)
@@ -134,7 +185,8 @@ class LawPredictor:
         return np.where(age < self.law.origin, np.nan, value), jacobian
 
     def _survival(self, curve: Curve, age: Array) -> Any:
-        return np.exp(curve.log_sf(age, self.law.origin))
+        log_sf = curve.log_sf(np.hstack([age, 0 * age[:, :1] + self.law.origin]), self.law.origin)
+        return np.exp(log_sf[..., :-1] - log_sf[..., -1:])
 
     def _expectancy(self, curve: Curve, age: Array) -> Any:
         """Sum the years lived backwards from the limiting age, so that nothing underflows."""
@@ -145,7 +197,4 @@ class LawPredictor:
         remaining = [0 * years[..., -1:]]
         for at in reversed(range(len(edges) - 1)):
             remaining.append(years[..., at : at + 1] + alive[..., at : at + 1] * remaining[-1])
-        at_edges, place = join(remaining[::-1]), np.searchsorted(edges, age)
-        if len(age) == 1:
-            return at_edges[..., place[0]]
-        return at_edges[..., np.arange(len(age))[:, None], place]
+        return pick(join(remaining[::-1]), np.searchsorted(edges, age))

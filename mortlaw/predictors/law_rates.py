@@ -210,6 +210,11 @@ class LawRates:
         """Return each rate's derivatives at one `theta`."""
         return self.grid.jacobian(*self._on_grid(theta[None], True))
 
+    def unit(self, theta: Array) -> Array:
+        """Return a sizeable change in each element of `theta`."""
+        # A signed parameter may rightly be far outside its typical range.
+        return np.where(self.profiles.links.positive[self.anchors.slot], 1, 1e3)
+
     @cached_property
     def _reference(self) -> Profiles:
         return self.profiles.take(self.rank.argmin()[None], np.arange(len(self.lower)))

@@ -52,7 +52,7 @@ class ParameterMap:
     """
 
     def __init__(
-        self, formula: spec.Formula, law: Composite, fitted: Columns, profiles: Columns, size: int
+        self, formula: spec.Formula, law: Composite, fitted: Columns, profiles: Columns, size: int, own_paces: bool = False
     ) -> None:
         self.effects = assign_effects(formula, law.slots)
         self.links = Links((*law.slots, *[HAZARD] * (HAZARD in self.effects)))
@@ -75,7 +75,8 @@ class ParameterMap:
         paces: dict[str, tuple[slice, slice]] = {}
         for index, layout in self.layouts.items():
             if layout.curve:
-                name = dotted(curve_owner(self.links.slots[index]), layout.curve.name)
+                slot = self.links.slots[index]
+                name = dotted(slot.name if own_paces else curve_owner(slot), layout.curve.name)
                 if name not in paces:
                     paces[name] = (
                         self._add(f"{name}.a", layout.pace, index, SCALE, "positive"),

@@ -1,0 +1,123 @@
+"""Covariance of the estimates, and which of them have none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.optimiser import bordered
+
+#: A parameter is not identified if its standard error is this many units of its link scale:
+#: for a positive one, a 95% interval from a 20,000th of the estimate to 20,000 times it.
+_VAGUE = 5.0
+#: Or if the other parameters can mimic all but this share of its effect.
+_ALIASED = 1e-11
+
+
+def invert(information: Array, constraints: Array) -> Array:
+    """Return the inverse within the constraints; a flat direction gets a huge, finite variance."""
+    scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-150))
+    matrix = information * scale * scale[:, None] + 1e-14 * np.eye(len(scale))
+    if len(constraints):
+        rows = constraints * scale
+        matrix = bordered(matrix[None], rows / np.linalg.norm(rows, axis=1, keepdims=True))[0]
+    inverse = np.linalg.inv(matrix)[: len(scale), : len(scale)] * scale * scale[:, None]
+    return (inverse + inverse.T) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """The shape of the loss around an estimate.
+
+    Attributes
+    ----------
+    inverse : ndarray
+        The inverse information of the elements that are not at a bound; 0 for the rest.
+    at_bound, vague : ndarray
+        Masks of the elements at a bound, and of those that the data do not identify.
+    shortfall : float
+        The fall in the loss that one more Newton step in the other elements would bring.
+    """
+
+    inverse: Array
+    at_bound: Array
+    vague: Array
+    shortfall: float
+
+
+def examine(objective: Objective, theta: Array, gradient: Array, information: Array, scale: float) -> Curvature:
+    """Find what one table identifies at `theta`, given its dispersion."""
+    rates = objective.predictor
+    at_bound = (theta <= rates.lower + 1e-9) | (theta >= rates.upper - 1e-9)
+    inverse = invert_some(information, rates.constraints, ~at_bound)
+    variance = np.abs(inverse.diagonal())
+    noise = max(scale, objective.resolution[0] / objective.observed.shape[1])
+    vague = variance * noise > (_VAGUE * rates.unit(theta)) ** 2
+    vague |= variance * information.diagonal() * _ALIASED > 1
+    firm = invert_some(information, rates.constraints, ~(at_bound | vague)) if vague.any() else inverse
+    return Curvature(inverse, at_bound, vague, float(gradient @ firm @ gradient))
+
+
+def invert_some(information: Array, constraints: Array, free: Array) -> Array:
+    """Invert the block of the `free` elements, and put zeros elsewhere."""
+    if free.all():
+        return invert(information, constraints)
+    inverse, block, rows = np.zeros_like(information), np.ix_(free, free), constraints[:, free]
+    if free.any():
+        rank = np.linalg.matrix_rank(rows) if len(rows) else 0
+        basis = np.linalg.svd(rows, full_matrices=False)[2][:rank] if rank else rows[:0]
+        inverse[block] = invert(information[block], basis)
+    return inverse
+
+
+def observed_information(objective: Objective, theta: Array) -> Array:
+    """Return half the Hessian of one table's loss, by differences of its exact gradient.
+
+    Only the part that grows with the residuals is differenced, which keeps the error far below
+    the smallest eigenvalue.
+    """
+    rates, size = objective.predictor, len(theta)
+    o, weight = objective.observed, objective.weight
+    with np.errstate(all="ignore"):  # next to invalid ground the result is NaN, and goes unused
+        fitted, pull_back = rates.linearise(theta[None])
+        below, slope, above = (objective.loss.terms(o, fitted * (1 + h))[1] for h in (-1e-6, 0, 1e-6))
+        first = pull_back(weight * slope, weight * (above - below) / (2e-6 * fitted))[1][0]
+        second = np.empty((size, size))
+        chunk = max(20_000 // o.shape[1], 1)
+        for at in range(0, size, chunk):
+            steps = 1e-5 * np.eye(size)[at : at + chunk]
+            points = theta + np.vstack([steps, -steps])
+            slopes = np.repeat(weight * slope, len(points), axis=0)
+            ahead, behind = np.split(rates.linearise(points)[1](slopes, 0 * slopes)[0], 2)
+            second[at : at + chunk] = (ahead - behind) / 2e-5
+    return first + (second + second.T) / 2
+
+
+def sandwich(bread: Array, scores: Array, table: Array, lags: int) -> Array:
+    """Return White's covariance, or Newey and West's along age within each table."""
+    meat = scores.T @ scores
+    for lag in range(1, lags + 1):
+        rows = np.flatnonzero(table[lag:] == table[:-lag])
+        lagged = scores[rows].T @ scores[rows + lag] * (1 - lag / (lags + 1))
+        meat = meat + lagged + lagged.T
+    return bread @ (meat @ bread)
+
+
+def serial_correlation(residuals: Array, table: Array) -> tuple[float, int]:
+    """Return the correlation of residuals at neighbouring ages, and the number of pairs."""
+    same = np.diff(table) == 0
+    centred = residuals - residuals.mean()
+    total = centred @ centred
+    if not (total > 0 and same.any()):
+        return 0.0, int(same.sum())
+    products = (centred[1:] * centred[:-1])[same].sum()
+    return float(products / total * (len(table) - 1) / same.sum()), int(same.sum())
+
+
+def default_lags(residuals: Array, table: Array) -> int:
+    """Return Andrews's (1991) bandwidth for residuals that follow an AR(1)."""
+    rho = np.clip(serial_correlation(residuals, table)[0], -0.97, 0.97)
+    longest = np.bincount(table).max()
+    bandwidth = 1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * longest) ** (1 / 3)
+    return int(np.clip(np.ceil(bandwidth), 1, max(longest // 4, 1)))

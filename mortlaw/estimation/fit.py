@@ -1,0 +1,260 @@
+"""A fitted model as plain arrays: the narrow view that inference, forecasts and plots work on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.errors import MortlawError, check_choice
+from mortlaw.estimation import covariance
+from mortlaw.estimation.covariance import Curvature
+from mortlaw.estimation.estimate import Estimate
+from mortlaw.estimation.law_search import separate
+from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.setup import Predictor, Setup
+from mortlaw.laws.algebra import Mixture, walk
+from mortlaw.predictors.law import LawPredictor
+
+_ONE = np.zeros(1, int)
+#: Groups with more parameters than this use the expected information, which is far cheaper.
+_MOST_OBSERVED = 64
+
+
+@dataclass(frozen=True)
+class Errors:
+    """How standard errors are computed."""
+
+    cov_type: str = "nonrobust"
+    scale: str | float | None = None
+    maxlags: int | None = None
+
+    @classmethod
+    def of(cls, cov_type: str, scale: Any, cov_kwds: dict[str, Any] | None) -> "Errors":
+        """Check the arguments of `fit`."""
+        cov_type = {"hc0": "HC0", "hac": "HAC"}.get(cov_type, cov_type)
+        check_choice("cov_type", cov_type, ("nonrobust", "HC0", "HAC"))
+        scale = "X2" if scale == "x2" else scale
+        if scale not in (None, "X2") and not (isinstance(scale, int | float) and 0 < scale < np.inf):
+            raise MortlawError(f"scale= takes 'X2' or a positive number, not {scale!r}.")
+        for key in cov_kwds or {}:
+            check_choice(f"setting for cov_type={cov_type!r}:", key, ["maxlags"] * (cov_type == "HAC"))
+        lags = (cov_kwds or {}).get("maxlags")
+        if lags is not None and not (isinstance(lags, int | np.integer) and lags >= 0):
+            raise MortlawError(f"maxlags takes a whole number, 0 or more, not {lags!r}.")
+        return cls(cov_type, scale, None if lags is None else int(lags))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A model with its estimate. Everything else is computed when first asked for."""
+
+    setup: Setup
+    estimate: Estimate
+    errors: Errors = Errors()
+
+    @property
+    def predictor(self) -> Predictor:
+        """The model's predictor."""
+        return self.setup.predictor
+
+    @property
+    def theta(self) -> Array:
+        """The estimate on the optimiser's scale."""
+        return self.estimate.theta
+
+    @cached_property
+    def objective(self) -> Objective:
+        """The loss on the data."""
+        return self.setup.objective()
+
+    @cached_property
+    def derivatives(self) -> tuple[float, Array, Array]:
+        """The loss, half its gradient and half its expected Hessian."""
+        value, gradient, information = self.objective(self.theta[None], _ONE)
+        return float(value[0]), gradient[0], information[0]
+
+    @property
+    def value(self) -> float:
+        """The loss."""
+        return max(self.derivatives[0], 0.0)
+
+    @cached_property
+    def fitted(self) -> Array:
+        """The fitted rate of each cell."""
+        with np.errstate(all="ignore"):  # grid points without a cell need not be valid
+            return self.predictor.on_cells.rates(self.theta[None])[0]
+
+    @cached_property
+    def reported(self) -> tuple[Array, Array | None]:
+        """The parameters as users see them, and their derivatives in `theta`."""
+        return self.predictor.report(self.theta)
+
+    @property
+    def df_model(self) -> float:
+        """The number of estimated parameters."""
+        return self.setup.free_count if self.estimate.df is None else self.estimate.df
+
+    @property
+    def df_resid(self) -> float:
+        """The cells, less the parameters."""
+        return len(self.setup.cells) - self.df_model
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return float(self.setup.target.loglikeobs(self.fitted).sum())
+
+    def information_criteria(self) -> tuple[float, float]:
+        """Return AIC and BIC."""
+        penalties = 2, np.log(len(self.setup.cells))
+        aic, bic = (float(each * self.df_model - 2 * self.llf) for each in penalties)
+        return aic, bic
+
+    @cached_property
+    def deviance_residuals(self) -> Array:
+        """The signed root of each cell's share of the loss."""
+        target = self.setup.target
+        terms = target.weight * target.loss.terms(target.observed, self.fitted)[0]
+        return np.sign(target.observed - self.fitted) * np.sqrt(np.maximum(terms, 0))
+
+    @cached_property
+    def pearson_residuals(self) -> Array:
+        """For counts, deaths less expected deaths over their standard deviation."""
+        target = self.setup.target
+        if not target.loss.counts:
+            return self.deviance_residuals
+        precision = target.weight * target.loss.terms(target.observed, self.fitted)[2]
+        return (target.observed - self.fitted) * np.sqrt(precision)
+
+    @property
+    def dispersion(self) -> float:
+        """Pearson's chi-square, or the least-squares loss, per residual degree of freedom."""
+        counts = self.setup.target.loss.counts
+        total = float(self.pearson_residuals @ self.pearson_residuals) if counts else self.value
+        return total / self.df_resid if self.df_resid > 0 else np.nan
+
+    @property
+    def estimates_scale(self) -> bool:
+        """Whether the dispersion comes from the data, so that t and F apply."""
+        scale = self.errors.scale
+        return scale == "X2" or (scale is None and not self.setup.target.loss.counts)
+
+    @property
+    def scale(self) -> float:
+        """What multiplies the inverse information."""
+        return self.dispersion if self.estimates_scale else float(self.errors.scale or 1)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """Which parameters are at a bound or not identified, and the inverse information."""
+        scale = self.scale if np.isfinite(self.scale) else 0.0
+        return covariance.examine(self.objective, self.theta, *self.derivatives[1:], scale)
+
+    @cached_property
+    def unseen(self) -> dict[int, str]:
+        """The slots that the fitted ages cannot show, with the reason."""
+        predictor = self.predictor
+        if not isinstance(predictor, LawPredictor) or predictor.first_age < 1:
+            return {}
+        law, unseen = predictor.law, {}
+        for single in law.singles:
+            for slot in single.slots:
+                if law.slots[slot].kind in single.law.seen_at_birth:
+                    unseen[slot] = "only age 0 determines it"
+        values = list(predictor.on_cells.profiles.values(self.theta[None])[0].T[..., None])
+        for node in walk(law.root):
+            for part, slot in zip(node.parts, node.weights, strict=True) if isinstance(node, Mixture) else ():
+                if (part.log_sf(np.array([[predictor.first_age]]), values) < np.log(0.05)).all():
+                    unseen[slot] = f"its deaths fall before age {predictor.first_age:g}, where the data start"
+        return unseen
+
+    @cached_property
+    def held(self) -> Array:
+        """A mask of the parameters that get no standard error."""
+        if self.estimate.method:
+            return np.full(len(self.theta), self.estimate.spread is None)
+        held = self.curvature.at_bound | self.curvature.vague
+        if isinstance(self.predictor, LawPredictor) and self.unseen:
+            held = held | np.isin(self.predictor.on_cells.anchors.slot, list(self.unseen))
+        return held
+
+    @cached_property
+    def pressed(self) -> bool:
+        """Whether two components are kept in order only by force."""
+        if not isinstance(self.predictor, LawPredictor) or not self.predictor.law.pairs:
+            return False
+        rates = self.predictor.on_cells
+        with np.errstate(all="ignore"):
+            gaps = rates.law.crossings(rates.profiles.values(self.theta[None])[0][0])
+        return bool(((gaps > -0.011) & (gaps < 0)).any())
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search ended within a tenth of a standard error of an optimum."""
+        if self.estimate.method or not self.estimate.settled:
+            return self.estimate.settled
+        unit = np.fmax(1.0 if self.setup.target.loss.counts else self.dispersion, 0)
+        tolerance = 0.01 * unit + 1e-7 * self.value + self.objective.resolution[0]
+        return bool(self.curvature.shortfall <= tolerance) or self.pressed
+
+    @cached_property
+    def lags(self) -> int:
+        """How many ages apart the covariance allows residuals to be correlated."""
+        if self.errors.cov_type != "HAC" or self.errors.maxlags is not None:
+            return self.errors.maxlags or 0
+        return covariance.default_lags(self.pearson_residuals, self.setup.cells.table)
+
+    def _bread(self) -> Array:
+        """Return the inverse information: the observed one for a law on counts, if it is sound."""
+        inverse, free = self.curvature.inverse, ~self.curvature.at_bound
+        if not (isinstance(self.predictor, LawPredictor) and self.setup.target.loss.counts):
+            return inverse
+        inverse = inverse.copy()
+        for group, all_elements in separate(self.objective):
+            for row, elements in enumerate(all_elements):
+                inside = free[elements]
+                if len(elements) > _MOST_OBSERVED or self.curvature.vague[elements].any():
+                    continue
+                table = group.take(slice(row, row + 1))
+                observed = covariance.observed_information(table, self.theta[elements])
+                block = observed[np.ix_(inside, inside)]
+                if np.isfinite(block).all() and (np.linalg.eigvalsh(block) > 0).all():
+                    none = np.zeros((0, len(elements)))
+                    inverse[np.ix_(elements, elements)] = covariance.invert_some(observed, none, inside)
+        return inverse
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance of `theta`, with zeros for the parameters that are held."""
+        if self.estimate.method:
+            spread = self.estimate.spread
+            return np.zeros((len(self.theta),) * 2) if spread is None else self.scale * spread
+        if self.errors.cov_type == "nonrobust":
+            full = self.scale * self._bread()
+        else:
+            target = self.setup.target
+            slope = target.weight * target.loss.terms(target.observed, self.fitted)[1]
+            with np.errstate(all="ignore"):  # as for `fitted`
+                scores = self.predictor.on_cells.jacobian(self.theta) * slope[:, None]
+            scores = scores if isinstance(scores, np.ndarray) else scores.tocsr()
+            full = covariance.sandwich(self._bread(), scores, self.setup.cells.table, self.lags)
+        kept = ~self.held
+        return full * kept * kept[:, None] if self.held.any() else full
+
+    @cached_property
+    def cov_params(self) -> Array:
+        """The covariance of the reported parameters."""
+        jacobian = self.reported[1]
+        if jacobian is None:
+            return self.covariance
+        jacobian = jacobian * ~self.held[:, None]
+        return jacobian @ self.covariance @ jacobian.T
+
+    @cached_property
+    def bse(self) -> Array:
+        """The standard errors; NaN for the parameters that are held or pinned by a constraint."""
+        rows = self.predictor.on_cells.constraints
+        pinned = rows[np.count_nonzero(rows, axis=1) == 1].any(axis=0)
+        return np.where(self.held | pinned, np.nan, np.sqrt(np.abs(self.cov_params.diagonal())))

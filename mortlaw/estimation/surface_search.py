@@ -1,0 +1,146 @@
+"""Fit a linear or bilinear predictor, with no starting values."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.optimiser import Runs, minimise, solve_constrained
+from mortlaw.estimation.projection import Projected
+from mortlaw.predictors.blocks import Block
+from mortlaw.predictors.surface import SurfacePredictor
+from mortlaw.predictors.surface_rates import SurfaceRates, from_link, to_link
+
+_ONE = np.zeros(1, int)
+
+
+def surface_of(objective: Objective) -> SurfaceRates:
+    """Return an objective's predictor, which must be a surface."""
+    assert isinstance(objective.predictor, SurfaceRates)
+    return objective.predictor
+
+
+def descend(objective: Objective, rates: SurfaceRates, theta: Array, maxiter: int, tolerance: float = 1e-11) -> Runs:
+    """Minimise one table's loss for a variant of its predictor."""
+    return minimise(replace(objective, predictor=rates), theta[None], _ONE, maxiter, tolerance, 1e-7)
+
+
+def terms_over(axis: str, blocks: list[Block]) -> list[Block]:
+    """Return the blocks over an axis, with the other side of any product that they are in."""
+    products = {block.prefix for block in blocks if block.over == axis and block.part}
+    return [block for block in blocks if block.over == axis or block.prefix in products]
+
+
+def search_surface(predictor: SurfacePredictor, objective: Objective, maxiter: int) -> Runs:
+    """Return the optimum for one table."""
+    rates = surface_of(objective)
+    # Products come first, as Lee-Carter does before Renshaw-Haberman.
+    has_product = any(block.part and block.over == "year" for block in rates.blocks)
+    later = terms_over("cohort", rates.blocks) if has_product else []
+    theta = add_terms(predictor, objective, neutral(predictor), [b for b in rates.blocks if b not in later])
+    if not later:
+        return descend(objective, rates, theta, maxiter)
+    theta = descend(objective, rates.holding(rates.mask(later), theta), theta, maxiter, 1e-4).theta[0]
+    return _with_cohorts(objective, theta, maxiter)
+
+
+def resume_surface(predictor: SurfacePredictor, objective: Objective, theta: Array, maxiter: int) -> Runs:
+    """Return the optimum nearest a start, or search afresh if that leads nowhere."""
+    rates = surface_of(objective)
+    gap = np.array([each.value for each in predictor.constraints]) - rates.constraints @ theta
+    if np.abs(gap).max(initial=0) > 1e-9:
+        theta = theta + np.linalg.lstsq(rates.constraints, gap)[0]
+    loadings = rates.mask([block for block in rates.blocks if block.part % 2])
+    if loadings.any() and terms_over("cohort", rates.blocks):
+        runs = Projected(objective, loadings, theta).minimise(min(maxiter, 50))
+    else:
+        runs = descend(objective, rates, theta, maxiter, 1e-9)
+    return runs if runs.settled[0] else search_surface(predictor, objective, maxiter)
+
+
+def _with_cohorts(objective: Objective, theta: Array, maxiter: int) -> Runs:
+    """Fit a product beside a cohort effect, whose linear trend it can nearly mimic.
+
+    Where the age loadings are flat or exponential the two trends trade off without limit. A run
+    that starts on the wrong side of those loadings drifts towards them and never arrives, so the
+    Lee-Carter loadings are tried, and then their mirror image.
+    """
+    rates = surface_of(objective)
+    sides = [block for block in rates.blocks if block.part % 2]
+    loadings, mirrored = rates.mask(sides), theta.copy()
+    for block in sides:
+        used = theta[block.span] != 0
+        if used.any():
+            mirrored[block.span] = used * (2 * theta[block.span][used].mean() - theta[block.span])
+
+    best = Projected(objective, loadings, theta).minimise(min(maxiter, 50))
+    rival = best.value[0] * (1 - 1e-7)
+    best.improve(_ONE, Projected(objective, loadings, mirrored).minimise(min(maxiter, 50), rival))
+    if not best.settled[0]:
+        beyond = best.theta[0] + loadings * 0.2 * (best.theta[0] - theta)
+        best.improve(_ONE, Projected(objective, loadings, beyond).minimise(min(maxiter, 50)))
+    if not best.settled[0]:
+        best.improve(_ONE, Projected(objective, loadings, best.theta[0]).minimise(min(maxiter, 200)))
+    return best
+
+
+def _empirical(objective: Objective) -> tuple[Array, Array]:
+    """Return the data on the link scale, and the weight of each cell there."""
+    rates, o, weight = surface_of(objective), objective.observed[0], objective.weight[0]
+    if objective.loss.counts:
+        o = (o * weight + 0.1) / (weight + 0.2)
+    o = np.clip(o, o[o > 0].min() / 2, None if rates.quantity == "mx" else 1 - 1e-6)
+    eta = to_link(o, rates.link, rates.quantity, rates.width)
+    rise = from_link(eta, rates.link, rates.quantity, rates.width)[1]
+    return eta, weight * objective.loss.terms(o, o)[2] * rise * rise
+
+
+def neutral(predictor: SurfacePredictor) -> Array:
+    """Return coefficients that obey the constraints and predict 0."""
+    theta = np.zeros(len(predictor.names))
+    for constraint in predictor.constraints:
+        theta += constraint.value * constraint.row / (constraint.row @ constraint.row)
+    return theta
+
+
+def add_terms(predictor: SurfacePredictor, objective: Objective, theta: Array, now: list[Block]) -> Array:
+    """Fit some blocks to what `theta` leaves unexplained, by least squares on the link scale."""
+    rates, theta = surface_of(objective), theta.copy()
+    eta, weight = _empirical(objective)
+
+    def regress(blocks: list[Block]) -> None:
+        free, sides = rates.mask(blocks), rates.sides(theta[None])
+        residual = eta - rates.predictor(sides)[0]
+        gradient, gram = rates.normal_equations(sides[0], weight * residual, weight)
+        gram = gram[np.ix_(free, free)]
+        gram += np.diag(1e-10 * gram.diagonal() + 1e-100)
+        rows = rates.constraints[:, free]
+        theta[free] += solve_constrained(gram[None], gradient[None, free], rows[rows.any(axis=1)])[0]
+
+    linear = [block for block in now if not block.part]
+    if linear:
+        regress(linear)
+    sides = [block for block in now if block.part and not block.is_effect]
+    for left, right in zip(sides[::2], sides[1::2], strict=True):
+        residual = eta - rates.predictor(rates.sides(theta[None]))[0]
+        loading = _leading_vector(rates, left, right, residual, weight) * ~predictor.deathless[left.span]
+        theta[left.span] = loading / (loading.sum() or 1)
+    if sides:
+        regress([block for block in now if block.part % 2 == 0])
+    return theta
+
+
+def _leading_vector(rates: SurfaceRates, left: Block, right: Block, residual: Array, weight: Array) -> Array:
+    """Return the left factor of the best rank-one fit to the residuals."""
+    row, column = (rates.index[rates.blocks.index(b)] - b.span.start for b in (left, right))
+    shape = len(left.levels), len(right.levels)
+    total, mass = (
+        np.bincount(row * shape[1] + column, each, shape[0] * shape[1]).reshape(shape)
+        for each in (weight * residual, weight)
+    )
+    mass += 1e-12 * mass.max()
+    # Rows are scaled by their precision, so that the noisy oldest ages do not set the direction.
+    scaled = total / mass * np.sqrt(mass.mean(axis=1, keepdims=True))
+    index = np.linalg.eigh(scaled.T @ scaled)[1][:, -1]
+    return total @ index / (mass @ index**2)

@@ -1,0 +1,1 @@
+"""Intervals, tests, the bootstrap and diagnostics."""
