@@ -226,22 +226,28 @@ class Fit:
         return inverse
 
     @cached_property
-    def covariance(self) -> Array:
-        """The covariance of `theta`, with zeros for the parameters that are held."""
+    def rate_covariance(self) -> Array:
+        """The covariance of `theta` for functions of the rates.
+
+        It keeps the parameters that are not identified: the rates are, and their errors cancel.
+        """
         if self.estimate.method:
             spread = self.estimate.spread
             return np.zeros((len(self.theta),) * 2) if spread is None else self.scale * spread
         if self.errors.cov_type == "nonrobust":
-            full = self.scale * self._bread()
-        else:
-            target = self.setup.target
-            slope = target.weight * target.loss.terms(target.observed, self.fitted)[1]
-            with np.errstate(all="ignore"):  # as for `fitted`
-                scores = self.predictor.on_cells.jacobian(self.theta) * slope[:, None]
-            scores = scores if isinstance(scores, np.ndarray) else scores.tocsr()
-            full = covariance.sandwich(self._bread(), scores, self.setup.cells.table, self.lags)
+            return self.scale * self._bread()
+        target = self.setup.target
+        slope = target.weight * target.loss.terms(target.observed, self.fitted)[1]
+        with np.errstate(all="ignore"):  # as for `fitted`
+            scores = self.predictor.on_cells.jacobian(self.theta) * slope[:, None]
+        scores = scores if isinstance(scores, np.ndarray) else scores.tocsr()
+        return covariance.sandwich(self._bread(), scores, self.setup.cells.table, self.lags)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance of `theta`, with zeros for the parameters that are held."""
         kept = ~self.held
-        return full * kept * kept[:, None] if self.held.any() else full
+        return self.rate_covariance * kept * kept[:, None] if self.held.any() else self.rate_covariance
 
     @cached_property
     def cov_params(self) -> Array:

@@ -96,7 +96,7 @@ class LawPredictor:
 
     def finite(self, age: Array, width: Array) -> Array:
         """Return widths with open groups stopped at the limiting age."""
-        return np.where(np.isinf(width), self.omega - age, width)
+        return np.where(np.isinf(width), np.where(age < self.omega, self.omega - age, 1), width)
 
     def where(self, profile: int) -> str:
         """Describe a fitted profile, as "sex=male, year=1980"."""
@@ -140,6 +140,14 @@ class LawPredictor:
     def needs(self) -> list[str]:
         """The columns that a prediction needs."""
         return self.columns
+
+    def stepped(self, name: str) -> list[int]:
+        """Return the slots that have a separate value for each level of a column."""
+        return [
+            slot
+            for slot, layout in self.parameters.layouts.items()
+            if any(v and v.name == name and v.levels for v in (layout.free, *layout.design.variables.values()))
+        ]
 
     def table_ages(self) -> tuple[Array, Array]:
         """Return the intervals of a life table: single years up to the limiting age."""

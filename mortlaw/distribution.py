@@ -1,0 +1,250 @@
+"""A law at given parameters, with no data."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortlaw._typing import Array
+from mortlaw.errors import DataError, MortlawError, listing, suggestion
+from mortlaw.formula import spec
+from mortlaw.formula.presets import parse
+from mortlaw.inference.prediction import checked
+from mortlaw.laws.algebra import Single
+from mortlaw.laws.composite import Composite, compose
+from mortlaw.predictors.causes import Cause, causes_of
+from mortlaw.predictors.law import schedule_of, single_years
+from mortlaw.predictors.law_rates import Curve
+from mortlaw.predictors.targets import HAZARD
+from mortlaw.tables import LifeTable
+
+
+class MortalityLaw:
+    """A law with a value for each parameter; `law` and a result's `law` method return one.
+
+    Its functions of age take a number or an array, and return the same.
+
+    Attributes
+    ----------
+    params : pandas.Series
+        Every parameter, the last weight and the fixed ones included.
+    omega : float
+        The limiting age, at which life tables and expectancies stop.
+    """
+
+    def __init__(self, formula: str, curve: Curve, omega: float, first_age: float = 0) -> None:
+        self._formula, self._curve, self._first_age, self.omega = formula, curve, first_age, omega
+        self._origin = curve.law.origin
+        names = [slot.name for slot in (*curve.law.slots, HAZARD)]
+        self.params = pd.Series(curve.values[0, 0], names[: curve.values.shape[-1]])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        curve = self._curve
+        return _restore, (self._formula, curve.values, curve.observed, self.omega, self._first_age)
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._curve.law.equation(), self.params.to_string()])
+
+    def _at(self, age: Any, function: Callable[[Array], Array]) -> Any:
+        x = np.asarray(age, float)
+        if (outside := ~((x >= self._origin) & (x < 1e4))).any():
+            raise DataError(f"Age {x[outside].flat[0]:g} is outside the law, which starts at {self._origin:g}.")
+        if not x.size:
+            return x
+        with np.errstate(all="ignore"):  # what is not valid is refused below
+            values = np.ravel(function(x.reshape(1, -1)))
+        if np.isnan(values).any():
+            raise DataError(
+                f"The law is not valid at or before age {x.flat[np.isnan(values).argmax()]:g}: it meets "
+                "a pole, a negative rate or a probability above 1. Use other ages or parameters."
+            )
+        return values.reshape(x.shape) if x.ndim else float(values[0])
+
+    def _log_ratio(self, start: Array, end: Array) -> Array:
+        both = self._curve.log_sf(np.hstack([start, end]), float(start.min()))
+        return np.minimum(both[..., start.shape[1] :] - both[..., : start.shape[1]], 0)
+
+    def sf(self, age: Any) -> Any:
+        """Return the probability of surviving from birth, or from the law's origin, to `age`."""
+        return self._at(age, lambda x: np.exp(self._log_ratio(0 * x + self._origin, x)))
+
+    def hazard(self, age: Any) -> Any:
+        """Return the force of mortality at `age`."""
+        return self._at(age, self._curve.hazard)
+
+    def pdf(self, age: Any) -> Any:
+        """Return the density of the age at death at `age`."""
+        return self.sf(age) * self.hazard(age)
+
+    def qx(self, age: Any, width: Any = 1) -> Any:
+        """Return the probability that a life at `age` dies within `width` years."""
+        age, span = np.broadcast_arrays(np.asarray(age, float), np.asarray(width, float))
+        if not ((span > 0) & (span < 1e4)).all():
+            raise DataError("width is a positive, finite number of years.")
+        return self._at(age, lambda x: -np.expm1(self._log_ratio(x, x + span.reshape(1, -1))))
+
+    def life_table(self, start: float | None = None, omega: float | None = None) -> LifeTable:
+        """Return the law's life table in single years, closed at the limiting age.
+
+        Parameters
+        ----------
+        start : float, optional
+            The first age. By default the law's origin, or the first age that it was fitted on.
+        omega : float, optional
+            Another limiting age.
+        """
+        first = max(self._origin, self._first_age) if start is None else start
+        self._at(first, lambda x: x)
+        return checked(schedule_of(self._curve, *single_years(first, omega or self.omega))).table(0)
+
+    def _derived(self, name: str) -> float | None:
+        root = self._curve.law.root
+        if not isinstance(root, Single) or name not in root.law.derived or "hazard" in self.params:
+            return None
+        return float(root.law.derived[name](*self.params))
+
+    def mean_life(self) -> float:
+        """Return the expected years of life from the origin.
+
+        For the reliability law this is the whole integral; other laws stop at the limiting age.
+        """
+        return self._derived("mean_life") or self.life_table(self._origin).expectancy(self._origin)
+
+    def plateau(self) -> float:
+        """Return the level B + C that the reliability law's force of mortality approaches."""
+        if (level := self._derived("plateau")) is None:
+            raise MortlawError("Only the reliability law, by itself, declares a plateau.")
+        return level
+
+    def normalised_sf(self, ratio: Any) -> Any:
+        """Return survival at `ratio` times the mean life, counted from the origin."""
+        return self.sf(self._origin + np.asarray(ratio, float) * self.mean_life())
+
+    def _causes(self, ages: Sequence[float], end: float) -> tuple[Array, list[Cause]]:
+        edges = np.union1d([*ages, self._origin, end], np.arange(np.ceil(self._origin), end))
+        self.sf(edges)
+        return edges, causes_of(self._curve, edges)
+
+    def components(self, ages: Sequence[float] = (0, 18, 65), to: float | None = None) -> pd.DataFrame:
+        """Return each component's weight, location, dispersion and partial life expectancies.
+
+        Parameters
+        ----------
+        ages : sequence of float
+            The ages of the expectancies.
+        to : float, optional
+            The age at which they stop; by default the limiting age.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `component`, `weight`, `m`, `sigma`, and columns such as `e_18_110`. The causes of a
+            product or of Heligman-Pollard are first turned into a mixture.
+        """
+        end, ages = to or self.omega, np.atleast_1d(ages).tolist()
+        if not self._origin <= min(ages) <= max(ages) <= end:
+            raise DataError(f"ages= must lie from {self._origin:g} to {end:g}, not at {listing(ages)}.")
+        edges, causes = self._causes([*ages, end], max(end, self.omega))
+        rows, stop = [], int(np.searchsorted(edges, end))
+        for cause in causes:
+            remaining = replace(cause, log_sf=cause.log_sf[: stop + 1], years=cause.years[:stop]).expectancy()
+            rows.append(
+                {"component": cause.name, "weight": cause.weight}
+                | {kind: self.params.get(f"{cause.name}.{kind}", np.nan) for kind in ("m", "sigma")}
+                | {f"e_{age:g}_{end:g}": remaining[np.searchsorted(edges, age)] for age in ages}
+            )
+        return pd.DataFrame(rows)
+
+    def decrements(self, radix: float = 100_000) -> pd.DataFrame:
+        """Return the multiple-decrement table.
+
+        Parameters
+        ----------
+        radix : float
+            The lives at the origin.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `cause` and `age`, with its force `mu`, the probability `qx` of dying of
+            it within the year, the lives `lx` that will die of it, their deaths `dx`, its `weight`,
+            and their survival function `sx`. Over the causes, `mu`, `qx`, `lx` and `dx` sum to the
+            totals.
+        """
+        edges, causes = self._causes([], self.omega)
+        lives = [radix * cause.weight * np.exp(cause.log_sf) for cause in causes]
+        total, frames = np.maximum(sum(lives)[:-1], 1e-300), []  # type: ignore[index]
+        for cause, lx in zip(causes, lives, strict=True):
+            dx = np.maximum(lx[:-1] - lx[1:], 0)
+            frames.append(pd.DataFrame({
+                "cause": cause.name, "age": edges[:-1], "mu": cause.force[:-1], "qx": dx / total,
+                "lx": lx[:-1], "dx": dx, "weight": cause.weight, "sx": np.exp(cause.log_sf[:-1]),
+            }))  # fmt: skip
+        return pd.concat(frames, ignore_index=True)
+
+
+def _restore(formula: str, values: Array, observed: Array | None, omega: float, first_age: float) -> MortalityLaw:
+    composite = compose(parse(formula).model, first_age)  # type: ignore[arg-type]
+    return MortalityLaw(formula, Curve(composite, values, observed), omega, first_age)
+
+
+def law(formula: str, params: Mapping[str, float] | pd.Series | Sequence[float] = (), omega: float = 110) -> MortalityLaw:
+    """Return a law at given parameters.
+
+    Parameters
+    ----------
+    formula : str
+        The left side of a formula, such as "weibull + gompertz" or "gompertz(m=85, sigma=10)".
+    params : dict, Series or sequence
+        Values by name, as in a result's `params`, or in that order. The law's name may be left off
+        where there is no doubt, and so may the last weight.
+    omega : float
+        The limiting age.
+
+    Examples
+    --------
+    >>> round(law("gompertz", {"m": 85, "sigma": 10}).sf(85), 3)
+    0.368
+    """
+    parsed = parse(formula)
+    if isinstance(parsed.model, spec.Predictor) or parsed.columns:
+        raise parsed.place.error(
+            "law() takes the laws alone, with no effects. For a fit, use result.law(year=...)."
+        )
+    composite = compose(parsed.model)
+    if composite.on_observed_survival:
+        raise parsed.place.error("survival=observed needs data. Use plain 'reliability'.")
+    values = _values(composite, params)
+    return MortalityLaw(formula, Curve(composite, values[None, None]), omega)
+
+
+def _values(composite: Composite, params: Any) -> Array:
+    slots = composite.slots
+    free = [slot.name for slot in slots if slot.free]
+    if not hasattr(params, "keys"):
+        if len(params) != len(free):
+            raise MortlawError(f"The law takes {len(free)} values ({listing(free, 40)}), not {len(params)}.")
+        params = dict(zip(free, params, strict=True))
+    given = {}
+    for key, value in dict(params).items():
+        matches = [slot.name for slot in slots if key in (slot.name, slot.kind)]
+        if len(matches) != 1:
+            raise MortlawError(f"The law has no one parameter {key!r}. {suggestion(key, matches or free)}")
+        given[matches[0]] = float(value)
+    if missing := [name for name in free if name not in given]:
+        raise MortlawError(f"Give a value for {listing(missing, 40)}.")
+
+    values = np.array([given.get(slot.name, np.nan) if slot.fixed is None else slot.fixed for slot in slots])
+    for index, slot in enumerate(slots):
+        if slot.derived:
+            values[index] = 1 - sum(v for v, s in zip(values, slots, strict=True) if s.mixture == slot.mixture and s is not slot)
+        if abs(given.get(slot.name, values[index]) - values[index]) > 1e-6:
+            why = "the weights must sum to 1" if slot.derived else "the formula fixes it"
+            raise MortlawError(f"{slot.name} is {given[slot.name]:g}, but {why}, so it must be {values[index]:g}.")
+    for slot, value in zip(slots, values, strict=True):
+        may_vanish = bool(slot.mixture) or slot.bounds[0] <= 1e-12
+        if not np.isfinite(value) or (slot.positive and (value < 0 or (value == 0 and not may_vanish))):
+            raise MortlawError(f"{slot.name} must be {'positive' if slot.positive else 'finite'}, not {value:g}.")
+    return values

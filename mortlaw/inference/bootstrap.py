@@ -1,0 +1,123 @@
+"""The bootstrap: refits on simulated data."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortlaw._typing import Array
+from mortlaw.errors import MortlawError, check_choice
+from mortlaw.estimation.estimate import Estimate
+from mortlaw.estimation.estimators import estimate
+from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.setup import Setup
+from mortlaw.inference.intervals import check_alpha
+from mortlaw.inference.parallel import chunked, spread
+from mortlaw.inference.simulation import METHODS, check_count, draw, seeds_for
+
+
+def chunk_size(setup: Setup) -> int:
+    """Return how many tables make a batch; it must not depend on the number of workers."""
+    return int(np.clip(10_000 // len(setup.cells), 4, 64))
+
+
+def refit(setup: Setup, tables: Array, start: Array | None) -> list[Estimate | None]:
+    """Fit a model to each row of rates; None stands for a failure."""
+    try:
+        return [each if each.settled else None for each in estimate(setup, setup.objective(tables), start)]
+    except (MortlawError, np.linalg.LinAlgError):
+        return [None] if len(tables) == 1 else [e for row in tables for e in refit(setup, row[None], start)]
+
+
+def _refit_draws(fit: Fit, method: str, seeds: Sequence[np.random.SeedSequence]) -> list[Estimate | None]:
+    return refit(fit.setup, np.array([draw(fit, seed, method) for seed in seeds]), fit.theta)
+
+
+def percentile_interval(central: Any, draws: list[Any], alpha: float) -> pd.Series | pd.DataFrame:
+    """Return `predicted`, `ci_lower` and `ci_upper` for a number, or for each of several."""
+    check_alpha(alpha)
+    try:
+        value, values = np.asarray(central, float), np.array(draws, float)
+    except (TypeError, ValueError):
+        value = values = np.zeros((1, 1))
+    if value.ndim > 1:
+        raise MortlawError("The function must return a number, or a Series or array of numbers.")
+    lower, upper = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
+    columns = {"predicted": value[()], "ci_lower": lower, "ci_upper": upper}
+    return pd.DataFrame(columns, getattr(central, "index", None) if isinstance(central, pd.Series) else None) if value.ndim else pd.Series(columns)
+
+
+class Bootstrap:
+    """Refits of a model on simulated data.
+
+    Attributes
+    ----------
+    params : pandas.DataFrame
+        A row for each refit that converged, labelled by its draw.
+    failures : int
+        How many refits failed; they are left out of everything.
+    """
+
+    def __init__(
+        self, fit: Fit, as_result: Callable[[Fit], Any], nsim: int, method: str, seed: Any,
+        n_jobs: int | None, progress: bool | None,
+    ) -> None:  # fmt: skip
+        check_count("nsim", nsim, 2)
+        check_choice("method", method, METHODS)
+        self._fit, self._as_result, self._method = fit, as_result, method
+        self._seeds = seeds_for(seed, nsim)
+        chunks = chunked(self._seeds, chunk_size(fit.setup))
+        estimates = spread(partial(_refit_draws, fit, method), chunks, n_jobs, progress, "bootstrap")
+        self._estimates = {index: each for index, each in enumerate(estimates) if each}
+        self.failures = nsim - len(self._estimates)
+        if not self._estimates:
+            raise MortlawError(f"All {nsim} refits failed. Check the fit's notes, or simplify the model.")
+        params = [fit.predictor.report(each.theta)[0] for each in self._estimates.values()]
+        self.params = pd.DataFrame(params, pd.Index(self._estimates, name="draw"), fit.predictor.names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of each parameter over the refits."""
+        return self.params.std()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return percentile intervals for the parameters, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 - alpha.
+        """
+        check_alpha(alpha)
+        return self.params.quantile([alpha / 2, 1 - alpha / 2]).reset_index(drop=True).T
+
+    def interval(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.Series | pd.DataFrame:
+        """Return a percentile interval for any function of a result.
+
+        Parameters
+        ----------
+        function : callable
+            From a result to a number or a Series, such as
+            `lambda fit: fit.life_table().expectancy(65)`.
+        alpha : float
+            The interval has level 1 - alpha.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            `predicted` (from the original fit), `ci_lower` and `ci_upper`.
+        """
+        fit, values = self._fit, []
+        for index, each in self._estimates.items():
+            setup = fit.setup.observing(draw(fit, self._seeds[index], self._method))
+            values.append(function(self._as_result(Fit(setup, each, fit.errors))))
+        return percentile_interval(function(self._as_result(fit)), values, alpha)
+
+    def __repr__(self) -> str:
+        table = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
+        table.insert(0, "std err", self.bse)
+        table.insert(0, "estimate", self._fit.reported[0])
+        head = f"{self._method.capitalize()} bootstrap: {len(self.params):,} refits, {self.failures:,} failed"
+        return f"{head}\n{table.to_string(max_rows=40, float_format='{:.5g}'.format)}"

@@ -1,0 +1,51 @@
+"""Spread chunks of work through joblib, with a progress bar."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mortlaw.errors import MortlawError
+
+T = TypeVar("T")
+
+
+def chunked(items: Sequence[T], size: int) -> list[Sequence[T]]:
+    """Cut a sequence into pieces."""
+    return [items[first : first + size] for first in range(0, len(items), size)]
+
+
+def spread(
+    work: Callable[[Any], list[T]],
+    chunks: Sequence[Any],
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+) -> list[T]:
+    """Apply `work` to each chunk, and join the lists that it returns, in order.
+
+    Threads are preferred, since batches spend their time in NumPy and threads need no start-up;
+    `joblib.parallel_config` chooses any other backend. By default the bar shows only in a
+    terminal or a notebook.
+    """
+    from joblib import Parallel, delayed
+    from threadpoolctl import threadpool_limits
+    from tqdm import tqdm
+
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise MortlawError(f"n_jobs takes a number of workers, or -1 for all, not {n_jobs!r}.")
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    try:
+        pool = Parallel(n_jobs, prefer="threads", return_as="generator")
+    except ValueError:  # a backend that can only return everything at the end
+        pool = Parallel(n_jobs, prefer="threads")
+    results: list[T] = []
+    total = sum(map(len, chunks))
+    # The matrices are small, so BLAS's own threads only get in the way of ours.
+    with threadpool_limits(1, "blas"), tqdm(total=total, desc=label, disable=not progress, leave=False) as bar:
+        for chunk, part in zip(chunks, pool(delayed(work)(chunk) for chunk in chunks), strict=True):
+            results += part
+            bar.update(len(chunk))
+    return results
