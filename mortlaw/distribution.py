@@ -97,7 +97,8 @@ class MortalityLaw:
         """
         first = max(self._origin, self._first_age) if start is None else start
         self._at(first, lambda x: x)
-        return checked(schedule_of(self._curve, *single_years(first, omega or self.omega))).table(0)
+        omega = omega or self.omega
+        return checked(schedule_of(self._curve, *single_years(first, omega), omega)).table(0)
 
     def _derived(self, name: str) -> float | None:
         root = self._curve.law.root

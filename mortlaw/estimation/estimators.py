@@ -1,7 +1,5 @@
 """Choose the estimator that a model calls for."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from mortlaw._typing import Array
@@ -12,7 +10,7 @@ from mortlaw.estimation.linearlink import linear_link
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.optimiser import minimise
 from mortlaw.estimation.race import in_order, law_of, snap_to_bounds
-from mortlaw.estimation.setup import Setup, prepare
+from mortlaw.estimation.setup import Setup
 from mortlaw.estimation.surface_search import resume_surface, search_surface
 from mortlaw.estimation.two_stage import two_stage
 from mortlaw.predictors.law import LawPredictor
@@ -29,7 +27,7 @@ def estimate(setup: Setup, objective: Objective, start: Array | None = None, max
     if isinstance(predictor, SurfacePredictor):
         return [_surface(predictor, table, start, maxiter) for table in tables]
     if setup.options.two_stage:
-        joint = prepare(setup.formula.text, setup.source, replace(setup.options, two_stage=False))
+        joint = setup.joint()
         assert isinstance(joint.predictor, LawPredictor)
         return [two_stage(joint.predictor.on_cells, table, maxiter) for table in tables]
     if start is None:

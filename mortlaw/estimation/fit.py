@@ -249,6 +249,15 @@ class Fit:
         kept = ~self.held
         return self.rate_covariance * kept * kept[:, None] if self.held.any() else self.rate_covariance
 
+    @property
+    def firm_covariance(self) -> Array:
+        """The covariance of `theta` given the parameters that are not identified."""
+        if self.estimate.method or not self.curvature.vague.any():
+            return self.rate_covariance
+        free = ~(self.curvature.at_bound | self.curvature.vague)
+        constraints = self.predictor.on_cells.constraints
+        return self.scale * covariance.invert_some(self.derivatives[2], constraints, free)
+
     @cached_property
     def cov_params(self) -> Array:
         """The covariance of the reported parameters."""

@@ -62,6 +62,12 @@ class Setup:
         weight = np.broadcast_to(self.target.weight, observed.shape)
         return Objective(self.predictor.on_cells, self.target.loss, observed, weight)
 
+    def joint(self) -> "Setup":
+        """Return the model as it is fitted by default, where this is its two-stage form."""
+        if not self.options.two_stage:
+            return self
+        return prepare(self.formula.text, self.source, replace(self.options, two_stage=False))
+
     def observing(self, observed: Array) -> "Setup":
         """Return the same model of other rates."""
         return replace(self, target=replace(self.target, observed=observed))

@@ -170,8 +170,8 @@ class Formula(Node):
 
     @property
     def text(self) -> str:
-        """The formula as written, on one line."""
-        return " ".join(self.place.text.split())
+        """The formula as written."""
+        return self.place.text.strip()
 
     @property
     def columns(self) -> dict[str, Place]:

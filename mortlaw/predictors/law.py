@@ -12,6 +12,7 @@ from mortlaw.formula import spec
 from mortlaw.laws.algebra import Mixture, walk
 from mortlaw.laws.composite import compose
 from mortlaw.laws.dual import join, pick, value_of
+from mortlaw.predictors.factors import PINNED_YEAR
 from mortlaw.predictors.intervals import Intervals
 from mortlaw.predictors.law_rates import Curve, Grid, LawRates
 from mortlaw.predictors.parameters import ParameterMap
@@ -36,17 +37,17 @@ def single_years(first: float, omega: float) -> tuple[Array, Array]:
     return age, np.minimum(omega - age, 1)
 
 
-def schedule_of(curve: Curve, age: Array, width: Array) -> LawSchedule:
+def schedule_of(curve: Curve, age: Array, width: Array, omega: float, points: int = 8) -> LawSchedule:
     """Integrate a curve that has one profile for all the intervals, or one for each."""
     shape = (1, -1) if curve.values.shape[1] == 1 else (-1, 1)
-    intervals = Intervals(age.reshape(shape), width.reshape(shape), "years", points=8)
+    intervals = Intervals(age.reshape(shape), width.reshape(shape), "years", points=points)
     parts = []
     with np.errstate(all="ignore"):  # the caller refuses what is not valid
         for first in range(0, len(curve.values), 200):
             log_sf = replace(curve, values=curve.values[first : first + 200]).log_sf(intervals.nodes, intervals.start)
             parts.append((intervals.hazard(log_sf), intervals.rates(log_sf)))
     hazard, years = (np.concatenate(each).reshape(-1, len(age)) for each in zip(*parts, strict=True))
-    return LawSchedule(age, width, np.maximum(hazard, 0), np.clip(years, 1e-300, width))
+    return LawSchedule(age, width, np.maximum(hazard, 0), np.clip(years, 1e-300, width), omega)
 
 
 class LawPredictor:
@@ -118,7 +119,8 @@ class LawPredictor:
         return hazard
 
     def _profiles_of(self, columns: Columns, size: int) -> tuple[Profiles, Array | None, Array]:
-        rows, profile, count = distinct_rows(columns, self.columns, size)
+        names = self.columns + [PINNED_YEAR] * (PINNED_YEAR in columns)
+        rows, profile, count = distinct_rows(columns, names, size)
         observed = self.on_cells.observed
         if observed is not None:
             known = {self.where(index): index for index in range(len(observed))}
@@ -153,15 +155,16 @@ class LawPredictor:
         """Return the intervals of a life table: single years up to the limiting age."""
         return single_years(self.first_age, self.omega)
 
-    def schedule(self, theta: Array, columns: Columns, shift: Array | float = 0.0) -> LawSchedule:
-        """Return the integrals over consecutive intervals; `shift` is added to the link values."""
+    def schedule(self, theta: Array, columns: Columns, shift: Array | float = 0.0, points: int = 8) -> LawSchedule:
+        """Return the integrals over consecutive intervals; `shift` moves each row's link values."""
         age, width = columns["age"], columns["width"]
         profiles, observed, profile = self._profiles_of(columns, len(age))
-        values = profiles.values(theta, shift=shift)[0]
-        if len(profiles) == 1:
-            return schedule_of(Curve(self.law, values, observed), age, width)
-        observed = None if observed is None else observed[profile]
-        return schedule_of(Curve(self.law, values[:, profile], observed), age, width)
+        if len(profiles) > 1:
+            profiles = profiles.take(profile, np.arange(theta.shape[1]))
+            observed = None if observed is None else observed[profile]
+        with np.errstate(all="ignore"):  # the caller refuses what is not valid
+            curve = Curve(self.law, profiles.values(theta, shift=shift)[0], observed)
+        return schedule_of(curve, age, width, self.omega, points)
 
     def predict(
         self, theta: Array, columns: Columns, which: str, derivatives: bool = False

@@ -124,6 +124,13 @@ class Profiles:
         pace = ((limit - start) * remaining * u)[..., None] * d_log_u
         return value, d_limit + remaining[..., None] * (d_start - d_limit) + pace
 
+    def limits(self, theta: Array) -> Array:
+        """Return each slot's asymptote, or NaN where it follows no Carriere curve."""
+        if self.curves is None:
+            return np.full((len(theta), *self.start.shape[:2]), np.nan)
+        values = Profiles(self.links, self.curves.limit).values(theta)[0]
+        return np.where(self.curves.log_b.any(axis=-1), values, np.nan)
+
     def reach(self) -> Array:
         """Return which elements of `theta` (columns) touch which profiles (rows)."""
         arrays = [self.start]

@@ -16,7 +16,7 @@ def _share_lived(hazard: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class LawSchedule:
-    """A law's exact integrals over intervals that end at the limiting age.
+    """A law's exact integrals over consecutive intervals.
 
     Attributes
     ----------
@@ -28,6 +28,7 @@ class LawSchedule:
     width: Array
     hazard: Array
     years: Array
+    omega: float
 
     @property
     def qx(self) -> Array:
@@ -56,6 +57,8 @@ class LawSchedule:
     def table(self, member: int, notes: tuple[str, ...] = ()) -> LifeTable:
         """Return one member's life table."""
         edges = np.append(self.age, self.age[-1] + self.width[-1])
+        if edges[-1] < self.omega - 1e-9:  # a cohort that is still alive: the table is not closed
+            return from_rates(self.age, self.width, qx=self.qx[member], notes=notes)
         log_sf = -np.cumsum(np.append(0, self.hazard[member]))
         return from_survival(edges, log_sf, self.years[member], notes)
 

@@ -161,14 +161,14 @@ class SurfacePredictor:
     def sides(self, theta: Array, columns: Columns, lookup: Lookup) -> Array:
         """Return the linear part and each side of each product: batch by part by row."""
         size = len(columns["age"])
-        sides = np.zeros((len(theta), max(block.part for block in self.blocks) + 1, size))
+        sides = [np.zeros((1, size))] * (max(block.part for block in self.blocks) + 1)
         for block, times in zip(self.blocks, multipliers_of(self.blocks, columns, size), strict=True):
             if block.over in ("year", "cohort"):
                 values = lookup(block, np.asarray(columns[block.over]))
             else:
                 values = theta[:, block.span][:, block.axis.codes(columns) if block.axis else [0]]
-            sides[:, block.part] += values * times
-        return sides
+            sides[block.part] = sides[block.part] + values * times
+        return np.stack(np.broadcast_arrays(*sides), axis=1)
 
     def table_ages(self) -> tuple[Array, Array]:
         """Return the intervals of a life table."""

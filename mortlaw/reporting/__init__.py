@@ -1,0 +1,1 @@
+"""Text, HTML and LaTeX for results; users' text stays text in each."""

@@ -1,0 +1,153 @@
+"""The summary of a fit, as statsmodels' `Summary` but with everything escaped."""
+
+import csv
+import io
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from mortlaw._typing import Array
+from mortlaw.estimation.fit import Fit
+from mortlaw.inference.derived import derived_quantities
+from mortlaw.inference.intervals import critical_value, wald
+from mortlaw.predictors.surface import SurfacePredictor
+from mortlaw.reporting.equation import equation_of
+from mortlaw.reporting.markup import aligned, for_spreadsheet, latex, number, numbered, printable, probability
+from mortlaw.reporting.table import html_notes, html_table, html_text
+
+
+@dataclass(frozen=True)
+class _Section:
+    rows: list[list[str]]
+    left: list[int]
+    header: bool = True
+
+
+class FitSummary(Summary):
+    """A fit's statistics, estimates, equation and notes."""
+
+    def __init__(self, fit: Fit, notes: list[str], pvalues: Array, alpha: float, title: str | None) -> None:
+        super().__init__()
+        self._title = title or fit.setup.formula.text
+        self._sections = [_facts(fit), *_estimates(fit, pvalues, alpha)]
+        self._equation, self._notes = equation_of(fit.setup), list(notes)
+        self.tables = [SimpleTable(section.rows) for section in self._sections]
+
+    def add_extra_txt(self, etext: list[str]) -> None:
+        """Add notes of your own."""
+        self._notes += etext
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        blocks = [aligned(section.rows, section.left) for section in self._sections]
+        width = max(78, *(len(line) for block in blocks for line in block))
+        wrap = textwrap.TextWrapper(max(width, 90), subsequent_indent="    ", break_on_hyphens=False).wrap
+        lines = [*wrap(printable(self._title)), "=" * width]
+        for section, block in zip(self._sections, blocks, strict=True):
+            lines += [block[0], *["-" * width] * section.header, *block[1:], "=" * width]
+        lines += [part for line in self._equation for part in wrap(printable(line))]
+        return "\n".join(lines + ["", "Notes:"] * bool(self._notes) + numbered(self._notes, width))
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        tables = "".join(html_table(each.rows, each.left, each.header) for each in self._sections)
+        equation = html_text("\n".join(self._equation))
+        return (
+            f"<div>\n<p><strong>{html_text(self._title)}</strong></p>\n{tables}"
+            f'<pre style="white-space: pre-wrap">{equation}</pre>\n{html_notes(self._notes)}\n</div>'
+        )
+
+    def as_latex(self) -> str:
+        """Return the summary as LaTeX; it needs no package."""
+        lines = [r"\begin{center}", rf"\textbf{{{latex(self._title)}}}", ""]
+        for section in self._sections:
+            sides = "".join("lr"[column not in section.left] for column in range(len(section.rows[0])))
+            first, *rest = (" & ".join(map(latex, row)) + r" \\" for row in section.rows)
+            lines += [rf"\begin{{tabular}}{{{sides}}}", r"\hline", first, *[r"\hline"] * section.header]
+            lines += [*rest, r"\hline", r"\end{tabular}", ""]
+        lines.append(r"\end{center}")
+        lines += [rf"\noindent\texttt{{{latex(line)}}}\par" for line in self._equation]
+        if self._notes:
+            lines += [r"\begin{enumerate}", *(rf"\item {latex(n)}" for n in self._notes), r"\end{enumerate}"]
+        return "\n".join(lines)
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV."""
+        rows = [[self._title], *(row for section in self._sections for row in section.rows)]
+        rows += [[line] for line in (*self._equation, *self._notes)]
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows([for_spreadsheet(c) for c in row] for row in rows)
+        return text.getvalue()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.as_latex()
+
+
+def _facts(fit: Fit) -> _Section:
+    cells, target = fit.setup.cells, fit.setup.target
+    aic, bic = fit.information_criteria()
+    last = cells.age.argmax()
+    covariance = fit.errors.cov_type + f", {fit.lags} lags" * (fit.errors.cov_type == "HAC")
+    left = {
+        "Loss:": f"{target.loss.name} on {target.quantity}",
+        "Cells:": f"{len(cells):,}",
+        "Ages:": f"{cells.age.min():g} to {cells.age[last]:g}{'+' * bool(np.isinf(cells.width[last]))}",
+        "Parameters:": f"{fit.df_model:.5g}",
+        "Converged:": "yes" if fit.converged else "NO",
+    }
+    right = {
+        "Deviance:" if target.loss.counts else "Objective:": number(fit.value, 6),
+        "Log-Likelihood:": f"{fit.llf:.2f}",
+        "AIC:": f"{aic:.2f}",
+        "BIC:": f"{bic:.2f}",
+        "Covariance:": f"{covariance}, scale {number(fit.scale, 3)}",
+    }
+    pairs = zip(left.items(), right.items(), strict=True)
+    return _Section([[*a, " " * 4, *b] for a, b in pairs], [0, 1, 3, 4], header=False)
+
+
+def _estimates(fit: Fit, pvalues: Array, alpha: float) -> Iterator[_Section]:
+    predictor, params, critical = fit.predictor, fit.reported[0], critical_value(fit, alpha)
+    shown = np.arange(len(params))
+    if isinstance(predictor, SurfacePredictor):
+        series = [block for block in predictor.blocks if block.axis]
+        shown = shown[~predictor.on_cells.mask(series)]
+        rows = [["effect", "from", "to", "count", "lowest", "highest", "median std err"]]
+        for block in series:
+            values, errors = params[block.span], fit.bse[block.span]
+            error = np.nan if np.isnan(errors).all() else np.nanmedian(errors)
+            ends = str(block.levels[0]), str(block.levels[-1]), str(len(values))
+            rows.append([block.name, *ends, number(values.min()), number(values.max()), number(error, 3)])
+        yield from [_Section(rows, [0])] * bool(series)
+    if not len(shown):
+        return
+
+    letter, conditional = "t" if fit.estimates_scale else "z", fit.held.any() and not fit.held.all()
+    header = ["", "estimate", "cond. std err" if conditional else "std err", letter, f"P>|{letter}|"]
+    rows = [[*header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
+
+    def add(name: str, value: float, error: float, kind: str, pvalue: float = np.nan, remark: str = "") -> None:
+        ends = wald(np.array([value]), np.array([error]), kind, critical)[0]
+        # Whether a weight or a location is 0 is not a question, so only effects are tested.
+        tested = kind == "real" and error > 0
+        test = (f"{value / error:.2f}", probability(pvalue)) if tested else ("", "")
+        rows.append([name, number(value), number(error, 3) or remark, *test, *map(number, ends)])
+
+    for at in shown:
+        remark = "" if fit.estimate.method else "at bound" if fit.curvature.at_bound[at] else "not identified"
+        add(predictor.names[at], params[at], fit.bse[at], predictor.kinds[at], pvalues[at], remark)
+    for name, value, error, kind in derived_quantities(fit):
+        add(name, value, error, kind)
+    if not any(row[3] for row in rows[1:]):
+        rows = [row[:3] + row[5:] for row in rows]
+    yield _Section(rows, [0])
