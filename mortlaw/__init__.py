@@ -1,1 +1,55 @@
-"""Mortality models in one line."""
+"""Mortality models in one line: a formula goes in, and a statsmodels result comes out."""
+
+from mortlaw import laws
+from mortlaw._version import __version__
+from mortlaw.data import datasets
+from mortlaw.data.files import read
+from mortlaw.distribution import law
+from mortlaw.errors import DataError, FormulaError, MortlawError
+from mortlaw.inference.comparison import BoundaryWarning
+from mortlaw.model import MortalityModel, fit, load
+from mortlaw.results import MortalityResults
+from mortlaw.tables import (
+    LifeTable,
+    close,
+    expectancy_gains,
+    graduate,
+    improvement,
+    life_table,
+    mortality_ratio,
+    premiums,
+    ungroup,
+)
+from mortlaw.workflows.backtests import backtest
+from mortlaw.workflows.comparing import anova, lr_test, select
+from mortlaw.workflows.many import fit_many
+
+__all__ = [
+    "BoundaryWarning",
+    "DataError",
+    "FormulaError",
+    "LifeTable",
+    "MortalityModel",
+    "MortalityResults",
+    "MortlawError",
+    "__version__",
+    "anova",
+    "backtest",
+    "close",
+    "datasets",
+    "expectancy_gains",
+    "fit",
+    "fit_many",
+    "graduate",
+    "improvement",
+    "law",
+    "laws",
+    "life_table",
+    "load",
+    "lr_test",
+    "mortality_ratio",
+    "premiums",
+    "read",
+    "select",
+    "ungroup",
+]

@@ -50,7 +50,9 @@ class MortalityLaw:
     def _at(self, age: Any, function: Callable[[Array], Array]) -> Any:
         x = np.asarray(age, float)
         if (outside := ~((x >= self._origin) & (x < 1e4))).any():
-            raise DataError(f"Age {x[outside].flat[0]:g} is outside the law, which starts at {self._origin:g}.")
+            raise DataError(
+                f"Age {x[outside].flat[0]:g} is outside the law, which starts at {self._origin:g}."
+            )
         if not x.size:
             return x
         with np.errstate(all="ignore"):  # what is not valid is refused below
@@ -128,7 +130,9 @@ class MortalityLaw:
         self.sf(edges)
         return edges, causes_of(self._curve, edges)
 
-    def components(self, ages: Sequence[float] = (0, 18, 65), to: float | None = None) -> pd.DataFrame:
+    def components(
+        self, ages: Sequence[float] = (0, 18, 65), to: float | None = None
+    ) -> pd.DataFrame:
         """Return each component's weight, location, dispersion and partial life expectancies.
 
         Parameters
@@ -146,11 +150,15 @@ class MortalityLaw:
         """
         end, ages = to or self.omega, np.atleast_1d(ages).tolist()
         if not self._origin <= min(ages) <= max(ages) <= end:
-            raise DataError(f"ages= must lie from {self._origin:g} to {end:g}, not at {listing(ages)}.")
+            raise DataError(
+                f"ages= must lie from {self._origin:g} to {end:g}, not at {listing(ages)}."
+            )
         edges, causes = self._causes([*ages, end], max(end, self.omega))
         rows, stop = [], int(np.searchsorted(edges, end))
         for cause in causes:
-            remaining = replace(cause, log_sf=cause.log_sf[: stop + 1], years=cause.years[:stop]).expectancy()
+            remaining = replace(
+                cause, log_sf=cause.log_sf[: stop + 1], years=cause.years[:stop]
+            ).expectancy()
             rows.append(
                 {"component": cause.name, "weight": cause.weight}
                 | {kind: self.params.get(f"{cause.name}.{kind}", np.nan) for kind in ("m", "sigma")}
@@ -186,12 +194,16 @@ class MortalityLaw:
         return pd.concat(frames, ignore_index=True)
 
 
-def _restore(formula: str, values: Array, observed: Array | None, omega: float, first_age: float) -> MortalityLaw:
+def _restore(
+    formula: str, values: Array, observed: Array | None, omega: float, first_age: float
+) -> MortalityLaw:
     composite = compose(parse(formula).model, first_age)  # type: ignore[arg-type]
     return MortalityLaw(formula, Curve(composite, values, observed), omega, first_age)
 
 
-def law(formula: str, params: Mapping[str, float] | pd.Series | Sequence[float] = (), omega: float = 110) -> MortalityLaw:
+def law(
+    formula: str, params: Mapping[str, float] | pd.Series | Sequence[float] = (), omega: float = 110
+) -> MortalityLaw:
     """Return a law at given parameters.
 
     Parameters
@@ -226,26 +238,42 @@ def _values(composite: Composite, params: Any) -> Array:
     free = [slot.name for slot in slots if slot.free]
     if not hasattr(params, "keys"):
         if len(params) != len(free):
-            raise MortlawError(f"The law takes {len(free)} values ({listing(free, 40)}), not {len(params)}.")
+            raise MortlawError(
+                f"The law takes {len(free)} values ({listing(free, 40)}), not {len(params)}."
+            )
         params = dict(zip(free, params, strict=True))
     given = {}
     for key, value in dict(params).items():
         matches = [slot.name for slot in slots if key in (slot.name, slot.kind)]
         if len(matches) != 1:
-            raise MortlawError(f"The law has no one parameter {key!r}. {suggestion(key, matches or free)}")
+            raise MortlawError(
+                f"The law has no one parameter {key!r}. {suggestion(key, matches or free)}"
+            )
         given[matches[0]] = float(value)
     if missing := [name for name in free if name not in given]:
         raise MortlawError(f"Give a value for {listing(missing, 40)}.")
 
-    values = np.array([given.get(slot.name, np.nan) if slot.fixed is None else slot.fixed for slot in slots])
+    values = np.array(
+        [given.get(slot.name, np.nan) if slot.fixed is None else slot.fixed for slot in slots]
+    )
     for index, slot in enumerate(slots):
         if slot.derived:
-            values[index] = 1 - sum(v for v, s in zip(values, slots, strict=True) if s.mixture == slot.mixture and s is not slot)
+            values[index] = 1 - sum(
+                v
+                for v, s in zip(values, slots, strict=True)
+                if s.mixture == slot.mixture and s is not slot
+            )
         if abs(given.get(slot.name, values[index]) - values[index]) > 1e-6:
             why = "the weights must sum to 1" if slot.derived else "the formula fixes it"
-            raise MortlawError(f"{slot.name} is {given[slot.name]:g}, but {why}, so it must be {values[index]:g}.")
+            raise MortlawError(
+                f"{slot.name} is {given[slot.name]:g}, but {why}, so it must be {values[index]:g}."
+            )
     for slot, value in zip(slots, values, strict=True):
         may_vanish = bool(slot.mixture) or slot.bounds[0] <= 1e-12
-        if not np.isfinite(value) or (slot.positive and (value < 0 or (value == 0 and not may_vanish))):
-            raise MortlawError(f"{slot.name} must be {'positive' if slot.positive else 'finite'}, not {value:g}.")
+        if not np.isfinite(value) or (
+            slot.positive and (value < 0 or (value == 0 and not may_vanish))
+        ):
+            raise MortlawError(
+                f"{slot.name} must be {'positive' if slot.positive else 'finite'}, not {value:g}."
+            )
     return values

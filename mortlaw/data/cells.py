@@ -254,7 +254,9 @@ def _table_keys(columns: Columns, values: set[str]) -> tuple[str, ...]:
     names = [name for name in covariates_of(columns) if name not in values]
     coded = {name: pd.factorize(columns[name], use_na_sentinel=False) for name in names}
     keys = set()
-    for name in sorted(names, key=lambda n: (n not in ("sex", "year"), n.endswith("_width"), len(coded[n][1]))):
+    for name in sorted(
+        names, key=lambda n: (n not in ("sex", "year"), n.endswith("_width"), len(coded[n][1]))
+    ):
         codes, levels = coded[name]
         finer, seen = pd.factorize(cell * len(levels) + codes)
         if len(seen) > distinct:

@@ -19,7 +19,9 @@ def with_weights(frame: pd.DataFrame, weights: Any) -> Columns:
         return columns
     if isinstance(weights, str):
         if weights not in columns:
-            raise DataError(f"weights= names no column: {weights!r}. {suggestion(weights, columns)}")
+            raise DataError(
+                f"weights= names no column: {weights!r}. {suggestion(weights, columns)}"
+            )
         weights = columns[weights]
     elif isinstance(weights, pd.Series) and not weights.index.equals(frame.index):
         if not weights.index.is_unique:
@@ -44,7 +46,9 @@ def inclusive(name: str, pair: Any) -> tuple[float, float]:
     except (TypeError, ValueError):
         low = high = np.nan
     if not low <= high:
-        raise MortlawError(f"{name}= takes a pair (first, last) with both ends included, not {pair!r}.")
+        raise MortlawError(
+            f"{name}= takes a pair (first, last) with both ends included, not {pair!r}."
+        )
     return low, high
 
 
@@ -85,7 +89,9 @@ def numeric(cells: Cells, name: str, purpose: str) -> Array:
     try:
         return np.asarray(cells[name], float)
     except (TypeError, ValueError):
-        raise DataError(f"{purpose} needs numbers in {name!r}, and the column holds text.") from None
+        raise DataError(
+            f"{purpose} needs numbers in {name!r}, and the column holds text."
+        ) from None
 
 
 def derive_time(columns: Columns, wanted: Any) -> Columns:
@@ -110,10 +116,12 @@ def refuse_totals(cells: Cells) -> None:
     for name in cells.keys:
         if cells[name].dtype.kind in "OU":
             levels = pd.unique(np.asarray(cells[name]))
-            for total in [each for each in levels if str(each).lower() in _TOTALS] * (len(levels) > 1):
+            for total in [each for each in levels if str(each).lower() in _TOTALS] * (
+                len(levels) > 1
+            ):
                 raise DataError(
                     f"{name!r} holds {total!r} beside its parts, so deaths would count twice. Keep "
-                    f"one or the other, as with data.query(\"{name} != {plain(total)!r}\")."
+                    f'one or the other, as with data.query("{name} != {plain(total)!r}").'
                 )
 
 

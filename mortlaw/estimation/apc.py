@@ -10,7 +10,14 @@ from mortlaw.estimation.covariance import invert
 from mortlaw.estimation.estimate import Estimate
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.optimiser import Penalised, minimise
-from mortlaw.estimation.surface_search import add_terms, descend, neutral, search_surface, surface_of, terms_over
+from mortlaw.estimation.surface_search import (
+    add_terms,
+    descend,
+    neutral,
+    search_surface,
+    surface_of,
+    terms_over,
+)
 from mortlaw.predictors.surface import SurfacePredictor
 
 _ONE = np.zeros(1, int)
@@ -20,7 +27,9 @@ def sequential(predictor: SurfacePredictor, objective: Objective, maxiter: int) 
     """Fit each effect in turn, with the earlier ones as an offset."""
     rates = surface_of(objective)
     # Each stage is identified by itself, but for the scale of a product.
-    scales = [each.row for each in predictor.constraints if each.value or np.count_nonzero(each.row) == 1]
+    scales = [
+        each.row for each in predictor.constraints if each.value or np.count_nonzero(each.row) == 1
+    ]
     rates = replace(rates, constraints=np.array(scales).reshape(-1, len(rates.lower)))
     objective = replace(objective, predictor=rates)
     later = {"p": terms_over("year", rates.blocks), "c": terms_over("cohort", rates.blocks)}
@@ -60,11 +69,16 @@ def autoregressive(predictor: SurfacePredictor, objective: Objective, maxiter: i
 
     # What the data say of sum-to-zero cohort effects, once age and period are fitted.
     span = rates.blocks[2].span
-    own, basis = rates.mask(rates.blocks[2:]), linalg.null_space(np.ones((1, span.stop - span.start)))
+    own, basis = (
+        rates.mask(rates.blocks[2:]),
+        linalg.null_space(np.ones((1, span.stop - span.start))),
+    )
     cross = information[np.ix_(~own, own)]
     sums = np.array([each.row for each in predictor.constraints if "trend" not in each.text])
     others = sums[:, ~own][sums[:, ~own].any(axis=1)]
-    seen = information[span, span] - cross.T @ invert(information[np.ix_(~own, ~own)], others) @ cross
+    seen = (
+        information[span, span] - cross.T @ invert(information[np.ix_(~own, ~own)], others) @ cross
+    )
     seen = basis.T @ seen @ basis / scale
     score = seen @ basis.T @ plain.theta[0, span]
     lag = np.abs(np.subtract.outer(*2 * [np.arange(len(basis))]))
@@ -80,7 +94,9 @@ def autoregressive(predictor: SurfacePredictor, objective: Objective, maxiter: i
 
     grid = [np.array([logit, log]) for logit in (-2.0, 1.0, 4.0) for log in (-12.0, -8.0, -4.0)]
     bounds = (-5, 6), (-20, 3)
-    best = optimize.minimize(criterion, min(grid, key=criterion), method="Nelder-Mead", bounds=bounds)
+    best = optimize.minimize(
+        criterion, min(grid, key=criterion), method="Nelder-Mead", bounds=bounds
+    )
 
     penalty = np.zeros_like(information)
     penalty[span, span] = scale * basis @ prior(best.x) @ basis.T

@@ -46,7 +46,9 @@ class Curvature:
     shortfall: float
 
 
-def examine(objective: Objective, theta: Array, gradient: Array, information: Array, scale: float) -> Curvature:
+def examine(
+    objective: Objective, theta: Array, gradient: Array, information: Array, scale: float
+) -> Curvature:
     """Find what one table identifies at `theta`, given its dispersion."""
     rates = objective.predictor
     at_bound = (theta <= rates.lower + 1e-9) | (theta >= rates.upper - 1e-9)
@@ -55,7 +57,9 @@ def examine(objective: Objective, theta: Array, gradient: Array, information: Ar
     noise = max(scale, objective.resolution[0] / objective.observed.shape[1])
     vague = variance * noise > (_VAGUE * rates.unit(theta)) ** 2
     vague |= variance * information.diagonal() * _ALIASED > 1
-    firm = invert_some(information, rates.constraints, ~(at_bound | vague)) if vague.any() else inverse
+    firm = (
+        invert_some(information, rates.constraints, ~(at_bound | vague)) if vague.any() else inverse
+    )
     return Curvature(inverse, at_bound, vague, float(gradient @ firm @ gradient))
 
 
@@ -81,7 +85,9 @@ def observed_information(objective: Objective, theta: Array) -> Array:
     o, weight = objective.observed, objective.weight
     with np.errstate(all="ignore"):  # next to invalid ground the result is NaN, and goes unused
         fitted, pull_back = rates.linearise(theta[None])
-        below, slope, above = (objective.loss.terms(o, fitted * (1 + h))[1] for h in (-1e-6, 0, 1e-6))
+        below, slope, above = (
+            objective.loss.terms(o, fitted * (1 + h))[1] for h in (-1e-6, 0, 1e-6)
+        )
         first = pull_back(weight * slope, weight * (above - below) / (2e-6 * fitted))[1][0]
         second = np.empty((size, size))
         chunk = max(20_000 // o.shape[1], 1)

@@ -20,7 +20,9 @@ from mortlaw.predictors.surface import SurfacePredictor
 MAXITER = 1000
 
 
-def estimate(setup: Setup, objective: Objective, start: Array | None = None, maxiter: int = MAXITER) -> list[Estimate]:
+def estimate(
+    setup: Setup, objective: Objective, start: Array | None = None, maxiter: int = MAXITER
+) -> list[Estimate]:
     """Return an estimate for each table of an objective, from `start` or else with no start."""
     predictor = setup.predictor
     tables = (objective.take(slice(row, row + 1)) for row in range(len(objective)))
@@ -43,7 +45,9 @@ def estimate(setup: Setup, objective: Objective, start: Array | None = None, max
     return [Estimate.of(runs, row) for row in range(len(objective))]
 
 
-def _surface(predictor: SurfacePredictor, objective: Objective, start: Array | None, maxiter: int) -> Estimate:
+def _surface(
+    predictor: SurfacePredictor, objective: Objective, start: Array | None, maxiter: int
+) -> Estimate:
     if isinstance(predictor, LinearLinkPredictor):
         return linear_link(predictor, objective, maxiter)
     if predictor.estimator in ("apc", "acp"):

@@ -36,10 +36,14 @@ class Errors:
         cov_type = {"hc0": "HC0", "hac": "HAC"}.get(cov_type, cov_type)
         check_choice("cov_type", cov_type, ("nonrobust", "HC0", "HAC"))
         scale = "X2" if scale == "x2" else scale
-        if scale not in (None, "X2") and not (isinstance(scale, int | float) and 0 < scale < np.inf):
+        if scale not in (None, "X2") and not (
+            isinstance(scale, int | float) and 0 < scale < np.inf
+        ):
             raise MortlawError(f"scale= takes 'X2' or a positive number, not {scale!r}.")
         for key in cov_kwds or {}:
-            check_choice(f"setting for cov_type={cov_type!r}:", key, ["maxlags"] * (cov_type == "HAC"))
+            check_choice(
+                f"setting for cov_type={cov_type!r}:", key, ["maxlags"] * (cov_type == "HAC")
+            )
         lags = (cov_kwds or {}).get("maxlags")
         if lags is not None and not (isinstance(lags, int | np.integer) and lags >= 0):
             raise MortlawError(f"maxlags takes a whole number, 0 or more, not {lags!r}.")
@@ -165,9 +169,13 @@ class Fit:
                     unseen[slot] = "only age 0 determines it"
         values = list(predictor.on_cells.profiles.values(self.theta[None])[0].T[..., None])
         for node in walk(law.root):
-            for part, slot in zip(node.parts, node.weights, strict=True) if isinstance(node, Mixture) else ():
+            for part, slot in (
+                zip(node.parts, node.weights, strict=True) if isinstance(node, Mixture) else ()
+            ):
                 if (part.log_sf(np.array([[predictor.first_age]]), values) < np.log(0.05)).all():
-                    unseen[slot] = f"its deaths fall before age {predictor.first_age:g}, where the data start"
+                    unseen[slot] = (
+                        f"its deaths fall before age {predictor.first_age:g}, where the data start"
+                    )
         return unseen
 
     @cached_property
@@ -222,7 +230,9 @@ class Fit:
                 block = observed[np.ix_(inside, inside)]
                 if np.isfinite(block).all() and (np.linalg.eigvalsh(block) > 0).all():
                     none = np.zeros((0, len(elements)))
-                    inverse[np.ix_(elements, elements)] = covariance.invert_some(observed, none, inside)
+                    inverse[np.ix_(elements, elements)] = covariance.invert_some(
+                        observed, none, inside
+                    )
         return inverse
 
     @cached_property
@@ -247,7 +257,9 @@ class Fit:
     def covariance(self) -> Array:
         """The covariance of `theta`, with zeros for the parameters that are held."""
         kept = ~self.held
-        return self.rate_covariance * kept * kept[:, None] if self.held.any() else self.rate_covariance
+        return (
+            self.rate_covariance * kept * kept[:, None] if self.held.any() else self.rate_covariance
+        )
 
     @property
     def firm_covariance(self) -> Array:
@@ -273,3 +285,20 @@ class Fit:
         rows = self.predictor.on_cells.constraints
         pinned = rows[np.count_nonzero(rows, axis=1) == 1].any(axis=0)
         return np.where(self.held | pinned, np.nan, np.sqrt(np.abs(self.cov_params.diagonal())))
+
+
+def evaluate_together(fits: list[Fit]) -> None:
+    """Fill in the rates and derivatives of fits that share a predictor, as one batch."""
+    if len(fits) < 2:
+        return
+    targets = [fit.setup.target for fit in fits]
+    data = np.array([t.observed for t in targets]), np.array([t.weight for t in targets])
+    objective = Objective(fits[0].predictor.on_cells, targets[0].loss, *data)
+    theta = np.array([fit.theta for fit in fits])
+    values, gradients, informations = objective(theta, np.arange(len(fits)))
+    with np.errstate(all="ignore"):  # as for `Fit.fitted`
+        rates = objective.predictor.rates(theta)
+    for row, fit in enumerate(fits):
+        vars(fit).update(
+            derivatives=(float(values[row]), gradients[row], informations[row]), fitted=rates[row]
+        )

@@ -48,7 +48,9 @@ def separate(objective: Objective) -> Iterator[tuple[Objective, Array]]:
 def search_law(objective: Objective, maxiter: int) -> Runs:
     """Return the best optimum in order for each table."""
     count, size = len(objective), len(objective.predictor.lower)
-    best = Runs(np.zeros((count, size)), np.arange(count), *np.zeros((2, count)), np.ones(count, bool))
+    best = Runs(
+        np.zeros((count, size)), np.arange(count), *np.zeros((2, count)), np.ones(count, bool)
+    )
     for group, elements in separate(objective):
         step = max(_BATCH_CELLS // group.observed.shape[1] // 2, 1)
         for first in range(0, len(group), step):
@@ -103,7 +105,9 @@ def _constant_starts(objective: Objective, thorough: bool) -> Array:
 def _neighbourhoods(rates: LawRates) -> Array:
     """Return, for each element of `theta`, a mask of the profiles that speak for it."""
     curves, masks = rates.profiles.curves, []
-    for element, (slot, role) in enumerate(zip(rates.anchors.slot, rates.anchors.role, strict=True)):
+    for element, (slot, role) in enumerate(
+        zip(rates.anchors.slot, rates.anchors.role, strict=True)
+    ):
         design = curves.limit if curves and role == LIMIT else rates.profiles.start
         mask = (design[:, slot, element] >= 0.75) | (role > LIMIT)
         if curves and role <= LIMIT:
@@ -127,7 +131,16 @@ def _starts_with_effects(objective: Objective, thorough: bool) -> Array:
     choices = [overall[:, :, None]]
     near, which = np.unique(_neighbourhoods(rates), axis=0, return_inverse=True)
     if len(near) > 1:
-        local = replace(pooled, **dict(zip(("observed", "weight"), starts.pool(objective, near[:, rates.profile])[2:], strict=True)))
+        local = replace(
+            pooled,
+            **dict(
+                zip(
+                    ("observed", "weight"),
+                    starts.pool(objective, near[:, rates.profile])[2:],
+                    strict=True,
+                )
+            ),
+        )
         # Moving off each overall optimum keeps the components' roles; a fresh fit may do better.
         for seed in overall.swapaxes(0, 1):
             moved = race(local, np.repeat(seed, len(near), axis=0)[:, None], 15)
@@ -144,7 +157,9 @@ def _starts_with_effects(objective: Objective, thorough: bool) -> Array:
         return theta
     moving = theta[:, overall.shape[1] :]
     shaped = [_with_pace(rates, moving, pace, anchors.role > LIMIT) for pace in _PACES]
-    return np.concatenate([_with_pace(rates, theta[:, :1], _PACES[0], anchors.role > LIMIT), *shaped], axis=1)
+    return np.concatenate(
+        [_with_pace(rates, theta[:, :1], _PACES[0], anchors.role > LIMIT), *shaped], axis=1
+    )
 
 
 def _distinct_optima(objective: Objective, thorough: bool) -> Array:
@@ -169,7 +184,9 @@ def _try_other_paces(objective: Objective, best: Runs, maxiter: int) -> None:
     rates = law_of(objective)
     anchors = rates.anchors
     curves = [anchors.slot == slot for slot in np.unique(anchors.slot[anchors.role == SCALE])]
-    tries = [_with_pace(rates, best.theta, pace, curve) for curve in curves for pace in _OTHER_PACES]
+    tries = [
+        _with_pace(rates, best.theta, pace, curve) for curve in curves for pace in _OTHER_PACES
+    ]
     again = winners(race(objective, np.stack([best.theta, *tries], axis=1), maxiter, 10))
     better = np.flatnonzero(in_order(rates, again.theta))
     best.improve(better, again.take(better))

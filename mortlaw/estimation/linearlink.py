@@ -24,7 +24,9 @@ def linear_link(predictor: LinearLinkPredictor, objective: Objective, maxiter: i
             raise MortlawError("smooth= takes a positive number, such as 10; more is smoother.")
         # Whittaker's method; age 0 is unlike its neighbours, so it is left as it is.
         differences = np.diff(np.eye(len(predictor.ages)), 2, axis=0)[int(predictor.ages[0] == 0) :]
-        smoother = np.linalg.inv(np.eye(len(predictor.ages)) + smoothness * differences.T @ differences)
+        smoother = np.linalg.inv(
+            np.eye(len(predictor.ages)) + smoothness * differences.T @ differences
+        )
         change[predictor.beta, predictor.beta] = change[predictor.nu, predictor.nu] = smoother
         notes.append(f"beta and nu are smoothed over age, with smoothness {smoothness:g}.")
     theta = change @ runs.theta[0]
@@ -44,4 +46,6 @@ def linear_link(predictor: LinearLinkPredictor, objective: Objective, maxiter: i
         "errors are those of the fit before that step, and take life expectancy as known."
     )
     spread = change @ spread @ change.T
-    return replace(Estimate.of(runs), theta=theta, method="Linear-Link", spread=spread, notes=tuple(notes))
+    return replace(
+        Estimate.of(runs), theta=theta, method="Linear-Link", spread=spread, notes=tuple(notes)
+    )

@@ -57,7 +57,11 @@ class Penalised:
         with np.errstate(all="ignore"):  # as for the loss itself
             terms, slopes = self.residuals(theta, table)
             value = np.nan_to_num(value + np.vecdot(terms, terms), nan=np.inf, posinf=np.inf)
-            return value, gradient + (terms[:, None] @ slopes)[:, 0], information + slopes.mT @ slopes
+            return (
+                value,
+                gradient + (terms[:, None] @ slopes)[:, 0],
+                information + slopes.mT @ slopes,
+            )
 
 
 @dataclass(eq=False)
@@ -138,13 +142,23 @@ def minimise(
             quality = np.minimum((value - new_value) / gain, 1)
             small = np.abs(gain) <= tolerance * (value + floor)
             done = small & ((lam < 1e-4) | ~better) | (lam > 1e10)
-            lam = lam * np.where(better & (gain > 0), np.maximum(0.2, 1 - (2 * quality - 1) ** 3), 4)
+            lam = lam * np.where(
+                better & (gain > 0), np.maximum(0.2, 1 - (2 * quality - 1) ** 3), 4
+            )
             lam = np.maximum(lam, 1e-13)
             if better.all():
-                theta, value, gradient, information = trial, new_value, new_gradient, new_information
+                theta, value, gradient, information = (
+                    trial,
+                    new_value,
+                    new_gradient,
+                    new_information,
+                )
             else:
                 theta[better], value[better] = trial[better], new_value[better]
-                gradient[better], information[better] = new_gradient[better], new_information[better]
+                gradient[better], information[better] = (
+                    new_gradient[better],
+                    new_information[better],
+                )
 
             runs.theta[live], runs.value[live], runs.gain[live] = theta, value, np.abs(gain)
             runs.settled[live] = done

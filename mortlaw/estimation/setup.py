@@ -73,7 +73,9 @@ class Setup:
         return replace(self, target=replace(self.target, observed=observed))
 
 
-def prepare(text: str, source: Cells, options: Options, known: dict[Any, Predictor] | None = None) -> Setup:
+def prepare(
+    text: str, source: Cells, options: Options, known: dict[Any, Predictor] | None = None
+) -> Setup:
     """Check a formula against cells, and build its predictor.
 
     `known` is a cache, through which tables of one shape share a law's predictor.

@@ -48,7 +48,11 @@ def pool(objective: Objective, groups: Array) -> tuple[Array, Array, Array, Arra
         return age, width, objective.observed, objective.weight
     geometric = not objective.loss.takes_zero
     level = np.log(objective.observed) if geometric else objective.observed
-    pairs = [(w * group, each) for w, each in zip(objective.weight, level, strict=True) for group in groups]
+    pairs = [
+        (w * group, each)
+        for w, each in zip(objective.weight, level, strict=True)
+        for group in groups
+    ]
     weight = np.array([np.bincount(column, w) for w, _ in pairs])
     total = np.array([np.bincount(column, w * each) for w, each in pairs])
     overall = np.bincount(column, level[0]) / np.bincount(column)
@@ -94,7 +98,9 @@ def is_classic(law: Composite, data: Sketch) -> bool:
 def _halton(dimensions: int) -> Array:
     from scipy.stats import qmc
 
-    return np.vstack([np.full(dimensions, 0.5), qmc.Halton(dimensions, scramble=False).random(_SPREAD)[1:]])
+    return np.vstack(
+        [np.full(dimensions, 0.5), qmc.Halton(dimensions, scramble=False).random(_SPREAD)[1:]]
+    )
 
 
 @cache
@@ -113,7 +119,10 @@ def _merge(*parts: dict[int, Array]) -> dict[int, Array]:
     """Join candidates side by side, repeating the shorter lists."""
     merged = {slot: value for part in parts for slot, value in part.items()}
     count = max(value.shape[1] for value in merged.values())
-    return {s: v if v.shape[1] in (1, count) else v[:, np.arange(count) % v.shape[1]] for s, v in merged.items()}
+    return {
+        s: v if v.shape[1] in (1, count) else v[:, np.arange(count) % v.shape[1]]
+        for s, v in merged.items()
+    }
 
 
 class _Proposer:

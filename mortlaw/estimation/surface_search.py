@@ -21,9 +21,13 @@ def surface_of(objective: Objective) -> SurfaceRates:
     return objective.predictor
 
 
-def descend(objective: Objective, rates: SurfaceRates, theta: Array, maxiter: int, tolerance: float = 1e-11) -> Runs:
+def descend(
+    objective: Objective, rates: SurfaceRates, theta: Array, maxiter: int, tolerance: float = 1e-11
+) -> Runs:
     """Minimise one table's loss for a variant of its predictor."""
-    return minimise(replace(objective, predictor=rates), theta[None], _ONE, maxiter, tolerance, 1e-7)
+    return minimise(
+        replace(objective, predictor=rates), theta[None], _ONE, maxiter, tolerance, 1e-7
+    )
 
 
 def terms_over(axis: str, blocks: list[Block]) -> list[Block]:
@@ -38,14 +42,20 @@ def search_surface(predictor: SurfacePredictor, objective: Objective, maxiter: i
     # Products come first, as Lee-Carter does before Renshaw-Haberman.
     has_product = any(block.part and block.over == "year" for block in rates.blocks)
     later = terms_over("cohort", rates.blocks) if has_product else []
-    theta = add_terms(predictor, objective, neutral(predictor), [b for b in rates.blocks if b not in later])
+    theta = add_terms(
+        predictor, objective, neutral(predictor), [b for b in rates.blocks if b not in later]
+    )
     if not later:
         return descend(objective, rates, theta, maxiter)
-    theta = descend(objective, rates.holding(rates.mask(later), theta), theta, maxiter, 1e-4).theta[0]
+    theta = descend(objective, rates.holding(rates.mask(later), theta), theta, maxiter, 1e-4).theta[
+        0
+    ]
     return _with_cohorts(objective, theta, maxiter)
 
 
-def resume_surface(predictor: SurfacePredictor, objective: Objective, theta: Array, maxiter: int) -> Runs:
+def resume_surface(
+    predictor: SurfacePredictor, objective: Objective, theta: Array, maxiter: int
+) -> Runs:
     """Return the optimum nearest a start, or search afresh if that leads nowhere."""
     rates = surface_of(objective)
     gap = np.array([each.value for each in predictor.constraints]) - rates.constraints @ theta
@@ -81,7 +91,9 @@ def _with_cohorts(objective: Objective, theta: Array, maxiter: int) -> Runs:
         beyond = best.theta[0] + loadings * 0.2 * (best.theta[0] - theta)
         best.improve(_ONE, Projected(objective, loadings, beyond).minimise(min(maxiter, 50)))
     if not best.settled[0]:
-        best.improve(_ONE, Projected(objective, loadings, best.theta[0]).minimise(min(maxiter, 200)))
+        best.improve(
+            _ONE, Projected(objective, loadings, best.theta[0]).minimise(min(maxiter, 200))
+        )
     return best
 
 
@@ -104,7 +116,9 @@ def neutral(predictor: SurfacePredictor) -> Array:
     return theta
 
 
-def add_terms(predictor: SurfacePredictor, objective: Objective, theta: Array, now: list[Block]) -> Array:
+def add_terms(
+    predictor: SurfacePredictor, objective: Objective, theta: Array, now: list[Block]
+) -> Array:
     """Fit some blocks to what `theta` leaves unexplained, by least squares on the link scale."""
     rates, theta = surface_of(objective), theta.copy()
     eta, weight = _empirical(objective)
@@ -116,7 +130,9 @@ def add_terms(predictor: SurfacePredictor, objective: Objective, theta: Array, n
         gram = gram[np.ix_(free, free)]
         gram += np.diag(1e-10 * gram.diagonal() + 1e-100)
         rows = rates.constraints[:, free]
-        theta[free] += solve_constrained(gram[None], gradient[None, free], rows[rows.any(axis=1)])[0]
+        theta[free] += solve_constrained(gram[None], gradient[None, free], rows[rows.any(axis=1)])[
+            0
+        ]
 
     linear = [block for block in now if not block.part]
     if linear:
@@ -124,14 +140,18 @@ def add_terms(predictor: SurfacePredictor, objective: Objective, theta: Array, n
     sides = [block for block in now if block.part and not block.is_effect]
     for left, right in zip(sides[::2], sides[1::2], strict=True):
         residual = eta - rates.predictor(rates.sides(theta[None]))[0]
-        loading = _leading_vector(rates, left, right, residual, weight) * ~predictor.deathless[left.span]
+        loading = (
+            _leading_vector(rates, left, right, residual, weight) * ~predictor.deathless[left.span]
+        )
         theta[left.span] = loading / (loading.sum() or 1)
     if sides:
         regress([block for block in now if block.part % 2 == 0])
     return theta
 
 
-def _leading_vector(rates: SurfaceRates, left: Block, right: Block, residual: Array, weight: Array) -> Array:
+def _leading_vector(
+    rates: SurfaceRates, left: Block, right: Block, residual: Array, weight: Array
+) -> Array:
     """Return the left factor of the best rank-one fit to the residuals."""
     row, column = (rates.index[rates.blocks.index(b)] - b.span.start for b in (left, right))
     shape = len(left.levels), len(right.levels)

@@ -11,7 +11,6 @@ from mortlaw.errors import DataError, check_choice
 from mortlaw.estimation.losses import LOSSES, Loss
 
 
-
 @dataclass(frozen=True, eq=False)
 class Target:
     """What is fitted.

@@ -19,7 +19,9 @@ from mortlaw.predictors.parameters import LIMIT, SCALE, SHAPE, START
 def separate_fits(objective: Objective, maxiter: int) -> tuple[Array, bool]:
     """Fit the law with constant parameters to each profile; return slots by profile."""
     rates = law_of(objective)
-    age, width, *data = starts.pool(objective, np.arange(len(rates.profiles))[:, None] == rates.profile)
+    age, width, *data = starts.pool(
+        objective, np.arange(len(rates.profiles))[:, None] == rates.profile
+    )
     constant = rates.constant(age, width)
     runs = search_law(Objective(constant, objective.loss, *data), maxiter)
     return constant.profiles.values(runs.theta)[0][:, 0], bool(runs.settled.all())
@@ -46,10 +48,15 @@ def two_stage(joint: LawRates, objective: Objective, maxiter: int) -> Estimate:
         rows = np.unique(rates.profile[cells])
         for slot in set(part.anchors.slot):
             own = elements[part.anchors.slot == slot]
-            time, bounds = rates.profiles.curves.time[rows, slot], (rates.lower[own], rates.upper[own])
+            time, bounds = (
+                rates.profiles.curves.time[rows, slot],
+                (rates.lower[own], rates.upper[own]),
+            )
             if time.min() > 0 or len(time) < 4:
                 raise MortlawError("method='two-stage' needs four years, the first at the origin.")
-            theta[own] = _curve_through(time, values[rows, slot], bounds, links.positive[slot], links.unit[slot])
+            theta[own] = _curve_through(
+                time, values[rows, slot], bounds, links.positive[slot], links.unit[slot]
+            )
     note = (
         "The curves go through yearly estimates (Chang's two stages), each from the first year's "
         "value, and the weights are rescaled to sum to 1. This is no maximum of the likelihood: "
@@ -58,7 +65,9 @@ def two_stage(joint: LawRates, objective: Objective, maxiter: int) -> Estimate:
     return Estimate(theta, settled, 0, "two-stage", notes=(note,))
 
 
-def _curve_through(time: Array, values: Array, bounds: tuple[Array, Array], positive: bool, unit: float) -> Array:
+def _curve_through(
+    time: Array, values: Array, bounds: tuple[Array, Array], positive: bool, unit: float
+) -> Array:
     """Return the start, asymptote, log tau and log b of the least-squares curve."""
     to_link, from_link = (np.log, np.exp) if positive else (lambda v: v / unit, lambda t: t * unit)
     first, (lower, upper) = values[time.argmin()], bounds

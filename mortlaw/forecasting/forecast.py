@@ -32,9 +32,13 @@ def _wanted_years(years: Any, last: float, step: float) -> Array:
     except (TypeError, ValueError):
         wanted = np.array(np.nan)
     if not wanted.size or not (np.abs(wanted) < last + 2000).all():
-        raise MortlawError(f"years takes a horizon such as 20, a pair or a list of years, not {years!r}.")
+        raise MortlawError(
+            f"years takes a horizon such as 20, a pair or a list of years, not {years!r}."
+        )
     if wanted.ndim == 0:
-        wanted = np.arange(last + step, (wanted if wanted > min(last, 1000) else last + wanted) + 1e-9, step)
+        wanted = np.arange(
+            last + step, (wanted if wanted > min(last, 1000) else last + wanted) + 1e-9, step
+        )
     elif isinstance(years, tuple) and len(years) == 2:
         wanted = np.arange(wanted[0], wanted[1] + 1e-9, step)
     if not len(wanted) or wanted.min() <= last or ((wanted - last) % step).any():
@@ -100,7 +104,9 @@ class Forecast:
             return None
         if not isinstance(expectancy, Mapping | pd.Series):
             if np.shape(expectancy) != (len(self.years),):
-                raise MortlawError(f"expectancy= needs a value for each of the {len(self.years)} years.")
+                raise MortlawError(
+                    f"expectancy= needs a value for each of the {len(self.years)} years."
+                )
             expectancy = dict(zip(self.years, expectancy, strict=True))
         path = {float(year): float(value) for year, value in expectancy.items()}
         if bad := [year for year in self.years if not path.get(year, 0) > 0]:
@@ -112,8 +118,14 @@ class Forecast:
         if self._paths.stochastic:
             sources += ["future shocks", "the error in their drift"]
         if not fit.held.all():
-            sources.append("the error in the parameters" + " that have a standard error" * bool(fit.held.any()))
-        left = "" if self._paths.stochastic else " or future shocks, so they are narrow: the fitted curve is taken as true"
+            sources.append(
+                "the error in the parameters" + " that have a standard error" * bool(fit.held.any())
+            )
+        left = (
+            ""
+            if self._paths.stochastic
+            else " or future shocks, so they are narrow: the fitted curve is taken as true"
+        )
         return (
             f"Intervals include {', '.join(sources) or 'nothing'}; not the chance variation of "
             f"deaths, the choice of model{left}."
@@ -124,14 +136,21 @@ class Forecast:
         fit, cells, target = self._fit, self._fit.setup.cells, self._fit.setup.target
         if target.quantity == "dx":
             raise MortlawError("jump_off='observed' needs a fit with a loss on rates.")
-        forces = [rates if target.quantity == "mx" else -np.log1p(-rates) for rates in (target.observed, fit.fitted)]
+        forces = [
+            rates if target.quantity == "mx" else -np.log1p(-rates)
+            for rates in (target.observed, fit.fitted)
+        ]
         ratios, last, kept = [], self._plan.known[-1], 0
         for group in self._groups:
             rows = np.all([self._year == last, *(cells[n] == v for n, v in group.items())], axis=0)
             if not rows.any():
-                raise MortlawError(f"There are no data for {describe(group)} in {last:g} to jump off from.")
+                raise MortlawError(
+                    f"There are no data for {describe(group)} in {last:g} to jump off from."
+                )
             age, width, column = distinct_intervals(cells.age[rows], cells.width[rows])
-            observed, fitted = (np.bincount(column, (force * target.weight)[rows]) for force in forces)
+            observed, fitted = (
+                np.bincount(column, (force * target.weight)[rows]) for force in forces
+            )
             ratios.append((age, width, np.where(observed > 0, observed / fitted, 1)))
             kept += len(np.unique(cells.age)) - int((observed > 0).sum())
         self.notes.append(
@@ -147,7 +166,9 @@ class Forecast:
             age, width, ratio = self._ratios[group]
             at = (np.searchsorted(age, columns["age"], "right") - 1).clip(0)
             inside = (columns["age"] >= age[at]) & (columns["age"] < (age + width)[at])
-            schedule = schedule.scaled(np.where(inside & (columns["year"] > self._plan.known[-1]), ratio[at], 1))
+            schedule = schedule.scaled(
+                np.where(inside & (columns["year"] > self._plan.known[-1]), ratio[at], 1)
+            )
         return checked(schedule)
 
     def _values(self, which: str, group: int, years: Any) -> Iterator[tuple[float, Array, Array]]:
@@ -158,13 +179,17 @@ class Forecast:
         age, width = shown, span
         if isinstance(predictor, LawPredictor):
             ends = shown + predictor.finite(shown, span)
-            edges = np.union1d([*shown, *ends, predictor.omega], np.arange(ends.max(), predictor.omega))
+            edges = np.union1d(
+                [*shown, *ends, predictor.omega], np.arange(ends.max(), predictor.omega)
+            )
             age, width = edges[:-1], np.diff(edges)
         elif which in ("sx", "dx", "ex"):
             predictor.table_ages()
         for year in years:
             columns = constant_columns(self._groups[group] | {"year": year}, len(age))
-            values = quantity_of(self._schedule(group, columns | {"age": age, "width": width}), which)
+            values = quantity_of(
+                self._schedule(group, columns | {"age": age, "width": width}), which
+            )
             values = values[:, np.searchsorted(age, shown)]
             yield year, shown, np.where(np.isinf(span), 1, values) if which == "qx" else values
 
@@ -188,7 +213,12 @@ class Forecast:
         for index, group in enumerate(self._groups):
             for year, age, values in self._values(which, index, self.years):
                 lower, upper = np.quantile(values[1:], [alpha / 2, 1 - alpha / 2], axis=0)
-                columns = {"age": list(map(plain, age)), "predicted": values[0], "ci_lower": lower, "ci_upper": upper}
+                columns = {
+                    "age": list(map(plain, age)),
+                    "predicted": values[0],
+                    "ci_lower": lower,
+                    "ci_upper": upper,
+                }
                 frames.append(pd.DataFrame(group | {"year": year} | columns))
         frame = pd.concat(frames, ignore_index=True)
         frame.attrs["notes"] = list(self.notes)
@@ -197,13 +227,17 @@ class Forecast:
     def _group(self, given: dict[str, Any]) -> int:
         wanted = {name: given[name] for name in self._groups[0]}
         if wanted not in self._groups:
-            raise MortlawError(f"The fit has not seen {describe(wanted)}; it knows {listing(map(describe, self._groups))}.")
+            raise MortlawError(
+                f"The fit has not seen {describe(wanted)}; it knows {listing(map(describe, self._groups))}."
+            )
         return self._groups.index(wanted)
 
     def _tables(self, covariates: dict[str, Any]) -> Callable[[int], LifeTable]:
         plan = self._plan
         if "cohort" not in covariates and covariates.get("year") not in plan.future:
-            raise MortlawError(f"Give cohort=, or year= from {plan.future[0]:g} to {plan.future[-1]:g}.")
+            raise MortlawError(
+                f"Give cohort=, or year= from {plan.future[0]:g} to {plan.future[-1]:g}."
+            )
         columns, notes = table_rows(self._fit, covariates, (plan.known[0], plan.future[-1]))
         columns.setdefault("year", columns.get("cohort", 0) + columns["age"])
         schedule = self._schedule(self._group({name: v[0] for name, v in columns.items()}), columns)
@@ -221,7 +255,9 @@ class Forecast:
         """
         return self._tables(covariates)(0)
 
-    def interval(self, function: Callable[[LifeTable], Any], alpha: float = 0.05, **covariates: Any) -> pd.Series | pd.DataFrame:
+    def interval(
+        self, function: Callable[[LifeTable], Any], alpha: float = 0.05, **covariates: Any
+    ) -> pd.Series | pd.DataFrame:
         """Return an interval for any function of a life table.
 
         Parameters
@@ -262,12 +298,21 @@ class Forecast:
 
         group = self._group(covariates_for(self._fit, covariates, ("year", "cohort")))
         known = np.unique(self._fit.setup.cells.age)
-        usual = known[:1] if which == "ex" else known[(np.linspace(0.2, 0.9, 4) * len(known)).astype(int)]
+        usual = (
+            known[:1]
+            if which == "ex"
+            else known[(np.linspace(0.2, 0.9, 4) * len(known)).astype(int)]
+        )
         ages = np.unique(usual if ages is None else ages)
         for age in ages:
             check_choice("age", plain(age), map(plain, known))
-        paths = [values[:, np.searchsorted(shown, ages)] for _, shown, values in self._values(which, group, self.years)]
-        return fan_chart(self._fit, self._groups[group], which, ages, self.years, np.array(paths), ax)
+        paths = [
+            values[:, np.searchsorted(shown, ages)]
+            for _, shown, values in self._values(which, group, self.years)
+        ]
+        return fan_chart(
+            self._fit, self._groups[group], which, ages, self.years, np.array(paths), ax
+        )
 
     def __repr__(self) -> str:
         head = f"Forecast of {self._fit.setup.formula.text!r}, {self.years[0]} to {self.years[-1]}, {self.nsim:,} paths"

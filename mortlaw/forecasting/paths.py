@@ -61,10 +61,16 @@ class Plan:
             notes.append("Period series follow a multivariate random walk with drift.")
             return random_walk(values, times, self.future, self.nsim, self.rng)
         if len(np.unique(np.diff(np.append(times, self.future)))) > 1:
-            raise MortlawError("ARIMA needs evenly spaced years. Leave period= out for a random walk.")
-        each = [arima(series, len(self.future), self.period, self.nsim, self.rng) for series in values]
+            raise MortlawError(
+                "ARIMA needs evenly spaced years. Leave period= out for a random walk."
+            )
+        each = [
+            arima(series, len(self.future), self.period, self.nsim, self.rng) for series in values
+        ]
         notes.append(f"Each period series follows its own ARIMA{self.period}.")
-        notes += ["An ARIMA fit did not converge; try another period=."] * (not all(ok for _, ok in each))
+        notes += ["An ARIMA fit did not converge; try another period=."] * (
+            not all(ok for _, ok in each)
+        )
         return np.stack([deviations for deviations, _ in each], axis=1)
 
 
@@ -94,13 +100,17 @@ class LawPaths:
         design = self.predictor.parameters.at(columns, len(known)).start[:, self.slots]
         return (theta @ design.reshape(-1, theta.shape[1]).T).reshape(len(theta), len(known), -1).mT
 
-    def _shift(self, theta: Array, group: int, year: Array, deviations: Array | None) -> Array | float:
+    def _shift(
+        self, theta: Array, group: int, year: Array, deviations: Array | None
+    ) -> Array | float:
         if not self.slots:
             return 0.0
         known, links = self.plan.known, self._links(theta, self.groups[group])
         if deviations is not None:
             deviations = deviations[:, group][..., np.searchsorted(self.plan.future, year)]
-        change = line(links, known, year) - links[..., -1:] + (0 if deviations is None else deviations)
+        change = (
+            line(links, known, year) - links[..., -1:] + (0 if deviations is None else deviations)
+        )
         shift = np.zeros((len(change), len(year), len(self.predictor.parameters.links.slots)))
         shift[..., self.slots] = (change * (year > known[-1])).mT
         return shift
@@ -110,9 +120,13 @@ class LawPaths:
         year = columns["year"][: 1 if np.ptp(columns["year"]) == 0 else None]
         columns = columns | {PINNED_YEAR: np.minimum(columns["year"], self.plan.known[-1])}
         walks = self.deviations if self.slots else None
-        paths = self.predictor.schedule(self.theta[None], columns, self._shift(self.theta[None], group, year, walks), 4)
+        paths = self.predictor.schedule(
+            self.theta[None], columns, self._shift(self.theta[None], group, year, walks), 4
+        )
         shift = self._shift(self.nudged, group, year, None if walks is None else walks[:1])
-        hazard = np.log(np.maximum(self.predictor.schedule(self.nudged, columns, shift, 1).hazard, 1e-300))
+        hazard = np.log(
+            np.maximum(self.predictor.schedule(self.nudged, columns, shift, 1).hazard, 1e-300)
+        )
         return paths.scaled(np.exp(np.clip(np.nan_to_num(hazard - hazard[0]) / _NUDGE, -20, 20)))
 
 
@@ -131,7 +145,10 @@ class SurfacePaths:
             usable = ~np.any([predictor.deathless[block.span] for block in periods], axis=0)
             values = np.array([self.theta[0, block.span][usable] for block in periods])
             deviations = plan.periods(values, plan.known[usable], self.notes)
-            self.series |= {b: (plan.known[usable], plan.future, deviations[:, i]) for i, b in enumerate(periods)}
+            self.series |= {
+                b: (plan.known[usable], plan.future, deviations[:, i])
+                for i, b in enumerate(periods)
+            }
         for block in predictor.blocks:
             if block.over == "cohort":
                 self._add_cohorts(block, plan)
@@ -142,11 +159,15 @@ class SurfacePaths:
         levels = np.array(block.levels, float)[seen]
         step = np.diff(block.levels).min()
         regular = np.arange(levels[0], levels[-1] + step / 2, step)
-        future = np.arange(levels[-1] + step, plan.future[-1] - self.predictor.first_age + step / 2, step)
+        future = np.arange(
+            levels[-1] + step, plan.future[-1] - self.predictor.first_age + step / 2, step
+        )
         values = np.interp(regular, levels, self.theta[0, block.span][seen])
         deviations, converged = arima(values, len(future), plan.cohort, plan.nsim, plan.rng)
         self.series[block] = levels, future, deviations
-        self.notes.append(f"{block.name} follows ARIMA{plan.cohort}{' with drift' * (plan.cohort[1] == 1)}.")
+        self.notes.append(
+            f"{block.name} follows ARIMA{plan.cohort}{' with drift' * (plan.cohort[1] == 1)}."
+        )
         self.notes += ["That ARIMA fit did not converge; try another cohort=."] * (not converged)
 
     def _lookup(self, theta: Array, members: slice) -> Lookup:
@@ -157,17 +178,23 @@ class SurfacePaths:
             distinct, place = np.unique(levels, return_inverse=True)
             ahead = line(fitted(block, known[[0, -1]]), known[[0, -1]], distinct)
             ahead = ahead + deviations[members][:, np.searchsorted(future, distinct)]
-            return np.where(distinct > known[-1], ahead, fitted(block, np.minimum(distinct, known[-1])))[:, place]
+            return np.where(
+                distinct > known[-1], ahead, fitted(block, np.minimum(distinct, known[-1]))
+            )[:, place]
 
         return coefficients
 
     def schedule(self, group: int, columns: Columns) -> Schedule:
         """Return every path's schedule for some rows."""
         paths, nudged = (
-            self.predictor.on_cells.predictor(self.predictor.sides(theta, columns, self._lookup(theta, members)))
+            self.predictor.on_cells.predictor(
+                self.predictor.sides(theta, columns, self._lookup(theta, members))
+            )
             for theta, members in ((self.theta, slice(None)), (self.nudged, slice(1)))
         )
-        return self.predictor.schedule_of(paths + np.clip((nudged - nudged[0]) / _NUDGE, -20, 20), columns)
+        return self.predictor.schedule_of(
+            paths + np.clip((nudged - nudged[0]) / _NUDGE, -20, 20), columns
+        )
 
 
 class LinearLinkPaths:
@@ -181,14 +208,22 @@ class LinearLinkPaths:
         self.notes = ["Life expectancy follows the path that was given, with no error."]
         if expectancy is None:
             setup = prepare("leecarter", fit.setup.source, fit.setup.options)
-            self.driver = SurfacePaths(Fit(setup, estimate(setup, setup.objective())[0], fit.errors), plan)
+            self.driver = SurfacePaths(
+                Fit(setup, estimate(setup, setup.objective())[0], fit.errors), plan
+            )
             self.notes = ["Life expectancy is simulated from Lee-Carter.", *self.driver.notes]
 
     def _year(self, year: float) -> Array:
         predictor = self.predictor
-        columns = {"age": predictor.ages, "width": predictor.widths, "year": np.full(len(predictor.ages), year)}
+        columns = {
+            "age": predictor.ages,
+            "width": predictor.widths,
+            "year": np.full(len(predictor.ages), year),
+        }
         if year <= self.plan.known[-1]:
-            return np.repeat(predictor.schedule(self.theta[:1], columns).mx, len(self.theta), axis=0)
+            return np.repeat(
+                predictor.schedule(self.theta[:1], columns).mx, len(self.theta), axis=0
+            )
         if self.given is None:
             target = self.driver.schedule(0, columns).expectancy(predictor.at)  # type: ignore[union-attr]
         elif year in self.given:
@@ -199,7 +234,10 @@ class LinearLinkPaths:
 
     def schedule(self, group: int, columns: Columns) -> Schedule:
         """Return every path's schedule for some rows."""
-        mx, place = np.empty((len(self.theta), len(columns["age"]))), np.searchsorted(self.predictor.ages, columns["age"])
+        mx, place = (
+            np.empty((len(self.theta), len(columns["age"]))),
+            np.searchsorted(self.predictor.ages, columns["age"]),
+        )
         for year in np.unique(columns["year"]):
             rows = columns["year"] == year
             mx[:, rows] = self._year(year)[:, place[rows]]

@@ -19,13 +19,17 @@ def line(values: Array, times: Array, at: Array) -> Array:
     return values[..., -1:] + slope * (at - times[-1])
 
 
-def random_walk(values: Array, times: Array, future: Array, nsim: int, rng: np.random.Generator) -> Array:
+def random_walk(
+    values: Array, times: Array, future: Array, nsim: int, rng: np.random.Generator
+) -> Array:
     """Return the deviations of a multivariate random walk with estimated drift.
 
     `values` is series by time, and the result is path by series by future time.
     """
     if len(times) < 3:
-        raise DataError(f"A random walk needs at least 3 years, and the fit has {len(times)}. Add years.")
+        raise DataError(
+            f"A random walk needs at least 3 years, and the fit has {len(times)}. Add years."
+        )
     gaps, span = np.diff(times), times[-1] - times[0]
     drift = (values[:, -1:] - values[:, :1]) / span
     innovations = (np.diff(values) - drift * gaps) / np.sqrt(gaps * (len(gaps) - 1))
@@ -39,8 +43,12 @@ def random_walk(values: Array, times: Array, future: Array, nsim: int, rng: np.r
 
 def check_order(name: str, order: Any) -> tuple[int, int, int]:
     """Read an ARIMA order."""
-    if np.shape(order) != (3,) or not all(isinstance(n, int | np.integer) and 0 <= n <= 10 for n in order):
-        raise MortlawError(f"{name}= takes an ARIMA order (p, d, q) such as (1, 1, 0), not {order!r}.")
+    if np.shape(order) != (3,) or not all(
+        isinstance(n, int | np.integer) and 0 <= n <= 10 for n in order
+    ):
+        raise MortlawError(
+            f"{name}= takes an ARIMA order (p, d, q) such as (1, 1, 0), not {order!r}."
+        )
     return order[0], order[1], order[2]
 
 
@@ -64,7 +72,9 @@ def arima(
     with warnings.catch_warnings():
         # Convergence is reported in the notes; a start that statsmodels replaces is no news.
         warnings.filterwarnings("ignore", category=ConvergenceWarning)
-        warnings.filterwarnings("ignore", "Non-(stationary|invertible) starting|Too few observations")
+        warnings.filterwarnings(
+            "ignore", "Non-(stationary|invertible) starting|Too few observations"
+        )
         fitted = ARIMA(values / unit, order=order, trend=trend).fit(cov_type="oim")
     mean = fitted.forecast(steps)
     lag = np.subtract.outer(np.arange(steps), np.arange(steps))
@@ -72,7 +82,11 @@ def arima(
     paths = np.sqrt(fitted.params[-1]) * rng.standard_normal((nsim, steps)) @ response.T
     if trend != "n":
         moved = fitted.params + np.eye(len(fitted.params))[0] * np.nan_to_num(fitted.bse[0])
-        paths += rng.standard_normal((nsim, 1)) * (fitted.model.filter(moved).forecast(steps) - mean)
+        paths += rng.standard_normal((nsim, 1)) * (
+            fitted.model.filter(moved).forecast(steps) - mean
+        )
     times = np.arange(len(values))
-    deviations = unit * (mean + np.vstack([0 * mean, paths])) - line(values, times, len(values) + np.arange(steps))
+    deviations = unit * (mean + np.vstack([0 * mean, paths])) - line(
+        values, times, len(values) + np.arange(steps)
+    )
     return deviations, bool(fitted.mle_retvals["converged"])

@@ -26,12 +26,21 @@ def chunk_size(setup: Setup) -> int:
 def refit(setup: Setup, tables: Array, start: Array | None) -> list[Estimate | None]:
     """Fit a model to each row of rates; None stands for a failure."""
     try:
-        return [each if each.settled else None for each in estimate(setup, setup.objective(tables), start)]
+        return [
+            each if each.settled else None
+            for each in estimate(setup, setup.objective(tables), start)
+        ]
     except (MortlawError, np.linalg.LinAlgError):
-        return [None] if len(tables) == 1 else [e for row in tables for e in refit(setup, row[None], start)]
+        return (
+            [None]
+            if len(tables) == 1
+            else [e for row in tables for e in refit(setup, row[None], start)]
+        )
 
 
-def _refit_draws(fit: Fit, method: str, seeds: Sequence[np.random.SeedSequence]) -> list[Estimate | None]:
+def _refit_draws(
+    fit: Fit, method: str, seeds: Sequence[np.random.SeedSequence]
+) -> list[Estimate | None]:
     return refit(fit.setup, np.array([draw(fit, seed, method) for seed in seeds]), fit.theta)
 
 
@@ -46,7 +55,13 @@ def percentile_interval(central: Any, draws: list[Any], alpha: float) -> pd.Seri
         raise MortlawError("The function must return a number, or a Series or array of numbers.")
     lower, upper = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
     columns = {"predicted": value[()], "ci_lower": lower, "ci_upper": upper}
-    return pd.DataFrame(columns, getattr(central, "index", None) if isinstance(central, pd.Series) else None) if value.ndim else pd.Series(columns)
+    return (
+        pd.DataFrame(
+            columns, getattr(central, "index", None) if isinstance(central, pd.Series) else None
+        )
+        if value.ndim
+        else pd.Series(columns)
+    )
 
 
 class Bootstrap:
@@ -69,13 +84,19 @@ class Bootstrap:
         self._fit, self._as_result, self._method = fit, as_result, method
         self._seeds = seeds_for(seed, nsim)
         chunks = chunked(self._seeds, chunk_size(fit.setup))
-        estimates = spread(partial(_refit_draws, fit, method), chunks, n_jobs, progress, "bootstrap")
+        estimates = spread(
+            partial(_refit_draws, fit, method), chunks, n_jobs, progress, "bootstrap"
+        )
         self._estimates = {index: each for index, each in enumerate(estimates) if each}
         self.failures = nsim - len(self._estimates)
         if not self._estimates:
-            raise MortlawError(f"All {nsim} refits failed. Check the fit's notes, or simplify the model.")
+            raise MortlawError(
+                f"All {nsim} refits failed. Check the fit's notes, or simplify the model."
+            )
         params = [fit.predictor.report(each.theta)[0] for each in self._estimates.values()]
-        self.params = pd.DataFrame(params, pd.Index(self._estimates, name="draw"), fit.predictor.names)
+        self.params = pd.DataFrame(
+            params, pd.Index(self._estimates, name="draw"), fit.predictor.names
+        )
 
     @property
     def bse(self) -> pd.Series:
@@ -93,7 +114,9 @@ class Bootstrap:
         check_alpha(alpha)
         return self.params.quantile([alpha / 2, 1 - alpha / 2]).reset_index(drop=True).T
 
-    def interval(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.Series | pd.DataFrame:
+    def interval(
+        self, function: Callable[[Any], Any], alpha: float = 0.05
+    ) -> pd.Series | pd.DataFrame:
         """Return a percentile interval for any function of a result.
 
         Parameters

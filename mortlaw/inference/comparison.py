@@ -54,7 +54,9 @@ class LRTest:
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        head = f"statistic = {self.statistic:.5g}, df = {self.df}, p = {self.pvalue:.3g} ({self.test})"
+        head = (
+            f"statistic = {self.statistic:.5g}, df = {self.df}, p = {self.pvalue:.3g} ({self.test})"
+        )
         return "\n".join([head, *(f"Note: {note}" for note in self.notes)])
 
 
@@ -83,7 +85,12 @@ def check_comparable(first: Fit, second: Fit) -> None:
             f"The fits are on different cells ({len(a):,} and {len(b):,} of them). Fit both to the "
             "same data, with the same ages=, years= and clip=."
         )
-    pairs = (a.age, b.age), (a.width, b.width), (ours.observed, theirs.observed), (ours.weight, theirs.weight)
+    pairs = (
+        (a.age, b.age),
+        (a.width, b.width),
+        (ours.observed, theirs.observed),
+        (ours.weight, theirs.weight),
+    )
     if not all(np.allclose(x, y, rtol=1e-12, atol=0) for x, y in pairs):
         raise MortlawError(
             "The fits are on different cells: their ages, rates, exposures or weights differ. Fit "
@@ -145,7 +152,9 @@ def compare(small: Fit, full: Fit) -> tuple[LRTest | None, Fit]:
 
 
 def _cautions(small: Fit, full: Fit) -> list[str]:
-    notes = [f"{f.setup.formula.text!r} did not converge." for f in (small, full) if not f.converged]
+    notes = [
+        f"{f.setup.formula.text!r} did not converge." for f in (small, full) if not f.converged
+    ]
     if full.setup.target.loss.counts and full.errors.scale is None and full.dispersion > 1.25:
         if special.chdtrc(full.df_resid, full.dispersion * full.df_resid) < 0.01:
             notes.append(
@@ -168,11 +177,15 @@ def nested_test(small: Fit, full: Fit) -> tuple[LRTest, Fit]:
     return test, best
 
 
-def _null_statistics(small: Fit, full: Fit, df: int, seeds: Sequence[np.random.SeedSequence]) -> list[float]:
+def _null_statistics(
+    small: Fit, full: Fit, df: int, seeds: Sequence[np.random.SeedSequence]
+) -> list[float]:
     """Refit both models to draws from the smaller, searching as hard as for the real data."""
     tables = np.array([draw(small, seed) for seed in seeds])
     statistics = []
-    pairs = zip(refit(small.setup, tables, small.theta), refit(full.setup, tables, None), strict=True)
+    pairs = zip(
+        refit(small.setup, tables, small.theta), refit(full.setup, tables, None), strict=True
+    )
     for rates, (under_null, under_full) in zip(tables, pairs, strict=True):
         if under_null is None or under_full is None:
             statistics.append(np.nan)
@@ -183,12 +196,17 @@ def _null_statistics(small: Fit, full: Fit, df: int, seeds: Sequence[np.random.S
     return statistics
 
 
-def bootstrap_test(small: Fit, full: Fit, nsim: int, seed: Any, n_jobs: int | None, progress: bool | None) -> LRTest:
+def bootstrap_test(
+    small: Fit, full: Fit, nsim: int, seed: Any, n_jobs: int | None, progress: bool | None
+) -> LRTest:
     """Return the test with its p-value from the parametric bootstrap."""
     check_count("bootstrap", nsim)
     test, full = nested_test(small, full)
     small = replace(small, errors=replace(small.errors, scale=full.errors.scale))
-    work, chunks = partial(_null_statistics, small, full, test.df), chunked(seeds_for(seed, nsim), chunk_size(full.setup))
+    work, chunks = (
+        partial(_null_statistics, small, full, test.df),
+        chunked(seeds_for(seed, nsim), chunk_size(full.setup)),
+    )
     null = np.array(spread(work, chunks, n_jobs, progress, "bootstrap"))
     if not len(null := null[~np.isnan(null)]):
         raise MortlawError(f"All {nsim} refits failed. Check the fits' notes, or simplify them.")
@@ -196,4 +214,12 @@ def bootstrap_test(small: Fit, full: Fit, nsim: int, seed: Any, n_jobs: int | No
     if failures := nsim - len(null):
         notes.append(f"{failures} of {nsim} refits failed, and are left out.")
     pvalue = (1 + np.sum(null >= test.statistic - 1e-6)) / (1 + len(null))
-    return LRTest(test.statistic, float(pvalue), test.df, f"{test.test}, bootstrap", True, failures, tuple(notes))
+    return LRTest(
+        test.statistic,
+        float(pvalue),
+        test.df,
+        f"{test.test}, bootstrap",
+        True,
+        failures,
+        tuple(notes),
+    )

@@ -22,7 +22,12 @@ def derived_quantities(fit: Fit) -> Iterator[tuple[str, float, float, str]]:
         return
     for name, members, share in predictor.parameters.derived:
         variance = fit.cov_params[np.ix_(members, members)].sum()
-        yield f"{name} (derived)", share - params[members].sum(), np.sqrt(variance) if variance > 0 else np.nan, "weight"
+        yield (
+            f"{name} (derived)",
+            share - params[members].sum(),
+            np.sqrt(variance) if variance > 0 else np.nan,
+            "weight",
+        )
     for slot in predictor.law.slots:
         if slot.fixed is not None:
             yield f"{slot.name} (fixed)", slot.fixed, np.nan, "real"
@@ -31,11 +36,19 @@ def derived_quantities(fit: Fit) -> Iterator[tuple[str, float, float, str]]:
         if all(slot.name in predictor.names or not slot.free for slot in slots):
             for name, function in single.law.derived.items():
 
-                def at(params: Array, function: Callable[..., Array] = function, slots: list = slots) -> float:
-                    values = (params[predictor.names.index(s.name)] if s.free else s.fixed for s in slots)
+                def at(
+                    params: Array, function: Callable[..., Array] = function, slots: list = slots
+                ) -> float:
+                    values = (
+                        params[predictor.names.index(s.name)] if s.free else s.fixed for s in slots
+                    )
                     return float(function(*values))
 
-                yield f"{single.name}.{name}", *_delta(fit, at, [s.name for s in slots if s.free]), "positive"
+                yield (
+                    f"{single.name}.{name}",
+                    *_delta(fit, at, [s.name for s in slots if s.free]),
+                    "positive",
+                )
 
 
 def _delta(fit: Fit, function: Callable[[Array], float], names: list[str]) -> tuple[float, float]:
@@ -53,7 +66,9 @@ def _delta(fit: Fit, function: Callable[[Array], float], names: list[str]) -> tu
 def surface_of(fit: Fit, what: str) -> SurfacePredictor:
     """Return a fit's predictor, or say that `what` is for age-by-year models."""
     if not isinstance(fit.predictor, SurfacePredictor):
-        raise MortlawError(f"{what} is for age-by-year models. For a law use law_params() or components().")
+        raise MortlawError(
+            f"{what} is for age-by-year models. For a law use law_params() or components()."
+        )
     return fit.predictor
 
 
@@ -80,13 +95,19 @@ def reduction_rate(fit: Fit, alpha: float) -> pd.Series:
         raise MortlawError("reduction_rate() needs a model of log(m) over years, such as 'apc'.")
     # Follow each age from one period to the next: its age effect cancels, and so does any constraint.
     cells = fit.setup.cells.columns
-    frame = pd.DataFrame({name: cells[name] for name in dict.fromkeys((*fit.setup.cells.keys, "age", "year"))})
+    frame = pd.DataFrame(
+        {name: cells[name] for name in dict.fromkeys((*fit.setup.cells.keys, "age", "year"))}
+    )
     frame["period"] = pd.factorize(frame.pop("year"), sort=True)[0]
     frame["cell"] = np.arange(len(frame))
-    pairs = frame.merge(frame.assign(period=frame["period"] - 1), on=[c for c in frame if c != "cell"])
+    pairs = frame.merge(
+        frame.assign(period=frame["period"] - 1), on=[c for c in frame if c != "cell"]
+    )
     if pairs.empty:
         raise MortlawError("reduction_rate() needs the same ages in two successive periods.")
-    contrast = np.subtract(*(np.bincount(pairs[c], minlength=len(frame)) for c in ("cell_y", "cell_x"))) / len(pairs)
+    contrast = np.subtract(
+        *(np.bincount(pairs[c], minlength=len(frame)) for c in ("cell_y", "cell_x"))
+    ) / len(pairs)
     sides = rates.sides(fit.theta[None])
     change, gradient = rates.predictor(sides)[0] @ contrast, contrast @ rates.design(sides[0])
     half = critical_value(fit, alpha) * np.sqrt(abs(gradient @ fit.rate_covariance @ gradient))
@@ -99,10 +120,14 @@ def correlations(fit: Fit) -> pd.DataFrame:
     predictor = fit.predictor
     if not isinstance(predictor, LinearLinkPredictor):
         raise MortlawError("correlations() is for a linearlink fit.")
-    observed = RateSchedule(predictor.ages, predictor.widths, predictor.observed_mx, predictor.omega)
+    observed = RateSchedule(
+        predictor.ages, predictor.widths, predictor.observed_mx, predictor.omega
+    )
     log_e, columns = pd.Series(np.log(predictor.expectancy)), {}
     for which in ("mx", "qx", "dx"):
-        values = pd.DataFrame(quantity_of(observed, which), columns=pd.Index(predictor.ages, name="age"))
+        values = pd.DataFrame(
+            quantity_of(observed, which), columns=pd.Index(predictor.ages, name="age")
+        )
         logs = np.log(values.where(values > 0))
         columns[which] = logs.loc[:, logs.nunique() > 2].corrwith(log_e)
     return pd.DataFrame(columns)

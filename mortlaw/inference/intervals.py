@@ -70,11 +70,17 @@ def _limit(fit: Fit, element: int, sign: int, critical: float) -> float:
     def position(theta: Array) -> tuple[Array, Array]:
         params, jacobian = fit.predictor.report(theta)
         line, slope = unbounded(params[element], kind)
-        return line, slope * (np.arange(len(theta)) == element if jacobian is None else jacobian[element])
+        return line, slope * (
+            np.arange(len(theta)) == element if jacobian is None else jacobian[element]
+        )
 
     centre, slope = position(fit.theta)
     error = np.sqrt(abs(slope @ fit.curvature.inverse @ slope) * scale)
-    step = error if error > 0 and not fit.held[element] else fit.predictor.on_cells.unit(fit.theta)[element] / 4
+    step = (
+        error
+        if error > 0 and not fit.held[element]
+        else fit.predictor.on_cells.unit(fit.theta)[element] / 4
+    )
     stiffness, ends = 10 * np.sqrt(scale) / step, {0.0: fit.theta}
 
     def excess(distance: float) -> float:
@@ -100,5 +106,9 @@ def _limit(fit: Fit, element: int, sign: int, critical: float) -> float:
             break
         near, far = far, 1.7 * far
     else:
-        return float(bounded(np.array(sign * np.inf), kind)) if sign < 0 or kind == "weight" else np.inf
+        return (
+            float(bounded(np.array(sign * np.inf), kind))
+            if sign < 0 or kind == "weight"
+            else np.inf
+        )
     return float(fit.predictor.report(ends[far])[0][element])

@@ -50,7 +50,9 @@ def nesting(small: Fit, large: Setup) -> Nesting | None:
     after = _undetermined(objective, theta)
     names = [name for name, lost in zip(large.predictor.names, after, strict=True) if lost]
     inherited = {name for name, lost in zip(small.predictor.names, before, strict=True) if lost}
-    return Nesting([name for name in names if name not in inherited] if after.sum() > before.sum() else [])
+    return Nesting(
+        [name for name in names if name not in inherited] if after.sum() > before.sum() else []
+    )
 
 
 def _undetermined(objective: Objective, theta: Array) -> Array:
@@ -66,7 +68,13 @@ def _general_position(fit: Fit) -> Array:
         return theta
     anchors, links = fit.predictor.on_cells.anchors, fit.predictor.parameters.links
     typical = [np.mean(np.log(s.typical)) if s.positive else 0 for s in links.slots]
-    middle = np.where(anchors.role > LIMIT, (rates.lower + rates.upper) / 2, np.array(typical)[anchors.slot]) if np.isfinite(rates.lower).all() else np.array(typical)[anchors.slot]
+    middle = (
+        np.where(
+            anchors.role > LIMIT, (rates.lower + rates.upper) / 2, np.array(typical)[anchors.slot]
+        )
+        if np.isfinite(rates.lower).all()
+        else np.array(typical)[anchors.slot]
+    )
     wobble = 0.004 * np.sin(np.arange(1, len(theta) + 1) ** 2.0) * links.positive[anchors.slot]
     for point in (np.where(fit.held, middle, theta) + wobble, theta + wobble):
         point = np.clip(point, rates.lower + 0.01, rates.upper - 0.01)
@@ -79,7 +87,9 @@ def embed(small: Setup, theta: Array, large: Setup) -> tuple[Array, Objective, b
     """Fit `large` to the exact rates of `small`; also say whether it reproduces them."""
     with np.errstate(all="ignore"):  # starts that are not valid simply lose
         objective = large.objective(small.predictor.on_cells.rates(theta[None]))
-        starts = np.array(list(_translations(small, theta, large))).reshape(-1, len(large.predictor.names))
+        starts = np.array(list(_translations(small, theta, large))).reshape(
+            -1, len(large.predictor.names)
+        )
     best, value, goal = np.zeros(starts.shape[1]), np.inf, 10 * objective.resolution[0]
     if len(starts):
         rates, tables = objective.predictor, np.zeros(len(starts), int)
@@ -104,7 +114,9 @@ def _absent(slot: Slot) -> float:
         return 1.0 if slot is HAZARD else 1e-11
     if slot.bounds[0] <= 1e-12 and slot.positive:
         return slot.bounds[0]
-    return {"m": 20.0, "sigma": 2.0}.get(slot.kind, np.sqrt(np.prod(slot.typical)) if slot.positive else 0.0)
+    return {"m": 20.0, "sigma": 2.0}.get(
+        slot.kind, np.sqrt(np.prod(slot.typical)) if slot.positive else 0.0
+    )
 
 
 def _translations(small: Setup, theta: Array, large: Setup) -> Iterator[Array]:
@@ -123,7 +135,13 @@ def _translations(small: Setup, theta: Array, large: Setup) -> Iterator[Array]:
             yield from _translate(ours, theta, theirs, owners, known)
 
 
-def _translate(ours: LawPredictor, theta: Array, theirs: LawPredictor, owners: dict[str, str], known: dict[str, Array]) -> Iterator[Array]:
+def _translate(
+    ours: LawPredictor,
+    theta: Array,
+    theirs: LawPredictor,
+    owners: dict[str, str],
+    known: dict[str, Array],
+) -> Iterator[Array]:
     def renamed(name: str) -> str:
         owner, dot, rest = name.partition(".")
         return owners.get(owner, "") + dot + rest
@@ -133,14 +151,19 @@ def _translate(ours: LawPredictor, theta: Array, theirs: LawPredictor, owners: d
     columns = []
     for slot in profiles.links.slots:
         alone = slot.mixture and slot.owner in owners
-        columns.append(known.get(renamed(slot.name), np.full(len(profiles), 1.0 if alone else _absent(slot))))
+        columns.append(
+            known.get(renamed(slot.name), np.full(len(profiles), 1.0 if alone else _absent(slot)))
+        )
     link = profiles.links.link(np.column_stack(columns))
     point = np.where(anchors.role == SCALE, theirs.on_cells.upper - 3, 0.0)
     for slot in np.unique(anchors.slot):
         own = (anchors.slot == slot) & ~np.isin(anchors.role, (SCALE, SHAPE))
         design, goal = profiles.start[:, slot, own], link[:, slot]
         if profiles.curves:
-            design, goal = np.vstack([design, profiles.curves.limit[:, slot, own]]), np.tile(goal, 2)
+            design, goal = (
+                np.vstack([design, profiles.curves.limit[:, slot, own]]),
+                np.tile(goal, 2),
+            )
         point[own] = np.linalg.lstsq(design, goal)[0]
     yield point
 
@@ -149,6 +172,8 @@ def _translate(ours: LawPredictor, theta: Array, theirs: LawPredictor, owners: d
         params = dict(zip(ours.names, ours.report(theta)[0], strict=True))
         fallback = np.where(np.array(theirs.kinds) == "real", 0, theirs.report(point)[0])
         wanted = [renamed(name) for name in theirs.names]
-        shared = [name.replace(".inf.", ".") for name in wanted]  # an effect on start and limit alike
+        shared = [
+            name.replace(".inf.", ".") for name in wanted
+        ]  # an effect on start and limit alike
         rows = zip(wanted, shared, fallback, strict=True)
         yield theirs.internal(np.array([params.get(a, params.get(b, c)) for a, b, c in rows]))

@@ -22,7 +22,11 @@ def notes_on(fit: Fit) -> list[str]:
     if not fit.estimate.method:
         notes += _without_errors(fit)
     with np.errstate(all="ignore"):  # a law need not be valid beyond the data
-        notes += _on_law(fit, predictor) if isinstance(predictor, LawPredictor) else _on_ridge(fit, predictor)
+        notes += (
+            _on_law(fit, predictor)
+            if isinstance(predictor, LawPredictor)
+            else _on_ridge(fit, predictor)
+        )
     return [*notes, *_on_residuals(fit), *predictor.notes, *fit.setup.cells.notes]
 
 
@@ -34,7 +38,9 @@ def failure(fit: Fit) -> str:
         cause = f"the loss was still falling after {fit.estimate.iterations} iterations"
     remedy = "a smaller model, other ages, or fixing a parameter"
     if isinstance(fit.predictor, SurfacePredictor):
-        remedy = "rh(cohort_trend=0)" if fit.predictor.preset == "rh" else "fewer terms or grouped ages"
+        remedy = (
+            "rh(cohort_trend=0)" if fit.predictor.preset == "rh" else "fewer terms or grouped ages"
+        )
     return f"The fit did not converge: {cause}. Do not trust its estimates; try {remedy}."
 
 
@@ -68,7 +74,11 @@ def _bound(fit: Fit, predictor: LawPredictor, at: int) -> str:
     anchors, links = predictor.on_cells.anchors, predictor.parameters.links
     slot, role, name = links.slots[anchors.slot[at]], anchors.role[at], predictor.names[at]
     low = fit.theta[at] < anchors.upper[at] - 1e-6
-    value = np.exp(fit.theta[at]) if slot.positive or role >= SCALE else fit.theta[at] * links.unit[anchors.slot[at]]
+    value = (
+        np.exp(fit.theta[at])
+        if slot.positive or role >= SCALE
+        else fit.theta[at] * links.unit[anchors.slot[at]]
+    )
     if role == SCALE:
         return f"{name} (time scale {value:.3g})"
     text = f"{'lower' if low else 'upper'}, {value:.3g}"
@@ -97,9 +107,15 @@ def _on_law(fit: Fit, predictor: LawPredictor) -> Iterator[str]:
     for single in law.singles:
         if single.law.ridge and not fit.estimate.method:
             *pair, product = single.law.ridge
-            at = [predictor.names.index(n) for p in pair if (n := f"{single.name}.{p}") in predictor.names]
+            at = [
+                predictor.names.index(n)
+                for p in pair
+                if (n := f"{single.name}.{p}") in predictor.names
+            ]
             block = fit.curvature.inverse[np.ix_(at, at)]
-            if len(at) == 2 and (fit.held[at].any() or block[0, 1] ** 2 > 0.98 * block[0, 0] * block[1, 1]):
+            if len(at) == 2 and (
+                fit.held[at].any() or block[0, 1] ** 2 > 0.98 * block[0, 0] * block[1, 1]
+            ):
                 yield (
                     f"{' and '.join(pair)} of {single.name} lie on a ridge: apart they are all but "
                     f"not identified, and the data fix only {product}."
@@ -131,7 +147,9 @@ def _on_ridge(fit: Fit, predictor: SurfacePredictor) -> Iterator[str]:
             line = np.array(block.levels, float)
             line = (line - line.mean()) * np.ptp(line) / np.sum((line - line.mean()) ** 2)
             variance = line @ fit.curvature.inverse[block.span, block.span] @ line * fit.scale
-            error = np.sqrt(abs(variance)) / np.median(predictor.on_cells.unit(fit.theta)[block.span])
+            error = np.sqrt(abs(variance)) / np.median(
+                predictor.on_cells.unit(fit.theta)[block.span]
+            )
             if error > 0.5 or not fit.converged:
                 yield (
                     "The likelihood has a flat ridge: a trend can move between the period index and "
@@ -156,7 +174,12 @@ def _on_residuals(fit: Fit) -> Iterator[str]:
                 f"of freedom): {advice if plain and fit.errors.scale is None else 'the standard errors allow for it'}."
             )
     rho, pairs = serial_correlation(fit.pearson_residuals, fit.setup.cells.table)
-    if rho > 0.2 and rho * np.sqrt(pairs) > 2.33 and fit.errors.cov_type != "HAC" and not fit.estimate.method:
+    if (
+        rho > 0.2
+        and rho * np.sqrt(pairs) > 2.33
+        and fit.errors.cov_type != "HAC"
+        and not fit.estimate.method
+    ):
         yield (
             f"Residuals at neighbouring ages show serial correlation ({rho:.2f}), so the standard "
             "errors flatter. Refit with cov_type='HAC'."

@@ -44,7 +44,10 @@ def spread(
     results: list[T] = []
     total = sum(map(len, chunks))
     # The matrices are small, so BLAS's own threads only get in the way of ours.
-    with threadpool_limits(1, "blas"), tqdm(total=total, desc=label, disable=not progress, leave=False) as bar:
+    with (
+        threadpool_limits(1, "blas"),
+        tqdm(total=total, desc=label, disable=not progress, leave=False) as bar,
+    ):
         for chunk, part in zip(chunks, pool(delayed(work)(chunk) for chunk in chunks), strict=True):
             results += part
             bar.update(len(chunk))

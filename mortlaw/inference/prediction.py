@@ -23,7 +23,9 @@ def rows_of(fit: Fit, newdata: Any, ages: bool = True) -> tuple[Columns, pd.Inde
     cells, needs = fit.setup.cells, fit.predictor.needs
     if newdata is None:
         order = np.argsort(cells.rows)
-        return {name: values[order] for name, values in cells.columns.items()}, cells.labels[cells.rows[order]]
+        return {name: values[order] for name, values in cells.columns.items()}, cells.labels[
+            cells.rows[order]
+        ]
     if isinstance(newdata, dict):
         newdata = pd.DataFrame(newdata, index=None if any(map(np.ndim, newdata.values())) else [0])
     if not isinstance(newdata, pd.DataFrame) or not len(newdata):
@@ -36,13 +38,19 @@ def rows_of(fit: Fit, newdata: Any, ages: bool = True) -> tuple[Columns, pd.Inde
         if name not in columns:
             raise DataError(f"newdata needs the column {name!r}, and has {listing(frame.columns)}.")
         bad = np.asarray(pd.isna(columns[name]))
-        if (bad := bad | ~((0 <= columns[name]) & (columns[name] < 1e3)) if name == "age" else bad).any():
+        if (
+            bad := bad | ~((0 <= columns[name]) & (columns[name] < 1e3)) if name == "age" else bad
+        ).any():
             row = plain(frame.index[bad.argmax()])
-            raise DataError(f"{name!r} is missing or impossible in row {row} of newdata. Correct it.")
+            raise DataError(
+                f"{name!r} is missing or impossible in row {row} of newdata. Correct it."
+            )
     if ages:
         given = columns.get("width", np.full(len(frame), np.nan))
         if (given <= 0).any():
-            raise DataError(f"'width' is not positive in row {frame.index[(given <= 0).argmax()]} of newdata.")
+            raise DataError(
+                f"'width' is not positive in row {frame.index[(given <= 0).argmax()]} of newdata."
+            )
         columns["width"] = np.where(np.isnan(given), _widths(fit, columns["age"]), given)
     return columns, frame.index
 
@@ -62,7 +70,9 @@ def _widths(fit: Fit, age: Array) -> Array:
     return infer_widths(distinct, np.zeros(len(distinct), int))[np.searchsorted(distinct, age)]
 
 
-def predict(fit: Fit, newdata: Any, which: str, derivatives: bool = False) -> tuple[pd.Series, Array | None]:
+def predict(
+    fit: Fit, newdata: Any, which: str, derivatives: bool = False
+) -> tuple[pd.Series, Array | None]:
     """Return a quantity for each row, and its derivatives in `theta` if asked."""
     check_choice("which", which, QUANTITIES)
     columns, labels = rows_of(fit, newdata)
@@ -75,9 +85,14 @@ def predict(fit: Fit, newdata: Any, which: str, derivatives: bool = False) -> tu
             raise DataError(f"Row {plain(labels[row])} ({where}) {fault}")
 
     if isinstance(fit.predictor, LawPredictor):
-        beyond = (age > omega) & (which == "ex") | (age >= omega) & np.isinf(columns["width"]) & (which == "mx")
+        beyond = (age > omega) & (which == "ex") | (age >= omega) & np.isinf(columns["width"]) & (
+            which == "mx"
+        )
         refuse(beyond, f"lies past the limiting age, {omega:g}. Fit with a higher omega=.")
-        refuse(age < fit.predictor.law.origin, f"is below age {fit.predictor.law.origin:g}, where the law starts.")
+        refuse(
+            age < fit.predictor.law.origin,
+            f"is below age {fit.predictor.law.origin:g}, where the law starts.",
+        )
     with np.errstate(all="ignore"):  # what is not valid is refused below
         (values,), jacobian = fit.predictor.predict(fit.theta[None], columns, which, derivatives)
     refuse(
@@ -119,7 +134,9 @@ class Prediction:
         return pd.DataFrame(columns, self.predicted.index)
 
 
-def covariates_for(fit: Fit, given: dict[str, Any], derived: tuple[str, ...] = ()) -> dict[str, Any]:
+def covariates_for(
+    fit: Fit, given: dict[str, Any], derived: tuple[str, ...] = ()
+) -> dict[str, Any]:
     """Check the covariates that pick out one table, and fill in those that have only one value."""
     cells, needs = fit.setup.cells, [name for name in fit.predictor.needs if name != "age"]
     valid = dict.fromkeys([*needs, *cells.covariates])
@@ -132,17 +149,23 @@ def covariates_for(fit: Fit, given: dict[str, Any], derived: tuple[str, ...] = (
         if name not in given and name not in derived:
             levels = pd.factorize(cells[name], sort=True)[1]
             if len(levels) > 1:
-                raise MortlawError(f"Say which {name}: the data have {listing(map(plain, levels))}.")
+                raise MortlawError(
+                    f"Say which {name}: the data have {listing(map(plain, levels))}."
+                )
             given = given | {name: levels[0]}
     return given
 
 
 def constant_columns(values: dict[str, Any], size: int) -> Columns:
     """Repeat each value down a column."""
-    return {name: np.full(size, v, object if isinstance(v, str) else None) for name, v in values.items()}
+    return {
+        name: np.full(size, v, object if isinstance(v, str) else None) for name, v in values.items()
+    }
 
 
-def table_rows(fit: Fit, given: dict[str, Any], years: tuple[float, float] | None = None) -> tuple[Columns, list[str]]:
+def table_rows(
+    fit: Fit, given: dict[str, Any], years: tuple[float, float] | None = None
+) -> tuple[Columns, list[str]]:
     """Return the rows of a period, cohort or select life table, and notes on what they cover.
 
     `years` is the range that the model can speak for, where that is not the fitted one.
@@ -161,9 +184,13 @@ def table_rows(fit: Fit, given: dict[str, Any], years: tuple[float, float] | Non
         first, last = years or _years_known(fit)
         keep = (along["year"] >= first) & (along["year"] <= last)
         if not keep.any():
-            raise MortlawError(f"That cohort is at none of the fitted ages from {first:g} to {last:g}.")
+            raise MortlawError(
+                f"That cohort is at none of the fitted ages from {first:g} to {last:g}."
+            )
         if not keep.all():
-            notes.append(f"The years of the model show this cohort from age {age[keep][0]:g} to {age[keep][-1]:g} only.")
+            notes.append(
+                f"The years of the model show this cohort from age {age[keep][0]:g} to {age[keep][-1]:g} only."
+            )
     else:
         keep = age >= 0
     if "cohort" in needs and "cohort" not in given and "cohort" not in along:
@@ -171,13 +198,17 @@ def table_rows(fit: Fit, given: dict[str, Any], years: tuple[float, float] | Non
             raise MortlawError("Say which year= or cohort= the table is for.")
         along["cohort"] = given["year"] - age
     given = covariates_for(fit, given, tuple(along))
-    ignored = [name for name in given if name not in needs and not (name == "year" and "cohort" in needs)]
+    ignored = [
+        name for name in given if name not in needs and not (name == "year" and "cohort" in needs)
+    ]
     notes += [f"The model does not depend on {listing(ignored)}."] * bool(ignored)
     columns = constant_columns(given, len(age)) | along | {"age": age, "width": width}
     columns = {name: values[keep] for name, values in columns.items()}
     if years is None and not isinstance(predictor, LawPredictor) and "cohort" in needs:
         if unseen := np.setdiff1d(columns["cohort"], cells["cohort"]).tolist():
-            notes.append(f"Cohorts {listing(map(plain, unseen))} were not fitted; they continue their neighbours' trend.")
+            notes.append(
+                f"Cohorts {listing(map(plain, unseen))} were not fitted; they continue their neighbours' trend."
+            )
     return columns, notes
 
 
@@ -188,16 +219,26 @@ def _years_known(fit: Fit) -> tuple[float, float]:
     year = np.asarray(with_time(fit.setup.cells, {"year"})["year"], float)
     if not isinstance(fit.predictor, LawPredictor):
         return year.min(), year.max()
-    origins = [each.curve.origin for each in fit.predictor.parameters.layouts.values() if each.curve and each.curve.name == "year"]
-    return max([year.min()] * (not origins) + origins), year.max() if fit.predictor.stepped("year") else np.inf
+    origins = [
+        each.curve.origin
+        for each in fit.predictor.parameters.layouts.values()
+        if each.curve and each.curve.name == "year"
+    ]
+    return max([year.min()] * (not origins) + origins), year.max() if fit.predictor.stepped(
+        "year"
+    ) else np.inf
 
 
 def _durations(fit: Fit, age: Array, issue_age: float) -> Array:
     """Return the duration at each attained age; past the last fitted one the rates are ultimate."""
     if "duration" not in fit.predictor.needs:
-        raise MortlawError("issue_age= needs a select model, such as 'gompertz ~ duration(carriere)'.")
+        raise MortlawError(
+            "issue_age= needs a select model, such as 'gompertz ~ duration(carriere)'."
+        )
     if issue_age not in age:
-        raise MortlawError(f"issue_age={issue_age} is not an age of the table, {age[0]:g} to {age[-1]:g}.")
+        raise MortlawError(
+            f"issue_age={issue_age} is not an age of the table, {age[0]:g} to {age[-1]:g}."
+        )
     known = np.asarray(fit.setup.cells["duration"], float)
     return np.clip(age - issue_age + known.min(), known.min(), known.max())
 

@@ -39,7 +39,11 @@ def draw(fit: Fit, seed: np.random.SeedSequence, method: str = "parametric") -> 
     top = np.inf if target.quantity == "mx" else 1
     rates = np.full(len(fitted), np.nan)
     for _ in range(50):  # a residual that would make a rate impossible is drawn again
-        noise = rng.choice(pool, len(pool)) if method == "residual" else rng.normal(0, np.sqrt(fit.scale), len(pool))
+        noise = (
+            rng.choice(pool, len(pool))
+            if method == "residual"
+            else rng.normal(0, np.sqrt(fit.scale), len(pool))
+        )
         noise = noise / np.sqrt(target.weight)
         with np.errstate(all="ignore"):
             if target.loss.observed:

@@ -101,7 +101,9 @@ def _heligman_pollard(form: int = 1) -> Law:
         variant=_heligman_pollard,
         options=("form",),
         seen_at_birth=("B",),
-        causes=lambda x, *p: _three_causes(x, p[:6], p[6] * p[7] ** x if form == 1 else qx(0, x, *p[6:])),
+        causes=lambda x, *p: _three_causes(
+            x, p[:6], p[6] * p[7] ** x if form == 1 else qx(0, x, *p[6:])
+        ),
     )
 
 

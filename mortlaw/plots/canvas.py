@@ -33,7 +33,9 @@ def panels(ax: Any, count: int) -> Array:
     """Return `count` axes: the given ones, or a new grid."""
     if ax is not None:
         if np.size(ax) < count:
-            raise MortlawError(f"This plot has {count} panels. Pass that many axes, or pick with names=.")
+            raise MortlawError(
+                f"This plot has {count} panels. Pass that many axes, or pick with names=."
+            )
         return np.ravel(ax)[:count]
     columns = min(count, 2 if count == 4 else 3)
     rows = -(-count // columns)
@@ -49,7 +51,9 @@ def matching(cells: Cells, covariates: dict[str, Any]) -> Array:
     mask = np.ones(len(cells), bool)
     for name, value in covariates.items():
         if name not in cells:
-            raise MortlawError(f"The data have no covariate {name!r}. {suggestion(name, cells.covariates)}")
+            raise MortlawError(
+                f"The data have no covariate {name!r}. {suggestion(name, cells.covariates)}"
+            )
         mask &= np.isin(np.asarray(cells[name]), value)
         if not mask.any():
             known = listing(dict.fromkeys(map(plain, cells[name])))
@@ -60,13 +64,20 @@ def matching(cells: Cells, covariates: dict[str, Any]) -> Array:
 def some_tables(cells: Cells, covariates: dict[str, Any]) -> list[tuple[str, Array]]:
     """Return the label and cells of up to six matching tables: of many years, the first and last."""
     mask = matching(cells, covariates)
-    tables = [(key, np.arange(len(cells))[rows][mask[rows]]) for key, rows in cells.tables() if mask[rows].any()]
+    tables = [
+        (key, np.arange(len(cells))[rows][mask[rows]])
+        for key, rows in cells.tables()
+        if mask[rows].any()
+    ]
     if len(tables) > 4 and "year" in cells.keys and "year" not in covariates:
         years = [key["year"] for key, _ in tables]
         tables = [(key, rows) for key, rows in tables if key["year"] in (min(years), max(years))]
     chosen = np.unique(np.linspace(0, len(tables) - 1, 6).round().astype(int))
     varying = [name for name in cells.keys if len({key[name] for key, _ in tables}) > 1]
-    return [(text(describe({n: tables[i][0][n] for n in varying or cells.keys})), tables[i][1]) for i in chosen]
+    return [
+        (text(describe({n: tables[i][0][n] for n in varying or cells.keys})), tables[i][1])
+        for i in chosen
+    ]
 
 
 def middle(cells: Cells) -> Array:

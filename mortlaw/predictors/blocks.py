@@ -91,10 +91,14 @@ def _is_mult(term: spec.Term) -> bool:
 
 def _levels_of(expression: spec.Expression, fitted: Columns) -> Variable:
     already = isinstance(expression, spec.Call) and expression.name == "C"
-    return learn(expression if already else spec.Call("C", (expression,), place=expression.place), fitted)
+    return learn(
+        expression if already else spec.Call("C", (expression,), place=expression.place), fitted
+    )
 
 
-def _base_terms(terms: spec.Effects, fitted: Columns) -> Iterator[tuple[str, Variable | None, str, Any, int]]:
+def _base_terms(
+    terms: spec.Effects, fitted: Columns
+) -> Iterator[tuple[str, Variable | None, str, Any, int]]:
     """Yield the prefix, axis, suffix, multipliers and part of each block, before any effects."""
     groups: dict[Any, list[spec.Term]] = {}
     for term in terms.terms:
@@ -132,7 +136,10 @@ def make_blocks(formula: spec.Formula, fitted: Columns) -> tuple[list[Block], li
         for curve in side.curves("carriere"):
             raise curve.place.error("A Carriere curve moves a law's parameters; use a spline here.")
     base = list(_base_terms(model.terms, fitted))
-    aliases = [{prefix or (axis.name if axis else ""), dotted(prefix, axis.name if axis else "")} - {""} for prefix, axis, *_ in base]
+    aliases = [
+        {prefix or (axis.name if axis else ""), dotted(prefix, axis.name if axis else "")} - {""}
+        for prefix, axis, *_ in base
+    ]
     effects, hazard = [formula.effects] * len(base), None
     for clause in formula.clauses:
         for target in clause.targets:
@@ -146,12 +153,17 @@ def make_blocks(formula: spec.Formula, fitted: Columns) -> tuple[list[Block], li
             elif target.name not in (valid := sorted({"hazard"}.union(*aliases))):
                 hint = suggestion(target.name, valid)
                 raise target.place.error(f"The model has no {target.name!r}. {hint}")
-            effects = [clause.effects if target.name in a else e for a, e in zip(aliases, effects, strict=True)]
+            effects = [
+                clause.effects if target.name in a else e
+                for a, e in zip(aliases, effects, strict=True)
+            ]
 
     designs = {e: Design(e.terms, fitted, e.place) for e in {*effects, hazard or spec.Effects()}}
     blocks: list[Block] = []
 
-    def add(prefix: str, axis: Variable | None, suffix: str, times: Any, part: int, effect: bool) -> None:
+    def add(
+        prefix: str, axis: Variable | None, suffix: str, times: Any, part: int, effect: bool
+    ) -> None:
         first = blocks[-1].span.stop if blocks else 0
         span = slice(first, first + (len(axis.levels or ()) if axis else 1))
         check_size(span.stop, formula.place)
@@ -165,4 +177,6 @@ def make_blocks(formula: spec.Formula, fitted: Columns) -> tuple[list[Block], li
         add("hazard", None, name, ((designs[hazard or spec.Effects()], column),), 0, False)
     if not blocks:
         raise formula.place.error("The predictor has no terms. Add some, such as C(age).")
-    return blocks, list(dict.fromkeys(note for design in designs.values() for note in design.notes()))
+    return blocks, list(
+        dict.fromkeys(note for design in designs.values() for note in design.notes())
+    )

@@ -49,20 +49,33 @@ def causes_of(curve: Curve, edges: Array) -> list[Cause]:
     nodes, weights, panel = panel_rule(edges[:-1], np.diff(edges), 16)
     multiplier = curve.values[0, 0, -1] if curve.values.shape[-1] > len(curve.law.slots) else 1
     with np.errstate(all="ignore"):  # a force may be infinite at birth
-        forces = {name: multiplier * each for name, each in _forces(curve, root, values, edges).items()}
-        parts = dict(zip(forces, getattr(root, "parts", [root] if len(forces) == 1 else [None] * len(forces)), strict=True))
+        forces = {
+            name: multiplier * each for name, each in _forces(curve, root, values, edges).items()
+        }
+        parts = dict(
+            zip(
+                forces,
+                getattr(root, "parts", [root] if len(forces) == 1 else [None] * len(forces)),
+                strict=True,
+            )
+        )
         if isinstance(root, Mixture) and multiplier == 1:
             causes = []
             for part, slot in zip(root.parts, root.weights, strict=True):
                 log_sf, inside = (np.ravel(part.log_sf(x[None], values)) for x in (edges, nodes))
                 years = np.bincount(panel, weights * np.exp(inside - log_sf[panel]))
-                causes.append(Cause(part.name, part, forces[part.name], values[slot], log_sf, years))
+                causes.append(
+                    Cause(part.name, part, forces[part.name], values[slot], log_sf, years)
+                )
             return causes
 
         # The way back, from forces to a mixture (A.3 to A.5).
         log_sf, inside = (np.ravel(curve.log_sf(x[None], edges[0])) for x in (edges, nodes))
         alive, within = np.exp(log_sf - log_sf[0]), np.exp(inside - log_sf[0])
-        densities = {name: weights * within * each for name, each in _forces(curve, root, values, nodes).items()}
+        densities = {
+            name: weights * within * each
+            for name, each in _forces(curve, root, values, nodes).items()
+        }
         total = np.bincount(panel, sum(densities.values()))
         causes = []
         for name, density in densities.items():
@@ -70,9 +83,13 @@ def causes_of(curve: Curve, edges: Array) -> list[Cause]:
             scale = np.where(total > 0, -np.diff(alive) / total, 0)
             last = alive[-1] * forces[name][-1] / sum(each[-1] for each in forces.values())
             doomed = np.cumsum(np.append(np.bincount(panel, density) * scale, last)[::-1])[::-1]
-            lived = np.bincount(panel, density * (nodes - edges[panel])) * scale + doomed[1:] * np.diff(edges)
+            lived = np.bincount(panel, density * (nodes - edges[panel])) * scale + doomed[
+                1:
+            ] * np.diff(edges)
             years = np.where(doomed[:-1] > 0, lived / doomed[:-1], 0)
-            causes.append(Cause(name, parts[name], forces[name], doomed[0], np.log(doomed / doomed[0]), years))
+            causes.append(
+                Cause(name, parts[name], forces[name], doomed[0], np.log(doomed / doomed[0]), years)
+            )
     return causes
 
 
@@ -87,5 +104,7 @@ def _forces(curve: Curve, root: Node, values: list[Array], x: Array) -> dict[str
         each = {root.name: root.hazard(ages, values)}
         if root.law.causes:
             terms = root.law.causes(np.floor(ages), *(values[slot] for slot in root.slots))
-            each = {name: each[root.name] * term / sum(terms.values()) for name, term in terms.items()}
+            each = {
+                name: each[root.name] * term / sum(terms.values()) for name, term in terms.items()
+            }
     return {name: np.ravel(force) for name, force in each.items()}

@@ -63,7 +63,9 @@ def _customary(blocks: list[Block], counted: Array) -> Iterator[Constraint]:
             yield from (moment(b, power, counted) for b in series if b.over == axis and not b.part)
 
 
-def identify(rates: SurfaceRates, null: Array, counted: Array, first: list[Constraint]) -> list[Constraint]:
+def identify(
+    rates: SurfaceRates, null: Array, counted: Array, first: list[Constraint]
+) -> list[Constraint]:
     """Choose as many constraints as there are directions in `null`, trying `first` first."""
     chosen = []
     for constraint in (*first, *_customary(rates.blocks, counted)):

@@ -70,7 +70,9 @@ class Design:
         check_size(sum(math.prod(sizes[f] for f in term) for term in terms), place)
         for term, subterm in self._ask_patsy(terms, place):
             # Time goes last in a name, whichever way the interaction was written.
-            parts = sorted(subterm.factors, key=lambda p: isinstance(p.variable.factor, spec.TimeCurve))
+            parts = sorted(
+                subterm.factors, key=lambda p: isinstance(p.variable.factor, spec.TimeCurve)
+            )
             labels, coding = [], []
             for part in parts:
                 variable, contrast = part.variable, subterm.contrast_matrices.get(part)
@@ -80,11 +82,15 @@ class Design:
                 coding.append((variable, contrast.matrix if contrast else None))
             self._codings.append(coding)
             self.names += [".".join(words) for words in product(*labels)]
-            self.terms += [frozenset(part.variable.factor for part in term.factors)] * subterm.num_columns
+            self.terms += [
+                frozenset(part.variable.factor for part in term.factors)
+            ] * subterm.num_columns
 
     def _ask_patsy(self, terms: Sequence[spec.Term], place: spec.Place) -> list[tuple[Any, Any]]:
         typed = {factor: _Typed(variable) for factor, variable in self.variables.items()}
-        wanted = [patsy.INTERCEPT] * self._level + [patsy.Term([typed[f] for f in t]) for t in terms]
+        wanted = [patsy.INTERCEPT] * self._level + [
+            patsy.Term([typed[f] for f in t]) for t in terms
+        ]
         try:
             (info,) = patsy.design_matrix_builders(
                 [wanted], lambda: iter([{}]), patsy.EvalEnvironment([]), NA_action="raise"

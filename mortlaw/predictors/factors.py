@@ -180,7 +180,9 @@ def _apply(node: spec.Call, arguments: list[Any], keywords: dict[str, Any]) -> A
     if unknown := set(keywords) - ({"levels"} if node.name == "C" else set()):
         raise TypeError(f"it has no keyword {unknown.pop()!r}.")
     if node.name in ("C", "I"):
-        extra = [a for a in arguments[1:] if node.name == "I" or not hasattr(a, "code_with_intercept")]
+        extra = [
+            a for a in arguments[1:] if node.name == "I" or not hasattr(a, "code_with_intercept")
+        ]
         if extra or not arguments:
             raise TypeError("it takes one column, and C() then a contrast such as Treatment('a').")
         return arguments[0]

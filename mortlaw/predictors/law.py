@@ -37,16 +37,22 @@ def single_years(first: float, omega: float) -> tuple[Array, Array]:
     return age, np.minimum(omega - age, 1)
 
 
-def schedule_of(curve: Curve, age: Array, width: Array, omega: float, points: int = 8) -> LawSchedule:
+def schedule_of(
+    curve: Curve, age: Array, width: Array, omega: float, points: int = 8
+) -> LawSchedule:
     """Integrate a curve that has one profile for all the intervals, or one for each."""
     shape = (1, -1) if curve.values.shape[1] == 1 else (-1, 1)
     intervals = Intervals(age.reshape(shape), width.reshape(shape), "years", points=points)
     parts = []
     with np.errstate(all="ignore"):  # the caller refuses what is not valid
         for first in range(0, len(curve.values), 200):
-            log_sf = replace(curve, values=curve.values[first : first + 200]).log_sf(intervals.nodes, intervals.start)
+            log_sf = replace(curve, values=curve.values[first : first + 200]).log_sf(
+                intervals.nodes, intervals.start
+            )
             parts.append((intervals.hazard(log_sf), intervals.rates(log_sf)))
-    hazard, years = (np.concatenate(each).reshape(-1, len(age)) for each in zip(*parts, strict=True))
+    hazard, years = (
+        np.concatenate(each).reshape(-1, len(age)) for each in zip(*parts, strict=True)
+    )
     return LawSchedule(age, width, np.maximum(hazard, 0), np.clip(years, 1e-300, width), omega)
 
 
@@ -61,7 +67,14 @@ class LawPredictor:
         What the optimiser works on.
     """
 
-    def __init__(self, formula: spec.Formula, cells: Cells, quantity: str, omega: float, two_stage: bool = False) -> None:
+    def __init__(
+        self,
+        formula: spec.Formula,
+        cells: Cells,
+        quantity: str,
+        omega: float,
+        two_stage: bool = False,
+    ) -> None:
         assert not isinstance(formula.model, spec.Predictor)
         self.omega, self.first_age = omega, float(cells.age.min())
         self.law = compose(formula.model, self.first_age)
@@ -148,14 +161,19 @@ class LawPredictor:
         return [
             slot
             for slot, layout in self.parameters.layouts.items()
-            if any(v and v.name == name and v.levels for v in (layout.free, *layout.design.variables.values()))
+            if any(
+                v and v.name == name and v.levels
+                for v in (layout.free, *layout.design.variables.values())
+            )
         ]
 
     def table_ages(self) -> tuple[Array, Array]:
         """Return the intervals of a life table: single years up to the limiting age."""
         return single_years(self.first_age, self.omega)
 
-    def schedule(self, theta: Array, columns: Columns, shift: Array | float = 0.0, points: int = 8) -> LawSchedule:
+    def schedule(
+        self, theta: Array, columns: Columns, shift: Array | float = 0.0, points: int = 8
+    ) -> LawSchedule:
         """Return the integrals over consecutive intervals; `shift` moves each row's link values."""
         age, width = columns["age"], columns["width"]
         profiles, observed, profile = self._profiles_of(columns, len(age))
@@ -173,7 +191,10 @@ class LawPredictor:
         age, width = columns["age"], columns["width"]
         profiles, observed, profile = self._profiles_of(columns, len(age))
         span = self.finite(age, width) if which in ("qx", "mx", "dx") else np.ones(len(age))
-        layout = {"quantity": which if which in ("mx", "dx") else "qx", "first_age": self.law.origin}
+        layout = {
+            "quantity": which if which in ("mx", "dx") else "qx",
+            "first_age": self.law.origin,
+        }
         grid = Grid.of(profiles, observed, profile, age, span, **layout)
         values, slopes = grid.profiles.values(theta, derivatives)
         curve = Curve(self.law, values, grid.observed, derivatives)
@@ -190,7 +211,9 @@ class LawPredictor:
         jacobian = grid.jacobian(result, slopes) if derivatives else None
         if which in ("qx", "dx") and (is_open := np.isinf(width)).any():
             # Everyone in an open group dies in it.
-            alive, slope = self.predict(theta, columns, "sx", derivatives) if which == "dx" else (1, 0)
+            alive, slope = (
+                self.predict(theta, columns, "sx", derivatives) if which == "dx" else (1, 0)
+            )
             value = np.where(is_open, alive, value)
             jacobian = None if jacobian is None else np.where(is_open[:, None], slope, jacobian)
         return np.where(age < self.law.origin, np.nan, value), jacobian

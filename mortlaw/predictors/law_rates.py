@@ -247,7 +247,9 @@ class LawRates:
             return
         profile_of, element_of = np.nonzero(self.profiles.reach())
         count, size = len(self.profiles), len(self.profiles) + len(self.lower)
-        edges = csr_array((np.ones(len(profile_of)), (profile_of, count + element_of)), (size, size))
+        edges = csr_array(
+            (np.ones(len(profile_of)), (profile_of, count + element_of)), (size, size)
+        )
         labels = csgraph.connected_components(edges, directed=False)[1]
         for label in np.unique(labels[count:]):
             rows, elements = (np.flatnonzero(part == label) for part in np.split(labels, [count]))

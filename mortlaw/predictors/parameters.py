@@ -52,7 +52,13 @@ class ParameterMap:
     """
 
     def __init__(
-        self, formula: spec.Formula, law: Composite, fitted: Columns, profiles: Columns, size: int, own_paces: bool = False
+        self,
+        formula: spec.Formula,
+        law: Composite,
+        fitted: Columns,
+        profiles: Columns,
+        size: int,
+        own_paces: bool = False,
     ) -> None:
         self.effects = assign_effects(formula, law.slots)
         self.links = Links((*law.slots, *[HAZARD] * (HAZARD in self.effects)))

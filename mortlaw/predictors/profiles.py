@@ -23,7 +23,9 @@ class Links:
     @cached_property
     def unit(self) -> Array:
         """The size on each slot's link scale of one unit of `theta`."""
-        return np.array([1 if s.positive else s.typical[1] - s.typical[0] for s in self.slots], float)
+        return np.array(
+            [1 if s.positive else s.typical[1] - s.typical[0] for s in self.slots], float
+        )
 
     @cached_property
     def rivals(self) -> Array:
@@ -95,14 +97,18 @@ class Profiles:
     def __len__(self) -> int:
         return len(self.start)
 
-    def values(self, theta: Array, derivatives: bool = False, shift: Array | float = 0.0) -> tuple[Array, Array | None]:
+    def values(
+        self, theta: Array, derivatives: bool = False, shift: Array | float = 0.0
+    ) -> tuple[Array, Array | None]:
         """Return values (batch, profile, slot) and their derivatives in `theta` (last axis)."""
 
         def at(design: Array, point: Array = theta) -> Array:
             flat = design.reshape(design.shape[0] * design.shape[1], -1)
             return (point[:, None] @ flat.T).reshape(len(point), *design.shape[:2])
 
-        start, d_start = self.links.natural(at(self.start) + shift, self.start if derivatives else None)
+        start, d_start = self.links.natural(
+            at(self.start) + shift, self.start if derivatives else None
+        )
         if (curves := self.curves) is None:
             return start, d_start
         limit, d_limit = self.links.natural(at(curves.limit), curves.limit if derivatives else None)

@@ -84,7 +84,9 @@ class RateSchedule:
         end = self.age[-1] + self.width[-1]
         if np.isinf(end) or end < 75:
             return None
-        return (80, 89) if self.age[0] <= 80 and end >= 90 else (max(end - 10, self.age[0]), end - 1)
+        return (
+            (80, 89) if self.age[0] <= 80 and end >= 90 else (max(end - 10, self.age[0]), end - 1)
+        )
 
     def closed(self) -> tuple[Array, Array, Array]:
         """Return ages, widths and rates, with an open group at the end wherever that can be."""
@@ -96,7 +98,11 @@ class RateSchedule:
         # A group's rate belongs to its middle; `kannisto_rates` takes single ages.
         middle, (low, high) = self.age + (self.width - 1) / 2, self._fit_ages
         rates = kannisto_rates(middle, self.mx, (low, high), more)
-        return np.append(self.age, more), np.append(self.width, width), np.concatenate([self.mx, rates], axis=-1)
+        return (
+            np.append(self.age, more),
+            np.append(self.width, width),
+            np.concatenate([self.mx, rates], axis=-1),
+        )
 
     def expectancy(self, first: int = 0) -> Array:
         """Return life expectancy at the start of one interval."""
@@ -143,6 +149,8 @@ def quantity_of(schedule: Schedule, which: str) -> Array:
     """Return one of the quantities of `predict`, with survival counted from the first age."""
     if which in ("sx", "dx"):
         qx = schedule.qx
-        alive = np.cumprod(np.concatenate([np.ones_like(qx[:, :1]), 1 - qx[:, :-1]], axis=1), axis=1)
+        alive = np.cumprod(
+            np.concatenate([np.ones_like(qx[:, :1]), 1 - qx[:, :-1]], axis=1), axis=1
+        )
         return alive * qx if which == "dx" else alive
     return getattr(schedule, "mx" if which == "mu" else which)

@@ -57,7 +57,10 @@ class SurfacePredictor:
 
         rates = SurfaceRates.of(self.blocks, cells.columns, self.link, quantity)
         met = rates.times != 0
-        seen, deaths = (np.bincount(rates.index[m], minlength=len(self.names)) for m in (met, met & (observed > 0)))
+        seen, deaths = (
+            np.bincount(rates.index[m], minlength=len(self.names))
+            for m in (met, met & (observed > 0))
+        )
         self.deathless = (seen > 0) & (deaths == 0)
         self._note_deathless()
         self.null = constraints.null_space(rates)
@@ -162,7 +165,9 @@ class SurfacePredictor:
         """Return the linear part and each side of each product: batch by part by row."""
         size = len(columns["age"])
         sides = [np.zeros((1, size))] * (max(block.part for block in self.blocks) + 1)
-        for block, times in zip(self.blocks, multipliers_of(self.blocks, columns, size), strict=True):
+        for block, times in zip(
+            self.blocks, multipliers_of(self.blocks, columns, size), strict=True
+        ):
             if block.over in ("year", "cohort"):
                 values = lookup(block, np.asarray(columns[block.over]))
             else:

@@ -26,7 +26,11 @@ def curve_owner(slot: Slot) -> str:
 
 def _aliases(slot: Slot) -> set[str]:
     owners = {slot.owner, slot.owner.rstrip("0123456789")}
-    return {slot.kind, *(f"{owner}.{slot.kind}" for owner in owners), *(() if slot.mixture else owners)}
+    return {
+        slot.kind,
+        *(f"{owner}.{slot.kind}" for owner in owners),
+        *(() if slot.mixture else owners),
+    }
 
 
 def _matches(target: spec.Target, slots: Sequence[Slot]) -> list[Slot]:

@@ -29,7 +29,11 @@ def _effects(predictor: LawPredictor) -> list[str]:
     if HAZARD in parameters.effects:
         lines.append("The force of mortality is multiplied by exp(the hazard effects).")
     layouts = list(parameters.layouts.values())
-    if any(len(layout.design.names) > 1 for slot, layout in parameters.layouts.items() if parameters.links.slots[slot] is not HAZARD):
+    if any(
+        len(layout.design.names) > 1
+        for slot, layout in parameters.layouts.items()
+        if parameters.links.slots[slot] is not HAZARD
+    ):
         lines.append(
             "Effects add to the log of a positive parameter, to a signed one itself, and to a "
             "weight's log odds against the last."
@@ -52,11 +56,17 @@ def _surface(formula: spec.Formula, predictor: SurfacePredictor) -> list[str]:
     parts: dict[int, list[str]] = {}
     for block in predictor.blocks:
         times = [design.names[column] for design, column in block.multipliers]
-        name = ".".join(filter(None, (block.prefix, block.over and f"{block.over}[]", block.suffix))) or block.name
+        name = (
+            ".".join(filter(None, (block.prefix, block.over and f"{block.over}[]", block.suffix)))
+            or block.name
+        )
         parts.setdefault(block.part, []).append(" * ".join([name, *times]))
     sides = [" + ".join(parts[part]) for part in sorted(parts) if part]
     sides = [f"({side})" if " + " in side else side for side in sides]
-    terms = [*parts.get(0, []), *(f"{a} * {b}" for a, b in zip(sides[::2], sides[1::2], strict=True))]
+    terms = [
+        *parts.get(0, []),
+        *(f"{a} * {b}" for a, b in zip(sides[::2], sides[1::2], strict=True)),
+    ]
     lines = [f"{'log(m)' if predictor.link == 'log' else 'logit(q)'} = {' + '.join(terms)}"]
     if isinstance(predictor, LinearLinkPredictor):
         lines.append(
@@ -65,7 +75,11 @@ def _surface(formula: spec.Formula, predictor: SurfacePredictor) -> list[str]:
         )
     chosen = [each.text for each in predictor.constraints]
     if predictor.estimator in ("apc", "acp", "autoregressive"):
-        chosen = [text for text in chosen if text.endswith("= 1") or (len(predictor.estimator) > 3 and "trend" not in text)]
+        chosen = [
+            text
+            for text in chosen
+            if text.endswith("= 1") or (len(predictor.estimator) > 3 and "trend" not in text)
+        ]
     return lines + [f"Constraints: {listing(chosen)}."] * bool(chosen)
 
 
@@ -74,10 +88,21 @@ def describe_model(setup: Setup) -> str:
     predictor, loss = setup.predictor, setup.target.loss
     head = [setup.formula.text, f"Loss: {loss.name}, {loss.formula}, on {len(setup.cells):,} cells"]
     if isinstance(predictor, SurfacePredictor):
-        rows = [[b.name, f"{b.levels[0]} to {b.levels[-1]}" if b.axis else ""] for b in predictor.blocks]
+        rows = [
+            [b.name, f"{b.levels[0]} to {b.levels[-1]}" if b.axis else ""] for b in predictor.blocks
+        ]
     else:
         slots = [predictor.parameters.links.slots[slot] for slot in predictor.on_cells.anchors.slot]
-        rows = [[name, slot.meaning * (name == slot.name)] for name, slot in zip(predictor.names, slots, strict=True)]
-        rows += [[s.name, "derived" if s.derived else f"fixed at {s.fixed:g}"] for s in predictor.law.slots if not s.free]
+        rows = [
+            [name, slot.meaning * (name == slot.name)]
+            for name, slot in zip(predictor.names, slots, strict=True)
+        ]
+        rows += [
+            [s.name, "derived" if s.derived else f"fixed at {s.fixed:g}"]
+            for s in predictor.law.slots
+            if not s.free
+        ]
     body = [f"  {line}" for line in aligned(rows, (0, 1))]
-    return "\n".join([*head, "", *equation_of(setup), "", f"Parameters ({setup.free_count} to estimate):", *body])
+    return "\n".join(
+        [*head, "", *equation_of(setup), "", f"Parameters ({setup.free_count} to estimate):", *body]
+    )

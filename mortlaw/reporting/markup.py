@@ -43,7 +43,9 @@ def latex(text: str) -> str:
 
 def for_spreadsheet(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    if not isinstance(value, str) or not value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
+    if not isinstance(value, str) or not value.lstrip(" ").startswith(
+        ("=", "+", "-", "@", "\t", "\r")
+    ):
         return value
     try:
         float(value)
@@ -57,10 +59,15 @@ def aligned(rows: Sequence[Sequence[str]], left: Iterable[int] = (0,)) -> list[s
     rows, left = [[printable(cell) for cell in row] for row in rows], set(left)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pad = [str.ljust if index in left else str.rjust for index in range(len(widths))]
-    return ["  ".join(p(c, w) for p, c, w in zip(pad, row, widths, strict=True)).rstrip() for row in rows]
+    return [
+        "  ".join(p(c, w) for p, c, w in zip(pad, row, widths, strict=True)).rstrip()
+        for row in rows
+    ]
 
 
 def numbered(notes: Sequence[str], width: int) -> list[str]:
     """Number and wrap notes."""
     wrap = textwrap.TextWrapper(width, subsequent_indent="    ", break_on_hyphens=False).wrap
-    return [line for index, note in enumerate(notes, 1) for line in wrap(f"[{index}] {printable(note)}")]
+    return [
+        line for index, note in enumerate(notes, 1) for line in wrap(f"[{index}] {printable(note)}")
+    ]

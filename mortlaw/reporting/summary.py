@@ -16,7 +16,15 @@ from mortlaw.inference.derived import derived_quantities
 from mortlaw.inference.intervals import critical_value, wald
 from mortlaw.predictors.surface import SurfacePredictor
 from mortlaw.reporting.equation import equation_of
-from mortlaw.reporting.markup import aligned, for_spreadsheet, latex, number, numbered, printable, probability
+from mortlaw.reporting.markup import (
+    aligned,
+    for_spreadsheet,
+    latex,
+    number,
+    numbered,
+    printable,
+    probability,
+)
 from mortlaw.reporting.table import html_notes, html_table, html_text
 
 
@@ -30,7 +38,9 @@ class _Section:
 class FitSummary(Summary):
     """A fit's statistics, estimates, equation and notes."""
 
-    def __init__(self, fit: Fit, notes: list[str], pvalues: Array, alpha: float, title: str | None) -> None:
+    def __init__(
+        self, fit: Fit, notes: list[str], pvalues: Array, alpha: float, title: str | None
+    ) -> None:
         super().__init__()
         self._title = title or fit.setup.formula.text
         self._sections = [_facts(fit), *_estimates(fit, pvalues, alpha)]
@@ -45,7 +55,9 @@ class FitSummary(Summary):
         """Return the summary as plain text."""
         blocks = [aligned(section.rows, section.left) for section in self._sections]
         width = max(78, *(len(line) for block in blocks for line in block))
-        wrap = textwrap.TextWrapper(max(width, 90), subsequent_indent="    ", break_on_hyphens=False).wrap
+        wrap = textwrap.TextWrapper(
+            max(width, 90), subsequent_indent="    ", break_on_hyphens=False
+        ).wrap
         lines = [*wrap(printable(self._title)), "=" * width]
         for section, block in zip(self._sections, blocks, strict=True):
             lines += [block[0], *["-" * width] * section.header, *block[1:], "=" * width]
@@ -65,14 +77,25 @@ class FitSummary(Summary):
         """Return the summary as LaTeX; it needs no package."""
         lines = [r"\begin{center}", rf"\textbf{{{latex(self._title)}}}", ""]
         for section in self._sections:
-            sides = "".join("lr"[column not in section.left] for column in range(len(section.rows[0])))
+            sides = "".join(
+                "lr"[column not in section.left] for column in range(len(section.rows[0]))
+            )
             first, *rest = (" & ".join(map(latex, row)) + r" \\" for row in section.rows)
-            lines += [rf"\begin{{tabular}}{{{sides}}}", r"\hline", first, *[r"\hline"] * section.header]
+            lines += [
+                rf"\begin{{tabular}}{{{sides}}}",
+                r"\hline",
+                first,
+                *[r"\hline"] * section.header,
+            ]
             lines += [*rest, r"\hline", r"\end{tabular}", ""]
         lines.append(r"\end{center}")
         lines += [rf"\noindent\texttt{{{latex(line)}}}\par" for line in self._equation]
         if self._notes:
-            lines += [r"\begin{enumerate}", *(rf"\item {latex(n)}" for n in self._notes), r"\end{enumerate}"]
+            lines += [
+                r"\begin{enumerate}",
+                *(rf"\item {latex(n)}" for n in self._notes),
+                r"\end{enumerate}",
+            ]
         return "\n".join(lines)
 
     def as_csv(self) -> str:
@@ -80,7 +103,9 @@ class FitSummary(Summary):
         rows = [[self._title], *(row for section in self._sections for row in section.rows)]
         rows += [[line] for line in (*self._equation, *self._notes)]
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([for_spreadsheet(c) for c in row] for row in rows)
+        csv.writer(text, lineterminator="\n").writerows(
+            [for_spreadsheet(c) for c in row] for row in rows
+        )
         return text.getvalue()
 
     def __repr__(self) -> str:
@@ -127,16 +152,26 @@ def _estimates(fit: Fit, pvalues: Array, alpha: float) -> Iterator[_Section]:
             values, errors = params[block.span], fit.bse[block.span]
             error = np.nan if np.isnan(errors).all() else np.nanmedian(errors)
             ends = str(block.levels[0]), str(block.levels[-1]), str(len(values))
-            rows.append([block.name, *ends, number(values.min()), number(values.max()), number(error, 3)])
+            rows.append(
+                [block.name, *ends, number(values.min()), number(values.max()), number(error, 3)]
+            )
         yield from [_Section(rows, [0])] * bool(series)
     if not len(shown):
         return
 
     letter, conditional = "t" if fit.estimates_scale else "z", fit.held.any() and not fit.held.all()
-    header = ["", "estimate", "cond. std err" if conditional else "std err", letter, f"P>|{letter}|"]
+    header = [
+        "",
+        "estimate",
+        "cond. std err" if conditional else "std err",
+        letter,
+        f"P>|{letter}|",
+    ]
     rows = [[*header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
 
-    def add(name: str, value: float, error: float, kind: str, pvalue: float = np.nan, remark: str = "") -> None:
+    def add(
+        name: str, value: float, error: float, kind: str, pvalue: float = np.nan, remark: str = ""
+    ) -> None:
         ends = wald(np.array([value]), np.array([error]), kind, critical)[0]
         # Whether a weight or a location is 0 is not a question, so only effects are tested.
         tested = kind == "real" and error > 0
@@ -144,7 +179,13 @@ def _estimates(fit: Fit, pvalues: Array, alpha: float) -> Iterator[_Section]:
         rows.append([name, number(value), number(error, 3) or remark, *test, *map(number, ends)])
 
     for at in shown:
-        remark = "" if fit.estimate.method else "at bound" if fit.curvature.at_bound[at] else "not identified"
+        remark = (
+            ""
+            if fit.estimate.method
+            else "at bound"
+            if fit.curvature.at_bound[at]
+            else "not identified"
+        )
         add(predictor.names[at], params[at], fit.bse[at], predictor.kinds[at], pvalues[at], remark)
     for name, value, error, kind in derived_quantities(fit):
         add(name, value, error, kind)

@@ -37,7 +37,9 @@ class Table(pd.DataFrame):
         shown = shown.loc[:, [bool((column != "").any()) for _, column in shown.items()]]
         columns, left = [], []
         for index, (name, column) in enumerate(shown.items()):
-            show = (probability if name == "pvalue" else number) if column.dtype.kind == "f" else str
+            show = (
+                (probability if name == "pvalue" else number) if column.dtype.kind == "f" else str
+            )
             columns.append([str(name), *(show(value) for value in column)])
             left += [index] * (not np.isin(column.dtype.kind, ["f", "i"]))
         more = [f"The first {_MOST_ROWS} of {len(self)} rows are shown."] * (len(self) > _MOST_ROWS)
@@ -58,7 +60,11 @@ class Table(pd.DataFrame):
 
 def harmless(frame: pd.DataFrame) -> pd.DataFrame:
     """Return a frame whose text and labels no spreadsheet takes for formulas."""
-    return pd.DataFrame(frame).map(for_spreadsheet).rename(index=for_spreadsheet, columns=for_spreadsheet)
+    return (
+        pd.DataFrame(frame)
+        .map(for_spreadsheet)
+        .rename(index=for_spreadsheet, columns=for_spreadsheet)
+    )
 
 
 def html_table(rows: list[list[str]], left: list[int], header: bool = True) -> str:
@@ -67,7 +73,10 @@ def html_table(rows: list[list[str]], left: list[int], header: bool = True) -> s
     for index, row in enumerate(rows):
         tag = "th" if header and not index else "td"
         sides = ("left" if column in left else "right" for column in range(len(row)))
-        cells = (f'<{tag} style="text-align: {side}">{html_text(cell)}</{tag}>' for cell, side in zip(row, sides, strict=True))
+        cells = (
+            f'<{tag} style="text-align: {side}">{html_text(cell)}</{tag}>'
+            for cell, side in zip(row, sides, strict=True)
+        )
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return "<table>\n" + "\n".join(lines) + "\n</table>\n"
 

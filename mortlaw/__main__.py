@@ -1,0 +1,7 @@
+"""`python -m mortlaw`."""
+
+import sys
+
+from mortlaw.cli import main
+
+sys.exit(main())

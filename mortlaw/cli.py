@@ -1,0 +1,236 @@
+"""The `mortlaw` command."""
+
+import argparse
+import io
+import re
+import sys
+import textwrap
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import mortlaw as ml
+from mortlaw.data.cells import plain
+from mortlaw.errors import DataError, MortlawError, listing, suggestion
+from mortlaw.reporting.table import harmless
+from mortlaw.storage import write_atomically
+
+
+def _span(text: str) -> tuple[float | None, float | None]:
+    if not (found := re.fullmatch(r"(\d+\.?\d*)?(-)?(\d+\.?\d*)?", text)) or not (
+        found[1] or found[3]
+    ):
+        raise argparse.ArgumentTypeError(f"write a range such as 0-90, not {text!r}")
+    first, last = (None if end is None else float(end) for end in (found[1], found[3]))
+    return first, last if found[2] else first
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"write NAME=VALUE, not {text!r}")
+    return name.strip(), value.strip()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="mortlaw", description="Mortality models in one line.")
+    parser.add_argument("--version", action="version", version=f"mortlaw {ml.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    shared = argparse.ArgumentParser(add_help=False)
+    add = shared.add_argument
+    add("--ages", type=_span, metavar="0-90", help="first and last age")
+    add("--years", type=_span, metavar="1950-2000", help="first and last year")
+    add(
+        "--where",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="sex=male",
+        help="keep these rows; commas list values",
+    )
+    add("--loss", help="such as poisson, relative or log")
+    add("--scale", choices=["X2"], help="allow for overdispersion")
+    add(
+        "--cov-type",
+        default="nonrobust",
+        choices=["nonrobust", "HC0", "HAC"],
+        help="kind of standard errors",
+    )
+    add(
+        "--clip",
+        type=int,
+        default=0,
+        metavar="N",
+        help="leave out the N oldest and youngest cohorts",
+    )
+    add("--exposure-type", default="central", choices=["central", "initial"])
+    add = shared.add_argument_group("reading files").add_argument
+    add(
+        "--columns",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="YOURS=qx",
+        help="name a column",
+    )
+    add("--per", type=float, metavar="1000", help="the lives that rates refer to")
+    add("--sheet", help="a workbook's sheet")
+    add("--source-table", metavar="N", help="one of several tables in a file")
+    add("--encoding", help="a text file's encoding")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+
+    fit = commands.add_parser("fit", parents=[shared], help="fit a model and print its summary")
+    fit.add_argument("formula", metavar="FORMULA")
+    fit.add_argument(
+        "files", nargs="+", metavar="FILE", help=f"files, or one of: {', '.join(ml.datasets.NAMES)}"
+    )
+    fit.add_argument("--plot", metavar="FIT.png", help="save the plot")
+    fit.add_argument("--save", metavar="FIT.json", help="save the fit")
+    fit.add_argument(
+        "--table", metavar="TABLE.csv", help="save the life table of each fitted year and group"
+    )
+
+    compare = commands.add_parser(
+        "compare", parents=[shared], help="compare models, smallest first"
+    )
+    compare.add_argument(
+        "words",
+        nargs="+",
+        metavar="FORMULA... FILE...",
+        help="formulas and then data, or saved fits",
+    )
+    commands.add_parser("laws", help="list the laws")
+    return parser
+
+
+def _read(files: Sequence[str], arguments: argparse.Namespace) -> pd.DataFrame:
+    if len(files) == 1 and not Path(files[0]).is_file() and re.fullmatch(r"\w+", files[0]):
+        if files[0] not in ml.datasets.NAMES:
+            raise DataError(
+                f"{files[0]!r} is no file and no bundled data set. {suggestion(files[0], ml.datasets.NAMES)}"
+            )
+        frame = ml.datasets.load(files[0])
+    else:
+        table = arguments.source_table
+        options = {
+            name: getattr(arguments, name) for name in ("per", "sheet", "encoding", "decimal")
+        }
+        table = int(table) if table and table.isdigit() else table
+        frame = ml.read(*files, columns=dict(arguments.columns) or None, table=table, **options)
+    for name, wanted in arguments.where:
+        if name not in frame:
+            raise DataError(f"--where names no column: {name!r}. {suggestion(name, frame.columns)}")
+        values = frame[name].map(lambda value: str(plain(value))).astype(str)
+        keep = (values == wanted) | values.isin([each.strip() for each in wanted.split(",")])
+        if not keep.any():
+            raise DataError(
+                f"No row has {name}={wanted}; the data have {listing(values.unique())}."
+            )
+        frame = frame[keep]
+    return frame
+
+
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    names = ("ages", "years", "loss", "scale", "cov_type", "clip", "exposure_type")
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _life_tables(result: ml.MortalityResults) -> pd.DataFrame:
+    predictor, cells = result._fit.predictor, result._fit.setup.cells
+    names = dict.fromkeys(
+        "year" if name == "cohort" and "year" in cells else name
+        for name in predictor.needs
+        if name != "age"
+    )
+    groups = (
+        pd.DataFrame({name: cells[name] for name in names}).drop_duplicates().to_dict("records")
+    )
+    frames = [result.life_table(**group).to_frame().assign(**group) for group in groups or [{}]]
+    whole = pd.concat(frames, ignore_index=True)
+    return whole[[*names, *(name for name in whole if name not in names)]]
+
+
+def _figure(result: ml.MortalityResults, path: str) -> bytes:
+    import matplotlib
+    import numpy as np
+
+    matplotlib.use("Agg")
+    image = io.BytesIO()
+    np.ravel(result.plot())[0].figure.savefig(image, format=Path(path).suffix[1:] or "png", dpi=130)
+    return image.getvalue()
+
+
+def _fit(arguments: argparse.Namespace) -> int:
+    outputs = [
+        Path(path).resolve() for path in (arguments.plot, arguments.save, arguments.table) if path
+    ]
+    for path in outputs:
+        if outputs.count(path) > 1 or path in [Path(file).resolve() for file in arguments.files]:
+            raise MortlawError(
+                f"{path.name} would overwrite the data or another output. Choose another name."
+            )
+        if not path.parent.is_dir() or path.is_dir():
+            raise MortlawError(f"Cannot write {path}. Name a file in a folder that exists.")
+    result = ml.fit(arguments.formula, _read(arguments.files, arguments), **_options(arguments))
+    # Everything is made before anything is written, so that an error leaves the disk as it was.
+    contents = {}
+    if arguments.table:
+        contents[arguments.table] = harmless(_life_tables(result)).to_csv(index=False).encode()
+    if arguments.plot:
+        contents[arguments.plot] = _figure(result, arguments.plot)
+    for name, content in contents.items():
+        write_atomically(name, content)
+    if arguments.save:
+        result.save(arguments.save)
+    print(result.summary())
+    return 0 if result.converged else 3
+
+
+def _compare(arguments: argparse.Namespace) -> int:
+    words = arguments.words
+    if all(word.endswith(".json") for word in words):
+        results = [ml.load(word) for word in words]
+    else:
+        is_data = [
+            word in ml.datasets.NAMES or (len(word) < 250 and Path(word).is_file())
+            for word in words
+        ]
+        first = is_data.index(True) if any(is_data) else len(words) - 1
+        frame = _read(words[first:], arguments)
+        results = [ml.fit(formula, frame, **_options(arguments)) for formula in words[:first]]
+    print(ml.anova(*results))
+    return 0 if all(result.converged for result in results) else 3
+
+
+def _laws(arguments: argparse.Namespace) -> int:
+    for name, law in ml.laws.catalogue().iterrows():
+        options = f"; options {law['options']}" * bool(law["options"])
+        print(f"{name}: {law['parameters']}{options}; ages {law['ages'][0]}-{law['ages'][1]}")
+        print(textwrap.fill(law["equation"], 100, initial_indent="    ", subsequent_indent="    "))
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command; return 0, 1 after an error, or 3 if a fit did not converge."""
+    arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"mortlaw: {message}", file=sys.stderr
+            )
+            return {"fit": _fit, "compare": _compare, "laws": _laws}[arguments.command](arguments)
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        return 0
+    except Exception as error:  # a shell user gets a message, never a traceback
+        kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
+        message = re.sub(r"\btable=", "--source-table ", str(error))
+        print(f"mortlaw: error: {kind}{message}", file=sys.stderr)
+        return 1

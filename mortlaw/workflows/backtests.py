@@ -1,0 +1,211 @@
+"""Judge models on data that they have not seen."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mortlaw.data.cells import WEIGHTS, Cells, describe
+from mortlaw.data.files import as_frame
+from mortlaw.data.selection import inclusive, numeric, select_cells, with_weights
+from mortlaw.errors import DataError, MortlawError, check_choice, counted
+from mortlaw.estimation.losses import LOSSES
+from mortlaw.estimation.setup import Options, prepare
+from mortlaw.estimation.target import make_target
+from mortlaw.formula.presets import parse
+from mortlaw.inference.intervals import check_alpha
+from mortlaw.inference.simulation import check_count
+from mortlaw.model import MortalityModel, quiet_fit, result_of, split_options
+from mortlaw.predictors.linearlink import LinearLinkPredictor
+from mortlaw.reporting.table import Table
+from mortlaw.results import MortalityResults, fit_of
+from mortlaw.tables import expectancy_at_start
+
+_SCORES = ("ME", "MSE", "RMSE", "MAE", "expectancy_error", "coverage")
+
+
+def backtest(
+    formulas: str | Sequence[str],
+    data: Any,
+    holdout: int | tuple[float, float] = 10,
+    *,
+    over: str = "year",
+    origins: int = 1,
+    log: bool = False,
+    observed_expectancy: bool = False,
+    alpha: float = 0.05,
+    nsim: int = 500,
+    seed: Any = 0,
+    **options: Any,
+) -> Table:
+    """Fit each model without the last years or the highest ages, and score it on those.
+
+    Parameters
+    ----------
+    formulas : str or sequence of str
+    data : DataFrame or path
+    holdout : int or pair
+        How many of the last years or ages to hold out, or the first and last of them.
+    over : {"year", "age"}
+    origins : int
+        For a rolling origin: repeats the test this many times, each one step earlier.
+    log : bool
+        Whether errors are in log rates.
+    observed_expectancy : bool
+        Gives Linear-Link the observed life expectancy of the held-out years, as its paper does.
+        That is no true forecast, and its row is labelled.
+    alpha, nsim, seed
+        The level, paths and seed of the intervals.
+    **options
+        As for `fit`.
+
+    Returns
+    -------
+    Table
+        A frame with `formula`; `ME`, `MSE`, `RMSE` and `MAE` of predicted less observed rates;
+        `expectancy_error`, the mean absolute error in the years lived over the tested ages;
+        `coverage`, the share of observed rates inside the intervals, widened for the chance
+        variation of deaths; and `cells`.
+    """
+    formulas = [formulas] if isinstance(formulas, str) else list(formulas)
+    for formula in formulas:
+        parse(formula)
+    check_choice("over", over, ("year", "age"))
+    check_count("origins", origins)
+    check_alpha(alpha)
+    of_model, of_fit = split_options(options)
+    frame = as_frame(data, columns=of_model.pop("columns", None), per=of_model.pop("per", None))
+    model = Options(
+        **{name: of_model.pop(name) for name in ("loss", "clip", "omega") if name in of_model}
+    )
+    cells = select_cells(with_weights(frame, of_model.get("weights")), frame.index, **of_model)
+    splits = _splits(cells, over, holdout, origins)
+
+    rows, notes = [], []
+    for formula in formulas:
+        given = observed_expectancy and over == "year" and formula.strip().startswith("linearlink")
+        row: dict[str, Any] = {"formula": formula + " (given the observed life expectancy)" * given}
+        try:
+            scored = []
+            for train, test in splits:
+                fit = quiet_fit(MortalityModel(prepare(formula, train, model)), **of_fit)
+                notes += [f"{formula!r} did not converge."] * (not fit.converged)
+                path = _observed_expectancy(formula, cells, model) if given else None
+                scored.append(
+                    _score(result_of(fit), test, over, alpha, nsim=nsim, seed=seed, expectancy=path)
+                )
+            row |= _summarise(pd.concat(scored, keys=range(origins), names=["origin"]), log)
+        except MortlawError as error:
+            if len(formulas) == 1:
+                raise
+            notes.append(f"{formula!r} failed: {error}")
+            row |= dict.fromkeys(_SCORES, np.nan) | {"cells": 0}
+        rows.append(row)
+    quantity = (
+        "central rates" if cells.has_counts or "qx" not in cells else "probabilities of death"
+    )
+    held = numeric(splits[0][1], over, "backtest")
+    earlier = f", and from {counted(origins - 1, 'earlier origin')}" * (origins > 1)
+    head = (
+        f"Errors are predicted less observed {'log ' * log}{quantity} at {over}s {held.min():g} to "
+        f"{held.max():g}{earlier}. "
+        f"Cells without {'deaths' if log else 'data'} are not scored."
+    )
+    return Table.of(rows, [head, *dict.fromkeys(notes)])
+
+
+def _splits(cells: Cells, over: str, holdout: Any, origins: int) -> list[tuple[Cells, Cells]]:
+    values = numeric(cells, over, "backtest")
+    levels = np.unique(values)
+    if np.ndim(holdout) == 0:
+        check_count("holdout", holdout)
+        first, end = len(levels) - holdout, len(levels)
+    else:
+        low, high = inclusive("holdout", holdout)
+        first, end = int(np.searchsorted(levels, low)), int(np.searchsorted(levels, high, "right"))
+    if first - origins < 0 or end <= first:
+        raise DataError(
+            f"holdout={holdout!r} with {counted(origins, 'origin')} leaves nothing to fit or to test: "
+            f"the data have {counted(len(levels), over)}, {levels[0]:g} to {levels[-1]:g}. To hold "
+            "out ages, pass over='age'."
+        )
+    ranges = [(levels[first - back], levels[end - 1 - back]) for back in range(origins)]
+    return [
+        (cells.take(values < low), cells.take((values >= low) & (values <= high)))
+        for low, high in ranges
+    ]
+
+
+def _observed_expectancy(formula: str, cells: Cells, model: Options) -> dict[float, float]:
+    predictor = prepare(formula, cells, model).predictor
+    assert isinstance(predictor, LinearLinkPredictor)
+    return dict(zip(predictor.years, predictor.expectancy, strict=True))
+
+
+def _score(
+    result: MortalityResults, test: Cells, over: str, alpha: float, **forecast: Any
+) -> pd.DataFrame:
+    """Return the held-out cells with their observed and predicted rates."""
+    fit = fit_of(result)
+    test = test.take(np.isfinite(test.width)) if np.isinf(test.width).any() else test
+    test, target = make_target(
+        test, LOSSES["poisson" if test.has_counts else "squared"], np.inf, None
+    )
+    frame = pd.DataFrame({n: v for n, v in test.columns.items() if n != WEIGHTS})
+    if over == "year" and {"year", "cohort"} & set(fit.predictor.needs):
+        rates = result.forecast(np.unique(frame["year"]), **forecast).summary_frame(
+            target.quantity, alpha
+        )
+        keys = list(rates.columns[:-3])
+        predicted = (
+            frame[keys].astype(rates[keys].dtypes.to_dict()).merge(rates, how="left", on=keys)
+        )
+        if (unseen := predicted["predicted"].isna()).any():
+            raise DataError(
+                f"The fitted years do not have {describe(frame[keys][unseen].iloc[0].to_dict())}."
+            )
+    else:
+        predicted = result.get_prediction(frame, target.quantity).summary_frame(alpha)
+    centre, lower, upper = (
+        predicted[name].to_numpy() for name in ("predicted", "ci_lower", "ci_upper")
+    )
+    noise = special.ndtri(1 - alpha / 2) * np.sqrt(centre / target.exposure) * target.loss.counts
+    error = target.observed - centre
+    inside = (error <= np.hypot(upper - centre, noise)) & (
+        -error <= np.hypot(centre - lower, noise)
+    )
+    columns = {
+        "observed": target.observed,
+        "predicted": centre,
+        "inside": inside,
+        "table": test.table,
+    }
+    scored = pd.DataFrame(columns).assign(expectancy=np.nan)
+    for _, rows in test.tables():
+        age, width = test.age[rows], test.width[rows]
+        rates = np.array([centre[rows], target.observed[rows]])
+        if np.allclose(np.diff(age), width[:-1]):
+            mx = rates if target.quantity == "mx" else -np.log1p(-rates) / width
+            scored.loc[rows.start, "expectancy"] = np.subtract(*expectancy_at_start(age, width, mx))
+    return scored
+
+
+def _summarise(scored: pd.DataFrame, log: bool) -> dict[str, Any]:
+    used = scored[scored["observed"] > 0] if log else scored
+    error = (
+        np.log(used["predicted"] / used["observed"])
+        if log
+        else used["predicted"] - used["observed"]
+    )
+    square = (error**2).mean()
+    values = (
+        error.mean(),
+        square,
+        np.sqrt(square),
+        error.abs().mean(),
+        scored["expectancy"].abs().mean(),
+        scored["inside"].mean(),
+    )
+    return dict(zip(_SCORES, values, strict=True)) | {"cells": len(used)}
