@@ -21,7 +21,7 @@ PRESETS = {
     "m8": ("logit", f"{_CBD} + C(cohort):I({{xc}} - age)"),
     "plat": ("log", "C(age) + C(year) + C(year):I(-center(age)){third} + C(cohort)"),
     # The covariate is each year's log life expectancy, which the model computes from the rates.
-    "linearlink": ("log", "C(age):log_e + mult(age, year)"),
+    "linearlink": ("log", "0 + C(age):log_e + mult(age, year)"),
 }
 
 #: The options beside `link=`: the words that each accepts, or `float` for any number.

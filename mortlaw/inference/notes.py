@@ -64,7 +64,7 @@ def _without_errors(fit: Fit) -> Iterator[str]:
     if fit.held.any() and not fit.held.all():
         yield (
             "The other standard errors are conditional on those values, and so too small. "
-            "bootstrap() and conf_int(method='profile') do not have this fault."
+            "bootstrap() and conf_int(method='profile') let those parameters move."
         )
     if fit.df_resid <= 0 and fit.estimates_scale:
         yield "There are as many parameters as cells, so nothing measures the error."

@@ -80,6 +80,11 @@ def _gumbel_force(u: Any) -> Any:
     return z / np.expm1(z)
 
 
+def _weibull_force(x: Array, m: Any, sigma: Any) -> Any:
+    # Infinite at birth if sigma > m, but never by overflow.
+    return np.minimum((x / m) ** (m / sigma - 1), np.where(x > 0, 1e200, np.inf)) / sigma
+
+
 def _invweibull_force(x: Array, m: Any, sigma: Any) -> Any:
     u = m / sigma * (np.log(m) - _log_age(x))
     return _gumbel_force(u) * m / sigma / np.where(x > 0, x, np.inf)
@@ -139,7 +144,7 @@ WEIBULL = Law(
     "S(x) = exp(-(x/m)^(m/sigma))",
     _location_scale("age by which 63% have died"),
     log_sf=_weibull,
-    hazard=lambda x, m, sigma: np.minimum((x / m) ** (m / sigma - 1), 1e300) / sigma,
+    hazard=_weibull_force,
     ages=(40, 90),
     source="Weibull (1951)",
     guess=_guess_gompertz,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import patsy
+import patsy.builtins
 
 from mortlaw._typing import Array
 from mortlaw.data.cells import Columns
@@ -31,7 +32,7 @@ class _Typed:
     def eval(self, state: Any, data: Any) -> Any:
         if (levels := self.variable.levels) is None:
             return np.zeros((1, self.variable.width))
-        return patsy.C(levels[:1], self.variable.contrast, levels=levels)
+        return patsy.builtins.C(levels[:1], self.variable.contrast, levels=levels)
 
 
 def check_size(count: float, place: spec.Place) -> None:

@@ -14,7 +14,7 @@ _MOST_ROWS = 30
 class Table(pd.DataFrame):
     """A `pandas.DataFrame` with notes, which it shows in a terminal and in a notebook.
 
-    Anything derived from it is a plain frame.
+    Anything else derived from it is a plain frame.
     """
 
     _metadata = ["results"]  # noqa: RUF012
@@ -30,6 +30,10 @@ class Table(pd.DataFrame):
     def notes(self) -> list[str]:
         """What to bear in mind when reading the table."""
         return list(self.attrs.get("notes", ()))
+
+    def head(self, n: int = 5) -> "Table":
+        """Return the first rows, with the notes."""
+        return self.of(pd.DataFrame(self).head(n), self.notes, self.results and self.results[:n])
 
     def _cells(self) -> tuple[list[list[str]], list[int], list[str]]:
         shown = pd.DataFrame(self).head(_MOST_ROWS)
