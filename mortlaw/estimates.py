@@ -1,7 +1,7 @@
 """statsmodels' contract for a result: labelled estimates, their errors and Wald tests."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,11 @@ from mortlaw.errors import MortlawError, check_choice, listing
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference import intervals
 from mortlaw.inference.notes import notes_on
+
+
+@lru_cache(maxsize=16)
+def _index(*names: str) -> pd.Index:
+    return pd.Index(names)
 
 
 class Estimates(GenericLikelihoodModelResults):
@@ -36,7 +41,7 @@ class Estimates(GenericLikelihoodModelResults):
 
     def __init__(self, model: Any, fit: Fit) -> None:
         # The generic constructor would count the parameters by the rank of a design matrix.
-        params = pd.Series(fit.reported[0].copy(), fit.predictor.names)
+        params = pd.Series(fit.reported[0].copy(), _index(*fit.predictor.names).view())
         LikelihoodModelResults.__init__(
             self, model, params, scale=fit.scale, use_t=fit.estimates_scale
         )

@@ -8,6 +8,8 @@ from mortlaw.errors import DataError, listing
 
 def infer_widths(age: Array, table: Array) -> Array:
     """Read each row's width off the pattern of ages; rows are sorted by table, then age."""
+    if len(age) > 1 and (age[1:] - age[:-1] == 1).all():
+        return np.ones(len(age))
     starts = np.unique(age)
     width = _pattern(starts)[np.searchsorted(starts, age)]
     if table[-1] > 0 and (width == 1).all():

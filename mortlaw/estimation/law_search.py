@@ -91,7 +91,7 @@ def _constant_starts(objective: Objective, thorough: bool) -> Array:
     values = starts.candidates(rates.law, starts.sketch(objective), thorough)
     with np.errstate(all="ignore"):
         theta = rates.profiles.links.link(values)[..., rates.anchors.slot]
-    theta = np.clip(np.nan_to_num(theta), rates.lower, rates.upper)
+    theta = np.fmin(np.fmax(theta, rates.lower), rates.upper)
     most = (160 if rates.law.pairs else 12) * (1 + thorough)
     if theta.shape[1] <= most:
         return theta

@@ -45,7 +45,7 @@ class Objective:
             terms, slope, curvature = self.loss.terms(self.observed[table], rates)
             weight = self.weight[table]
             gradient, information = pull_back(weight * slope, weight * curvature)
-            value = np.vecdot(terms, weight) + 0 * information.trace(axis1=1, axis2=2)
+            value = np.vecdot(terms, weight) + 0 * np.vecdot(gradient, gradient)  # NaN spreads
             return _or_infinite(value, rates), gradient, information
 
     @cached_property

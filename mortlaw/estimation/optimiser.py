@@ -11,6 +11,8 @@ from mortlaw.predictors.base import Rates
 
 #: The longest step, on its link scale, of a parameter that has two bounds.
 _LONGEST_STEP = 1.5
+#: A curvature so great that a parameter with it moves only as it is told.
+_RIGID = 1e100
 
 
 class Problem(Protocol):
@@ -116,9 +118,8 @@ def minimise(
     drop : callable, optional
         Called now and then; it returns a mask of the runs that are not worth finishing.
     """
-    lower, upper = problem.predictor.lower, problem.predictor.upper
-    reach = np.where(np.isfinite(upper - lower), 1 / _LONGEST_STEP, 0)
-    theta = np.clip(theta, lower, upper)
+    stepper = _Stepper(problem.predictor)
+    theta = np.minimum(np.maximum(theta, stepper.lower), stepper.upper)
     value, gradient, information = problem(theta, table)
     runs = Runs(theta.copy(), table, value.copy(), value.copy(), np.zeros(len(theta), bool))
     live, floor = np.arange(len(theta)), problem.resolution[table]
@@ -126,62 +127,69 @@ def minimise(
 
     with np.errstate(all="ignore"):  # a step into invalid ground is simply rejected
         for runs.iterations in range(1, maxiter + 1):
-            if done.any():
-                state = live, theta, value, gradient, information, lam, floor
-                live, theta, value, gradient, information, lam, floor = (a[~done] for a in state)
+            if np.count_nonzero(done):
+                state, keep = (live, table, theta, value, gradient, information, lam, floor), ~done
+                live, table, theta, value, gradient, information, lam, floor = (a[keep] for a in state)
                 if not len(live):
                     break
-            free = np.where(gradient > 0, theta > lower, theta < upper)
-            step = _step(gradient, information, free, lam, reach, problem.predictor.constraints)
-            trial = np.minimum(np.maximum(theta + step, lower), upper)
-            step = trial - theta
-            gain = -np.vecdot(step, 2 * gradient + (information @ step[..., None])[..., 0])
-            new_value, new_gradient, new_information = problem(trial, table[live])
+            trial = stepper.next(theta, gradient, information, lam)
+            step = theta - trial
+            gain = np.vecdot(step, 2 * gradient - (information @ step[..., None])[..., 0])
+            new_value, new_gradient, new_information = problem(trial, table)
 
-            better = new_value < value
-            quality = np.minimum((value - new_value) / gain, 1)
-            small = np.abs(gain) <= tolerance * (value + floor)
-            done = small & ((lam < 1e-4) | ~better) | (lam > 1e10)
-            lam = lam * np.where(
-                better & (gain > 0), np.maximum(0.2, 1 - (2 * quality - 1) ** 3), 4
-            )
-            lam = np.maximum(lam, 1e-13)
-            if better.all():
-                theta, value, gradient, information = (
-                    trial,
-                    new_value,
-                    new_gradient,
-                    new_information,
-                )
-            else:
-                theta[better], value[better] = trial[better], new_value[better]
-                gradient[better], information[better] = (
-                    new_gradient[better],
-                    new_information[better],
-                )
+            # Nielsen's rule: the better the promise was kept, the less the next step is damped.
+            better, promise = new_value < value, np.abs(gain)
+            kept = np.minimum((value - new_value) / promise, 1)
+            caution = np.where(better, np.maximum(lam * 1e3, 1), 1)  # damping shrinks a promise
+            done = (promise * caution <= tolerance * (value + floor)) | (lam > 1e10)
+            lam = lam * np.where(better, np.maximum(1 - (2 * kept - 1) ** 3, 0.15), 4) + 1e-14
+            if np.count_nonzero(better) < len(better):
+                worse = ~better
+                trial[worse], new_value[worse] = theta[worse], value[worse]
+                new_gradient[worse], new_information[worse] = gradient[worse], information[worse]
+            theta, value, gradient, information = trial, new_value, new_gradient, new_information
 
-            runs.theta[live], runs.value[live], runs.gain[live] = theta, value, np.abs(gain)
+            runs.theta[live], runs.value[live], runs.gain[live] = theta, value, promise
             runs.settled[live] = done
             if drop and runs.iterations % 2 == 0:
                 done = done | drop(runs)[live]
     return runs
 
 
-def _step(
-    gradient: Array, information: Array, free: Array, lam: Array, reach: Array, constraints: Array
-) -> Array:
-    """Solve the damped normal equations for the parameters that no bound holds back."""
-    size = gradient.shape[1]
-    diagonal = np.abs(information.diagonal(axis1=1, axis2=2))
-    # A parameter with almost no influence would otherwise leap, and spoil the step of the rest.
-    ridge = lam[:, None] * diagonal + 0.1 * np.abs(gradient) * reach + 1e-300
-    matrix = information.copy()
-    matrix.reshape(len(matrix), -1)[:, :: size + 1] += np.where(free, ridge, 1e100)
-    if len(constraints):
-        step = solve_constrained(matrix, gradient, constraints)
-    else:
-        step = solve(matrix, gradient[..., None])[..., 0]
-    return -step / np.maximum(np.abs(step * reach).max(axis=1, keepdims=True), 1)
+class _Stepper:
+    """Solves the damped normal equations within a predictor's bounds and constraints."""
+
+    def __init__(self, rates: Rates) -> None:
+        self.lower, self.upper, self.constraints = rates.lower, rates.upper, rates.constraints
+        room = self.upper - self.lower
+        self.reach = np.where(np.isfinite(room) & (room > 0), 1 / _LONGEST_STEP, 0)
+
+    def next(self, theta: Array, gradient: Array, information: Array, lam: Array) -> Array:
+        """Return the next point to try."""
+        matrix = information.copy()
+        diagonal = matrix.reshape(len(matrix), -1)[:, :: theta.shape[1] + 1]
+        # A parameter with almost no influence would otherwise leap, and spoil the step of the rest.
+        ridge = lam[:, None] * np.abs(diagonal) + np.abs(gradient) * (0.1 * self.reach) + 1e-300
+        free = np.where(gradient > 0, theta > self.lower, theta < self.upper)
+        diagonal += np.where(free, ridge, _RIGID)
+        trial = theta - self._step(matrix, gradient)
+        inside = np.minimum(np.maximum(trial, self.lower), self.upper)
+        if np.count_nonzero(stopped := (inside != trial) & free):
+            # Clipping alone would leave a narrow valley, so the others adapt to those that stop.
+            diagonal += _RIGID * stopped
+            bound = inside
+            trial = theta - self._step(matrix, gradient + _RIGID * stopped * (theta - inside))
+            inside = np.minimum(np.maximum(trial, self.lower), self.upper)
+            # Rounding must not leave a parameter a hair short of the bound that it was sent to.
+            return np.where(np.abs(inside - bound) < 1e-12, bound, inside)
+        return inside
+
+    def _step(self, matrix: Array, gradient: Array) -> Array:
+        if len(self.constraints):
+            step = solve_constrained(matrix, gradient, self.constraints)
+        else:
+            step = solve(matrix, gradient[..., None])[..., 0]
+        return step / np.abs(step * self.reach).max(axis=1, keepdims=True, initial=1)
 
 
 def solve(matrix: Array, right: Array) -> Array:

@@ -9,7 +9,7 @@ from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.optimiser import Penalised, Runs, minimise
 from mortlaw.predictors.law_rates import LawRates
 
-#: A run is dropped when this many steps like its last would still leave it behind the leader.
+#: A run is dropped when at most this many steps like its last would still leave it behind the leader.
 _PATIENCE = 40
 #: Runs whose link values all differ by less than this are on the way to the same optimum.
 _SAME = 0.25
@@ -29,10 +29,11 @@ def in_order(rates: LawRates, theta: Array) -> Array:
         return (rates.crossings(theta) <= 1e-9).all(axis=1)
 
 
-def race(objective: Objective, starts: Array, maxiter: int, patience: float = _PATIENCE) -> Runs:
+def race(objective: Objective, starts: Array, maxiter: int, patience: float | None = None) -> Runs:
     """Descend from `starts` (tables by starts by `theta`); return them all, each table's best first."""
     rates, (tables, count, size) = law_of(objective), starts.shape
     dropped = np.zeros((tables, count), bool)
+    patience = patience or min(count**2 / 3 + 3, _PATIENCE)  # a wide search means a hard landscape
 
     def drop(runs: Runs) -> Array:
         if runs.iterations < 4 or ((~dropped).sum(axis=1) <= 1).all():
@@ -50,7 +51,9 @@ def race(objective: Objective, starts: Array, maxiter: int, patience: float = _P
         return dropped.ravel()
 
     table = np.repeat(np.arange(tables), count)
-    runs = minimise(objective, starts.reshape(-1, size), table, maxiter, drop=drop)
+    # A mixture converges slowly; it rests within about a thousandth of a standard error.
+    tolerance = 1e-8 if rates.law.pairs and len(rates.profiles) == 1 else 1e-10
+    runs = minimise(objective, starts.reshape(-1, size), table, maxiter, tolerance, drop=drop)
     unusable = ~in_order(rates, runs.theta) | np.isinf(runs.value)
     return runs.take(np.lexsort((runs.value, dropped.ravel(), unusable, table)))
 

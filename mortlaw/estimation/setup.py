@@ -1,6 +1,7 @@
 """A formula, its cells and a loss, checked against each other and ready to fit."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.target import Target, choose_loss, make_target
 from mortlaw.formula import spec
 from mortlaw.formula.presets import parse
+from mortlaw.laws.registry import LAWS
 from mortlaw.predictors.law import LawPredictor
 from mortlaw.predictors.linearlink import LinearLinkPredictor
 from mortlaw.predictors.surface import SurfacePredictor
@@ -98,8 +100,11 @@ def prepare(
         kind = LinearLinkPredictor if formula.model.preset == "linearlink" else SurfacePredictor
         predictor: Predictor = kind(formula, cells, target.quantity, options.omega, target.observed)
     else:
-        known = {} if known is None else known
+        if known is None:
+            known = {} if columns or len(cells) > 500 else _recent(text, options.omega, options.two_stage, *LAWS.values())
         key = (target.quantity, *(_content(cells[name]) for name in ("age", "width", *columns)))
+        if len(known) > 200:
+            known.clear()
         law = known.get(key)
         if not isinstance(law, LawPredictor) or law.law.on_observed_survival:
             law = LawPredictor(formula, cells, target.quantity, options.omega, options.two_stage)
@@ -111,6 +116,12 @@ def prepare(
             f"{counted(len(cells), 'cell')} to fit. Add ages or years, or use a smaller model."
         )
     return setup
+
+
+@lru_cache(maxsize=4)
+def _recent(*request: Any) -> dict[Any, Predictor]:
+    """Return the predictors of recent plain fits, for a loop over tables to use again."""
+    return {}
 
 
 def _content(values: Any) -> Any:

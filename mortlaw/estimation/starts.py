@@ -27,6 +27,14 @@ _CLASSIC = np.array(
         [(45, 35), (53, 6)],
         [(0.3, 1), (27.5, 14)],
         [(0.4, 1.2), (80, 6)],
+        # Counts are noisier than a graduated table, and have more optima.
+        [(0.03, 0.2), (19.5, 3)],
+        [(35, 6), (27.5, 14)],
+        [(12, 12), (92, 41)],
+        [(2, 4), (53, 6)],
+        [(2, 4), (35, 6)],
+        [(10, 35), (46, 36)],
+        [(2, 4), (88, 2)],
     ]
 )
 _SPREAD = 48  # points tried for the parameters that a law does not guess
@@ -76,7 +84,7 @@ def sketch(objective: Objective) -> Sketch:
         local = ((deaths[:, None] @ near)[:, 0] + 0.1) / ((size[:, None] @ near)[:, 0] + 0.1)
         mu = (deaths + 2) / (size + 2 / local)
         trust = mu * size / (mu * size + 30)
-    return Sketch(rates.age, rates.width, mu, trust)
+    return Sketch(rates.age, rates.width, mu, trust, objective.loss.counts)
 
 
 def candidates(law: Composite, data: Sketch, thorough: bool = False) -> Array:
@@ -157,7 +165,7 @@ class _Proposer:
         *early, last = node.parts
         places = _placements(len(early))
         if is_classic(self.law, self.data) and not self.thorough:
-            places = _CLASSIC
+            places = _CLASSIC if self.data.noisy else _CLASSIC[:5]
         parts = []
         for part, place in zip(early, places.swapaxes(0, 1), strict=True):
             factors = part.parts if isinstance(part, Product) else [part]
@@ -177,14 +185,16 @@ class _Proposer:
         hazard = data.mu * np.append(np.diff(data.age), data.width[-1])
         deaths = np.exp(hazard - np.cumsum(hazard, axis=1)) * -np.expm1(-data.mu * data.width)
         trust = data.weight * (deaths > 1e-9)
-        each = [values.get(slot, np.ones((1, 1)))[..., None] for slot in range(len(self.law.slots))]
+        zeros = np.zeros((len(data.mu), max(value.shape[1] for value in values.values())))
+        each = [(values.get(slot, 1) + zeros)[..., None] for slot in range(len(self.law.slots))]
         edges = np.append(data.age, data.age + data.width)[None]
         columns = []
         for part in node.parts:
             alive = np.exp(part.log_sf(edges, each))
             share = alive[..., : len(data.age)] - alive[..., len(data.age) :]
-            columns.append(np.nan_to_num(share * (trust / deaths)[:, None]))
-        design = np.stack(np.broadcast_arrays(*columns), axis=-2)
+            columns.append(share * (trust / deaths)[:, None])
+        design = np.stack(columns, axis=-2)
+        design[~np.isfinite(design)] = 0
         gram = design @ design.swapaxes(-1, -2)
         gram += (1e-6 * gram + 1e-3) * np.eye(len(columns))
         solved = np.linalg.solve(gram, design @ trust[:, None, :, None])[..., 0]

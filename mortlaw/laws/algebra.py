@@ -72,15 +72,16 @@ class Mixture:
         """Return log survival from birth, since the weights are shares of births."""
         logs = [part.log_sf(x, values) for part in self.parts]
         weights = [values[slot] for slot in self.weights]
-        top = reduce(np.maximum, map(value_of, logs))
-        scaled = [np.exp(value_of(log) - top) for log in logs]
-        total = reduce(np.add, (value_of(w) * s for w, s in zip(weights, scaled, strict=True)))
-        links = []
-        for log, weight, part in zip(logs, weights, scaled, strict=True):
-            if type(log) is Dual or type(weight) is Dual:
-                ratio = part / total
-                links += [(weight, ratio), (log, ratio * value_of(weight))]
-        return chain(top + np.log(total), links)
+        stack = np.array([value_of(log) for log in logs])
+        shares = np.array([value_of(weight) for weight in weights])
+        top = stack.max(axis=0)
+        ratios = np.exp(stack - top)
+        total = (shares * ratios).sum(axis=0)
+        if type(weights[0]) is not Dual:
+            return top + np.log(total)
+        ratios /= total
+        links = zip([*weights, *logs], [*ratios, *(ratios * shares)], strict=True)
+        return chain(top + np.log(total), list(links))
 
     def forces(self, x: Array, values: Sequence[Any]) -> list[Any]:
         """Return each part's share of the force of mortality (Carriere, 1992, A.9)."""

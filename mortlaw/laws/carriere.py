@@ -28,7 +28,7 @@ def _location_scale(location: str) -> tuple[Parameter, Parameter]:
 
 def _log_age(x: Array) -> Array:
     """Return ln x, with a finite stand-in for ln 0 that any power still sends to 0."""
-    return np.where(x > 0, np.log(np.maximum(x, 1e-300)), -1e12)
+    return np.maximum(np.log(x), -1e12)
 
 
 def _log_gumbel(u: Array) -> tuple[Array, Array]:

@@ -133,6 +133,9 @@ def _spread(partial: Any, shape: tuple[int, ...]) -> Any:
 
 def linear(function: Callable[..., Any], *numbers: Any) -> Any:
     """Apply a function that is linear in its arguments and acts on their trailing axes."""
+    if len(numbers) == 1 and type(only := numbers[0]) is Dual:
+        shape = np.shape(only.value)
+        return Dual(function(only.value), {k: function(_spread(p, shape)) for k, p in only.partials.items()})
     values = [value_of(number) for number in numbers]
     partials = [number.partials if type(number) is Dual else {} for number in numbers]
     result = {}
@@ -166,7 +169,7 @@ def closed_form(steps: Callable[..., Iterator[Any]]) -> Callable[..., Any]:
 
     @wraps(steps)
     def function(x: Any, *parameters: Any) -> Any:
-        results = steps(x, *map(value_of, parameters))
+        results = steps(x, *[p.value if type(p) is Dual else p for p in parameters])
         value = next(results)
         if Dual not in map(type, parameters):
             return value

@@ -20,12 +20,15 @@ class Sketch:
         Positive rates, one row per table.
     weight : ndarray
         How far to trust each rate, from 0 to 1.
+    noisy : bool
+        Whether they come from counts.
     """
 
     age: Array
     width: Array
     mu: Array
     weight: Array
+    noisy: bool = False
 
     @property
     def x(self) -> Array:

@@ -45,7 +45,7 @@ class Cause:
 
 def causes_of(curve: Curve, edges: Array) -> list[Cause]:
     """Split a curve with one profile into causes; `edges` start at the law's origin."""
-    root, values = curve.law.root, [*curve.values[0, 0], curve.observed]
+    root, values = curve.law.root, [*curve.values[0, 0, :, None, None], curve.observed]
     nodes, weights, panel = panel_rule(edges[:-1], np.diff(edges), 16)
     multiplier = curve.values[0, 0, -1] if curve.values.shape[-1] > len(curve.law.slots) else 1
     with np.errstate(all="ignore"):  # a force may be infinite at birth
@@ -65,7 +65,7 @@ def causes_of(curve: Curve, edges: Array) -> list[Cause]:
                 log_sf, inside = (np.ravel(part.log_sf(x[None], values)) for x in (edges, nodes))
                 years = np.bincount(panel, weights * np.exp(inside - log_sf[panel]))
                 causes.append(
-                    Cause(part.name, part, forces[part.name], values[slot], log_sf, years)
+                    Cause(part.name, part, forces[part.name], values[slot].item(), log_sf, years)
                 )
             return causes
 

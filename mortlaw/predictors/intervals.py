@@ -64,7 +64,7 @@ class Intervals:
 
     def hazard(self, log_sf: Any) -> Any:
         """Return -ln(1 - q) for each interval, from log survival at `nodes`."""
-        return log_sf[..., self._start] - log_sf[..., self._end]
+        return linear(lambda a: a[..., self._start] - a[..., self._end], log_sf)
 
     def rates(self, log_sf: Any) -> Any:
         """Return the quantity for each interval, from log survival at `nodes`."""

@@ -48,7 +48,7 @@ class Curve:
 
     def _evaluate(self, function: Any, x: Array, *more: Any) -> Any:
         count = self.values.shape[-1]
-        each: list[Any] = list(np.moveaxis(self.values, -1, 0)[..., None])
+        each: list[Any] = list(self.values.transpose(2, 0, 1)[..., None])
         if self.dual:
             each = [Dual(value, {slot: ONE}) for slot, value in enumerate(each)]
         result = function(x, [*each, self.observed], *more)

@@ -21,6 +21,10 @@ class Links:
         return np.array([slot.positive for slot in self.slots])
 
     @cached_property
+    def _any_signed(self) -> bool:
+        return not self.positive.all()
+
+    @cached_property
     def unit(self) -> Array:
         """The size on each slot's link scale of one unit of `theta`."""
         return np.array(
@@ -51,7 +55,7 @@ class Links:
         share = np.exp(np.minimum(link * self.positive, 600))
         share /= share @ self.rivals + self._alone
         value = slope = share * self._given
-        if not self.positive.all():
+        if self._any_signed:
             value = np.where(self.positive, value, link * self.unit + self._given)
             slope = np.where(self.positive, slope, self.unit)
         if design is None:

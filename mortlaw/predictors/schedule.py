@@ -7,7 +7,16 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.errors import DataError
 from mortlaw.tables import expectancy_at_start, kannisto_rates
+from mortlaw.tables.intervals import hazard_from_mx, years_lived
 from mortlaw.tables.life import LifeTable, from_rates, from_survival
+
+
+def _remaining(hazard: Array, years: Array) -> Array:
+    """Sum the years lived backwards, so that nothing underflows."""
+    ex, alive = years.T.copy(), np.exp(-hazard.T)
+    for at in reversed(range(len(ex) - 1)):
+        ex[at] += alive[at] * ex[at + 1]
+    return ex.T
 
 
 def _share_lived(hazard: Array) -> Array:
@@ -43,10 +52,7 @@ class LawSchedule:
     @property
     def ex(self) -> Array:
         """Life expectancy at the start of each interval."""
-        ex = self.years.copy()
-        for at in reversed(range(len(self.age) - 1)):
-            ex[:, at] += np.exp(-self.hazard[:, at]) * ex[:, at + 1]
-        return ex
+        return _remaining(self.hazard, self.years)
 
     def scaled(self, ratio: Array) -> "LawSchedule":
         """Multiply the force of mortality in each interval."""
@@ -122,8 +128,8 @@ class RateSchedule:
     def ex(self) -> Array:
         """Life expectancy at the start of each interval."""
         age, width, mx = self._whole()
-        each = [expectancy_at_start(age[i:], width[i:], mx[..., i:]) for i in range(len(self.age))]
-        return np.stack(each, axis=-1)
+        hazard = hazard_from_mx(age, width, mx)
+        return _remaining(hazard, years_lived(width, hazard, mx))[:, : len(self.age)]
 
     def scaled(self, ratio: Array) -> "RateSchedule":
         """Multiply the force of mortality in each interval."""
