@@ -1,9 +1,11 @@
 """Covariance of the estimates, and which of them have none."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 
+from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.optimiser import bordered
@@ -22,7 +24,8 @@ def invert(information: Array, constraints: Array) -> Array:
     if len(constraints):
         rows = constraints * scale
         matrix = bordered(matrix[None], rows / np.linalg.norm(rows, axis=1, keepdims=True))[0]
-    inverse = np.linalg.inv(matrix)[: len(scale), : len(scale)] * scale * scale[:, None]
+    with one_blas_thread if len(scale) > 64 else nullcontext():
+        inverse = np.linalg.inv(matrix)[: len(scale), : len(scale)] * scale * scale[:, None]
     return (inverse + inverse.T) / 2
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.estimation.apc import autoregressive, sequential
 from mortlaw.estimation.estimate import Estimate
@@ -20,6 +21,7 @@ from mortlaw.predictors.surface import SurfacePredictor
 MAXITER = 1000
 
 
+@one_blas_thread
 def estimate(
     setup: Setup, objective: Objective, start: Array | None = None, maxiter: int = MAXITER
 ) -> list[Estimate]:

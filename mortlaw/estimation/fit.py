@@ -198,7 +198,7 @@ class Fit:
             gaps = rates.law.crossings(rates.profiles.values(self.theta[None])[0][0])
         return bool(((gaps > -0.011) & (gaps < 0)).any())
 
-    @property
+    @cached_property
     def converged(self) -> bool:
         """Whether the search ended within a tenth of a standard error of an optimum."""
         if self.estimate.method or not self.estimate.settled:

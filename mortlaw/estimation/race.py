@@ -36,7 +36,7 @@ def race(objective: Objective, starts: Array, maxiter: int, patience: float | No
     patience = patience or min(count**2 / 3 + 3, _PATIENCE)  # a wide search means a hard landscape
 
     def drop(runs: Runs) -> Array:
-        if runs.iterations < 4 or ((~dropped).sum(axis=1) <= 1).all():
+        if ((~dropped).sum(axis=1) <= 1).all():
             return dropped.ravel()
         value, gain = runs.value.reshape(tables, count), runs.gain.reshape(tables, count)
         ordered = in_order(rates, runs.theta).reshape(tables, count)
@@ -44,8 +44,8 @@ def race(objective: Objective, starts: Array, maxiter: int, patience: float | No
         leader = np.arange(tables), merit.argmin(axis=1)
         best, theta = merit[leader][:, None], runs.theta.reshape(tables, count, size)
         following = np.abs(theta - theta[leader][:, None]).max(axis=2) < _SAME
-        hopeless = value - patience * gain > best
-        crossed = ~ordered & (gain < 1e-3 * value)
+        hopeless = (value - patience * gain > best) & (runs.iterations > 2)
+        crossed = ~ordered & (gain < 1e-3 * value) & (runs.iterations > 2)
         lost = (following | hopeless | crossed) & (merit > best)
         dropped[lost] = True
         return dropped.ravel()

@@ -89,6 +89,8 @@ def prepare(
     if link and options.two_stage:
         raise MortlawError("method='two-stage' is for a law with year(carriere).")
     columns = _columns(formula)
+    if options.clip and getattr(formula.model, "preset", "") == "linearlink":
+        raise MortlawError("linearlink needs whole tables, and has no cohort effects. Drop clip=.")
     refuse_totals(source)
     cells = _with_covariates(with_time(source, columns), columns, bool(link))
     cells = clip_cohorts(cells, options.clip)

@@ -22,11 +22,11 @@ def surface_of(objective: Objective) -> SurfaceRates:
 
 
 def descend(
-    objective: Objective, rates: SurfaceRates, theta: Array, maxiter: int, tolerance: float = 1e-11
+    objective: Objective, rates: SurfaceRates, theta: Array, maxiter: int, tolerance: float = 1e-9
 ) -> Runs:
     """Minimise one table's loss for a variant of its predictor."""
     return minimise(
-        replace(objective, predictor=rates), theta[None], _ONE, maxiter, tolerance, 1e-7
+        replace(objective, predictor=rates), theta[None], _ONE, maxiter, tolerance, 1e-9
     )
 
 
@@ -65,7 +65,7 @@ def resume_surface(
     if loadings.any() and terms_over("cohort", rates.blocks):
         runs = Projected(objective, loadings, theta).minimise(min(maxiter, 50))
     else:
-        runs = descend(objective, rates, theta, maxiter, 1e-9)
+        runs = descend(objective, rates, theta, maxiter)
     return runs if runs.settled[0] else search_surface(predictor, objective, maxiter)
 
 

@@ -113,7 +113,7 @@ def make_target(cells: Cells, loss: Loss, omega: float, link: str | None) -> tup
         cells.refuse(
             observed == 0,
             f"loss={loss.name!r} divides by the rate or takes its log, but there are no deaths",
-            f"Use {other}, group the ages, or leave those rows out.",
+            f"Use {other}, graduate() or group the ages, or leave those rows out.",
         )
     if not observed.any():
         raise DataError("There are no deaths in any fitted cell, so there is nothing to fit.")

@@ -15,6 +15,7 @@ from mortlaw.forecasting.paths import LawPaths, LinearLinkPaths, Plan, SurfacePa
 from mortlaw.forecasting.series import check_order
 from mortlaw.inference.bootstrap import percentile_interval
 from mortlaw.inference.intervals import check_alpha
+from mortlaw.inference.notes import threats_to_forecasts
 from mortlaw.inference.prediction import checked, constant_columns, covariates_for, table_rows
 from mortlaw.inference.simulation import check_count, seeds_for
 from mortlaw.predictors.base import QUANTITIES
@@ -96,7 +97,7 @@ class Forecast:
         else:
             law = isinstance(predictor, LawPredictor)
             self._paths = LawPaths(fit, plan, self._groups) if law else SurfacePaths(fit, plan)
-        self.notes = [self._includes(), *dict.fromkeys(self._paths.notes)]
+        self.notes = [self._includes(), *dict.fromkeys(self._paths.notes), *threats_to_forecasts(fit)]
         self._ratios = self._jump_off() if jump_off == "observed" else None
 
     def _by_year(self, expectancy: Any) -> dict[float, float] | None:
@@ -124,11 +125,11 @@ class Forecast:
         left = (
             ""
             if self._paths.stochastic
-            else " or future shocks, so they are narrow: the fitted curve is taken as true"
+            else " There are no future shocks, so they are narrow."
         )
         return (
-            f"Intervals include {', '.join(sources) or 'nothing'}; not the chance variation of "
-            f"deaths, the choice of model{left}."
+            f"Intervals include {', '.join(sources) or 'nothing'}. They leave out the chance variation "
+            f"of deaths and the choice of model.{left}"
         )
 
     def _jump_off(self) -> list[tuple[Array, Array, Array]]:

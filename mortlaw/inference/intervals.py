@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import optimize, special
 
+from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
@@ -49,6 +50,7 @@ def wald(value: Array, error: Array, kind: Array | str, critical: float) -> Arra
     return np.column_stack([bounded(line + sign * half, kind) for sign in (-1, 1)])
 
 
+@one_blas_thread
 def profile(fit: Fit, elements: Sequence[int], alpha: float) -> Array:
     """Return the values of each parameter that a likelihood-ratio or F test would not reject."""
     if fit.estimate.method:

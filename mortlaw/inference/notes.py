@@ -30,6 +30,12 @@ def notes_on(fit: Fit) -> list[str]:
     return [*notes, *_on_residuals(fit), *predictor.notes, *fit.setup.cells.notes]
 
 
+def threats_to_forecasts(fit: Fit) -> list[str]:
+    """Return those of the notes that put a forecast in doubt."""
+    ridge = _on_ridge(fit, fit.predictor) if isinstance(fit.predictor, SurfacePredictor) else ()
+    return [*([] if fit.converged else [failure(fit)]), *ridge]
+
+
 def failure(fit: Fit) -> str:
     """Say why a fit did not converge."""
     if fit.estimate.settled:
@@ -61,6 +67,9 @@ def _without_errors(fit: Fit) -> Iterator[str]:
             f"The data leave {listing(names[vague], 12)} not identified: very different values "
             "fit about as well, so there is no standard error."
         )
+    wide = (np.array(fit.predictor.kinds) != "real") & (fit.bse > 2.35 * np.abs(fit.reported[0]))
+    if wide.any():
+        yield f"Barely identified, with intervals of over a hundredfold each way: {listing(names[wide])}."
     if fit.held.any() and not fit.held.all():
         yield (
             "The other standard errors are conditional on those values, and so too small. "

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mortlaw._blas import one_blas_thread
 from mortlaw.errors import MortlawError
 
 T = TypeVar("T")
@@ -30,7 +31,6 @@ def spread(
     terminal or a notebook.
     """
     from joblib import Parallel, delayed
-    from threadpoolctl import threadpool_limits
     from tqdm import tqdm
 
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
@@ -43,9 +43,8 @@ def spread(
         pool = Parallel(n_jobs, prefer="threads")
     results: list[T] = []
     total = sum(map(len, chunks))
-    # The matrices are small, so BLAS's own threads only get in the way of ours.
     with (
-        threadpool_limits(1, "blas"),
+        one_blas_thread,
         tqdm(total=total, desc=label, disable=not progress, leave=False) as bar,
     ):
         for chunk, part in zip(chunks, pool(delayed(work)(chunk) for chunk in chunks), strict=True):

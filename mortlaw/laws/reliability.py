@@ -125,6 +125,7 @@ def _reliability(origin: float = 0, survival: str = "solved") -> Law:
         hazard=None,
         qx=lambda x, *p: _observed_qx(np.maximum(x - origin, 0), *p),
         on_observed_survival=True,
+        derived={name: each for name, each in law.derived.items() if name != "mean_life"},
     )
 
 

@@ -6,6 +6,7 @@ one column of a design. Every cell so meets one coefficient of each block.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,11 +65,11 @@ class Block:
         """Such as "mult.year" or "year.center(age)"."""
         return dotted(self.prefix, self.over, self.suffix) or "Intercept"
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """Each coefficient's name."""
-        each = [dotted(self.prefix, f"{self.over}[{level}]", self.suffix) for level in self.levels]
-        return each or [self.name]
+        before, after = dotted(self.prefix, self.over), f".{self.suffix}" * bool(self.suffix)
+        return [f"{before}[{level}]{after}" for level in self.levels] or [self.name]
 
 
 def multipliers_of(blocks: list[Block], columns: Columns, size: int) -> list[Array]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.predictors.blocks import Block
 from mortlaw.predictors.design import find_anchors
@@ -27,6 +28,7 @@ class Constraint:
     value: float = 0.0
 
 
+@one_blas_thread
 def null_space(rates: SurfaceRates) -> Array:
     """Return the directions (columns) that leave the rates unchanged at a point in general position."""
     size = len(rates.lower)

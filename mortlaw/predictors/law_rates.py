@@ -13,6 +13,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from mortlaw._typing import Array
+from mortlaw.data.cells import combine_codes
 from mortlaw.laws.composite import Composite
 from mortlaw.laws.dual import ONE, Dual, value_of
 from mortlaw.predictors.base import PullBack
@@ -23,8 +24,10 @@ from mortlaw.predictors.profiles import Links, Profiles
 
 def distinct_intervals(age: Array, width: Array) -> tuple[Array, Array, Array]:
     """Return the distinct starts and widths in order, and each cell's place among them."""
-    pairs, column = np.unique(age + 1j * width, return_inverse=True)
-    return pairs.real.copy(), pairs.imag.copy(), column
+    column = combine_codes((age, width), len(age))
+    starts, widths = np.empty((2, column.max() + 1))
+    starts[column], widths[column] = age, width
+    return starts, widths, column
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,34 +70,43 @@ class SurfaceRates:
 
     def sides(self, theta: Array) -> Array:
         """Return the linear part and each side of each product: batch by part by cell."""
-        return self._parts @ (theta[:, self.index] * self.times)
+        return self._parts @ (theta.take(self.index, axis=1) * self.times)
 
     def predictor(self, sides: Array) -> Array:
         """Return log m or logit q."""
         return sides[:, 0] + (sides[:, 1::2] * sides[:, 2::2]).sum(axis=1)
 
-    def design(self, sides: Array, scale: Array | float = 1.0) -> csr_array:
-        """Return the predictor's derivatives for one member of a batch, with scaled rows."""
+    def _slopes(self, sides: Array) -> Array:
+        """Return the predictor's derivative in the coefficient of each block that each cell meets."""
         other = np.ones_like(sides)
         other[1::2], other[2::2] = sides[2::2], sides[1::2]
-        data = (self._parts.T @ (other * scale) * self.times).T.ravel()
-        matrix = csr_array((data, *self._pattern), shape=(len(self.width), len(self.lower)))
-        if len(self.blocks) > 8:  # mostly indicators of groups
-            matrix = matrix.copy()
-            matrix.eliminate_zeros()
+        return other[[block.part for block in self.blocks]] * self.times
+
+    def design(self, sides: Array, scale: Array | float = 1.0) -> csr_array:
+        """Return the predictor's derivatives for one member of a batch, with scaled rows."""
+        starts = np.arange(0, self.index.size + 1, len(self.index))
+        data = (self._slopes(sides) * scale).T.flatten(), self.index.T.flatten(), starts
+        matrix = csr_array(data, shape=(len(self.width), len(self.lower)))
+        matrix.eliminate_zeros()
         return matrix
 
     @cached_property
-    def _pattern(self) -> tuple[Array, Array]:
-        starts = np.arange(0, self.index.size + 1, len(self.index), dtype=np.int32)
-        return self.index.T.ravel().astype(np.int32), starts
+    def _pairs(self) -> tuple[Array, Array, Array]:
+        """Every two blocks, and where each cell's product of them falls in the information."""
+        first, second = np.triu_indices(len(self.blocks))
+        return first, second, (self.index[first] * len(self.lower) + self.index[second]).ravel()
 
     def normal_equations(self, sides: Array, slope: Array, weight: Array) -> tuple[Array, Array]:
         """Return X'slope and X'WX for the predictor's derivatives X."""
-        design = self.design(sides)
-        weighted = design.copy()
-        weighted.data *= np.repeat(weight, np.diff(design.indptr))
-        return slope @ design, (design.T @ weighted).toarray()
+        if len(self.blocks) > 8:  # most are then indicators of groups, and zero in most cells
+            design = self.design(sides)
+            return slope @ design, (design.T @ self.design(sides, weight)).toarray()
+        (first, second, places), size, slopes = self._pairs, len(self.lower), self._slopes(sides)
+        products = (slopes * weight)[first] * slopes[second]
+        upper = np.bincount(places, products.ravel(), size * size).reshape(size, size)
+        gram = upper + upper.T
+        np.fill_diagonal(gram, upper.diagonal())
+        return np.bincount(self.index.ravel(), (slopes * slope).ravel(), size), gram
 
     def rates(self, theta: Array) -> Array:
         """Return the rates."""
@@ -123,9 +132,8 @@ class SurfaceRates:
 
     def unit(self, theta: Array) -> Array:
         """Return the change in each element of `theta` that moves its cells' predictor by 1."""
-        design = self.design(self.sides(theta[None])[0])
-        reach = np.zeros(len(theta))
-        np.maximum.at(reach, design.indices, np.abs(design.data))
+        reach, slopes = np.zeros(len(theta)), self._slopes(self.sides(theta[None])[0])
+        np.maximum.at(reach, self.index.ravel(), np.abs(slopes).ravel())
         return 1 / np.maximum(reach, 1e-100)
 
     def holding(self, held: Array, theta: Array) -> "SurfaceRates":

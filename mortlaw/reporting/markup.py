@@ -23,7 +23,7 @@ def number(value: float, digits: int = 5) -> str:
     """Show significant digits, so that no small value looks like 0; NaN is blank."""
     if np.isnan(value):
         return ""
-    return f"{value:.2f}" if 10 ** (digits - 2) <= abs(value) < 1e10 else f"{value:.{digits}g}"
+    return f"{value:.2f}" if 10 ** (digits - 2) <= abs(value) < 1e8 else f"{value:.{digits}g}"
 
 
 def probability(value: float) -> str:

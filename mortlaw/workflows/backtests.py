@@ -1,6 +1,7 @@
 """Judge models on data that they have not seen."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from mortlaw.estimation.setup import Options, prepare
 from mortlaw.estimation.target import make_target
 from mortlaw.formula.presets import parse
 from mortlaw.inference.intervals import check_alpha
+from mortlaw.inference.notes import threats_to_forecasts
 from mortlaw.inference.simulation import check_count
 from mortlaw.model import MortalityModel, quiet_fit, result_of, split_options
 from mortlaw.predictors.linearlink import LinearLinkPredictor
@@ -59,7 +61,7 @@ def backtest(
     alpha, nsim, seed
         The level, paths and seed of the intervals.
     **options
-        As for `fit`.
+        As for `fit`; `clip` applies only to the models that have cohort effects.
 
     Returns
     -------
@@ -87,12 +89,13 @@ def backtest(
     for formula in formulas:
         given = observed_expectancy and over == "year" and formula.strip().startswith("linearlink")
         row: dict[str, Any] = {"formula": formula + " (given the observed life expectancy)" * given}
+        own = model if "cohort" in parse(formula).columns else replace(model, clip=0)
         try:
             scored = []
             for train, test in splits:
-                fit = quiet_fit(MortalityModel(prepare(formula, train, model)), **of_fit)
-                notes += [f"{formula!r} did not converge."] * (not fit.converged)
-                path = _observed_expectancy(formula, cells, model) if given else None
+                fit = quiet_fit(MortalityModel(prepare(formula, train, own)), **of_fit)
+                notes += [f"{formula!r}: {note}" for note in threats_to_forecasts(fit)]
+                path = _observed_expectancy(formula, cells, own) if given else None
                 scored.append(
                     _score(result_of(fit), test, over, alpha, nsim=nsim, seed=seed, expectancy=path)
                 )
