@@ -70,7 +70,7 @@ show("Table 3: binomial models", models.round().astype(int))
 # Table 2 uses up to 45 years, with rates from 86 to 110 by Kannisto's law fitted at 80-89.
 # The correlations are of the data, whatever the loss; "squared" accepts a rate of 0.
 closed = ml.close(history, "kannisto", fit_ages=(80, 89), start=86)
-correlations = ml.fit("linearlink", closed, loss="squared", ages=(0, 109)).correlations()
+correlations = ml.fit("linearlink", closed, loss="squared").correlations()
 correlations = beside(correlations, PUBLISHED_CORRELATIONS)
 show("Table 2: correlation of log rates with log life expectancy", correlations.round(2))
 

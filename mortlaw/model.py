@@ -214,11 +214,7 @@ class MortalityModel(GenericLikelihoodModel):
         theta = predictor.internal(values)
         jacobian = predictor.report(theta)[1]
         # Steps on the optimiser's scale stay inside every parameter's domain.
-        steps = (
-            1e-6
-            * np.eye(len(theta))
-            * (np.minimum(predictor.on_cells.unit(theta), 1e3) if jacobian is None else 1)
-        )
+        steps = np.diag(predictor.on_cells.steps(theta))
         changes = [
             np.subtract(*(self.score(predictor.report(theta + s)[0]) for s in (step, -step)))
             for step in steps

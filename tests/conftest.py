@@ -51,7 +51,9 @@ def glm():
 
     def fit(terms, data, weights=None, **options):
         family, exposure = sm.families.Poisson(), data["exposure"]
-        model = smf.glm(f"deaths ~ {terms}", data, family=family, exposure=exposure, var_weights=weights)
+        model = smf.glm(
+            f"deaths ~ {terms}", data, family=family, exposure=exposure, var_weights=weights
+        )
         return model.fit(tol=1e-12, **options)
 
     return fit

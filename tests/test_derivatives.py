@@ -16,14 +16,20 @@ def check(model, params, size):
 
     def slopes(function):
         def difference(h):
-            return np.array([function(params + h * s) - function(params - h * s) for s in steps]) / (2 * h)
+            return np.array(
+                [function(params + h * s) - function(params - h * s) for s in steps]
+            ) / (2 * h)
 
         return (4 * difference(0.5) - difference(1)) / 3
 
     score, hessian = model.score(params) * size, model.hessian(params) * size * size[:, None]
     assert_allclose(score, slopes(model.loglike), rtol=1e-5, atol=1e-6 * np.abs(score).max() + 1e-9)
-    assert_allclose(hessian, slopes(model.score) * size, rtol=1e-4, atol=1e-6 * np.abs(hessian).max())
-    assert_allclose(model.score_obs(params).sum(axis=0) * size, score, atol=1e-9 * np.abs(score).max())
+    assert_allclose(
+        hessian, slopes(model.score) * size, rtol=1e-4, atol=1e-6 * np.abs(hessian).max()
+    )
+    assert_allclose(
+        model.score_obs(params).sum(axis=0) * size, score, atol=1e-9 * np.abs(score).max()
+    )
     assert model.loglikeobs(params).sum() == pytest.approx(model.loglike(params))
 
 
@@ -31,7 +37,9 @@ def check(model, params, size):
 def grouped(denmark):
     """Counts in abridged groups, so that the central rate's quadrature is differentiated too."""
     data = denmark.query("year < 1980 and age < 90")
-    data = data.assign(age=np.where(data["age"] < 5, data["age"].clip(upper=1), data["age"] // 5 * 5))
+    data = data.assign(
+        age=np.where(data["age"] < 5, data["age"].clip(upper=1), data["age"] // 5 * 5)
+    )
     return data.groupby(["sex", "year", "age"], as_index=False)[["deaths", "exposure"]].sum()
 
 
@@ -41,7 +49,11 @@ def test_every_law_under_every_loss(name, grouped, one_year):
     data = grouped.query("sex == 'male' and year == 1974") if last - first > 25 else one_year
     params = ml.fit(name, data, ages=(first, last)).params * (1 + 1e-5)
     for loss in LOSSES:
-        check(ml.MortalityModel.from_formula(name, data, loss, (first, last)), params, 1e-5 * params.abs().to_numpy())
+        check(
+            ml.MortalityModel.from_formula(name, data, loss, (first, last)),
+            params,
+            1e-5 * params.abs().to_numpy(),
+        )
 
 
 @pytest.mark.parametrize(

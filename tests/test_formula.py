@@ -13,7 +13,9 @@ from mortlaw.formula.presets import parse
 @pytest.fixture(scope="module")
 def data(denmark):
     frame = denmark.query("age <= 90 and age % 3 == 0 and year in (1974, 1984, 1994, 2004, 2012)")
-    return frame.assign(region=np.where(frame["year"] % 20 == 14, "north", "south"), bmi=frame["year"] % 7)
+    return frame.assign(
+        region=np.where(frame["year"] % 20 == 14, "north", "south"), bmi=frame["year"] % 7
+    )
 
 
 def names(formula, data):
@@ -46,13 +48,32 @@ def test_parameter_names(formula, expected, data):
 
 
 def test_free_years_are_levels_on_the_natural_scale(data):
-    assert names("constant ~ year(free)", data)[:2] == ["constant.rate.year[1974]", "constant.rate.year[1984]"]
+    assert names("constant ~ year(free)", data)[:2] == [
+        "constant.rate.year[1974]",
+        "constant.rate.year[1984]",
+    ]
 
 
-@pytest.mark.parametrize("terms", ["a * b", "a / b", "(a + b + c) ** 2", "a * b - a", "(a + b):c", "a * b * c - a:b:c", "(a + b) / c"])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "a * b",
+        "a / b",
+        "(a + b + c) ** 2",
+        "a * b - a",
+        "(a + b):c",
+        "a * b * c - a:b:c",
+        "(a + b) / c",
+    ],
+)
 def test_terms_multiply_out_as_in_patsy(terms):
-    theirs = {frozenset(f.name() for f in term.factors) for term in patsy.ModelDesc.from_formula(terms).rhs_termlist}
-    assert {frozenset(map(str, term)) for term in parse(f"gompertz ~ {terms}").effects.terms} == theirs - {frozenset()}
+    theirs = {
+        frozenset(f.name() for f in term.factors)
+        for term in patsy.ModelDesc.from_formula(terms).rhs_termlist
+    }
+    assert {
+        frozenset(map(str, term)) for term in parse(f"gompertz ~ {terms}").effects.terms
+    } == theirs - {frozenset()}
 
 
 @pytest.mark.parametrize(
@@ -112,7 +133,26 @@ def test_backticks_quote_any_column(data):
     np.testing.assert_allclose(quoted.params, ml.fit("gompertz ~ bmi", data).params)
 
 
-@given(st.lists(st.sampled_from([*"+*~;():,=-`'1 ", "gompertz", "weibull", "sex", "year", "linear", "C", "log(m)", "m", "cr", "I"]), max_size=12))
+@given(
+    st.lists(
+        st.sampled_from(
+            [
+                *"+*~;():,=-`'1 ",
+                "gompertz",
+                "weibull",
+                "sex",
+                "year",
+                "linear",
+                "C",
+                "log(m)",
+                "m",
+                "cr",
+                "I",
+            ]
+        ),
+        max_size=12,
+    )
+)
 def test_any_string_builds_a_model_or_is_explained(data, words):
     for text in ("".join(words), "gompertz ~ " + "".join(words)):
         try:

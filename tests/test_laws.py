@@ -108,24 +108,38 @@ def test_law_fits_ten_real_tables_unaided(name, real_tables):
         assert fit.converged
         assert np.isfinite(fit.params).all()
         # A constant rate is a crude yardstick, and itself a law here.
-        assert name == "constant" or fit.objective < ml.fit("constant", table, ages=suitable_ages(name)).objective or name in ("transnormal", "invweibull", "invgompertz")
+        assert (
+            name == "constant"
+            or fit.objective < ml.fit("constant", table, ages=suitable_ages(name)).objective
+            or name in ("transnormal", "invweibull", "invgompertz")
+        )
 
 
 @pytest.mark.parametrize("name", ["heligman_pollard", "perks", "gm", "reliability", "thiele"])
 def test_laws_take_covariates_and_time_curves(name, denmark):
     data, ages = denmark.query("year in (1974, 1984, 1994, 2004)"), suitable_ages(name)
     joint = ml.fit(f"{name} ~ sex * year(linear)", data, ages=ages)
-    apart = [ml.fit(f"{name} ~ year(linear)", each, ages=ages).llf for _, each in data.groupby("sex")]
+    apart = [
+        ml.fit(f"{name} ~ year(linear)", each, ages=ages).llf for _, each in data.groupby("sex")
+    ]
     assert joint.llf == pytest.approx(sum(apart), abs=1e-3)
     assert joint.llf > ml.fit(name, data, ages=ages).llf
 
 
-@given(st.floats(0.001, 0.3), st.floats(0.05, 30), st.floats(1.01, 8), st.floats(55, 100), st.floats(5, 20))
+@given(
+    st.floats(0.001, 0.3),
+    st.floats(0.05, 30),
+    st.floats(1.01, 8),
+    st.floats(55, 100),
+    st.floats(5, 20),
+)
 def test_mixture_identities(weight, m, ratio, mode, sigma):
     law = ml.law("weibull + gompertz", [weight, m, m * ratio, mode, sigma])
     x = np.arange(0, 101.0)
     parts = ml.law("weibull", [m, m * ratio]).sf(x), ml.law("gompertz", [mode, sigma]).sf(x)
-    np.testing.assert_allclose(law.sf(x), weight * parts[0] + (1 - weight) * parts[1], rtol=1e-9, atol=1e-300)
+    np.testing.assert_allclose(
+        law.sf(x), weight * parts[0] + (1 - weight) * parts[1], rtol=1e-9, atol=1e-300
+    )
     causes = law.decrements().query("1 <= age <= 60").groupby("age")[["mu", "qx"]].sum()
     np.testing.assert_allclose(causes["mu"], law.hazard(x[1:61]), rtol=1e-9)
     np.testing.assert_allclose(causes["qx"], law.qx(x[1:61]), rtol=1e-6, atol=1e-13)
@@ -134,7 +148,15 @@ def test_mixture_identities(weight, m, ratio, mode, sigma):
 def test_reliability_solves_its_differential_equation():
     A, B, C, D = 0.05, 2e-3, 4.0, 1.2
     ages = np.arange(30, 111.0)
-    solved = integrate.solve_ivp(lambda x, H: B + C * (-np.expm1(-A * H)) ** D, (30, 110), [0], "DOP853", ages, rtol=1e-12, atol=1e-15)
+    solved = integrate.solve_ivp(
+        lambda x, H: B + C * (-np.expm1(-A * H)) ** D,
+        (30, 110),
+        [0],
+        "DOP853",
+        ages,
+        rtol=1e-12,
+        atol=1e-15,
+    )
     law = ml.law("reliability(origin=30)", [A, B, C, D])
     np.testing.assert_allclose(-log(law.sf(ages)), solved.y[0], rtol=1e-7)
     assert law.plateau() == B + C
@@ -145,7 +167,9 @@ def test_reliability_solves_its_differential_equation():
 def test_reliability_mean_lives_and_normalised_survival():
     laws = [ml.law("reliability", [0.06, B, B / 0.0005, 1.164]) for B in (0.002, 0.005, 0.01)]
     assert [round(law.mean_life(), 2) for law in laws] == [32.22, 12.89, 6.44]
-    np.testing.assert_allclose(laws[0].normalised_sf([0.5, 1, 1.4]), laws[2].normalised_sf([0.5, 1, 1.4]))
+    np.testing.assert_allclose(
+        laws[0].normalised_sf([0.5, 1, 1.4]), laws[2].normalised_sf([0.5, 1, 1.4])
+    )
 
 
 def test_reliability_on_observed_survival_is_the_papers_regression(us):
@@ -154,7 +178,9 @@ def test_reliability_on_observed_survival_is_the_papers_regression(us):
     A, B, C, D = fit.params
     alive = np.cumprod(np.append(1, 1 - table["qx"]))
     force = B + C * (1 - alive**A) ** D
-    assert fit.objective == pytest.approx(np.sum((table["qx"] / (1 - table["qx"]) - force[:-1]) ** 2))
+    assert fit.objective == pytest.approx(
+        np.sum((table["qx"] / (1 - table["qx"]) - force[:-1]) ** 2)
+    )
     beyond = odds(B + C * (1 - (alive[-1] * (1 - odds(force[-1]))) ** A) ** D)
     np.testing.assert_allclose(fit.predict({"age": [91, 92]}), [odds(force[-1]), beyond])
     assert "C A^D" in " ".join(ml.fit("reliability", table).notes)
@@ -166,7 +192,9 @@ def test_changs_partial_expectancies():
     printed.loc[("female", 1970, "invweibull"), columns] = [61.97, 46.76, 33.75]  # misprints
     printed.loc[("male", 1970, "gompertz"), columns] = [69.96, 52.18, 12.07]
     for _, table in printed.groupby(["sex", "year"]):
-        values = table.assign(weight=table["weight"] / table["weight"].sum())[["weight", "m", "sigma"]]
+        values = table.assign(weight=table["weight"] / table["weight"].sum())[
+            ["weight", "m", "sigma"]
+        ]
         law = ml.law("weibull + invweibull + gompertz", np.delete(values.to_numpy().ravel(), 6))
         np.testing.assert_allclose(law.components()[columns], table[columns], rtol=0.01)
 
@@ -179,7 +207,9 @@ def test_the_way_back_from_forces_to_a_mixture():
     assert constant["weight"].iloc[0] == pytest.approx(weight, rel=1e-6)
     assert constant.loc[60, "sx"] == pytest.approx(after_60 / weight, rel=1e-6)
     parts = law.components(ages=[0])
-    assert parts["weight"] @ parts["e_0_110"] == pytest.approx(law.life_table().expectancy(0), rel=1e-7)
+    assert parts["weight"] @ parts["e_0_110"] == pytest.approx(
+        law.life_table().expectancy(0), rel=1e-7
+    )
 
     law = ml.law("heligman_pollard", HP)
     table = law.decrements()
@@ -202,7 +232,10 @@ def test_a_users_own_law(men, glm):
         )
     )
     try:
-        fit, theirs = ml.fit("stepped; a ~ year(linear)", men), glm("age + I(abs(age - 70)) + year", men)
+        fit, theirs = (
+            ml.fit("stepped; a ~ year(linear)", men),
+            glm("age + I(abs(age - 70)) + year", men),
+        )
         assert "stepped" in ml.laws.catalogue().index
     finally:
         del LAWS["stepped"]

@@ -20,7 +20,9 @@ def test_carrieres_table_1(column, us, reference):
 def test_heligman_pollard_on_the_us_table(us):
     fit = ml.fit("heligman_pollard", us)
     assert fit.objective == pytest.approx(0.602072, rel=1e-5)
-    np.testing.assert_allclose(fit.params[["heligman_pollard.F", "heligman_pollard.H"]], [21.25, 1.09182], rtol=3e-4)
+    np.testing.assert_allclose(
+        fit.params[["heligman_pollard.F", "heligman_pollard.H"]], [21.25, 1.09182], rtol=3e-4
+    )
 
 
 @pytest.mark.parametrize(
@@ -42,7 +44,11 @@ def test_valuation_tables(name, sex, ages, formula, loss):
 
 @pytest.mark.parametrize(
     ("name", "rows", "loss"),
-    [("us_ssa", "year % 10 == 0", 12.874), ("us_ssa", "year >= 1950", 48.747), ("denmark", "year > 0", 5752.2)],
+    [
+        ("us_ssa", "year % 10 == 0", 12.874),
+        ("us_ssa", "year >= 1950", 48.747),
+        ("denmark", "year > 0", 5752.2),
+    ],
 )
 def test_carrieres_curve(name, rows, loss):
     data = ml.datasets.load(name).query(f"sex == 'male' and {rows}")
@@ -58,7 +64,10 @@ def test_carrieres_curve(name, rows, loss):
 
 def test_changs_two_stages():
     taiwan = ml.datasets.load("taiwan").query("year >= 1956 and age <= 90")
-    fits = {sex: ml.fit(f"{MIXTURE} ~ year(carriere)", each, method="two-stage") for sex, each in taiwan.groupby("sex")}
+    fits = {
+        sex: ml.fit(f"{MIXTURE} ~ year(carriere)", each, method="two-stage")
+        for sex, each in taiwan.groupby("sex")
+    }
     assert fits["female"].params["gompertz.m.inf"] == pytest.approx(85.05, abs=0.005)
     assert fits["male"].params["gompertz.weight.inf"] == pytest.approx(0.9840, abs=5e-5)
     # The printed female weights of two years sum to 1.002; the rebuilt tables' sum to 1.
@@ -73,7 +82,12 @@ def test_changs_two_stages():
 def test_surface_deviances_of_stmomo(denmark, reference):
     rows = reference("surface_deviances").query("data == 'denmark'")
     for row in rows.itertuples():
-        fit = ml.fit(row.formula, denmark[denmark["sex"] == row.sex], ages=(row.first_age, row.last_age), clip=3)
+        fit = ml.fit(
+            row.formula,
+            denmark[denmark["sex"] == row.sex],
+            ages=(row.first_age, row.last_age),
+            clip=3,
+        )
         assert (fit.nobs, fit.df_model) == (row.cells, row.parameters)
         assert fit.objective == pytest.approx(row.deviance, abs=0.01)
     assert len(rows) == 7
@@ -81,5 +95,17 @@ def test_surface_deviances_of_stmomo(denmark, reference):
 
 def test_parameter_counts_of_the_linear_link_paper(denmark):
     data = denmark.query("sex == 'male' and age < 90 and year >= 1989")
-    formulas = ["leecarter(link=logit)", "rh(link=logit)", "apc(link=logit)", "cbd", "plat(link=logit, terms=2)"]
-    assert [ml.MortalityModel.from_formula(f, data, clip=3).df_model for f in formulas] == [202, 308, 218, 48, 240]
+    formulas = [
+        "leecarter(link=logit)",
+        "rh(link=logit)",
+        "apc(link=logit)",
+        "cbd",
+        "plat(link=logit, terms=2)",
+    ]
+    assert [ml.MortalityModel.from_formula(f, data, clip=3).df_model for f in formulas] == [
+        202,
+        308,
+        218,
+        48,
+        240,
+    ]

@@ -9,11 +9,9 @@ from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.optimiser import bordered
+from mortlaw.predictors.design import find_anchors
 
-#: A parameter is not identified if its standard error is this many units of its link scale:
-#: for a positive one, a 95% interval from a 20,000th of the estimate to 20,000 times it.
-_VAGUE = 5.0
-#: Or if the other parameters can mimic all but this share of its effect.
+#: A parameter is not identified if the others can mimic all but this share of its effect.
 _ALIASED = 1e-11
 
 
@@ -22,8 +20,7 @@ def invert(information: Array, constraints: Array) -> Array:
     scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-150))
     matrix = information * scale * scale[:, None] + 1e-14 * np.eye(len(scale))
     if len(constraints):
-        rows = constraints * scale
-        matrix = bordered(matrix[None], rows / np.linalg.norm(rows, axis=1, keepdims=True))[0]
+        matrix = bordered(matrix[None], np.linalg.qr((constraints * scale).T)[0].T)[0]
     with one_blas_thread if len(scale) > 64 else nullcontext():
         inverse = np.linalg.inv(matrix)[: len(scale), : len(scale)] * scale * scale[:, None]
     return (inverse + inverse.T) / 2
@@ -58,7 +55,7 @@ def examine(
     inverse = invert_some(information, rates.constraints, ~at_bound)
     variance = np.abs(inverse.diagonal())
     noise = max(scale, objective.resolution[0] / objective.observed.shape[1])
-    vague = variance * noise > (_VAGUE * rates.unit(theta)) ** 2
+    vague = variance * noise > (rates.vague * rates.unit(theta)) ** 2
     vague |= variance * information.diagonal() * _ALIASED > 1
     firm = (
         invert_some(information, rates.constraints, ~(at_bound | vague)) if vague.any() else inverse
@@ -66,15 +63,19 @@ def examine(
     return Curvature(inverse, at_bound, vague, float(gradient @ firm @ gradient))
 
 
+def pinned(constraints: Array) -> Array:
+    """Return a mask of the elements that a constraint holds by themselves."""
+    return constraints[np.count_nonzero(constraints, axis=1) == 1].any(axis=0)
+
+
 def invert_some(information: Array, constraints: Array, free: Array) -> Array:
     """Invert the block of the `free` elements, and put zeros elsewhere."""
+    free = free & ~pinned(constraints)
     if free.all():
         return invert(information, constraints)
     inverse, block, rows = np.zeros_like(information), np.ix_(free, free), constraints[:, free]
     if free.any():
-        rank = np.linalg.matrix_rank(rows) if len(rows) else 0
-        basis = np.linalg.svd(rows, full_matrices=False)[2][:rank] if rank else rows[:0]
-        inverse[block] = invert(information[block], basis)
+        inverse[block] = invert(information[block], rows[find_anchors(rows.T)[0]])
     return inverse
 
 
@@ -92,14 +93,14 @@ def observed_information(objective: Objective, theta: Array) -> Array:
             objective.loss.terms(o, fitted * (1 + h))[1] for h in (-1e-6, 0, 1e-6)
         )
         first = pull_back(weight * slope, weight * (above - below) / (2e-6 * fitted))[1][0]
-        second = np.empty((size, size))
+        second, sizes = np.empty((size, size)), rates.steps(theta)
         chunk = max(20_000 // o.shape[1], 1)
         for at in range(0, size, chunk):
-            steps = 1e-5 * np.eye(size)[at : at + chunk]
+            steps = np.diag(sizes)[at : at + chunk]
             points = theta + np.vstack([steps, -steps])
             slopes = np.repeat(weight * slope, len(points), axis=0)
             ahead, behind = np.split(rates.linearise(points)[1](slopes, 0 * slopes)[0], 2)
-            second[at : at + chunk] = (ahead - behind) / 2e-5
+            second[at : at + chunk] = (ahead - behind) / (2 * sizes[at : at + chunk, None])
     return first + (second + second.T) / 2
 
 

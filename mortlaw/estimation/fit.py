@@ -282,8 +282,7 @@ class Fit:
     @cached_property
     def bse(self) -> Array:
         """The standard errors; NaN for the parameters that are held or pinned by a constraint."""
-        rows = self.predictor.on_cells.constraints
-        pinned = rows[np.count_nonzero(rows, axis=1) == 1].any(axis=0)
+        pinned = covariance.pinned(self.predictor.on_cells.constraints)
         return np.where(self.held | pinned, np.nan, np.sqrt(np.abs(self.cov_params.diagonal())))
 
 

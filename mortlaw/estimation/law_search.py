@@ -48,6 +48,8 @@ def separate(objective: Objective) -> Iterator[tuple[Objective, Array]]:
 def search_law(objective: Objective, maxiter: int) -> Runs:
     """Return the best optimum in order for each table."""
     count, size = len(objective), len(objective.predictor.lower)
+    if count == 1 and len(law_of(objective).profiles) == 1:
+        return _search_group(objective, maxiter)
     best = Runs(
         np.zeros((count, size)), np.arange(count), *np.zeros((2, count)), np.ones(count, bool)
     )
@@ -70,6 +72,8 @@ def _search_group(objective: Objective, maxiter: int) -> Runs:
     best = winners(race(objective, propose(objective, False), maxiter))
     if rates.profiles.curves:
         _try_other_paces(objective, best, maxiter)
+    elif constant and len(rates.law.pairs) > 1 and not starts.is_classic(rates.law, rates.age):
+        _try_other_places(objective, best, maxiter)
 
     stuck = np.flatnonzero(~in_order(rates, best.theta) | np.isinf(best.value))
     if len(stuck):
@@ -92,7 +96,7 @@ def _constant_starts(objective: Objective, thorough: bool) -> Array:
     with np.errstate(all="ignore"):
         theta = rates.profiles.links.link(values)[..., rates.anchors.slot]
     theta = np.fmin(np.fmax(theta, rates.lower), rates.upper)
-    most = (160 if rates.law.pairs else 12) * (1 + thorough)
+    most = (96 if rates.law.pairs else 12) * (1 + 2 * thorough)
     if theta.shape[1] <= most:
         return theta
     chosen = []
@@ -187,6 +191,30 @@ def _try_other_paces(objective: Objective, best: Runs, maxiter: int) -> None:
     tries = [
         _with_pace(rates, best.theta, pace, curve) for curve in curves for pace in _OTHER_PACES
     ]
-    again = winners(race(objective, np.stack([best.theta, *tries], axis=1), maxiter, 10))
-    better = np.flatnonzero(in_order(rates, again.theta))
+    _try(objective, best, tries, maxiter, patience=10)
+
+
+def _try_other_places(objective: Objective, best: Runs, maxiter: int) -> None:
+    """Move each component in turn to every typical place, with the others where they did best."""
+    rates, tries = law_of(objective), []
+    names = [rates.law.slots[slot].name for slot in rates.anchors.slot]
+    for single in rates.law.singles[:-1]:
+        m, sigma, weight = (
+            np.equal(names, f"{single.name}.{kind}") for kind in ("m", "sigma", "weight")
+        )
+        for place in np.log(starts.PLACES) if m.any() or sigma.any() else ():
+            moved = np.where(m, place[0], np.where(sigma, place[1], best.theta))
+            tries += [np.where(weight, np.log(odds), moved) for odds in (0.005, 0.05)]
+    _try(objective, best, tries, maxiter)
+
+
+def _try(
+    objective: Objective,
+    best: Runs,
+    tries: list[Array],
+    maxiter: int,
+    patience: float | None = None,
+) -> None:
+    again = winners(race(objective, np.stack([best.theta, *tries], axis=1), maxiter, patience))
+    better = np.flatnonzero(in_order(law_of(objective), again.theta))
     best.improve(better, again.take(better))

@@ -42,8 +42,8 @@ class Objective:
         """Return the loss, half its gradient, and half its expected Hessian."""
         with np.errstate(all="ignore"):
             rates, pull_back = self.predictor.linearise(theta)
-            terms, slope, curvature = self.loss.terms(self.observed[table], rates)
-            weight = self.weight[table]
+            terms, slope, curvature = self.loss.terms(self.observed.take(table, 0), rates)
+            weight = self.weight.take(table, 0)
             gradient, information = pull_back(weight * slope, weight * curvature)
             value = np.vecdot(terms, weight) + 0 * np.vecdot(gradient, gradient)  # NaN spreads
             return _or_infinite(value, rates), gradient, information
@@ -60,4 +60,4 @@ class Objective:
 
 
 def _or_infinite(value: Array, rates: Array) -> Array:
-    return np.where((value < np.inf) & (rates.min(axis=1) >= 0), value, np.inf)
+    return np.where((value < np.inf) & (np.minimum.reduce(rates, 1) >= 0), value, np.inf)

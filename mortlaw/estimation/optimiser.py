@@ -129,7 +129,9 @@ def minimise(
         for runs.iterations in range(1, maxiter + 1):
             if np.count_nonzero(done):
                 state, keep = (live, table, theta, value, gradient, information, lam, floor), ~done
-                live, table, theta, value, gradient, information, lam, floor = (a[keep] for a in state)
+                live, table, theta, value, gradient, information, lam, floor = (
+                    a[keep] for a in state
+                )
                 if not len(live):
                     break
             trial = stepper.next(theta, gradient, information, lam)
@@ -140,9 +142,11 @@ def minimise(
             # Nielsen's rule: the better the promise was kept, the less the next step is damped.
             better, promise = new_value < value, np.abs(gain)
             kept = np.minimum((value - new_value) / promise, 1)
-            caution = np.where(better, np.maximum(lam * 1e3, 1), 1)  # damping shrinks a promise
+            caution = np.where(
+                better, np.minimum(1 + lam * 1e3, 10), 1
+            )  # damping shrinks a promise
             done = (promise * caution <= tolerance * (value + floor)) | (lam > 1e10)
-            lam = lam * np.where(better, np.maximum(1 - (2 * kept - 1) ** 3, 0.15), 4) + 1e-14
+            lam = lam * np.where(better, np.maximum(1 - (2 * kept - 1) ** 3, 0.15), 8) + 1e-14
             if np.count_nonzero(better) < len(better):
                 worse = ~better
                 trial[worse], new_value[worse] = theta[worse], value[worse]

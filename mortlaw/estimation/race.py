@@ -52,9 +52,16 @@ def race(objective: Objective, starts: Array, maxiter: int, patience: float | No
 
     table = np.repeat(np.arange(tables), count)
     # A mixture converges slowly; it rests within about a thousandth of a standard error.
-    tolerance = 1e-8 if rates.law.pairs and len(rates.profiles) == 1 else 1e-10
+    tolerance = 1e-7 if rates.law.pairs and len(rates.profiles) == 1 else 1e-10
     runs = minimise(objective, starts.reshape(-1, size), table, maxiter, tolerance, drop=drop)
     unusable = ~in_order(rates, runs.theta) | np.isinf(runs.value)
+    # Where a leader has since left the order, the runs that lost to it get their turn after all.
+    orphaned = (unusable.reshape(tables, count) | dropped).all(axis=1)
+    if len(again := np.flatnonzero(orphaned[table] & dropped.ravel())):
+        runs.improve(
+            again, minimise(objective, runs.theta[again], table[again], maxiter, tolerance)
+        )
+        unusable = ~in_order(rates, runs.theta) | np.isinf(runs.value)
     return runs.take(np.lexsort((runs.value, dropped.ravel(), unusable, table)))
 
 

@@ -103,7 +103,11 @@ def prepare(
         predictor: Predictor = kind(formula, cells, target.quantity, options.omega, target.observed)
     else:
         if known is None:
-            known = {} if columns or len(cells) > 500 else _recent(text, options.omega, options.two_stage, *LAWS.values())
+            known = (
+                {}
+                if columns or len(cells) > 500
+                else _recent(text, options.omega, options.two_stage, *LAWS.values())
+            )
         key = (target.quantity, *(_content(cells[name]) for name in ("age", "width", *columns)))
         if len(known) > 200:
             known.clear()

@@ -15,7 +15,7 @@ from mortlaw.predictors.law_rates import LawRates, distinct_intervals
 
 #: The (m, sigma) of what a mixture's earlier components turn out to be, from young to old.
 PLACES = (
-    *((0.03, 0.2), (0.4, 1.2), (2, 4), (10, 35), (80, 250)),  # infancy and childhood
+    *((0.03, 0.2), (0.4, 1.2), (2, 4), (10, 35), (40, 80), (80, 250)),  # infancy and childhood
     *((12, 12), (19, 3), (22, 7), (27, 14), (45, 35)),  # the accident hump
     *((35, 6), (52, 6), (60, 16), (68, 7), (90, 40)),  # early senescence
 )
@@ -94,10 +94,10 @@ def candidates(law: Composite, data: Sketch, thorough: bool = False) -> Array:
     return np.stack(np.broadcast_arrays(*(values[slot] for slot in range(len(law.slots)))), axis=-1)
 
 
-def is_classic(law: Composite, data: Sketch) -> bool:
+def is_classic(law: Composite, age: Array) -> bool:
     """Say whether this is the mixture of infants, young adults and the old, on all of life."""
     names = [single.law.name for single in law.singles]
-    whole = data.age[0] == 0 and data.x[-1] > 75 and all(s.fixed is None for s in law.slots)
+    whole = age.min() == 0 and age.max() >= 75 and all(s.fixed is None for s in law.slots)
     mixed = isinstance(law.root, Mixture) and len(law.root.parts) == 3
     return bool(names == ["weibull", "invweibull", "gompertz"] and whole and mixed)
 
@@ -164,7 +164,7 @@ class _Proposer:
     def mixture(self, node: Mixture) -> dict[int, Array]:
         *early, last = node.parts
         places = _placements(len(early))
-        if is_classic(self.law, self.data) and not self.thorough:
+        if is_classic(self.law, self.data.age) and not self.thorough:
             places = _CLASSIC if self.data.noisy else _CLASSIC[:5]
         parts = []
         for part, place in zip(early, places.swapaxes(0, 1), strict=True):

@@ -80,9 +80,7 @@ def _with_cohorts(objective: Objective, theta: Array, maxiter: int) -> Runs:
     sides = [block for block in rates.blocks if block.part % 2]
     loadings, mirrored = rates.mask(sides), theta.copy()
     for block in sides:
-        used = theta[block.span] != 0
-        if used.any():
-            mirrored[block.span] = used * (2 * theta[block.span][used].mean() - theta[block.span])
+        mirrored[block.span] = 2 * theta[block.span].mean() - theta[block.span]
 
     best = Projected(objective, loadings, theta).minimise(min(maxiter, 50))
     rival = best.value[0] * (1 - 1e-7)
@@ -111,8 +109,9 @@ def _empirical(objective: Objective) -> tuple[Array, Array]:
 def neutral(predictor: SurfacePredictor) -> Array:
     """Return coefficients that obey the constraints and predict 0."""
     theta = np.zeros(len(predictor.names))
-    for constraint in predictor.constraints:
-        theta += constraint.value * constraint.row / (constraint.row @ constraint.row)
+    for block in predictor.blocks:
+        if block.part % 2 and not block.is_effect:
+            theta[block.span] = 1 / len(block.levels)
     return theta
 
 
@@ -140,10 +139,10 @@ def add_terms(
     sides = [block for block in now if block.part and not block.is_effect]
     for left, right in zip(sides[::2], sides[1::2], strict=True):
         residual = eta - rates.predictor(rates.sides(theta[None]))[0]
-        loading = (
-            _leading_vector(rates, left, right, residual, weight) * ~predictor.deathless[left.span]
-        )
-        theta[left.span] = loading / (loading.sum() or 1)
+        free = ~predictor.thin[left.span]
+        loading = _leading_vector(rates, left, right, residual, weight)[free]
+        if loading.sum():
+            theta[left.span][free] = loading / loading.sum() * free.mean()
     if sides:
         regress([block for block in now if block.part % 2 == 0])
     return theta

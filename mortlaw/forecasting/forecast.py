@@ -97,7 +97,11 @@ class Forecast:
         else:
             law = isinstance(predictor, LawPredictor)
             self._paths = LawPaths(fit, plan, self._groups) if law else SurfacePaths(fit, plan)
-        self.notes = [self._includes(), *dict.fromkeys(self._paths.notes), *threats_to_forecasts(fit)]
+        self.notes = [
+            self._includes(),
+            *dict.fromkeys(self._paths.notes),
+            *threats_to_forecasts(fit),
+        ]
         self._ratios = self._jump_off() if jump_off == "observed" else None
 
     def _by_year(self, expectancy: Any) -> dict[float, float] | None:
@@ -122,11 +126,7 @@ class Forecast:
             sources.append(
                 "the error in the parameters" + " that have a standard error" * bool(fit.held.any())
             )
-        left = (
-            ""
-            if self._paths.stochastic
-            else " There are no future shocks, so they are narrow."
-        )
+        left = "" if self._paths.stochastic else " There are no future shocks, so they are narrow."
         return (
             f"Intervals include {', '.join(sources) or 'nothing'}. They leave out the chance variation "
             f"of deaths and the choice of model.{left}"

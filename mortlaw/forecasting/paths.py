@@ -50,6 +50,8 @@ class Plan:
     def errors(self, fit: Fit) -> Array:
         """Draw estimation errors for `theta`, after a row of zeros."""
         covariance = np.nan_to_num(fit.firm_covariance)
+        if isinstance(fit.predictor, SurfacePredictor):
+            covariance = fit.predictor.canonical(fit.predictor.canonical(covariance).T)
         scale = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
         values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale
@@ -137,7 +139,7 @@ class SurfacePaths:
         assert isinstance(fit.predictor, SurfacePredictor)
         self.predictor = predictor = fit.predictor
         self.theta = predictor.canonical(fit.theta[None])
-        self.nudged = predictor.canonical(fit.theta + _NUDGE * plan.errors(fit))
+        self.nudged = self.theta + _NUDGE * plan.errors(fit)
         self.notes: list[str] = []
         #: For each series: the times that it is known at, its future times and its deviations.
         self.series: dict[Block, tuple[Array, Array, Array]] = {}

@@ -78,11 +78,8 @@ def _limit(fit: Fit, element: int, sign: int, critical: float) -> float:
 
     centre, slope = position(fit.theta)
     error = np.sqrt(abs(slope @ fit.curvature.inverse @ slope) * scale)
-    step = (
-        error
-        if error > 0 and not fit.held[element]
-        else fit.predictor.on_cells.unit(fit.theta)[element] / 4
-    )
+    unit = fit.predictor.on_cells.unit(fit.theta)[element] if kind == "real" else 1
+    step = min(error, unit) if error > 0 and not fit.held[element] else min(unit, 1) / 4
     stiffness, ends = 10 * np.sqrt(scale) / step, {0.0: fit.theta}
 
     def excess(distance: float) -> float:

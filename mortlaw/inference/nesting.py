@@ -21,6 +21,7 @@ from mortlaw.estimation.optimiser import minimise
 from mortlaw.estimation.setup import Setup
 from mortlaw.laws.composite import Slot
 from mortlaw.predictors.law import LawPredictor
+from mortlaw.predictors.law_rates import LawRates
 from mortlaw.predictors.parameters import LIMIT, SCALE, SHAPE
 from mortlaw.predictors.targets import HAZARD
 
@@ -58,7 +59,13 @@ def nesting(small: Fit, large: Setup) -> Nesting | None:
 def _undetermined(objective: Objective, theta: Array) -> Array:
     _, gradient, information = objective(theta[None], _ONE)
     curvature = examine(objective, theta, gradient[0], information[0], 0.0)
-    return curvature.at_bound | curvature.vague
+    lost = curvature.at_bound | curvature.vague
+    if isinstance(rates := objective.predictor, LawRates):  # a term on its way to vanishing
+        noise = objective.resolution[0] / len(rates.age)
+        lost |= rates.profiles.links.positive[rates.anchors.slot] & (
+            curvature.inverse.diagonal() * noise > 25
+        )
+    return lost
 
 
 def _general_position(fit: Fit) -> Array:

@@ -39,7 +39,7 @@ def threats_to_forecasts(fit: Fit) -> list[str]:
 def failure(fit: Fit) -> str:
     """Say why a fit did not converge."""
     if fit.estimate.settled:
-        cause = "it stopped where the loss still falls, at the edge of the law's valid parameters"
+        cause = "it stopped where the loss still falls, at the edge of the valid parameters"
     else:
         cause = f"the loss was still falling after {fit.estimate.iterations} iterations"
     remedy = "a smaller model, other ages, or fixing a parameter"

@@ -74,14 +74,14 @@ class Mixture:
         weights = [values[slot] for slot in self.weights]
         stack = np.array([value_of(log) for log in logs])
         shares = np.array([value_of(weight) for weight in weights])
-        top = stack.max(axis=0)
+        top = np.maximum.reduce(stack)
         ratios = np.exp(stack - top)
-        total = (shares * ratios).sum(axis=0)
+        total = np.add.reduce(shares * ratios)
         if type(weights[0]) is not Dual:
             return top + np.log(total)
         ratios /= total
-        links = zip([*weights, *logs], [*ratios, *(ratios * shares)], strict=True)
-        return chain(top + np.log(total), list(links))
+        links = zip(weights + logs, [*ratios, *(ratios * shares)], strict=True)
+        return chain(top + np.log(total), links)
 
     def forces(self, x: Array, values: Sequence[Any]) -> list[Any]:
         """Return each part's share of the force of mortality (Carriere, 1992, A.9)."""

@@ -93,9 +93,10 @@ def _invweibull_force(x: Array, m: Any, sigma: Any) -> Any:
 def _transnormal(x: Array, m: Any, sigma: Any) -> Any:
     shape = m / sigma
     z = shape * (1 - m / np.maximum(x, 1e-30))
-    below, above = special.ndtr(shape) - special.ndtr(z), special.ndtr(-z) - special.ndtr(-shape)
-    # Either difference is exact in its own tail.
-    return np.log(np.maximum(np.where(z < 0, below, above), 1e-300)) - special.log_ndtr(shape)
+    # Either form is exact in its own tail.
+    early = np.log1p(-special.ndtr(np.minimum(z, 0)) / special.ndtr(shape))
+    late = np.log(np.maximum(special.ndtr(-z) - special.ndtr(-shape), 1e-300))
+    return np.where(z <= 0, early, late - special.log_ndtr(shape))
 
 
 def _transnormal_force(x: Array, m: Any, sigma: Any) -> Any:
@@ -166,7 +167,7 @@ TRANSNORMAL = Law(
     _location_scale("about the median age at death"),
     log_sf=_transnormal,
     hazard=_transnormal_force,
-    ages=(10, 30),
+    ages=(60, 90),
     source=_SOURCE,
     mode=lambda m, sigma: 2 * m / (1 + np.sqrt(1 + 8 * (sigma / m) ** 2)),
 )

@@ -4,7 +4,7 @@ A law is written once, as plain arithmetic. Called with arrays it gives values; 
 `Dual` for each parameter it also gives their exact derivatives.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import wraps
 from typing import Any
 
@@ -113,7 +113,7 @@ def value_of(number: Any) -> Any:
     return number.value if type(number) is Dual else number
 
 
-def chain(value: Any, links: Sequence[tuple[Any, Any]]) -> Any:
+def chain(value: Any, links: Iterable[tuple[Any, Any]]) -> Any:
     """Apply the chain rule; each link is an argument and the value's derivative in it."""
     partials: dict[Hashable, Any] = {}
     for argument, slope in links:
@@ -125,7 +125,7 @@ def chain(value: Any, links: Sequence[tuple[Any, Any]]) -> Any:
 
 
 def _spread(partial: Any, shape: tuple[int, ...]) -> Any:
-    have = np.shape(partial)
+    have = getattr(partial, "shape", ())
     if have[len(have) - len(shape) :] == shape:
         return partial
     return np.broadcast_to(partial, np.broadcast_shapes(have, shape))
@@ -135,7 +135,9 @@ def linear(function: Callable[..., Any], *numbers: Any) -> Any:
     """Apply a function that is linear in its arguments and acts on their trailing axes."""
     if len(numbers) == 1 and type(only := numbers[0]) is Dual:
         shape = np.shape(only.value)
-        return Dual(function(only.value), {k: function(_spread(p, shape)) for k, p in only.partials.items()})
+        return Dual(
+            function(only.value), {k: function(_spread(p, shape)) for k, p in only.partials.items()}
+        )
     values = [value_of(number) for number in numbers]
     partials = [number.partials if type(number) is Dual else {} for number in numbers]
     result = {}
@@ -173,6 +175,6 @@ def closed_form(steps: Callable[..., Iterator[Any]]) -> Callable[..., Any]:
         value = next(results)
         if Dual not in map(type, parameters):
             return value
-        return chain(value, list(zip(parameters, results, strict=True)))
+        return chain(value, zip(parameters, results, strict=True))
 
     return function

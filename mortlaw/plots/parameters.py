@@ -59,9 +59,8 @@ def paths_plot(fit: Fit, ax: Any, names: Sequence[str] | None, covariates: dict[
     names = _picked(names, [s.name for s in predictor.parameters.links.slots if s.fixed is None])
     axes = panels(ax, len(names))
 
-    fitted = predictor.curve(fit.theta[None], predictor.profiles, count)[0].values[0]
     limits = rates.profiles.limits(fit.theta[None])
-    yearly = np.full_like(fitted, np.nan)
+    yearly = np.full((count, len(slots)), np.nan)
     if np.bincount(rates.profile).min() > len(rates.law.slots):
         setup = fit.setup.joint()
         yearly[:, : len(rates.law.slots)] = separate_fits(setup.objective(), MAXITER)[0]
@@ -75,6 +74,10 @@ def paths_plot(fit: Fit, ax: Any, names: Sequence[str] | None, covariates: dict[
             predictor.profiles[time][rows],
             text(describe({n: v[index] for n, v in others.items()})),
         )
+        dense = when if predictor.stepped(time) else np.linspace(when.min(), when.max(), 100)
+        along = {n: values[np.full(len(dense), index)] for n, values in others.items()}
+        curve, profile = predictor.curve(fit.theta[None], along | {time: dense}, len(dense))
+        fitted = curve.values[0, profile]
         for panel, name in zip(axes, names, strict=True):
             at, first = slots.index(name), not len(panel.lines)
             panel.plot(
@@ -87,7 +90,7 @@ def paths_plot(fit: Fit, ax: Any, names: Sequence[str] | None, covariates: dict[
                 label="fitted alone" if first else None,
             )
             panel.plot(
-                when, fitted[rows, at], color=colour, label=label if groups > 1 else "fitted path"
+                dense, fitted[:, at], color=colour, label=label if groups > 1 else "fitted path"
             )
             if np.isfinite(limit := limits[0, rows[-1], at]):
                 panel.axhline(

@@ -59,7 +59,7 @@ def fit_plot(fit: Fit, ax: Any, alpha: float, covariates: dict[str, Any]) -> Any
         yscale="log", xlabel="age", ylabel=LABELS[target.quantity], ylim=(lowest / 4, highest * 2)
     )
     ax.set_title(text(fit.setup.formula.text), fontsize="medium", wrap=True)
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small", ncols=1 + (len(tables) > 1), loc="upper center")
     return ax
 
 

@@ -6,7 +6,7 @@ batch: many starts, or many tables of one shape, are evaluated at once.
 """
 
 from collections.abc import Callable
-from typing import Protocol, TypeAlias
+from typing import ClassVar, Protocol, TypeAlias
 
 from mortlaw._typing import Array
 
@@ -18,6 +18,9 @@ QUANTITIES = ("qx", "mx", "mu", "sx", "dx", "ex")
 
 class Rates(Protocol):
     """The rates of fixed cells, as a function of `theta` within bounds and constraints."""
+
+    #: A parameter whose standard error is this many times its `unit` is not identified.
+    vague: ClassVar[float]
 
     @property
     def lower(self) -> Array:
@@ -39,6 +42,9 @@ class Rates(Protocol):
 
     def unit(self, theta: Array) -> Array:
         """Return a sizeable change in each element of `theta`, to judge standard errors by."""
+
+    def steps(self, theta: Array) -> Array:
+        """Return a step in each element of `theta` that suits finite differences."""
 
     def jacobian(self, theta: Array) -> Array:
         """Return each rate's derivatives at one `theta`, as a dense or a sparse matrix."""

@@ -57,7 +57,7 @@ def _customary(blocks: list[Block], counted: Array) -> Iterator[Constraint]:
     series = [block for block in blocks if block.axis and counted[block.span].any()]
     for block in series:
         if block.part % 2 and not block.is_effect:
-            yield Constraint(f"sum of {block.name} = 1", moment(block, 0, counted).row, 1.0)
+            yield Constraint(f"sum of {block.name} = 1", moment(block, 0, counted | True).row, 1.0)
         elif block.part:
             yield moment(block, 0, counted)
     for axis, powers in (("cohort", 3), ("year", 2), ("age", 2)):
@@ -83,9 +83,11 @@ def identify(
     return chosen
 
 
-def pinned(names: list[str], element: int) -> Constraint:
-    """Hold one coefficient at 0."""
-    return Constraint(f"{names[element]} = 0", 1.0 * (np.arange(len(names)) == element))
+def pinned(names: list[str], element: int, value: float = 0) -> Constraint:
+    """Hold one coefficient at a value."""
+    return Constraint(
+        f"{names[element]} = {value:.3g}", 1.0 * (np.arange(len(names)) == element), value
+    )
 
 
 def intrinsic(blocks: list[Block], null: Array, counted: Array) -> list[Constraint]:

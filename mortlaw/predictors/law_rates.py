@@ -7,13 +7,14 @@ parameters, profile by profile, and only the small results are carried back to `
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from mortlaw._typing import Array
 from mortlaw.data.cells import combine_codes
+from mortlaw.laws.adult import NEGLIGIBLE
 from mortlaw.laws.composite import Composite
 from mortlaw.laws.dual import ONE, Dual, value_of
 from mortlaw.predictors.base import PullBack
@@ -51,7 +52,7 @@ class Curve:
 
     def _evaluate(self, function: Any, x: Array, *more: Any) -> Any:
         count = self.values.shape[-1]
-        each: list[Any] = list(self.values.transpose(2, 0, 1)[..., None])
+        each: list[Any] = list(self.values.transpose(2, 0, 1)[..., None].copy())
         if self.dual:
             each = [Dual(value, {slot: ONE}) for slot, value in enumerate(each)]
         result = function(x, [*each, self.observed], *more)
@@ -159,6 +160,8 @@ class LawRates:
     width: Array
     quantity: str
     observed: Array | None = None
+    # A 95% interval from a 20,000th of the estimate to 20,000 times it.
+    vague: ClassVar[float] = 5
 
     @property
     def lower(self) -> Array:
@@ -215,8 +218,16 @@ class LawRates:
 
     def unit(self, theta: Array) -> Array:
         """Return a sizeable change in each element of `theta`."""
-        # A signed parameter may rightly be far outside its typical range.
-        return np.where(self.profiles.links.positive[self.anchors.slot], 1, 1e3)
+        # A signed parameter may rightly be far outside its typical range, and the log of a term
+        # that may vanish is vague whenever the term is merely small.
+        logged = self.profiles.links.positive[self.anchors.slot]
+        return np.where(logged & (self.lower != np.log(NEGLIGIBLE)), 1, 1e3)
+
+    def steps(self, theta: Array) -> Array:
+        """Return steps for finite differences, which move no rate by more than 1e-5 of itself."""
+        with np.errstate(all="ignore"):  # grid points without a cell need not be valid
+            change = np.abs(self.jacobian(theta) / self.rates(theta[None]).T).max(axis=0)
+        return 1e-5 / np.fmax(change, 0.1)
 
     @cached_property
     def _reference(self) -> Profiles:

@@ -70,7 +70,7 @@ class LinearLinkPredictor(SurfacePredictor):
     def _preferred(self) -> list[Constraint]:
         _, nu, k = self.blocks
         rows = np.zeros((2, k.span.stop))
-        rows[0, nu.span], rows[1, k.span] = ~self.deathless[nu.span], np.log(self.expectancy)
+        rows[0, nu.span], rows[1, k.span] = 1, np.log(self.expectancy)
         return [
             Constraint(f"sum of {nu.name} = 1", rows[0], 1.0),
             Constraint(f"sum of {k.name} times ln e = 0, before matching e", rows[1]),

@@ -19,6 +19,8 @@ from mortlaw.predictors.surface_rates import SurfaceRates, from_link
 
 #: From a block and each row's level to its coefficients there (batch by row).
 Lookup = Callable[[Block, Array], Array]
+#: A loading is estimated only if this many of its cells, or half of them, have deaths.
+_FEWEST_CELLS = 8
 
 
 class SurfacePredictor:
@@ -32,6 +34,8 @@ class SurfacePredictor:
         The ones that would only identify, in the customary way.
     deathless : ndarray
         The coefficients whose cells hold no death, and so have no finite estimate.
+    thin : ndarray
+        The coefficients of products that are held, for want of deaths.
     """
 
     def __init__(
@@ -62,6 +66,13 @@ class SurfacePredictor:
             for m in (met, met & (observed > 0))
         )
         self.deathless = (seen > 0) & (deaths == 0)
+        # With so few deaths a loading runs off to infinity, and takes the product's scale with it.
+        loading, index = (
+            rates.mask([b for b in self.blocks if b.part and b.part % 2 == odd]) for odd in (1, 0)
+        )
+        self.thin = (
+            loading & (deaths < np.minimum(_FEWEST_CELLS, seen / 2)) | index & self.deathless
+        )
         self._note_deathless()
         self.null = constraints.null_space(rates)
         self.customary = constraints.identify(rates, self.null, ~self.deathless, self._preferred())
@@ -80,10 +91,14 @@ class SurfacePredictor:
         if "cohort_trend" in self.options:
             cohorts = [block for block in self.blocks if block.over == "cohort"]
             chosen = chosen + [constraints.moment(block, 1, counted) for block in cohorts]
-        # Without deaths a level has no slope either, and would upset the scale of its product.
-        in_product = rates.mask([block for block in self.blocks if block.part])
-        stuck = np.flatnonzero(in_product & self.deathless)
-        return chosen + [constraints.pinned(self.names, element) for element in stuck]
+        for block in self.blocks:
+            usual = 1 / len(block.levels) if block.part % 2 and not block.is_effect else 0
+            for element in np.flatnonzero(self.thin[block.span]):
+                chosen = [
+                    *chosen,
+                    constraints.pinned(self.names, block.span.start + element, usual),
+                ]
+        return chosen
 
     def _note_deathless(self) -> None:
         for block in self.blocks:
@@ -94,6 +109,12 @@ class SurfacePredictor:
                 self.notes.append(
                     f"There are no deaths at {block.over} {levels}{where}, so the fitted rate "
                     "there is next to 0. Group the ages, or leave them out."
+                )
+            if block.part % 2 and self.thin[block.span].any():
+                self.notes.append(
+                    f"Too few cells have deaths at {block.over} "
+                    f"{listing(np.array(block.levels, object)[self.thin[block.span]])} to show a trend, so "
+                    f"{block.name} is held at {'0' if block.is_effect else 'its average'} there."
                 )
         self.notes = list(dict.fromkeys(self.notes))
 
@@ -205,7 +226,7 @@ class SurfacePredictor:
             return rates.rates(theta), rates.jacobian(theta[0]) if derivatives else None
         if not derivatives:
             return self._from_tables(theta, columns, which), None
-        steps = 1e-6 * np.minimum(self.on_cells.unit(theta[0]), 1e3)
+        steps = self.on_cells.steps(theta[0])
         values = self._from_tables(theta + np.vstack([0 * steps, np.diag(steps)]), columns, which)
         return values[:1], ((values[1:] - values[0]) / steps[:, None]).T
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,7 @@ from mortlaw.predictors.blocks import Block, multipliers_of
 
 def from_link(eta: Array, link: str, quantity: str, width: Array) -> tuple[Array, Array]:
     """Return q or m, and its slope in the predictor; the force is constant within a cell."""
+    eta = np.maximum(eta, -200)  # where there are no deaths it falls without end
     if link == "logit":
         q = special.expit(eta)
         return (q, q * (1 - q)) if quantity == "qx" else (np.logaddexp(0, eta) / width, q / width)
@@ -51,6 +53,8 @@ class SurfaceRates:
     lower: Array
     upper: Array
     constraints: Array
+    # Errors along a ridge are huge but true, and cancel in the rates; only emptiness is worse.
+    vague: ClassVar[float] = 200
 
     @classmethod
     def of(cls, blocks: list[Block], columns: Columns, link: str, quantity: str) -> "SurfaceRates":
@@ -134,7 +138,13 @@ class SurfaceRates:
         """Return the change in each element of `theta` that moves its cells' predictor by 1."""
         reach, slopes = np.zeros(len(theta)), self._slopes(self.sides(theta[None])[0])
         np.maximum.at(reach, self.index.ravel(), np.abs(slopes).ravel())
-        return 1 / np.maximum(reach, 1e-100)
+        # A loading means nothing once the index that it multiplies has vanished.
+        loadings = self.mask([block for block in self.blocks if block.part % 2])
+        return 1 / np.maximum(reach, np.where(loadings, 1e-3, 1e-100))
+
+    def steps(self, theta: Array) -> Array:
+        """Return steps for finite differences."""
+        return 1e-6 * np.minimum(self.unit(theta), 1e3)
 
     def holding(self, held: Array, theta: Array) -> "SurfaceRates":
         """Return the same predictor with some elements of `theta` held where they are."""

@@ -11,7 +11,7 @@ from scipy import special
 from mortlaw.data.cells import WEIGHTS, Cells, describe
 from mortlaw.data.files import as_frame
 from mortlaw.data.selection import inclusive, numeric, select_cells, with_weights
-from mortlaw.errors import DataError, MortlawError, check_choice, counted
+from mortlaw.errors import DataError, FormulaError, MortlawError, check_choice, counted
 from mortlaw.estimation.losses import LOSSES
 from mortlaw.estimation.setup import Options, prepare
 from mortlaw.estimation.target import make_target
@@ -101,7 +101,7 @@ def backtest(
                 )
             row |= _summarise(pd.concat(scored, keys=range(origins), names=["origin"]), log)
         except MortlawError as error:
-            if len(formulas) == 1:
+            if len(formulas) == 1 or isinstance(error, FormulaError):
                 raise
             notes.append(f"{formula!r} failed: {error}")
             row |= dict.fromkeys(_SCORES, np.nan) | {"cells": 0}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mortlaw.data.files import as_frame
-from mortlaw.errors import MortlawError
+from mortlaw.errors import FormulaError, MortlawError
 from mortlaw.estimation.fit import Fit
 from mortlaw.formula.presets import parse
 from mortlaw.inference.comparison import (
@@ -118,6 +118,8 @@ def _try_formulas(
             outcomes.append(
                 quiet_fit(MortalityModel.from_formula(formula, data, **of_model), **of_fit)
             )
+        except FormulaError:
+            raise
         except MortlawError as error:
             outcomes.append(error)
     return outcomes

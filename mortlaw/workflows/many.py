@@ -13,7 +13,15 @@ from mortlaw._typing import Array
 from mortlaw.data.cells import Columns, plain
 from mortlaw.data.files import as_frame
 from mortlaw.data.selection import inclusive, select_cells, with_weights
-from mortlaw.errors import DataError, MortlawError, check_choice, counted, listing, suggestion
+from mortlaw.errors import (
+    DataError,
+    FormulaError,
+    MortlawError,
+    check_choice,
+    counted,
+    listing,
+    suggestion,
+)
 from mortlaw.estimation.estimate import Estimate
 from mortlaw.estimation.estimators import MAXITER, estimate
 from mortlaw.estimation.fit import Errors, Fit, evaluate_together
@@ -193,6 +201,7 @@ def fit_many(
     outcomes: dict[Any, Any] = {}
     batches: dict[int, list[Any]] = {}
     known: dict[Any, Predictor] = {}
+    mistake = None
     for key, table in _tables(data, by, of_model.get("weights"), reading):
         try:
             if isinstance(table, DataError):
@@ -202,6 +211,9 @@ def fit_many(
             batches.setdefault(id(setup.predictor), []).append(key)
         except MortlawError as error:
             outcomes[key] = str(error)
+            mistake = error if isinstance(error, FormulaError) else mistake
+    if mistake and not batches:
+        raise mistake
 
     chunks = [
         c

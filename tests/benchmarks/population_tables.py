@@ -8,7 +8,9 @@ import pandas as pd
 import mortlaw as ml
 
 MIXTURE = "weibull + invweibull + gompertz"
-BEST = pd.read_csv(Path(__file__).parents[1] / "reference" / "best_losses.csv", index_col="soa_table")
+BEST = pd.read_csv(
+    Path(__file__).parents[1] / "reference" / "best_losses.csv", index_col="soa_table"
+)
 
 
 def load():

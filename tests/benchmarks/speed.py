@@ -82,7 +82,9 @@ def laws(arguments):
 
     males = ml.datasets.load("denmark").query("sex == 'male' and age <= 90")
     (ours,) = seconds(lambda: ml.fit(f"{MIXTURE} ~ year(carriere)", males).bse)
-    report("headline, Danish males / baseline on 39 tables", ours, 39 * theirs / len(rates), 3, False)
+    report(
+        "headline, Danish males / baseline on 39 tables", ours, 39 * theirs / len(rates), 3, False
+    )
 
 
 def surfaces(arguments):
@@ -91,7 +93,9 @@ def surfaces(arguments):
 
     data = ml.read(arguments.surface) if arguments.surface else ml.datasets.load("denmark")
     data = data.query("sex == 'female' and age <= 89")
-    deaths, exposure = (data.pivot(index="age", columns="year", values=v) for v in ("deaths", "exposure"))
+    deaths, exposure = (
+        data.pivot(index="age", columns="year", values=v) for v in ("deaths", "exposure")
+    )
     axes = {"ages": deaths.index.to_numpy(), "years": deaths.columns.to_numpy()}
     lee_carter, peer, rh = seconds(
         lambda: ml.fit("leecarter", data).bse,
@@ -137,7 +141,11 @@ def scaling(arguments):
     tenfold = pd.concat([males.assign(region=index) for index in range(10)])
     few, many = stacked(tables, 1), stacked(tables, 10)
     cases = {
-        "cells, the headline": (lambda d: ml.fit(f"{MIXTURE} ~ year(carriere)", d).bse, males, tenfold),
+        "cells, the headline": (
+            lambda d: ml.fit(f"{MIXTURE} ~ year(carriere)", d).bse,
+            males,
+            tenfold,
+        ),
         "cells, leecarter": (lambda d: ml.fit("leecarter", d).bse, males, tenfold),
         "groups, fit_many": (lambda d: ml.fit_many(MIXTURE, d, "group", progress=False), few, many),
     }

@@ -1,0 +1,336 @@
+"""Age-by-year models against GLMs, the SVD and a pseudo-inverse; and forecasts from every model."""
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+from numpy.testing import assert_allclose
+
+import mortlaw as ml
+
+MIXTURE = "weibull + invweibull + gompertz"
+
+
+@pytest.fixture(scope="module")
+def fives(denmark):
+    """Ten five-year age groups by seven five-year periods."""
+    data = denmark.query("sex == 'male' and 40 <= age < 90 and 1975 <= year < 2010")
+    data = data.assign(age=data["age"] // 5 * 5, year=data["year"] // 5 * 5)
+    data = data.groupby(["year", "age"], as_index=False)[["deaths", "exposure"]].sum()
+    return data.assign(cohort=data["year"] - data["age"])
+
+
+@pytest.fixture(scope="module")
+def lee_carter(men):
+    return ml.fit("leecarter", men)
+
+
+@pytest.fixture(scope="module")
+def linear_link(men):
+    return ml.fit("linearlink", men, "log")
+
+
+def log_rates(data):
+    return np.log(
+        data.assign(m=data["deaths"] / data["exposure"])
+        .pivot(index="age", columns="year", values="m")
+        .to_numpy()
+    )
+
+
+def test_lee_carter_by_least_squares_is_an_svd(men):
+    fit, logs = ml.fit("leecarter", men, "log"), log_rates(men)
+    u, s, vt = np.linalg.svd(logs - logs.mean(axis=1, keepdims=True))
+    effects = {name: frame["estimate"] for name, frame in fit.effects().items()}
+    assert_allclose(effects["age"], logs.mean(axis=1))
+    assert_allclose(effects["mult.age"], u[:, 0] / u[:, 0].sum(), atol=1e-9)
+    assert_allclose(effects["mult.year"], s[0] * vt[0] * u[:, 0].sum(), atol=1e-7)
+
+
+def test_standard_errors_under_constraints_match_the_bootstrap(lee_carter):
+    ratio = lee_carter.bootstrap(200, seed=1).bse / lee_carter.bse
+    assert ratio.between(0.8, 1.2).all()
+    assert len(str(lee_carter.summary()).splitlines()) < 30
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "C(age) + C(year) + C(cohort)",
+        "C(age) + C(age):center(year)",
+        "cr(age, df=4) + C(year)",
+        "age + I(age ** 2) + year + cohort",
+    ],
+)
+@pytest.mark.parametrize("options", [{}, {"cov_type": "HC0"}])
+def test_a_users_formula_is_a_glm(terms, options, fives, glm):
+    data = fives.drop([11, 25])
+    design = patsy.dmatrix(terms, data)
+    basis = np.linalg.svd(design, full_matrices=False)[0][:, : np.linalg.matrix_rank(design)]
+    names = [f"x{i}" for i in range(basis.shape[1])]
+    theirs = glm(
+        "0 + " + " + ".join(names), data.assign(**dict(zip(names, basis.T, strict=True))), **options
+    )
+    fit = ml.fit(f"log(m) ~ {terms}", data, **options)
+    assert (fit.llf, fit.aic) == pytest.approx((theirs.llf, theirs.aic))
+    variance = np.diag(basis @ theirs.cov_params().to_numpy() @ basis.T)
+    assert_allclose(
+        (fit.get_prediction(which="mx").se / fit.fittedvalues) ** 2, variance, rtol=1e-4, atol=1e-12
+    )
+
+
+def test_covariates_mean_what_they_do_for_a_law(denmark, glm):
+    data = denmark.query("60 <= age < 80 and year >= 2000")
+    apart = sum(ml.fit("leecarter", each).llf for _, each in data.groupby("sex"))
+    assert ml.fit("leecarter ~ sex", data).llf == pytest.approx(apart)
+    theirs = glm("C(age) + C(year) + sex", data)
+    for formula, name in (
+        ("log(m) ~ C(age) + C(year); hazard ~ sex", "hazard.sex[T.male]"),
+        ("log(m) ~ C(age) + C(year) + sex", "sex[T.male]"),
+    ):
+        fit = ml.fit(formula, data)
+        assert (fit.params[name], fit.bse[name]) == pytest.approx(
+            (theirs.params["sex[T.male]"], theirs.bse["sex[T.male]"])
+        )
+
+
+def test_the_intrinsic_estimator_is_a_pseudo_inverse(fives):
+    fit = ml.fit("apc(estimator=intrinsic)", fives, "log")
+    design = patsy.dmatrix("C(age, Sum) + C(year, Sum) + C(cohort, Sum)", fives)
+    inverse = np.linalg.pinv(design)
+    coefficients = inverse @ np.log(fives["deaths"] / fives["exposure"])
+    errors = np.sqrt(fit.scale * np.diag(inverse @ inverse.T))
+    for name, span in (("year", slice(10, 16)), ("cohort", slice(16, None))):
+        assert_allclose(fit.effects()[name]["estimate"][:-1], coefficients[span], atol=1e-9)
+        assert_allclose(fit.effects()[name]["se"][:-1], errors[span], rtol=1e-6)
+    assert_allclose(fit.effects()["age"]["estimate"][:-1], coefficients[0] + coefficients[1:10])
+
+
+def test_constraints_that_only_identify_change_nothing(fives):
+    plain, intrinsic = ml.fit("apc", fives), ml.fit("apc(estimator=intrinsic)", fives)
+    cohort = plain.effects()["cohort"]["estimate"]
+    assert_allclose(np.polyfit(cohort.index - 1930, cohort, 1), 0, atol=1e-10)
+    assert_allclose(plain.fittedvalues, intrinsic.fittedvalues, rtol=1e-8)
+    assert_allclose(plain.reduction_rate(), intrinsic.reduction_rate(), rtol=1e-6)
+    ours, theirs = (fit.forecast(20, 200, seed=1).summary_frame() for fit in (plain, intrinsic))
+    assert list(ours["year"].unique()) == [2010, 2015, 2020, 2025]
+    assert_allclose(ours["predicted"], theirs["predicted"], rtol=1e-5)
+    assert_allclose(ours["ci_upper"], theirs["ci_upper"], rtol=1e-4)
+    logs = np.log(plain.fittedvalues.to_numpy().reshape(7, 10))
+    assert plain.reduction_rate()["predicted"] == pytest.approx(
+        1 - np.exp(np.diff(logs, axis=0).mean())
+    )
+
+
+@pytest.mark.parametrize(
+    ("order", "terms"), [("apc", ["age", "year", "cohort"]), ("acp", ["age", "cohort", "year"])]
+)
+def test_sequential_estimators_are_glms_with_offsets(order, terms, fives, glm):
+    fit, expected = ml.fit(f"apc(estimator={order})", fives), fives["exposure"]
+    for term in terms:
+        expected = glm(f"C({term})", fives.assign(exposure=expected)).fittedvalues
+    assert_allclose(fit.fittedvalues * fives["exposure"], expected, rtol=1e-7)
+    assert (fit.bootstrap(150, seed=1).bse / fit.bse).between(0.75, 1.3).all()
+    with pytest.raises(ml.MortlawError, match="no test"):
+        ml.anova(ml.fit("gompertz", fives), fit)
+    assert (
+        ml.fit(f"rh(estimator={order})", fives).objective
+        > ml.fit("rh(cohort_trend=0)", fives).objective
+    )
+
+
+def test_the_autoregressive_estimator_shrinks_cohort_effects(men):
+    plain, fit = ml.fit("apc", men), ml.fit("apc(estimator=autoregressive)", men)
+    assert 40 + 39 - 1 < fit.df_model < plain.df_model
+    assert plain.objective < fit.objective < ml.fit("log(m) ~ C(age) + C(year)", men).objective
+    roughness = [each.effects()["cohort"]["estimate"].diff().diff().std() for each in (plain, fit)]
+    assert roughness[1] < roughness[0] / 1.5
+
+
+def test_renshaw_haberman_on_a_ridge(denmark):
+    data = denmark.query("sex == 'male' and 55 <= age < 90")
+    fit, held = ml.fit("rh", data), ml.fit("rh(cohort_trend=0)", data)
+    assert fit.converged and held.converged
+    assert fit.params.equals(ml.fit("rh", data).params)
+    assert any("ridge" in note and "rh(cohort_trend=0)" in note for note in fit.notes)
+    assert not any("ridge" in note for note in held.notes)
+    assert (held.df_model, held.objective > fit.objective) == (fit.df_model - 1, True)
+    cohort = held.effects()["cohort"]["estimate"]
+    assert np.polyfit(cohort.index, cohort, 1)[0] == pytest.approx(0, abs=1e-10)
+
+
+@pytest.mark.parametrize("formula", ["leecarter", "apc", "cbd", "gompertz ~ year(linear)", MIXTURE])
+def test_a_population_of_50_000_with_an_age_without_deaths(formula, denmark):
+    data = denmark.query("sex == 'female' and age < 90 and year >= 1990")
+    deaths = np.random.default_rng(1).poisson(data["deaths"] / 50) * (data["age"] != 8)
+    fit = ml.fit(formula, data.assign(deaths=deaths, exposure=data["exposure"] / 50))
+    assert np.isfinite(fit.params).all() and fit.predict().between(0, 1).all()
+    if formula in ("leecarter", "apc"):
+        assert any("no deaths at age" in note and "8" in note for note in fit.notes)
+
+
+def test_linear_link(men, linear_link):
+    expectancy = [
+        ml.life_table(ml.close(table, fit_ages=(80, 89), start=90)).expectancy(50)
+        for _, table in men.groupby("year")
+    ]
+    ours = [linear_link.life_table(year=year).expectancy(50) for year in range(1974, 2013)]
+    assert_allclose(ours, expectancy, atol=0.01)
+    log_e, logs, effects = np.log(ours), log_rates(men), linear_link.effects()
+    beta = logs @ log_e / (log_e @ log_e)
+    nu = np.linalg.svd(logs - np.outer(beta, log_e))[0][:, 0]
+    assert_allclose(effects["age.log_e"]["estimate"], beta)
+    assert_allclose(effects["mult.age"]["estimate"], nu / nu.sum(), atol=1e-7)
+    assert linear_link.life_table(expectancy=33).expectancy(50) == pytest.approx(33)
+    assert linear_link.correlations().loc[60, "mx"] == pytest.approx(
+        np.corrcoef(logs[10], log_e)[0, 1]
+    )
+    smooth = ml.fit("linearlink(smooth=50, theta=65)", men).effects()["mult.age"]["estimate"]
+    assert smooth.min() >= 0 and smooth.sum() == pytest.approx(1)
+    assert smooth.diff().diff().std() < effects["mult.age"]["estimate"].diff().diff().std() / 5
+    with pytest.raises(ml.MortlawError, match="backtest"):
+        ml.anova(linear_link, ml.fit("leecarter", men, "log"))
+
+
+def test_linear_link_forecasts_follow_life_expectancy(linear_link):
+    given = linear_link.forecast((2013, 2014), 20, seed=1, expectancy=[31, 32])
+    assert given.life_table(year=2014).expectancy(50) == pytest.approx(32)
+    frame = linear_link.forecast([2030], 200, seed=1).summary_frame("ex", alpha=0.01).iloc[0]
+    assert frame["ci_lower"] + 1 < frame["predicted"] < frame["ci_upper"] - 1
+
+
+def test_lee_carter_forecast_is_a_random_walk_with_drift(lee_carter):
+    a, b, k = (frame["estimate"] for frame in lee_carter.effects().values())
+    steps = k.diff().dropna()
+    forecast = lee_carter.forecast(20, 5000, seed=1)
+    frame = forecast.summary_frame("mx").query("year == 2032")
+    assert list(frame) == ["year", "age", "predicted", "ci_lower", "ci_upper"]
+    assert_allclose(frame["predicted"], np.exp(a + b * (k.iloc[-1] + 20 * steps.mean())))
+    half = 1.96 * b[65] * steps.std() * np.sqrt(20 + 20**2 / 38)
+    assert np.log(frame["ci_upper"] / frame["ci_lower"]).iloc[15] / 2 == pytest.approx(
+        half, rel=0.05
+    )
+    assert frame.equals(
+        lee_carter.forecast(20, 5000, seed=1).summary_frame("mx").query("year == 2032")
+    )
+    by_arima = (
+        lee_carter.forecast(20, 10, seed=1, period=(0, 1, 0))
+        .summary_frame("mx")
+        .query("year == 2032")
+    )
+    assert_allclose(by_arima["predicted"], frame["predicted"], rtol=1e-3)
+
+
+def test_jump_off_and_life_tables_of_a_forecast(lee_carter, men):
+    plain, moved = (
+        lee_carter.forecast(60, 200, seed=1, jump_off=start) for start in ("fitted", "observed")
+    )
+    ratio = (
+        moved.summary_frame("mx")["predicted"][:40] / plain.summary_frame("mx")["predicted"][:40]
+    )
+    last = men.query("year == 2012")
+    assert_allclose(ratio, last["deaths"] / last["exposure"] / lee_carter.fittedvalues[last.index])
+    cohort = plain.life_table(cohort=1960).to_frame().set_index("age")["mx"]
+    assert cohort[51] == pytest.approx(lee_carter.predict({"age": 51, "year": 2011}, "mx").item())
+    assert cohort[70] == pytest.approx(
+        plain.life_table(year=2030).to_frame().set_index("age")["mx"][70]
+    )
+    ours = plain.interval(lambda table: table.expectancy(65), year=2030)
+    assert_allclose(
+        ours, plain.summary_frame("ex").query("year == 2030 and age == 65")[ours.index].iloc[0]
+    )
+
+
+def test_a_curve_forecasts_as_it_predicts(denmark):
+    fit = ml.fit("makeham ~ sex + year(linear)", denmark, ages=(30, 90))
+    frame = fit.forecast([2040], 4000, seed=1).summary_frame()
+    delta = fit.get_prediction(frame[["sex", "year", "age"]]).summary_frame()
+    assert_allclose(frame["predicted"], delta["predicted"])
+    assert_allclose(
+        frame["ci_upper"] - frame["ci_lower"], delta["ci_upper"] - delta["ci_lower"], rtol=0.07
+    )
+
+
+def test_free_years_forecast_by_their_drift(men):
+    fit = ml.fit("gompertz ~ year(free)", men)
+    first, last = fit.law(year=1974).params, fit.law(year=2012).params
+    expected = ml.law("gompertz", last * (last / first) ** 0.5).qx(np.arange(50, 90))
+    assert_allclose(fit.forecast([2031], 10, seed=1).summary_frame()["predicted"], expected)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "rh",
+        "rh(cohort=free)",
+        "apc",
+        "cbd",
+        "m6",
+        "m7",
+        "m8(xc=89)",
+        "plat",
+        "leecarter ~ sex",
+        "gompertz ~ year(spline)",
+        "gompertz ~ year(carriere)",
+        "gompertz; hazard ~ sex + C(year)",
+    ],
+)
+def test_every_moving_model_forecasts(formula, denmark):
+    data = denmark.query("60 <= age < 90" + " and sex == 'male'" * ("sex" not in formula))
+    fit = ml.fit(formula, data, clip=3)
+    frame = fit.forecast(10, 100, seed=1).summary_frame()
+    assert (0 < frame["ci_lower"]).all() and (frame["ci_upper"] < 1).all()
+    assert frame["predicted"].between(frame["ci_lower"], frame["ci_upper"]).all()
+    now, soon = fit.predict()[data["year"] == 2012], frame.query("year == 2013 and age >= 63")
+    assert np.log(soon["predicted"]).mean() == pytest.approx(
+        np.log(now[data["age"] >= 63]).mean(), abs=0.1
+    )
+
+
+def test_backtest_scores_what_a_user_would_by_hand(men):
+    table = ml.backtest(
+        ["leecarter", "gompertz ~ year(linear)", "linearlink"],
+        men,
+        8,
+        log=True,
+        observed_expectancy=True,
+    )
+    forecast = ml.fit("leecarter", men, years=(1974, 2004)).forecast(8, 10).summary_frame("mx")
+    error = np.log(forecast["predicted"]) - log_rates(men.query("year > 2004")).T.ravel()
+    assert_allclose(
+        table.loc[0, ["ME", "RMSE", "MAE"]].astype(float),
+        [error.mean(), np.sqrt((error**2).mean()), error.abs().mean()],
+    )
+    assert "observed life expectancy" in table.loc[2, "formula"]
+    assert table.loc[2, "expectancy_error"] < table.loc[0, "expectancy_error"] / 3
+    assert ml.backtest("cbd", men, 5, origins=3).loc[0, "cells"] == 3 * 5 * 40
+    old = ml.backtest(["gompertz", "leecarter"], men, (85, 89), over="age")
+    test = men.query("age >= 85")
+    assert old.loc[0, "ME"] == pytest.approx(
+        (
+            ml.fit("gompertz", men, ages=(50, 84)).predict(test, "mx")
+            - test["deaths"] / test["exposure"]
+        ).mean()
+    )
+    assert "not seen age" in old.notes[1]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: ml.fit("leecarter", d, years=(2000, 2000)), "at least 2 years"),
+        (
+            lambda d: ml.fit("leecarter", d.query("year == 2000").drop(columns="year")),
+            "'year' column",
+        ),
+        (lambda d: ml.fit("leecarter", d, years=(2000, 2001)).forecast(5), "at least 3 years"),
+        (lambda d: ml.fit("apc", d.query("age % 5 == 0")), "Regroup"),
+        (lambda d: ml.fit("gompertz", d).forecast(5), "does not move in time"),
+        (lambda d: ml.fit("cbd", d).forecast([2000]), "after the last fitted year"),
+        (lambda d: ml.fit("cbd", d).predict(pd.DataFrame({"age": [60], "year": 2030})), "forecast"),
+        (lambda d: ml.backtest("cbd", d, 39), "nothing to fit"),
+    ],
+)
+def test_bad_input(call, message, men):
+    with pytest.raises(ml.MortlawError, match=message):
+        call(men)
