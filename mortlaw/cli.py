@@ -111,7 +111,8 @@ def _read(files: Sequence[str], arguments: argparse.Namespace) -> pd.DataFrame:
     if len(files) == 1 and not Path(files[0]).is_file() and re.fullmatch(r"\w+", files[0]):
         if files[0] not in ml.datasets.NAMES:
             raise DataError(
-                f"{files[0]!r} is no file and no bundled data set. {suggestion(files[0], ml.datasets.NAMES)}"
+                f"{files[0]!r} is no file and no bundled data set. "
+                f"{suggestion(files[0], ml.datasets.NAMES)}"
             )
         frame = ml.datasets.load(files[0])
     else:

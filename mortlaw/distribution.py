@@ -59,8 +59,9 @@ class MortalityLaw:
             values = np.ravel(function(x.reshape(1, -1)))
         if np.isnan(values).any():
             raise DataError(
-                f"The law is not valid at or before age {x.flat[np.isnan(values).argmax()]:g}: it meets "
-                "a pole, a negative rate or a probability above 1. Use other ages or parameters."
+                f"The law is not valid at or before age {x.flat[np.isnan(values).argmax()]:g}: it "
+                "meets a pole, a negative rate or a probability above 1. Use other ages or "
+                "parameters."
             )
         return values.reshape(x.shape) if x.ndim else float(values[0])
 

@@ -64,7 +64,7 @@ class MortalityModel(GenericLikelihoodModel):
         self.df_model, self.df_resid = setup.free_count, self.nobs - setup.free_count
 
     @classmethod
-    def from_formula(  # type: ignore[override]
+    def from_formula(
         cls,
         formula: str,
         data: Any,
@@ -118,7 +118,7 @@ class MortalityModel(GenericLikelihoodModel):
         )
         return cls(prepare(formula, cells, Options(loss, clip, omega)))
 
-    def fit(  # type: ignore[override]
+    def fit(
         self,
         start_params: Any = None,
         method: str = "joint",
@@ -224,7 +224,7 @@ class MortalityModel(GenericLikelihoodModel):
         )
         return (hessian + hessian.T) / 2
 
-    def predict(self, params: Any, exog: Any = None, which: str = "qx") -> pd.Series:  # type: ignore[override]
+    def predict(self, params: Any, exog: Any = None, which: str = "qx") -> pd.Series:
         """Predict at given parameters, as a result's `predict` does for the rows `exog`."""
         return predict(Fit(self._setup, Estimate(self._theta(params), True, 0)), exog, which)[0]
 
@@ -313,7 +313,8 @@ def fit(
     Examples
     --------
     >>> import mortlaw as ml
-    >>> result = ml.fit("weibull + invweibull + gompertz", ml.datasets.load("us_1979"), ages=(0, 90))
+    >>> table = ml.datasets.load("us_1979")
+    >>> result = ml.fit("weibull + invweibull + gompertz", table, ages=(0, 90))
     >>> round(float(result.params["gompertz.m"]), 2)
     82.31
     """

@@ -40,7 +40,10 @@ class MortalityResults(Estimates):
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
-        return f"<MortalityResults {self.model.formula!r}: {self.nobs:,} cells, objective {self.objective:.6g}{state}>"
+        return (
+            f"<MortalityResults {self.model.formula!r}: {self.nobs:,} cells, objective "
+            f"{self.objective:.6g}{state}>"
+        )
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -48,7 +51,7 @@ class MortalityResults(Estimates):
     def _of(self, fit: Fit) -> "MortalityResults":
         return MortalityResults(type(self.model)(fit.setup), fit)
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Any:  # type: ignore[override]
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Any:
         """Return the statistics, estimates, equation and notes.
 
         Parameters
@@ -189,7 +192,7 @@ class MortalityResults(Estimates):
         return derived.reduction_rate(self._fit, alpha)
 
     def correlations(self) -> pd.DataFrame:
-        """Return the Linear-Link paper's correlations of log m, q and d with log life expectancy."""
+        """Return Linear-Link's correlations of log m, q and d with log life expectancy, by age."""
         return derived.correlations(self._fit)
 
     def forecast(
@@ -339,16 +342,14 @@ class MortalityResults(Estimates):
         check_choice("kind", kind, kinds)
         return kinds[kind]()
 
-    def save(self, path: str | PathLike[str]) -> None:  # type: ignore[override]
+    def save(self, path: str | PathLike[str]) -> None:
         """Write the formula, options, data and estimates as JSON, which `load` opens."""
         storage.save(self._fit, path)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "MortalityResults":
-        """Open a saved fit, as `mortlaw.load` does; statsmodels' own would unpickle it."""
-        from mortlaw.model import load
-
-        return load(path)
+        """Point to `mortlaw.load`; statsmodels' own method would unpickle the file."""
+        raise MortlawError(f"Open a saved fit with mortlaw.load({str(path)!r}).")
 
 
 def _restore(model: Any, estimate: Any, errors: Any) -> MortalityResults:

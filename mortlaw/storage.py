@@ -113,7 +113,7 @@ def _scalar(value: Any) -> Any:
 def _decode(column: dict[str, Any]) -> Any:
     if column["type"] == "category":
         return pd.Categorical.from_codes(column["values"], _decode(column["levels"]))
-    types = {
+    types: dict[str, Any] = {
         "float": float,
         "int": np.int64,
         "bool": bool,
@@ -139,8 +139,8 @@ def load(path: str | PathLike[str]) -> Fit:
         )
     if document.get("version") != VERSION:
         raise DataError(
-            f"{path} has format version {document.get('version')!r}, from a newer mortlaw; this one "
-            f"reads version {VERSION}. Upgrade mortlaw to open it."
+            f"{path} has format version {document.get('version')!r}, from a newer mortlaw; this "
+            f"one reads version {VERSION}. Upgrade mortlaw to open it."
         )
     try:
         return _restore(document)

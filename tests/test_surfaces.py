@@ -279,7 +279,7 @@ def test_every_moving_model_forecasts(formula, denmark):
     data = denmark.query("60 <= age < 90" + " and sex == 'male'" * ("sex" not in formula))
     fit = ml.fit(formula, data, clip=3)
     frame = fit.forecast(10, 100, seed=1).summary_frame()
-    assert (0 < frame["ci_lower"]).all() and (frame["ci_upper"] < 1).all()
+    assert (frame["ci_lower"] > 0).all() and (frame["ci_upper"] < 1).all()
     assert frame["predicted"].between(frame["ci_lower"], frame["ci_upper"]).all()
     now, soon = fit.predict()[data["year"] == 2012], frame.query("year == 2013 and age >= 63")
     assert np.log(soon["predicted"]).mean() == pytest.approx(

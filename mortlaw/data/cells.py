@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -123,7 +124,7 @@ class Cells:
     def tables(self) -> Iterator[tuple[dict[str, Any], slice]]:
         """Yield each table's key and the slice of its cells."""
         edges = np.flatnonzero(np.diff(self.table, prepend=-1, append=-1))
-        for first, end in zip(edges[:-1], edges[1:], strict=True):
+        for first, end in pairwise(edges):
             yield {key: plain(self[key][first]) for key in self.keys}, slice(first, end)
 
     def place(self, cell: int) -> str:

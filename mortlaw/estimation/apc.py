@@ -108,7 +108,8 @@ def autoregressive(predictor: SurfacePredictor, objective: Objective, maxiter: i
     spread = invert(information + penalty, sums)
     df = float(np.trace(spread @ information))
     note = (
-        f"Cohort effects follow g(k) = {special.expit(best.x[0]):.3f} g(k - 1) + noise with standard "
-        f"deviation {np.exp(best.x[1] / 2):.3g}. The fit has {df:.1f} effective parameters."
+        f"Cohort effects follow g(k) = {special.expit(best.x[0]):.3f} g(k - 1) + noise with "
+        f"standard deviation {np.exp(best.x[1] / 2):.3g}. The fit has {df:.1f} effective "
+        "parameters."
     )
     return replace(Estimate.of(runs), method="autoregressive", spread=spread, df=df, notes=(note,))

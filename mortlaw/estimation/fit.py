@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError, check_choice
@@ -138,6 +139,18 @@ class Fit:
         counts = self.setup.target.loss.counts
         total = float(self.pearson_residuals @ self.pearson_residuals) if counts else self.value
         return total / self.df_resid if self.df_resid > 0 else np.nan
+
+    @property
+    def overdispersed(self) -> bool:
+        """Whether deaths vary more than their model allows, significantly and enough to matter."""
+        if not (self.setup.target.loss.counts and self.dispersion > 1.1):
+            return False
+        return bool(special.chdtrc(self.df_resid, self.dispersion * self.df_resid) < 0.01)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the residuals are no more than rounding."""
+        return self.df_resid <= 0 or bool(self.value <= 100 * self.objective.resolution[0])
 
     @property
     def estimates_scale(self) -> bool:

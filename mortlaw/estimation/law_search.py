@@ -50,9 +50,8 @@ def search_law(objective: Objective, maxiter: int) -> Runs:
     count, size = len(objective), len(objective.predictor.lower)
     if count == 1 and len(law_of(objective).profiles) == 1:
         return _search_group(objective, maxiter)
-    best = Runs(
-        np.zeros((count, size)), np.arange(count), *np.zeros((2, count)), np.ones(count, bool)
-    )
+    theta, value = np.zeros((count, size)), np.zeros(count)
+    best = Runs(theta, np.arange(count), value, 0 * value, np.ones(count, bool))
     for group, elements in separate(objective):
         step = max(_BATCH_CELLS // group.observed.shape[1] // 2, 1)
         for first in range(0, len(group), step):
@@ -135,16 +134,8 @@ def _starts_with_effects(objective: Objective, thorough: bool) -> Array:
     choices = [overall[:, :, None]]
     near, which = np.unique(_neighbourhoods(rates), axis=0, return_inverse=True)
     if len(near) > 1:
-        local = replace(
-            pooled,
-            **dict(
-                zip(
-                    ("observed", "weight"),
-                    starts.pool(objective, near[:, rates.profile])[2:],
-                    strict=True,
-                )
-            ),
-        )
+        *_, observed, weight = starts.pool(objective, near[:, rates.profile])
+        local = replace(pooled, observed=observed, weight=weight)
         # Moving off each overall optimum keeps the components' roles; a fresh fit may do better.
         for seed in overall.swapaxes(0, 1):
             moved = race(local, np.repeat(seed, len(near), axis=0)[:, None], 15)

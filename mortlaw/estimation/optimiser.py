@@ -87,8 +87,8 @@ class Runs:
 
     def take(self, rows: Array) -> "Runs":
         """Keep some runs."""
-        arrays = self.theta, self.table, self.value, self.gain, self.settled
-        return Runs(*(array[rows] for array in arrays), self.iterations)  # type: ignore[call-arg]
+        theta, table, value = self.theta[rows], self.table[rows], self.value[rows]
+        return Runs(theta, table, value, self.gain[rows], self.settled[rows], self.iterations)
 
     def improve(self, tables: Array, others: "Runs", always: bool = False) -> None:
         """Replace the runs of some tables by others, wherever those end no higher."""

@@ -24,8 +24,8 @@ class Projected:
         rows = self.rates.constraints
         self._inner_rows = rows[rows[:, ~outer].any(axis=1)][:, ~outer]
         own = rows[rows[:, outer].any(axis=1)][:, outer]
-        bounds = {"lower": self.rates.lower[outer], "upper": self.rates.upper[outer]}
-        self.predictor = replace(self.rates, constraints=own, **bounds)
+        lower, upper = self.rates.lower[outer], self.rates.upper[outer]
+        self.predictor = replace(self.rates, constraints=own, lower=lower, upper=upper)
         self.best, self.value = theta.copy(), np.inf
         self._eta = self.rates.predictor(self.rates.sides(theta[None]))[0]
 
@@ -36,11 +36,11 @@ class Projected:
         terms, slope, curvature = self.objective.loss.terms(self.objective.observed[0], fitted)
         return terms @ weight, weight * slope * rise, weight * curvature * rise * rise
 
-    def __call__(self, point: Array, table: Array) -> tuple[Array, Array, Array]:
+    def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
         """Return the loss, half its gradient and half its Hessian, for a batch of one."""
         rates, outer, inner = self.rates, self.outer, ~self.outer
-        theta = self.best.copy()
-        theta[outer] = point[0]
+        loadings, theta = theta[0], self.best.copy()
+        theta[outer] = loadings
         with np.errstate(all="ignore"):
             # One regression on the best fit's working response, then one Newton step.
             sides = rates.sides(theta[None])

@@ -9,7 +9,7 @@ from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.optimiser import Penalised, Runs, minimise
 from mortlaw.predictors.law_rates import LawRates
 
-#: A run is dropped when at most this many steps like its last would still leave it behind the leader.
+#: A run is dropped if up to this many steps like its last would leave it behind the leader.
 _PATIENCE = 40
 #: Runs whose link values all differ by less than this are on the way to the same optimum.
 _SAME = 0.25
@@ -26,11 +26,11 @@ def in_order(rates: LawRates, theta: Array) -> Array:
     if not rates.law.pairs:
         return np.ones(len(theta), bool)
     with np.errstate(all="ignore"):
-        return (rates.crossings(theta) <= 1e-9).all(axis=1)
+        return np.asarray((rates.crossings(theta) <= 1e-9).all(axis=1))
 
 
 def race(objective: Objective, starts: Array, maxiter: int, patience: float | None = None) -> Runs:
-    """Descend from `starts` (tables by starts by `theta`); return them all, each table's best first."""
+    """Descend from `starts` (table by start by `theta`); return each table's runs, best first."""
     rates, (tables, count, size) = law_of(objective), starts.shape
     dropped = np.zeros((tables, count), bool)
     patience = patience or min(count**2 / 3 + 3, _PATIENCE)  # a wide search means a hard landscape
@@ -56,7 +56,7 @@ def race(objective: Objective, starts: Array, maxiter: int, patience: float | No
     runs = minimise(objective, starts.reshape(-1, size), table, maxiter, tolerance, drop=drop)
     unusable = ~in_order(rates, runs.theta) | np.isinf(runs.value)
     # Where a leader has since left the order, the runs that lost to it get their turn after all.
-    orphaned = (unusable.reshape(tables, count) | dropped).all(axis=1)
+    orphaned = np.asarray((unusable.reshape(tables, count) | dropped).all(axis=1))
     if len(again := np.flatnonzero(orphaned[table] & dropped.ravel())):
         runs.improve(
             again, minimise(objective, runs.theta[again], table[again], maxiter, tolerance)

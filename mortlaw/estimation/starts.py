@@ -157,7 +157,9 @@ class _Proposer:
                 share = _halton(len(rest))[:, rest.index(index)]
                 value = low * (high / low) ** share if slot.positive else low + (high - low) * share
             else:
-                value = np.clip(guess[slot.kind], *slot.bounds) if slot.free else slot.fixed
+                value = (
+                    np.clip(guess[slot.kind], *slot.bounds) if slot.free else np.array(slot.fixed)
+                )
             values[index] = np.zeros((len(self.data.mu), 1)) + value
         return _merge(values)
 

@@ -15,7 +15,7 @@ from mortlaw.forecasting.paths import LawPaths, LinearLinkPaths, Plan, SurfacePa
 from mortlaw.forecasting.series import check_order
 from mortlaw.inference.bootstrap import percentile_interval
 from mortlaw.inference.intervals import check_alpha
-from mortlaw.inference.notes import threats_to_forecasts
+from mortlaw.inference.notes import ridges, threats_to_forecasts
 from mortlaw.inference.prediction import checked, constant_columns, covariates_for, table_rows
 from mortlaw.inference.simulation import check_count, seeds_for
 from mortlaw.predictors.base import QUANTITIES
@@ -44,8 +44,8 @@ def _wanted_years(years: Any, last: float, step: float) -> Array:
         wanted = np.arange(wanted[0], wanted[1] + 1e-9, step)
     if not len(wanted) or wanted.min() <= last or ((wanted - last) % step).any():
         raise MortlawError(
-            f"A forecast is for {last + step:g}, {last + 2 * step:g} and so on, after the last fitted "
-            f"year; {years!r} is not. For the fitted years use predict()."
+            f"A forecast is for {last + step:g}, {last + 2 * step:g} and so on, after the last "
+            f"fitted year; {years!r} is not. For the fitted years use predict()."
         )
     return np.unique(wanted)
 
@@ -72,8 +72,8 @@ class Forecast:
         predictor = fit.predictor
         if not {"year", "cohort"} & set(predictor.needs):
             raise MortlawError(
-                f"{fit.setup.formula.text!r} does not move in time, so there is nothing to forecast. "
-                "Add a time curve, as in 'gompertz ~ year(linear)'."
+                f"{fit.setup.formula.text!r} does not move in time, so there is nothing to "
+                "forecast. Add a time curve, as in 'gompertz ~ year(linear)'."
             )
         check_count("nsim", nsim)
         check_choice("jump_off", jump_off, ("fitted", "observed"))
@@ -122,14 +122,16 @@ class Forecast:
         fit, sources = self._fit, []
         if self._paths.stochastic:
             sources += ["future shocks", "the error in their drift"]
-        if not fit.held.all():
+        if ridges(fit):
+            sources.append("the error in the parameters given the trend of the cohort effects")
+        elif not fit.held.all():
             sources.append(
                 "the error in the parameters" + " that have a standard error" * bool(fit.held.any())
             )
         left = "" if self._paths.stochastic else " There are no future shocks, so they are narrow."
         return (
-            f"Intervals include {', '.join(sources) or 'nothing'}. They leave out the chance variation "
-            f"of deaths and the choice of model.{left}"
+            f"Intervals include {', '.join(sources) or 'nothing'}. They leave out the chance "
+            f"variation of deaths and the choice of model.{left}"
         )
 
     def _jump_off(self) -> list[tuple[Array, Array, Array]]:
@@ -229,7 +231,8 @@ class Forecast:
         wanted = {name: given[name] for name in self._groups[0]}
         if wanted not in self._groups:
             raise MortlawError(
-                f"The fit has not seen {describe(wanted)}; it knows {listing(map(describe, self._groups))}."
+                f"The fit has not seen {describe(wanted)}; it knows "
+                f"{listing(map(describe, self._groups))}."
             )
         return self._groups.index(wanted)
 
@@ -316,5 +319,8 @@ class Forecast:
         )
 
     def __repr__(self) -> str:
-        head = f"Forecast of {self._fit.setup.formula.text!r}, {self.years[0]} to {self.years[-1]}, {self.nsim:,} paths"
+        head = (
+            f"Forecast of {self._fit.setup.formula.text!r}, {self.years[0]} to {self.years[-1]}, "
+            f"{self.nsim:,} paths"
+        )
         return "\n".join([head, *(f"Note: {note}" for note in self.notes)])

@@ -16,6 +16,7 @@ from mortlaw.estimation.estimators import estimate
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.setup import prepare
 from mortlaw.forecasting.series import arima, line, random_walk
+from mortlaw.inference.notes import ridges
 from mortlaw.inference.prediction import constant_columns
 from mortlaw.predictors.blocks import Block
 from mortlaw.predictors.factors import PINNED_YEAR
@@ -52,6 +53,9 @@ class Plan:
         covariance = np.nan_to_num(fit.firm_covariance)
         if isinstance(fit.predictor, SurfacePredictor):
             covariance = fit.predictor.canonical(fit.predictor.canonical(covariance).T)
+            for trend, _ in ridges(fit):  # along a ridge the errors would swamp everything
+                along = covariance @ trend
+                covariance = covariance - np.outer(along, along) / (trend @ along)
         scale = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
         values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale
@@ -96,7 +100,7 @@ class LawPaths:
                 )
 
     def _links(self, theta: Array, group: dict[str, Any]) -> Array:
-        """Return the link values (batch by slot by year) of the slots that step from year to year."""
+        """Return the link values (batch by slot by year) of the slots that are free each year."""
         known = self.plan.known
         columns = constant_columns(group | {"year": known[-1]}, len(known)) | {PINNED_YEAR: known}
         design = self.predictor.parameters.at(columns, len(known)).start[:, self.slots]
@@ -242,7 +246,7 @@ class LinearLinkPaths:
         )
         for year in np.unique(columns["year"]):
             rows = columns["year"] == year
-            mx[:, rows] = self._year(year)[:, place[rows]]
+            mx[:, rows] = self._year(year)[:, np.asarray(place)[rows]]
         return self.predictor.schedule_of(np.log(mx), columns)
 
 

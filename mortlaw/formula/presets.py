@@ -1,6 +1,6 @@
 """The named age-by-year models, each a string in the formula language."""
 
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, replace
 from typing import Any
 
 from mortlaw.errors import FormulaError, suggestion
@@ -78,7 +78,7 @@ def _relocate(node: Any, place: spec.Place) -> Any:
     """Point every node at the preset's name, the only text that the user wrote."""
     if isinstance(node, tuple):
         return tuple(_relocate(item, place) for item in node)
-    if not is_dataclass(node):
+    if not isinstance(node, spec.Node):
         return node
     inner = {f.name: _relocate(getattr(node, f.name), place) for f in fields(node) if f.compare}
-    return type(node)(**inner, place=place)  # type: ignore[operator]
+    return replace(node, **inner, place=place)

@@ -142,5 +142,8 @@ class Bootstrap:
         table = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
         table.insert(0, "std err", self.bse)
         table.insert(0, "estimate", self._fit.reported[0])
-        head = f"{self._method.capitalize()} bootstrap: {len(self.params):,} refits, {self.failures:,} failed"
+        head = (
+            f"{self._method.capitalize()} bootstrap: {len(self.params):,} refits, "
+            f"{self.failures:,} failed"
+        )
         return f"{head}\n{table.to_string(max_rows=40, float_format='{:.5g}'.format)}"

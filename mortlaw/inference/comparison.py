@@ -77,8 +77,9 @@ def check_comparable(first: Fit, second: Fit) -> None:
     (a, ours), (b, theirs) = ((fit.setup.cells, fit.setup.target) for fit in (first, second))
     if (ours.loss, ours.quantity) != (theirs.loss, theirs.quantity):
         raise MortlawError(
-            f"The fits use different losses ({ours.loss.name} on {ours.quantity}, {theirs.loss.name} "
-            f"on {theirs.quantity}), so their likelihoods do not compare. Pass the same loss= to both."
+            f"The fits use different losses ({ours.loss.name} on {ours.quantity}, "
+            f"{theirs.loss.name} on {theirs.quantity}), so their likelihoods do not compare. Pass "
+            "the same loss= to both."
         )
     if len(a) != len(b):
         raise MortlawError(
@@ -144,8 +145,9 @@ def compare(small: Fit, full: Fit) -> tuple[LRTest | None, Fit]:
     notes += _cautions(small, best)
     if place.irregular:
         notes.append(
-            f"The null puts {listing(place.irregular, 4)} on a boundary, or leaves them undefined, so "
-            "the usual p-value is wrong. Use lr_test(restricted, full, bootstrap=999)."
+            f"The null puts {listing(place.irregular, 4)} on a boundary, or leaves them "
+            "undefined, so the usual p-value is wrong. Use lr_test(restricted, full, "
+            "bootstrap=999)."
         )
     test = "F" if best.estimates_scale else "chi2"
     return LRTest(statistic, float(pvalue), df, test, not place.irregular, 0, tuple(notes)), best
@@ -155,12 +157,11 @@ def _cautions(small: Fit, full: Fit) -> list[str]:
     notes = [
         f"{f.setup.formula.text!r} did not converge." for f in (small, full) if not f.converged
     ]
-    if full.setup.target.loss.counts and full.errors.scale is None and full.dispersion > 1.25:
-        if special.chdtrc(full.df_resid, full.dispersion * full.df_resid) < 0.01:
-            notes.append(
-                f"The deaths show overdispersion ({full.dispersion:.3g}), which makes the p-value too "
-                "small. Fit with scale='X2' for an F test."
-            )
+    if full.overdispersed and full.errors.scale is None:
+        notes.append(
+            f"The deaths show overdispersion ({full.dispersion:.3g}), which makes the p-value too "
+            "small. Fit with scale='X2' for an F test."
+        )
     if full.errors.cov_type != "nonrobust":
         notes.append(f"This test ignores cov_type={full.errors.cov_type!r}; wald_test uses it.")
     return notes
@@ -171,8 +172,8 @@ def nested_test(small: Fit, full: Fit) -> tuple[LRTest, Fit]:
     test, best = compare(small, full)
     if test is None:
         raise MortlawError(
-            f"{small.setup.formula.text!r} is not nested in {full.setup.formula.text!r}, so there is "
-            "no likelihood-ratio test. Compare their AIC and BIC with anova()."
+            f"{small.setup.formula.text!r} is not nested in {full.setup.formula.text!r}, so there "
+            "is no likelihood-ratio test. Compare their AIC and BIC with anova()."
         )
     return test, best
 

@@ -60,7 +60,7 @@ def _delta(fit: Fit, function: Callable[[Array], float], names: list[str]) -> tu
             step = 1e-6 * params[at] * (np.arange(len(params)) == at)
             gradient[index] = (function(params + step) - function(params - step)) / (2 * step[at])
         variance = gradient @ fit.cov_params[np.ix_(used, used)] @ gradient
-    return value, np.sqrt(variance) if variance > 0 and not fit.held[used].any() else np.nan
+    return value, float(np.sqrt(variance)) if variance > 0 and not fit.held[used].any() else np.nan
 
 
 def surface_of(fit: Fit, what: str) -> SurfacePredictor:
@@ -93,7 +93,7 @@ def reduction_rate(fit: Fit, alpha: float) -> pd.Series:
     rates = predictor.on_cells
     if predictor.link != "log" or "year" not in fit.setup.cells:
         raise MortlawError("reduction_rate() needs a model of log(m) over years, such as 'apc'.")
-    # Follow each age from one period to the next: its age effect cancels, and so does any constraint.
+    # Follow each age from one period to the next: its age effect and any constraint cancel.
     cells = fit.setup.cells.columns
     frame = pd.DataFrame(
         {name: cells[name] for name in dict.fromkeys((*fit.setup.cells.keys, "age", "year"))}

@@ -36,7 +36,7 @@ def _two_sided(z: float) -> float:
 def graduation_tests(fit: Fit) -> Iterator[Row]:
     """Yield every test of a fit."""
     counts, table, df = fit.setup.target.loss.counts, fit.setup.cells.table, fit.df_resid
-    if df <= 0 or fit.value <= 100 * fit.objective.resolution[0]:
+    if fit.exact:
         yield _void(
             "chi-square", 0, "holds by construction: the fit is exact, so nothing is tested"
         )
@@ -155,7 +155,7 @@ def _cumulative(fit: Fit, z: Array) -> Row:
         what = "deaths" if target.loss.counts else "residuals"
         return _void(
             name,
-            each @ z / np.sqrt(each @ each),
+            float(each @ z / np.sqrt(each @ each)),
             f"holds by construction: the fit balances the total of the {what}",
         )
     statistic = each @ z / np.sqrt(remaining)

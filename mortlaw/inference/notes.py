@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
 
+from mortlaw._typing import Array
 from mortlaw.errors import listing
 from mortlaw.estimation.covariance import serial_correlation
 from mortlaw.estimation.fit import Fit
+from mortlaw.predictors.constraints import moment
 from mortlaw.predictors.law import LawPredictor
 from mortlaw.predictors.law_rates import Curve
 from mortlaw.predictors.parameters import SCALE, SHAPE
@@ -21,19 +22,15 @@ def notes_on(fit: Fit) -> list[str]:
     notes += fit.estimate.notes
     if not fit.estimate.method:
         notes += _without_errors(fit)
-    with np.errstate(all="ignore"):  # a law need not be valid beyond the data
-        notes += (
-            _on_law(fit, predictor)
-            if isinstance(predictor, LawPredictor)
-            else _on_ridge(fit, predictor)
-        )
-    return [*notes, *_on_residuals(fit), *predictor.notes, *fit.setup.cells.notes]
+    if isinstance(predictor, LawPredictor):
+        with np.errstate(all="ignore"):  # a law need not be valid beyond the data
+            notes += _on_law(fit, predictor)
+    return [*notes, *_on_ridge(fit), *_on_residuals(fit), *predictor.notes, *fit.setup.cells.notes]
 
 
 def threats_to_forecasts(fit: Fit) -> list[str]:
     """Return those of the notes that put a forecast in doubt."""
-    ridge = _on_ridge(fit, fit.predictor) if isinstance(fit.predictor, SurfacePredictor) else ()
-    return [*([] if fit.converged else [failure(fit)]), *ridge]
+    return [*([] if fit.converged else [failure(fit)]), *_on_ridge(fit)]
 
 
 def failure(fit: Fit) -> str:
@@ -55,7 +52,7 @@ def _without_errors(fit: Fit) -> Iterator[str]:
     explained = curvature.at_bound.copy()
     if isinstance(predictor := fit.predictor, LawPredictor):
         if explained.any():
-            places = [_bound(fit, predictor, at) for at in np.flatnonzero(explained)]
+            places = [_bound(fit, predictor, at) for at in np.flatnonzero(explained).tolist()]
             yield f"At a bound, and so without a standard error: {listing(places, 12)}."
         for slot, reason in fit.unseen.items():
             own = predictor.on_cells.anchors.slot == slot
@@ -69,7 +66,10 @@ def _without_errors(fit: Fit) -> Iterator[str]:
         )
     wide = (np.array(fit.predictor.kinds) != "real") & (fit.bse > 2.35 * np.abs(fit.reported[0]))
     if wide.any():
-        yield f"Barely identified, with intervals of over a hundredfold each way: {listing(names[wide])}."
+        yield (
+            "Barely identified, with intervals of over a hundredfold each way: "
+            f"{listing(names[wide])}."
+        )
     if fit.held.any() and not fit.held.all():
         yield (
             "The other standard errors are conditional on those values, and so too small. "
@@ -110,8 +110,9 @@ def _on_law(fit: Fit, predictor: LawPredictor) -> Iterator[str]:
         if (crossed := gaps > 1e-6).any():
             where = predictor.where(int(crossed.argmax()))
             yield (
-                f"The modal ages of {young.name} and {old.name} cross{f' at {where}' * bool(where)}: "
-                "there the components are out of their written order."
+                f"The modal ages of {young.name} and {old.name} "
+                f"cross{f' at {where}' * bool(where)}: there the components are out of their "
+                "written order."
             )
     for single in law.singles:
         if single.law.ridge and not fit.estimate.method:
@@ -140,55 +141,62 @@ def _on_law(fit: Fit, predictor: LawPredictor) -> Iterator[str]:
             )
         elif (falling := mu[:, -1] < 0.99 * mu.max(axis=1)).any():
             yield (
-                f"The fitted hazard turns down from age {ages[mu[falling].argmax(axis=1)].min():g}, "
-                f"which is the law's tail and not mortality. Life tables stop at {predictor.omega:g}; "
-                "for sound old ages pass the fitted rates to close()."
+                "The fitted hazard turns down from age "
+                f"{ages[mu[falling].argmax(axis=1)].min():g}, which is the law's tail and not "
+                f"mortality. Life tables stop at {predictor.omega:g}; for sound old ages pass the "
+                "fitted rates to close()."
             )
 
 
-def _on_ridge(fit: Fit, predictor: SurfacePredictor) -> Iterator[str]:
-    """Point out when the trends of a period index and a cohort effect can hardly be told apart."""
-    products = any(block.part and block.over == "year" for block in predictor.blocks)
-    if fit.estimate.method or not products or "cohort_trend" in predictor.options:
-        return
+def ridges(fit: Fit) -> list[tuple[Array, float]]:
+    """Find the cohort trends that can hardly be told apart from the trend of a period index.
+
+    Each comes as the contrast that gives its rise over all cohorts, with its standard error.
+    """
+    predictor, found = fit.predictor, []
+    if not isinstance(predictor, SurfacePredictor) or fit.estimate.method:
+        return []
+    if "cohort_trend" in predictor.options or not any(
+        b.part and b.over == "year" for b in predictor.blocks
+    ):
+        return []
     for block in predictor.blocks:
         if block.over == "cohort" and not block.is_effect:
-            line = np.array(block.levels, float)
-            line = (line - line.mean()) * np.ptp(line) / np.sum((line - line.mean()) ** 2)
-            variance = line @ fit.curvature.inverse[block.span, block.span] @ line * fit.scale
-            error = np.sqrt(abs(variance)) / np.median(
-                predictor.on_cells.unit(fit.theta)[block.span]
-            )
-            if error > 0.5 or not fit.converged:
-                yield (
-                    "The likelihood has a flat ridge: a trend can move between the period index and "
-                    f"the cohort effects, whose whole rise has a standard error of {error:.2g} on the "
-                    "link scale. The rates are sound, but those effects and forecasts are not. "
-                    "rh(cohort_trend=0) adds the constraint of Hunt and Villegas."
-                )
+            line = moment(block, 1, ~predictor.deathless).row
+            trend = line / (line @ line)
+            error = np.sqrt(abs(trend @ fit.curvature.inverse @ trend) * fit.scale)
+            error /= np.median(predictor.on_cells.unit(fit.theta)[block.span])
+            found += [(trend, float(error))] * bool(error > 0.5 or not fit.converged)
+    return found
+
+
+def _on_ridge(fit: Fit) -> Iterator[str]:
+    for _, error in ridges(fit):
+        yield (
+            "The likelihood has a flat ridge: a trend can move between the period index and the "
+            f"cohort effects, whose whole rise has a standard error of {error:.2g} on the link "
+            "scale. The fitted rates are sound, but those effects and forecasts are not. "
+            "rh(cohort_trend=0) adds the constraint of Hunt and Villegas."
+        )
 
 
 def _on_residuals(fit: Fit) -> Iterator[str]:
-    if fit.df_resid < 5 or fit.value <= 100 * fit.objective.resolution[0]:
+    if fit.df_resid < 5 or fit.exact:
         return
-    plain = fit.errors.cov_type == "nonrobust"
-    if fit.setup.target.loss.counts and fit.dispersion > 1.1:
-        if special.chdtrc(fit.df_resid, fit.dispersion * fit.df_resid) < 0.01:
+    if fit.overdispersed:
+        advice = "the standard errors allow for it"
+        if fit.errors.cov_type == "nonrobust" and fit.errors.scale is None:
+            factor = np.sqrt(fit.dispersion)
             advice = (
-                f"standard errors are about {np.sqrt(fit.dispersion):.1f} times too small. Refit "
-                "with scale='X2'"
+                f"standard errors are about {factor:.1f} times too small. Refit with scale='X2'"
             )
-            yield (
-                f"The deaths show overdispersion (Pearson chi-square {fit.dispersion:.3g} per degree "
-                f"of freedom): {advice if plain and fit.errors.scale is None else 'the standard errors allow for it'}."
-            )
+        yield (
+            f"The deaths show overdispersion (Pearson chi-square {fit.dispersion:.3g} per degree "
+            f"of freedom): {advice}."
+        )
     rho, pairs = serial_correlation(fit.pearson_residuals, fit.setup.cells.table)
-    if (
-        rho > 0.2
-        and rho * np.sqrt(pairs) > 2.33
-        and fit.errors.cov_type != "HAC"
-        and not fit.estimate.method
-    ):
+    allowed = fit.errors.cov_type == "HAC" or fit.estimate.method
+    if rho > 0.2 and rho * np.sqrt(pairs) > 2.33 and not allowed:
         yield (
             f"Residuals at neighbouring ages show serial correlation ({rho:.2f}), so the standard "
             "errors flatter. Refit with cov_type='HAC'."

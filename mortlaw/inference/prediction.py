@@ -39,7 +39,7 @@ def rows_of(fit: Fit, newdata: Any, ages: bool = True) -> tuple[Columns, pd.Inde
             raise DataError(f"newdata needs the column {name!r}, and has {listing(frame.columns)}.")
         bad = np.asarray(pd.isna(columns[name]))
         if (
-            bad := bad | ~((0 <= columns[name]) & (columns[name] < 1e3)) if name == "age" else bad
+            bad := bad | ~((columns[name] >= 0) & (columns[name] < 1e3)) if name == "age" else bad
         ).any():
             row = plain(frame.index[bad.argmax()])
             raise DataError(
@@ -56,7 +56,7 @@ def rows_of(fit: Fit, newdata: Any, ages: bool = True) -> tuple[Columns, pd.Inde
 
 
 def _widths(fit: Fit, age: Array) -> Array:
-    """Return the fitted widths if these are fitted ages, and otherwise single years or their steps."""
+    """Return the fitted widths for fitted ages, and otherwise single years or their steps."""
     cells = fit.setup.cells
     starts, first = np.unique(cells.age, return_index=True)
     widths = cells.width[first]
@@ -189,7 +189,8 @@ def table_rows(
             )
         if not keep.all():
             notes.append(
-                f"The years of the model show this cohort from age {age[keep][0]:g} to {age[keep][-1]:g} only."
+                f"The years of the model show this cohort from age {age[keep][0]:g} to "
+                f"{age[keep][-1]:g} only."
             )
     else:
         keep = age >= 0
@@ -205,9 +206,11 @@ def table_rows(
     columns = constant_columns(given, len(age)) | along | {"age": age, "width": width}
     columns = {name: values[keep] for name, values in columns.items()}
     if years is None and not isinstance(predictor, LawPredictor) and "cohort" in needs:
-        if unseen := np.setdiff1d(columns["cohort"], cells["cohort"]).tolist():
+        unseen = np.setdiff1d(columns["cohort"], cells["cohort"]).tolist()
+        if unseen:
             notes.append(
-                f"Cohorts {listing(map(plain, unseen))} were not fitted; they continue their neighbours' trend."
+                f"Cohorts {listing(map(plain, unseen))} were not fitted; they continue their "
+                "neighbours' trend."
             )
     return columns, notes
 
@@ -248,7 +251,8 @@ def checked(schedule: Schedule) -> Schedule:
     values = schedule.hazard if isinstance(schedule, LawSchedule) else schedule.mx
     if (bad := ~np.isfinite(values[0])).any():
         raise DataError(
-            f"The law is not valid at age {schedule.age[bad.argmax()]:g}: it meets a pole, a negative "
-            "rate or a probability of 1. Use a lower omega=, or close() the rates before that age."
+            f"The law is not valid at age {schedule.age[bad.argmax()]:g}: it meets a pole, a "
+            "negative rate or a probability of 1. Use a lower omega=, or close() the rates "
+            "before that age."
         )
     return schedule

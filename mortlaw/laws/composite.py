@@ -203,7 +203,7 @@ class _Builder:
         try:
             return law.variant(**defaults | {option.name: option.value for option in settings})
         except MortlawError as error:
-            raise (settings or [named])[0].place.error(str(error)) from None
+            raise (settings[0] if settings else named).place.error(str(error)) from None
 
     def mixture(self, shape: spec.Combined) -> Mixture:
         self.seen["+"] += 1

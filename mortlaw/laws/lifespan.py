@@ -51,9 +51,15 @@ def _guess_heligman_pollard(data: Sketch) -> dict[str, Any]:
     height = np.concatenate([data.at(age) for age in peak], axis=1) * np.where(peak < 35, 0.5, 0.2)
     child = np.minimum(data.at(1), data.at(0)) if data.age[0] <= 1 else data.lowest
     return {
-        **{"A": np.minimum(child, 0.3), "B": 0.03, "C": 0.13, "D": height, "F": peak, "k": 1.0},
+        "A": np.minimum(child, 0.3),
+        "B": 0.03,
+        "C": 0.13,
+        "D": height,
+        "F": peak,
+        "k": 1.0,
         **dict.fromkeys(("E", "E1", "E2"), narrow),
-        **{"G": a * np.exp(b / 2), "H": np.exp(b)},
+        "G": a * np.exp(b / 2),
+        "H": np.exp(b),
     }
 
 

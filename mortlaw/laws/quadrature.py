@@ -21,7 +21,7 @@ def unit_rule(points: int, graded: bool = False) -> tuple[Array, Array]:
 
 def panel_rule(start: Array, length: Array, points: int) -> tuple[Array, Array, Array]:
     """Return the nodes, weights and panel of each node, for panels along the last axis."""
-    infant = (start < 1).reshape(-1, start.shape[-1]).any(axis=0)
+    infant = np.asarray(np.atleast_2d(start).min(axis=0) < 1)
     rules = unit_rule(points), unit_rule(2 * points, graded=True)
     panel = np.repeat(np.arange(len(infant)), points * (1 + infant))
     nodes = np.concatenate([rules[graded][0] for graded in infant.tolist()])

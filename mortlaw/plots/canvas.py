@@ -62,7 +62,7 @@ def matching(cells: Cells, covariates: dict[str, Any]) -> Array:
 
 
 def some_tables(cells: Cells, covariates: dict[str, Any]) -> list[tuple[str, Array]]:
-    """Return the label and cells of up to six matching tables: of many years, the first and last."""
+    """Return the label and cells of up to six tables: of many years, the first and last."""
     mask = matching(cells, covariates)
     tables = [
         (key, np.arange(len(cells))[rows][mask[rows]])

@@ -1,6 +1,7 @@
 """A law as a multiple-decrement model (the appendix of Carriere, 1992)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,8 @@ class Cause:
 
 def causes_of(curve: Curve, edges: Array) -> list[Cause]:
     """Split a curve with one profile into causes; `edges` start at the law's origin."""
-    root, values = curve.law.root, [*curve.values[0, 0, :, None, None], curve.observed]
+    root = curve.law.root
+    values: list[Any] = [*curve.values[0, 0, :, None, None], curve.observed]
     nodes, weights, panel = panel_rule(edges[:-1], np.diff(edges), 16)
     multiplier = curve.values[0, 0, -1] if curve.values.shape[-1] > len(curve.law.slots) else 1
     with np.errstate(all="ignore"):  # a force may be infinite at birth

@@ -30,7 +30,7 @@ class Constraint:
 
 @one_blas_thread
 def null_space(rates: SurfaceRates) -> Array:
-    """Return the directions (columns) that leave the rates unchanged at a point in general position."""
+    """Return the directions (columns) that leave the rates unchanged, at a general point."""
     size = len(rates.lower)
     point = 1.5 + np.sin(np.arange(size) ** 2.0)
     ones = np.ones(len(rates.width))

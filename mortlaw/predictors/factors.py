@@ -19,11 +19,19 @@ from mortlaw.formula import spec
 from mortlaw.formula.terms import CONTRASTS
 
 _COMPARISONS = {
-    **{"==": operator.eq, "!=": operator.ne, "<": operator.lt},
-    **{"<=": operator.le, ">": operator.gt, ">=": operator.ge},
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
 }
 _ARITHMETIC: dict[str, Any] = {
-    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power},
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "**": np.power,
     **{name: getattr(np, name) for name in ("log", "exp", "sqrt", "abs", "maximum", "minimum")},
 }
 #: A column that, in a forecast, stands in for the year wherever years are levels.

@@ -21,7 +21,7 @@ from mortlaw.predictors.schedule import LawSchedule
 
 
 def distinct_rows(columns: Columns, names: list[str], size: int) -> tuple[Columns, Array, int]:
-    """Return the distinct rows of some columns in order, each row's place there, and their count."""
+    """Return some columns' distinct rows in order, each row's place there, and their count."""
     if not names:
         return {}, np.zeros(size, int), 1
     codes = combine_codes((columns[name] for name in names), size)
@@ -208,14 +208,15 @@ class LawPredictor:
         else:
             result = self._survival(curve, starts) if which == "sx" else curve.rates(grid.intervals)
         value = grid.gather(value_of(result))
-        jacobian = grid.jacobian(result, slopes) if derivatives else None
+        jacobian = None if slopes is None else grid.jacobian(result, slopes)
         if which in ("qx", "dx") and (is_open := np.isinf(width)).any():
             # Everyone in an open group dies in it.
             alive, slope = (
                 self.predict(theta, columns, "sx", derivatives) if which == "dx" else (1, 0)
             )
             value = np.where(is_open, alive, value)
-            jacobian = None if jacobian is None else np.where(is_open[:, None], slope, jacobian)
+            if jacobian is not None and slope is not None:
+                jacobian = np.where(is_open[:, None], slope, jacobian)
         return np.where(age < self.law.origin, np.nan, value), jacobian
 
     def _survival(self, curve: Curve, age: Array) -> Any:

@@ -6,7 +6,7 @@ parameters, profile by profile, and only the small results are carried back to `
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -136,7 +136,7 @@ class Grid:
     def jacobian(self, result: Dual, slopes: Array) -> Array:
         """Return each cell's derivatives in `theta`, for a batch of one."""
         in_slots = result.partials["slots"][:, 0, self.row, self.column]
-        return sum(d[:, None] * slopes[0, self.row, slot] for slot, d in enumerate(in_slots))
+        return reduce(np.add, (d[:, None] * slopes[0, self.row, k] for k, d in enumerate(in_slots)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +231,7 @@ class LawRates:
 
     @cached_property
     def _reference(self) -> Profiles:
-        return self.profiles.take(self.rank.argmin()[None], np.arange(len(self.lower)))
+        return self.profiles.take(self.rank.argmin(keepdims=True), np.arange(len(self.lower)))
 
     def crossings(self, theta: Array) -> Array:
         """Return by how many years each pair of components is out of order at the reference."""
@@ -287,5 +287,9 @@ class LawRates:
         arrays = [self.profiles.start, self.lower, self.upper, self.profile, self.age, self.width]
         if curves := self.profiles.curves:
             arrays += [curves.limit, curves.log_a, curves.time]
-        arrays += [self.rank.argmin(), self.anchors.profile, np.asarray(self.observed, float)]
+        arrays += [
+            self.rank.argmin(keepdims=True),
+            self.anchors.profile,
+            np.asarray(self.observed, float),
+        ]
         return self.quantity, self.law.origin, *((a.shape, a.tobytes()) for a in arrays)

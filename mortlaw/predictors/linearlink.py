@@ -60,8 +60,9 @@ class LinearLinkPredictor(SurfacePredictor):
             end = len(age) if usable.all() else int(usable.argmin())
             if end < len(age) and age[end] < 90:
                 raise DataError(
-                    f"linearlink needs each year's life expectancy, but age {age[end]:g} is missing "
-                    f"in {plain(self.years[index])}. Leave that year out with years=, or fill it."
+                    f"linearlink needs each year's life expectancy, but age {age[end]:g} is "
+                    f"missing in {plain(self.years[index])}. Leave that year out with years=, or "
+                    "fill it."
                 )
             table = RateSchedule(age[:end], width[:end], mx[:end], self.omega)
             expectancy[index] = table.expectancy(self.at)
@@ -109,7 +110,8 @@ class LinearLinkPredictor(SurfacePredictor):
             now = excess(k)
         if (missed := ~(np.abs(now) < 1e-6)).any():
             raise DataError(
-                f"No Linear-Link table has a life expectancy of {expectancy[missed.argmax()]:.4g}; "
-                f"the fitted years run from {self.expectancy.min():.4g} to {self.expectancy.max():.4g}."
+                "No Linear-Link table has a life expectancy of "
+                f"{expectancy[missed.argmax()]:.4g}; the fitted years run from "
+                f"{self.expectancy.min():.4g} to {self.expectancy.max():.4g}."
             )
         return k, schedule(k)

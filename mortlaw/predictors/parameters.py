@@ -96,7 +96,7 @@ class ParameterMap:
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise formula.place.error(f"Two parameters would be {repeated[0]!r}. Rename a column.")
         self.notes = list(dict.fromkeys(n for layout in learned.values() for n in layout.notes))
-        self.rank = sum(layout.rank for layout in learned.values())
+        self.rank = np.sum([layout.rank for layout in learned.values()], axis=0)
         self.anchors = self._anchors()
         self._prepare_reporting()
 

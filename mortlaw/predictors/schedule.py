@@ -103,7 +103,12 @@ class RateSchedule:
         width = np.append(np.ones(len(more) - 1), np.inf)
         # A group's rate belongs to its middle; `kannisto_rates` takes single ages.
         middle, (low, high) = self.age + (self.width - 1) / 2, self._fit_ages
-        rates = kannisto_rates(middle, self.mx, (low, high), more)
+        # One wild simulated path, with no rate between 0 and 1 to fit, must not stop the rest.
+        usable = (self.mx > 0) & (self.mx < 1) & (middle >= low) & (middle <= high)
+        wild = (usable.sum(axis=-1, keepdims=True) < 2) & (self.mx > 0)
+        rates = kannisto_rates(
+            middle, np.where(wild, self.mx.clip(max=0.999), self.mx), (low, high), more
+        )
         return (
             np.append(self.age, more),
             np.append(self.width, width),

@@ -113,8 +113,9 @@ class SurfacePredictor:
             if block.part % 2 and self.thin[block.span].any():
                 self.notes.append(
                     f"Too few cells have deaths at {block.over} "
-                    f"{listing(np.array(block.levels, object)[self.thin[block.span]])} to show a trend, so "
-                    f"{block.name} is held at {'0' if block.is_effect else 'its average'} there."
+                    f"{listing(np.array(block.levels, object)[self.thin[block.span]])} to show a "
+                    f"trend, so {block.name} is held at "
+                    f"{'0' if block.is_effect else 'its average'} there."
                 )
         self.notes = list(dict.fromkeys(self.notes))
 
@@ -137,10 +138,11 @@ class SurfacePredictor:
         if len(widths) > 1 or (periods != widths[0]).any() or (steps % widths[0]).any():
             periods = periods if "year_width" in cells else steps[[steps.argmin()]]
             raise DataError(
-                f"Cohorts need age groups and periods of one length, but the age groups span "
-                f"{listing(map(plain, widths))} years and the periods {listing(map(plain, periods))}. "
-                "Regroup the data (five-year ages by five-year periods, say), leave out the odd "
-                "groups with ages= or years=, or split the groups with ungroup()."
+                "Cohorts need age groups and periods of one length, but the age groups span "
+                f"{listing(map(plain, widths))} years and the periods "
+                f"{listing(map(plain, periods))}. Regroup the data (five-year ages by five-year "
+                "periods, say), leave out the odd groups with ages= or years=, or split the "
+                "groups with ungroup()."
             )
         if np.isinf(self.widths).any():
             self.notes.append("The open age group counts as the cohort of its first age.")
@@ -165,13 +167,13 @@ class SurfacePredictor:
         return columns
 
     def lookup(self, theta: Array) -> Lookup:
-        """Return the fitted coefficients; cohorts that were left out continue their neighbours' line."""
+        """Return the fitted coefficients; unfitted cohorts continue their neighbours' line."""
 
         def coefficients(block: Block, levels: Array) -> Array:
             assert block.axis
             values = theta[:, block.span]
             if block.over != "cohort":
-                return values[:, block.axis.codes({name: levels for name in self.columns})]
+                return values[:, block.axis.codes(dict.fromkeys(self.columns, levels))]
             known = np.array(block.levels, float)
             after = np.searchsorted(known, levels).clip(1, len(known) - 1)
             before, reach = after - 1, min(10, len(known) - 1)

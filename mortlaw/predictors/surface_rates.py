@@ -81,7 +81,7 @@ class SurfaceRates:
         return sides[:, 0] + (sides[:, 1::2] * sides[:, 2::2]).sum(axis=1)
 
     def _slopes(self, sides: Array) -> Array:
-        """Return the predictor's derivative in the coefficient of each block that each cell meets."""
+        """Return the predictor's derivative in each block's coefficient, cell by cell."""
         other = np.ones_like(sides)
         other[1::2], other[2::2] = sides[2::2], sides[1::2]
         return other[[block.part for block in self.blocks]] * self.times

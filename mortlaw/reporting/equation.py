@@ -46,8 +46,9 @@ def _effects(predictor: LawPredictor) -> list[str]:
                 lines.append({
                     "carriere": f"{curve}: p(t) = p + (p.inf - p) (1 - exp(-a t^b)), {time}",
                     "linear": f"{curve}: the effect is a slope times {time}",
-                    "spline": f"{curve}: the effects are a natural cubic spline's values at knots on "
-                    f"{curve.df} equal quantiles of {curve.column}, less that at the first; it is 0 at {variable.origin:g}",
+                    "spline": f"{curve}: the effects are a natural cubic spline's rise from the "
+                    f"first to each later of {curve.df + 1} knots, at equal quantiles of "
+                    f"{curve.column}; the spline is 0 at {variable.origin:g}",
                 }[curve.kind])  # fmt: skip
     return list(dict.fromkeys(lines))
 
@@ -70,8 +71,8 @@ def _surface(formula: spec.Formula, predictor: SurfacePredictor) -> list[str]:
     lines = [f"{'log(m)' if predictor.link == 'log' else 'logit(q)'} = {' + '.join(terms)}"]
     if isinstance(predictor, LinearLinkPredictor):
         lines.append(
-            f"log_e is each year's log life expectancy at age {predictor.ages[predictor.at]:g}; the "
-            "three series are the paper's beta, nu and k."
+            f"log_e is each year's log life expectancy at age {predictor.ages[predictor.at]:g}; "
+            "the three series are the paper's beta, nu and k."
         )
     chosen = [each.text for each in predictor.constraints]
     if predictor.estimator in ("apc", "acp", "autoregressive"):

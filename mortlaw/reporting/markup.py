@@ -66,7 +66,7 @@ def aligned(rows: Sequence[Sequence[str]], left: Iterable[int] = (0,)) -> list[s
 
 
 def numbered(notes: Sequence[str], width: int) -> list[str]:
-    """Number and wrap notes."""
+    """Return notes as numbered, wrapped lines."""
     wrap = textwrap.TextWrapper(width, subsequent_indent="    ", break_on_hyphens=False).wrap
     return [
         line for index, note in enumerate(notes, 1) for line in wrap(f"[{index}] {printable(note)}")

@@ -70,7 +70,8 @@ class FitSummary(Summary):
         equation = html_text("\n".join(self._equation))
         return (
             f"<div>\n<p><strong>{html_text(self._title)}</strong></p>\n{tables}"
-            f'<pre style="white-space: pre-wrap">{equation}</pre>\n{html_notes(self._notes)}\n</div>'
+            f'<pre style="white-space: pre-wrap">{equation}</pre>\n'
+            f"{html_notes(self._notes)}\n</div>"
         )
 
     def as_latex(self) -> str:
@@ -122,11 +123,12 @@ def _facts(fit: Fit) -> _Section:
     cells, target = fit.setup.cells, fit.setup.target
     aic, bic = fit.information_criteria()
     last = cells.age.argmax()
+    plus = "+" * bool(np.isinf(cells.width[last]))
     covariance = fit.errors.cov_type + f", {fit.lags} lags" * (fit.errors.cov_type == "HAC")
     left = {
         "Loss:": f"{target.loss.name} on {target.quantity}",
         "Cells:": f"{len(cells):,}",
-        "Ages:": f"{cells.age.min():g} to {cells.age[last]:g}{'+' * bool(np.isinf(cells.width[last]))}",
+        "Ages:": f"{cells.age.min():g} to {cells.age[last]:g}{plus}",
         "Parameters:": f"{fit.df_model:.5g}",
         "Converged:": "yes" if fit.converged else "NO",
     }

@@ -130,9 +130,9 @@ def _splits(cells: Cells, over: str, holdout: Any, origins: int) -> list[tuple[C
         first, end = int(np.searchsorted(levels, low)), int(np.searchsorted(levels, high, "right"))
     if first - origins < 0 or end <= first:
         raise DataError(
-            f"holdout={holdout!r} with {counted(origins, 'origin')} leaves nothing to fit or to test: "
-            f"the data have {counted(len(levels), over)}, {levels[0]:g} to {levels[-1]:g}. To hold "
-            "out ages, pass over='age'."
+            f"holdout={holdout!r} with {counted(origins, 'origin')} leaves nothing to fit or to "
+            f"test: the data have {counted(len(levels), over)}, {levels[0]:g} to {levels[-1]:g}. "
+            "To hold out ages, pass over='age'."
         )
     ranges = [(levels[first - back], levels[end - 1 - back]) for back in range(origins)]
     return [

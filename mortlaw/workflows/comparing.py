@@ -190,8 +190,9 @@ def select(
             | statistics_of(fit)
             | {"delta_bic": gap, "converged": fit.converged}
         )
-    if not fits[0].setup.target.loss.counts or fits[0].dispersion > 1.5:
+    if not fits[0].setup.target.loss.counts or fits[0].overdispersed:
         notes.append(
-            "BIC takes the errors as independent and of the assumed size; on a graduated table or on national counts it favours larger models."
+            "BIC takes the errors as independent and of the assumed size; on a graduated table "
+            "or on national counts it favours larger models."
         )
     return Table.of(rows, notes, [result_of(fit) for fit in fits])

@@ -87,7 +87,8 @@ class Fits(Mapping[Any, MortalityResults]):
         return _restore, (dict(self), self.failures, list(self.params.index.names))
 
     def __repr__(self) -> str:
-        return f"{counted(len(self), 'fit')}, {counted(len(self.failures), 'failure')}\n{self.params!r}"
+        head = f"{counted(len(self), 'fit')}, {counted(len(self.failures), 'failure')}"
+        return f"{head}\n{self.params!r}"
 
 
 def _restore(results: dict[Any, MortalityResults], failures: dict[Any, str], by: list[str]) -> Fits:
