@@ -155,6 +155,9 @@ def test_renshaw_haberman_on_a_ridge(denmark):
     assert any("ridge" in note and "rh(cohort_trend=0)" in note for note in fit.notes)
     assert not any("ridge" in note for note in held.notes)
     assert (held.df_model, held.objective > fit.objective) == (fit.df_model - 1, True)
+    forecast = fit.forecast(10, 20, seed=1)
+    assert "no cohort trend" in forecast.notes[-1]
+    assert forecast.summary_frame().equals(held.forecast(10, 20, seed=1).summary_frame())
     cohort = held.effects()["cohort"]["estimate"]
     assert np.polyfit(cohort.index, cohort, 1)[0] == pytest.approx(0, abs=1e-10)
 

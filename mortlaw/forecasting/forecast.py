@@ -11,7 +11,14 @@ from mortlaw.data.cells import Columns, describe, plain
 from mortlaw.data.selection import numeric, with_time
 from mortlaw.errors import MortlawError, check_choice, counted, listing
 from mortlaw.estimation.fit import Fit
-from mortlaw.forecasting.paths import LawPaths, LinearLinkPaths, Plan, SurfacePaths, groups_of
+from mortlaw.forecasting.paths import (
+    LawPaths,
+    LinearLinkPaths,
+    Plan,
+    SurfacePaths,
+    groups_of,
+    off_the_ridge,
+)
 from mortlaw.forecasting.series import check_order
 from mortlaw.inference.bootstrap import percentile_interval
 from mortlaw.inference.intervals import check_alpha
@@ -69,6 +76,7 @@ class Forecast:
         self, fit: Fit, years: Any, nsim: int, seed: Any, jump_off: str,
         period: Any, cohort: Any, expectancy: Any,
     ) -> None:  # fmt: skip
+        given, fit = fit, off_the_ridge(fit)
         predictor = fit.predictor
         if not {"year", "cohort"} & set(predictor.needs):
             raise MortlawError(
@@ -102,6 +110,12 @@ class Forecast:
             *dict.fromkeys(self._paths.notes),
             *threats_to_forecasts(fit),
         ]
+        if fit is not given:
+            self.notes.append(
+                "The fit lies far out on a flat ridge, where forecasts are absurd. This one is "
+                "from a refit with no cohort trend, as by rh(cohort_trend=0), whose loss is "
+                f"{fit.value:.6g} against {given.value:.6g}."
+            )
         self._ratios = self._jump_off() if jump_off == "observed" else None
 
     def _by_year(self, expectancy: Any) -> dict[float, float] | None:

@@ -4,7 +4,7 @@ Parameter uncertainty enters through the rates' derivatives, as in the delta met
 normal draws into a model with a curved ridge would give rates that no plausible fit has.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ from mortlaw.predictors.surface import Lookup, SurfacePredictor
 
 #: Parameter draws are shrunk by this, and their effect on the rates is scaled back up.
 _NUDGE = 1e-4
+#: A standard error of the cohort effects' whole rise, on the link scale, that makes it meaningless.
+_RUNAWAY = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,6 +250,20 @@ class LinearLinkPaths:
             rows = columns["year"] == year
             mx[:, rows] = self._year(year)[:, np.asarray(place)[rows]]
         return self.predictor.schedule_of(np.log(mx), columns)
+
+
+def off_the_ridge(fit: Fit) -> Fit:
+    """Refit with no cohort trend, if the period and cohort trends have run far along their ridge.
+
+    They cancel within the data but not beyond it, where they would give absurd rates.
+    """
+    predictor = fit.predictor
+    if not isinstance(predictor, SurfacePredictor) or not ridges(fit):
+        return fit
+    if fit.converged and max(error for _, error in ridges(fit)) < _RUNAWAY:
+        return fit
+    setup = replace(fit.setup, predictor=predictor.without_cohort_trend())
+    return Fit(setup, estimate(setup, setup.objective())[0], fit.errors)
 
 
 def groups_of(fit: Fit) -> list[dict[str, Any]]:

@@ -231,7 +231,9 @@ class LawRates:
 
     @cached_property
     def _reference(self) -> Profiles:
-        return self.profiles.take(self.rank.argmin(keepdims=True), np.arange(len(self.lower)))
+        return self.profiles.take(
+            np.argsort(self.rank, kind="stable")[:1], np.arange(len(self.lower))
+        )
 
     def crossings(self, theta: Array) -> Array:
         """Return by how many years each pair of components is out of order at the reference."""
@@ -288,7 +290,7 @@ class LawRates:
         if curves := self.profiles.curves:
             arrays += [curves.limit, curves.log_a, curves.time]
         arrays += [
-            self.rank.argmin(keepdims=True),
+            np.asarray(self.rank.argmin()),
             self.anchors.profile,
             np.asarray(self.observed, float),
         ]

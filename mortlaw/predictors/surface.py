@@ -1,6 +1,7 @@
 """An age-by-year model, bound to the cells that it is fitted on."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -76,9 +77,19 @@ class SurfacePredictor:
         self._note_deathless()
         self.null = constraints.null_space(rates)
         self.customary = constraints.identify(rates, self.null, ~self.deathless, self._preferred())
+        self._constrain(rates)
+
+    def _constrain(self, rates: SurfaceRates) -> None:
         self.constraints = self._constraints(rates)
         rows = np.array([each.row for each in self.constraints]).reshape(-1, len(self.names))
         self.on_cells = replace(rates, constraints=rows)
+
+    def without_cohort_trend(self) -> "SurfacePredictor":
+        """Return the same model under the constraint of Hunt and Villegas."""
+        other = copy(self)
+        other.options = self.options | {"cohort_trend": 0}
+        other._constrain(self.on_cells)
+        return other
 
     def _preferred(self) -> list[Constraint]:
         return []

@@ -1,0 +1,44 @@
+site_name: mortlaw
+site_description: Mortality models in one line
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Getting started: index.md
+  - The formula language: formulas.md
+  - Data and files: data.md
+  - The laws: laws.md
+  - Age-by-year models: age-by-year.md
+  - Comparing models: comparing.md
+  - Standard errors: standard-errors.md
+  - Forecasts: forecasts.md
+  - Life tables and premiums: life-tables.md
+  - Many fits, saved fits, the shell: workflows.md
+  - Methods: methods.md
+  - Coming from R: from-r.md
+  - Benchmarks: benchmarks.md
+  - API reference: api.md
+  - Architecture: architecture.md
+markdown_extensions:
+  - tables
+  - fenced_code
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warnings: false
+            docstring_section_style: list
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: false
+            filters: ["!^_"]
