@@ -126,6 +126,7 @@ class MortalityModel(GenericLikelihoodModel):
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
         scale: str | float | None = None,
+        disp: bool = False,
     ) -> MortalityResults:
         """Fit the model.
 
@@ -143,6 +144,8 @@ class MortalityModel(GenericLikelihoodModel):
             `{"maxlags": n}` for "HAC"; by default the residuals choose it.
         scale : "X2" or float, optional
             The dispersion of counts. "X2" estimates it by Pearson's chi-square.
+        disp : bool
+            Accepted as in statsmodels; nothing is printed either way.
 
         Warns
         -----
@@ -286,7 +289,10 @@ def result_of(fit: Fit) -> MortalityResults:
 
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Sort keywords into those of `from_formula` and those of `MortalityModel.fit`."""
+    options = {name: value for name, value in options.items() if name != "disp"}
     for name in options:
+        if name in ("sex", "where"):
+            raise MortlawError(f"There is no keyword {name!r}. Select rows with data.query(...).")
         check_choice("keyword", name, (*MODEL_OPTIONS, *FIT_OPTIONS))
     of_model = {name: value for name, value in options.items() if name in MODEL_OPTIONS}
     return of_model, {name: value for name, value in options.items() if name not in of_model}

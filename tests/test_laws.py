@@ -74,6 +74,7 @@ def test_law_is_its_published_equation(formula):
 def test_survival_is_the_integral_of_the_hazard(formula):
     law = ml.law(formula, CASES[formula][2])
     assert law.sf(0) == 1
+    assert law.pdf(30.5) == pytest.approx((law.sf(30.4999) - law.sf(30.5001)) / 2e-4, rel=1e-5)
     assert (np.diff(law.sf(np.linspace(0, 100, 401))) <= 0).all()
     for age in (0.5, 12.25):
         integral = integrate.quad(law.hazard, 0, age, points=np.arange(1, age), limit=200)[0]

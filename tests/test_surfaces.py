@@ -97,7 +97,7 @@ def test_covariates_mean_what_they_do_for_a_law(denmark, glm):
 def test_the_intrinsic_estimator_is_a_pseudo_inverse(fives):
     fit = ml.fit("apc(estimator=intrinsic)", fives, "log")
     design = patsy.dmatrix("C(age, Sum) + C(year, Sum) + C(cohort, Sum)", fives)
-    inverse = np.linalg.pinv(design)
+    inverse = np.linalg.pinv(design, rcond=1e-10)
     coefficients = inverse @ np.log(fives["deaths"] / fives["exposure"])
     errors = np.sqrt(fit.scale * np.diag(inverse @ inverse.T))
     for name, span in (("year", slice(10, 16)), ("cohort", slice(16, None))):
@@ -337,3 +337,9 @@ def test_backtest_scores_what_a_user_would_by_hand(men):
 def test_bad_input(call, message, men):
     with pytest.raises(ml.MortlawError, match=message):
         call(men)
+
+
+def test_overlapping_periods_are_noted(men):
+    fit = ml.fit("cbd", men.assign(year_width=3))
+    assert any("overlap" in note for note in fit.notes)
+    assert any("overlap" in note for note in fit.forecast(5, 10).notes)

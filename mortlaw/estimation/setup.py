@@ -23,6 +23,11 @@ from mortlaw.predictors.surface import SurfacePredictor
 
 Predictor = LawPredictor | SurfacePredictor
 
+OVERLAP = (
+    "The periods overlap, so the same deaths count more than once: standard errors and forecast "
+    "intervals are too narrow. Keep periods that do not overlap."
+)
+
 
 @dataclass(frozen=True)
 class Options:
@@ -96,7 +101,7 @@ def prepare(
     cells = clip_cohorts(cells, options.clip)
     loss = choose_loss(options.loss, cells, link)
     cells, target = make_target(cells, loss, options.omega, link)
-    cells = _note_pooling(cells, columns)
+    cells = _note_overlap(_note_pooling(cells, columns))
 
     if isinstance(formula.model, spec.Predictor):
         kind = LinearLinkPredictor if formula.model.preset == "linearlink" else SurfacePredictor
@@ -157,6 +162,15 @@ def _with_covariates(cells: Cells, columns: dict[str, spec.Place], surface: bool
             raise place.error(f"The data have no column {name!r}. {hint}")
         cells = cells.without(np.asarray(pd.isna(cells[name])), f"with a missing {name}")
     return cells
+
+
+def _note_overlap(cells: Cells) -> Cells:
+    if "year_width" not in cells or "year" not in cells.keys:
+        return cells
+    years, first = np.unique(np.asarray(cells["year"]), return_index=True)
+    if not (np.diff(years) < np.asarray(cells["year_width"])[first[:-1]]).any():
+        return cells
+    return cells.noting(OVERLAP)
 
 
 def _note_pooling(cells: Cells, columns: dict[str, spec.Place]) -> Cells:

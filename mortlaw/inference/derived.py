@@ -29,6 +29,10 @@ def derived_quantities(fit: Fit) -> Iterator[tuple[str, float, float, str]]:
             "weight",
         )
     for slot in predictor.law.slots:
+        rivals = [each for each in predictor.law.slots if each.mixture == slot.mixture]
+        if slot.derived and not any(each.free for each in rivals):
+            rest = 1 - sum(each.fixed or 0 for each in rivals)
+            yield f"{slot.name} (derived)", rest, np.nan, "weight"
         if slot.fixed is not None:
             yield f"{slot.name} (fixed)", slot.fixed, np.nan, "real"
     for single in predictor.law.singles:

@@ -8,6 +8,7 @@ from mortlaw._typing import Array
 from mortlaw.errors import listing
 from mortlaw.estimation.covariance import serial_correlation
 from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.setup import OVERLAP
 from mortlaw.predictors.constraints import moment
 from mortlaw.predictors.law import LawPredictor
 from mortlaw.predictors.law_rates import Curve
@@ -30,7 +31,8 @@ def notes_on(fit: Fit) -> list[str]:
 
 def threats_to_forecasts(fit: Fit) -> list[str]:
     """Return those of the notes that put a forecast in doubt."""
-    return [*([] if fit.converged else [failure(fit)]), *_on_ridge(fit)]
+    overlap = [note for note in fit.setup.cells.notes if note == OVERLAP]
+    return [*([] if fit.converged else [failure(fit)]), *_on_ridge(fit), *overlap]
 
 
 def failure(fit: Fit) -> str:

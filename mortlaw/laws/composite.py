@@ -149,6 +149,11 @@ def _expand(shape: spec.Shape) -> spec.Shape:
         raise shape.place.error(f"{shape.name} is an age-by-year model, not a law: use it alone.")
     if shape.name not in LAWS:
         hint = suggestion(shape.name, [*LAWS, *PRODUCTS, *PRESETS])
+        if not hint.startswith("Did"):
+            hint = (
+                "Laws go before the ~ and columns after, as in 'gompertz ~ sex'; see "
+                "laws.catalogue()."
+            )
         raise shape.place.error(f"Unknown law {shape.name!r}. {hint}")
     return shape
 

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from mortlaw.data.files import as_frame
 from mortlaw.errors import DataError, listing
 from mortlaw.tables.building import ages_in, refuse, refuse_gaps
 from mortlaw.tables.frames import Tables
@@ -48,7 +50,8 @@ def life_table(
     exposure_type : {"central", "initial"}
         Whether exposure is person-years, or lives at the start of each interval.
     **where
-        Pick one table out of several, as in ``sex="female", year=1970``.
+        Pick one table out of several, as in ``sex="female", year=1970``. In a select table,
+        ``issue_age=45`` follows that age along `duration` and on into the ultimate rates.
 
     Returns
     -------
@@ -61,6 +64,10 @@ def life_table(
     """
     if a0 is not None:
         check_a0(a0)
+    if "issue_age" in where:
+        data, columns, per = as_frame(data, columns=columns, per=per), None, None
+        if "duration" in data and "issue_age" not in data:
+            data = _select_path(data, where.pop("issue_age"))
     tables = Tables(data, columns, per, exposure_type, where)
     if len(tables.keys) > 1:
         example = ", ".join(f"{name}={value!r}" for name, value in tables.keys[0].items())
@@ -71,6 +78,19 @@ def life_table(
     table = tables.each(table_of, a0)[0]
     table.notes = tables.notes()
     return table
+
+
+def _select_path(frame: pd.DataFrame, issue_age: float) -> pd.DataFrame:
+    """Follow one issue age through the select rates, and on into the last duration's."""
+    duration, since = frame["duration"], frame["age"] - issue_age
+    path = frame[(since >= 0) & (duration == (duration.min() + since).clip(upper=duration.max()))]
+    if not (path["age"] == issue_age).any():
+        issued = frame.loc[duration == duration.min(), "age"]
+        raise DataError(
+            f"There are no select rates for issue age {issue_age}; the table has issue ages "
+            f"{issued.min():g} to {issued.max():g}."
+        )
+    return path.drop(columns="duration")
 
 
 def table_of(rates: Rates) -> LifeTable:

@@ -1,5 +1,6 @@
 """Expected present values of payments that depend on one life."""
 
+import warnings
 from collections.abc import Callable
 from math import ceil
 
@@ -66,6 +67,11 @@ def force_of_interest(interest: float) -> float:
             f"interest must be a number above -100%, not {interest:g}. Give the effective yearly "
             "rate as a fraction: 0.02 for 2%."
         )
+    if interest > 1:
+        message = (
+            f"interest={interest:g} is {interest:.0%} a year; {interest:g}% is {interest / 100:g}."
+        )
+        warnings.warn(message, stacklevel=3)
     return float(np.log1p(interest))
 
 

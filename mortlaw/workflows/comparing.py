@@ -85,6 +85,8 @@ def anova(*results: MortalityResults) -> Table:
         A frame with `formula`, `parameters`, `objective`, `llf`, `aic`, `bic`, `df`, `statistic`,
         `pvalue` and `test`. A model that the one before is not nested in gets no p-value.
     """
+    if len(results) == 1 and isinstance(results[0], list | tuple):
+        return anova(*results[0])
     fits = [fit_of(result) for result in results]
     if len(fits) < 2:
         raise MortlawError("anova compares two or more results, as in anova(small, large).")

@@ -174,3 +174,23 @@ def test_a_filter_may_use_the_labels_of_the_callers_frame():
 def test_an_implausibly_long_life_in_the_open_group_is_noted():
     table = life_table(pd.DataFrame({"age": ["99", "100+"], "mx": [0.4, 0.04]}))
     assert "e(100) is 25.0 years" in table.notes[0]
+
+
+def test_an_issue_age_follows_a_select_table():
+    rows = [
+        (1, 60, 0.1),
+        (1, 61, 0.15),
+        (2, 61, 0.2),
+        (2, 62, 0.25),
+        (3, 61, 0.3),
+        (3, 62, 0.5),
+        (3, 63, 1),
+    ]
+    data = pd.DataFrame(rows, columns=["duration", "age", "qx"])
+    assert life_table(data, issue_age=60).to_frame()["qx"].tolist() == pytest.approx(
+        [0.1, 0.2, 0.5, 1]
+    )
+    with pytest.raises(DataError, match="issue ages 60 to 61"):
+        life_table(data, issue_age=62)
+    with pytest.warns(UserWarning, match="200% a year"):
+        life_table(data, issue_age=61).annuity(61, interest=2)

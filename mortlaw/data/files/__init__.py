@@ -127,6 +127,8 @@ def as_frame(
     raise DataError(
         "The data must be a pandas DataFrame, a dict of columns, a path or a list of paths, "
         f"not this {type(data).__name__}."
+        + " For a fit, use its own life_table()."
+        * hasattr(data, "life_table")
     )
 
 
