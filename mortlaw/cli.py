@@ -233,5 +233,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:  # a shell user gets a message, never a traceback
         kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
         message = re.sub(r"\btable=", "--source-table ", str(error))
+        message = re.sub(r'data\.query\("(\w+) != .*"\)', r"--where \1=...", message)
         print(f"mortlaw: error: {kind}{message}", file=sys.stderr)
         return 1

@@ -331,3 +331,14 @@ def spoil(frame, column, value):
 def test_bad_input_names_the_place(us, denmark, call, message):
     with pytest.raises(ml.MortlawError, match=message):
         call(us, denmark)
+
+
+def test_a_prediction_does_not_depend_on_the_other_rows():
+    law, age = ml.law("gompertz", [82, 11]), np.arange(50, 90, 5)
+    fit = ml.fit("gompertz", pd.DataFrame({"age": age, "qx": law.qx(age, 5)}))
+    for ages in ([60], [60, 70, 80, 90], [60, 65, 90], [90, 95]):
+        assert_allclose(fit.predict({"age": ages}), law.qx(ages, 5))
+    assert_allclose(fit.predict({"age": range(60, 70)}), law.qx(range(60, 70)))
+    assert_allclose(fit.predict({"age": [60, 62]}, "mu"), law.hazard([60, 62]))
+    with pytest.raises(ml.DataError, match="age=62.*'width'"):
+        fit.predict({"age": [60, 62]})

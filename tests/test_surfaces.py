@@ -343,3 +343,11 @@ def test_overlapping_periods_are_noted(men):
     fit = ml.fit("cbd", men.assign(year_width=3))
     assert any("overlap" in note for note in fit.notes)
     assert any("overlap" in note for note in fit.forecast(5, 10).notes)
+
+
+def test_a_parameter_at_a_bound_takes_no_random_walk(men):
+    forecast = ml.fit("makeham ~ year(free)", men).forecast(30, 100, seed=1)
+    assert "constant.rate" in " ".join(forecast.notes)
+    ours = forecast.interval(lambda table: table.expectancy(65), year=2040)
+    plain = ml.fit("gompertz ~ year(free)", men).forecast(30, 100, seed=1)
+    assert ours["predicted"] == pytest.approx(plain.life_table(year=2040).expectancy(65), abs=1.5)

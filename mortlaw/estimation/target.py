@@ -117,6 +117,11 @@ def make_target(cells: Cells, loss: Loss, omega: float, link: str | None) -> tup
         )
     if not observed.any():
         raise DataError("There are no deaths in any fitted cell, so there is nothing to fit.")
+    if quantity == "mx" and (high := (observed > 1) & (cells.age < 80)).mean() > 0.1:
+        cells = cells.noting(
+            f"The central rate is above 1 in {high.sum():,} cells below age 80. Check the units, "
+            "and that deaths and exposure are not swapped."
+        )
     exposure = np.ones(len(cells))
     if loss.counts:
         exposure = cells.central_exposure if quantity == "mx" else cells.initial_exposure

@@ -254,7 +254,8 @@ class Forecast:
         plan = self._plan
         if "cohort" not in covariates and covariates.get("year") not in plan.future:
             raise MortlawError(
-                f"Give cohort=, or year= from {plan.future[0]:g} to {plan.future[-1]:g}."
+                f"Give cohort=, or a forecast year: {listing(map(plain, plan.future), 3)}, up to "
+                f"{plan.future[-1]:g}."
             )
         columns, notes = table_rows(self._fit, covariates, (plan.known[0], plan.future[-1]))
         columns.setdefault("year", columns.get("cohort", 0) + columns["age"])

@@ -11,7 +11,7 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.data.cells import Columns
-from mortlaw.errors import MortlawError
+from mortlaw.errors import MortlawError, listing
 from mortlaw.estimation.estimators import estimate
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.setup import prepare
@@ -89,17 +89,25 @@ class LawPaths:
         assert isinstance(fit.predictor, LawPredictor)
         self.predictor, self.theta, self.plan, self.groups = fit.predictor, fit.theta, plan, groups
         self.nudged = fit.theta + _NUDGE * plan.errors(fit)
-        self.slots, self.notes = self.predictor.stepped("year"), list[str]()
+        # A parameter that jumps to and from a bound has no drift worth the name, so it stays put.
+        slots, stepped = self.predictor.on_cells.anchors.slot, self.predictor.stepped("year")
+        logged = self.predictor.parameters.links.positive[slots]
+        loose = fit.held | (logged & (fit.rate_covariance.diagonal() > 1))
+        self.slots = [slot for slot in stepped if not loose[slots == slot].any()]
+        self.notes: list[str] = []
+        if still := [
+            self.predictor.parameters.links.slots[s].name for s in stepped if s not in self.slots
+        ]:
+            self.notes.append(
+                f"The last year's values are kept for {listing(still, 12)}, which some years "
+                "leave at a bound or barely identify. Give those a time curve, as in '; constant "
+                "~ year(linear)'."
+            )
         self.stochastic = bool(self.slots)
         if self.slots:
             series = np.concatenate([self._links(self.theta[None], group)[0] for group in groups])
             deviations = plan.periods(series, plan.known, self.notes)
             self.deviations = deviations.reshape(len(deviations), len(groups), len(self.slots), -1)
-            if fit.held.any():
-                self.notes.append(
-                    "Some yearly estimates are at a bound or not identified, and their jumps widen "
-                    "the walk. year(linear) or year(carriere) forecasts more steadily."
-                )
 
     def _links(self, theta: Array, group: dict[str, Any]) -> Array:
         """Return the link values (batch by slot by year) of the slots that are free each year."""

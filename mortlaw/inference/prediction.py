@@ -9,7 +9,6 @@ from mortlaw._typing import Array
 from mortlaw.data.cells import Columns, columns_of, describe, plain
 from mortlaw.data.columns import tidy_ages
 from mortlaw.data.selection import derive_time, with_time
-from mortlaw.data.widths import infer_widths
 from mortlaw.errors import DataError, MortlawError, check_choice, listing, suggestion
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.intervals import critical_value, wald
@@ -56,18 +55,18 @@ def rows_of(fit: Fit, newdata: Any, ages: bool = True) -> tuple[Columns, pd.Inde
 
 
 def _widths(fit: Fit, age: Array) -> Array:
-    """Return the fitted widths for fitted ages, and otherwise single years or their steps."""
+    """Return the width that each age was or would have been fitted with; NaN if that is unclear."""
     cells = fit.setup.cells
     starts, first = np.unique(cells.age, return_index=True)
     widths = cells.width[first]
-    if isinstance(fit.predictor, LawPredictor):
-        widths = np.where(np.isinf(widths), widths[np.isfinite(widths)][-1:].max(initial=1), widths)
-    if np.isin(age, starts).all():
-        return widths[np.searchsorted(starts, age)]
-    distinct = np.unique(age)
-    if (widths == 1).all() or len(np.unique(np.diff(distinct[distinct >= 5]))) > 1:
+    usual = widths[np.isfinite(widths)][-1:].max(initial=1)
+    law, steps = isinstance(fit.predictor, LawPredictor), np.diff(np.unique(age))
+    if law and len(steps) > 1 and (steps == 1).all():
         return np.ones(len(age))
-    return infer_widths(distinct, np.zeros(len(distinct), int))[np.searchsorted(distinct, age)]
+    at = np.searchsorted(starts, age).clip(max=len(starts) - 1)
+    in_step = (usual == 1) | ((age - starts[-1]) % usual == 0) & (age >= usual)
+    known = (starts[at] == age) & (np.isfinite(widths[at]) | (not law))
+    return np.where(known, widths[at], np.where(in_step, usual, np.nan))
 
 
 def predict(
@@ -84,6 +83,11 @@ def predict(
             where = describe({name: columns[name][row] for name in (*fit.predictor.needs, "age")})
             raise DataError(f"Row {plain(labels[row])} ({where}) {fault}")
 
+    if which in ("qx", "mx", "dx"):
+        refuse(
+            np.isnan(columns["width"]), "starts none of the fitted age groups. Give it a 'width'."
+        )
+    columns = columns | {"width": np.nan_to_num(columns["width"], nan=1, posinf=np.inf)}
     if isinstance(fit.predictor, LawPredictor):
         beyond = (age > omega) & (which == "ex") | (age >= omega) & np.isinf(columns["width"]) & (
             which == "mx"
@@ -178,6 +182,7 @@ def table_rows(
     if "issue_age" in given and "issue_age" not in needs:
         along["duration"] = _durations(fit, age, issue := given.pop("issue_age"))
         keep = age >= issue
+        notes.append(f"The rates of duration {along['duration'].max():g} serve as ultimate.")
     elif "cohort" in given and ("year" in needs or "cohort" not in needs):
         along["cohort"] = np.full(len(age), given.pop("cohort"))
         along["year"] = along["cohort"] + age

@@ -118,7 +118,12 @@ class Design:
     def notes(self) -> list[str]:
         """Point out the factors that have nothing to compare."""
         lone = [v for v in self.variables.values() if v.levels and len(v.levels) == 1]
-        return [f"{v.name} has one level in these data, so it has no effect." for v in lone]
+        notes = [f"{v.name} has one level in these data, so it has no effect." for v in lone]
+        if (year := self.variables.get(spec.Column("year"))) and not year.levels:
+            notes.append(
+                "A bare year puts the baseline at year 0; year(linear) puts it at the first."
+            )
+        return notes
 
 
 def find_anchors(matrix: Array) -> tuple[Array, Array]:

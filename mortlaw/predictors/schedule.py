@@ -58,7 +58,7 @@ class LawSchedule:
         """Multiply the force of mortality in each interval."""
         old = np.maximum(self.hazard, 1e-300)
         years = self.years * _share_lived(old * ratio) / _share_lived(old)
-        return replace(self, hazard=old * ratio, years=np.minimum(years, self.width))
+        return replace(self, hazard=old * ratio, years=np.clip(years, 1e-300, self.width))
 
     def table(self, member: int, notes: tuple[str, ...] = ()) -> LifeTable:
         """Return one member's life table."""

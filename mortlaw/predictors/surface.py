@@ -20,7 +20,7 @@ from mortlaw.predictors.surface_rates import SurfaceRates, from_link
 
 #: From a block and each row's level to its coefficients there (batch by row).
 Lookup = Callable[[Block, Array], Array]
-#: A loading is estimated only if this many of its cells, or half of them, have deaths.
+#: A loading is estimated only if this many of its cells, or half as many as any has, have deaths.
 _FEWEST_CELLS = 8
 
 
@@ -72,7 +72,8 @@ class SurfacePredictor:
             rates.mask([b for b in self.blocks if b.part and b.part % 2 == odd]) for odd in (1, 0)
         )
         self.thin = (
-            loading & (deaths < np.minimum(_FEWEST_CELLS, seen / 2)) | index & self.deathless
+            loading & (deaths < np.minimum(_FEWEST_CELLS, seen[loading].max(initial=0) / 2))
+            | index & self.deathless
         )
         self._note_deathless()
         self.null = constraints.null_space(rates)
