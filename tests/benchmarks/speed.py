@@ -7,6 +7,7 @@ Needs pymort, pystmomo, and R with gnm. The age-by-year rows use the females age
 """
 
 import argparse
+import compileall
 import shutil
 import subprocess
 import sys
@@ -67,9 +68,9 @@ def stacked(tables, copies):
 def laws(arguments):
     tables = population_tables.load()
     rates = [table["qx"].to_numpy() for table in tables.values()]
-    ours, theirs = seconds(
-        lambda: [ml.fit(MIXTURE, table).bse for table in tables.values()],
-        lambda: [baseline(q) for q in rates],
+    ours, theirs = sum(
+        seconds(lambda t=table: ml.fit(MIXTURE, t).bse, lambda q=q: baseline(q), repeats=5)
+        for table, q in zip(tables.values(), rates, strict=True)
     )
     report("mixture, one table / baseline", ours / len(rates), theirs / len(rates), 1)
     losses = [ml.fit(MIXTURE, t).objective for t in tables.values()], [baseline(q) for q in rates]
@@ -156,11 +157,14 @@ def scaling(arguments):
 
 
 def importing(arguments):
-    works = [
-        lambda name=name: subprocess.run([sys.executable, "-c", f"import {name}"], check=True)
-        for name in ("mortlaw", "statsmodels.base.model")
-    ]
-    report("import / statsmodels.base.model", *seconds(*works, repeats=9), 1.15, False)
+    compileall.compile_dir(Path(ml.__file__).parent, quiet=1)  # as an installer does
+    # mortlaw imports statsmodels anyway, so one process times both under the same load.
+    code = (
+        "from time import perf_counter as now; start = now(); import statsmodels.base.model; "
+        "theirs = now() - start; import mortlaw; print(now() - start, theirs)"
+    )
+    runs = [subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(9)]
+    report("import / statsmodels.base.model", *np.median(np.array(runs, float), 0), 1.15, False)
 
 
 def main():
