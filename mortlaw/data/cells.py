@@ -172,13 +172,12 @@ def columns_of(frame: pd.DataFrame) -> Columns:
     """Copy a tidy frame's columns into plain arrays."""
     columns: Columns = {}
     for name, column in frame.items():
+        numeric = name in (*MEASURES, "age", "width")
         if isinstance(column.dtype, pd.CategoricalDtype) and name not in ("age", "width"):
             values = column.array.copy()
-        elif name in (*MEASURES, "age", "width"):
-            values = column.to_numpy(float, copy=True, na_value=np.nan)
-        elif isinstance(column.dtype, np.dtype):
-            values = column.to_numpy(copy=True)
-        elif column.dtype.kind in "iuf":
+        elif isinstance(column.dtype, np.dtype) and (column.dtype.kind in "iuf" or not numeric):
+            values = column.to_numpy(float if numeric else None, copy=True)
+        elif numeric or column.dtype.kind in "iuf":
             values = column.to_numpy(float, copy=True, na_value=np.nan)
         else:
             values = column.to_numpy(object, copy=True, na_value=None)
@@ -247,11 +246,10 @@ def check_cells(
 
 def _table_keys(columns: Columns, values: set[str]) -> tuple[str, ...]:
     """Find the columns that, with age, tell the rows apart; the rest only describe them."""
-    size = len(columns["age"])
+    if (np.diff(np.sort(columns["age"])) > 0).all():
+        return ()
     cell, ages = pd.factorize(columns["age"])
     distinct = len(ages)
-    if distinct == size:
-        return ()
     names = [name for name in covariates_of(columns) if name not in values]
     coded = {name: pd.factorize(columns[name], use_na_sentinel=False) for name in names}
     keys = set()

@@ -18,7 +18,7 @@ from mortlaw.predictors.parameters import LIMIT, SCALE, SHAPE
 _PACES = ((0.5, 1.0), (0.7, 2.5), (2.0, 1.2))
 _OTHER_PACES = ((0.15, 0.7), (0.3, 4.0), (0.8, 4.0), (5.0, 0.6), (2.0, 2.5))
 #: Cells in one batch of the optimiser; more would spill out of the processor's cache.
-_BATCH_CELLS = 40_000
+_BATCH_CELLS = 50_000
 
 
 def separate(objective: Objective) -> Iterator[tuple[Objective, Array]]:
@@ -39,7 +39,7 @@ def separate(objective: Objective) -> Iterator[tuple[Objective, Array]]:
         all_cells.append(cells)
     for part, all_elements, all_cells in batches.values():
         data = (
-            each[:, np.array(all_cells)].reshape(-1, len(part.age))
+            each.take(all_cells, axis=1).reshape(-1, len(part.age))
             for each in (objective.observed, objective.weight)
         )
         yield Objective(part, objective.loss, *data), np.array(all_elements)
@@ -51,7 +51,7 @@ def search_law(objective: Objective, maxiter: int) -> Runs:
     if count == 1 and len(law_of(objective).profiles) == 1:
         return _search_group(objective, maxiter)
     theta, value = np.zeros((count, size)), np.zeros(count)
-    best = Runs(theta, np.arange(count), value, 0 * value, np.ones(count, bool))
+    best = Runs(theta, np.arange(count), value, 0 * value, np.ones(count, bool), 0 * theta)
     for group, elements in separate(objective):
         step = max(_BATCH_CELLS // group.observed.shape[1] // 2, 1)
         for first in range(0, len(group), step):

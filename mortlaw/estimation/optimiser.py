@@ -76,6 +76,8 @@ class Runs:
         The fall in loss that the last step promised.
     settled : ndarray
         Whether the run has come to rest, rather than been dropped or cut short.
+    pull : ndarray
+        Where the run ended, the step that each parameter would take if the others stood still.
     """
 
     theta: Array
@@ -83,17 +85,19 @@ class Runs:
     value: Array
     gain: Array
     settled: Array
+    pull: Array
     iterations: int = 0
 
     def take(self, rows: Array) -> "Runs":
         """Keep some runs."""
         theta, table, value = self.theta[rows], self.table[rows], self.value[rows]
-        return Runs(theta, table, value, self.gain[rows], self.settled[rows], self.iterations)
+        gain, settled, pull = self.gain[rows], self.settled[rows], self.pull[rows]
+        return Runs(theta, table, value, gain, settled, pull, self.iterations)
 
     def improve(self, tables: Array, others: "Runs", always: bool = False) -> None:
         """Replace the runs of some tables by others, wherever those end no higher."""
         better = always | (others.value <= self.value[tables])
-        for name in ("theta", "value", "settled"):
+        for name in ("theta", "value", "settled", "pull"):
             getattr(self, name)[tables[better]] = getattr(others, name)[better]
         self.iterations += others.iterations
 
@@ -121,7 +125,8 @@ def minimise(
     stepper = _Stepper(problem.predictor)
     theta = np.minimum(np.maximum(theta, stepper.lower), stepper.upper)
     value, gradient, information = problem(theta, table)
-    runs = Runs(theta.copy(), table, value.copy(), value.copy(), np.zeros(len(theta), bool))
+    unsettled = np.zeros(len(theta), bool)
+    runs = Runs(theta.copy(), table, value.copy(), value.copy(), unsettled, np.zeros_like(theta))
     live, floor = np.arange(len(theta)), problem.resolution[table]
     lam, done = np.full(len(theta), damping), np.isinf(value)
 
@@ -153,10 +158,13 @@ def minimise(
                 new_gradient[worse], new_information[worse] = gradient[worse], information[worse]
             theta, value, gradient, information = trial, new_value, new_gradient, new_information
 
-            runs.theta[live], runs.value[live], runs.gain[live] = theta, value, promise
-            runs.settled[live] = done
-            if drop and runs.iterations % 2 == 0:
-                done = done | drop(runs)[live]
+            review = drop if runs.iterations % 2 == 0 else None
+            if review or np.count_nonzero(done) or runs.iterations == maxiter:
+                runs.theta[live], runs.value[live], runs.gain[live] = theta, value, promise
+                runs.settled[live] = done
+                runs.pull[live] = -gradient / information.diagonal(axis1=1, axis2=2)
+            if review:
+                done = done | review(runs)[live]
     return runs
 
 

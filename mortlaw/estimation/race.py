@@ -36,7 +36,7 @@ def race(objective: Objective, starts: Array, maxiter: int, patience: float | No
     patience = patience or min(count**2 / 3 + 3, _PATIENCE)  # a wide search means a hard landscape
 
     def drop(runs: Runs) -> Array:
-        if ((~dropped).sum(axis=1) <= 1).all():
+        if np.count_nonzero(dropped) == tables * (count - 1):  # only the leaders are left
             return dropped.ravel()
         value, gain = runs.value.reshape(tables, count), runs.gain.reshape(tables, count)
         ordered = in_order(rates, runs.theta).reshape(tables, count)
@@ -96,10 +96,8 @@ def hold_in_order(objective: Objective, starts: Array, scale: Array, maxiter: in
 
 def snap_to_bounds(objective: Objective, best: Runs, maxiter: int) -> None:
     """Put a parameter on its bound if it is only drifting there, as a vanishing term does."""
-    rates, tables = law_of(objective), np.arange(len(objective))
-    _, gradient, information = objective(best.theta, tables)
-    bound = np.where(gradient > 0, rates.lower, rates.upper)
-    drifting = np.abs(gradient) > 2 * information.diagonal(axis1=1, axis2=2)
+    rates, drifting = law_of(objective), np.abs(best.pull) > 2
+    bound = np.where(best.pull < 0, rates.lower, rates.upper)
     table, element = np.nonzero(drifting & (best.theta != bound) & np.isfinite(bound))
     if not len(table):
         return

@@ -204,7 +204,8 @@ class LawRates:
         flat = slopes.reshape(len(theta), -1, theta.shape[1]).swapaxes(1, 2)
 
         def pull_back(slope: Array, curvature: Array) -> tuple[Array, Array]:
-            gradient = in_slots @ grid.scatter(slope)[..., None]
+            # Not `@`: its rounding depends on the batch's size, and a fit must not.
+            gradient = np.vecdot(in_slots, grid.scatter(slope)[:, :, None])
             weighted = in_slots * grid.scatter(curvature)[:, :, None]
             half = weighted @ in_slots.swapaxes(2, 3) @ slopes
             information = flat @ half.reshape(len(theta), -1, theta.shape[1])

@@ -35,7 +35,7 @@ from mortlaw.results import MortalityResults
 from mortlaw.workflows.comparing import statistics_of
 
 #: Cells that one worker fits at a time.
-_CHUNK_CELLS = 12_000
+_CHUNK_CELLS = 24_000
 
 
 class Fits(Mapping[Any, MortalityResults]):
