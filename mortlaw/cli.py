@@ -18,6 +18,15 @@ from mortlaw.errors import DataError, MortlawError, listing, suggestion
 from mortlaw.reporting.table import harmless
 from mortlaw.storage import write_atomically
 
+_FLAGS = {
+    "data.query": "--where NAME=VALUE",
+    "columns=": "--columns YOURS=qx",
+    "table=": "--source-table",
+    "ages=": "--ages 0-90",
+    "years=": "--years 1950-2000",
+    "exposure_type=": "--exposure-type",
+} | {f"{name}=": f"--{name}" for name in ("per", "sheet", "encoding", "decimal", "loss", "clip")}
+
 
 def _span(text: str) -> tuple[float | None, float | None]:
     if not (found := re.fullmatch(r"(\d+\.?\d*)?(-)?(\d+\.?\d*)?", text)) or not (
@@ -215,6 +224,13 @@ def _laws(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _as_flags(message: str) -> str:
+    """Translate the Python keywords that a message offers as its remedy."""
+    named = [key for key in _FLAGS if re.search(rf"(?<![\w-]){re.escape(key)}", message)]
+    pairs = ", ".join(f"{key} is {_FLAGS[key]}" for key in named)
+    return f"\nIn the shell, {pairs}." if named else ""
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command; return 0, 1 after an error, or 3 if a fit did not converge."""
     arguments = _parser().parse_args(argv)
@@ -232,7 +248,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     except Exception as error:  # a shell user gets a message, never a traceback
         kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
-        message = re.sub(r"\btable=", "--source-table ", str(error))
-        message = re.sub(r'data\.query\("(\w+) != .*"\)', r"--where \1=...", message)
-        print(f"mortlaw: error: {kind}{message}", file=sys.stderr)
+        print(f"mortlaw: error: {kind}{error}{_as_flags(str(error))}", file=sys.stderr)
         return 1

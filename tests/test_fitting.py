@@ -172,6 +172,16 @@ def test_heligman_pollard_without_age_0_or_a_hump(us):
     assert noted(flat, "heligman_pollard.F")
 
 
+@pytest.mark.parametrize("peak", [22, 60])
+def test_a_hump_in_later_life_is_noted(peak):
+    x = np.arange(91)
+    hump = 2e-3 * np.exp(-8 * np.log(np.maximum(x, 1e-9) / peak) ** 2)
+    odds = 5e-4 ** ((x + 0.02) ** 0.11) + hump + 5e-5 * 1.1**x
+    data = pd.DataFrame({"age": x, "qx": odds / (1 + odds)})
+    assert bool(noted(ml.fit("heligman_pollard", data), f"lies at age {peak}")) == (peak == 60)
+    assert not noted(ml.fit("heligman_pollard(F=60)", data), "lies at age")
+
+
 def test_everything_stops_at_the_limiting_age():
     fit = ml.fit(
         MIXTURE, ml.datasets.load("taiwan").query("sex == 'female' and year == 1975"), ages=(0, 90)

@@ -15,6 +15,8 @@ from mortlaw.predictors.law_rates import Curve
 from mortlaw.predictors.parameters import SCALE, SHAPE
 from mortlaw.predictors.surface import SurfacePredictor
 
+_OLDEST_HUMP = 45
+
 
 def notes_on(fit: Fit) -> list[str]:
     """Return the notes, the gravest first."""
@@ -25,7 +27,9 @@ def notes_on(fit: Fit) -> list[str]:
         notes += _without_errors(fit)
     if isinstance(predictor, LawPredictor):
         with np.errstate(all="ignore"):  # a law need not be valid beyond the data
-            notes += _on_law(fit, predictor)
+            values = predictor.on_cells.profiles.values(fit.theta[None])[0]
+            for remarks in (_on_order, _on_meaning, _on_tail):
+                notes += remarks(fit, predictor, values)
     return [*notes, *_on_ridge(fit), *_on_residuals(fit), *predictor.notes, *fit.setup.cells.notes]
 
 
@@ -100,9 +104,8 @@ def _bound(fit: Fit, predictor: LawPredictor, at: int) -> str:
     return f"{name} ({text})"
 
 
-def _on_law(fit: Fit, predictor: LawPredictor) -> Iterator[str]:
-    rates, law = predictor.on_cells, predictor.law
-    values = rates.profiles.values(fit.theta[None])[0]
+def _on_order(fit: Fit, predictor: LawPredictor, values: Array) -> Iterator[str]:
+    law = predictor.law
     if fit.pressed:
         yield (
             "No optimum has the components in their written order, so two are held at the same "
@@ -116,7 +119,20 @@ def _on_law(fit: Fit, predictor: LawPredictor) -> Iterator[str]:
                 f"cross{f' at {where}' * bool(where)}: there the components are out of their "
                 "written order."
             )
+
+
+def _on_meaning(fit: Fit, predictor: LawPredictor, values: Array) -> Iterator[str]:
+    law = predictor.law
     for single in law.singles:
+        for slot in single.slots if single.law.hump else ():
+            name, age = law.slots[slot].kind, values[0, :, slot].max()
+            seen = ~fit.curvature.vague[predictor.on_cells.anchors.slot == slot]
+            if name == single.law.hump and age > _OLDEST_HUMP and seen.any():
+                yield (
+                    f"The hump of {single.name} lies at age {age:.0f}: it shapes the rates of "
+                    "later life and is no accident hump, so the parameters lose their usual "
+                    f"meaning. To keep it young, fix its age, as in {single.law.name}({name}=22)."
+                )
         if single.law.ridge and not fit.estimate.method:
             *pair, product = single.law.ridge
             at = [
@@ -132,10 +148,13 @@ def _on_law(fit: Fit, predictor: LawPredictor) -> Iterator[str]:
                     f"{' and '.join(pair)} of {single.name} lie on a ridge: apart they are all but "
                     f"not identified, and the data fix only {product}."
                 )
+
+
+def _on_tail(fit: Fit, predictor: LawPredictor, values: Array) -> Iterator[str]:
     first = max(predictor.first_age, 70)
     if fit.setup.cells.age.max() >= 50 and first < predictor.omega - 1:
         ages = np.arange(first, predictor.omega + 0.5)
-        mu = Curve(law, values, rates.observed).hazard(ages[None])[0]
+        mu = Curve(predictor.law, values, predictor.on_cells.observed).hazard(ages[None])[0]
         if (invalid := ~np.isfinite(mu).all(axis=0)).any():
             yield (
                 f"The law is not valid from age {ages[invalid.argmax()]:g} on, so it gives no life "

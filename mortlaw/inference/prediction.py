@@ -1,12 +1,13 @@
 """Predictions for new rows, and the rows of a life table."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.cells import Columns, columns_of, describe, plain
+from mortlaw.data.cells import Cells, Columns, columns_of, covariates_of, describe, plain
 from mortlaw.data.columns import tidy_ages
 from mortlaw.data.selection import derive_time, with_time
 from mortlaw.errors import DataError, MortlawError, check_choice, listing, suggestion
@@ -210,7 +211,9 @@ def table_rows(
     notes += [f"The model does not depend on {listing(ignored)}."] * bool(ignored)
     columns = constant_columns(given, len(age)) | along | {"age": age, "width": width}
     columns = {name: values[keep] for name, values in columns.items()}
-    if years is None and not isinstance(predictor, LawPredictor) and "cohort" in needs:
+    if years is None and isinstance(predictor, LawPredictor):
+        notes += _extrapolations(cells, {n: columns[n] for n in needs if n in columns})
+    elif years is None and "cohort" in needs:
         unseen = np.setdiff1d(columns["cohort"], cells["cohort"]).tolist()
         if unseen:
             notes.append(
@@ -218,6 +221,18 @@ def table_rows(
                 "neighbours' trend."
             )
     return columns, notes
+
+
+def _extrapolations(cells: Cells, covariates: Columns) -> Iterator[str]:
+    for name in covariates_of(covariates):
+        seen, asked = np.asarray(with_time(cells, {name})[name]), np.asarray(covariates[name])
+        if seen.dtype.kind in "iuf" and asked.dtype.kind in "iuf":
+            beyond = np.maximum(seen.min() - asked, asked - seen.max())
+            if beyond.max() > 0:
+                yield (
+                    f"The rates are extrapolated to {name} {asked[beyond.argmax()]:g}; the data "
+                    f"run from {seen.min():g} to {seen.max():g}."
+                )
 
 
 def _years_known(fit: Fit) -> tuple[float, float]:

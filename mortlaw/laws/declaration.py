@@ -98,6 +98,8 @@ class Law:
         Whether `qx` takes the table's own survivors as a last argument.
     seen_at_birth : tuple of str
         Parameters that only age 0 determines.
+    hump : str, optional
+        The parameter that is the age of the accident hump.
     ridge : tuple of str, optional
         Two parameters that tend to trade off, and the combination of them that is identified.
     derived : dict
@@ -122,6 +124,7 @@ class Law:
     origin: float = 0.0
     on_observed_survival: bool = False
     seen_at_birth: tuple[str, ...] = ()
+    hump: str | None = None
     ridge: tuple[str, str, str] | None = None
     derived: Mapping[str, Callable[..., Any]] = field(default_factory=dict, repr=False)
     causes: Callable[..., dict[str, Array]] | None = field(default=None, repr=False)

@@ -107,6 +107,7 @@ def _heligman_pollard(form: int = 1) -> Law:
         variant=_heligman_pollard,
         options=("form",),
         seen_at_birth=("B",),
+        hump="F",
         causes=lambda x, *p: _three_causes(
             x, p[:6], p[6] * p[7] ** x if form == 1 else qx(0, x, *p[6:])
         ),
@@ -155,6 +156,7 @@ THIELE = Law(
     ),
     ages=(0, 90),
     source="Thiele (1871)",
+    hump="E",
     guess=lambda data: {"A": 2 * data.at(0)} | dict(zip("FG", data.senescence, strict=True)),
 )
 OPPERMAN = Law(
@@ -201,6 +203,7 @@ ROGERS_PLANCK = Law(
     ),
     ages=(0, 90),
     source="Rogers and Planck (1983)",
+    hump="U",
     guess=lambda data: (
         {"A0": data.lowest / 2, "A1": data.at(0) / (1 + data.at(0))}
         | {"A3": data.senescence[0] * [1, 0.3, 0.02], "d": data.senescence[1]}
