@@ -152,6 +152,8 @@ def minimise(
             )  # damping shrinks a promise
             done = (promise * caution <= tolerance * (value + floor)) | (lam > 1e10)
             lam = lam * np.where(better, np.maximum(1 - (2 * kept - 1) ** 3, 0.15), 8) + 1e-14
+            if np.count_nonzero(overshot := better & (kept < 0.7) & (promise < 0.1 * value)):
+                _stiffen(new_information, step, gradient - new_gradient, overshot)
             if np.count_nonzero(better) < len(better):
                 worse = ~better
                 trial[worse], new_value[worse] = theta[worse], value[worse]
@@ -166,6 +168,18 @@ def minimise(
             if review:
                 done = done | review(runs)[live]
     return runs
+
+
+def _stiffen(information: Array, step: Array, change: Array, rows: Array) -> None:
+    """Add the curvature that the gradient's `change` over a step shows to be missing.
+
+    Where residuals are large the expected Hessian is too flat, and the steps zigzag.
+    """
+    expected = (information @ step[..., None])[..., 0]
+    missing = change - expected
+    along = np.vecdot(missing, step)
+    share = np.where(rows & (along > 0.1 * np.vecdot(expected, step)), 1 / along, 0)
+    information += (share[:, None] * missing)[..., None] * missing[:, None]
 
 
 class _Stepper:
