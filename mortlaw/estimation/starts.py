@@ -17,7 +17,7 @@ from mortlaw.predictors.law_rates import LawRates, distinct_intervals
 PLACES = (
     *((0.03, 0.2), (0.4, 1.2), (2, 4), (10, 35), (40, 80), (80, 250)),  # infancy and childhood
     *((12, 12), (19, 3), (22, 7), (27, 14), (45, 35)),  # the accident hump
-    *((35, 6), (52, 6), (60, 16), (68, 7), (90, 40)),  # early senescence
+    *((35, 6), (52, 6), (60, 16), (68, 7), (90, 40), (82, 6)),  # senescence
 )
 #: For the usual three laws on all of life, these few pairs of places reach what all pairs do.
 _CLASSIC = np.array(
@@ -35,6 +35,8 @@ _CLASSIC = np.array(
         [(2, 4), (35, 6)],
         [(10, 35), (46, 36)],
         [(2, 4), (88, 2)],
+        [(80, 250), (60, 24)],
+        [(0.4, 1.2), (6, 1.5)],
     ]
 )
 _SPREAD = 48  # points tried for the parameters that a law does not guess
