@@ -59,7 +59,7 @@ def two_stage(joint: LawRates, objective: Objective, maxiter: int) -> Estimate:
             )
     note = (
         "The curves go through yearly estimates (Chang's two stages), each from the first year's "
-        "value, and the weights are rescaled to sum to 1. This is no maximum of the likelihood: "
+        "value, and any weights are rescaled to sum to 1. This is no maximum of the likelihood: "
         "it has no standard errors, though bootstrap() works, and takes part in no test."
     )
     return Estimate(theta, settled, 0, "two-stage", notes=(note,))

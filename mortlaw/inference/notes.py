@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.errors import listing
+from mortlaw.errors import counted, listing
 from mortlaw.estimation.covariance import serial_correlation
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.setup import OVERLAP
@@ -44,7 +44,7 @@ def failure(fit: Fit) -> str:
     if fit.estimate.settled:
         cause = "it stopped where the loss still falls, at the edge of the valid parameters"
     else:
-        cause = f"the loss was still falling after {fit.estimate.iterations} iterations"
+        cause = f"the loss was still falling after {counted(fit.estimate.iterations, 'iteration')}"
     remedy = "a smaller model, other ages, or fixing a parameter"
     if isinstance(fit.predictor, SurfacePredictor):
         remedy = (
@@ -206,7 +206,9 @@ def _on_residuals(fit: Fit) -> Iterator[str]:
         return
     if fit.overdispersed:
         advice = "the standard errors allow for it"
-        if fit.errors.cov_type == "nonrobust" and fit.errors.scale is None:
+        if fit.estimate.method and fit.estimate.spread is None:
+            advice = "the fitted rates miss them by more than chance would"
+        elif fit.errors.cov_type == "nonrobust" and fit.errors.scale is None:
             factor = np.sqrt(fit.dispersion)
             advice = (
                 f"standard errors are about {factor:.1f} times too small. Refit with scale='X2'"
