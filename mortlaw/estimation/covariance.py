@@ -128,6 +128,6 @@ def serial_correlation(residuals: Array, table: Array) -> tuple[float, int]:
 def default_lags(residuals: Array, table: Array) -> int:
     """Return Andrews's (1991) bandwidth for residuals that follow an AR(1)."""
     rho = np.clip(serial_correlation(residuals, table)[0], -0.97, 0.97)
-    longest = np.bincount(table).max()
+    longest = int(np.bincount(table).max())
     bandwidth = 1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * longest) ** (1 / 3)
     return int(np.clip(np.ceil(bandwidth), 1, max(longest // 4, 1)))

@@ -158,7 +158,7 @@ def _cumulative(fit: Fit, z: Array) -> Row:
             float(each @ z / np.sqrt(each @ each)),
             f"holds by construction: the fit balances the total of the {what}",
         )
-    statistic = each @ z / np.sqrt(remaining)
+    statistic = float(each @ z / np.sqrt(remaining))
     return _row(
         name, statistic, _two_sided(statistic), "no overall bias", "the fit is biased overall"
     )

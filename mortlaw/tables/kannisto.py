@@ -31,7 +31,8 @@ def kannisto_rates(
     ndarray
         Of shape (..., new ages).
     """
-    x, low, high = np.asarray(age, float), np.min(fit_ages), np.max(fit_ages)
+    x, span = np.asarray(age, float), np.asarray(fit_ages, float)
+    low, high = span.min(), span.max()
     chosen = (x >= low) & (x <= high)
     if chosen.sum() < 2:
         raise DataError(
