@@ -3,6 +3,7 @@ site_description: Mortality models in one line
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [tables.css]
 nav:
   - Getting started: index.md
   - The formula language: formulas.md
