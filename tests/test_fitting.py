@@ -203,13 +203,16 @@ def test_components_keep_their_written_order():
     assert swapped.params["invweibull.m"] < 10 < swapped.params["weibull.m"]
 
 
-def test_an_impossible_order_is_held_and_noted():
+def test_an_impossible_order_is_held_and_noted(us):
     age = np.arange(91)
     data = pd.DataFrame(
         {"age": age, "qx": ml.law("gompertz + gompertz", [0.1, 40, 6, 80, 10]).qx(age)}
     )
     fit = ml.fit("gompertz(sigma=10, weight=0.9) + gompertz(sigma=6)", data)
     assert fit.params["gompertz1.m"] <= fit.params["gompertz2.m"]
+    held = ml.fit("gompertz(m=90) + gompertz", us)
+    assert 90 <= held.params["gompertz2.m"] < 90.02
+    assert noted(held, "held at the same modal age")
 
 
 @pytest.mark.parametrize("curve", ["linear", "carriere"])
