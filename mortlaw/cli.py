@@ -10,12 +10,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import mortlaw as ml
 from mortlaw.data.cells import plain
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
 from mortlaw.reporting.table import harmless
+from mortlaw.results import fit_of
 from mortlaw.storage import write_atomically
 
 _FLAGS = {
@@ -150,7 +152,8 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _life_tables(result: ml.MortalityResults) -> pd.DataFrame:
-    predictor, cells = result._fit.predictor, result._fit.setup.cells
+    fit = fit_of(result)
+    predictor, cells = fit.predictor, fit.setup.cells
     names = dict.fromkeys(
         "year" if name == "cohort" and "year" in cells else name
         for name in predictor.needs
@@ -166,7 +169,6 @@ def _life_tables(result: ml.MortalityResults) -> pd.DataFrame:
 
 def _figure(result: ml.MortalityResults, path: str) -> bytes:
     import matplotlib
-    import numpy as np
 
     matplotlib.use("Agg")
     image = io.BytesIO()

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
 
 
 class MortlawError(ValueError):
@@ -61,6 +64,18 @@ def check_choice(what: str, value: object, valid: Iterable[object]) -> None:
     choices = list(valid)
     if value not in choices:
         raise MortlawError(f"Unknown {what} {value!r}. {suggestion(value, choices)}")
+
+
+def check_count(name: str, count: Any, least: int = 1) -> None:
+    """Refuse a number of draws that is no whole number, or too small."""
+    if not isinstance(count, int | np.integer) or isinstance(count, bool) or count < least:
+        raise MortlawError(f"{name} takes a whole number, {least} or more, not {count!r}.")
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a level that is no probability."""
+    if not 0 < alpha < 1:
+        raise MortlawError(f"alpha lies between 0 and 1 (0.05 gives 95% intervals), not {alpha!r}.")
 
 
 def counted(number: int, noun: str) -> str:

@@ -16,15 +16,15 @@ from mortlaw._typing import Array
 from mortlaw.data.cells import Cells
 from mortlaw.data.files import as_frame
 from mortlaw.data.selection import select_cells, with_weights
-from mortlaw.errors import MortlawError, check_choice, listing
+from mortlaw.errors import MortlawError, check_choice, check_count, listing
 from mortlaw.estimation.estimate import Estimate
 from mortlaw.estimation.estimators import MAXITER, estimate
 from mortlaw.estimation.fit import Errors, Fit
+from mortlaw.estimation.objective import ONE_TABLE
 from mortlaw.estimation.setup import Options, Setup, prepare
 from mortlaw.formula.presets import parse
 from mortlaw.inference.notes import failure
 from mortlaw.inference.prediction import predict
-from mortlaw.inference.simulation import check_count
 from mortlaw.reporting.equation import describe_model
 from mortlaw.results import MortalityResults
 
@@ -265,7 +265,7 @@ def quiet_fit(
     objective, start = setup.objective(), None
     if start_params is not None:
         start = MortalityModel(setup)._theta(start_params)
-        if not np.isfinite(objective.value(start[None], np.zeros(1, int))[0]):
+        if not np.isfinite(objective.value(start[None], ONE_TABLE)[0]):
             raise MortlawError(
                 "The model is not valid at start_params. Correct them, or give none."
             )

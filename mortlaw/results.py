@@ -1,6 +1,5 @@
 """What a fit can do. Each method hands the work to the module that owns it."""
 
-import warnings
 from collections.abc import Sequence
 from os import PathLike
 from typing import Any
@@ -11,13 +10,13 @@ import pandas as pd
 from mortlaw import storage
 from mortlaw.data.cells import plain
 from mortlaw.distribution import MortalityLaw
-from mortlaw.errors import MortlawError, check_choice
+from mortlaw.errors import MortlawError, check_choice, check_count
 from mortlaw.estimates import Estimates
 from mortlaw.estimation.fit import Fit
 from mortlaw.forecasting.forecast import Forecast
 from mortlaw.inference import derived, prediction, simulation
 from mortlaw.inference.bootstrap import Bootstrap
-from mortlaw.inference.comparison import BoundaryWarning, nested_test
+from mortlaw.inference.comparison import usual_test
 from mortlaw.inference.diagnostics import graduation_tests
 from mortlaw.predictors.law import LawPredictor
 from mortlaw.predictors.linearlink import LinearLinkPredictor
@@ -239,9 +238,7 @@ class MortalityResults(Estimates):
         BoundaryWarning
             If the null lies on a boundary, so that the p-value is wrong.
         """
-        test = nested_test(fit_of(restricted), self._fit)[0]
-        if not test.reliable:
-            warnings.warn(test.notes[-1], BoundaryWarning, stacklevel=2)
+        test = usual_test(fit_of(restricted), self._fit)
         return test.statistic, test.pvalue, test.df
 
     def diagnostics(self) -> Table:
@@ -265,7 +262,7 @@ class MortalityResults(Estimates):
         pandas.DataFrame
             The fitted rows, with new deaths or rates.
         """
-        simulation.check_count("nsim", 1 if nsim is None else nsim)
+        check_count("nsim", 1 if nsim is None else nsim)
         seeds = simulation.seeds_for(seed, nsim or 1)
         frames = [simulation.as_data(self._fit, simulation.draw(self._fit, each)) for each in seeds]
         if nsim is None:

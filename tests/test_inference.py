@@ -150,16 +150,16 @@ def test_bootstrap_agrees_with_the_formulas_whatever_n_jobs(one_year, method):
 
 
 def test_failed_refits_are_counted(adults, monkeypatch):
-    from mortlaw.inference import bootstrap
+    from mortlaw.estimation import estimators
 
-    real = bootstrap.estimate
+    real = estimators.estimate
 
-    def flaky(setup, objective, start):
+    def flaky(setup, objective, *options):
         if (objective.observed[:, 0] > adults.fittedvalues.iloc[0]).any():
             raise np.linalg.LinAlgError
-        return real(setup, objective, start)
+        return real(setup, objective, *options)
 
-    monkeypatch.setattr(bootstrap, "estimate", flaky)
+    monkeypatch.setattr(estimators, "estimate", flaky)
     draws = adults.bootstrap(20, seed=1)
     assert 0 < draws.failures == 20 - len(draws.params)
     assert f"{draws.failures} failed" in repr(draws)

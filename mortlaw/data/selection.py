@@ -116,9 +116,8 @@ def refuse_totals(cells: Cells) -> None:
     for name in cells.keys:
         if cells[name].dtype.kind in "OU":
             levels = pd.unique(np.asarray(cells[name]))
-            for total in [each for each in levels if str(each).lower() in _TOTALS] * (
-                len(levels) > 1
-            ):
+            total = next((each for each in levels if str(each).lower() in _TOTALS), None)
+            if total is not None and len(levels) > 1:
                 raise DataError(
                     f"{name!r} holds {total!r} beside its parts, so deaths would count twice. Keep "
                     f'one or the other, as with data.query("{name} != {plain(total)!r}").'

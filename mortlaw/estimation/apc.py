@@ -8,19 +8,16 @@ from scipy import linalg, optimize, special
 from mortlaw._typing import Array
 from mortlaw.estimation.covariance import invert
 from mortlaw.estimation.estimate import Estimate
-from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.objective import ONE_TABLE, Objective, surface_of
 from mortlaw.estimation.optimiser import Penalised, minimise
 from mortlaw.estimation.surface_search import (
     add_terms,
     descend,
     neutral,
     search_surface,
-    surface_of,
     terms_over,
 )
 from mortlaw.predictors.surface import SurfacePredictor
-
-_ONE = np.zeros(1, int)
 
 
 def sequential(predictor: SurfacePredictor, objective: Objective, maxiter: int) -> Estimate:
@@ -63,7 +60,7 @@ def autoregressive(predictor: SurfacePredictor, objective: Objective, maxiter: i
     """Fit cohort effects that follow a stationary AR(1), chosen by marginal likelihood."""
     rates = surface_of(objective)
     plain = search_surface(predictor, objective, maxiter)
-    value, _, (information,) = objective(plain.theta, _ONE)
+    value, _, (information,) = objective(plain.theta, ONE_TABLE)
     spare = len(rates.width) - len(rates.lower) + len(rates.constraints)
     scale = 1.0 if objective.loss.counts else max(value[0] / max(spare, 1), 1e-12)
 
@@ -103,8 +100,8 @@ def autoregressive(predictor: SurfacePredictor, objective: Objective, maxiter: i
     root = np.linalg.cholesky(scale * prior(best.x)).T @ basis.T @ np.eye(len(own))[own]
     free = replace(objective, predictor=replace(rates, constraints=sums))
     problem = Penalised(free, lambda theta, table: (theta @ root.T, root[None]))
-    runs = minimise(problem, plain.theta, _ONE, maxiter, 1e-12, 1e-9)
-    information = objective(runs.theta, _ONE)[2][0]
+    runs = minimise(problem, plain.theta, ONE_TABLE, maxiter, 1e-12, 1e-9)
+    information = objective(runs.theta, ONE_TABLE)[2][0]
     spread = invert(information + penalty, sums)
     df = float(np.trace(spread @ information))
     note = (

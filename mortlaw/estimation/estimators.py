@@ -4,13 +4,14 @@ import numpy as np
 
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
+from mortlaw.errors import MortlawError
 from mortlaw.estimation.apc import autoregressive, sequential
 from mortlaw.estimation.estimate import Estimate
 from mortlaw.estimation.law_search import search_law
 from mortlaw.estimation.linearlink import linear_link
-from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.objective import Objective, law_of
 from mortlaw.estimation.optimiser import minimise
-from mortlaw.estimation.race import in_order, law_of, snap_to_bounds
+from mortlaw.estimation.race import in_order, snap_to_bounds
 from mortlaw.estimation.setup import Setup
 from mortlaw.estimation.surface_search import resume_surface, search_surface
 from mortlaw.estimation.two_stage import two_stage
@@ -45,6 +46,19 @@ def estimate(
             runs.improve(lost, search_law(objective.take(lost), maxiter), always=True)
         snap_to_bounds(objective, runs, maxiter)
     return [Estimate.of(runs, row) for row in range(len(objective))]
+
+
+def estimate_each(
+    setup: Setup, objective: Objective, start: Array | None = None, maxiter: int = MAXITER
+) -> list[Estimate | str]:
+    """Estimate as a batch; if that fails, the tables at fault get the reason instead."""
+    try:
+        return list(estimate(setup, objective, start, maxiter))
+    except (MortlawError, np.linalg.LinAlgError) as error:
+        if len(objective) == 1:
+            return [str(error)]
+    tables = (objective.take(slice(row, row + 1)) for row in range(len(objective)))
+    return [estimate_each(setup, table, start, maxiter)[0] for table in tables]
 
 
 def _surface(

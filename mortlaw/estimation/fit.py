@@ -13,12 +13,11 @@ from mortlaw.estimation import covariance
 from mortlaw.estimation.covariance import Curvature
 from mortlaw.estimation.estimate import Estimate
 from mortlaw.estimation.law_search import separate
-from mortlaw.estimation.objective import Objective
-from mortlaw.estimation.setup import Predictor, Setup
+from mortlaw.estimation.objective import ONE_TABLE, Objective
+from mortlaw.estimation.setup import Predictor, Setup, stacked
 from mortlaw.laws.algebra import Mixture, walk
 from mortlaw.predictors.law import LawPredictor
 
-_ONE = np.zeros(1, int)
 #: Groups with more parameters than this use the expected information, which is far cheaper.
 _MOST_OBSERVED = 64
 
@@ -77,7 +76,7 @@ class Fit:
     @cached_property
     def derivatives(self) -> tuple[float, Array, Array]:
         """The loss, half its gradient and half its expected Hessian."""
-        value, gradient, information = self.objective(self.theta[None], _ONE)
+        value, gradient, information = self.objective(self.theta[None], ONE_TABLE)
         return float(value[0]), gradient[0], information[0]
 
     @property
@@ -303,9 +302,7 @@ def evaluate_together(fits: list[Fit]) -> None:
     """Fill in the rates and derivatives of fits that share a predictor, as one batch."""
     if len(fits) < 2:
         return
-    targets = [fit.setup.target for fit in fits]
-    data = np.array([t.observed for t in targets]), np.array([t.weight for t in targets])
-    objective = Objective(fits[0].predictor.on_cells, targets[0].loss, *data)
+    objective = stacked([fit.setup for fit in fits])
     theta = np.array([fit.theta for fit in fits])
     values, gradients, informations = objective(theta, np.arange(len(fits)))
     with np.errstate(all="ignore"):  # as for `Fit.fitted`

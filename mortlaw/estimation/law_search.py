@@ -8,9 +8,9 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.estimation import starts
-from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.objective import Objective, law_of
 from mortlaw.estimation.optimiser import Runs
-from mortlaw.estimation.race import hold_in_order, in_order, law_of, race, snap_to_bounds, winners
+from mortlaw.estimation.race import hold_in_order, in_order, race, snap_to_bounds, winners
 from mortlaw.predictors.law_rates import LawRates
 from mortlaw.predictors.parameters import LIMIT, SCALE, SHAPE
 

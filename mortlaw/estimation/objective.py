@@ -8,6 +8,11 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.estimation.losses import Loss
 from mortlaw.predictors.base import Rates
+from mortlaw.predictors.law_rates import LawRates
+from mortlaw.predictors.surface_rates import SurfaceRates
+
+#: The `table` of a batch of one `theta`, on an objective of one table.
+ONE_TABLE = np.zeros(1, int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +62,18 @@ class Objective:
     def take(self, tables: Array | slice) -> "Objective":
         """Keep some tables."""
         return replace(self, observed=self.observed[tables], weight=self.weight[tables])
+
+
+def law_of(objective: Objective) -> LawRates:
+    """Return an objective's predictor, which must be a law."""
+    assert isinstance(objective.predictor, LawRates)
+    return objective.predictor
+
+
+def surface_of(objective: Objective) -> SurfaceRates:
+    """Return an objective's predictor, which must be a surface."""
+    assert isinstance(objective.predictor, SurfaceRates)
+    return objective.predictor
 
 
 def _or_infinite(value: Array, rates: Array) -> Array:

@@ -9,17 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.objective import ONE_TABLE, Objective, surface_of
 from mortlaw.estimation.optimiser import Runs, bordered, minimise, solve
-from mortlaw.predictors.surface_rates import SurfaceRates, from_link
+from mortlaw.predictors.surface_rates import from_link
 
 
 class Projected:
     """One table's loss as a function of the elements of `theta` in the mask `outer`."""
 
     def __init__(self, objective: Objective, outer: Array, theta: Array) -> None:
-        assert isinstance(objective.predictor, SurfaceRates)
-        self.objective, self.rates, self.outer = objective, objective.predictor, outer
+        self.objective, self.rates, self.outer = objective, surface_of(objective), outer
         self.resolution = objective.resolution
         rows = self.rates.constraints
         self._inner_rows = rows[rows[:, ~outer].any(axis=1)][:, ~outer]
@@ -51,7 +50,7 @@ class Projected:
 
             sides = rates.sides(theta[None])
             eta = rates.predictor(sides)[0]
-            value, slope, weight = self._working(eta)
+            _, slope, weight = self._working(eta)
             gradient, gram = rates.normal_equations(sides[0], slope, weight)
             cross = gram[np.ix_(inner, outer)]
             solved = self._solve(gram, np.column_stack([gradient[inner], cross]))
@@ -76,5 +75,5 @@ class Projected:
             return (runs.iterations > 5) & (runs.value - 10 * runs.gain > rival)
 
         start = self.best[None, self.outer]
-        runs = minimise(self, start, np.zeros(1, int), maxiter, 1e-9, 1e-2, hopeless)
+        runs = minimise(self, start, ONE_TABLE, maxiter, 1e-9, 1e-2, hopeless)
         return replace(runs, theta=self.best[None], value=np.array([self.value]))

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.objective import Objective, law_of
 from mortlaw.estimation.optimiser import Penalised, Runs, minimise
 from mortlaw.predictors.law_rates import LawRates
 
@@ -13,12 +13,6 @@ from mortlaw.predictors.law_rates import LawRates
 _PATIENCE = 40
 #: Runs whose link values all differ by less than this are on the way to the same optimum.
 _SAME = 0.25
-
-
-def law_of(objective: Objective) -> LawRates:
-    """Return an objective's predictor, which must be a law."""
-    assert isinstance(objective.predictor, LawRates)
-    return objective.predictor
 
 
 def in_order(rates: LawRates, theta: Array) -> Array:

@@ -1,5 +1,6 @@
 """A formula, its cells and a loss, checked against each other and ready to fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -80,6 +81,13 @@ class Setup:
         return replace(self, target=replace(self.target, observed=observed))
 
 
+def stacked(setups: Sequence[Setup]) -> Objective:
+    """Return the objective with a row for each of some models that share a predictor."""
+    targets = [setup.target for setup in setups]
+    data = np.array([t.observed for t in targets]), np.array([t.weight for t in targets])
+    return Objective(setups[0].predictor.on_cells, targets[0].loss, *data)
+
+
 def prepare(
     text: str, source: Cells, options: Options, known: dict[Any, Predictor] | None = None
 ) -> Setup:
@@ -94,7 +102,7 @@ def prepare(
     if link and options.two_stage:
         raise MortlawError("method='two-stage' is for a law with year(carriere).")
     columns = _columns(formula)
-    if options.clip and getattr(formula.model, "preset", "") == "linearlink":
+    if options.clip and formula.preset == "linearlink":
         raise MortlawError("linearlink needs whole tables, and has no cohort effects. Drop clip=.")
     refuse_totals(source)
     cells = _with_covariates(with_time(source, columns), columns, bool(link))
@@ -104,7 +112,7 @@ def prepare(
     cells = _note_overlap(_note_pooling(cells, columns))
 
     if isinstance(formula.model, spec.Predictor):
-        kind = LinearLinkPredictor if formula.model.preset == "linearlink" else SurfacePredictor
+        kind = LinearLinkPredictor if formula.preset == "linearlink" else SurfacePredictor
         predictor: Predictor = kind(formula, cells, target.quantity, options.omega, target.observed)
     else:
         if known is None:
@@ -142,7 +150,7 @@ def _content(values: Any) -> Any:
 
 def _columns(formula: spec.Formula) -> dict[str, spec.Place]:
     columns = formula.columns
-    if isinstance(formula.model, spec.Predictor) and formula.model.preset == "linearlink":
+    if formula.preset == "linearlink":
         del columns["log_e"]  # the model's own
     return columns
 

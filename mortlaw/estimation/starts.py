@@ -6,12 +6,12 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.objective import Objective, law_of
 from mortlaw.laws.algebra import Mixture, Node, Product, Single
 from mortlaw.laws.carriere import GOMPERTZ
 from mortlaw.laws.composite import Composite
 from mortlaw.laws.sketch import Sketch
-from mortlaw.predictors.law_rates import LawRates, distinct_intervals
+from mortlaw.predictors.law_rates import distinct_intervals
 
 #: The (m, sigma) of what a mixture's earlier components turn out to be, from young to old.
 PLACES = (
@@ -51,8 +51,7 @@ def pool(objective: Objective, groups: Array) -> tuple[Array, Array, Array, Arra
     observed, weight : ndarray
         A row for each table and group; an interval without cells has weight 0.
     """
-    rates = objective.predictor
-    assert isinstance(rates, LawRates)
+    rates = law_of(objective)
     age, width, column = distinct_intervals(rates.age, rates.width)
     if len(groups) == 1 and groups.all() and np.array_equal(column, np.arange(len(age))):
         return age, width, objective.observed, objective.weight
@@ -72,8 +71,7 @@ def pool(objective: Objective, groups: Array) -> tuple[Array, Array, Array, Arra
 
 def sketch(objective: Objective) -> Sketch:
     """Return crude forces of mortality for an objective that has one cell per interval."""
-    rates, o = objective.predictor, objective.observed
-    assert isinstance(rates, LawRates)
+    rates, o = law_of(objective), objective.observed
     if rates.quantity == "dx":
         o = o / np.maximum(1 - np.cumsum(o, axis=1) + o, 1e-9)
     mu = o if rates.quantity == "mx" else -np.log1p(-np.minimum(o, 0.999)) / rates.width

@@ -5,20 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.objective import ONE_TABLE, Objective, surface_of
 from mortlaw.estimation.optimiser import Runs, minimise, solve_constrained
 from mortlaw.estimation.projection import Projected
 from mortlaw.predictors.blocks import Block
 from mortlaw.predictors.surface import SurfacePredictor
 from mortlaw.predictors.surface_rates import SurfaceRates, from_link, to_link
-
-_ONE = np.zeros(1, int)
-
-
-def surface_of(objective: Objective) -> SurfaceRates:
-    """Return an objective's predictor, which must be a surface."""
-    assert isinstance(objective.predictor, SurfaceRates)
-    return objective.predictor
 
 
 def descend(
@@ -26,7 +18,7 @@ def descend(
 ) -> Runs:
     """Minimise one table's loss for a variant of its predictor."""
     return minimise(
-        replace(objective, predictor=rates), theta[None], _ONE, maxiter, tolerance, 1e-9
+        replace(objective, predictor=rates), theta[None], ONE_TABLE, maxiter, tolerance, 1e-9
     )
 
 
@@ -84,13 +76,15 @@ def _with_cohorts(objective: Objective, theta: Array, maxiter: int) -> Runs:
 
     best = Projected(objective, loadings, theta).minimise(min(maxiter, 50))
     rival = best.value[0] * (1 - 1e-7)
-    best.improve(_ONE, Projected(objective, loadings, mirrored).minimise(min(maxiter, 50), rival))
+    best.improve(
+        ONE_TABLE, Projected(objective, loadings, mirrored).minimise(min(maxiter, 50), rival)
+    )
     if not best.settled[0]:
         beyond = best.theta[0] + loadings * 0.2 * (best.theta[0] - theta)
-        best.improve(_ONE, Projected(objective, loadings, beyond).minimise(min(maxiter, 50)))
+        best.improve(ONE_TABLE, Projected(objective, loadings, beyond).minimise(min(maxiter, 50)))
     if not best.settled[0]:
         best.improve(
-            _ONE, Projected(objective, loadings, best.theta[0]).minimise(min(maxiter, 200))
+            ONE_TABLE, Projected(objective, loadings, best.theta[0]).minimise(min(maxiter, 200))
         )
     return best
 

@@ -37,9 +37,9 @@ class Target:
         """What multiplies each cell's loss."""
         return self.exposure * self.precision
 
-    def loglikeobs(self, fitted: Array, observed: Array | None = None) -> Array:
+    def loglikeobs(self, fitted: Array) -> Array:
         """Return each cell's log-likelihood; a least-squares loss has its variance profiled out."""
-        o, size = self.observed if observed is None else observed, self.exposure
+        o, size = self.observed, self.exposure
         if not self.loss.counts:
             terms = self.precision * self.loss.terms(o, fitted)[0]
             variance = np.maximum(terms.mean(axis=-1, keepdims=True), 1e-300)

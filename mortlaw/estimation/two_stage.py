@@ -10,8 +10,7 @@ from mortlaw.errors import MortlawError
 from mortlaw.estimation import starts
 from mortlaw.estimation.estimate import Estimate
 from mortlaw.estimation.law_search import search_law
-from mortlaw.estimation.objective import Objective
-from mortlaw.estimation.race import law_of
+from mortlaw.estimation.objective import Objective, law_of
 from mortlaw.predictors.law_rates import LawRates
 from mortlaw.predictors.parameters import LIMIT, SCALE, SHAPE, START
 

@@ -9,7 +9,7 @@ import pandas as pd
 from mortlaw._typing import Array
 from mortlaw.data.cells import Columns, describe, plain
 from mortlaw.data.selection import numeric, with_time
-from mortlaw.errors import MortlawError, check_choice, counted, listing
+from mortlaw.errors import MortlawError, check_alpha, check_choice, check_count, counted, listing
 from mortlaw.estimation.fit import Fit
 from mortlaw.forecasting.paths import (
     LawPaths,
@@ -21,10 +21,9 @@ from mortlaw.forecasting.paths import (
 )
 from mortlaw.forecasting.series import check_order
 from mortlaw.inference.bootstrap import percentile_interval
-from mortlaw.inference.intervals import check_alpha
 from mortlaw.inference.notes import ridges, threats_to_forecasts
 from mortlaw.inference.prediction import checked, constant_columns, covariates_for, table_rows
-from mortlaw.inference.simulation import check_count, seeds_for
+from mortlaw.inference.simulation import seeds_for
 from mortlaw.predictors.base import QUANTITIES
 from mortlaw.predictors.law import LawPredictor
 from mortlaw.predictors.law_rates import distinct_intervals

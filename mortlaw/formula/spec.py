@@ -174,6 +174,11 @@ class Formula(Node):
         return self.place.text.strip()
 
     @property
+    def preset(self) -> str:
+        """The name of the age-by-year model, or nothing."""
+        return self.model.preset if isinstance(self.model, Predictor) else ""
+
+    @property
     def columns(self) -> dict[str, Place]:
         """The columns that the formula reads, and where each is first named."""
         sides = [self.effects, *(clause.effects for clause in self.clauses)]

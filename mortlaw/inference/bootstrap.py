@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.errors import MortlawError, check_choice
+from mortlaw.errors import MortlawError, check_alpha, check_choice, check_count
 from mortlaw.estimation.estimate import Estimate
-from mortlaw.estimation.estimators import estimate
+from mortlaw.estimation.estimators import estimate_each
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.setup import Setup
-from mortlaw.inference.intervals import check_alpha
 from mortlaw.inference.parallel import chunked, spread
-from mortlaw.inference.simulation import METHODS, check_count, draw, seeds_for
+from mortlaw.inference.simulation import METHODS, draw, seeds_for
 
 
 def chunk_size(setup: Setup) -> int:
@@ -25,17 +24,8 @@ def chunk_size(setup: Setup) -> int:
 
 def refit(setup: Setup, tables: Array, start: Array | None) -> list[Estimate | None]:
     """Fit a model to each row of rates; None stands for a failure."""
-    try:
-        return [
-            each if each.settled else None
-            for each in estimate(setup, setup.objective(tables), start)
-        ]
-    except (MortlawError, np.linalg.LinAlgError):
-        return (
-            [None]
-            if len(tables) == 1
-            else [e for row in tables for e in refit(setup, row[None], start)]
-        )
+    found = estimate_each(setup, setup.objective(tables), start)
+    return [each if isinstance(each, Estimate) and each.settled else None for each in found]
 
 
 def _refit_draws(
@@ -55,13 +45,9 @@ def percentile_interval(central: Any, draws: list[Any], alpha: float) -> pd.Seri
         raise MortlawError("The function must return a number, or a Series or array of numbers.")
     lower, upper = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
     columns = {"predicted": value[()], "ci_lower": lower, "ci_upper": upper}
-    return (
-        pd.DataFrame(
-            columns, getattr(central, "index", None) if isinstance(central, pd.Series) else None
-        )
-        if value.ndim
-        else pd.Series(columns)
-    )
+    if not value.ndim:
+        return pd.Series(columns)
+    return pd.DataFrame(columns, central.index if isinstance(central, pd.Series) else None)
 
 
 class Bootstrap:

@@ -1,5 +1,6 @@
 """Likelihood-ratio and F tests between fits."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,16 +9,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mortlaw.errors import MortlawError, listing
+from mortlaw.errors import MortlawError, check_count, listing
 from mortlaw.estimation.estimate import Estimate
 from mortlaw.estimation.estimators import MAXITER, estimate
 from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.objective import ONE_TABLE, law_of
 from mortlaw.estimation.optimiser import minimise
-from mortlaw.estimation.race import in_order, law_of
+from mortlaw.estimation.race import in_order
 from mortlaw.inference.bootstrap import chunk_size, refit
 from mortlaw.inference.nesting import embed, nesting
 from mortlaw.inference.parallel import chunked, spread
-from mortlaw.inference.simulation import check_count, draw, seeds_for
+from mortlaw.inference.simulation import draw, seeds_for
 from mortlaw.predictors.law import LawPredictor
 
 
@@ -111,7 +113,7 @@ def restarted(small: Fit, full: Fit) -> Fit:
     start = embed(small.setup, small.theta, full.setup)[0]
     found = estimate(full.setup, full.objective, start)[0]
     if isinstance(full.predictor, LawPredictor):
-        runs = minimise(full.objective, start[None], np.zeros(1, int), MAXITER)
+        runs = minimise(full.objective, start[None], ONE_TABLE, MAXITER)
         stayed = Estimate(start, True, 0)
         moved = Estimate.of(runs) if in_order(law_of(full.objective), runs.theta)[0] else stayed
         found = min(found, moved, key=lambda each: replace(full, estimate=each).value)
@@ -176,6 +178,14 @@ def nested_test(small: Fit, full: Fit) -> tuple[LRTest, Fit]:
             "is no likelihood-ratio test. Compare their AIC and BIC with anova()."
         )
     return test, best
+
+
+def usual_test(small: Fit, full: Fit) -> LRTest:
+    """Return the chi-square or F test, and warn the user's own line if it does not hold."""
+    test = nested_test(small, full)[0]
+    if not test.reliable:
+        warnings.warn(test.notes[-1], BoundaryWarning, stacklevel=3)
+    return test
 
 
 def _null_statistics(

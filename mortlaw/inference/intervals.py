@@ -7,17 +7,10 @@ from scipy import optimize, special
 
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
-from mortlaw.errors import MortlawError
+from mortlaw.errors import MortlawError, check_alpha
 from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.objective import ONE_TABLE
 from mortlaw.estimation.optimiser import Penalised, minimise
-
-_ONE = np.zeros(1, int)
-
-
-def check_alpha(alpha: float) -> None:
-    """Refuse a level that is no probability."""
-    if not 0 < alpha < 1:
-        raise MortlawError(f"alpha lies between 0 and 1 (0.05 gives 95% intervals), not {alpha!r}.")
 
 
 def critical_value(fit: Fit, alpha: float) -> float:
@@ -90,9 +83,11 @@ def _limit(fit: Fit, element: int, sign: int, critical: float) -> float:
 
         if distance not in ends:
             nearest = ends[min(ends, key=lambda tried: abs(tried - distance))]
-            runs = minimise(Penalised(fit.objective, spring), nearest[None], _ONE, 200, 1e-10, 1e-5)
+            runs = minimise(
+                Penalised(fit.objective, spring), nearest[None], ONE_TABLE, 200, 1e-10, 1e-5
+            )
             ends[distance] = runs.theta[0]
-        rise = fit.objective.value(ends[distance][None], _ONE)[0] - fit.value
+        rise = fit.objective.value(ends[distance][None], ONE_TABLE)[0] - fit.value
         return float(np.sqrt(max(rise, 0) / scale) - critical)
 
     near, far = 0.0, 1.05 * critical * step

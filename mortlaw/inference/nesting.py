@@ -16,7 +16,7 @@ from mortlaw._typing import Array
 from mortlaw.estimation.covariance import examine
 from mortlaw.estimation.estimators import estimate
 from mortlaw.estimation.fit import Fit
-from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.optimiser import minimise
 from mortlaw.estimation.setup import Setup
 from mortlaw.laws.composite import Slot
@@ -24,8 +24,6 @@ from mortlaw.predictors.law import LawPredictor
 from mortlaw.predictors.law_rates import LawRates
 from mortlaw.predictors.parameters import LIMIT, SCALE, SHAPE
 from mortlaw.predictors.targets import HAZARD
-
-_ONE = np.zeros(1, int)
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,7 @@ def nesting(small: Fit, large: Setup) -> Nesting | None:
 
 
 def _undetermined(objective: Objective, theta: Array) -> Array:
-    _, gradient, information = objective(theta[None], _ONE)
+    _, gradient, information = objective(theta[None], ONE_TABLE)
     curvature = examine(objective, theta, gradient[0], information[0], 0.0)
     lost = curvature.at_bound | curvature.vague
     if isinstance(rates := objective.predictor, LawRates):  # a term on its way to vanishing
@@ -85,7 +83,7 @@ def _general_position(fit: Fit) -> Array:
     wobble = 0.004 * np.sin(np.arange(1, len(theta) + 1) ** 2.0) * links.positive[anchors.slot]
     for point in (np.where(fit.held, middle, theta) + wobble, theta + wobble):
         point = np.clip(point, rates.lower + 0.01, rates.upper - 0.01)
-        if np.isfinite(fit.objective.value(point[None], _ONE)[0]):
+        if np.isfinite(fit.objective.value(point[None], ONE_TABLE)[0]):
             return point
     return theta
 
@@ -108,7 +106,7 @@ def embed(small: Setup, theta: Array, large: Setup) -> tuple[Array, Objective, b
         best, value = starts[values.argmin()], values.min()
     if value > goal:
         found = estimate(large, objective, maxiter=150)[0].theta
-        if (other := objective.value(found[None], _ONE)[0]) < value:
+        if (other := objective.value(found[None], ONE_TABLE)[0]) < value:
             best, value = found, other
     return best, objective, bool(value <= goal)
 

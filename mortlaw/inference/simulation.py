@@ -14,12 +14,6 @@ from mortlaw.estimation.fit import Fit
 METHODS = ("parametric", "residual")
 
 
-def check_count(name: str, count: Any, least: int = 1) -> None:
-    """Refuse a number of draws that is no whole number, or too small."""
-    if not isinstance(count, int | np.integer) or isinstance(count, bool) or count < least:
-        raise MortlawError(f"{name} takes a whole number, {least} or more, not {count!r}.")
-
-
 def seeds_for(seed: Any, count: int) -> list[np.random.SeedSequence]:
     """Give each draw a seed of its own, so that the division of work cannot change it."""
     entropy = seed.integers(2**63) if isinstance(seed, np.random.Generator) else seed

@@ -9,6 +9,7 @@ from mortlaw._typing import Array
 from mortlaw.laws.algebra import Mixture, Node, Product, Single
 from mortlaw.laws.quadrature import panel_rule
 from mortlaw.predictors.law_rates import Curve
+from mortlaw.predictors.schedule import remaining_years
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,6 @@ class Cause:
     """
 
     name: str
-    node: Node | None
     force: Array
     weight: float
     log_sf: Array
@@ -36,12 +36,9 @@ class Cause:
 
     def expectancy(self) -> Array:
         """Return the years lived from each edge up to the last."""
-        remaining = np.zeros(len(self.log_sf))
         with np.errstate(invalid="ignore"):  # nobody is left of a cause that has ended
             alive = np.nan_to_num(np.exp(np.diff(self.log_sf)))
-        for at in reversed(range(len(self.years))):
-            remaining[at] = self.years[at] + alive[at] * remaining[at + 1]
-        return remaining
+        return remaining_years(alive, np.append(self.years, 0))
 
 
 def causes_of(curve: Curve, edges: Array) -> list[Cause]:
@@ -54,20 +51,13 @@ def causes_of(curve: Curve, edges: Array) -> list[Cause]:
         forces = {
             name: multiplier * each for name, each in _forces(curve, root, values, edges).items()
         }
-        parts = dict(
-            zip(
-                forces,
-                getattr(root, "parts", [root] if len(forces) == 1 else [None] * len(forces)),
-                strict=True,
-            )
-        )
         if isinstance(root, Mixture) and multiplier == 1:
             causes = []
             for part, slot in zip(root.parts, root.weights, strict=True):
                 log_sf, inside = (np.ravel(part.log_sf(x[None], values)) for x in (edges, nodes))
                 years = np.bincount(panel, weights * np.exp(inside - log_sf[panel]))
                 causes.append(
-                    Cause(part.name, part, forces[part.name], values[slot].item(), log_sf, years)
+                    Cause(part.name, forces[part.name], values[slot].item(), log_sf, years)
                 )
             return causes
 
@@ -89,9 +79,7 @@ def causes_of(curve: Curve, edges: Array) -> list[Cause]:
                 1:
             ] * np.diff(edges)
             years = np.where(doomed[:-1] > 0, lived / doomed[:-1], 0)
-            causes.append(
-                Cause(name, parts[name], forces[name], doomed[0], np.log(doomed / doomed[0]), years)
-            )
+            causes.append(Cause(name, forces[name], doomed[0], np.log(doomed / doomed[0]), years))
     return causes
 
 

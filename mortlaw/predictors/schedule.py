@@ -11,9 +11,9 @@ from mortlaw.tables.intervals import hazard_from_mx, years_lived
 from mortlaw.tables.life import LifeTable, from_rates, from_survival
 
 
-def _remaining(hazard: Array, years: Array) -> Array:
+def remaining_years(alive: Array, years: Array) -> Array:
     """Sum the years lived backwards, so that nothing underflows."""
-    ex, alive = years.T.copy(), np.exp(-hazard.T)
+    ex, alive = years.T.copy(), alive.T
     for at in reversed(range(len(ex) - 1)):
         ex[at] += alive[at] * ex[at + 1]
     return ex.T
@@ -52,7 +52,7 @@ class LawSchedule:
     @property
     def ex(self) -> Array:
         """Life expectancy at the start of each interval."""
-        return _remaining(self.hazard, self.years)
+        return remaining_years(np.exp(-self.hazard), self.years)
 
     def scaled(self, ratio: Array) -> "LawSchedule":
         """Multiply the force of mortality in each interval."""
@@ -134,7 +134,7 @@ class RateSchedule:
         """Life expectancy at the start of each interval."""
         age, width, mx = self._whole()
         hazard = hazard_from_mx(age, width, mx)
-        return _remaining(hazard, years_lived(width, hazard, mx))[:, : len(self.age)]
+        return remaining_years(np.exp(-hazard), years_lived(width, hazard, mx))[:, : len(self.age)]
 
     def scaled(self, ratio: Array) -> "RateSchedule":
         """Multiply the force of mortality in each interval."""

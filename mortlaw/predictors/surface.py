@@ -81,7 +81,7 @@ class SurfacePredictor:
         self._constrain(rates)
 
     def _constrain(self, rates: SurfaceRates) -> None:
-        self.constraints = self._constraints(rates)
+        self.constraints = self._constraints()
         rows = np.array([each.row for each in self.constraints]).reshape(-1, len(self.names))
         self.on_cells = replace(rates, constraints=rows)
 
@@ -95,7 +95,7 @@ class SurfacePredictor:
     def _preferred(self) -> list[Constraint]:
         return []
 
-    def _constraints(self, rates: SurfaceRates) -> list[Constraint]:
+    def _constraints(self) -> list[Constraint]:
         counted, chosen = ~self.deathless, self.customary
         if self.estimator == "intrinsic":
             chosen = constraints.intrinsic(self.blocks, self.null, counted)

@@ -4,6 +4,7 @@ from mortlaw.errors import listing
 from mortlaw.estimation.setup import Setup
 from mortlaw.formula import spec
 from mortlaw.predictors.law import LawPredictor
+from mortlaw.predictors.layout import dotted
 from mortlaw.predictors.linearlink import LinearLinkPredictor
 from mortlaw.predictors.surface import SurfacePredictor
 from mortlaw.predictors.targets import HAZARD
@@ -57,10 +58,7 @@ def _surface(formula: spec.Formula, predictor: SurfacePredictor) -> list[str]:
     parts: dict[int, list[str]] = {}
     for block in predictor.blocks:
         times = [design.names[column] for design, column in block.multipliers]
-        name = (
-            ".".join(filter(None, (block.prefix, block.over and f"{block.over}[]", block.suffix)))
-            or block.name
-        )
+        name = dotted(block.prefix, block.over and f"{block.over}[]", block.suffix) or block.name
         parts.setdefault(block.part, []).append(" * ".join([name, *times]))
     sides = [" + ".join(parts[part]) for part in sorted(parts) if part]
     sides = [f"({side})" if " + " in side else side for side in sides]

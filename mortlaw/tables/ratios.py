@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import betaincinv, ndtri
 
 from mortlaw._typing import Array
-from mortlaw.errors import DataError, MortlawError
+from mortlaw.errors import DataError, MortlawError, check_alpha
 from mortlaw.tables.building import ages_in, refuse
 from mortlaw.tables.frames import Tables
 from mortlaw.tables.rates import Rates, common_ages
@@ -53,8 +53,7 @@ def mortality_ratio(
         The covariates, `age`, `width`, `ratio`, `ci_lower` and `ci_upper`, for every group but
         the reference.
     """
-    if not 0 < alpha < 1:
-        raise MortlawError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+    check_alpha(alpha)
     edges = None if bands is None else np.asarray(bands, float).ravel()
     if edges is not None and not (len(edges) > 1 and (edges[1:] > edges[:-1]).all()):
         raise MortlawError(f"bands are rising ages, such as [60, 70, 80], not {bands!r}.")

@@ -11,14 +11,20 @@ from scipy import special
 from mortlaw.data.cells import WEIGHTS, Cells, describe
 from mortlaw.data.files import as_frame
 from mortlaw.data.selection import inclusive, numeric, select_cells, with_weights
-from mortlaw.errors import DataError, FormulaError, MortlawError, check_choice, counted
+from mortlaw.errors import (
+    DataError,
+    FormulaError,
+    MortlawError,
+    check_alpha,
+    check_choice,
+    check_count,
+    counted,
+)
 from mortlaw.estimation.losses import LOSSES
 from mortlaw.estimation.setup import Options, prepare
 from mortlaw.estimation.target import make_target
 from mortlaw.formula.presets import parse
-from mortlaw.inference.intervals import check_alpha
 from mortlaw.inference.notes import threats_to_forecasts
-from mortlaw.inference.simulation import check_count
 from mortlaw.model import MortalityModel, quiet_fit, result_of, split_options
 from mortlaw.predictors.linearlink import LinearLinkPredictor
 from mortlaw.reporting.table import Table
@@ -87,7 +93,7 @@ def backtest(
 
     rows, notes = [], []
     for formula in formulas:
-        given = observed_expectancy and over == "year" and formula.strip().startswith("linearlink")
+        given = observed_expectancy and over == "year" and parse(formula).preset == "linearlink"
         row: dict[str, Any] = {"formula": formula + " (given the observed life expectancy)" * given}
         own = model if "cohort" in parse(formula).columns else replace(model, clip=0)
         try:
@@ -99,7 +105,7 @@ def backtest(
                 scored.append(
                     _score(result_of(fit), test, over, alpha, nsim=nsim, seed=seed, expectancy=path)
                 )
-            row |= _summarise(pd.concat(scored, keys=range(origins), names=["origin"]), log)
+            row |= _summarise(pd.concat(scored, ignore_index=True), log)
         except MortlawError as error:
             if len(formulas) == 1 or isinstance(error, FormulaError):
                 raise
@@ -183,7 +189,6 @@ def _score(
         "observed": target.observed,
         "predicted": centre,
         "inside": inside,
-        "table": test.table,
     }
     scored = pd.DataFrame(columns).assign(expectancy=np.nan)
     for _, rows in test.tables():

@@ -1,6 +1,5 @@
 """Compare fits: tests between nested models, and a ranking of candidates."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
@@ -13,12 +12,11 @@ from mortlaw.errors import FormulaError, MortlawError
 from mortlaw.estimation.fit import Fit
 from mortlaw.formula.presets import parse
 from mortlaw.inference.comparison import (
-    BoundaryWarning,
     LRTest,
     bootstrap_test,
     check_comparable,
     compare,
-    nested_test,
+    usual_test,
 )
 from mortlaw.inference.parallel import chunked, spread
 from mortlaw.model import MortalityModel, quiet_fit, result_of, split_options
@@ -53,10 +51,7 @@ def lr_test(
     """
     if bootstrap:
         return bootstrap_test(fit_of(restricted), fit_of(full), bootstrap, seed, n_jobs, progress)
-    test = nested_test(fit_of(restricted), fit_of(full))[0]
-    if not test.reliable:
-        warnings.warn(test.notes[-1], BoundaryWarning, stacklevel=2)
-    return test
+    return usual_test(fit_of(restricted), fit_of(full))
 
 
 def statistics_of(fit: Fit) -> dict[str, Any]:

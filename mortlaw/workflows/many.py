@@ -23,15 +23,14 @@ from mortlaw.errors import (
     suggestion,
 )
 from mortlaw.estimation.estimate import Estimate
-from mortlaw.estimation.estimators import MAXITER, estimate
+from mortlaw.estimation.estimators import MAXITER, estimate_each
 from mortlaw.estimation.fit import Errors, Fit, evaluate_together
 from mortlaw.estimation.losses import LOSSES
-from mortlaw.estimation.objective import Objective
-from mortlaw.estimation.setup import Options, Predictor, Setup, prepare
+from mortlaw.estimation.setup import Options, Predictor, Setup, prepare, stacked
 from mortlaw.formula.presets import parse
 from mortlaw.inference.parallel import chunked, spread
 from mortlaw.model import result_of, split_options, valid
-from mortlaw.results import MortalityResults
+from mortlaw.results import MortalityResults, fit_of
 from mortlaw.workflows.comparing import statistics_of
 
 #: Cells that one worker fits at a time.
@@ -92,24 +91,11 @@ class Fits(Mapping[Any, MortalityResults]):
 
 
 def _restore(results: dict[Any, MortalityResults], failures: dict[Any, str], by: list[str]) -> Fits:
-    return Fits({key: result._fit for key, result in results.items()}, failures, by)
+    return Fits({key: fit_of(result) for key, result in results.items()}, failures, by)
 
 
 def _fit_chunk(maxiter: int, setups: Sequence[Setup]) -> list[Estimate | str]:
-    """Fit tables that share a predictor; if the batch fails, find out which table is at fault."""
-    first = setups[0]
-    observed, weight = (
-        np.array([getattr(s.target, name) for s in setups]) for name in ("observed", "weight")
-    )
-    try:
-        objective = Objective(first.predictor.on_cells, first.target.loss, observed, weight)
-        return list(estimate(first, objective, maxiter=maxiter))
-    except (MortlawError, np.linalg.LinAlgError) as error:
-        return (
-            [str(error)]
-            if len(setups) == 1
-            else [o for each in setups for o in _fit_chunk(maxiter, [each])]
-        )
+    return estimate_each(setups[0], stacked(setups), maxiter=maxiter)
 
 
 def _groups(frame: pd.DataFrame, by: list[str]) -> dict[Any, Array]:
