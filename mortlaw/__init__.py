@@ -3,11 +3,11 @@
 from mortlaw import laws
 from mortlaw._version import __version__
 from mortlaw.data import datasets
-from mortlaw.data.files import read
 from mortlaw.distribution import law
 from mortlaw.errors import DataError, FormulaError, MortlawError
 from mortlaw.inference.comparison import BoundaryWarning
 from mortlaw.model import MortalityModel, fit, load
+from mortlaw.readers import read
 from mortlaw.results import MortalityResults
 from mortlaw.tables import (
     LifeTable,
@@ -20,9 +20,10 @@ from mortlaw.tables import (
     premiums,
     ungroup,
 )
+from mortlaw.workflows.anova import anova, lr_test
 from mortlaw.workflows.backtests import backtest
-from mortlaw.workflows.comparing import anova, lr_test, select
 from mortlaw.workflows.many import fit_many
+from mortlaw.workflows.ranking import select
 
 __all__ = [
     "BoundaryWarning",

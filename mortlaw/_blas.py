@@ -7,7 +7,8 @@ with both awake a Lee-Carter fit takes several times as long.
 import threading
 from contextlib import ContextDecorator
 from functools import cached_property
-from typing import Any
+
+from threadpoolctl import ThreadpoolController
 
 
 class _OneThread(ContextDecorator):
@@ -17,9 +18,7 @@ class _OneThread(ContextDecorator):
         self._lock, self._users = threading.Lock(), 0
 
     @cached_property
-    def _controller(self) -> Any:
-        from threadpoolctl import ThreadpoolController
-
+    def _controller(self) -> ThreadpoolController:
         return ThreadpoolController().select(user_api="blas")
 
     def __enter__(self) -> None:

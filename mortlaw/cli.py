@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import mortlaw as ml
-from mortlaw.data.cells import plain
+from mortlaw.data.arrays import distinct_groups, plain
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
 from mortlaw.reporting.table import harmless
 from mortlaw.results import fit_of
@@ -55,39 +55,17 @@ def _parser() -> argparse.ArgumentParser:
     add = shared.add_argument
     add("--ages", type=_span, metavar="0-90", help="first and last age")
     add("--years", type=_span, metavar="1950-2000", help="first and last year")
-    add(
-        "--where",
-        type=_assignment,
-        action="append",
-        default=[],
-        metavar="sex=male",
-        help="keep these rows; commas list values",
-    )
+    repeated: dict[str, Any] = {"type": _assignment, "action": "append", "default": []}
+    add("--where", **repeated, metavar="sex=male", help="keep these rows; commas list values")
     add("--loss", help="such as poisson, relative or log")
     add("--scale", choices=["X2"], help="allow for overdispersion")
-    add(
-        "--cov-type",
-        default="nonrobust",
-        choices=["nonrobust", "HC0", "HAC"],
-        help="kind of standard errors",
-    )
-    add(
-        "--clip",
-        type=int,
-        default=0,
-        metavar="N",
-        help="leave out the N oldest and youngest cohorts",
-    )
+    kinds = ["nonrobust", "HC0", "HAC"]
+    add("--cov-type", default="nonrobust", choices=kinds, help="kind of standard errors")
+    clipping = "leave out the N oldest and youngest cohorts"
+    add("--clip", type=int, default=0, metavar="N", help=clipping)
     add("--exposure-type", default="central", choices=["central", "initial"])
     add = shared.add_argument_group("reading files").add_argument
-    add(
-        "--columns",
-        type=_assignment,
-        action="append",
-        default=[],
-        metavar="YOURS=qx",
-        help="name a column",
-    )
+    add("--columns", **repeated, metavar="YOURS=qx", help="name a column")
     add("--per", type=float, metavar="1000", help="the lives that rates refer to")
     add("--sheet", help="a workbook's sheet")
     add("--source-table", metavar="N", help="one of several tables in a file")
@@ -96,9 +74,8 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = commands.add_parser("fit", parents=[shared], help="fit a model and print its summary")
     fit.add_argument("formula", metavar="FORMULA")
-    fit.add_argument(
-        "files", nargs="+", metavar="FILE", help=f"files, or one of: {', '.join(ml.datasets.NAMES)}"
-    )
+    sources = f"files, or one of: {', '.join(ml.datasets.NAMES)}"
+    fit.add_argument("files", nargs="+", metavar="FILE", help=sources)
     fit.add_argument("--plot", metavar="FIT.png", help="save the plot")
     fit.add_argument("--save", metavar="FIT.json", help="save the fit")
     fit.add_argument(
@@ -128,9 +105,8 @@ def _read(files: Sequence[str], arguments: argparse.Namespace) -> pd.DataFrame:
         frame = ml.datasets.load(files[0])
     else:
         table = arguments.source_table
-        options = {
-            name: getattr(arguments, name) for name in ("per", "sheet", "encoding", "decimal")
-        }
+        names = "per", "sheet", "encoding", "decimal"
+        options = {name: getattr(arguments, name) for name in names}
         table = int(table) if table and table.isdigit() else table
         frame = ml.read(*files, columns=dict(arguments.columns) or None, table=table, **options)
     for name, wanted in arguments.where:
@@ -153,16 +129,11 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _life_tables(result: ml.MortalityResults) -> pd.DataFrame:
     fit = fit_of(result)
-    predictor, cells = fit.predictor, fit.setup.cells
-    names = dict.fromkeys(
-        "year" if name == "cohort" and "year" in cells else name
-        for name in predictor.needs
-        if name != "age"
-    )
-    groups = (
-        pd.DataFrame({name: cells[name] for name in names}).drop_duplicates().to_dict("records")
-    )
-    frames = [result.life_table(**group).to_frame().assign(**group) for group in groups or [{}]]
+    cells = fit.setup.cells
+    dated = {"cohort": "year"} if "year" in cells else {}
+    names = dict.fromkeys(dated.get(name, name) for name in fit.family.needs if name != "age")
+    groups = distinct_groups(cells.columns, list(names), len(cells))
+    frames = [result.life_table(**group).to_frame().assign(**group) for group in groups]
     whole = pd.concat(frames, ignore_index=True)
     return whole[[*names, *(name for name in whole if name not in names)]]
 
@@ -172,14 +143,14 @@ def _figure(result: ml.MortalityResults, path: str) -> bytes:
 
     matplotlib.use("Agg")
     image = io.BytesIO()
-    np.ravel(result.plot())[0].figure.savefig(image, format=Path(path).suffix[1:] or "png", dpi=130)
+    figure = np.array(result.plot()).flat[0].figure
+    figure.savefig(image, format=Path(path).suffix[1:] or "png", dpi=130)
     return image.getvalue()
 
 
 def _fit(arguments: argparse.Namespace) -> int:
-    outputs = [
-        Path(path).resolve() for path in (arguments.plot, arguments.save, arguments.table) if path
-    ]
+    named = arguments.plot, arguments.save, arguments.table
+    outputs = [Path(path).resolve() for path in named if path]
     for path in outputs:
         if outputs.count(path) > 1 or path in [Path(file).resolve() for file in arguments.files]:
             raise MortlawError(
@@ -207,10 +178,7 @@ def _compare(arguments: argparse.Namespace) -> int:
     if all(word.endswith(".json") for word in words):
         results = [ml.load(word) for word in words]
     else:
-        is_data = [
-            word in ml.datasets.NAMES or (len(word) < 250 and Path(word).is_file())
-            for word in words
-        ]
+        is_data = [w in ml.datasets.NAMES or (len(w) < 250 and Path(w).is_file()) for w in words]
         first = is_data.index(True) if any(is_data) else len(words) - 1
         frame = _read(words[first:], arguments)
         results = [ml.fit(formula, frame, **_options(arguments)) for formula in words[:first]]
@@ -220,7 +188,7 @@ def _compare(arguments: argparse.Namespace) -> int:
 
 def _laws(arguments: argparse.Namespace) -> int:
     for name, law in ml.laws.catalogue().iterrows():
-        options = f"; options {law['options']}" * bool(law["options"])
+        options = f"; options {law['options']}" if law["options"] else ""
         print(f"{name}: {law['parameters']}{options}; ages {law['ages'][0]}-{law['ages'][1]}")
         print(textwrap.fill(law["equation"], 100, initial_indent="    ", subsequent_indent="    "))
     return 0

@@ -1,24 +1,25 @@
 """A law at given parameters, with no data."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Numbers, Params, Values
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
+from mortlaw.families.law.causes import Cause, causes_of
+from mortlaw.families.law.clauses import HAZARD
+from mortlaw.families.law.integrals import Intervals
+from mortlaw.families.law.rates import Curve
 from mortlaw.formula import spec
 from mortlaw.formula.presets import parse
-from mortlaw.inference.prediction import checked
 from mortlaw.laws.algebra import Single
 from mortlaw.laws.composite import Composite, compose
-from mortlaw.predictors.causes import Cause, causes_of
-from mortlaw.predictors.law import schedule_of, single_years
-from mortlaw.predictors.law_rates import Curve
-from mortlaw.predictors.targets import HAZARD
+from mortlaw.laws.dual import Real, value_of
 from mortlaw.tables import LifeTable
+from mortlaw.tables.schedule import Schedule, single_years
 
 
 class MortalityLaw:
@@ -34,20 +35,16 @@ class MortalityLaw:
         The limiting age, at which life tables and expectancies stop.
     """
 
-    def __init__(self, formula: str, curve: Curve, omega: float, first_age: float = 0) -> None:
-        self._formula, self._curve, self._first_age, self.omega = formula, curve, first_age, omega
+    def __init__(self, curve: Curve, omega: float, first_age: float = 0) -> None:
+        self._curve, self._first_age, self.omega = curve, first_age, omega
         self._origin = curve.law.origin
         names = [slot.name for slot in (*curve.law.slots, HAZARD)]
         self.params = pd.Series(curve.values[0, 0], names[: curve.values.shape[-1]])
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        curve = self._curve
-        return _restore, (self._formula, curve.values, curve.observed, self.omega, self._first_age)
-
     def __repr__(self) -> str:
         return "\n".join([*self._curve.law.equation(), self.params.to_string()])
 
-    def _at(self, age: Any, function: Callable[[Array], Array]) -> Any:
+    def _at(self, age: Numbers, function: Callable[[Array], Real]) -> Values:
         x = np.asarray(age, float)
         if (outside := ~((x >= self._origin) & (x < 1e4))).any():
             raise DataError(
@@ -66,22 +63,22 @@ class MortalityLaw:
         return values.reshape(x.shape) if x.ndim else float(values[0])
 
     def _log_ratio(self, start: Array, end: Array) -> Array:
-        both = self._curve.log_sf(np.hstack([start, end]), float(start.min()))
+        both = value_of(self._curve.log_sf(np.hstack([start, end]), float(start.min())))
         return np.minimum(both[..., start.shape[1] :] - both[..., : start.shape[1]], 0)
 
-    def sf(self, age: Any) -> Any:
+    def sf(self, age: Numbers) -> Values:
         """Return the probability of surviving from birth, or from the law's origin, to `age`."""
         return self._at(age, lambda x: np.exp(self._log_ratio(0 * x + self._origin, x)))
 
-    def hazard(self, age: Any) -> Any:
+    def hazard(self, age: Numbers) -> Values:
         """Return the force of mortality at `age`."""
         return self._at(age, self._curve.hazard)
 
-    def pdf(self, age: Any) -> Any:
+    def pdf(self, age: Numbers) -> Values:
         """Return the density of the age at death at `age`."""
         return self.sf(age) * self.hazard(age)
 
-    def qx(self, age: Any, width: Any = 1) -> Any:
+    def qx(self, age: Numbers, width: Numbers = 1) -> Values:
         """Return the probability that a life at `age` dies within `width` years."""
         age, span = np.broadcast_arrays(np.asarray(age, float), np.asarray(width, float))
         if not ((span > 0) & (span < 1e4)).all():
@@ -101,7 +98,9 @@ class MortalityLaw:
         first = max(self._origin, self._first_age) if start is None else start
         self._at(first, lambda x: x)
         omega = omega or self.omega
-        return checked(schedule_of(self._curve, *single_years(first, omega), omega)).table(0)
+        age, width = single_years(first, omega)
+        hazard, lived = self._curve.integrals(Intervals(age[None], width[None], "years", points=8))
+        return Schedule.of_integrals(age, width, hazard[0], lived[0], omega).checked().table()
 
     def _derived(self, name: str) -> float | None:
         root = self._curve.law.root
@@ -114,7 +113,8 @@ class MortalityLaw:
 
         For the reliability law this is the whole integral; other laws stop at the limiting age.
         """
-        return self._derived("mean_life") or self.life_table(self._origin).expectancy(self._origin)
+        origin = self._origin
+        return self._derived("mean_life") or float(self.life_table(origin).expectancy(origin))
 
     def plateau(self) -> float:
         """Return the level B + C that the reliability law's force of mortality approaches."""
@@ -122,7 +122,7 @@ class MortalityLaw:
             raise MortlawError("Only the reliability law, by itself, declares a plateau.")
         return level
 
-    def normalised_sf(self, ratio: Any) -> Any:
+    def normalised_sf(self, ratio: Numbers) -> Values:
         """Return survival at `ratio` times the mean life, counted from the origin."""
         return self.sf(self._origin + np.asarray(ratio, float) * self.mean_life())
 
@@ -157,14 +157,10 @@ class MortalityLaw:
         edges, causes = self._causes([*ages, end], max(end, self.omega))
         rows, stop = [], int(np.searchsorted(edges, end))
         for cause in causes:
-            remaining = replace(
-                cause, log_sf=cause.log_sf[: stop + 1], years=cause.years[:stop]
-            ).expectancy()
-            rows.append(
-                {"component": cause.name, "weight": cause.weight}
-                | {kind: self.params.get(f"{cause.name}.{kind}", np.nan) for kind in ("m", "sigma")}
-                | {f"e_{age:g}_{end:g}": remaining[np.searchsorted(edges, age)] for age in ages}
-            )
+            remaining = cause.expectancy(stop)
+            shape = {k: self.params.get(f"{cause.name}.{k}", np.nan) for k in ("m", "sigma")}
+            years = {f"e_{x:g}_{end:g}": remaining[np.searchsorted(edges, x)] for x in ages}
+            rows.append({"component": cause.name, "weight": cause.weight} | shape | years)
         return pd.DataFrame(rows)
 
     def decrements(self, radix: float = 100_000) -> pd.DataFrame:
@@ -185,26 +181,16 @@ class MortalityLaw:
         """
         edges, causes = self._causes([], self.omega)
         lives = [radix * cause.weight * np.exp(cause.log_sf) for cause in causes]
-        total, frames = np.maximum(sum(lives)[:-1], 1e-300), []  # type: ignore[index]
+        total, frames = np.maximum(np.sum(lives, axis=0)[:-1], 1e-300), []
         for cause, lx in zip(causes, lives, strict=True):
             dx = np.maximum(lx[:-1] - lx[1:], 0)
-            frames.append(pd.DataFrame({
-                "cause": cause.name, "age": edges[:-1], "mu": cause.force[:-1], "qx": dx / total,
-                "lx": lx[:-1], "dx": dx, "weight": cause.weight, "sx": np.exp(cause.log_sf[:-1]),
-            }))  # fmt: skip
+            rates = {"age": edges[:-1], "mu": cause.force[:-1], "qx": dx / total}
+            own = {"lx": lx[:-1], "dx": dx, "weight": cause.weight, "sx": np.exp(cause.log_sf[:-1])}
+            frames.append(pd.DataFrame({"cause": cause.name} | rates | own))
         return pd.concat(frames, ignore_index=True)
 
 
-def _restore(
-    formula: str, values: Array, observed: Array | None, omega: float, first_age: float
-) -> MortalityLaw:
-    composite = compose(parse(formula).model, first_age)  # type: ignore[arg-type]
-    return MortalityLaw(formula, Curve(composite, values, observed), omega, first_age)
-
-
-def law(
-    formula: str, params: Mapping[str, float] | pd.Series | Sequence[float] = (), omega: float = 110
-) -> MortalityLaw:
+def law(formula: str, params: Params = (), omega: float = 110) -> MortalityLaw:
     """Return a law at given parameters.
 
     Parameters
@@ -231,14 +217,14 @@ def law(
     if composite.on_observed_survival:
         raise parsed.place.error("survival=observed needs data. Use plain 'reliability'.")
     values = _values(composite, params)
-    return MortalityLaw(formula, Curve(composite, values[None, None]), omega)
+    return MortalityLaw(Curve(composite, values[None, None]), omega)
 
 
-def _values(composite: Composite, params: Any) -> Array:
+def _values(composite: Composite, params: Params) -> Array:
     slots = composite.slots
     free = [slot.name for slot in slots if slot.free]
-    if not hasattr(params, "keys"):
-        if len(params) != len(free):
+    if not isinstance(params, Mapping | pd.Series):
+        if len(params := np.atleast_1d(params)) != len(free):
             raise MortlawError(
                 f"The law takes {len(free)} values ({listing(free, 40)}), not {len(params)}."
             )
@@ -254,16 +240,11 @@ def _values(composite: Composite, params: Any) -> Array:
     if missing := [name for name in free if name not in given]:
         raise MortlawError(f"Give a value for {listing(missing, 40)}.")
 
-    values = np.array(
-        [given.get(slot.name, np.nan) if slot.fixed is None else slot.fixed for slot in slots]
-    )
+    values = np.array([given.get(s.name, np.nan) if s.fixed is None else s.fixed for s in slots])
     for index, slot in enumerate(slots):
         if slot.derived:
-            values[index] = 1 - sum(
-                v
-                for v, s in zip(values, slots, strict=True)
-                if s.mixture == slot.mixture and s is not slot
-            )
+            rivals = [each.mixture == slot.mixture and each is not slot for each in slots]
+            values[index] = 1 - values[rivals].sum()
         if abs(given.get(slot.name, values[index]) - values[index]) > 1e-6:
             why = "the weights must sum to 1" if slot.derived else "the formula fixes it"
             raise MortlawError(
@@ -271,9 +252,8 @@ def _values(composite: Composite, params: Any) -> Array:
             )
     for slot, value in zip(slots, values, strict=True):
         may_vanish = bool(slot.mixture) or slot.bounds[0] <= 1e-12
-        if not np.isfinite(value) or (
-            slot.positive and (value < 0 or (value == 0 and not may_vanish))
-        ):
+        too_low = slot.positive and (value < 0 or (value == 0 and not may_vanish))
+        if too_low or not np.isfinite(value):
             raise MortlawError(
                 f"{slot.name} must be {'positive' if slot.positive else 'finite'}, not {value:g}."
             )

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import Any
 
 import numpy as np
 
@@ -38,9 +37,8 @@ class FormulaError(MortlawError):
         start, end = self.span
         first = max(start - 60, 0)
         shown = "".join(c if c.isprintable() else " " for c in self.formula[first : end + 60])
-        return (
-            f"{self.message}\n    {shown}\n    {' ' * (start - first)}{'^' * max(end - start, 1)}"
-        )
+        underline = " " * (start - first) + "^" * max(end - start, 1)
+        return f"{self.message}\n    {shown}\n    {underline}"
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
@@ -66,7 +64,7 @@ def check_choice(what: str, value: object, valid: Iterable[object]) -> None:
         raise MortlawError(f"Unknown {what} {value!r}. {suggestion(value, choices)}")
 
 
-def check_count(name: str, count: Any, least: int = 1) -> None:
+def check_count(name: str, count: object, least: int = 1) -> None:
     """Refuse a number of draws that is no whole number, or too small."""
     if not isinstance(count, int | np.integer) or isinstance(count, bool) or count < least:
         raise MortlawError(f"{name} takes a whole number, {least} or more, not {count!r}.")

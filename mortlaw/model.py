@@ -1,9 +1,10 @@
 """The model: a formula and data, checked and compiled to a likelihood."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -12,34 +13,20 @@ from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortlaw import storage
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Data, FilePath, Frame, Params, Span
 from mortlaw.data.cells import Cells
-from mortlaw.data.files import as_frame
-from mortlaw.data.selection import select_cells, with_weights
-from mortlaw.errors import MortlawError, check_choice, check_count, listing
-from mortlaw.estimation.estimate import Estimate
-from mortlaw.estimation.estimators import MAXITER, estimate
-from mortlaw.estimation.fit import Errors, Fit
-from mortlaw.estimation.objective import ONE_TABLE
-from mortlaw.estimation.setup import Options, Setup, prepare
+from mortlaw.data.selection import Weights
+from mortlaw.errors import MortlawError, check_choice, listing
+from mortlaw.estimation import ONE_TABLE, Estimate, Fit, Options, Setup
+from mortlaw.estimation.batches import MAXITER, estimate
+from mortlaw.estimation.cell_rates import Jacobian, dense
+from mortlaw.families import prepare
 from mortlaw.formula.presets import parse
 from mortlaw.inference.notes import failure
 from mortlaw.inference.prediction import predict
-from mortlaw.reporting.equation import describe_model
+from mortlaw.keywords import Keywords
+from mortlaw.reporting.summary import describe_model
 from mortlaw.results import MortalityResults
-
-MODEL_OPTIONS = (
-    "loss",
-    "ages",
-    "years",
-    "weights",
-    "exposure_type",
-    "clip",
-    "omega",
-    "columns",
-    "per",
-)
-FIT_OPTIONS = ("start_params", "method", "maxiter", "cov_type", "cov_kwds", "scale")
 
 
 class MortalityModel(GenericLikelihoodModel):
@@ -60,25 +47,25 @@ class MortalityModel(GenericLikelihoodModel):
         self._setup, self._order = setup, np.argsort(setup.cells.rows)
         super().__init__(setup.target.observed[self._order], hasconst=False)
         self.formula, self.nobs = setup.formula.text, len(setup.cells)
-        self.data.xnames, self.data.ynames = list(setup.predictor.names), setup.target.quantity
+        self.data.xnames, self.data.ynames = list(setup.family.names), setup.target.quantity
         self.df_model, self.df_resid = setup.free_count, self.nobs - setup.free_count
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         loss: str | None = None,
-        ages: tuple[float, float] | None = None,
-        years: tuple[float, float] | None = None,
-        weights: Any = None,
+        ages: Span | None = None,
+        years: Span | None = None,
+        weights: Weights = None,
         *,
         exposure_type: str = "central",
         clip: int = 0,
         omega: float = 110,
         columns: Mapping[str, str] | None = None,
         per: float | None = None,
-    ) -> "MortalityModel":
+    ) -> MortalityModel:
         """Check a formula against data.
 
         Parameters
@@ -106,25 +93,17 @@ class MortalityModel(GenericLikelihoodModel):
             The lives that the rates refer to, such as 1000.
         """
         parse(formula)  # a typo should not have to wait for a large file
-        frame = as_frame(data, columns=columns, per=per)
-        cells = select_cells(
-            with_weights(frame, weights),
-            frame.index,
-            ages=ages,
-            years=years,
-            exposure_type=exposure_type,
-            weights=weights,
-            notes=tuple(frame.attrs.get("notes", ())),
-        )
-        return cls(prepare(formula, cells, Options(loss, clip, omega)))
+        selection = {"ages": ages, "years": years, "weights": weights}
+        keywords = Keywords.of(columns=columns, per=per, exposure_type=exposure_type, **selection)
+        return cls(prepare(formula, keywords.cells(data), Options(loss, clip, omega)))
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Params | None = None,
         method: str = "joint",
         maxiter: int = MAXITER,
         cov_type: str = "nonrobust",
-        cov_kwds: dict[str, Any] | None = None,
+        cov_kwds: Mapping[str, int] | None = None,
         scale: str | float | None = None,
         disp: bool = False,
     ) -> MortalityResults:
@@ -152,17 +131,20 @@ class MortalityModel(GenericLikelihoodModel):
         statsmodels.tools.sm_exceptions.ConvergenceWarning
             If the fit does not converge. Everything else is in the result's `notes`.
         """
-        fit = quiet_fit(self, start_params, method, maxiter, cov_type, cov_kwds, scale)
-        if not fit.converged:
-            warnings.warn(failure(fit), ConvergenceWarning, stacklevel=2)
-        return MortalityResults(self, fit) if fit.setup is self._setup else result_of(fit)
+        search = {"start_params": start_params, "method": method, "maxiter": maxiter}
+        keywords = Keywords.of(cov_type=cov_type, cov_kwds=cov_kwds, scale=scale, **search)
+        setup, two_stage = self._setup, keywords.options.two_stage
+        if setup.options.two_stage != two_stage:
+            setup = prepare(self.formula, setup.source, replace(setup.options, two_stage=two_stage))
+        fit = _warned(quiet_fit(setup, keywords))
+        return MortalityResults(self, fit) if setup is self._setup else result_of(fit)
 
-    def _values(self, params: Any) -> Array:
-        names = self._setup.predictor.names
-        if isinstance(params, Mapping) or (
-            isinstance(params, pd.Series) and params.index.dtype.kind != "i"
-        ):
-            for name in params.keys():  # noqa: SIM118
+    def _values(self, params: Params) -> Array:
+        names = self._setup.family.names
+        if isinstance(params, pd.Series) and params.index.dtype.kind != "i":
+            params = params.to_dict()
+        if isinstance(params, Mapping):
+            for name in params:
                 check_choice("parameter", name, names)
             params = [params[name] for name in names if name in params]
         if np.shape(params) != (len(names),):
@@ -171,73 +153,61 @@ class MortalityModel(GenericLikelihoodModel):
             )
         return np.array(params, float)
 
-    def _theta(self, params: Any) -> Array:
-        return self._setup.predictor.internal(self._values(params))
+    def _theta(self, params: Params) -> Array:
+        return self._setup.family.internal(self._values(params))
 
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: Params) -> Array:
         """Return each row's log-likelihood; minus infinity where the model is not valid."""
         with np.errstate(all="ignore"):
-            rates = self._setup.predictor.on_cells.rates(self._theta(params)[None])[0]
+            rates = self._setup.family.on_cells.rates(self._theta(params)[None])[0]
             each = self._setup.target.loglikeobs(rates)
         return np.where(np.isnan(each), -np.inf, each)[self._order]
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: Params) -> float:
         """Return the log-likelihood."""
         return float(self.loglikeobs(params).sum())
 
-    def score_obs(self, params: Any, **options: Any) -> Array:
+    def score_obs(self, params: Params, **options: object) -> Array:
         """Return each row's exact score, with any profiled variance held at its estimate."""
         scores, jacobian = self._scores(params)
-        scores = scores if isinstance(scores, np.ndarray) else scores.toarray()
-        return (scores if jacobian is None else np.linalg.solve(jacobian.T, scores.T).T)[
-            self._order
-        ]
+        rows = dense(scores)[self._order]
+        return rows if jacobian is None else np.linalg.solve(jacobian.T, rows.T).T
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: Params) -> Array:
         """Return the exact gradient of `loglike`."""
         scores, jacobian = self._scores(params)
         total = scores.sum(axis=0)
         return total if jacobian is None else np.linalg.solve(jacobian.T, total)
 
-    def _scores(self, params: Any) -> tuple[Any, Array | None]:
-        theta, target, predictor = self._theta(params), self._setup.target, self._setup.predictor
+    def _scores(self, params: Params) -> tuple[Jacobian, Array | None]:
+        theta, target, family = self._theta(params), self._setup.target, self._setup.family
         with np.errstate(all="ignore"):  # outside the valid parameters the score is NaN
-            terms, slope, _ = target.loss.terms(
-                target.observed, predictor.on_cells.rates(theta[None])[0]
-            )
+            fitted = family.on_cells.rates(theta[None])[0]
+            terms, slope, _ = target.loss.terms(target.observed, fitted)
             variance = 1 if target.loss.counts else np.mean(target.weight * terms)
-            scores = (
-                predictor.on_cells.jacobian(theta) * (-target.weight * slope / variance)[:, None]
-            )
-        return scores, predictor.report(theta)[1]
+            scores = family.on_cells.jacobian(theta) * (-target.weight * slope / variance)[:, None]
+        return scores, family.report(theta)[1]
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: Params) -> Array:
         """Return the Hessian of `loglike`, by central differences of the exact score."""
-        values, predictor = self._values(params), self._setup.predictor
-        theta = predictor.internal(values)
-        jacobian = predictor.report(theta)[1]
+        values, family = self._values(params), self._setup.family
+        theta = family.internal(values)
+        jacobian = family.report(theta)[1]
         # Steps on the optimiser's scale stay inside every parameter's domain.
-        steps = np.diag(predictor.on_cells.steps(theta))
-        changes = [
-            np.subtract(*(self.score(predictor.report(theta + s)[0]) for s in (step, -step)))
-            for step in steps
-        ]
-        hessian = np.linalg.solve(
-            2 * (steps if jacobian is None else steps @ jacobian.T), np.array(changes)
-        )
+        steps = np.diag(family.on_cells.steps(theta))
+        ahead = np.array([self.score(family.report(theta + step)[0]) for step in steps])
+        behind = np.array([self.score(family.report(theta - step)[0]) for step in steps])
+        moves = steps if jacobian is None else steps @ jacobian.T
+        hessian = np.linalg.solve(2 * moves, ahead - behind)
         return (hessian + hessian.T) / 2
 
-    def predict(self, params: Any, exog: Any = None, which: str = "qx") -> pd.Series:
+    def predict(self, params: Params, exog: Frame | None = None, which: str = "qx") -> pd.Series:
         """Predict at given parameters, as a result's `predict` does for the rows `exog`."""
         return predict(Fit(self._setup, Estimate(self._theta(params), True, 0)), exog, which)[0]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (
-            self.formula,
-            self._setup.source,
-            self._setup.options,
-            self._setup.target.observed,
-        )
+    def __reduce__(self) -> tuple[object, ...]:
+        setup = self._setup
+        return _rebuild, (self.formula, setup.source, setup.options, setup.target.observed)
 
     def __repr__(self) -> str:
         return describe_model(self._setup)
@@ -247,29 +217,17 @@ def _rebuild(formula: str, source: Cells, options: Options, observed: Array) -> 
     return MortalityModel(prepare(formula, source, options).observing(observed))
 
 
-def quiet_fit(
-    model: MortalityModel,
-    start_params: Any = None,
-    method: str = "joint",
-    maxiter: int = MAXITER,
-    cov_type: str = "nonrobust",
-    cov_kwds: dict[str, Any] | None = None,
-    scale: str | float | None = None,
-) -> Fit:
+def quiet_fit(setup: Setup, keywords: Keywords) -> Fit:
     """Fit as `MortalityModel.fit` does, leaving it to the caller to report on convergence."""
-    check_choice("method", method, ("joint", "two-stage"))
-    check_count("maxiter", maxiter)
-    errors, setup = Errors.of(cov_type, scale, cov_kwds), model._setup
-    if setup.options.two_stage != (two_stage := method == "two-stage"):
-        setup = prepare(model.formula, setup.source, replace(setup.options, two_stage=two_stage))
     objective, start = setup.objective(), None
-    if start_params is not None:
-        start = MortalityModel(setup)._theta(start_params)
+    if keywords.start_params is not None:
+        start = MortalityModel(setup)._theta(keywords.start_params)
         if not np.isfinite(objective.value(start[None], ONE_TABLE)[0]):
             raise MortlawError(
                 "The model is not valid at start_params. Correct them, or give none."
             )
-    return valid(Fit(setup, estimate(setup, objective, start, maxiter)[0], errors))
+    found = estimate(setup, objective, start, keywords.maxiter)[0]
+    return valid(Fit(setup, found, keywords.errors))
 
 
 def valid(fit: Fit) -> Fit:
@@ -282,29 +240,24 @@ def valid(fit: Fit) -> Fit:
     return fit
 
 
+def _warned(fit: Fit) -> Fit:
+    if not fit.converged:
+        warnings.warn(failure(fit), ConvergenceWarning, stacklevel=3)
+    return fit
+
+
 def result_of(fit: Fit) -> MortalityResults:
     """Give a plain fit its statsmodels face."""
     return MortalityResults(MortalityModel(fit.setup), fit)
 
 
-def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Sort keywords into those of `from_formula` and those of `MortalityModel.fit`."""
-    options = {name: value for name, value in options.items() if name != "disp"}
-    for name in options:
-        if name in ("sex", "where"):
-            raise MortlawError(f"There is no keyword {name!r}. Select rows with data.query(...).")
-        check_choice("keyword", name, (*MODEL_OPTIONS, *FIT_OPTIONS))
-    of_model = {name: value for name, value in options.items() if name in MODEL_OPTIONS}
-    return of_model, {name: value for name, value in options.items() if name not in of_model}
-
-
 def fit(
     formula: str,
-    data: Any,
+    data: Data,
     loss: str | None = None,
-    ages: tuple[float, float] | None = None,
-    years: tuple[float, float] | None = None,
-    weights: Any = None,
+    ages: Span | None = None,
+    years: Span | None = None,
+    weights: Weights = None,
     **options: Any,
 ) -> MortalityResults:
     """Fit a mortality model, with no starting values.
@@ -324,13 +277,13 @@ def fit(
     >>> round(float(result.params["gompertz.m"]), 2)
     82.31
     """
-    of_model, of_fit = split_options(options)
-    return MortalityModel.from_formula(formula, data, loss, ages, years, weights, **of_model).fit(
-        **of_fit
-    )
+    keywords = Keywords.of(loss=loss, ages=ages, years=years, weights=weights, **options)
+    parse(formula)  # as in `from_formula`
+    setup = prepare(formula, keywords.cells(data), keywords.options)
+    return result_of(_warned(quiet_fit(setup, keywords)))
 
 
-def load(path: str | PathLike[str]) -> MortalityResults:
+def load(path: FilePath) -> MortalityResults:
     """Open a fit that a result's `save` wrote. Nothing is refitted, and no code in it runs.
 
     Parameters

@@ -1,56 +1,65 @@
 """What a fit can do. Each method hands the work to the module that owns it."""
 
-from collections.abc import Sequence
-from os import PathLike
-from typing import Any
+from __future__ import annotations
 
-import numpy as np
+from collections.abc import Mapping, Sequence
+from typing import TypeVar
+
 import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel
 
 from mortlaw import storage
-from mortlaw.data.cells import plain
+from mortlaw._typing import Array, Axes, Canvas, FilePath, Frame, Level, Numbers, Order, Seed, Years
+from mortlaw.data.arrays import constant_columns, distinct_groups, plain
 from mortlaw.distribution import MortalityLaw
 from mortlaw.errors import MortlawError, check_choice, check_count
-from mortlaw.estimates import Estimates
-from mortlaw.estimation.fit import Fit
+from mortlaw.estimation import Errors, Estimate, Family, Fit, View
+from mortlaw.families.law.family import LawFamily
+from mortlaw.families.linearlink.family import LinearLinkFamily
+from mortlaw.families.surface import effects
+from mortlaw.families.surface.family import SurfaceFamily
+from mortlaw.forecasting.fitted import FitSource
 from mortlaw.forecasting.forecast import Forecast
-from mortlaw.inference import derived, prediction, simulation
+from mortlaw.forecasting.planning import make_plan, with_expectancy
+from mortlaw.inference import prediction, simulation
 from mortlaw.inference.bootstrap import Bootstrap
 from mortlaw.inference.comparison import usual_test
 from mortlaw.inference.diagnostics import graduation_tests
-from mortlaw.predictors.law import LawPredictor
-from mortlaw.predictors.linearlink import LinearLinkPredictor
+from mortlaw.inference.scope import Scope
+from mortlaw.likelihood_results import LikelihoodResults
+from mortlaw.plots.rates import KINDS
+from mortlaw.reporting.summary import FitSummary
 from mortlaw.reporting.table import Table
 from mortlaw.tables import LifeTable
 
+Kind = TypeVar("Kind", bound=Family)
 
-def fit_of(result: Any) -> Fit:
+
+def fit_of(result: object) -> Fit:
     """Return the plain fit behind a result."""
     if not isinstance(result, MortalityResults):
         raise MortlawError(f"Expected a result of mortlaw.fit, not {type(result).__name__}.")
     return result._fit
 
 
-class MortalityResults(Estimates):
+class MortalityResults(LikelihoodResults):
     """A fitted mortality model; `fit` returns one."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _restore, (self.model, self._fit.estimate, self._fit.errors)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
-        return (
-            f"<MortalityResults {self.model.formula!r}: {self.nobs:,} cells, objective "
-            f"{self.objective:.6g}{state}>"
-        )
+        size = f"{self.nobs:,} cells, objective {self.objective:.6g}"
+        return f"<MortalityResults {self.model.formula!r}: {size}{state}>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def _of(self, fit: Fit) -> "MortalityResults":
+    def _of(self, fit: Fit) -> MortalityResults:
         return MortalityResults(type(self.model)(fit.setup), fit)
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Any:
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> FitSummary:
         """Return the statistics, estimates, equation and notes.
 
         Parameters
@@ -65,11 +74,9 @@ class MortalityResults(Estimates):
         statsmodels.iolib.summary.Summary
             With `as_text`, `as_html`, `as_latex` and `as_csv`.
         """
-        from mortlaw.reporting.summary import FitSummary
-
         return FitSummary(self._fit, self.notes, self.pvalues.to_numpy(), alpha, title)
 
-    def predict(self, newdata: Any = None, which: str = "qx") -> pd.Series:
+    def predict(self, newdata: Frame | None = None, which: str = "qx") -> pd.Series:
         """Predict for each row.
 
         Parameters
@@ -89,16 +96,28 @@ class MortalityResults(Estimates):
         """
         return prediction.predict(self._fit, newdata, which)[0]
 
-    def get_prediction(self, newdata: Any = None, which: str = "qx") -> prediction.Prediction:
+    def get_prediction(
+        self, newdata: Frame | None = None, which: str = "qx"
+    ) -> prediction.Prediction:
         """Predict as `predict` does, with standard errors and `summary_frame()`."""
         return prediction.Prediction(self._fit, newdata, which)
 
-    def _law(self, what: str) -> LawPredictor:
-        if not isinstance(self._fit.predictor, LawPredictor):
-            raise MortlawError(f"{what} is for laws. For an age-by-year model use effects().")
-        return self._fit.predictor
+    def _family(self, kind: type[Kind], refusal: str) -> Kind:
+        """Return the family, for a method that only one kind of model has."""
+        if not isinstance(self._fit.family, kind):
+            raise MortlawError(refusal)
+        return self._fit.family
 
-    def law_params(self, newdata: Any = None) -> pd.DataFrame:
+    def _law(self, what: str) -> LawFamily:
+        return self._family(
+            LawFamily, f"{what} is for laws. For an age-by-year model use effects()."
+        )
+
+    def _surface(self, what: str) -> SurfaceFamily:
+        refusal = f"{what} is for age-by-year models. For a law use law_params() or components()."
+        return self._family(SurfaceFamily, refusal)
+
+    def law_params(self, newdata: Frame | None = None) -> pd.DataFrame:
         """Return each row's parameters on the natural scale, derived and fixed ones included.
 
         Parameters
@@ -106,46 +125,46 @@ class MortalityResults(Estimates):
         newdata : DataFrame or dict, optional
             The formula's covariates; by default the fitted rows.
         """
-        predictor = self._law("law_params()")
-        columns, labels = prediction.rows_of(self._fit, newdata, ages=False)
-        curve, profile = predictor.curve(self._fit.theta[None], columns, len(labels))
-        return pd.DataFrame(
-            curve.values[0, profile], labels, [s.name for s in predictor.parameters.links.slots]
-        )
+        family = self._law("law_params()")
+        columns, labels = prediction.rows_of(Scope.of(self._fit), newdata, ages=False)
+        curve, profile = family.curve(self._fit.theta[None], columns, len(labels))
+        names = [slot.name for slot in family.parameters.links.slots]
+        return pd.DataFrame(curve.values[0, profile], labels, names)
 
-    def law(self, **covariates: Any) -> MortalityLaw:
+    def law(self, **covariates: Level) -> MortalityLaw:
         """Return the fitted law for one value of each covariate, such as `law(year=2030)`."""
-        predictor = self._law("law()")
-        if "age" in predictor.needs:
+        family = self._law("law()")
+        if "age" in family.needs:
             raise MortlawError(
                 "This law's parameters change with age, so it is no one law. Use life_table()."
             )
-        columns = prediction.constant_columns(prediction.covariates_for(self._fit, covariates), 1)
-        curve = predictor.curve(self._fit.theta[None], columns, 1)[0]
-        return MortalityLaw(self.model.formula, curve, predictor.omega, predictor.first_age)
+        columns = constant_columns(Scope.of(self._fit).covariates(covariates), 1)
+        curve = family.curve(self._fit.theta[None], columns, 1)[0]
+        return MortalityLaw(curve, family.omega, family.first_age)
 
-    def _by_group(self, method: str, covariates: dict[str, Any], *arguments: Any) -> pd.DataFrame:
+    def _by_group(
+        self, method: str, covariates: dict[str, Level], *arguments: object
+    ) -> pd.DataFrame:
         """Stack a table of the law for every fitted value of the covariates that are not given."""
-        predictor = self._law(f"{method}()")
-        groups = pd.DataFrame({n: v for n, v in predictor.profiles.items() if n not in covariates})
-        frames = []
-        for group in groups.drop_duplicates().to_dict("records") or [{}]:
+        family = self._law(f"{method}()")
+        others, frames = [name for name in family.needs if name not in covariates], []
+        for group in distinct_groups(family.profiles, others, len(family.on_cells.profiles)):
             values = {name: plain(value) for name, value in (group | covariates).items()}
             frame = getattr(self.law(**values), method)(*arguments)
             frames.append(pd.concat([pd.DataFrame(values, frame.index), frame], axis=1))
         return pd.concat(frames, ignore_index=True)
 
     def components(
-        self, ages: Sequence[float] = (0, 18, 65), to: float | None = None, **covariates: Any
+        self, ages: Sequence[float] = (0, 18, 65), to: float | None = None, **covariates: Level
     ) -> pd.DataFrame:
         """Return `MortalityLaw.components` for each fitted year or group, or for the given ones."""
         return self._by_group("components", covariates, ages, to)
 
-    def decrements(self, radix: float = 100_000, **covariates: Any) -> pd.DataFrame:
+    def decrements(self, radix: float = 100_000, **covariates: Level) -> pd.DataFrame:
         """Return `MortalityLaw.decrements` for each fitted year or group, or for the given ones."""
         return self._by_group("decrements", covariates, radix)
 
-    def life_table(self, **covariates: Any) -> LifeTable:
+    def life_table(self, **covariates: Level) -> LifeTable:
         """Return a life table from the first fitted age, closed at the limiting age.
 
         Parameters
@@ -155,17 +174,10 @@ class MortalityResults(Estimates):
             a cohort table and `issue_age=` a select one. A Linear-Link fit also takes
             `expectancy=`, for the table with that life expectancy.
         """
-        fit, predictor = self._fit, self._fit.predictor
-        if isinstance(predictor, LinearLinkPredictor) and list(covariates) == ["expectancy"]:
-            if not covariates["expectancy"] > 0:
-                raise MortlawError("expectancy= takes a positive number of years.")
-            return predictor.matching(fit.theta, np.array([covariates["expectancy"]], float))[
-                1
-            ].table(0)
-        columns, notes = prediction.table_rows(fit, covariates)
-        return prediction.checked(predictor.schedule(fit.theta[None], columns)).table(
-            0, tuple(notes)
-        )
+        if list(covariates) == ["expectancy"] and "expectancy" not in self._fit.setup.cells:
+            family = self._family(LinearLinkFamily, "expectancy= is for a linearlink fit.")
+            return family.table(self._fit.theta, covariates["expectancy"])
+        return prediction.life_table(self._fit, covariates)
 
     def effects(self, alpha: float = 0.05) -> dict[str, pd.DataFrame]:
         """Return the age, period and cohort terms of an age-by-year model.
@@ -181,29 +193,31 @@ class MortalityResults(Estimates):
             From a term's name, such as "mult.year", to a frame indexed by its levels, with
             `estimate`, `se`, `ci_lower` and `ci_upper`.
         """
-        return derived.effects(self._fit, alpha)
+        return effects.effects(self._surface("effects()"), self._fit, alpha)
 
     def reduction_rate(self, alpha: float = 0.05) -> pd.Series:
         """Return Wang and Yue's mean fall in mortality per period, with a 1 - alpha interval.
 
         It is 1 - exp(the mean change in period plus cohort effects from one period to the next).
         """
-        return derived.reduction_rate(self._fit, alpha)
+        return effects.reduction_rate(self._surface("reduction_rate()"), self._fit, alpha)
 
     def correlations(self) -> pd.DataFrame:
         """Return Linear-Link's correlations of log m, q and d with log life expectancy, by age."""
-        return derived.correlations(self._fit)
+        return self._family(
+            LinearLinkFamily, "correlations() is for a linearlink fit."
+        ).correlations()
 
     def forecast(
         self,
-        years: Any,
+        years: Years,
         nsim: int = 1000,
-        seed: Any = None,
+        seed: Seed = None,
         *,
         jump_off: str = "fitted",
-        period: tuple[int, int, int] | None = None,
-        cohort: tuple[int, int, int] = (1, 1, 0),
-        expectancy: Any = None,
+        period: Order | None = None,
+        cohort: Order = (1, 1, 0),
+        expectancy: Mapping[float, float] | Numbers | None = None,
     ) -> Forecast:
         """Forecast a model that moves in time.
 
@@ -223,9 +237,20 @@ class MortalityResults(Estimates):
         expectancy : mapping or sequence, optional
             For Linear-Link, each year's life expectancy, in place of Lee-Carter's.
         """
-        return Forecast(self._fit, years, nsim, seed, jump_off, period, cohort, expectancy)
+        scope = Scope.of(self._fit)
+        if not {"year", "cohort"} & set(scope.needs):
+            raise MortlawError(
+                f"{self.model.formula!r} does not move in time, so there is nothing to forecast. "
+                "Add a time curve, as in 'gompertz ~ year(linear)'."
+            )
+        plan = make_plan(scope, years, nsim, seed, period, cohort)
+        if expectancy is not None:
+            refusal = "expectancy= is a path of life expectancy for linearlink only."
+            self._family(LinearLinkFamily, refusal)
+            plan = with_expectancy(plan, expectancy)
+        return Forecast(FitSource(self._fit, plan, jump_off), scope, plan)
 
-    def compare_lr_test(self, restricted: "MortalityResults") -> tuple[float, float, int]:
+    def compare_lr_test(self, restricted: MortalityResults) -> tuple[float, float, int]:
         """Test a restricted model against this one.
 
         Returns
@@ -244,11 +269,10 @@ class MortalityResults(Estimates):
     def diagnostics(self) -> Table:
         """Return the graduation tests, each with a statistic, a p-value and a verdict at 5%."""
         columns = ["test", "table", "statistic", "pvalue", "verdict"]
-        return Table.of(
-            pd.DataFrame(graduation_tests(self._fit), columns=columns).set_index("test"), []
-        )
+        tests = pd.DataFrame(graduation_tests(self._fit), columns=columns)
+        return Table.of(tests.set_index("test"), [])
 
-    def simulate(self, nsim: int | None = None, seed: Any = None) -> pd.DataFrame:
+    def simulate(self, nsim: int | None = None, seed: Seed = None) -> pd.DataFrame:
         """Draw new data from the fitted model, with its dispersion.
 
         Parameters
@@ -267,18 +291,17 @@ class MortalityResults(Estimates):
         frames = [simulation.as_data(self._fit, simulation.draw(self._fit, each)) for each in seeds]
         if nsim is None:
             return frames[0]
-        return pd.concat(
-            [f.assign(draw=index) for index, f in enumerate(frames)], ignore_index=True
-        )
+        numbered = [frame.assign(draw=index) for index, frame in enumerate(frames)]
+        return pd.concat(numbered, ignore_index=True)
 
     def bootstrap(
         self,
         nsim: int = 1000,
         method: str = "parametric",
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> Bootstrap:
+    ) -> Bootstrap[MortalityResults]:
         """Refit the model to simulated data.
 
         Parameters
@@ -297,9 +320,14 @@ class MortalityResults(Estimates):
         return Bootstrap(self._fit, self._of, nsim, method, seed, n_jobs, progress)
 
     def plot(
-        self, kind: str | None = None, ax: Any = None, *, alpha: float = 0.05,
-        names: Sequence[str] | None = None, **covariates: Any,
-    ) -> Any:  # fmt: skip
+        self,
+        kind: str | None = None,
+        ax: Canvas = None,
+        *,
+        alpha: float = 0.05,
+        names: Sequence[str] | None = None,
+        **covariates: Level,
+    ) -> Axes | Array:
         """Draw the fit.
 
         Parameters
@@ -322,32 +350,28 @@ class MortalityResults(Estimates):
         -------
         Axes, or an array of them for a plot with panels
         """
-        from mortlaw.plots import parameters, rates
+        fit, view = self._fit, View(ax, alpha, names, covariates)
+        usual, own = fit.family.plots
+        kind = kind or ("fit" if covariates else usual)
+        if kind == own:
+            return fit.family.plot(fit, view)
+        if kind in ("paths", "effects"):
+            raise MortlawError(
+                "plot('paths') is for a law that moves in time, and plot('effects') is for "
+                "age-by-year models."
+            )
+        check_choice("kind", kind, filter(None, [*KINDS, own]))
+        return KINDS[kind](fit, view)
 
-        fit = self._fit
-        kinds = {
-            "fit": lambda: rates.fit_plot(fit, ax, alpha, covariates),
-            "residuals": lambda: rates.residual_plot(fit, ax, covariates),
-            "heatmap": lambda: rates.heat_map(fit, ax, covariates),
-            "choice": lambda: rates.choice_plot(fit, ax, covariates),
-            "paths": lambda: parameters.paths_plot(fit, ax, names, covariates),
-            "effects": lambda: parameters.effects_plot(fit, ax, alpha, names),
-        }
-        kind = kind or (
-            "fit" if isinstance(fit.predictor, LawPredictor) or covariates else "effects"
-        )
-        check_choice("kind", kind, kinds)
-        return kinds[kind]()
-
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the formula, options, data and estimates as JSON, which `load` opens."""
         storage.save(self._fit, path)
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> "MortalityResults":
+    def load(cls, path: FilePath) -> MortalityResults:
         """Point to `mortlaw.load`; statsmodels' own method would unpickle the file."""
         raise MortlawError(f"Open a saved fit with mortlaw.load({str(path)!r}).")
 
 
-def _restore(model: Any, estimate: Any, errors: Any) -> MortalityResults:
+def _restore(model: GenericLikelihoodModel, estimate: Estimate, errors: Errors) -> MortalityResults:
     return MortalityResults(model, Fit(model._setup, estimate, errors))

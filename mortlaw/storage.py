@@ -3,7 +3,6 @@
 import json
 import os
 from dataclasses import asdict
-from os import PathLike
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -11,18 +10,21 @@ from uuid import uuid4
 import numpy as np
 import pandas as pd
 
+from mortlaw._typing import FilePath
 from mortlaw._version import __version__
+from mortlaw.data.arrays import Vector
 from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, MortlawError
-from mortlaw.estimation.estimate import Estimate
-from mortlaw.estimation.fit import Errors, Fit
-from mortlaw.estimation.setup import Options, prepare
+from mortlaw.estimation import Errors, Estimate, Fit, Options
+from mortlaw.families import prepare
 
 FORMAT, VERSION = "mortlaw-fit", 1
 _LARGEST = 500_000_000
+#: How the search ended.
+_ENDING = ("settled", "iterations", "method", "df")
 
 
-def write_atomically(path: str | PathLike[str], content: bytes) -> None:
+def write_atomically(path: FilePath, content: bytes) -> None:
     """Write a file whole or not at all."""
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name[:100]}.{uuid4().hex}.tmp")
@@ -43,7 +45,7 @@ def write_atomically(path: str | PathLike[str], content: bytes) -> None:
             draft.unlink()
 
 
-def save(fit: Fit, path: str | PathLike[str]) -> None:
+def save(fit: Fit, path: FilePath) -> None:
     """Write a fit."""
     setup, cells, estimate = fit.setup, fit.setup.source, fit.estimate
     labels = cells.labels[cells.rows]
@@ -55,13 +57,10 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         "options": asdict(setup.options) | {"loss": setup.target.loss.name},
         "errors": asdict(fit.errors),
         "estimate": {
-            "params": dict(zip(fit.predictor.names, fit.reported[0].tolist(), strict=True)),
+            "params": dict(zip(fit.family.names, fit.reported[0].tolist(), strict=True)),
             "theta": estimate.theta.tolist(),
             "spread": None if estimate.spread is None else estimate.spread.tolist(),
-            **{
-                name: getattr(estimate, name)
-                for name in ("settled", "iterations", "method", "df", "notes")
-            },
+            **{name: getattr(estimate, name) for name in (*_ENDING, "notes")},
         },
         "data": {
             "columns": {name: _encode(values) for name, values in cells.columns.items()},
@@ -79,19 +78,14 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
     write_atomically(path, text.encode("ascii") + b"\n")
 
 
-def _encode(values: Any) -> dict[str, Any]:
+def _encode(values: Vector | pd.Index) -> dict[str, object]:
     if isinstance(values, pd.Categorical):
-        return {
-            "type": "category",
-            "levels": _encode(values.categories),
-            "values": values.codes.tolist(),
-        }
+        levels = _encode(values.categories)
+        return {"type": "category", "levels": levels, "values": values.codes.tolist()}
     array = np.asarray(values)
     if array.dtype.kind == "f":
-        return {
-            "type": "float",
-            "values": [v if np.isfinite(v) else str(v) for v in array.tolist()],
-        }
+        numbers = [value if np.isfinite(value) else str(value) for value in array.tolist()]
+        return {"type": "float", "values": numbers}
     if array.dtype.kind in "iub":
         return {"type": "bool" if array.dtype.kind == "b" else "int", "values": array.tolist()}
     if array.dtype.kind == "M":
@@ -99,31 +93,21 @@ def _encode(values: Any) -> dict[str, Any]:
     return {"type": "object", "values": [_scalar(value) for value in array]}
 
 
-def _scalar(value: Any) -> Any:
+def _scalar(value: object) -> object:
     if pd.isna(value) is True:
         return None
-    return (
-        value
-        if isinstance(value, str | int | np.integer | np.bool_)
-        or (isinstance(value, float) and np.isfinite(value))
-        else str(value)
-    )
+    finite = isinstance(value, float) and np.isfinite(value)
+    return value if finite or isinstance(value, str | int | np.integer | np.bool_) else str(value)
 
 
-def _decode(column: dict[str, Any]) -> Any:
+def _decode(column: dict[str, Any]) -> Vector:
     if column["type"] == "category":
         return pd.Categorical.from_codes(column["values"], _decode(column["levels"]))
-    types: dict[str, Any] = {
-        "float": float,
-        "int": np.int64,
-        "bool": bool,
-        "datetime": "datetime64",
-        "object": object,
-    }
+    types = {"float": "f8", "int": "i8", "bool": "bool", "datetime": "datetime64", "object": "O"}
     return np.array(column["values"], types[column["type"]])
 
 
-def load(path: str | PathLike[str]) -> Fit:
+def load(path: FilePath) -> Fit:
     """Read a fit."""
     try:
         if Path(path).stat().st_size > _LARGEST:
@@ -156,42 +140,29 @@ def _restore(document: dict[str, Any]) -> Fit:
     data, saved = document["data"], document["estimate"]
     rows, levels = np.array(data["rows"], int), [_decode(level) for level in data["index"]]
     names = data["index_names"]
-    labels = (
-        pd.MultiIndex.from_arrays(levels, names=names)
-        if len(levels) > 1
-        else pd.Index(levels[0], name=names[0])
-    )
+    labels = pd.Index(levels[0], name=names[0])
+    if len(levels) > 1:
+        labels = pd.MultiIndex.from_arrays(levels, names=names)
     columns = {name: _decode(column) for name, column in data["columns"].items()}
     if {np.shape(each) for each in (*columns.values(), data["table"], levels[0])} != {rows.shape}:
         raise ValueError("its columns differ in length")
-    cells = Cells(
-        columns, rows, labels[np.argsort(rows)], tuple(data["keys"]), np.array(data["table"], int),
-        data["exposure_type"] == "initial", tuple(data["notes"]),
-    )  # fmt: skip
+    keys, table, notes = tuple(data["keys"]), np.array(data["table"], int), tuple(data["notes"])
+    initial = data["exposure_type"] == "initial"
+    cells = Cells(columns, rows, labels[np.argsort(rows)], keys, table, initial, notes)
     setup = prepare(document["formula"], cells, Options(**document["options"]))
     setup = setup.observing(np.array(data["observed"], float).reshape(setup.target.observed.shape))
 
     # `params` is the lasting record; `theta` only spares it a round trip, while it still agrees.
-    params = np.array([saved["params"][name] for name in setup.predictor.names], float)
+    params = np.array([saved["params"][name] for name in setup.family.names], float)
     theta = np.array(saved["theta"], float)
     if theta.shape != params.shape or not np.allclose(
-        setup.predictor.report(theta)[0], params, 1e-9, 1e-300
+        setup.family.report(theta)[0], params, 1e-9, 1e-300
     ):
-        theta = setup.predictor.internal(params)
-    spread = (
-        None
-        if saved["spread"] is None
-        else np.array(saved["spread"], float).reshape(len(theta), -1)
-    )
-    estimate = Estimate(
-        theta,
-        bool(saved["settled"]),
-        saved["iterations"],
-        saved["method"],
-        spread,
-        saved["df"],
-        tuple(saved["notes"]),
-    )
+        theta = setup.family.internal(params)
+    if (spread := saved["spread"]) is not None:
+        spread = np.array(spread, float).reshape(len(theta), -1)
+    ending = {name: saved[name] for name in _ENDING}
+    estimate = Estimate(theta, spread=spread, notes=tuple(saved["notes"]), **ending)
     errors = document["errors"]
     lags = None if errors["maxlags"] is None else {"maxlags": errors["maxlags"]}
     fit = Fit(setup, estimate, Errors.of(errors["cov_type"], errors["scale"], lags))

@@ -6,6 +6,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import settings
@@ -64,3 +65,43 @@ def close_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture(scope="session")
+def fives(denmark):
+    """Ten five-year age groups by seven five-year periods."""
+    data = denmark.query("sex == 'male' and 40 <= age < 90 and 1975 <= year < 2010")
+    data = data.assign(age=data["age"] // 5 * 5, year=data["year"] // 5 * 5)
+    data = data.groupby(["year", "age"], as_index=False)[["deaths", "exposure"]].sum()
+    return data.assign(cohort=data["year"] - data["age"])
+
+
+@pytest.fixture(scope="session")
+def lee_carter(men):
+    return ml.fit("leecarter", men)
+
+
+@pytest.fixture(scope="session")
+def moving():
+    data = ml.datasets.load("us_ssa").query("sex == 'male' and year % 10 == 0")
+    return ml.fit("weibull + invweibull + gompertz ~ year(carriere)", data, ages=(0, 90))
+
+
+@pytest.fixture(scope="session")
+def log_rates():
+    """Return the log central rates of counts, as a matrix of ages by years."""
+
+    def matrix(data):
+        rates = data.assign(m=data["deaths"] / data["exposure"])
+        return np.log(rates.pivot(index="age", columns="year", values="m").to_numpy())
+
+    return matrix
+
+
+@pytest.fixture(scope="session")
+def hostile(denmark):
+    data = denmark.query("year == 2000 and 50 <= age < 90")
+    data = data.assign(
+        **{"=cmd": data["sex"].map({"female": "1", "male": "<script>$x^2$ & 100%_\\input"})}
+    )
+    return ml.fit("gompertz ~ `=cmd`", data.drop(columns="sex"))

@@ -1,12 +1,8 @@
-"""The statsmodels face of a result, its summaries and its plots."""
+"""The statsmodels face of a result, and its predictions."""
 
 import copy
-import csv
-import io
 import pickle
-import re
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,25 +14,11 @@ from statsmodels.iolib.summary2 import summary_col
 import mortlaw as ml
 
 MIXTURE = "weibull + invweibull + gompertz"
-HOSTILE = "<script>$x^2$ & 100%_\\input"
 
 
 @pytest.fixture(scope="module")
 def fit(us):
     return ml.fit(MIXTURE, us)
-
-
-@pytest.fixture(scope="module")
-def moving():
-    data = ml.datasets.load("us_ssa").query("sex == 'male' and year % 10 == 0")
-    return ml.fit(f"{MIXTURE} ~ year(carriere)", data, ages=(0, 90))
-
-
-@pytest.fixture(scope="module")
-def hostile(denmark):
-    data = denmark.query("year == 2000 and 50 <= age < 90")
-    data = data.assign(**{"=cmd": data["sex"].map({"female": "1", "male": HOSTILE})})
-    return ml.fit("gompertz ~ `=cmd`", data.drop(columns="sex"))
 
 
 def test_it_is_a_statsmodels_result(fit):
@@ -123,68 +105,9 @@ def test_life_tables_by_period_and_cohort(moving):
     assert set(moving.decrements(year=1950)["year"]) == {1950}
 
 
-def test_summary_shows_everything_and_no_zeros(moving):
-    for text in (
-        moving.summary().as_text(),
-        moving.summary().as_html(),
-        moving.summary().as_latex(),
-    ):
-        assert not re.search(r"(?<![\d.])0\.0+(?![\d])", text)
-        for words in (
-            "gompertz.weight (derived)",
-            "gompertz.B",
-            "At a bound",
-            "t = year - 1900",
-            "exp(exp(-m/sigma)",
-        ):
-            assert words in text
-    assert "modal age at death" in repr(moving.model)
-
-
-def test_users_text_stays_text(hostile):
-    summary = hostile.summary(title="=1+1")
-    assert (
-        "<script>"
-        not in summary.as_html() + hostile._repr_html_() + ml.anova(hostile, hostile)._repr_html_()
-    )
-    assert (
-        r"\textless{}script\textgreater{}\$x\textasciicircum{}2\$ \& 100\%\_\textbackslash{}input"
-        in summary.as_latex()
-    )
-    assert next(csv.reader(io.StringIO(summary.as_csv()))) == ["'=1+1"]
-    hostile.plot().figure.canvas.draw()
-
-
 def test_pickling(moving, hostile):
     for fit in (moving, hostile):
         for other in (pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit)):
             assert str(other.summary()) == str(fit.summary())
             assert other.predict().equals(fit.predict())
     assert pickle.loads(pickle.dumps(moving.law(year=2000))).sf(70) == moving.law(year=2000).sf(70)
-
-
-def test_the_fit_plot_shows_the_data_and_components_that_add_up(fit, us):
-    _, ax = plt.subplots()
-    assert fit.plot(ax=ax) is ax
-    lines = {line.get_label(): line.get_ydata() for line in ax.lines}
-    assert_allclose(lines["observed"], us["qx"])
-    assert_allclose(
-        np.nansum([lines[name] for name in MIXTURE.split(" + ")], axis=0), lines["fitted"]
-    )
-    assert ax.get_yscale() == "log"
-
-
-def test_other_plots(moving, men):
-    assert_allclose(
-        moving.plot("residuals").lines[-1].get_ydata(),
-        moving.resid_deviance / np.sqrt(moving.scale),
-    )
-    assert moving.plot("heatmap").collections[0].get_array().shape == (91, 11)
-    assert [ax.get_xlabel() for ax in moving.plot("choice")] == ["age x", "ln x"]
-    (panel,) = moving.plot("paths", names=["gompertz.m"])
-    assert panel.lines[-1].get_ydata()[0] == pytest.approx(moving.params["gompertz.m.inf"])
-    surface = ml.fit("leecarter", men)
-    assert [ax.get_title() for ax in surface.plot()] == ["age", "mult.age", "mult.year"]
-    assert len(surface.forecast(10, 50, seed=1).plot(ages=[65, 80]).collections) == 6
-    with pytest.raises(ml.MortlawError, match="moves in time"):
-        surface.plot("paths")

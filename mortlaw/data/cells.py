@@ -1,22 +1,15 @@
 """Checked cells: one age interval of one table each, in a fixed order."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array
-from mortlaw.data.columns import MEASURES
-from mortlaw.data.widths import infer_widths
-from mortlaw.errors import DataError, check_choice, counted, listing
-
-#: Column name to values: a NumPy array, or a pandas Categorical, which keeps its order of levels.
-Columns = dict[str, Any]
-#: The column of precision weights; no formula can name it.
-WEIGHTS = "`weights`"
+from mortlaw._typing import Array, Covariates
+from mortlaw.data.arrays import Columns, Vector, covariates_of, describe, plain, take_rows
+from mortlaw.errors import DataError, counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +48,7 @@ class Cells:
     def __contains__(self, name: str) -> bool:
         return name in self.columns
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Vector:
         return self.columns[name]
 
     @property
@@ -102,10 +95,10 @@ class Cells:
 
     def take(self, which: Array | slice) -> "Cells":
         """Keep the cells that a mask, a slice or increasing positions pick out."""
-        columns = {name: values[which] for name, values in self.columns.items()}
+        columns = take_rows(self.columns, which)
         return replace(self, columns=columns, rows=self.rows[which], table=self.table[which])
 
-    def assign(self, **columns: Any) -> "Cells":
+    def assign(self, **columns: Vector) -> "Cells":
         """Add or replace columns."""
         return replace(self, columns=self.columns | columns)
 
@@ -121,7 +114,7 @@ class Cells:
         where = first if mask.sum() == 1 else f"the first is {first}"
         return self.take(~mask).noting(f"Left out {cells} {reason}: {where}.")
 
-    def tables(self) -> Iterator[tuple[dict[str, Any], slice]]:
+    def tables(self) -> Iterator[tuple[Covariates, slice]]:
         """Yield each table's key and the slice of its cells."""
         edges = np.flatnonzero(np.diff(self.table, prepend=-1, append=-1))
         for first, end in pairwise(edges):
@@ -147,178 +140,4 @@ class Cells:
     def to_frame(self) -> pd.DataFrame:
         """Return the cells as a frame, with the caller's labels and row order."""
         order = np.argsort(self.rows)
-        columns = {name: values[order] for name, values in self.columns.items()}
-        return pd.DataFrame(columns, index=self.labels[self.rows[order]])
-
-
-def plain(value: Any) -> Any:
-    """Turn a NumPy scalar into a Python one, and a whole float into an integer."""
-    if isinstance(value, np.number | np.bool_ | np.str_):
-        value = value.item()
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def describe(key: Mapping[str, Any]) -> str:
-    """Write a table's key as "sex=male, year=1980"."""
-    return ", ".join(f"{name}={plain(value)}" for name, value in key.items())
-
-
-def covariates_of(names: Iterable[str]) -> list[str]:
-    """Pick the columns that may be covariates."""
-    return [name for name in names if name not in (*MEASURES, "age", "width", WEIGHTS)]
-
-
-def columns_of(frame: pd.DataFrame) -> Columns:
-    """Copy a tidy frame's columns into plain arrays."""
-    columns: Columns = {}
-    for name, column in frame.items():
-        numeric = name in (*MEASURES, "age", "width")
-        if isinstance(column.dtype, pd.CategoricalDtype) and name not in ("age", "width"):
-            values = column.array.copy()
-        elif isinstance(column.dtype, np.dtype) and (column.dtype.kind in "iuf" or not numeric):
-            values = column.to_numpy(float if numeric else None, copy=True)
-        elif numeric or column.dtype.kind in "iuf":
-            values = column.to_numpy(float, copy=True, na_value=np.nan)
-        else:
-            values = column.to_numpy(object, copy=True, na_value=None)
-        columns[str(name)] = values
-    return columns
-
-
-def codes_of(values: Any) -> tuple[Array, Any]:
-    """Return each value's rank among the sorted levels (-1 if missing), and the levels."""
-    return pd.factorize(values, sort=True)
-
-
-def combine_codes(columns: Iterable[Any], size: int) -> Array:
-    """Rank rows by several columns at once, the first being the most significant."""
-    combined = np.zeros(size, dtype=np.int64)
-    for values in columns:
-        codes, levels = codes_of(values)
-        combined = (
-            codes_of(combined * (len(levels) + 1) + codes + 1)[0] if combined.any() else codes
-        )
-        combined = combined - combined.min(initial=0)
-    return combined
-
-
-def check_cells(
-    columns: Columns,
-    labels: pd.Index,
-    exposure_type: str = "central",
-    values: Iterable[str] = (),
-) -> Cells:
-    """Sort a tidy frame's columns into tables, and refuse impossible values.
-
-    Missing measures stay, as NaN. Survivors `lx` also give `qx`, where there is no other rate.
-
-    Parameters
-    ----------
-    columns : dict
-        From `columns_of`.
-    labels : pandas.Index
-        The frame's index, for messages.
-    exposure_type : {"central", "initial"}
-    values : iterable of str
-        Further columns that measure a cell, such as weights, and so tell no tables apart.
-    """
-    check_choice("exposure_type", exposure_type, ("central", "initial"))
-    if not len(labels):
-        raise DataError("The data have no rows. Check the filter that made them.")
-    if not ({"deaths", "exposure"} <= columns.keys() or {"qx", "mx", "lx"} & columns.keys()):
-        raise DataError(
-            "The data hold no mortality: they need 'deaths' with 'exposure', or 'qx', 'mx' or "
-            f"'lx', and have {listing(columns, 20)}. Name a column with columns={{'yours': 'qx'}}."
-        )
-    age, size = columns["age"], len(labels)
-    unsorted = Cells(columns, np.arange(size), labels, (), np.zeros(size, int))
-    unsorted.refuse(~np.isfinite(age) | (age < 0), "'age' is missing or negative", "Correct it.")
-
-    keys = _table_keys(columns, set(values))
-    table = combine_codes((columns[key] for key in keys), size)
-    unsorted = replace(unsorted, keys=keys, table=table, initial=exposure_type == "initial")
-    cells = _with_widths(unsorted.take(np.lexsort((age, table))))
-    _check_measures(cells)
-    if "lx" in cells and not (cells.has_counts or "qx" in cells or "mx" in cells):
-        cells = cells.assign(qx=_qx_from_survivors(cells))
-    return cells
-
-
-def _table_keys(columns: Columns, values: set[str]) -> tuple[str, ...]:
-    """Find the columns that, with age, tell the rows apart; the rest only describe them."""
-    if (np.diff(np.sort(columns["age"])) > 0).all():
-        return ()
-    cell, ages = pd.factorize(columns["age"])
-    distinct = len(ages)
-    names = [name for name in covariates_of(columns) if name not in values]
-    coded = {name: pd.factorize(columns[name], use_na_sentinel=False) for name in names}
-    keys = set()
-    for name in sorted(
-        names, key=lambda n: (n not in ("sex", "year"), n.endswith("_width"), len(coded[n][1]))
-    ):
-        codes, levels = coded[name]
-        finer, seen = pd.factorize(cell * len(levels) + codes)
-        if len(seen) > distinct:
-            cell, distinct = finer, len(seen)
-            keys.add(name)
-    return tuple(sorted(keys, key=lambda name: (name == "year", name)))
-
-
-def _with_widths(cells: Cells) -> Cells:
-    age, same_table = cells.age, np.diff(cells.table) == 0
-    repeats = np.append(False, same_table & (np.diff(age) == 0))
-    if repeats.any():
-        twin = plain(cells.labels[cells.rows[repeats.argmax() - 1]])
-        cells.refuse(
-            repeats,
-            f"Duplicate cells: row {twin} comes again",
-            "Remove the copies, sum them, or add the column that tells them apart.",
-        )
-    width = cells.columns.get("width", np.full(len(cells), np.nan))
-    cells.refuse(width <= 0, "'width' is not positive", "Give the length of the interval in years.")
-    if (unknown := np.isnan(width)).any():
-        width = np.where(unknown, infer_widths(age, cells.table), width)
-        if (width[unknown] != 1).any():
-            last = np.flatnonzero(unknown)[-1]
-            cells = cells.noting(
-                "The data give no widths, so the steps between ages serve: intervals of "
-                f"{listing(f'{n:g}' for n in np.unique(width[unknown]))} years, up to one from "
-                f"{age[last]:g} to {age[last] + width[last]:g}. A 'width' column or a label "
-                "such as '85+' says otherwise."
-            )
-    cells = cells.assign(width=width)
-    cells.refuse(
-        np.append(False, same_table & (age[:-1] + width[:-1] > age[1:] + 1e-6)),
-        "An age interval overlaps the one before it",
-        "Keep either a group or its parts, not both.",
-    )
-    return cells
-
-
-def _check_measures(cells: Cells) -> None:
-    for name in ("deaths", "exposure", "qx", "mx", "lx"):
-        if name in cells:
-            cells.refuse(
-                (cells[name] < 0) | np.isinf(cells[name]),
-                f"{name!r} is negative or infinite",
-                "Correct it, or mark it as missing.",
-            )
-    if "qx" in cells:
-        cells.refuse(
-            cells["qx"] > 1,
-            "'qx' is above 1",
-            "It is a probability: for rates per 1,000 pass per=1000, and call central rates 'mx'.",
-        )
-
-
-def _qx_from_survivors(cells: Cells) -> Array:
-    lx = cells["lx"]
-    follows = (np.diff(cells.table) == 0) & np.isclose(np.diff(cells.age), cells.width[:-1])
-    cells.refuse(
-        np.append(False, follows & (np.diff(lx) > 0)),
-        "'lx' rises",
-        "Survivors cannot grow with age; if these are people counted, call the column 'exposure'.",
-    )
-    after = np.append(np.where(follows, lx[1:], np.nan), np.nan)
-    after[np.isinf(cells.width)] = 0
-    return np.divide(lx - after, lx, out=np.full(len(lx), np.nan), where=lx > 0)
+        return pd.DataFrame(take_rows(self.columns, order), index=self.labels[self.rows[order]])

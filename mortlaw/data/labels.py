@@ -1,20 +1,19 @@
 """Labels of periods and sexes, in their standard form."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.data.numerals import number, row_of
-from mortlaw.data.words import INITIALS, SEXES, clean, squeeze
+from mortlaw.data.vocabulary import INITIALS, SEXES, clean, squeeze
 from mortlaw.errors import DataError
 
 _STANDARD_SEXES = frozenset(SEXES.values())
 
 
-def parse_period(cell: Any) -> tuple[float, float] | None:
+def parse_period(cell: object) -> tuple[float, float] | None:
     """Return the first and last year of `1960`, `1960-1964` or `1960-64`; None for other text."""
     text = clean(cell).removesuffix("年")
     if match := re.fullmatch(r"(\d{4}) ?(?:-|~|to) ?(\d{4}|\d\d)", text):
@@ -45,7 +44,7 @@ def periods_of(column: pd.Series) -> tuple[Array, Array] | None:
     return first[codes], np.maximum(last - first + (not shared), 1)[codes]
 
 
-def standard_sexes(column: pd.Series) -> Any:
+def standard_sexes(column: pd.Series) -> Array | pd.Categorical | None:
     """Return the column's values as male, female and total; None if nothing would change."""
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     levels = set(column.cat.categories if categorical else np.asarray(column.array).tolist())

@@ -1,16 +1,15 @@
 """Numbers as people write them: decimal commas, thousands separators and marks for missing."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from numbers import Number
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.words import clean
+from mortlaw.data.vocabulary import clean
 from mortlaw.errors import DataError, counted, listing
 
 _OTHER = {".": ",", ",": "."}
@@ -36,7 +35,7 @@ class Style:
     missing: tuple[str, ...] = ("", ".")
 
 
-def number(cell: Any, decimal: str = ".") -> float | None:
+def number(cell: object, decimal: str = ".") -> float | None:
     """Read one cell under a decimal mark; None if it is no number."""
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, Number) and not isinstance(cell, bool) else None  # type: ignore[arg-type]
@@ -57,7 +56,7 @@ def _pattern(decimal: str) -> str:
 _POINT, _COMMA = _pattern("."), _pattern(",")
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     """Say whether a cell is a number under either decimal mark."""
     return number(cell) is not None or number(cell, ",") is not None
 
@@ -77,7 +76,7 @@ def decimal_mark(columns: Sequence[pd.Series], style: Style, notes: list[str]) -
     """Find the one decimal mark of a table: the first number that allows only one shows it."""
     if style.decimal:
         return style.decimal
-    doubtful: tuple[Any, ...] | None = None
+    doubtful: tuple[str, Hashable, Hashable, float, float | None] | None = None
     for column in columns:
         for label, cell in zip(column.index, column.to_numpy(object), strict=True):
             if not isinstance(cell, str) or ("." not in cell and "," not in cell):

@@ -1,18 +1,23 @@
 """From what a user passes to the cells that a model is asked to fit."""
 
-from typing import Any
+from collections.abc import Collection
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array
-from mortlaw.data.cells import WEIGHTS, Cells, Columns, check_cells, columns_of, plain
+from mortlaw._typing import Array, Numbers, Span
+from mortlaw.data.arrays import WEIGHTS, Columns, columns_of, plain
+from mortlaw.data.cells import Cells
+from mortlaw.data.checks import check_cells
 from mortlaw.errors import DataError, MortlawError, suggestion
 
+#: Precision weights, or the name of their column.
+Weights: TypeAlias = str | Numbers | None
 _TOTALS = {"total", "totals", "all", "both", "both sexes", "persons", "overall"}
 
 
-def with_weights(frame: pd.DataFrame, weights: Any) -> Columns:
+def with_weights(frame: pd.DataFrame, weights: Weights) -> Columns:
     """Return a tidy frame's columns, with precision weights from a column, a Series or an array."""
     columns = columns_of(frame)
     if weights is None:
@@ -36,7 +41,7 @@ def with_weights(frame: pd.DataFrame, weights: Any) -> Columns:
     return columns | {WEIGHTS: values}
 
 
-def inclusive(name: str, pair: Any) -> tuple[float, float]:
+def inclusive(name: str, pair: Span) -> tuple[float, float]:
     """Read `ages=` or `years=`: a pair with both ends included, or a range of steps of 1."""
     if isinstance(pair, range) and pair.step == 1 and len(pair):
         return pair[0], pair[-1]
@@ -47,7 +52,7 @@ def inclusive(name: str, pair: Any) -> tuple[float, float]:
         low = high = np.nan
     if not low <= high:
         raise MortlawError(
-            f"{name}= takes a pair (first, last) with both ends included, not {pair!r}."
+            f"{name}= takes a pair: the first and last age or year, both included, not {pair!r}."
         )
     return low, high
 
@@ -56,14 +61,15 @@ def select_cells(
     columns: Columns,
     labels: pd.Index,
     *,
-    ages: Any = None,
-    years: Any = None,
+    ages: Span | None = None,
+    years: Span | None = None,
     exposure_type: str = "central",
-    weights: Any = None,
+    weights: Weights = None,
     notes: tuple[str, ...] = (),
 ) -> Cells:
     """Check the cells, and keep the wanted ages and years."""
-    cells = check_cells(columns, labels, exposure_type, [weights] * isinstance(weights, str))
+    measuring = [weights] if isinstance(weights, str) else []
+    cells = check_cells(columns, labels, exposure_type, measuring)
     for note in notes:
         cells = cells.noting(note)
     for name, pair in (("age", ages), ("year", years)):
@@ -94,7 +100,7 @@ def numeric(cells: Cells, name: str, purpose: str) -> Array:
         ) from None
 
 
-def derive_time(columns: Columns, wanted: Any) -> Columns:
+def derive_time(columns: Columns, wanted: Collection[str]) -> Columns:
     """Return `cohort` as year minus age, or the reverse, if one is wanted and missing."""
     for name, other, sign in (("cohort", "year", -1), ("year", "cohort", 1)):
         if name in wanted and name not in columns and other in columns:
@@ -105,7 +111,7 @@ def derive_time(columns: Columns, wanted: Any) -> Columns:
     return {}
 
 
-def with_time(cells: Cells, wanted: Any) -> Cells:
+def with_time(cells: Cells, wanted: Collection[str]) -> Cells:
     """Add the year or the cohort to cells that have the other."""
     derived = derive_time(cells.columns, wanted)
     return cells.assign(**derived) if derived else cells

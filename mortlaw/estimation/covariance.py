@@ -7,9 +7,9 @@ import numpy as np
 
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
+from mortlaw.design.matrix import find_anchors
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.optimiser import bordered
-from mortlaw.predictors.design import find_anchors
 
 #: A parameter is not identified if the others can mimic all but this share of its effect.
 _ALIASED = 1e-11
@@ -34,16 +34,21 @@ class Curvature:
     ----------
     inverse : ndarray
         The inverse information of the elements that are not at a bound; 0 for the rest.
-    at_bound, vague : ndarray
-        Masks of the elements at a bound, and of those that the data do not identify.
+    at_bound, vague, unseen : ndarray
+        Masks of the elements that are at a bound, that the data do not identify, and that the
+        fitted ages cannot show.
     shortfall : float
         The fall in the loss that one more Newton step in the other elements would bring.
+    pressed : bool
+        Whether the estimate is held at the edge of what is admissible, where the loss still falls.
     """
 
     inverse: Array
     at_bound: Array
     vague: Array
+    unseen: Array
     shortfall: float
+    pressed: bool = False
 
 
 def examine(
@@ -57,20 +62,20 @@ def examine(
     noise = max(scale, objective.resolution[0] / objective.observed.shape[1])
     vague = variance * noise > (rates.vague * rates.unit(theta)) ** 2
     vague |= variance * information.diagonal() * _ALIASED > 1
-    firm = (
-        invert_some(information, rates.constraints, ~(at_bound | vague)) if vague.any() else inverse
-    )
-    return Curvature(inverse, at_bound, vague, float(gradient @ firm @ gradient))
+    free = ~(at_bound | vague)
+    firm = invert_some(information, rates.constraints, free) if vague.any() else inverse
+    shortfall = float(gradient @ firm @ gradient)
+    return Curvature(inverse, at_bound, vague, np.zeros_like(vague), shortfall)
 
 
-def pinned(constraints: Array) -> Array:
+def held_alone(constraints: Array) -> Array:
     """Return a mask of the elements that a constraint holds by themselves."""
     return constraints[np.count_nonzero(constraints, axis=1) == 1].any(axis=0)
 
 
 def invert_some(information: Array, constraints: Array, free: Array) -> Array:
     """Invert the block of the `free` elements, and put zeros elsewhere."""
-    free = free & ~pinned(constraints)
+    free = free & ~held_alone(constraints)
     if free.all():
         return invert(information, constraints)
     inverse, block, rows = np.zeros_like(information), np.ix_(free, free), constraints[:, free]
@@ -89,9 +94,8 @@ def observed_information(objective: Objective, theta: Array) -> Array:
     o, weight = objective.observed, objective.weight
     with np.errstate(all="ignore"):  # next to invalid ground the result is NaN, and goes unused
         fitted, pull_back = rates.linearise(theta[None])
-        below, slope, above = (
-            objective.loss.terms(o, fitted * (1 + h))[1] for h in (-1e-6, 0, 1e-6)
-        )
+        near = [fitted * (1 + h) for h in (-1e-6, 0, 1e-6)]
+        below, slope, above = (objective.loss.terms(o, rates)[1] for rates in near)
         first = pull_back(weight * slope, weight * (above - below) / (2e-6 * fitted))[1][0]
         second, sizes = np.empty((size, size)), rates.steps(theta)
         chunk = max(20_000 // o.shape[1], 1)

@@ -1,8 +1,8 @@
 """A fitted model as plain arrays: the narrow view that inference, forecasts and plots work on."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -10,16 +10,11 @@ from scipy import special
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError, check_choice
 from mortlaw.estimation import covariance
+from mortlaw.estimation.answers import Estimate, Review
 from mortlaw.estimation.covariance import Curvature
-from mortlaw.estimation.estimate import Estimate
-from mortlaw.estimation.law_search import separate
+from mortlaw.estimation.family import Family
 from mortlaw.estimation.objective import ONE_TABLE, Objective
-from mortlaw.estimation.setup import Predictor, Setup, stacked
-from mortlaw.laws.algebra import Mixture, walk
-from mortlaw.predictors.law import LawPredictor
-
-#: Groups with more parameters than this use the expected information, which is far cheaper.
-_MOST_OBSERVED = 64
+from mortlaw.estimation.setup import Setup
 
 
 @dataclass(frozen=True)
@@ -31,19 +26,22 @@ class Errors:
     maxlags: int | None = None
 
     @classmethod
-    def of(cls, cov_type: str, scale: Any, cov_kwds: dict[str, Any] | None) -> "Errors":
+    def of(
+        cls,
+        cov_type: str = "nonrobust",
+        scale: str | float | None = None,
+        cov_kwds: Mapping[str, int] | None = None,
+    ) -> "Errors":
         """Check the arguments of `fit`."""
         cov_type = {"hc0": "HC0", "hac": "HAC"}.get(cov_type, cov_type)
         check_choice("cov_type", cov_type, ("nonrobust", "HC0", "HAC"))
         scale = "X2" if scale == "x2" else scale
-        if scale not in (None, "X2") and not (
-            isinstance(scale, int | float) and 0 < scale < np.inf
-        ):
+        positive = isinstance(scale, int | float) and 0 < scale < np.inf
+        if not (positive or scale in (None, "X2")):
             raise MortlawError(f"scale= takes 'X2' or a positive number, not {scale!r}.")
+        settings = ["maxlags"] if cov_type == "HAC" else []
         for key in cov_kwds or {}:
-            check_choice(
-                f"setting for cov_type={cov_type!r}:", key, ["maxlags"] * (cov_type == "HAC")
-            )
+            check_choice(f"setting for cov_type={cov_type!r}:", key, settings)
         lags = (cov_kwds or {}).get("maxlags")
         if lags is not None and not (isinstance(lags, int | np.integer) and lags >= 0):
             raise MortlawError(f"maxlags takes a whole number, 0 or more, not {lags!r}.")
@@ -57,11 +55,13 @@ class Fit:
     setup: Setup
     estimate: Estimate
     errors: Errors = Errors()
+    #: `fitted` and `derivatives`, where a batch has already given them.
+    known: tuple[Array, float, Array, Array] | None = None
 
     @property
-    def predictor(self) -> Predictor:
-        """The model's predictor."""
-        return self.setup.predictor
+    def family(self) -> Family:
+        """The compiled model."""
+        return self.setup.family
 
     @property
     def theta(self) -> Array:
@@ -76,6 +76,8 @@ class Fit:
     @cached_property
     def derivatives(self) -> tuple[float, Array, Array]:
         """The loss, half its gradient and half its expected Hessian."""
+        if self.known:
+            return float(self.known[1]), *self.known[2:]
         value, gradient, information = self.objective(self.theta[None], ONE_TABLE)
         return float(value[0]), gradient[0], information[0]
 
@@ -87,13 +89,15 @@ class Fit:
     @cached_property
     def fitted(self) -> Array:
         """The fitted rate of each cell."""
+        if self.known:
+            return self.known[0]
         with np.errstate(all="ignore"):  # grid points without a cell need not be valid
-            return self.predictor.on_cells.rates(self.theta[None])[0]
+            return self.family.on_cells.rates(self.theta[None])[0]
 
     @cached_property
     def reported(self) -> tuple[Array, Array | None]:
         """The parameters as users see them, and their derivatives in `theta`."""
-        return self.predictor.report(self.theta)
+        return self.family.report(self.theta)
 
     @property
     def df_model(self) -> float:
@@ -166,49 +170,20 @@ class Fit:
     def curvature(self) -> Curvature:
         """Which parameters are at a bound or not identified, and the inverse information."""
         scale = self.scale if np.isfinite(self.scale) else 0.0
-        return covariance.examine(self.objective, self.theta, *self.derivatives[1:], scale)
+        found = covariance.examine(self.objective, self.theta, *self.derivatives[1:], scale)
+        return self.family.examine(self, found)
 
     @cached_property
-    def unseen(self) -> dict[int, str]:
-        """The slots that the fitted ages cannot show, with the reason."""
-        predictor = self.predictor
-        if not isinstance(predictor, LawPredictor) or predictor.first_age < 1:
-            return {}
-        law, unseen = predictor.law, {}
-        for single in law.singles:
-            for slot in single.slots:
-                if law.slots[slot].kind in single.law.seen_at_birth:
-                    unseen[slot] = "only age 0 determines it"
-        values = list(predictor.on_cells.profiles.values(self.theta[None])[0].T[..., None])
-        for node in walk(law.root):
-            for part, slot in (
-                zip(node.parts, node.weights, strict=True) if isinstance(node, Mixture) else ()
-            ):
-                if (part.log_sf(np.array([[predictor.first_age]]), values) < np.log(0.05)).all():
-                    unseen[slot] = (
-                        f"its deaths fall before age {predictor.first_age:g}, where the data start"
-                    )
-        return unseen
+    def review(self) -> Review:
+        """What the family has to say of this fit."""
+        return self.family.review(self)
 
     @cached_property
     def held(self) -> Array:
         """A mask of the parameters that get no standard error."""
         if self.estimate.method:
             return np.full(len(self.theta), self.estimate.spread is None)
-        held = self.curvature.at_bound | self.curvature.vague
-        if isinstance(self.predictor, LawPredictor) and self.unseen:
-            held = held | np.isin(self.predictor.on_cells.anchors.slot, list(self.unseen))
-        return held
-
-    @cached_property
-    def pressed(self) -> bool:
-        """Whether two components are kept in order only by force."""
-        if not isinstance(self.predictor, LawPredictor) or not self.predictor.law.pairs:
-            return False
-        rates = self.predictor.on_cells
-        with np.errstate(all="ignore"):
-            gaps = rates.law.crossings(rates.profiles.values(self.theta[None])[0][0])
-        return bool(((gaps > -0.011) & (gaps < 0)).any())
+        return self.curvature.at_bound | self.curvature.vague | self.curvature.unseen
 
     @cached_property
     def converged(self) -> bool:
@@ -217,7 +192,7 @@ class Fit:
             return self.estimate.settled
         unit = np.fmax(1.0 if self.setup.target.loss.counts else self.dispersion, 0)
         tolerance = 0.01 * unit + 1e-7 * self.value + self.objective.resolution[0]
-        return bool(self.curvature.shortfall <= tolerance) or self.pressed
+        return bool(self.curvature.shortfall <= tolerance) or self.curvature.pressed
 
     @cached_property
     def lags(self) -> int:
@@ -225,27 +200,6 @@ class Fit:
         if self.errors.cov_type != "HAC" or self.errors.maxlags is not None:
             return self.errors.maxlags or 0
         return covariance.default_lags(self.pearson_residuals, self.setup.cells.table)
-
-    def _bread(self) -> Array:
-        """Return the inverse information: the observed one for a law on counts, if it is sound."""
-        inverse, free = self.curvature.inverse, ~self.curvature.at_bound
-        if not (isinstance(self.predictor, LawPredictor) and self.setup.target.loss.counts):
-            return inverse
-        inverse = inverse.copy()
-        for group, all_elements in separate(self.objective):
-            for row, elements in enumerate(all_elements):
-                inside = free[elements]
-                if len(elements) > _MOST_OBSERVED or self.curvature.vague[elements].any():
-                    continue
-                table = group.take(slice(row, row + 1))
-                observed = covariance.observed_information(table, self.theta[elements])
-                block = observed[np.ix_(inside, inside)]
-                if np.isfinite(block).all() and (np.linalg.eigvalsh(block) > 0).all():
-                    none = np.zeros((0, len(elements)))
-                    inverse[np.ix_(elements, elements)] = covariance.invert_some(
-                        observed, none, inside
-                    )
-        return inverse
 
     @cached_property
     def rate_covariance(self) -> Array:
@@ -257,21 +211,20 @@ class Fit:
             spread = self.estimate.spread
             return np.zeros((len(self.theta),) * 2) if spread is None else self.scale * spread
         if self.errors.cov_type == "nonrobust":
-            return self.scale * self._bread()
+            return self.scale * self.family.inverse_information(self)
         target = self.setup.target
         slope = target.weight * target.loss.terms(target.observed, self.fitted)[1]
         with np.errstate(all="ignore"):  # as for `fitted`
-            scores = self.predictor.on_cells.jacobian(self.theta) * slope[:, None]
+            scores = self.family.on_cells.jacobian(self.theta) * slope[:, None]
         scores = scores if isinstance(scores, np.ndarray) else scores.tocsr()
-        return covariance.sandwich(self._bread(), scores, self.setup.cells.table, self.lags)
+        bread = self.family.inverse_information(self)
+        return covariance.sandwich(bread, scores, self.setup.cells.table, self.lags)
 
     @cached_property
     def covariance(self) -> Array:
         """The covariance of `theta`, with zeros for the parameters that are held."""
-        kept = ~self.held
-        return (
-            self.rate_covariance * kept * kept[:, None] if self.held.any() else self.rate_covariance
-        )
+        kept, whole = ~self.held, self.rate_covariance
+        return whole if kept.all() else whole * kept * kept[:, None]
 
     @property
     def firm_covariance(self) -> Array:
@@ -279,7 +232,7 @@ class Fit:
         if self.estimate.method or not self.curvature.vague.any():
             return self.rate_covariance
         free = ~(self.curvature.at_bound | self.curvature.vague)
-        constraints = self.predictor.on_cells.constraints
+        constraints = self.family.on_cells.constraints
         return self.scale * covariance.invert_some(self.derivatives[2], constraints, free)
 
     @cached_property
@@ -294,20 +247,5 @@ class Fit:
     @cached_property
     def bse(self) -> Array:
         """The standard errors; NaN for the parameters that are held or pinned by a constraint."""
-        pinned = covariance.pinned(self.predictor.on_cells.constraints)
+        pinned = covariance.held_alone(self.family.on_cells.constraints)
         return np.where(self.held | pinned, np.nan, np.sqrt(np.abs(self.cov_params.diagonal())))
-
-
-def evaluate_together(fits: list[Fit]) -> None:
-    """Fill in the rates and derivatives of fits that share a predictor, as one batch."""
-    if len(fits) < 2:
-        return
-    objective = stacked([fit.setup for fit in fits])
-    theta = np.array([fit.theta for fit in fits])
-    values, gradients, informations = objective(theta, np.arange(len(fits)))
-    with np.errstate(all="ignore"):  # as for `Fit.fitted`
-        rates = objective.predictor.rates(theta)
-    for row, fit in enumerate(fits):
-        vars(fit).update(
-            derivatives=(float(values[row]), gradients[row], informations[row]), fitted=rates[row]
-        )

@@ -34,7 +34,7 @@ class Loss:
     name: str
     formula: str
     quantity: str
-    residual: Callable[[Array, Array], tuple[Array, Any]] | None = None
+    residual: Callable[[Array, Array], tuple[Array, Array]] | None = None
     observed: Callable[[Array, Array], Array] | None = None
     deviance: Callable[[Array, Array], Terms] | None = None
     takes_zero: bool = False
@@ -52,7 +52,7 @@ class Loss:
         residual, slope = self.residual(o, f)
         return residual * residual, residual * slope, slope * slope
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _by_name, (self.name,)
 
 

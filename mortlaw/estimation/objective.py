@@ -1,22 +1,23 @@
 """A predictor and a loss make an objective."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
 from mortlaw._typing import Array
+from mortlaw.estimation.cell_rates import CellRates
 from mortlaw.estimation.losses import Loss
-from mortlaw.predictors.base import Rates
-from mortlaw.predictors.law_rates import LawRates
-from mortlaw.predictors.surface_rates import SurfaceRates
 
 #: The `table` of a batch of one `theta`, on an objective of one table.
 ONE_TABLE = np.zeros(1, int)
+R = TypeVar("R", bound=CellRates, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Objective:
+class Objective(Generic[R]):
     """The loss of a predictor on one or more tables of the same shape.
 
     Attributes
@@ -28,7 +29,7 @@ class Objective:
         if the loss is a deviance.
     """
 
-    predictor: Rates
+    predictor: R
     loss: Loss
     observed: Array
     weight: Array
@@ -59,21 +60,13 @@ class Objective:
         rates = np.clip(self.observed, 1e-10, None if self.loss.quantity == "mx" else 1 - 1e-9)
         return 1e-12 * np.vecdot(self.loss.terms(rates, rates)[2] * rates**2, self.weight)
 
-    def take(self, tables: Array | slice) -> "Objective":
+    def take(self, tables: Array | slice) -> Self:
         """Keep some tables."""
         return replace(self, observed=self.observed[tables], weight=self.weight[tables])
 
-
-def law_of(objective: Objective) -> LawRates:
-    """Return an objective's predictor, which must be a law."""
-    assert isinstance(objective.predictor, LawRates)
-    return objective.predictor
-
-
-def surface_of(objective: Objective) -> SurfaceRates:
-    """Return an objective's predictor, which must be a surface."""
-    assert isinstance(objective.predictor, SurfaceRates)
-    return objective.predictor
+    def tables(self) -> Iterator[Self]:
+        """Yield each table by itself."""
+        return (self.take(slice(row, row + 1)) for row in range(len(self)))
 
 
 def _or_infinite(value: Array, rates: Array) -> Array:

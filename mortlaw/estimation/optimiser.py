@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.predictors.base import Rates
+from mortlaw.estimation.cell_rates import CellRates
 
 #: The longest step, on its link scale, of a parameter that has two bounds.
 _LONGEST_STEP = 1.5
@@ -19,7 +19,7 @@ class Problem(Protocol):
     """What the optimiser asks of an objective."""
 
     @property
-    def predictor(self) -> Rates:
+    def predictor(self) -> CellRates:
         """The source of bounds and constraints."""
 
     @property
@@ -30,28 +30,17 @@ class Problem(Protocol):
         """Return the loss, half its gradient, and half its expected Hessian."""
 
 
-@dataclass(frozen=True, eq=False)
 class Penalised:
     """A problem plus a sum of squares.
 
-    Attributes
-    ----------
-    residuals : callable
-        From `theta` and its tables to the terms that are squared, and their derivatives.
+    `residuals` goes from `theta` and its tables to the terms that are squared, and their slopes.
     """
 
-    problem: Problem
-    residuals: Callable[[Array, Array], tuple[Array, Array]]
-
-    @property
-    def predictor(self) -> Rates:
-        """The source of bounds and constraints."""
-        return self.problem.predictor
-
-    @property
-    def resolution(self) -> Array:
-        """The problem's own."""
-        return self.problem.resolution
+    def __init__(
+        self, problem: Problem, residuals: Callable[[Array, Array], tuple[Array, Array]]
+    ) -> None:
+        self.problem, self.residuals = problem, residuals
+        self.predictor, self.resolution = problem.predictor, problem.resolution
 
     def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
         """Return the penalised loss, half its gradient, and half its expected Hessian."""
@@ -59,11 +48,8 @@ class Penalised:
         with np.errstate(all="ignore"):  # as for the loss itself
             terms, slopes = self.residuals(theta, table)
             value = np.nan_to_num(value + np.vecdot(terms, terms), nan=np.inf, posinf=np.inf)
-            return (
-                value,
-                gradient + (terms[:, None] @ slopes)[:, 0],
-                information + slopes.mT @ slopes,
-            )
+            gradient = gradient + (terms[:, None] @ slopes)[:, 0]
+            return value, gradient, information + slopes.mT @ slopes
 
 
 @dataclass(eq=False)
@@ -147,9 +133,8 @@ def minimise(
             # Nielsen's rule: the better the promise was kept, the less the next step is damped.
             better, promise = new_value < value, np.abs(gain)
             kept = np.minimum((value - new_value) / promise, 1)
-            caution = np.where(
-                better, np.minimum(1 + lam * 1e3, 10), 1
-            )  # damping shrinks a promise
+            # Damping shrinks a promise.
+            caution = np.where(better, np.minimum(1 + lam * 1e3, 10), 1)
             done = (promise * caution <= tolerance * (value + floor)) | (lam > 1e10)
             lam = lam * np.where(better, np.maximum(1 - (2 * kept - 1) ** 3, 0.15), 8) + 1e-14
             if np.count_nonzero(overshot := better & (kept < 0.7) & (promise < 0.1 * value)):
@@ -185,7 +170,7 @@ def _stiffen(information: Array, step: Array, change: Array, rows: Array) -> Non
 class _Stepper:
     """Solves the damped normal equations within a predictor's bounds and constraints."""
 
-    def __init__(self, rates: Rates) -> None:
+    def __init__(self, rates: CellRates) -> None:
         self.lower, self.upper, self.constraints = rates.lower, rates.upper, rates.constraints
         room = self.upper - self.lower
         self.reach = np.where(np.isfinite(room) & (room > 0), 1 / _LONGEST_STEP, 0)

@@ -6,8 +6,10 @@ import numpy as np
 from scipy import special
 
 from mortlaw._typing import Array
-from mortlaw.data.cells import WEIGHTS, Cells
+from mortlaw.data.arrays import WEIGHTS
+from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, check_choice
+from mortlaw.estimation.answers import Request
 from mortlaw.estimation.losses import LOSSES, Loss
 
 
@@ -53,11 +55,9 @@ class Target:
         return self.precision * (each - special.gammaln(deaths + 1))
 
 
-def choose_loss(name: str | None, cells: Cells, link: str | None) -> Loss:
-    """Return the named loss, or the default for these data; `link` is None for a law."""
-    if name is None and cells.has_counts:
-        name = "binomial" if link == "logit" else "poisson"
-    name = name or ("log" if link else "relative")
+def choose_loss(name: str | None, cells: Cells, request: Request) -> Loss:
+    """Return the named loss, or the default for these data."""
+    name = name or request.losses[0 if cells.has_counts else 1]
     check_choice("loss", name, LOSSES)
     if LOSSES[name].counts and not cells.has_counts:
         raise DataError(
@@ -67,11 +67,11 @@ def choose_loss(name: str | None, cells: Cells, link: str | None) -> Loss:
     return LOSSES[name]
 
 
-def make_target(cells: Cells, loss: Loss, omega: float, link: str | None) -> tuple[Cells, Target]:
+def make_target(cells: Cells, loss: Loss, request: Request) -> tuple[Cells, Target]:
     """Leave out the cells that a loss cannot use, with notes, and return the rest."""
     source = "counts"
     if not loss.counts:
-        rates = ("mx", "qx") if (link, loss.quantity) == ("log", "rate") else ("qx", "mx")
+        rates = ("mx", "qx") if (request.rate, loss.quantity) == ("mx", "rate") else ("qx", "mx")
         source = next((name for name in rates if name in cells), source)
     quantity = loss.quantity
     if quantity == "rate":
@@ -84,9 +84,9 @@ def make_target(cells: Cells, loss: Loss, omega: float, link: str | None) -> tup
     else:
         cells = cells.without(np.isnan(cells[source]), f"with a missing {source}")
     is_open = np.isinf(cells.width)
-    if quantity == "mx" and link != "logit" and not (source == "counts" and cells.initial):
-        late = is_open & (cells.age >= omega) & (link is None)
-        cells = cells.without(late, f"whose open group starts at the limiting age, {omega:g}")
+    if quantity == "mx" and request.open_below and not (source == "counts" and cells.initial):
+        reason = f"whose open group starts at the limiting age, {request.open_below:g}"
+        cells = cells.without(is_open & (cells.age >= request.open_below), reason)
     else:
         cells = cells.without(is_open, "of an open age group, where everyone dies")
     if source == "counts" and (quantity != "mx" or cells.initial):

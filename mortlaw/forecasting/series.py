@@ -5,12 +5,12 @@ a deviation whose first row is the central forecast and whose other rows are sim
 """
 
 import warnings
-from typing import Any
 
 import numpy as np
 
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Order
 from mortlaw.errors import DataError, MortlawError
+from mortlaw.estimation.answers import Plan
 
 
 def line(values: Array, times: Array, at: Array) -> Array:
@@ -41,7 +41,7 @@ def random_walk(
     return np.concatenate([np.zeros_like(paths[:1]), paths])
 
 
-def check_order(name: str, order: Any) -> tuple[int, int, int]:
+def check_order(name: str, order: Order) -> Order:
     """Read an ARIMA order."""
     if np.shape(order) != (3,) or not all(
         isinstance(n, int | np.integer) and 0 <= n <= 10 for n in order
@@ -53,7 +53,7 @@ def check_order(name: str, order: Any) -> tuple[int, int, int]:
 
 
 def arima(
-    values: Array, steps: int, order: tuple[int, int, int], nsim: int, rng: np.random.Generator
+    values: Array, steps: int, order: Order, nsim: int, rng: np.random.Generator
 ) -> tuple[Array, bool]:
     """Return the deviations (path by step) of an ARIMA model, and whether its fit converged.
 
@@ -82,11 +82,22 @@ def arima(
     paths = np.sqrt(fitted.params[-1]) * rng.standard_normal((nsim, steps)) @ response.T
     if trend != "n":
         moved = fitted.params + np.eye(len(fitted.params))[0] * np.nan_to_num(fitted.bse[0])
-        paths += rng.standard_normal((nsim, 1)) * (
-            fitted.model.filter(moved).forecast(steps) - mean
-        )
-    times = np.arange(len(values))
-    deviations = unit * (mean + np.vstack([0 * mean, paths])) - line(
-        values, times, len(values) + np.arange(steps)
-    )
+        effect = fitted.model.filter(moved).forecast(steps) - mean
+        paths += rng.standard_normal((nsim, 1)) * effect
+    straight = line(values, np.arange(len(values)), len(values) + np.arange(steps))
+    deviations = unit * (mean + np.vstack([0 * mean, paths])) - straight
     return deviations, bool(fitted.mle_retvals["converged"])
+
+
+def period_paths(plan: Plan, values: Array, times: Array, notes: list[str]) -> Array:
+    """Return deviations (path by series by year) of period series, and note the model."""
+    if plan.period is None:
+        notes.append("Period series follow a multivariate random walk with drift.")
+        return random_walk(values, times, plan.future, plan.nsim, plan.rng)
+    if len(np.unique(np.diff(np.append(times, plan.future)))) > 1:
+        raise MortlawError("ARIMA needs evenly spaced years. Leave period= out for a random walk.")
+    each = [arima(series, len(plan.future), plan.period, plan.nsim, plan.rng) for series in values]
+    notes.append(f"Each period series follows its own ARIMA{plan.period}.")
+    if not all(converged for _, converged in each):
+        notes.append("An ARIMA fit did not converge; try another period=.")
+    return np.stack([deviations for deviations, _ in each], axis=1)

@@ -2,14 +2,16 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from lark import Lark, Token, Transformer_NonRecursive, UnexpectedInput, v_args
 from lark.exceptions import VisitError
+from lark.tree import Meta
 
 from mortlaw.errors import FormulaError
 from mortlaw.formula import spec
@@ -18,6 +20,7 @@ from mortlaw.formula.terms import call_or_curve, distinct, interact
 
 #: Terms while they are multiplied out; the second item is True after `1`, False after `0`.
 _Terms = tuple[list[Term], bool | None]
+_Node = TypeVar("_Node", bound=spec.Call | spec.TimeCurve)
 _QUOTED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*\"""")
 
 
@@ -83,7 +86,7 @@ def _syntax_error(text: str, error: UnexpectedInput) -> FormulaError:
     return Place(text, start, start + len(found)).error(f"Unexpected {found!r}. {hint}")
 
 
-def _depth(node: Any) -> int:
+def _depth(node: spec.Factor) -> int:
     if not isinstance(node, spec.Call):
         return 0
     return 1 + max(map(_depth, (*node.arguments, *dict(node.keywords).values())), default=0)
@@ -97,15 +100,15 @@ class _Builder(Transformer_NonRecursive):
         super().__init__(visit_tokens=False)
         self.source = text
 
-    def _at(self, where: Any) -> Place:
-        return Place(self.source, where.start_pos, where.end_pos)
+    def _at(self, where: Meta | Token) -> Place:
+        return Place(self.source, where.start_pos or 0, where.end_pos or 0)
 
     def _number(self, token: Token) -> float:
         if not math.isfinite(value := float(token)):
             raise self._at(token).error("This number is too large.")
         return int(value) if value.is_integer() and abs(value) < 1e15 else value
 
-    def formula(self, meta: Any, parts: list[Any]) -> spec.Formula:
+    def formula(self, meta: Meta, parts: list[Any]) -> spec.Formula:
         model, effects, *clauses = parts
         if isinstance(model, Token):
             link = "logit" if model.startswith("logit") else "log"
@@ -113,78 +116,78 @@ class _Builder(Transformer_NonRecursive):
         whole = Place(self.source, 0, len(self.source))
         return spec.Formula(model, effects or spec.Effects(), tuple(clauses), place=whole)
 
-    def clause(self, meta: Any, parts: list[Any]) -> spec.Clause:
+    def clause(self, meta: Meta, parts: list[Any]) -> spec.Clause:
         return spec.Clause(tuple(parts[:-1]), parts[-1], place=self._at(meta))
 
-    def target(self, meta: Any, parts: list[Any]) -> spec.Target:
+    def target(self, meta: Meta, parts: list[Token]) -> spec.Target:
         return spec.Target(".".join(filter(None, parts)), place=self._at(meta))
 
-    def _combined(self, operator: str, meta: Any, parts: list[spec.Shape]) -> spec.Combined:
+    def _combined(self, operator: str, meta: Meta, parts: list[spec.Shape]) -> spec.Combined:
         flat: list[spec.Shape] = []
         for part in parts:
             same = isinstance(part, spec.Combined) and part.operator == operator
             flat.extend(part.parts if isinstance(part, spec.Combined) and same else [part])
         return spec.Combined(operator, tuple(flat), place=self._at(meta))
 
-    def shape(self, meta: Any, parts: list[spec.Shape]) -> spec.Combined:
+    def shape(self, meta: Meta, parts: list[spec.Shape]) -> spec.Combined:
         return self._combined("+", meta, parts)
 
-    def product(self, meta: Any, parts: list[spec.Shape]) -> spec.Combined:
+    def product(self, meta: Meta, parts: list[spec.Shape]) -> spec.Combined:
         return self._combined("*", meta, parts)
 
-    def law(self, meta: Any, parts: list[Any]) -> spec.Named:
+    def law(self, meta: Meta, parts: list[Any]) -> spec.Named:
         name, *options = parts
         for index, option in enumerate(options):
             if option.name in [earlier.name for earlier in options[:index]]:
                 raise option.place.error(f"{option.name}= is given twice. Keep one.")
         return spec.Named(str(name), tuple(options), place=self._at(name))
 
-    def option(self, meta: Any, parts: list[Any]) -> spec.Option:
+    def option(self, meta: Meta, parts: list[Any]) -> spec.Option:
         name, value = parts
         value = str(value) if isinstance(value, Token) else value
         return spec.Option(str(name), value, place=self._at(meta))
 
-    def signed(self, meta: Any, parts: list[Any]) -> float:
+    def signed(self, meta: Meta, parts: list[Token]) -> float:
         return self._number(parts[1]) * (-1 if parts[0] else 1)
 
-    def terms(self, meta: Any, parts: list[_Terms]) -> spec.Effects:
+    def terms(self, meta: Meta, parts: list[_Terms]) -> spec.Effects:
         terms, intercept = parts[0]
         return spec.Effects(tuple(terms), intercept is not False, place=self._at(meta))
 
-    def variable(self, meta: Any, parts: list[spec.Factor]) -> _Terms:
+    def variable(self, meta: Meta, parts: list[spec.Factor]) -> _Terms:
         return [(parts[0],)], None
 
-    def intercept(self, meta: Any, parts: list[Token]) -> _Terms:
+    def intercept(self, meta: Meta, parts: list[Token]) -> _Terms:
         if parts[0] not in ("0", "1"):
             raise self._at(meta).error("Only 0 and 1 stand alone; arithmetic goes inside I(...).")
         return [], parts[0] == "1"
 
-    def add(self, meta: Any, parts: list[_Terms]) -> _Terms:
+    def add(self, meta: Meta, parts: list[_Terms]) -> _Terms:
         (left, before), (right, after) = parts
         return distinct(left + right, self._at(meta)), before if after is None else after
 
-    def remove(self, meta: Any, parts: list[Any]) -> _Terms:
+    def remove(self, meta: Meta, parts: list[Any]) -> _Terms:
         (left, before), _, (right, after) = parts
         unwanted = {frozenset(term) for term in right}
         kept = [term for term in left if frozenset(term) not in unwanted]
         return kept, before if after is None else not after
 
-    def remove_first(self, meta: Any, parts: list[Any]) -> _Terms:
+    def remove_first(self, meta: Meta, parts: list[Any]) -> _Terms:
         return self.remove(meta, [([], None), *parts])
 
-    def interact(self, meta: Any, parts: list[_Terms]) -> _Terms:
+    def interact(self, meta: Meta, parts: list[_Terms]) -> _Terms:
         if any(intercept is not None for _, intercept in parts):
             raise self._at(meta).error("0 and 1 take no part in an interaction. Add them apart.")
         return interact(parts[0][0], parts[1][0], self._at(meta)), None
 
-    def cross(self, meta: Any, parts: list[_Terms]) -> _Terms:
+    def cross(self, meta: Meta, parts: list[_Terms]) -> _Terms:
         return self.add(meta, [self.add(meta, parts), self.interact(meta, parts)])
 
-    def nest(self, meta: Any, parts: list[_Terms]) -> _Terms:
+    def nest(self, meta: Meta, parts: list[_Terms]) -> _Terms:
         whole = [tuple(factor for term in parts[0][0] for factor in term)]
         return self.add(meta, [parts[0], self.interact(meta, [(whole, parts[0][1]), parts[1]])])
 
-    def degree(self, meta: Any, parts: list[Any]) -> _Terms:
+    def degree(self, meta: Meta, parts: list[Any]) -> _Terms:
         base, _, power = parts
         if not power.isdigit() or int(power) < 1:
             raise self._at(power).error("Write a whole number, or I(x ** p) for a power.")
@@ -193,18 +196,18 @@ class _Builder(Transformer_NonRecursive):
             result = self.cross(meta, [result, base])
         return result
 
-    def column(self, meta: Any, parts: list[Token]) -> spec.Expression:
+    def column(self, meta: Meta, parts: list[Token]) -> spec.Expression:
         if parts[0] in ("True", "False"):
             return spec.Literal(parts[0] == "True", place=self._at(meta))
         return spec.Column(parts[0].strip("`"), place=self._at(meta))
 
-    def number(self, meta: Any, parts: list[Token]) -> spec.Literal:
+    def number(self, meta: Meta, parts: list[Token]) -> spec.Literal:
         return spec.Literal(self._number(parts[0]), place=self._at(meta))
 
-    def text(self, meta: Any, parts: list[Token]) -> spec.Literal:
+    def text(self, meta: Meta, parts: list[Token]) -> spec.Literal:
         return spec.Literal(parts[0][1:-1], place=self._at(meta))
 
-    def _checked(self, node: Any, inner: list[Any]) -> Any:
+    def _checked(self, node: _Node, inner: Sequence[object]) -> _Node:
         for part in inner:
             if isinstance(part, spec.TimeCurve):
                 raise part.place.error("A time curve stands by itself, not inside a call.")
@@ -212,26 +215,26 @@ class _Builder(Transformer_NonRecursive):
             raise node.place.error(_TOO_DEEP)
         return node
 
-    def operation(self, meta: Any, parts: list[Any]) -> spec.Call:
+    def operation(self, meta: Meta, parts: list[Any]) -> spec.Call:
         left, operator, right = parts
         return self._checked(spec.Call(str(operator), (left, right), place=self._at(meta)), parts)
 
-    def negation(self, meta: Any, parts: list[Any]) -> spec.Expression:
+    def negation(self, meta: Meta, parts: list[Any]) -> spec.Expression:
         operand = parts[1]
         if isinstance(operand, spec.Literal) and not isinstance(operand.value, str):
             return spec.Literal(-operand.value, place=self._at(meta))
         return self._checked(spec.Call("-", (operand,), place=self._at(meta)), parts)
 
-    def sequence(self, meta: Any, parts: list[Any]) -> spec.Call:
+    def sequence(self, meta: Meta, parts: list[spec.Expression]) -> spec.Call:
         return self._checked(spec.Call("[]", tuple(parts), place=self._at(meta)), parts)
 
-    def keyword(self, meta: Any, parts: list[Any]) -> tuple[str, spec.Expression]:
+    def keyword(self, meta: Meta, parts: list[Any]) -> tuple[str, spec.Expression]:
         value = parts[1]
         if not isinstance(value, spec.Column):  # so that a wrong keyword is underlined too
             value = replace(value, place=self._at(meta))
         return str(parts[0]), value
 
-    def call(self, meta: Any, parts: list[Any]) -> spec.Call | spec.TimeCurve:
+    def call(self, meta: Meta, parts: list[Any]) -> spec.Call | spec.TimeCurve:
         name, *rest = parts
         arguments = [part for part in rest if not isinstance(part, tuple)]
         keywords = [part for part in rest if isinstance(part, tuple)]

@@ -3,17 +3,8 @@
 from collections.abc import Iterable
 
 from mortlaw.errors import suggestion
-from mortlaw.formula.spec import (
-    MAX_PARAMETERS,
-    Call,
-    Column,
-    Expression,
-    Factor,
-    Literal,
-    Place,
-    Term,
-    TimeCurve,
-)
+from mortlaw.formula import spec
+from mortlaw.formula.spec import MAX_PARAMETERS, Call, Expression, Place, Term, TimeCurve
 
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 #: The only functions that a formula can call. Their names are reserved.
@@ -27,7 +18,7 @@ CURVES = ("carriere", "linear", "spline", "free")
 
 def distinct(terms: Iterable[Term], place: Place) -> list[Term]:
     """Drop repeated terms; the order of factors within a term does not count."""
-    found: dict[frozenset[Factor], Term] = {}
+    found: dict[frozenset[spec.Factor], Term] = {}
     for term in terms:
         found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
         if len(found) > MAX_PARAMETERS:
@@ -59,7 +50,7 @@ def call_or_curve(
         return Call(name, tuple(arguments), tuple(keywords), place=place)
 
     kind = arguments[0] if arguments else None
-    if not isinstance(kind, Column) or kind.name not in CURVES:
+    if not isinstance(kind, spec.Column) or kind.name not in CURVES:
         hint = suggestion(kind, CURVES)
         if kind is not None and (hint.startswith("Did") or name in ("year", "duration", "cohort")):
             raise kind.place.error(f"Unknown time curve {str(kind)!r}. {hint}")
@@ -77,7 +68,7 @@ def call_or_curve(
             raise value.place.error(
                 f"{name}({kind}) has no setting {key!r}. {suggestion(key, allowed)}"
             )
-        if not isinstance(value, Literal) or isinstance(value.value, str):
+        if not isinstance(value, spec.Literal) or isinstance(value.value, str):
             raise value.place.error(f"{key}= takes a number.")
         settings[key] = value.value
     df = settings.get("df", 4)

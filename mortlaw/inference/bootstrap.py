@@ -1,20 +1,21 @@
 """The bootstrap: refits on simulated data."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Numbers, Seed
 from mortlaw.errors import MortlawError, check_alpha, check_choice, check_count
-from mortlaw.estimation.estimate import Estimate
-from mortlaw.estimation.estimators import estimate_each
-from mortlaw.estimation.fit import Fit
-from mortlaw.estimation.setup import Setup
+from mortlaw.estimation import Estimate, Fit, Setup, estimate_each
 from mortlaw.inference.parallel import chunked, spread
 from mortlaw.inference.simulation import METHODS, draw, seeds_for
+
+Result = TypeVar("Result")
 
 
 def chunk_size(setup: Setup) -> int:
@@ -34,7 +35,9 @@ def _refit_draws(
     return refit(fit.setup, np.array([draw(fit, seed, method) for seed in seeds]), fit.theta)
 
 
-def percentile_interval(central: Any, draws: list[Any], alpha: float) -> pd.Series | pd.DataFrame:
+def percentile_interval(
+    central: Numbers, draws: Sequence[Numbers], alpha: float
+) -> pd.Series | pd.DataFrame:
     """Return `predicted`, `ci_lower` and `ci_upper` for a number, or for each of several."""
     check_alpha(alpha)
     try:
@@ -50,7 +53,7 @@ def percentile_interval(central: Any, draws: list[Any], alpha: float) -> pd.Seri
     return pd.DataFrame(columns, central.index if isinstance(central, pd.Series) else None)
 
 
-class Bootstrap:
+class Bootstrap(Generic[Result]):
     """Refits of a model on simulated data.
 
     Attributes
@@ -62,27 +65,30 @@ class Bootstrap:
     """
 
     def __init__(
-        self, fit: Fit, as_result: Callable[[Fit], Any], nsim: int, method: str, seed: Any,
-        n_jobs: int | None, progress: bool | None,
-    ) -> None:  # fmt: skip
+        self,
+        fit: Fit,
+        as_result: Callable[[Fit], Result],
+        nsim: int,
+        method: str,
+        seed: Seed,
+        n_jobs: int | None,
+        progress: bool | None,
+    ) -> None:
         check_count("nsim", nsim, 2)
         check_choice("method", method, METHODS)
         self._fit, self._as_result, self._method = fit, as_result, method
         self._seeds = seeds_for(seed, nsim)
         chunks = chunked(self._seeds, chunk_size(fit.setup))
-        estimates = spread(
-            partial(_refit_draws, fit, method), chunks, n_jobs, progress, "bootstrap"
-        )
+        work = partial(_refit_draws, fit, method)
+        estimates = spread(work, chunks, n_jobs, progress, "bootstrap")
         self._estimates = {index: each for index, each in enumerate(estimates) if each}
         self.failures = nsim - len(self._estimates)
         if not self._estimates:
             raise MortlawError(
                 f"All {nsim} refits failed. Check the fit's notes, or simplify the model."
             )
-        params = [fit.predictor.report(each.theta)[0] for each in self._estimates.values()]
-        self.params = pd.DataFrame(
-            params, pd.Index(self._estimates, name="draw"), fit.predictor.names
-        )
+        params = [fit.family.report(each.theta)[0] for each in self._estimates.values()]
+        self.params = pd.DataFrame(params, pd.Index(self._estimates, name="draw"), fit.family.names)
 
     @property
     def bse(self) -> pd.Series:
@@ -101,7 +107,7 @@ class Bootstrap:
         return self.params.quantile([alpha / 2, 1 - alpha / 2]).reset_index(drop=True).T
 
     def interval(
-        self, function: Callable[[Any], Any], alpha: float = 0.05
+        self, function: Callable[[Result], Numbers], alpha: float = 0.05
     ) -> pd.Series | pd.DataFrame:
         """Return a percentile interval for any function of a result.
 
@@ -128,8 +134,6 @@ class Bootstrap:
         table = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
         table.insert(0, "std err", self.bse)
         table.insert(0, "estimate", self._fit.reported[0])
-        head = (
-            f"{self._method.capitalize()} bootstrap: {len(self.params):,} refits, "
-            f"{self.failures:,} failed"
-        )
+        counts = f"{len(self.params):,} refits, {self.failures:,} failed"
+        head = f"{self._method.capitalize()} bootstrap: {counts}"
         return f"{head}\n{table.to_string(max_rows=40, float_format='{:.5g}'.format)}"

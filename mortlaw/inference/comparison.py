@@ -4,23 +4,17 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import special
 
+from mortlaw._typing import Seed
 from mortlaw.errors import MortlawError, check_count, listing
-from mortlaw.estimation.estimate import Estimate
-from mortlaw.estimation.estimators import MAXITER, estimate
-from mortlaw.estimation.fit import Fit
-from mortlaw.estimation.objective import ONE_TABLE, law_of
-from mortlaw.estimation.optimiser import minimise
-from mortlaw.estimation.race import in_order
+from mortlaw.estimation import MAXITER, ONE_TABLE, Estimate, Fit, estimate, minimise
 from mortlaw.inference.bootstrap import chunk_size, refit
 from mortlaw.inference.nesting import embed, nesting
 from mortlaw.inference.parallel import chunked, spread
 from mortlaw.inference.simulation import draw, seeds_for
-from mortlaw.predictors.law import LawPredictor
 
 
 class BoundaryWarning(UserWarning):
@@ -56,17 +50,15 @@ class LRTest:
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        head = (
-            f"statistic = {self.statistic:.5g}, df = {self.df}, p = {self.pvalue:.3g} ({self.test})"
-        )
+        result = f"p = {self.pvalue:.3g} ({self.test})"
+        head = f"statistic = {self.statistic:.5g}, df = {self.df}, {result}"
         return "\n".join([head, *(f"Note: {note}" for note in self.notes)])
 
 
 def check_comparable(first: Fit, second: Fit) -> None:
     """Refuse two fits whose likelihoods do not measure the same thing."""
     for fit in (first, second):
-        own = isinstance(fit.predictor, LawPredictor) and fit.predictor.law.on_observed_survival
-        if own or fit.estimate.method == "Linear-Link":
+        if fit.family.from_response:
             raise MortlawError(
                 f"{fit.setup.formula.text!r} takes its covariate from the response, so its "
                 "likelihood compares with no other. Compare it with backtest()."
@@ -88,12 +80,8 @@ def check_comparable(first: Fit, second: Fit) -> None:
             f"The fits are on different cells ({len(a):,} and {len(b):,} of them). Fit both to the "
             "same data, with the same ages=, years= and clip=."
         )
-    pairs = (
-        (a.age, b.age),
-        (a.width, b.width),
-        (ours.observed, theirs.observed),
-        (ours.weight, theirs.weight),
-    )
+    pairs = [(a.age, b.age), (a.width, b.width)]
+    pairs += [(ours.observed, theirs.observed), (ours.weight, theirs.weight)]
     if not all(np.allclose(x, y, rtol=1e-12, atol=0) for x, y in pairs):
         raise MortlawError(
             "The fits are on different cells: their ages, rates, exposures or weights differ. Fit "
@@ -111,22 +99,21 @@ def restarted(small: Fit, full: Fit) -> Fit:
     if full.value <= small.value:
         return full
     start = embed(small.setup, small.theta, full.setup)[0]
-    found = estimate(full.setup, full.objective, start)[0]
-    if isinstance(full.predictor, LawPredictor):
-        runs = minimise(full.objective, start[None], ONE_TABLE, MAXITER)
-        stayed = Estimate(start, True, 0)
-        moved = Estimate.of(runs) if in_order(law_of(full.objective), runs.theta)[0] else stayed
-        found = min(found, moved, key=lambda each: replace(full, estimate=each).value)
-    return min(full, replace(full, estimate=found), key=lambda fit: fit.value)
+    runs = minimise(full.objective, start[None], ONE_TABLE, MAXITER)
+    nearest = Estimate.of(runs)
+    if not full.family.on_cells.admissible(runs.theta)[0]:
+        nearest = Estimate(start, True, 0)
+    tries = estimate(full.setup, full.objective, start)[0], nearest
+    return min(full, *(Fit(full.setup, each, full.errors) for each in tries), key=lambda f: f.value)
 
 
 def compare(small: Fit, full: Fit) -> tuple[LRTest | None, Fit]:
     """Test `small` against `full`; return None if they are not nested, and `full` at its best."""
     check_comparable(small, full)
     df = int(full.df_model - small.df_model)
-    place = nesting(small, full.setup) if df >= 0 else None
-    if place is None:
-        if df <= 0 and nesting(full, small.setup):
+    irregular = nesting(small, full.setup) if df >= 0 else None
+    if irregular is None:
+        if df <= 0 and nesting(full, small.setup) is not None:
             raise MortlawError(
                 f"The models are in the wrong order: {full.setup.formula.text!r} is nested in "
                 f"{small.setup.formula.text!r}. Put the smaller, restricted model first."
@@ -145,20 +132,19 @@ def compare(small: Fit, full: Fit) -> tuple[LRTest | None, Fit]:
     else:
         pvalue = special.chdtrc(df, statistic)
     notes += _cautions(small, best)
-    if place.irregular:
+    if irregular:
         notes.append(
-            f"The null puts {listing(place.irregular, 4)} on a boundary, or leaves them "
+            f"The null puts {listing(irregular, 4)} on a boundary, or leaves them "
             "undefined, so the usual p-value is wrong. Use lr_test(restricted, full, "
             "bootstrap=999)."
         )
     test = "F" if best.estimates_scale else "chi2"
-    return LRTest(statistic, float(pvalue), df, test, not place.irregular, 0, tuple(notes)), best
+    return LRTest(statistic, float(pvalue), df, test, not irregular, 0, tuple(notes)), best
 
 
 def _cautions(small: Fit, full: Fit) -> list[str]:
-    notes = [
-        f"{f.setup.formula.text!r} did not converge." for f in (small, full) if not f.converged
-    ]
+    stuck = [fit.setup.formula.text for fit in (small, full) if not fit.converged]
+    notes = [f"{formula!r} did not converge." for formula in stuck]
     if full.overdispersed and full.errors.scale is None:
         notes.append(
             f"The deaths show overdispersion ({full.dispersion:.3g}), which makes the p-value too "
@@ -194,9 +180,8 @@ def _null_statistics(
     """Refit both models to draws from the smaller, searching as hard as for the real data."""
     tables = np.array([draw(small, seed) for seed in seeds])
     statistics = []
-    pairs = zip(
-        refit(small.setup, tables, small.theta), refit(full.setup, tables, None), strict=True
-    )
+    nulls = refit(small.setup, tables, small.theta)
+    pairs = zip(nulls, refit(full.setup, tables, None), strict=True)
     for rates, (under_null, under_full) in zip(tables, pairs, strict=True):
         if under_null is None or under_full is None:
             statistics.append(np.nan)
@@ -208,16 +193,14 @@ def _null_statistics(
 
 
 def bootstrap_test(
-    small: Fit, full: Fit, nsim: int, seed: Any, n_jobs: int | None, progress: bool | None
+    small: Fit, full: Fit, nsim: int, seed: Seed, n_jobs: int | None, progress: bool | None
 ) -> LRTest:
     """Return the test with its p-value from the parametric bootstrap."""
     check_count("bootstrap", nsim)
     test, full = nested_test(small, full)
     small = replace(small, errors=replace(small.errors, scale=full.errors.scale))
-    work, chunks = (
-        partial(_null_statistics, small, full, test.df),
-        chunked(seeds_for(seed, nsim), chunk_size(full.setup)),
-    )
+    work = partial(_null_statistics, small, full, test.df)
+    chunks = chunked(seeds_for(seed, nsim), chunk_size(full.setup))
     null = np.array(spread(work, chunks, n_jobs, progress, "bootstrap"))
     if not len(null := null[~np.isnan(null)]):
         raise MortlawError(f"All {nsim} refits failed. Check the fits' notes, or simplify them.")
@@ -225,12 +208,5 @@ def bootstrap_test(
     if failures := nsim - len(null):
         notes.append(f"{failures} of {nsim} refits failed, and are left out.")
     pvalue = (1 + np.sum(null >= test.statistic - 1e-6)) / (1 + len(null))
-    return LRTest(
-        test.statistic,
-        float(pvalue),
-        test.df,
-        f"{test.test}, bootstrap",
-        True,
-        failures,
-        tuple(notes),
-    )
+    name = f"{test.test}, bootstrap"
+    return LRTest(test.statistic, float(pvalue), test.df, name, True, failures, tuple(notes))

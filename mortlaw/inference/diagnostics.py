@@ -6,94 +6,69 @@ import numpy as np
 from scipy import special, stats
 
 from mortlaw._typing import Array
-from mortlaw.data.cells import describe
+from mortlaw.data.arrays import describe
+from mortlaw.estimation import Fit
 from mortlaw.estimation.covariance import serial_correlation
-from mortlaw.estimation.fit import Fit
 
 #: A test's name, the table that it is on (empty for all), statistic, p-value and verdict.
 Row = tuple[str, str, float, float, str]
 _LEVEL = 0.05
+#: What it means to pass each test, and to fail it.
+_VERDICTS = {
+    "chi-square": ("deviations are of the expected size", "deviations are too large"),
+    "standardised deviations": ("they look standard normal", "they do not look standard normal"),
+    "signs": (
+        "the data lie above and below the fit alike",
+        "the data lie mostly on one side of the fit",
+    ),
+    "runs": ("signs alternate at random", "long runs of one sign: the shape is missed"),
+    "cumulative deviations": ("no overall bias", "the fit is biased overall"),
+    "serial correlation": (
+        "neighbouring ages deviate independently",
+        "neighbouring ages deviate together",
+    ),
+    "dispersion": ("as the model assumes", "overdispersed; use scale='X2'"),
+}
 
 
-def _row(name: str, statistic: float, pvalue: float, good: str, bad: str, table: str = "") -> Row:
-    return (
-        name,
-        table,
-        float(statistic),
-        float(pvalue),
-        f"fails: {bad}" if pvalue < _LEVEL else f"passes: {good}",
-    )
+def _row(name: str, statistic: float, pvalue: float, failure: str = "") -> Row:
+    good, bad = _VERDICTS[name]
+    verdict = f"fails: {failure or bad}" if pvalue < _LEVEL else f"passes: {good}"
+    return name, "", float(statistic), float(pvalue), verdict
 
 
 def _void(name: str, statistic: float, reason: str) -> Row:
     return name, "", float(statistic), np.nan, reason
 
 
-def _two_sided(z: float) -> float:
-    return float(2 * special.ndtr(-abs(z)))
-
-
 def graduation_tests(fit: Fit) -> Iterator[Row]:
     """Yield every test of a fit."""
     counts, table, df = fit.setup.target.loss.counts, fit.setup.cells.table, fit.df_resid
     if fit.exact:
-        yield _void(
-            "chi-square", 0, "holds by construction: the fit is exact, so nothing is tested"
-        )
-        yield from _distances(fit)
+        reason = "holds by construction: the fit is exact, so nothing is tested"
+        yield from (_void("chi-square", 0, reason), *_distances(fit))
         return
     z = fit.pearson_residuals / np.sqrt(fit.scale)
     if fit.estimates_scale:
-        yield _void(
-            "chi-square",
-            z @ z,
-            "holds by construction: the variance is estimated from these residuals",
-        )
+        reason = "holds by construction: the variance is estimated from these residuals"
+        yield _void("chi-square", z @ z, reason)
     else:
-        yield _row(
-            "chi-square",
-            z @ z,
-            special.chdtrc(df, z @ z),
-            "deviations are of the expected size",
-            "deviations are too large",
-        )
+        yield _row("chi-square", z @ z, special.chdtrc(df, z @ z))
     # Deviance residuals are nearer normal where deaths are few, and fitting shrinks them.
     yield _standardised(fit.deviance_residuals * np.sqrt(len(z) / df / fit.scale))
-    positive = z > 0
-    pvalue = stats.binomtest(int(positive.sum()), len(z), _share_positive(fit)).pvalue
-    yield _row(
-        "signs",
-        positive.sum(),
-        pvalue,
-        "the data lie above and below the fit alike",
-        "the data lie mostly on one side of the fit",
-    )
-    yield _runs(positive, table)
+    above = int((z > 0).sum())
+    yield _row("signs", above, stats.binomtest(above, len(z), _share_positive(fit)).pvalue)
+    yield _runs(z > 0, table)
     yield _cumulative(fit, z)
     rho, pairs = serial_correlation(z, table)
-    yield _row(
-        "serial correlation",
-        rho,
-        special.ndtr(-rho * np.sqrt(pairs)),
-        "neighbouring ages deviate independently",
-        "neighbouring ages deviate together",
-    )
+    yield _row("serial correlation", rho, special.ndtr(-rho * np.sqrt(pairs)))
     if counts:
-        above = special.chdtrc(df, fit.dispersion * df)
-        bad = (
-            "overdispersed; use scale='X2'"
-            if fit.dispersion > 1
-            else "underdispersed; the data may be smoothed"
-        )
-        yield _row(
-            "dispersion", fit.dispersion, 2 * min(above, 1 - above), "as the model assumes", bad
-        )
+        tail = special.chdtrc(df, fit.dispersion * df)
+        failure = "" if fit.dispersion > 1 else "underdispersed; the data may be smoothed"
+        yield _row("dispersion", fit.dispersion, 2 * min(tail, 1 - tail), failure)
     else:
-        yield _void(
-            "dispersion",
-            fit.dispersion,
-            "not tested: without counts there is no variance to expect",
-        )
+        reason = "not tested: without counts there is no variance to expect"
+        yield _void("dispersion", fit.dispersion, reason)
     yield from _distances(fit)
 
 
@@ -108,20 +83,12 @@ def _share_positive(fit: Fit) -> float:
 
 
 def _standardised(z: Array) -> Row:
-    name = "standardised deviations"
-    edges = np.array(
-        [-2, -1, 0, 1, 2] if len(z) >= 200 else [-1, 0, 1] if len(z) >= 30 else [-0.5, 0.5]
-    )
+    reach = 2 if len(z) >= 200 else 1 if len(z) >= 30 else 0.5
+    edges = np.arange(-reach, reach + 0.5)
     expected = len(z) * np.diff(special.ndtr(edges), prepend=0, append=1)
     seen = np.bincount(np.searchsorted(edges, z), minlength=len(expected))
     statistic = np.sum((seen - expected) ** 2 / expected)
-    return _row(
-        name,
-        statistic,
-        special.chdtrc(len(edges), statistic),
-        "they look standard normal",
-        "they do not look standard normal",
-    )
+    return _row("standardised deviations", statistic, special.chdtrc(len(edges), statistic))
 
 
 def _runs(positive: Array, table: Array) -> Row:
@@ -134,13 +101,7 @@ def _runs(positive: Array, table: Array) -> Row:
     if variance <= 0:
         return _void("runs", starts.sum(), "not tested: too few cells of either sign")
     pvalue = special.ndtr((starts.sum() + 0.5 - mean.sum()) / np.sqrt(variance))
-    return _row(
-        "runs",
-        starts.sum(),
-        pvalue,
-        "signs alternate at random",
-        "long runs of one sign: the shape is missed",
-    )
+    return _row("runs", starts.sum(), pvalue)
 
 
 def _cumulative(fit: Fit, z: Array) -> Row:
@@ -149,48 +110,27 @@ def _cumulative(fit: Fit, z: Array) -> Row:
     root = np.sqrt(target.weight * target.loss.terms(target.observed, fit.fitted)[2])
     each = target.exposure / root if target.loss.counts else np.ones(len(z))
     with np.errstate(all="ignore"):  # grid points without a cell need not be valid
-        along = (each * root) @ fit.predictor.on_cells.jacobian(fit.theta)
+        along = (each * root) @ fit.family.on_cells.jacobian(fit.theta)
     remaining = each @ each - (0 if fit.estimate.method else along @ fit.curvature.inverse @ along)
     if remaining < 0.01 * (each @ each):
         what = "deaths" if target.loss.counts else "residuals"
-        return _void(
-            name,
-            float(each @ z / np.sqrt(each @ each)),
-            f"holds by construction: the fit balances the total of the {what}",
-        )
+        reason = f"holds by construction: the fit balances the total of the {what}"
+        return _void(name, float(each @ z / np.sqrt(each @ each)), reason)
     statistic = float(each @ z / np.sqrt(remaining))
-    return _row(
-        name, statistic, _two_sided(statistic), "no overall bias", "the fit is biased overall"
-    )
+    return _row(name, statistic, 2 * special.ndtr(-abs(statistic)))
 
 
 def _distances(fit: Fit) -> Iterator[Row]:
     """Yield the largest gap between observed and fitted survival in each table (Chang, 1998)."""
     cells, target = fit.setup.cells, fit.setup.target
     for key, rows in cells.tables():
-        closed = np.isfinite(cells.width[rows])
-        curves = []
-        for rates in (target.observed[rows][closed], fit.fitted[rows][closed]):
-            if target.quantity == "dx":
-                curves.append(1 - np.cumsum(rates))
-            else:
-                alive = (
-                    1 - rates
-                    if target.quantity == "qx"
-                    else np.exp(-rates * cells.width[rows][closed])
-                )
-                curves.append(np.cumprod(alive))
-        if closed.any():
-            distance, critical = np.abs(curves[0] - curves[1]).max(), 1.36 / np.sqrt(closed.sum())
-            verdict = (
-                f"passes: below {critical:.3f}"
-                if distance < critical
-                else f"fails: above {critical:.3f}"
-            )
-            yield (
-                "Kolmogorov-Smirnov",
-                describe(key),
-                float(distance),
-                np.nan,
-                f"{verdict}, Chang's lenient limit",
-            )
+        if not (closed := np.isfinite(cells.width[rows])).any():
+            continue
+        rates = np.array([target.observed[rows], fit.fitted[rows]])[:, closed]
+        if target.quantity == "mx":
+            rates = -np.expm1(-rates * cells.width[rows][closed])
+        alive = 1 - rates.cumsum(axis=1) if target.quantity == "dx" else (1 - rates).cumprod(axis=1)
+        distance, limit = np.abs(alive[0] - alive[1]).max(), 1.36 / np.sqrt(closed.sum())
+        side = "passes: below" if distance < limit else "fails: above"
+        verdict = f"{side} {limit:.3f}, Chang's lenient limit"
+        yield "Kolmogorov-Smirnov", describe(key), float(distance), np.nan, verdict

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from mortlaw._blas import one_blas_thread
 from mortlaw.errors import MortlawError
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 
 def chunked(items: Sequence[T], size: int) -> list[Sequence[T]]:
@@ -18,8 +19,8 @@ def chunked(items: Sequence[T], size: int) -> list[Sequence[T]]:
 
 
 def spread(
-    work: Callable[[Any], list[T]],
-    chunks: Sequence[Any],
+    work: Callable[[Sequence[Item]], list[T]],
+    chunks: Sequence[Sequence[Item]],
     n_jobs: int | None,
     progress: bool | None,
     label: str,

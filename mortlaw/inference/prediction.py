@@ -1,31 +1,28 @@
-"""Predictions for new rows, and the rows of a life table."""
-
-from collections.abc import Iterator
-from typing import Any
+"""Predictions for new rows, and a fit's life tables."""
 
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array
-from mortlaw.data.cells import Cells, Columns, columns_of, covariates_of, describe, plain
-from mortlaw.data.columns import tidy_ages
-from mortlaw.data.selection import derive_time, with_time
-from mortlaw.errors import DataError, MortlawError, check_choice, listing, suggestion
-from mortlaw.estimation.fit import Fit
-from mortlaw.inference.intervals import critical_value, wald
-from mortlaw.predictors.base import QUANTITIES
-from mortlaw.predictors.law import LawPredictor
-from mortlaw.predictors.schedule import LawSchedule, Schedule
+from mortlaw._typing import Array, Covariates, Frame
+from mortlaw.data import arrays
+from mortlaw.data.arrays import Columns, columns_of, describe, plain, take_rows
+from mortlaw.data.selection import derive_time
+from mortlaw.data.tidy import tidy_ages
+from mortlaw.errors import DataError, check_choice, listing
+from mortlaw.estimation import Fit, Jacobian, dense
+from mortlaw.inference.confidence import critical_value, wald
+from mortlaw.inference.scope import Scope
+from mortlaw.tables.conventions import hazard_from_mx, mx_from_hazard
+from mortlaw.tables.life import LifeTable
+from mortlaw.tables.schedule import CUMULATIVE, QUANTITIES
 
 
-def rows_of(fit: Fit, newdata: Any, ages: bool = True) -> tuple[Columns, pd.Index]:
+def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Columns, pd.Index]:
     """Return the columns and labels of new data, or of the fitted rows in the caller's order."""
-    cells, needs = fit.setup.cells, fit.predictor.needs
+    cells, needs = scope.cells, scope.needs
     if newdata is None:
         order = np.argsort(cells.rows)
-        return {name: values[order] for name, values in cells.columns.items()}, cells.labels[
-            cells.rows[order]
-        ]
+        return take_rows(cells.columns, order), cells.labels[cells.rows[order]]
     if isinstance(newdata, dict):
         newdata = pd.DataFrame(newdata, index=None if any(map(np.ndim, newdata.values())) else [0])
     if not isinstance(newdata, pd.DataFrame) or not len(newdata):
@@ -33,79 +30,141 @@ def rows_of(fit: Fit, newdata: Any, ages: bool = True) -> tuple[Columns, pd.Inde
     frame = tidy_ages(newdata, keep=needs)
     wanted = [name for name in (*needs, "age", "width", "year", "cohort") if name in frame]
     columns = columns_of(frame[list(dict.fromkeys(wanted))])
-    columns |= derive_time(columns, [*needs, "year"]) if "age" in columns else {}
-    for name in [*needs, *["age"] * ages]:
+    if "age" in columns:
+        columns |= derive_time(columns, needs if scope.continuous else [*needs, "year"])
+    for name in [*needs, "age"] if ages else needs:
         if name not in columns:
             raise DataError(f"newdata needs the column {name!r}, and has {listing(frame.columns)}.")
-        bad = np.asarray(pd.isna(columns[name]))
-        if (
-            bad := bad | ~((columns[name] >= 0) & (columns[name] < 1e3)) if name == "age" else bad
-        ).any():
-            row = plain(frame.index[bad.argmax()])
+        values = columns[name]
+        bad = ~((values >= 0) & (values < 1e3)) if name == "age" else np.asarray(pd.isna(values))
+        if bad.any():
             raise DataError(
-                f"{name!r} is missing or impossible in row {row} of newdata. Correct it."
+                f"{name!r} is missing or impossible in row {plain(frame.index[bad.argmax()])} of "
+                "newdata. Correct it."
             )
     if ages:
         given = columns.get("width", np.full(len(frame), np.nan))
-        if (given <= 0).any():
+        if (bad := given <= 0).any():
             raise DataError(
-                f"'width' is not positive in row {frame.index[(given <= 0).argmax()]} of newdata."
+                f"'width' is not positive in row {frame.index[bad.argmax()]} of newdata."
             )
-        columns["width"] = np.where(np.isnan(given), _widths(fit, columns["age"]), given)
+        steps = np.diff(np.unique(columns["age"]))
+        single = scope.continuous and len(steps) > 1 and (steps == 1).all()
+        usual = 1.0 if single else scope.widths(columns["age"])
+        columns["width"] = np.where(np.isnan(given), usual, given)
     return columns, frame.index
 
 
-def _widths(fit: Fit, age: Array) -> Array:
-    """Return the width that each age was or would have been fitted with; NaN if that is unclear."""
-    cells = fit.setup.cells
-    starts, first = np.unique(cells.age, return_index=True)
-    widths = cells.width[first]
-    usual = widths[np.isfinite(widths)][-1:].max(initial=1)
-    law, steps = isinstance(fit.predictor, LawPredictor), np.diff(np.unique(age))
-    if law and len(steps) > 1 and (steps == 1).all():
-        return np.ones(len(age))
-    at = np.searchsorted(starts, age).clip(max=len(starts) - 1)
-    in_step = (usual == 1) | ((age - starts[-1]) % usual == 0) & (age >= usual)
-    known = (starts[at] == age) & (np.isfinite(widths[at]) | (not law))
-    return np.where(known, widths[at], np.where(in_step, usual, np.nan))
-
-
 def predict(
-    fit: Fit, newdata: Any, which: str, derivatives: bool = False
-) -> tuple[pd.Series, Array | None]:
+    fit: Fit, newdata: Frame | None, which: str, derivatives: bool = False
+) -> tuple[pd.Series, Jacobian | None]:
     """Return a quantity for each row, and its derivatives in `theta` if asked."""
     check_choice("which", which, QUANTITIES)
-    columns, labels = rows_of(fit, newdata)
-    age, omega = columns["age"], fit.predictor.omega
+    scope = Scope.of(fit)
+    columns, labels = rows_of(scope, newdata)
+    age, omega, is_open = columns["age"], scope.omega, np.isinf(columns["width"])
 
     def refuse(mask: Array, fault: str) -> None:
         if mask.any():
             row = int(mask.argmax())
-            where = describe({name: columns[name][row] for name in (*fit.predictor.needs, "age")})
+            where = describe({name: columns[name][row] for name in (*scope.needs, "age")})
             raise DataError(f"Row {plain(labels[row])} ({where}) {fault}")
 
     if which in ("qx", "mx", "dx"):
-        refuse(
-            np.isnan(columns["width"]), "starts none of the fitted age groups. Give it a 'width'."
-        )
+        unclear = np.isnan(columns["width"])
+        refuse(unclear, "starts none of the fitted age groups. Give it a 'width'.")
     columns = columns | {"width": np.nan_to_num(columns["width"], nan=1, posinf=np.inf)}
-    if isinstance(fit.predictor, LawPredictor):
-        beyond = (age > omega) & (which == "ex") | (age >= omega) & np.isinf(columns["width"]) & (
-            which == "mx"
-        )
+    if scope.origin is not None:
+        beyond = (age > omega) & (which == "ex") | (age >= omega) & is_open & (which == "mx")
         refuse(beyond, f"lies past the limiting age, {omega:g}. Fit with a higher omega=.")
-        refuse(
-            age < fit.predictor.law.origin,
-            f"is below age {fit.predictor.law.origin:g}, where the law starts.",
-        )
-    with np.errstate(all="ignore"):  # what is not valid is refused below
-        (values,), jacobian = fit.predictor.predict(fit.theta[None], columns, which, derivatives)
+        refuse(age < scope.origin, f"is below age {scope.origin:g}, where the law starts.")
+
+    values, slopes = np.empty(len(age)), []
+    own = _is_own(scope, columns, which)
+    for mask, route in (
+        (own, _own_rates),
+        (~own & ~is_open, _read_off),
+        (~own & is_open, _read_off),
+    ):
+        if mask.any():
+            with np.errstate(all="ignore"):  # what is not valid is refused below
+                some = take_rows(columns, mask)
+                values[mask], slope = route(fit, scope, some, which, derivatives)
+            slopes.append((mask, slope))
     refuse(
         ~(values >= -1e-15),
         "is outside the ages and parameters where the fitted law is valid: up to there it meets "
         "a pole, a negative rate or a probability above 1. Predict nearer the data.",
     )
+    jacobian = slopes[0][1]
+    if derivatives and len(slopes) > 1:
+        jacobian = np.empty((len(age), len(fit.theta)))
+        for mask, slope in slopes:
+            jacobian[mask] = dense(slope)
     return pd.Series(np.maximum(values, 0), labels, name=which), jacobian
+
+
+def _is_own(scope: Scope, columns: Columns, which: str) -> Array:
+    """Say which rows are one rate of the model, and need no table."""
+    ageing = "age" in scope.needs or ("cohort" in scope.needs and "year" in columns)
+    if which in ("qx", "mx") and (ageing or not scope.continuous):
+        starts, widths = scope.intervals
+        fitted_open = np.isinf(columns["width"]) & np.isin(columns["age"], starts[np.isinf(widths)])
+        return fitted_open | (columns["width"] == scope.widths(columns["age"]))
+    return np.full(len(columns["age"]), which not in CUMULATIVE)
+
+
+def _own_rates(
+    fit: Fit, scope: Scope, columns: Columns, which: str, derivatives: bool
+) -> tuple[Array, Jacobian | None]:
+    """Ask the family for its rates; the tables' conventions turn a fitted m into q, and back."""
+    quantity = which if scope.continuous else fit.setup.target.quantity
+    (rates,), jacobian = fit.family.rates(fit.theta[None], columns, quantity, derivatives)
+    age, width, near = columns["age"], columns["width"], np.outer([1, 1 - 1e-6, 1 + 1e-6], rates)
+    if quantity == "mx" and which == "qx":
+        near = -np.expm1(-hazard_from_mx(age, width, near))
+    elif quantity == "qx" and which != "qx":
+        near = mx_from_hazard(age, width, -np.log1p(-near))
+    elif which != "qx":
+        return rates, jacobian
+    near[:, np.isinf(width) & (which == "qx")] = 1  # everyone in an open group dies in it
+    slope = np.nan_to_num((near[2] - near[1]) / (2e-6 * rates))
+    return near[0], None if jacobian is None else jacobian * slope[:, None]
+
+
+def _read_off(
+    fit: Fit, scope: Scope, columns: Columns, which: str, derivatives: bool
+) -> tuple[Array, Array | None]:
+    """Read each row off the life table of its covariates, and differentiate that numerically."""
+    age, theta = columns["age"], fit.theta[None]
+    width = 0 * age if which in ("sx", "ex") else columns["width"]
+    names = [name for name in scope.needs if name != "age"]
+    if "cohort" in names and "year" in columns:
+        names = [*(name for name in names if name not in ("cohort", "year")), "year"]
+    tables, table, count = arrays.distinct_rows(columns, names, len(age))
+    if derivatives:
+        steps = fit.family.on_cells.steps(fit.theta)
+        theta = theta + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
+    values, chunk = np.empty((len(theta), len(age))), max(500 // len(theta), 1)
+    for first in range(0, count, chunk):
+        mine = np.flatnonzero((table >= first) & (table < first + chunk))
+        starts, widths, place = arrays.distinct_intervals(age[mine], width[mine])
+        some = take_rows(tables, slice(first, first + chunk))
+        rows = scope.rows(some, min(chunk, count - first), *scope.ages_for(which, starts, widths))
+        read = fit.family.schedule(fit, theta, rows).whole().read(which, starts, widths)
+        values[:, mine] = read.reshape(len(theta), rows.count, -1)[:, table[mine] - first, place]
+    if not derivatives:
+        return values[0], None
+    ahead, behind = np.split(values[1:], 2)
+    return values[0], (ahead - behind).T / (2 * steps)
+
+
+def life_table(fit: Fit, covariates: Covariates) -> LifeTable:
+    """Return the fitted table for one value of each covariate."""
+    scope = Scope.of(fit)
+    rows, notes = scope.table_rows(covariates)
+    schedule = fit.family.schedule(fit, fit.theta[None], rows)
+    return schedule.noting(*notes, *scope.extrapolations(rows.columns)).whole().checked().table()
 
 
 class Prediction:
@@ -116,7 +175,7 @@ class Prediction:
     predicted, se : pandas.Series
     """
 
-    def __init__(self, fit: Fit, newdata: Any, which: str) -> None:
+    def __init__(self, fit: Fit, newdata: Frame | None, which: str) -> None:
         self._fit, self._kind = fit, "weight" if which in ("qx", "sx", "dx") else "positive"
         self.predicted, jacobian = predict(fit, newdata, which, derivatives=True)
         assert jacobian is not None
@@ -137,142 +196,3 @@ class Prediction:
         lower, upper = wald(value, error, self._kind, critical_value(self._fit, alpha)).T
         columns = {"predicted": value, "se": error, "ci_lower": lower, "ci_upper": upper}
         return pd.DataFrame(columns, self.predicted.index)
-
-
-def covariates_for(
-    fit: Fit, given: dict[str, Any], derived: tuple[str, ...] = ()
-) -> dict[str, Any]:
-    """Check the covariates that pick out one table, and fill in those that have only one value."""
-    cells, needs = fit.setup.cells, [name for name in fit.predictor.needs if name != "age"]
-    valid = dict.fromkeys([*needs, *cells.covariates])
-    for name, value in given.items():
-        if name not in valid:
-            raise MortlawError(f"The data have no covariate {name!r}. {suggestion(name, valid)}")
-        if np.ndim(value) or pd.isna(value):
-            raise MortlawError(f"{name}= takes one value, not {value!r}.")
-    for name in needs:
-        if name not in given and name not in derived:
-            levels = pd.factorize(cells[name], sort=True)[1]
-            if len(levels) > 1:
-                raise MortlawError(
-                    f"Say which {name}: the data have {listing(map(plain, levels))}."
-                )
-            given = given | {name: levels[0]}
-    return given
-
-
-def constant_columns(values: dict[str, Any], size: int) -> Columns:
-    """Repeat each value down a column."""
-    return {
-        name: np.full(size, v, object if isinstance(v, str) else None) for name, v in values.items()
-    }
-
-
-def table_rows(
-    fit: Fit, given: dict[str, Any], years: tuple[float, float] | None = None
-) -> tuple[Columns, list[str]]:
-    """Return the rows of a period, cohort or select life table, and notes on what they cover.
-
-    `years` is the range that the model can speak for, where that is not the fitted one.
-    """
-    predictor, cells, given, notes = fit.predictor, fit.setup.cells, dict(given), []
-    age, width = predictor.table_ages()
-    needs, along = predictor.needs, {}
-    if "cohort" in given and "year" in given:
-        raise MortlawError("Give year= for a period table or cohort= for a cohort table, not both.")
-    if "issue_age" in given and "issue_age" not in needs:
-        along["duration"] = _durations(fit, age, issue := given.pop("issue_age"))
-        keep = age >= issue
-        notes.append(f"The rates of duration {along['duration'].max():g} serve as ultimate.")
-    elif "cohort" in given and ("year" in needs or "cohort" not in needs):
-        along["cohort"] = np.full(len(age), given.pop("cohort"))
-        along["year"] = along["cohort"] + age
-        first, last = years or _years_known(fit)
-        keep = (along["year"] >= first) & (along["year"] <= last)
-        if not keep.any():
-            raise MortlawError(
-                f"That cohort is at none of the fitted ages from {first:g} to {last:g}."
-            )
-        if not keep.all():
-            notes.append(
-                f"The years of the model show this cohort from age {age[keep][0]:g} to "
-                f"{age[keep][-1]:g} only."
-            )
-    else:
-        keep = age >= 0
-    if "cohort" in needs and "cohort" not in given and "cohort" not in along:
-        if "year" not in given:
-            raise MortlawError("Say which year= or cohort= the table is for.")
-        along["cohort"] = given["year"] - age
-    given = covariates_for(fit, given, tuple(along))
-    ignored = [
-        name for name in given if name not in needs and not (name == "year" and "cohort" in needs)
-    ]
-    notes += [f"The model does not depend on {listing(ignored)}."] * bool(ignored)
-    columns = constant_columns(given, len(age)) | along | {"age": age, "width": width}
-    columns = {name: values[keep] for name, values in columns.items()}
-    if years is None and isinstance(predictor, LawPredictor):
-        notes += _extrapolations(cells, {n: columns[n] for n in needs if n in columns})
-    elif years is None and "cohort" in needs:
-        unseen = np.setdiff1d(columns["cohort"], cells["cohort"]).tolist()
-        if unseen:
-            notes.append(
-                f"Cohorts {listing(map(plain, unseen))} were not fitted; they continue their "
-                "neighbours' trend."
-            )
-    return columns, notes
-
-
-def _extrapolations(cells: Cells, covariates: Columns) -> Iterator[str]:
-    for name in covariates_of(covariates):
-        seen, asked = np.asarray(with_time(cells, {name})[name]), np.asarray(covariates[name])
-        if seen.dtype.kind in "iuf" and asked.dtype.kind in "iuf":
-            beyond = np.maximum(seen.min() - asked, asked - seen.max())
-            if beyond.max() > 0:
-                yield (
-                    f"The rates are extrapolated to {name} {asked[beyond.argmax()]:g}; the data "
-                    f"run from {seen.min():g} to {seen.max():g}."
-                )
-
-
-def _years_known(fit: Fit) -> tuple[float, float]:
-    """Return the years for which a fit gives rates without a forecast."""
-    if "year" not in fit.predictor.needs:
-        return -np.inf, np.inf
-    year = np.asarray(with_time(fit.setup.cells, {"year"})["year"], float)
-    if not isinstance(fit.predictor, LawPredictor):
-        return year.min(), year.max()
-    origins = [
-        each.curve.origin
-        for each in fit.predictor.parameters.layouts.values()
-        if each.curve and each.curve.name == "year"
-    ]
-    return max([year.min()] * (not origins) + origins), year.max() if fit.predictor.stepped(
-        "year"
-    ) else np.inf
-
-
-def _durations(fit: Fit, age: Array, issue_age: float) -> Array:
-    """Return the duration at each attained age; past the last fitted one the rates are ultimate."""
-    if "duration" not in fit.predictor.needs:
-        raise MortlawError(
-            "issue_age= needs a select model, such as 'gompertz ~ duration(carriere)'."
-        )
-    if issue_age not in age:
-        raise MortlawError(
-            f"issue_age={issue_age} is not an age of the table, {age[0]:g} to {age[-1]:g}."
-        )
-    known = np.asarray(fit.setup.cells["duration"], float)
-    return np.clip(age - issue_age + known.min(), known.min(), known.max())
-
-
-def checked(schedule: Schedule) -> Schedule:
-    """Refuse a schedule that runs into ages where its law is not valid."""
-    values = schedule.hazard if isinstance(schedule, LawSchedule) else schedule.mx
-    if (bad := ~np.isfinite(values[0])).any():
-        raise DataError(
-            f"The law is not valid at age {schedule.age[bad.argmax()]:g}: it meets a pole, a "
-            "negative rate or a probability of 1. Use a lower omega=, or close() the rates "
-            "before that age."
-        )
-    return schedule

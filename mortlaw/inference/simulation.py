@@ -1,20 +1,18 @@
 """New data from a fit: drawn from its model, or rebuilt from its own residuals."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array
-from mortlaw.data.cells import WEIGHTS
-from mortlaw.data.columns import MEASURES
+from mortlaw._typing import Array, Seed
+from mortlaw.data.arrays import WEIGHTS
+from mortlaw.data.vocabulary import MEASURES
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.fit import Fit
+from mortlaw.estimation import Fit
 
 METHODS = ("parametric", "residual")
 
 
-def seeds_for(seed: Any, count: int) -> list[np.random.SeedSequence]:
+def seeds_for(seed: Seed, count: int) -> list[np.random.SeedSequence]:
     """Give each draw a seed of its own, so that the division of work cannot change it."""
     entropy = seed.integers(2**63) if isinstance(seed, np.random.Generator) else seed
     try:
@@ -33,11 +31,10 @@ def draw(fit: Fit, seed: np.random.SeedSequence, method: str = "parametric") -> 
     top = np.inf if target.quantity == "mx" else 1
     rates = np.full(len(fitted), np.nan)
     for _ in range(50):  # a residual that would make a rate impossible is drawn again
-        noise = (
-            rng.choice(pool, len(pool))
-            if method == "residual"
-            else rng.normal(0, np.sqrt(fit.scale), len(pool))
-        )
+        if method == "residual":
+            noise = rng.choice(pool, len(pool))
+        else:
+            noise = rng.normal(0, np.sqrt(fit.scale), len(pool))
         noise = noise / np.sqrt(target.weight)
         with np.errstate(all="ignore"):
             if target.loss.observed:

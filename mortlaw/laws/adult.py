@@ -1,13 +1,13 @@
 """Laws for adult and old ages."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Values
 from mortlaw.errors import MortlawError
 from mortlaw.laws.declaration import Law, Parameter
+from mortlaw.laws.dual import Real
 from mortlaw.laws.sketch import Sketch
 
 NEGLIGIBLE = 1e-20  # a term of this size adds nothing to any rate
@@ -138,17 +138,17 @@ def _gm(r: int = 1, s: int = 2) -> Law:
     def polynomial(letter: str, terms: int) -> str:
         return " + ".join(f"{letter}{i}{['', ' t', f' t^{i}'][min(i, 2)]}" for i in range(terms))
 
-    def hazard(x: Array, *c: Any) -> Any:
+    def hazard(x: Array, *c: Real) -> Real:
         t = (x - 70) / 50
-        plain = sum(c[i] * t**i for i in range(r))
+        plain = sum((c[i] * t**i for i in range(r)), 0 * t)
         return plain + np.exp(sum(c[r + i] * t**i for i in range(s))) if s else plain
 
-    def guess(data: Sketch) -> dict[str, Any]:
+    def guess(data: Sketch) -> dict[str, Values]:
         a, b = data.senescence
         flat = {f"a{i}": 0 * a for i in range(r)} | {f"b{i}": 0 * a for i in range(s)}
         return flat | {"a0": data.lowest * [0.5, 0.01], "b0": np.log(a) + 70 * b, "b1": 50 * b}
 
-    parts = [polynomial("a", r)] * (r > 0) + [f"exp({polynomial('b', s)})"] * (s > 0)
+    parts = filter(None, [polynomial("a", r), f"exp({polynomial('b', s)})" if s else ""])
     return Law(
         "gm",
         f"mu(x) = {' + '.join(parts)}, t = (x - 70)/50",

@@ -7,14 +7,14 @@ the positions of its own. Values may be arrays or dual numbers, with age along t
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import pairwise
-from typing import Any, TypeAlias
+from operator import add
+from typing import TypeAlias
 
 import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.laws.declaration import Law, force, log_survival
-from mortlaw.laws.dual import Dual, chain, value_of
+from mortlaw.laws.dual import Dual, Real, chain, value_of
 
 
 @dataclass(frozen=True)
@@ -25,15 +25,15 @@ class Single:
     law: Law
     slots: tuple[int, ...]
 
-    def _own(self, values: Sequence[Any]) -> list[Any]:
+    def _own(self, values: Sequence[Real]) -> list[Real]:
         own = [values[slot] for slot in self.slots]
         return [*own, values[-1]] if self.law.on_observed_survival else own
 
-    def log_sf(self, x: Array, values: Sequence[Any], start: float = 0) -> Any:
+    def log_sf(self, x: Array, values: Sequence[Real], start: float = 0) -> Real:
         """Return log survival, up to a constant if `start` is above 0."""
         return log_survival(self.law, x, self._own(values), start)
 
-    def hazard(self, x: Array, values: Sequence[Any]) -> Any:
+    def hazard(self, x: Array, values: Sequence[Real]) -> Real:
         """Return the force of mortality."""
         return force(self.law, x, self._own(values))
 
@@ -48,13 +48,13 @@ class Product:
     name: str
     parts: tuple["Node", ...]
 
-    def log_sf(self, x: Array, values: Sequence[Any], start: float = 0) -> Any:
+    def log_sf(self, x: Array, values: Sequence[Real], start: float = 0) -> Real:
         """Return log survival, up to a constant if `start` is above 0."""
-        return reduce(np.add, (part.log_sf(x, values, start) for part in self.parts))
+        return reduce(add, (part.log_sf(x, values, start) for part in self.parts))
 
-    def hazard(self, x: Array, values: Sequence[Any]) -> Any:
+    def hazard(self, x: Array, values: Sequence[Real]) -> Real:
         """Return the force of mortality."""
-        return reduce(np.add, (part.hazard(x, values) for part in self.parts))
+        return reduce(add, (part.hazard(x, values) for part in self.parts))
 
     def __str__(self) -> str:
         return " * ".join(f"({p})" if isinstance(p, Mixture) else str(p) for p in self.parts)
@@ -68,7 +68,7 @@ class Mixture:
     parts: tuple["Node", ...]
     weights: tuple[int, ...]
 
-    def log_sf(self, x: Array, values: Sequence[Any], start: float = 0) -> Any:
+    def log_sf(self, x: Array, values: Sequence[Real], start: float = 0) -> Real:
         """Return log survival from birth, since the weights are shares of births."""
         logs = [part.log_sf(x, values) for part in self.parts]
         weights = [values[slot] for slot in self.weights]
@@ -83,17 +83,15 @@ class Mixture:
         links = zip(weights + logs, [*ratios, *(ratios * shares)], strict=True)
         return chain(top + np.log(total), links)
 
-    def forces(self, x: Array, values: Sequence[Any]) -> list[Any]:
+    def forces(self, x: Array, values: Sequence[Real]) -> list[Real]:
         """Return each part's share of the force of mortality (Carriere, 1992, A.9)."""
         whole = self.log_sf(x, values)
-        return [
-            values[slot] * np.exp(part.log_sf(x, values) - whole) * part.hazard(x, values)
-            for part, slot in zip(self.parts, self.weights, strict=True)
-        ]
+        pairs = zip((values[slot] for slot in self.weights), self.parts, strict=True)
+        return [w * np.exp(p.log_sf(x, values) - whole) * p.hazard(x, values) for w, p in pairs]
 
-    def hazard(self, x: Array, values: Sequence[Any]) -> Any:
+    def hazard(self, x: Array, values: Sequence[Real]) -> Real:
         """Return the force of mortality."""
-        return reduce(np.add, self.forces(x, values))
+        return reduce(add, self.forces(x, values))
 
     def __str__(self) -> str:
         return " + ".join(f"{part.name}.weight * {part}" for part in self.parts)
@@ -117,8 +115,3 @@ def modal_age(node: Node, values: Sequence[Array]) -> Array:
     ages = np.arange(0, 130.5, 0.5)[None]
     deaths = -np.diff(np.exp(node.log_sf(ages, values)))
     return ages[0, np.nan_to_num(deaths).argmax(axis=-1, keepdims=True)]
-
-
-def neighbours(root: Node) -> list[tuple[Node, Node]]:
-    """Return the adjacent parts of every mixture: the pairs whose order is prescribed."""
-    return [pair for n in walk(root) if isinstance(n, Mixture) for pair in pairwise(n.parts)]

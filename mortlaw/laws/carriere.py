@@ -5,14 +5,13 @@ time here: each generator yields log S, then its slope in m, then in sigma.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from mortlaw._typing import Array
 from mortlaw.laws.declaration import Law, Parameter
-from mortlaw.laws.dual import closed_form
+from mortlaw.laws.dual import Real, closed_form
 from mortlaw.laws.sketch import Sketch
 
 _SOURCE = "Carriere (1992)"
@@ -75,22 +74,22 @@ def _invweibull(x: Array, m: Array, sigma: Array) -> Iterator[Array]:
     yield slope * u / -sigma
 
 
-def _gumbel_force(u: Any) -> Any:
+def _gumbel_force(u: Real) -> Real:
     z = np.exp(np.clip(u, -_HUGE, 6.0))
     return z / np.expm1(z)
 
 
-def _weibull_force(x: Array, m: Any, sigma: Any) -> Any:
+def _weibull_force(x: Array, m: Real, sigma: Real) -> Real:
     # Infinite at birth if sigma > m, but never by overflow.
     return np.minimum((x / m) ** (m / sigma - 1), np.where(x > 0, 1e200, np.inf)) / sigma
 
 
-def _invweibull_force(x: Array, m: Any, sigma: Any) -> Any:
+def _invweibull_force(x: Array, m: Real, sigma: Real) -> Real:
     u = m / sigma * (np.log(m) - _log_age(x))
     return _gumbel_force(u) * m / sigma / np.where(x > 0, x, np.inf)
 
 
-def _transnormal(x: Array, m: Any, sigma: Any) -> Any:
+def _transnormal(x: Array, m: Real, sigma: Real) -> Real:
     shape = m / sigma
     z = shape * (1 - m / np.maximum(x, 1e-30))
     # Either form is exact in its own tail.
@@ -99,7 +98,7 @@ def _transnormal(x: Array, m: Any, sigma: Any) -> Any:
     return np.where(z <= 0, early, late - special.log_ndtr(shape))
 
 
-def _transnormal_force(x: Array, m: Any, sigma: Any) -> Any:
+def _transnormal_force(x: Array, m: Real, sigma: Real) -> Real:
     x = np.maximum(x, 1e-30)
     z = m / sigma * (1 - m / x)
     log_ratio = -z * z / 2 - special.log_ndtr(m / sigma) - _transnormal(x, m, sigma)

@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from mortlaw._typing import Array
 from mortlaw.errors import MortlawError, suggestion
 from mortlaw.formula import spec
 from mortlaw.formula.presets import PRESETS
-from mortlaw.laws.algebra import Mixture, Node, Product, Single, modal_age, neighbours, walk
+from mortlaw.laws.algebra import Mixture, Node, Product, Single, modal_age, walk
 from mortlaw.laws.declaration import Law
 from mortlaw.laws.registry import LAWS, PRODUCTS
 
@@ -72,9 +73,14 @@ class Composite:
         return [node for node in walk(self.root) if isinstance(node, Single)]
 
     @cached_property
+    def mixtures(self) -> list[Mixture]:
+        """The mixtures in written order."""
+        return [node for node in walk(self.root) if isinstance(node, Mixture)]
+
+    @cached_property
     def pairs(self) -> list[tuple[Node, Node]]:
         """The components that must come one before the other."""
-        return neighbours(self.root)
+        return [pair for mixture in self.mixtures for pair in pairwise(mixture.parts)]
 
     @property
     def origin(self) -> float:
@@ -94,9 +100,8 @@ class Composite:
 
     def with_loose_weights(self) -> "Composite":
         """Return the law with weights as plain positive parameters, as two-stage fits have them."""
-        loose = {"bounds": (1e-10, 1), "mixture": None, "derived": False}
-        slots = (replace(s, **loose) if s.mixture else s for s in self.slots)  # type: ignore[arg-type]
-        return Composite(self.root, tuple(slots))
+        loosen = partial(replace, bounds=(1e-10, 1), mixture=None, derived=False)
+        return Composite(self.root, tuple(loosen(s) if s.mixture else s for s in self.slots))
 
     def equation(self) -> list[str]:
         """Return the lines of the printed equation."""
@@ -180,7 +185,9 @@ class _Builder:
         law = self.law(named)
         self.seen[law.name] += 1
         name = f"{law.name}{self.seen[law.name] if self.counts[law.name] > 1 else ''}"
-        known = [*(p.name for p in law.parameters), *law.options, *["weight"] * weighted]
+        known = [*(p.name for p in law.parameters), *law.options]
+        if weighted:
+            known.append("weight")
         options = {option.name: option for option in named.options}
         for key, option in options.items():
             if key == "weight" and not weighted:
@@ -241,5 +248,5 @@ class _Builder:
 
 def _fixed(option: spec.Option, positive: bool) -> float:
     if isinstance(option.value, str) or (positive and option.value <= 0):
-        raise option.place.error(f"{option.name}= takes a {'positive ' * positive}number.")
+        raise option.place.error(f"{option.name}= takes a {'positive ' if positive else ''}number.")
     return float(option.value)

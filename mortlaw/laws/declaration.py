@@ -1,14 +1,16 @@
 """How a law declares itself: its parameters, its equation and one function of age."""
 
+from __future__ import annotations
+
+import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 import numpy as np
 
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Values
 from mortlaw.errors import MortlawError
-from mortlaw.laws.dual import join, linear, pick, value_of
+from mortlaw.laws.dual import Real, join, linear, pick, value_of
 from mortlaw.laws.quadrature import panel_rule
 from mortlaw.laws.sketch import Sketch
 
@@ -112,22 +114,22 @@ class Law:
     equation: str
     parameters: Sequence[Parameter]
     _: KW_ONLY
-    hazard: Callable[..., Any] | None = None
-    log_sf: Callable[..., Any] | None = None
-    qx: Callable[..., Any] | None = None
+    hazard: Callable[..., Real] | None = None
+    log_sf: Callable[..., Real] | None = None
+    qx: Callable[..., Real] | None = None
     ages: tuple[int, int] = (0, 110)
     source: str = ""
-    guess: Callable[[Sketch], Mapping[str, Any]] | None = field(default=None, repr=False)
-    mode: Callable[..., Any] | None = field(default=None, repr=False)
-    variant: Callable[..., "Law"] | None = field(default=None, repr=False)
+    guess: Callable[[Sketch], Mapping[str, Values]] | None = field(default=None, repr=False)
+    mode: Callable[..., Array] | None = field(default=None, repr=False)
+    variant: Callable[..., Law] | None = field(default=None, repr=False)
     options: tuple[str, ...] = ()
     origin: float = 0.0
     on_observed_survival: bool = False
     seen_at_birth: tuple[str, ...] = ()
     hump: str | None = None
     ridge: tuple[str, str, str] | None = None
-    derived: Mapping[str, Callable[..., Any]] = field(default_factory=dict, repr=False)
-    causes: Callable[..., dict[str, Array]] | None = field(default=None, repr=False)
+    derived: Mapping[str, Callable[..., Array]] = field(default_factory=dict, repr=False)
+    causes: Callable[..., dict[str, Real]] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         names = [parameter.name for parameter in self.parameters]
@@ -136,8 +138,17 @@ class Law:
         if not (self.hazard or self.log_sf or self.qx):
             raise MortlawError(f"Define the law {self.name!r} by hazard=, log_sf= or qx=.")
 
+    def __reduce__(self) -> tuple[object, ...]:
+        import cloudpickle  # a law is mostly lambdas, which pickle itself refuses
 
-def log_survival(law: Law, x: Array, values: Sequence[Any], start: float) -> Any:
+        return _unpickle, (cloudpickle.dumps(vars(self)),)
+
+
+def _unpickle(fields: bytes) -> Law:
+    return Law(**pickle.loads(fields))
+
+
+def log_survival(law: Law, x: Array, values: Sequence[Real], start: float) -> Real:
     """Return log survival at ages `x`, up to a constant if `start` is above 0.
 
     A law without a closed form is integrated from `start`, so it need not be valid before that.
@@ -158,7 +169,7 @@ def log_survival(law: Law, x: Array, values: Sequence[Any], start: float) -> Any
     return pick(total, np.searchsorted(edges, x))
 
 
-def force(law: Law, x: Array, values: Sequence[Any]) -> Any:
+def force(law: Law, x: Array, values: Sequence[Real]) -> Real:
     """Return the force of mortality at ages `x`; NaN where the law is not valid."""
     if law.hazard:
         mu = law.hazard(x, *values)

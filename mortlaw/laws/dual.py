@@ -4,30 +4,31 @@ A law is written once, as plain arithmetic. Called with arrays it gives values; 
 `Dual` for each parameter it also gives their exact derivatives.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import wraps
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import special
 
+from mortlaw._typing import Array, Values
 from mortlaw.errors import MortlawError
 
 #: The derivative of a variable with respect to itself; multiplying by it is skipped.
 ONE = 1.0
 
 
-def _log_base(base: Any) -> Any:
+def _log_base(base: Array) -> Array:
     return np.log(np.where(base > 0, base, 1))  # 0**b is flat in b
 
 
-def _power_slope(base: Any, power: Any, value: Any) -> Any:
+def _power_slope(base: Array, power: Array, value: Array) -> Array:
     return power * base ** (power - 1)
 
 
 # For each function, its derivative in each argument, given the arguments and then the result.
-_RULES: dict[Any, tuple[Callable[..., Any], ...]] = {
+_RULES: dict[np.ufunc, tuple[Callable[..., Values], ...]] = {
     np.add: (lambda a, b, y: ONE, lambda a, b, y: ONE),
     np.subtract: (lambda a, b, y: ONE, lambda a, b, y: -1.0),
     np.multiply: (lambda a, b, y: b, lambda a, b, y: a),
@@ -70,7 +71,7 @@ class Dual(NDArrayOperatorsMixin):
 
     __slots__ = ("partials", "value")
 
-    def __init__(self, value: Any, partials: dict[Hashable, Any]) -> None:
+    def __init__(self, value: Array, partials: Mapping[Hashable, Values]) -> None:
         self.value, self.partials = value, partials
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -90,14 +91,22 @@ class Dual(NDArrayOperatorsMixin):
             return np.minimum(np.maximum(args[0], args[1]), args[2])
         raise _unsupported(function.__name__)
 
+    if TYPE_CHECKING:  # NumPy's stubs do not know that `__array_function__` makes it array-like
+
+        def __array__(self) -> Array: ...
+
     def __float__(self) -> float:
         raise _unsupported("a function from the math module")
 
     def __bool__(self) -> bool:
         raise _unsupported("an if statement")
 
-    def __getitem__(self, key: Any) -> "Dual":
+    def __getitem__(self, key: Any) -> "Real":
         return linear(lambda array: array[key], self)
+
+
+#: What a law computes with: plain numbers, or dual ones that carry their derivatives.
+Real: TypeAlias = Array | Dual
 
 
 def _unsupported(what: str) -> MortlawError:
@@ -108,14 +117,14 @@ def _unsupported(what: str) -> MortlawError:
     )
 
 
-def value_of(number: Any) -> Any:
+def value_of(number: Real) -> Array:
     """Return the value of a dual number, or a plain one as it is."""
-    return number.value if type(number) is Dual else number
+    return number.value if isinstance(number, Dual) else number
 
 
-def chain(value: Any, links: Iterable[tuple[Any, Any]]) -> Any:
+def chain(value: Array, links: Iterable[tuple[Real, Values]]) -> Real:
     """Apply the chain rule; each link is an argument and the value's derivative in it."""
-    partials: dict[Hashable, Any] = {}
+    partials: dict[Hashable, Values] = {}
     for argument, slope in links:
         if type(argument) is Dual:
             for key, inner in argument.partials.items():
@@ -124,53 +133,52 @@ def chain(value: Any, links: Iterable[tuple[Any, Any]]) -> Any:
     return Dual(value, partials) if partials else value
 
 
-def _spread(partial: Any, shape: tuple[int, ...]) -> Any:
-    have = getattr(partial, "shape", ())
+def _spread(slope: Values, shape: tuple[int, ...]) -> Values:
+    have = getattr(slope, "shape", ())
     if have[len(have) - len(shape) :] == shape:
-        return partial
-    return np.broadcast_to(partial, np.broadcast_shapes(have, shape))
+        return slope
+    return np.broadcast_to(slope, np.broadcast_shapes(have, shape))
 
 
-def linear(function: Callable[..., Any], *numbers: Any) -> Any:
+def linear(function: Callable[..., Array], *numbers: Real) -> Real:
     """Apply a function that is linear in its arguments and acts on their trailing axes."""
     if len(numbers) == 1 and type(only := numbers[0]) is Dual:
         shape = np.shape(only.value)
-        return Dual(
-            function(only.value), {k: function(_spread(p, shape)) for k, p in only.partials.items()}
-        )
+        slopes = {key: function(_spread(each, shape)) for key, each in only.partials.items()}
+        return Dual(function(only.value), slopes)
     values = [value_of(number) for number in numbers]
     partials = [number.partials if type(number) is Dual else {} for number in numbers]
-    result = {}
+    result: dict[Hashable, Values] = {}
     for key in dict.fromkeys(key for each in partials for key in each):
         pairs = zip(partials, values, strict=True)
         result[key] = function(*(_spread(each.get(key, 0.0), np.shape(v)) for each, v in pairs))
     return Dual(function(*values), result) if result else function(*values)
 
 
-def _where(condition: Any, yes: Any, no: Any) -> Any:
-    return linear(lambda a, b: np.where(condition, a, b), yes, no)
+def _where(condition: Array, yes: Real, no: Real) -> Real:
+    return linear(lambda a, b: np.asarray(np.where(condition, a, b)), yes, no)
 
 
-def join(numbers: Sequence[Any]) -> Any:
+def join(numbers: Sequence[Real]) -> Real:
     """Concatenate along the last axis."""
 
-    def concatenate(*arrays: Any) -> Any:
+    def concatenate(*arrays: Array) -> Array:
         lead = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
         return np.concatenate([np.broadcast_to(a, (*lead, a.shape[-1])) for a in arrays], axis=-1)
 
     return linear(concatenate, *numbers)
 
 
-def pick(number: Any, at: Any) -> Any:
+def pick(number: Real, at: Array) -> Real:
     """Index the last axis, with one row of positions for all profiles or a row for each."""
     return number[..., at[0]] if len(at) == 1 else number[..., np.arange(len(at))[:, None], at]
 
 
-def closed_form(steps: Callable[..., Iterator[Any]]) -> Callable[..., Any]:
+def closed_form(steps: Callable[..., Iterator[Array]]) -> Callable[..., Real]:
     """Wrap a generator of a value and then its derivative in each parameter, in order."""
 
     @wraps(steps)
-    def function(x: Any, *parameters: Any) -> Any:
+    def function(x: Array, *parameters: Real) -> Real:
         results = steps(x, *[p.value if type(p) is Dual else p for p in parameters])
         value = next(results)
         if Dual not in map(type, parameters):

@@ -1,15 +1,16 @@
 """Laws that start in childhood."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Values
 from mortlaw.errors import MortlawError
 from mortlaw.laws.adult import NEGLIGIBLE, ageing, background, level
 from mortlaw.laws.declaration import Law, Parameter
+from mortlaw.laws.dual import Real
 from mortlaw.laws.sketch import Sketch
 
 
@@ -33,34 +34,26 @@ def _narrowness(name: str, where: str = "") -> Parameter:
     return Parameter(name, f"narrowness of the hump{where}", (1, 25), (0.1, 100))
 
 
-def _young(x: Array, A: Any, B: Any, C: Any, D: Any, E: Any, F: Any) -> Any:
+def _young(x: Array, A: Real, B: Real, C: Real, D: Real, E: Real, F: Real) -> Real:
     """Heligman and Pollard's terms for childhood and the accident hump."""
     distance = np.log(np.maximum(x, 1e-9)) - np.log(F)
     return np.exp(np.log(A) * (x + B) ** C) + D * np.exp(-E * distance * distance) * (x > 0)
 
 
-def _from_odds(odds: Any) -> Any:
+def _from_odds(odds: Real) -> Real:
     return odds / (1 + odds)
 
 
-def _guess_heligman_pollard(data: Sketch) -> dict[str, Any]:
+def _guess_heligman_pollard(data: Sketch) -> dict[str, Values]:
     a, b = data.senescence
     # A young hump, a broad one, and one that bends the senescent line at middle or old ages.
     peak = np.array([20, 22, 24, 30, 45, 55, 70, 85, 95, 22, 40, 70])
     narrow = np.array([20, 8, 3, 1.5, 1, 10, 6, 12, 3, 0.5, 4, 1])
     height = np.concatenate([data.at(age) for age in peak], axis=1) * np.where(peak < 35, 0.5, 0.2)
     child = np.minimum(data.at(1), data.at(0)) if data.age[0] <= 1 else data.lowest
-    return {
-        "A": np.minimum(child, 0.3),
-        "B": 0.03,
-        "C": 0.13,
-        "D": height,
-        "F": peak,
-        "k": 1.0,
-        **dict.fromkeys(("E", "E1", "E2"), narrow),
-        "G": a * np.exp(b / 2),
-        "H": np.exp(b),
-    }
+    infants: dict[str, Values] = {"A": np.minimum(child, 0.3), "B": 0.03, "C": 0.13}
+    hump: dict[str, Values] = {"D": height, "F": peak} | dict.fromkeys(("E", "E1", "E2"), narrow)
+    return infants | hump | {"G": a * np.exp(b / 2), "H": np.exp(b), "k": 1.0}
 
 
 _CHILD = (
@@ -70,7 +63,7 @@ _CHILD = (
 )
 _OLD = level("G"), Parameter("H", "yearly factor of ageing", (1.07, 1.13), (0.5, 5))
 _K = "A^((x + B)^C) + D exp(-E ln(x/F)^2)"
-_FORMS: dict[float, tuple[str, Any]] = {
+_FORMS: dict[float, tuple[str, Callable[..., Real]]] = {
     1: (f"q(x)/(1 - q(x)) = {_K} + G H^x", lambda K, x, G, H: _from_odds(K + G * H**x)),
     2: (f"q(x) = {_K} + G H^x/(1 + G H^x)", lambda K, x, G, H: K + _from_odds(G * H**x)),
     3: (f"q(x) = {_K} + G H^x/(1 + k G H^x)", lambda K, x, G, H, k: K + G / (H**-x + k * G)),
@@ -85,9 +78,9 @@ _BEND = {
 }
 
 
-def _three_causes(x: Array, young: Any, old: Array) -> dict[str, Array]:
+def _three_causes(x: Array, young: Sequence[Real], old: Real) -> dict[str, Real]:
     A, B, C, D, E, F = young
-    child = _young(x, A, B, C, 0, E, F)
+    child = _young(x, A, B, C, 0 * D, E, F)
     return {"childhood": child, "accident": _young(x, A, B, C, D, E, F) - child, "senescence": old}
 
 
@@ -114,6 +107,10 @@ def _heligman_pollard(form: int = 1) -> Law:
     )
 
 
+def _by_side(x: Array, below: Real, above: Real, peak: Real) -> Real:
+    return np.where(x <= peak, below, above)
+
+
 KOSTAKI = replace(
     _heligman_pollard(),
     name="kostaki",
@@ -123,10 +120,10 @@ KOSTAKI = replace(
         *(_peak("F"), *_OLD),
     ],
     qx=lambda x, A, B, C, D, E1, E2, F, G, H: _from_odds(
-        _young(x, A, B, C, D, np.where(x <= F, E1, E2), F) + G * H**x
+        _young(x, A, B, C, D, _by_side(x, E1, E2, F), F) + G * H**x
     ),
     causes=lambda x, A, B, C, D, E1, E2, F, G, H: _three_causes(
-        x, (A, B, C, D, np.where(x <= F, E1, E2), F), G * H**x
+        x, (A, B, C, D, _by_side(x, E1, E2, F), F), G * H**x
     ),
     source="Kostaki (1992)",
     variant=None,

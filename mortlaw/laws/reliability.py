@@ -2,19 +2,18 @@
 
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
 from mortlaw.laws.declaration import Law, Parameter
-from mortlaw.laws.dual import chain, join, linear, pick, value_of
+from mortlaw.laws.dual import Real, chain, join, linear, pick, value_of
 from mortlaw.laws.quadrature import unit_rule
 from mortlaw.laws.sketch import Sketch
 
 
-def _force(H: Any, A: Any, B: Any, C: Any, D: Any) -> Any:
+def _force(H: Real, A: Real, B: Real, C: Real, D: Real) -> Real:
     """Return mu where the cumulative hazard is H, so that R = exp(-H)."""
     return B + C * np.maximum(-np.expm1(-A * H), 1e-300) ** D
 
@@ -24,7 +23,7 @@ def _knee(A: Array, B: Array, C: Array, D: Array) -> Array:
     return np.clip((B / C) ** (1 / D) / A, 1e-100, 1)
 
 
-def _years_until(H: Array, *parameters: Any, points: int = 32) -> Any:
+def _years_until(H: Array, *parameters: Real, points: int = 32) -> Real:
     """Integrate dx = dH / mu, on a scale that is logarithmic past the knee."""
     each = [p[..., None] for p in parameters]
     knee = _knee(*map(value_of, each))
@@ -34,7 +33,7 @@ def _years_until(H: Array, *parameters: Any, points: int = 32) -> Any:
     return linear(lambda a: a @ weights, 2 * span * t * (h + knee) / _force(h, *each))
 
 
-def _cumulative_hazard(years: Array, *parameters: Any) -> Any:
+def _cumulative_hazard(years: Array, *parameters: Real) -> Real:
     """Solve the law's differential equation, by inverting age as a function of H."""
     A, B, C, D = values = [np.asarray(value_of(p), float) for p in parameters]
     elapsed = np.maximum(years, 1e-12)
@@ -55,7 +54,7 @@ def _cumulative_hazard(years: Array, *parameters: Any) -> Any:
     return chain(H, [(_years_until(H, *parameters), -_force(H, *values))])  # implicit function
 
 
-def _observed_qx(x: Array, A: Any, B: Any, C: Any, D: Any, observed: Array) -> Any:
+def _observed_qx(x: Array, A: Real, B: Real, C: Real, D: Real, observed: Array) -> Real:
     """Return q from the table's own cumulative hazard, carried on by the law where it ends."""
     complete = int(np.isfinite(observed).all(axis=0).sum())
     odds = [_force(observed[:, :complete], A, B, C, D)]
@@ -89,7 +88,7 @@ def _reliability(origin: float = 0, survival: str = "solved") -> Law:
     if survival not in ("solved", "observed") or isinstance(origin, str) or origin < 0:
         raise MortlawError("reliability takes survival=solved or observed, and an age as origin=.")
 
-    def solve(x: Array, *parameters: Any) -> Any:
+    def solve(x: Array, *parameters: Real) -> Real:
         return _cumulative_hazard(x - origin, *parameters)
 
     law = Law(

@@ -35,25 +35,15 @@ class Sketch:
         """The middle of each interval."""
         return self.age + self.width / 2
 
-    def line(self, against: Array, ages: Array) -> tuple[Array, Array]:
-        """Regress log mu on `against` over a mask of ages; return intercept and slope."""
-        weight = self.weight * ages + 1e-12
-        weight = weight / weight.sum(axis=-1, keepdims=True)
-        mean = (weight * against).sum(axis=-1, keepdims=True)
-        spread = (weight * (against - mean) ** 2).sum(axis=-1, keepdims=True) + 1e-12
-        terms = weight * np.log(self.mu)
-        slope = (terms * (against - mean)).sum(axis=-1, keepdims=True) / spread
-        return terms.sum(axis=-1, keepdims=True) - slope * mean, slope
-
     @cached_property
     def senescence(self) -> tuple[Array, Array]:
         """The a and b of mu = a exp(b x) at the older ages, one row per table."""
         x = self.x
         last = min(x[-1], max(95, x[0] + 20))
         old = (x >= min(55, (x[0] + last) / 2)) & (x <= last)
-        intercept, slope = self.line(x, old)
+        intercept, slope = straight_line(x, np.log(self.mu), self.weight * old + 1e-12)
         rising = np.clip(slope, 0.01, 0.5)
-        return np.exp(intercept + (slope - rising) * x[old].mean()), rising
+        return np.exp(intercept + (slope - rising) * x[old].mean())[:, None], rising[:, None]
 
     @property
     def lowest(self) -> Array:
@@ -63,3 +53,12 @@ class Sketch:
     def at(self, age: float) -> Array:
         """Return each table's rate in the interval nearest an age."""
         return self.mu[:, [np.abs(self.age - age).argmin()]]
+
+
+def straight_line(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the intercept and slope of weighted least squares along the last axis."""
+    share = weights / weights.sum(axis=-1, keepdims=True)
+    centre = (share * x).sum(axis=-1)
+    offset = x - centre[..., None]
+    slope = (share * y * offset).sum(axis=-1) / ((share * offset**2).sum(axis=-1) + 1e-12)
+    return (share * y).sum(axis=-1) - slope * centre, slope

@@ -1,1 +1,1 @@
-"""Figures. matplotlib is imported only with these modules, when the first is drawn."""
+"""Figures. matplotlib is imported only when the first is drawn."""

@@ -1,13 +1,13 @@
 """What the figures share: axes, labels and the choice of tables."""
 
-from typing import Any
+from collections.abc import Sequence
 
-import matplotlib.pyplot as plt
 import numpy as np
 
-from mortlaw._typing import Array
-from mortlaw.data.cells import Cells, describe, plain
-from mortlaw.errors import MortlawError, listing, suggestion
+from mortlaw._typing import Array, Axes, Canvas, Covariates
+from mortlaw.data.arrays import describe, plain
+from mortlaw.data.cells import Cells
+from mortlaw.errors import MortlawError, check_choice, listing, suggestion
 
 LABELS = {
     "qx": "probability of death",
@@ -19,24 +19,41 @@ LABELS = {
 }
 
 
-def text(words: Any) -> str:
+def text(words: object) -> str:
     """Keep matplotlib from reading users' text as mathematics."""
     return str(words).replace("$", r"\$")
 
 
-def one_panel(ax: Any) -> Any:
+def one_panel(ax: Canvas) -> Axes:
     """Return the given axes, or those of a new figure."""
-    return ax if ax is not None else plt.subplots(figsize=(8, 5), layout="constrained")[1]
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(8, 5), layout="constrained")[1] if ax is None else panels(ax, 1)[0]
 
 
-def panels(ax: Any, count: int) -> Array:
+def dots(ax: Axes, x: Array, y: Array, colour: str, label: str | None = None) -> None:
+    """Draw observations."""
+    ax.plot(x, y, "o", color=colour, markersize=3, alpha=0.55, label=label)
+
+
+def picked(names: Sequence[str] | str | None, valid: list[str]) -> list[str]:
+    """Return the names of the panels that were asked for; by default all."""
+    names = [names] if isinstance(names, str) else list(names or valid)
+    for name in names:
+        check_choice("name", name, valid)
+    return names
+
+
+def panels(ax: Canvas, count: int) -> Array:
     """Return `count` axes: the given ones, or a new grid."""
+    import matplotlib.pyplot as plt
+
     if ax is not None:
-        if np.size(ax) < count:
+        if (given := np.array(ax).ravel()).size < count:
             raise MortlawError(
                 f"This plot has {count} panels. Pass that many axes, or pick with names=."
             )
-        return np.ravel(ax)[:count]
+        return given[:count]
     columns = min(count, 2 if count == 4 else 3)
     rows = -(-count // columns)
     size = max(4 * columns, 7), max(2.9 * rows, 3.8)
@@ -46,7 +63,7 @@ def panels(ax: Any, count: int) -> Array:
     return grid[:count]
 
 
-def matching(cells: Cells, covariates: dict[str, Any]) -> Array:
+def matching(cells: Cells, covariates: Covariates) -> Array:
     """Return a mask of the cells that have the given values."""
     mask = np.ones(len(cells), bool)
     for name, value in covariates.items():
@@ -61,23 +78,18 @@ def matching(cells: Cells, covariates: dict[str, Any]) -> Array:
     return mask
 
 
-def some_tables(cells: Cells, covariates: dict[str, Any]) -> list[tuple[str, Array]]:
+def some_tables(cells: Cells, covariates: Covariates) -> list[tuple[str, Array]]:
     """Return the label and cells of up to six tables: of many years, the first and last."""
     mask = matching(cells, covariates)
-    tables = [
-        (key, np.arange(len(cells))[rows][mask[rows]])
-        for key, rows in cells.tables()
-        if mask[rows].any()
-    ]
+    every = [(key, np.r_[rows][mask[rows]]) for key, rows in cells.tables()]
+    tables = [(key, rows) for key, rows in every if len(rows)]
     if len(tables) > 4 and "year" in cells.keys and "year" not in covariates:
         years = [key["year"] for key, _ in tables]
         tables = [(key, rows) for key, rows in tables if key["year"] in (min(years), max(years))]
     chosen = np.unique(np.linspace(0, len(tables) - 1, 6).round().astype(int))
     varying = [name for name in cells.keys if len({key[name] for key, _ in tables}) > 1]
-    return [
-        (text(describe({n: tables[i][0][n] for n in varying or cells.keys})), tables[i][1])
-        for i in chosen
-    ]
+    names, shown = varying or cells.keys, [tables[i] for i in chosen]
+    return [(text(describe({name: key[name] for name in names})), rows) for key, rows in shown]
 
 
 def middle(cells: Cells) -> Array:

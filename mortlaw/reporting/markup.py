@@ -2,9 +2,10 @@
 
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
+
+from mortlaw._typing import Level
 
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -41,7 +42,7 @@ def latex(text: str) -> str:
     return "".join(_LATEX.get(c, c) for c in printable(text))
 
 
-def for_spreadsheet(value: Any) -> Any:
+def for_spreadsheet(value: Level) -> Level:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if not isinstance(value, str) or not value.lstrip(" ").startswith(
         ("=", "+", "-", "@", "\t", "\r")
@@ -59,15 +60,15 @@ def aligned(rows: Sequence[Sequence[str]], left: Iterable[int] = (0,)) -> list[s
     rows, left = [[printable(cell) for cell in row] for row in rows], set(left)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pad = [str.ljust if index in left else str.rjust for index in range(len(widths))]
-    return [
-        "  ".join(p(c, w) for p, c, w in zip(pad, row, widths, strict=True)).rstrip()
-        for row in rows
-    ]
+    padded = ((p(c, w) for p, c, w in zip(pad, row, widths, strict=True)) for row in rows)
+    return ["  ".join(row).rstrip() for row in padded]
+
+
+def wrapped(text: str, width: int) -> list[str]:
+    """Return a paragraph as lines with a hanging indent."""
+    return textwrap.wrap(printable(text), width, subsequent_indent="    ", break_on_hyphens=False)
 
 
 def numbered(notes: Sequence[str], width: int) -> list[str]:
     """Return notes as numbered, wrapped lines."""
-    wrap = textwrap.TextWrapper(width, subsequent_indent="    ", break_on_hyphens=False).wrap
-    return [
-        line for index, note in enumerate(notes, 1) for line in wrap(f"[{index}] {printable(note)}")
-    ]
+    return [line for i, note in enumerate(notes, 1) for line in wrapped(f"[{i}] {note}", width)]

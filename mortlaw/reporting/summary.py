@@ -2,8 +2,7 @@
 
 import csv
 import io
-import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,20 +10,10 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from mortlaw._typing import Array
-from mortlaw.estimation.fit import Fit
-from mortlaw.inference.derived import derived_quantities
-from mortlaw.inference.intervals import critical_value, wald
-from mortlaw.predictors.surface import SurfacePredictor
-from mortlaw.reporting.equation import equation_of
-from mortlaw.reporting.markup import (
-    aligned,
-    for_spreadsheet,
-    latex,
-    number,
-    numbered,
-    printable,
-    probability,
-)
+from mortlaw.estimation import Fit, Series, Setup
+from mortlaw.inference.confidence import critical_value, wald
+from mortlaw.reporting import markup
+from mortlaw.reporting.markup import aligned, for_spreadsheet, latex, number, wrapped
 from mortlaw.reporting.table import html_notes, html_table, html_text
 
 
@@ -43,8 +32,9 @@ class FitSummary(Summary):
     ) -> None:
         super().__init__()
         self._title = title or fit.setup.formula.text
-        self._sections = [_facts(fit), *_estimates(fit, pvalues, alpha)]
-        self._equation, self._notes = equation_of(fit.setup), list(notes)
+        description = fit.family.describe()
+        self._sections = [_facts(fit), *_estimates(fit, description.series, pvalues, alpha)]
+        self._equation, self._notes = description.equation, list(notes)
         self.tables = [SimpleTable(section.rows) for section in self._sections]
 
     def add_extra_txt(self, etext: list[str]) -> None:
@@ -55,14 +45,15 @@ class FitSummary(Summary):
         """Return the summary as plain text."""
         blocks = [aligned(section.rows, section.left) for section in self._sections]
         width = max(78, *(len(line) for block in blocks for line in block))
-        wrap = textwrap.TextWrapper(
-            max(width, 90), subsequent_indent="    ", break_on_hyphens=False
-        ).wrap
-        lines = [*wrap(printable(self._title)), "=" * width]
+        lines = [*wrapped(self._title, max(width, 90)), "=" * width]
         for section, block in zip(self._sections, blocks, strict=True):
-            lines += [block[0], *["-" * width] * section.header, *block[1:], "=" * width]
-        lines += [part for line in self._equation for part in wrap(printable(line))]
-        return "\n".join(lines + ["", "Notes:"] * bool(self._notes) + numbered(self._notes, width))
+            if section.header:
+                block.insert(1, "-" * width)
+            lines += [*block, "=" * width]
+        lines += [part for line in self._equation for part in wrapped(line, max(width, 90))]
+        if self._notes:
+            lines += ["", "Notes:", *markup.numbered(self._notes, width)]
+        return "\n".join(lines)
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
@@ -78,25 +69,16 @@ class FitSummary(Summary):
         """Return the summary as LaTeX; it needs no package."""
         lines = [r"\begin{center}", rf"\textbf{{{latex(self._title)}}}", ""]
         for section in self._sections:
-            sides = "".join(
-                "lr"[column not in section.left] for column in range(len(section.rows[0]))
-            )
-            first, *rest = (" & ".join(map(latex, row)) + r" \\" for row in section.rows)
-            lines += [
-                rf"\begin{{tabular}}{{{sides}}}",
-                r"\hline",
-                first,
-                *[r"\hline"] * section.header,
-            ]
-            lines += [*rest, r"\hline", r"\end{tabular}", ""]
+            sides = "".join("l" if i in section.left else "r" for i in range(len(section.rows[0])))
+            rows = [" & ".join(map(latex, row)) + r" \\" for row in section.rows]
+            if section.header:
+                rows.insert(1, r"\hline")
+            lines += [rf"\begin{{tabular}}{{{sides}}}", r"\hline", *rows]
+            lines += [r"\hline", r"\end{tabular}", ""]
         lines.append(r"\end{center}")
         lines += [rf"\noindent\texttt{{{latex(line)}}}\par" for line in self._equation]
-        if self._notes:
-            lines += [
-                r"\begin{enumerate}",
-                *(rf"\item {latex(n)}" for n in self._notes),
-                r"\end{enumerate}",
-            ]
+        if items := [rf"\item {latex(note)}" for note in self._notes]:
+            lines += [r"\begin{enumerate}", *items, r"\end{enumerate}"]
         return "\n".join(lines)
 
     def as_csv(self) -> str:
@@ -104,9 +86,7 @@ class FitSummary(Summary):
         rows = [[self._title], *(row for section in self._sections for row in section.rows)]
         rows += [[line] for line in (*self._equation, *self._notes)]
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(
-            [for_spreadsheet(c) for c in row] for row in rows
-        )
+        csv.writer(text, lineterminator="\n").writerows(map(for_spreadsheet, row) for row in rows)
         return text.getvalue()
 
     def __repr__(self) -> str:
@@ -123,8 +103,8 @@ def _facts(fit: Fit) -> _Section:
     cells, target = fit.setup.cells, fit.setup.target
     aic, bic = fit.information_criteria()
     last = cells.age.argmax()
-    plus = "+" * bool(np.isinf(cells.width[last]))
-    covariance = fit.errors.cov_type + f", {fit.lags} lags" * (fit.errors.cov_type == "HAC")
+    plus = "+" if np.isinf(cells.width[last]) else ""
+    covariance = f"HAC, {fit.lags} lags" if fit.errors.cov_type == "HAC" else fit.errors.cov_type
     left = {
         "Loss:": f"{target.loss.name} on {target.quantity}",
         "Cells:": f"{len(cells):,}",
@@ -143,33 +123,25 @@ def _facts(fit: Fit) -> _Section:
     return _Section([[*a, " " * 4, *b] for a, b in pairs], [0, 1, 3, 4], header=False)
 
 
-def _estimates(fit: Fit, pvalues: Array, alpha: float) -> Iterator[_Section]:
-    predictor, params, critical = fit.predictor, fit.reported[0], critical_value(fit, alpha)
-    shown = np.arange(len(params))
-    if isinstance(predictor, SurfacePredictor):
-        series = [block for block in predictor.blocks if block.axis]
-        shown = shown[~predictor.on_cells.mask(series)]
-        rows = [["effect", "from", "to", "count", "lowest", "highest", "median std err"]]
-        for block in series:
-            values, errors = params[block.span], fit.bse[block.span]
-            error = np.nan if np.isnan(errors).all() else np.nanmedian(errors)
-            ends = str(block.levels[0]), str(block.levels[-1]), str(len(values))
-            rows.append(
-                [block.name, *ends, number(values.min()), number(values.max()), number(error, 3)]
-            )
-        yield from [_Section(rows, [0])] * bool(series)
-    if not len(shown):
+def _estimates(
+    fit: Fit, series: Sequence[Series], pvalues: Array, alpha: float
+) -> Iterator[_Section]:
+    family, params, critical = fit.family, fit.reported[0], critical_value(fit, alpha)
+    alone = np.ones(len(params), bool)
+    rows = [["effect", "from", "to", "count", "lowest", "highest", "median std err"]]
+    for name, levels, span in series:
+        values, errors, alone[span] = params[span], fit.bse[span], False
+        error = np.nan if np.isnan(errors).all() else np.nanmedian(errors)
+        ends = str(levels[0]), str(levels[-1]), str(len(values))
+        rows.append([name, *ends, number(values.min()), number(values.max()), number(error, 3)])
+    if series:
+        yield _Section(rows, [0])
+    if not alone.any():
         return
 
     letter, conditional = "t" if fit.estimates_scale else "z", fit.held.any() and not fit.held.all()
-    header = [
-        "",
-        "estimate",
-        "cond. std err" if conditional else "std err",
-        letter,
-        f"P>|{letter}|",
-    ]
-    rows = [[*header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
+    header = ["estimate", "cond. std err" if conditional else "std err", letter, f"P>|{letter}|"]
+    rows = [["", *header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
 
     def add(
         name: str, value: float, error: float, kind: str, pvalue: float = np.nan, remark: str = ""
@@ -177,20 +149,25 @@ def _estimates(fit: Fit, pvalues: Array, alpha: float) -> Iterator[_Section]:
         ends = wald(np.array([value]), np.array([error]), kind, critical)[0]
         # Whether a weight or a location is 0 is not a question, so only effects are tested.
         tested = kind == "real" and error > 0
-        test = (f"{value / error:.2f}", probability(pvalue)) if tested else ("", "")
+        test = (f"{value / error:.2f}", markup.probability(pvalue)) if tested else ("", "")
         rows.append([name, number(value), number(error, 3) or remark, *test, *map(number, ends)])
 
-    for at in shown:
-        remark = (
-            ""
-            if fit.estimate.method
-            else "at bound"
-            if fit.curvature.at_bound[at]
-            else "not identified"
-        )
-        add(predictor.names[at], params[at], fit.bse[at], predictor.kinds[at], pvalues[at], remark)
-    for name, value, error, kind in derived_quantities(fit):
+    for at in np.flatnonzero(alone):
+        remark = ""
+        if not fit.estimate.method:
+            remark = "at bound" if fit.curvature.at_bound[at] else "not identified"
+        add(family.names[at], params[at], fit.bse[at], family.kinds[at], pvalues[at], remark)
+    for name, value, error, kind in fit.review.derived:
         add(name, value, error, kind)
     if not any(row[3] for row in rows[1:]):
         rows = [row[:3] + row[5:] for row in rows]
     yield _Section(rows, [0])
+
+
+def describe_model(setup: Setup) -> str:
+    """Return an unfitted model's formula, loss, equation and parameters."""
+    description, loss = setup.family.describe(), setup.target.loss
+    head = [setup.formula.text, f"Loss: {loss.name}, {loss.formula}, on {len(setup.cells):,} cells"]
+    title = f"Parameters ({setup.free_count} to estimate):"
+    body = [f"  {line}" for line in aligned(description.parameters, (0, 1))]
+    return "\n".join([*head, "", *description.equation, "", title, *body])

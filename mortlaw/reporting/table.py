@@ -3,7 +3,6 @@
 from html import escape
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mortlaw.reporting.markup import aligned, for_spreadsheet, number, numbered, probability
@@ -20,9 +19,9 @@ class Table(pd.DataFrame):
     _metadata = ["results"]  # noqa: RUF012
 
     @classmethod
-    def of(cls, rows: Any, notes: list[str], results: Any = None, **options: Any) -> "Table":
+    def of(cls, rows: object, notes: list[str], results: list[Any] | None = None) -> "Table":
         """Return a table with its notes and the fits behind its rows."""
-        table = cls(rows, **options)
+        table = cls(rows)
         table.attrs["notes"], table.results = notes, results
         return table
 
@@ -41,34 +40,31 @@ class Table(pd.DataFrame):
         shown = shown.loc[:, [bool((column != "").any()) for _, column in shown.items()]]
         columns, left = [], []
         for index, (name, column) in enumerate(shown.items()):
-            show = (
-                (probability if name == "pvalue" else number) if column.dtype.kind == "f" else str
-            )
-            columns.append([str(name), *(show(value) for value in column)])
-            left += [index] * (not np.isin(column.dtype.kind, ["f", "i"]))
-        more = [f"The first {_MOST_ROWS} of {len(self)} rows are shown."] * (len(self) > _MOST_ROWS)
+            show = probability if name == "pvalue" else number
+            columns.append([str(name), *map(show if column.dtype.kind == "f" else str, column)])
+            if column.dtype.kind not in "fi":
+                left.append(index)
+        cut = f"The first {_MOST_ROWS} of {len(self)} rows are shown."
+        more = [cut] if len(self) > _MOST_ROWS else []
         return [list(row) for row in zip(*columns, strict=True)], left, more + self.notes
 
     def __repr__(self) -> str:
         rows, left, notes = self._cells()
-        return "\n".join(aligned(rows, left) + [""] * bool(notes) + numbered(notes, 100))
+        return "\n".join(aligned(rows, left) + (["", *numbered(notes, 100)] if notes else []))
 
     def _repr_html_(self) -> str:
         rows, left, notes = self._cells()
         return html_table(rows, left) + html_notes(notes)
 
-    def to_csv(self, *args: Any, **options: Any) -> Any:
+    def to_csv(self, *args: Any, **options: Any) -> str | None:
         """Write CSV as pandas does, with text that a spreadsheet would run made harmless."""
         return harmless(self).to_csv(*args, **options)
 
 
 def harmless(frame: pd.DataFrame) -> pd.DataFrame:
     """Return a frame whose text and labels no spreadsheet takes for formulas."""
-    return (
-        pd.DataFrame(frame)
-        .map(for_spreadsheet)
-        .rename(index=for_spreadsheet, columns=for_spreadsheet)
-    )
+    values = pd.DataFrame(frame).map(for_spreadsheet)
+    return values.rename(index=for_spreadsheet, columns=for_spreadsheet)
 
 
 def html_table(rows: list[list[str]], left: list[int], header: bool = True) -> str:

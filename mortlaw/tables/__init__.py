@@ -1,14 +1,12 @@
 """Life tables, premiums, graduation and improvement."""
 
 from mortlaw.tables.closure import close
-from mortlaw.tables.comparisons import expectancy_gains, premiums
 from mortlaw.tables.graduation import graduate
 from mortlaw.tables.improvements import improvement
-from mortlaw.tables.intervals import expectancy_at_start as expectancy_at_start
-from mortlaw.tables.kannisto import kannisto_rates as kannisto_rates
 from mortlaw.tables.life import LifeTable
 from mortlaw.tables.observed import life_table
 from mortlaw.tables.ratios import mortality_ratio
+from mortlaw.tables.side_by_side import expectancy_gains, premiums
 from mortlaw.tables.ungrouping import ungroup
 
 __all__ = [

@@ -1,20 +1,19 @@
 """Check one table's arrays and turn them into a survival curve."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Numbers
 from mortlaw.errors import DataError, listing
-from mortlaw.tables.intervals import hazard_from_mx, mx_from_hazard, years_lived
+from mortlaw.tables.conventions import hazard_from_mx, mx_from_hazard, years_lived
 from mortlaw.tables.survival import Survival
 
 
 def survival_from_rates(
-    age: ArrayLike,
-    width: ArrayLike,
-    mx: ArrayLike | None,
-    qx: ArrayLike | None,
-    ax: ArrayLike | None,
+    age: Numbers,
+    width: Numbers,
+    mx: Numbers | None,
+    qx: Numbers | None,
+    ax: Numbers | None,
 ) -> tuple[Survival, list[str]]:
     """Return the curve that rates imply, and notes on whatever could not be used."""
     x = np.array(age, float)
@@ -70,7 +69,7 @@ def reconcile(
     return hazard, rate, [note] if clash.any() else []
 
 
-def survival_from_law(age: ArrayLike, log_sf: ArrayLike, lived: ArrayLike) -> Survival:
+def survival_from_law(age: Numbers, log_sf: Numbers, lived: Numbers, closed: bool) -> Survival:
     """Return the curve through log survival at the edges, ending early if it reaches zero."""
     edges, log_s, years = (np.array(column, float) for column in (age, log_sf, lived))
     if not (extinct := log_s == -np.inf)[0] and extinct.any():
@@ -81,7 +80,7 @@ def survival_from_law(age: ArrayLike, log_sf: ArrayLike, lived: ArrayLike) -> Su
     # Rounding may lift a flat survival function by a hair.
     valid = (hazard >= -1e-12) & (years >= 0)
     refuse(x, ~valid, "Survival rises or is undefined", "Check the law's parameters.")
-    return Survival(x, width, np.maximum(hazard, 0), np.minimum(years, width), True)
+    return Survival(x, width, np.maximum(hazard, 0), np.minimum(years, width), closed)
 
 
 def refuse(age: Array, mask: Array, fault: str, remedy: str) -> None:

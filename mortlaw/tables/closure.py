@@ -1,19 +1,21 @@
 """Extend rates to the end of life."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
-from scipy.special import expit, log_expit, logit
+from scipy.special import expit
 
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Data
+from mortlaw.data.selection import inclusive
 from mortlaw.errors import DataError, MortlawError, check_choice
+from mortlaw.laws.sketch import straight_line
 from mortlaw.tables.building import ages_in
-from mortlaw.tables.frames import Tables, age_range
-from mortlaw.tables.kannisto import straight_line
+from mortlaw.tables.frames import Tables
+from mortlaw.tables.kannisto import has_logit, kannisto_line
 from mortlaw.tables.rates import Rates
 
 #: A law's force of mortality, from a straight line in age.
@@ -24,7 +26,7 @@ LEAST_RISE = 0.02
 
 
 def close(
-    data: Any,
+    data: Data,
     law: str = "kannisto",
     *,
     fit_ages: tuple[float, float] | None = None,
@@ -70,7 +72,7 @@ def close(
         raise MortlawError(f"start={start:g} is beyond omega={omega:g}. Raise omega.")
     if law == "constant" and not (fit_ages is None and start is None):
         raise MortlawError("The law 'constant' fits nothing, so leave out fit_ages and start.")
-    span = None if fit_ages is None else age_range("fit_ages", fit_ages)
+    span = None if fit_ages is None else inclusive("fit_ages", fit_ages)
 
     def closed(rates: Rates) -> Rates:
         return _held(rates, omega) if law == "constant" else _by_law(rates, law, span, start, omega)
@@ -113,7 +115,7 @@ def _by_law(
 
     edges = np.union1d(rates.age[rates.age <= end], end)
     if start is None:
-        doubtful = wanted & ~((rates.force > 0) & (rates.force < 1))
+        doubtful = wanted & ~has_logit(rates.force)
         gaps = np.setdiff1d(old.age + old.width, rates.age)
         start = min([*rates.age[doubtful], *gaps, old.age[-1] + old.width[-1], omega])
     if not np.isclose(edges, start).any():
@@ -132,36 +134,17 @@ def _by_law(
     )
 
 
-def _fit(old: Rates, law: str, ages: str) -> tuple[float, float, Array]:
+def _fit(old: Rates, law: str, ages: str) -> tuple[Array, Array, Array]:
     """Return the intercept and slope of the law's line, and which rates took part."""
-    force, counts = old.force, old.has_exposure
-    used = (force > 0) & ((force < 1) | (law == "gompertz"))
+    force, exposure = old.force, old.exposure if old.has_exposure else None
+    used = has_logit(force) if law == "kannisto" else force > 0
     if used.sum() < 2:
-        faulty = f"; it is 0 or at least 1 at {ages_in(old.age, ~used)}" * (not used.all())
+        faulty = "" if used.all() else f"; it is 0 or at least 1 at {ages_in(old.age, ~used)}"
         raise DataError(
             f"{law.title()}'s law needs a usable rate at two or more of the {ages}{faulty}. "
             "Choose others with fit_ages=."
         )
-    weights = (force * old.exposure if counts else np.ones(len(old)))[used]
-    link = logit if law == "kannisto" else np.log
-    level, slope = map(float, straight_line(old.middle[used], link(force[used]), weights))
-    if law == "kannisto" and counts:
-        level, slope = _poisson_kannisto(old, level, slope)
-        used = np.ones(len(old), bool)
-    return level, slope, used
-
-
-def _poisson_kannisto(old: Rates, level: float, slope: float) -> tuple[float, float]:
-    exposure = old.exposure / (old.force @ old.exposure)
-    deaths = old.force * exposure
-    centre, spread = deaths @ old.middle, old.middle.std()
-    design = np.column_stack([np.ones(len(old)), (old.middle - centre) / spread])
-
-    def loss(line: Array) -> tuple[float, Array]:
-        eta = design @ line
-        expected = exposure * expit(eta)
-        return expected.sum() - deaths @ log_expit(eta), (expected - deaths) * expit(-eta) @ design
-
-    guess = [level + slope * centre, slope * spread]
-    at_centre, rise = minimize(loss, guess, jac=True, method="BFGS", options={"gtol": 1e-9}).x
-    return at_centre - rise / spread * centre, rise / spread
+    if law == "kannisto":
+        return *kannisto_line(old.middle, force, exposure), used | old.has_exposure
+    weights = np.ones(len(old)) if exposure is None else force * exposure
+    return *straight_line(old.middle[used], np.log(force[used]), weights[used]), used

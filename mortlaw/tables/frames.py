@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array
-from mortlaw.data.cells import check_cells, codes_of, columns_of, describe, plain
-from mortlaw.data.columns import tidy
-from mortlaw.data.files import as_frame
+from mortlaw._typing import Array, Data, Level
+from mortlaw.data.arrays import codes_of, columns_of, describe, plain
+from mortlaw.data.checks import check_cells
+from mortlaw.data.tidy import tidy
 from mortlaw.errors import DataError, MortlawError, counted, listing, suggestion
+from mortlaw.readers import as_frame
 from mortlaw.tables.rates import Rates, read_rates
 
 T = TypeVar("T")
@@ -29,11 +30,11 @@ class Tables:
 
     def __init__(
         self,
-        data: Any,
+        data: Data,
         columns: Mapping[str, str] | None,
         per: float | None,
         exposure_type: str,
-        where: Mapping[str, Any] | None = None,
+        where: Mapping[str, Level] | None = None,
     ) -> None:
         frame = as_frame(data, columns=columns, per=per)
         self._inherited = list(frame.attrs.get("notes", ()))
@@ -78,11 +79,11 @@ class Tables:
             table, note = alike[0]
             if len(alike) < len(self.keys) or any(other != note for _, other in alike):
                 others = f" (likewise {counted(len(alike) - 1, 'other table')})"
-                note = f"In {describe(self.keys[table])}{others * (len(alike) > 1)}: {note}"
+                note = f"In {describe(self.keys[table])}{others if alike[1:] else ''}: {note}"
             notes.append(note)
         return list(dict.fromkeys(notes))
 
-    def levels(self, by: str) -> list[Any]:
+    def levels(self, by: str) -> list[Level]:
         """Return the values, in order, of a column that tells the tables apart."""
         if by not in self.cells.keys:
             raise DataError(
@@ -90,7 +91,7 @@ class Tables:
             )
         return [plain(level) for level in codes_of(self.cells[by])[1]]
 
-    def partners(self, tables: Iterable[int], by: str, level: Any) -> dict[int, int]:
+    def partners(self, tables: Iterable[int], by: str, level: Level) -> dict[int, int]:
         """Match each table with the one that has this `level` of `by` and is otherwise alike."""
         if level not in (levels := self.levels(by)):
             level = _standard(by, level)
@@ -106,7 +107,9 @@ class Tables:
                 self.note(table, f"Left out, for want of a table with {by}={level} to match it.")
         return pairs
 
-    def frame(self, parts: Mapping[int, Mapping[str, Array]], notes: Iterable[str] = ()) -> Any:
+    def frame(
+        self, parts: Mapping[int, Mapping[str, Array]], notes: Iterable[str] = ()
+    ) -> pd.DataFrame:
         """Stack the tables' results, each beside the covariates that describe its whole table."""
         if not parts:
             raise DataError(f"The tables have nothing to compare. {' '.join(self.notes())}")
@@ -145,7 +148,7 @@ class Tables:
         return [name for name, code in codes.items() if np.diff(code)[inside].any()]
 
 
-def _filtered(frame: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
+def _filtered(frame: pd.DataFrame, where: Mapping[str, Level]) -> pd.DataFrame:
     for name, value in where.items():
         if name not in frame.columns:
             raise DataError(f"There is no column {name!r}. {suggestion(name, frame.columns)}")
@@ -158,19 +161,8 @@ def _filtered(frame: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
     return frame
 
 
-def _standard(name: str, value: Any) -> Any:
+def _standard(name: str, value: Level) -> Level:
     """Rewrite a label as the frame's own were rewritten: "F" as "female", "1960-64" as 1960."""
     if name not in ("sex", "year") or not isinstance(value, str):
         return value
     return plain(tidy(pd.DataFrame({"age": [0], name: [value]}))[name].iloc[0])
-
-
-def age_range(name: str, ages: Any) -> tuple[float, float]:
-    """Check an inclusive pair of ages."""
-    try:
-        low, high = (float(age) for age in ages)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not low <= high:
-        raise MortlawError(f"{name} is the first and last age, such as (80, 99), not {ages!r}.")
-    return low, high

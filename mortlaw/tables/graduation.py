@@ -1,22 +1,25 @@
 """Smooth noisy rates over age."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mortlaw._typing import Data
+from mortlaw.data.selection import inclusive
 from mortlaw.errors import DataError, MortlawError
 from mortlaw.tables.building import ages_in, refuse
-from mortlaw.tables.frames import Tables, age_range
+from mortlaw.tables.frames import Tables
 from mortlaw.tables.rates import Rates
 from mortlaw.tables.whittaker import Counts, Differences, LogRates, choose, smooth
 
 
 def graduate(
-    data: Any,
+    data: Data,
     order: int = 2,
     smoothness: float | None = None,
     *,
@@ -60,7 +63,7 @@ def graduate(
         raise MortlawError(
             f"smoothness must be above 0, not {smoothness!r}. Leave it out to have it chosen."
         )
-    span = None if ages is None else age_range("ages", ages)
+    span = None if ages is None else inclusive("ages", ages)
     tables = Tables(data, columns, per, exposure_type)
     results = tables.each(lambda rates: _graduated(rates, order, smoothness, span))
     return tables.rates_frame(results, same_rows=True)

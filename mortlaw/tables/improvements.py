@@ -1,15 +1,16 @@
 """How fast mortality falls from one year's table to a later one."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array
-from mortlaw.data.cells import describe
+from mortlaw._typing import Array, Data, Level
+from mortlaw.data.arrays import describe
 from mortlaw.errors import DataError, MortlawError, check_choice, listing
 from mortlaw.tables.building import ages_in
 from mortlaw.tables.frames import Tables
@@ -17,7 +18,7 @@ from mortlaw.tables.rates import Rates, common_ages
 
 
 def improvement(
-    data: Any,
+    data: Data,
     kind: str = "rate",
     *,
     between: Sequence[float] | None = None,
@@ -57,7 +58,7 @@ def improvement(
     tables = Tables(data, columns, per, exposure_type)
     years = _years(tables.levels(by), between, by)
     rates = tables.each(lambda rates: rates)
-    histories: dict[tuple[Any, ...], list[int]] = {}
+    histories: dict[tuple[Level, ...], list[int]] = {}
     for table in rates:
         if (key := tables.keys[table])[by] in years:
             histories.setdefault(tuple((key | {by: None}).values()), []).append(table)
@@ -90,7 +91,7 @@ def improvement(
     return tables.frame(parts)
 
 
-def _years(held: list[Any], between: Sequence[float] | None, by: str) -> set[Any]:
+def _years(held: list[Level], between: Sequence[float] | None, by: str) -> set[Level]:
     if not all(isinstance(year, Real) for year in held):
         raise DataError(
             f"{by!r} must be numeric to measure time, but holds {listing(held, 3)}. Replace each "

@@ -1,38 +1,49 @@
-"""Straight lines through transformed old-age rates, for many tables at once."""
+"""Kannisto's closure: at the oldest ages, the logit of the force of mortality is a line in age."""
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.special import expit, logit
+from scipy.optimize import minimize
+from scipy.special import expit, log_expit, logit
 
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Numbers
 from mortlaw.errors import DataError
+from mortlaw.laws.sketch import straight_line
 from mortlaw.tables.building import refuse
 
 
-def kannisto_rates(
-    age: ArrayLike, mx: ArrayLike, fit_ages: ArrayLike, new_ages: ArrayLike
-) -> Array:
-    """Extend rates by Kannisto's law, fitted by least squares on logit m.
+def has_logit(force: Array) -> Array:
+    """Say which rates lie strictly between 0 and 1."""
+    return (force > 0) & (force < 1)
 
-    Parameters
-    ----------
-    age : array_like
-        The starts of intervals of one width.
-    mx : array_like
-        Central rates, of shape (..., ages). A rate that is 0, missing or at least 1 has no logit
-        and takes no part; a table left with fewer than two is refused.
-    fit_ages : pair of float
-        The first and last age to fit, inclusive.
-    new_ages : array_like
-        The starts of the intervals wanted.
 
-    Returns
-    -------
-    ndarray
-        Of shape (..., new ages).
+def kannisto_line(age: Array, force: Array, exposure: Array | None = None) -> tuple[Array, Array]:
+    """Return the line's intercept and slope, for many tables of rates or one with `exposure`.
+
+    Rates alone are fitted by least squares on those logits that exist, and counts by Poisson
+    likelihood.
     """
-    x, span = np.asarray(age, float), np.asarray(fit_ages, float)
-    low, high = span.min(), span.max()
+    usable = has_logit(force)
+    weights = usable if exposure is None else usable * force * exposure
+    level, slope = straight_line(age, logit(np.where(usable, force, 0.5)), weights)
+    if exposure is None:
+        return level, slope
+    share = exposure / (force @ exposure)
+    deaths = force * share
+    centre, spread = deaths @ age, age.std()
+    design = np.column_stack([np.ones(len(age)), (age - centre) / spread])
+
+    def loss(line: Array) -> tuple[float, Array]:
+        eta = design @ line
+        expected = share * expit(eta)
+        return expected.sum() - deaths @ log_expit(eta), (expected - deaths) * expit(-eta) @ design
+
+    guess = [level + slope * centre, slope * spread]
+    at_centre, rise = minimize(loss, guess, jac=True, method="BFGS", options={"gtol": 1e-9}).x
+    return at_centre - rise / spread * centre, rise / spread
+
+
+def kannisto_rates(age: Numbers, mx: Array, fit_ages: tuple[float, float], at: Numbers) -> Array:
+    """Fit the law to rates (ages along the last axis) at `fit_ages`, and return it `at` others."""
+    x, (low, high) = np.asarray(age, float), fit_ages
     chosen = (x >= low) & (x <= high)
     if chosen.sum() < 2:
         raise DataError(
@@ -40,21 +51,12 @@ def kannisto_rates(
             f"{x.min():g} to {x.max():g}. Fit other ages."
         )
     x, rates = x[chosen], np.asarray(mx, float)[..., chosen]
-    usable = (rates > 0) & (rates < 1)
+    usable = has_logit(rates)
     refuse(
         x,
         ~usable[usable.sum(axis=-1) < 2].all(axis=0),
         "Kannisto's law cannot be fitted: the rate is 0, missing or at least 1",
         "Fit younger ages.",
     )
-    level, slope = straight_line(x, logit(np.where(usable, rates, 0.5)), usable)
-    return expit(level[..., None] + slope[..., None] * np.asarray(new_ages, float))
-
-
-def straight_line(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the intercept and slope of weighted least squares along the last axis."""
-    share = weights / weights.sum(axis=-1, keepdims=True)
-    centre = share @ x
-    offset = x - centre[..., None]
-    slope = (share * offset * y).sum(axis=-1) / (share * offset**2).sum(axis=-1)
-    return (share * y).sum(axis=-1) - slope * centre, slope
+    level, slope = kannisto_line(x, rates)
+    return expit(level[..., None] + slope[..., None] * np.asarray(at, float))

@@ -1,14 +1,14 @@
 """The life table, and the two ways to build one from arrays."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Numbers, Values
 from mortlaw.errors import MortlawError
 from mortlaw.tables import values
 from mortlaw.tables.building import survival_from_law, survival_from_rates
@@ -55,7 +55,7 @@ class LifeTable:
         lives = {"lx": lx, "dx": lx * qx, "Lx": lx * life.lived, "Tx": lx * ex, "ex": ex}
         return self._noted(pd.DataFrame(rates | lives))
 
-    def expectancy(self, age: ArrayLike, to: ArrayLike | None = None) -> Any:
+    def expectancy(self, age: Numbers, to: Numbers | None = None) -> Values:
         """Return the complete expectation of life.
 
         Parameters
@@ -75,14 +75,14 @@ class LifeTable:
 
     def annuity(
         self,
-        age: ArrayLike,
-        interest: ArrayLike,
-        term: ArrayLike | None = None,
-        defer: ArrayLike = 0,
+        age: Numbers,
+        interest: Numbers,
+        term: Numbers | None = None,
+        defer: Numbers = 0,
         freq: int = 1,
         due: bool = True,
         fractional: str = "udd",
-    ) -> Any:
+    ) -> Values:
         """Return the expected present value of 1 a year, paid while the person lives.
 
         Parameters
@@ -108,7 +108,7 @@ class LifeTable:
 
         return _each(value, age=age, interest=interest, term=_or_life(term), defer=defer)
 
-    def insurance(self, age: ArrayLike, interest: ArrayLike, term: ArrayLike | None = None) -> Any:
+    def insurance(self, age: Numbers, interest: Numbers, term: Numbers | None = None) -> Values:
         """Return the expected present value of 1, paid at the end of the year of death.
 
         Parameters
@@ -127,11 +127,11 @@ class LifeTable:
 
     def premium(
         self,
-        age: ArrayLike,
-        interest: ArrayLike,
-        pay: ArrayLike | None = None,
-        term: ArrayLike | None = None,
-    ) -> Any:
+        age: Numbers,
+        interest: Numbers,
+        pay: Numbers | None = None,
+        term: Numbers | None = None,
+    ) -> Values:
         """Return the level net premium, due at the start of each year, for an `insurance` of 1.
 
         Parameters
@@ -171,7 +171,7 @@ class LifeTable:
         life.check(first, np.inf, "A commutation table", "value each term with annuity(term=)")
         is_open = life.end == np.inf
         age = np.arange(first, life.age[-1] + 1 if is_open else life.end - 1e-9)
-        annuity, insurance = self.annuity(age, interest), self.insurance(age, interest)
+        annuity, insurance = np.array([self.annuity(age, interest), self.insurance(age, interest)])
         log_discount = -values.force_of_interest(interest) * age
         dx = RADIX * np.exp(life.log_alive(first, age - first) + log_discount)
 
@@ -209,12 +209,12 @@ class LifeTable:
 
 
 def from_rates(
-    age: ArrayLike,
-    width: ArrayLike,
+    age: Numbers,
+    width: Numbers,
     *,
-    mx: ArrayLike | None = None,
-    qx: ArrayLike | None = None,
-    ax: ArrayLike | None = None,
+    mx: Numbers | None = None,
+    qx: Numbers | None = None,
+    ax: Numbers | None = None,
     notes: Iterable[str] = (),
 ) -> LifeTable:
     """Build a table from rates; it is closed if the last width is infinite or the last q is 1.
@@ -227,21 +227,25 @@ def from_rates(
 
 
 def from_survival(
-    age: ArrayLike, log_sf: ArrayLike, years_lived: ArrayLike, notes: Iterable[str] = ()
+    age: Numbers,
+    log_sf: Numbers,
+    years_lived: Numbers,
+    notes: Iterable[str] = (),
+    closed: bool = True,
 ) -> LifeTable:
-    """Build a law's table, closed at the last of the n + 1 edges in `age`.
+    """Build a law's table, which ends at the last of the n + 1 edges in `age`.
 
     `log_sf` is log survival at the edges, up to a constant, and `years_lived` each interval's
     integral of S(x + t) / S(x).
     """
-    return LifeTable(survival_from_law(age, log_sf, years_lived), notes)
+    return LifeTable(survival_from_law(age, log_sf, years_lived, closed), notes)
 
 
-def _or_life(limit: ArrayLike | None) -> ArrayLike:
+def _or_life(limit: Numbers | None) -> Numbers:
     return np.inf if limit is None else limit
 
 
-def _each(value: Callable[..., float], **arguments: Any) -> Any:
+def _each(value: Callable[..., float], **arguments: Numbers) -> Values:
     """Apply a function of numbers to arguments that broadcast."""
     try:
         grid = np.broadcast(*(np.asarray(argument, float) for argument in arguments.values()))

@@ -1,16 +1,18 @@
 """Life tables from data, whose oldest ages are often thin or missing."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mortlaw.data.files import as_frame
+from mortlaw._typing import Data, Level
 from mortlaw.errors import DataError, listing
+from mortlaw.readers import as_frame
 from mortlaw.tables.building import ages_in, refuse, refuse_gaps
+from mortlaw.tables.conventions import check_a0, years_lived
 from mortlaw.tables.frames import Tables
-from mortlaw.tables.intervals import check_a0, years_lived
 from mortlaw.tables.life import RADIX, LifeTable
 from mortlaw.tables.rates import Rates
 from mortlaw.tables.survival import Survival
@@ -24,13 +26,13 @@ POOLED_DEATHS = 5
 
 
 def life_table(
-    data: Any,
+    data: Data,
     *,
     a0: str | float | None = None,
     columns: Mapping[str, str] | None = None,
     per: float | None = None,
     exposure_type: str = "central",
-    **where: Any,
+    **where: Level,
 ) -> LifeTable:
     """Build a life table, complete or abridged, from counts, rates or survivors.
 
@@ -156,10 +158,8 @@ def _without_thin_end(rates: Rates) -> Rates:
 def _pooled(rates: Rates, latest: int) -> Rates:
     """Open the table at position `latest`, or earlier if that gives the group enough deaths."""
     complete = ~np.isnan(rates.deaths + rates.exposure)
-    deaths, exposure = (
-        np.where(complete, counts, 0)[::-1].cumsum()[::-1]
-        for counts in (rates.deaths, rates.exposure)
-    )
+    counts = np.where(complete, [rates.deaths, rates.exposure], 0)
+    deaths, exposure = counts[:, ::-1].cumsum(axis=1)[:, ::-1]
     start = latest
     while start and deaths[start] < POOLED_DEATHS and rates.age[start - 1] >= OLDEST_COUNTS:
         start -= 1

@@ -1,14 +1,14 @@
 """One table's rates, whichever columns the data gave them in."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from mortlaw._typing import Array
+from mortlaw.data.arrays import take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.tables.building import reconcile
-from mortlaw.tables.intervals import infant_ax, mx_from_hazard
+from mortlaw.tables.conventions import infant_ax, mx_from_hazard
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Rates:
         return len(self.age)
 
     def __getitem__(self, which: Array | slice) -> "Rates":
-        return replace(self, **{name: values[which] for name, values in self._arrays().items()})
+        return Rates(**take_rows(self._arrays(), which), notes=self.notes)
 
     def __add__(self, other: "Rates") -> "Rates":
         """Merge the intervals of two parts of a table, keeping the first part's notes."""
@@ -96,16 +96,15 @@ class Rates:
         """Add a note."""
         return replace(self, notes=(*self.notes, note))
 
-    def _arrays(self) -> dict[str, Any]:
+    def _arrays(self) -> dict[str, Array]:
         return {name: values for name, values in vars(self).items() if name != "notes"}
 
 
 def read_rates(cells: Cells, a0: str | float | None = None) -> Rates:
     """Take each row's rate from its counts, else from `qx`, else from `mx`."""
     age, width, is_open = cells.age, cells.width, np.isinf(cells.width)
-    deaths, exposure, qx, mx, ax = (
-        _column(cells, name) for name in ("deaths", "exposure", "qx", "mx", "ax")
-    )
+    names = "deaths", "exposure", "qx", "mx", "ax"
+    deaths, exposure, qx, mx, ax = (_column(cells, name) for name in names)
     observed = _ratio(deaths, exposure)
     counted = ~np.isnan(observed)
     notes: list[str] = []

@@ -1,13 +1,14 @@
 """Mortality of one group relative to another."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, ndtri
 
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Data, Level
 from mortlaw.errors import DataError, MortlawError, check_alpha
 from mortlaw.tables.building import ages_in, refuse
 from mortlaw.tables.frames import Tables
@@ -15,9 +16,9 @@ from mortlaw.tables.rates import Rates, common_ages
 
 
 def mortality_ratio(
-    data: Any,
+    data: Data,
     by: str,
-    reference: Any = None,
+    reference: Level = None,
     *,
     bands: Sequence[float] | None = None,
     alpha: float = 0.05,
@@ -104,9 +105,7 @@ def _by_age(ours: Rates, theirs: Rates, counts: bool, alpha: float) -> Array:
 @np.errstate(divide="ignore", invalid="ignore")
 def _by_band(ours: Rates, theirs: Rates, counts: bool, alpha: float, edges: Array) -> Array:
     cut = (ours.age < edges[:, None]) & (edges[:, None] < ours.age + ours.width)
-    refuse(
-        edges, cut.sum(axis=1) > 0, "A band's edge cuts an interval", "Move it to where one starts."
-    )
+    refuse(edges, cut.sum(1) > 0, "A band's edge cuts an interval", "Move it to where one starts.")
     inside = (ours.age >= edges[:-1, None]) & (ours.age < edges[1:, None])
     if not inside.any():
         raise DataError(f"No age lies between {edges[0]:g} and {edges[-1]:g}. Move the bands.")

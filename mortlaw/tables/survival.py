@@ -7,6 +7,7 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
+from mortlaw.tables.conventions import mean_time, part_way
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +39,7 @@ class Survival:
     @cached_property
     def ax(self) -> Array:
         """Years lived in each interval by those who die before its end."""
-        n = np.where(np.isinf(self.width), 0, self.width)
-        dying = -np.expm1(-self.hazard)
-        # With hardly any deaths the difference is all rounding.
-        ax = np.divide(self.lived - n * (1 - dying), dying, out=n / 2, where=dying > 1e-10)
-        return np.where(n > 0, ax.clip(0, n), self.lived)
+        return mean_time(self.width, self.hazard, self.lived)
 
     @cached_property
     def yearly(self) -> tuple[Array, Array, Array]:
@@ -111,14 +108,9 @@ class Survival:
 
     def _inside(self, i: int, years: float) -> tuple[float, float]:
         """Return the survivors and the years lived some way into an interval, per entrant."""
-        n, hazard, lived = float(self.width[i]), float(self.hazard[i]), float(self.lived[i])
         if years == 0:
             return 1.0, 0.0
-        if n == np.inf:
-            return float(np.exp(-hazard * years)), float(-np.expm1(-hazard * years) * lived)
-        if years >= n:
-            return float(np.exp(-hazard)), lived
-        # A share u^k of the deaths falls in the first part u; this k gives them the mean a(x).
-        mean = min(max(self.ax[i] / n, 1e-9), 1 - 1e-9)
-        dead = -np.expm1(-hazard) * (years / n) ** (mean / (1 - mean))
-        return float(1 - dead), float(years * (1 - dead * (1 - mean)))
+        if years >= self.width[i]:
+            return (np.exp(-self.hazard[i]) if years < np.inf else 0), float(self.lived[i])
+        dead, lived = part_way(self.width[[i]], self.hazard[[i]], self.lived[[i]], years)
+        return 1 - dead.item(), lived.item()

@@ -1,19 +1,20 @@
 """Split groups of ages into single years."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Data
 from mortlaw.tables.building import refuse
 from mortlaw.tables.frames import Tables
 from mortlaw.tables.rates import Rates
 
 
 def ungroup(
-    data: Any,
+    data: Data,
     *,
     columns: Mapping[str, str] | None = None,
     per: float | None = None,

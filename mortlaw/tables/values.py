@@ -68,9 +68,8 @@ def force_of_interest(interest: float) -> float:
             "rate as a fraction: 0.02 for 2%."
         )
     if interest > 1:
-        message = (
-            f"interest={interest:g} is {interest:.0%} a year; {interest:g}% is {interest / 100:g}."
-        )
+        meant = f"{interest:g}% is {interest / 100:g}"
+        message = f"interest={interest:g} is {interest:.0%} a year; {meant}."
         warnings.warn(message, stacklevel=3)
     return float(np.log1p(interest))
 

@@ -1,6 +1,8 @@
 """Judge models on data that they have not seen."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mortlaw.data.cells import WEIGHTS, Cells, describe
-from mortlaw.data.files import as_frame
-from mortlaw.data.selection import inclusive, numeric, select_cells, with_weights
+from mortlaw._typing import Data, Seed
+from mortlaw.data.arrays import WEIGHTS, describe
+from mortlaw.data.cells import Cells
+from mortlaw.data.selection import inclusive, numeric
 from mortlaw.errors import (
     DataError,
     FormulaError,
@@ -20,23 +23,24 @@ from mortlaw.errors import (
     check_count,
     counted,
 )
-from mortlaw.estimation.losses import LOSSES
-from mortlaw.estimation.setup import Options, prepare
-from mortlaw.estimation.target import make_target
+from mortlaw.estimation import LOSSES, Options, Request, make_target
+from mortlaw.families import prepare
+from mortlaw.families.linearlink.family import LinearLinkFamily
 from mortlaw.formula.presets import parse
 from mortlaw.inference.notes import threats_to_forecasts
-from mortlaw.model import MortalityModel, quiet_fit, result_of, split_options
-from mortlaw.predictors.linearlink import LinearLinkPredictor
+from mortlaw.keywords import Keywords
+from mortlaw.model import quiet_fit, result_of
 from mortlaw.reporting.table import Table
 from mortlaw.results import MortalityResults, fit_of
-from mortlaw.tables import expectancy_at_start
+from mortlaw.tables.conventions import force_of
+from mortlaw.tables.schedule import expectancy_at_start
 
 _SCORES = ("ME", "MSE", "RMSE", "MAE", "expectancy_error", "coverage")
 
 
 def backtest(
     formulas: str | Sequence[str],
-    data: Any,
+    data: Data,
     holdout: int | tuple[float, float] = 10,
     *,
     over: str = "year",
@@ -45,7 +49,7 @@ def backtest(
     observed_expectancy: bool = False,
     alpha: float = 0.05,
     nsim: int = 500,
-    seed: Any = 0,
+    seed: Seed = 0,
     **options: Any,
 ) -> Table:
     """Fit each model without the last years or the highest ages, and score it on those.
@@ -83,28 +87,24 @@ def backtest(
     check_choice("over", over, ("year", "age"))
     check_count("origins", origins)
     check_alpha(alpha)
-    of_model, of_fit = split_options(options)
-    frame = as_frame(data, columns=of_model.pop("columns", None), per=of_model.pop("per", None))
-    model = Options(
-        **{name: of_model.pop(name) for name in ("loss", "clip", "omega") if name in of_model}
-    )
-    cells = select_cells(with_weights(frame, of_model.get("weights")), frame.index, **of_model)
+    keywords = Keywords.of(**options)
+    cells, model = keywords.cells(data), keywords.options
     splits = _splits(cells, over, holdout, origins)
 
     rows, notes = [], []
     for formula in formulas:
         given = observed_expectancy and over == "year" and parse(formula).preset == "linearlink"
-        row: dict[str, Any] = {"formula": formula + " (given the observed life expectancy)" * given}
+        label = f"{formula} (given the observed life expectancy)" if given else formula
+        row: dict[str, object] = {"formula": label}
         own = model if "cohort" in parse(formula).columns else replace(model, clip=0)
         try:
             scored = []
             for train, test in splits:
-                fit = quiet_fit(MortalityModel(prepare(formula, train, own)), **of_fit)
+                fit = quiet_fit(prepare(formula, train, own), keywords)
                 notes += [f"{formula!r}: {note}" for note in threats_to_forecasts(fit)]
                 path = _observed_expectancy(formula, cells, own) if given else None
-                scored.append(
-                    _score(result_of(fit), test, over, alpha, nsim=nsim, seed=seed, expectancy=path)
-                )
+                forecast = {"nsim": nsim, "seed": seed, "expectancy": path}
+                scored.append(_score(result_of(fit), test, over, alpha, **forecast))
             row |= _summarise(pd.concat(scored, ignore_index=True), log)
         except MortlawError as error:
             if len(formulas) == 1 or isinstance(error, FormulaError):
@@ -112,23 +112,24 @@ def backtest(
             notes.append(f"{formula!r} failed: {error}")
             row |= dict.fromkeys(_SCORES, np.nan) | {"cells": 0}
         rows.append(row)
-    quantity = (
-        "central rates" if cells.has_counts or "qx" not in cells else "probabilities of death"
-    )
+    on_q = "qx" in cells and not cells.has_counts
+    quantity = "probabilities of death" if on_q else "central rates"
     held = numeric(splits[0][1], over, "backtest")
-    earlier = f", and from {counted(origins - 1, 'earlier origin')}" * (origins > 1)
+    earlier = f", and from {counted(origins - 1, 'earlier origin')}" if origins > 1 else ""
     head = (
-        f"Errors are predicted less observed {'log ' * log}{quantity} at {over}s {held.min():g} to "
-        f"{held.max():g}{earlier}. "
+        f"Errors are predicted less observed {'log ' if log else ''}{quantity} at {over}s "
+        f"{held.min():g} to {held.max():g}{earlier}. "
         f"Cells without {'deaths' if log else 'data'} are not scored."
     )
     return Table.of(rows, [head, *dict.fromkeys(notes)])
 
 
-def _splits(cells: Cells, over: str, holdout: Any, origins: int) -> list[tuple[Cells, Cells]]:
+def _splits(
+    cells: Cells, over: str, holdout: int | tuple[float, float], origins: int
+) -> list[tuple[Cells, Cells]]:
     values = numeric(cells, over, "backtest")
     levels = np.unique(values)
-    if np.ndim(holdout) == 0:
+    if not isinstance(holdout, Iterable):
         check_count("holdout", holdout)
         first, end = len(levels) - holdout, len(levels)
     else:
@@ -141,16 +142,14 @@ def _splits(cells: Cells, over: str, holdout: Any, origins: int) -> list[tuple[C
             "To hold out ages, pass over='age'."
         )
     ranges = [(levels[first - back], levels[end - 1 - back]) for back in range(origins)]
-    return [
-        (cells.take(values < low), cells.take((values >= low) & (values <= high)))
-        for low, high in ranges
-    ]
+    masks = [(values < low, (values >= low) & (values <= high)) for low, high in ranges]
+    return [(cells.take(train), cells.take(test)) for train, test in masks]
 
 
 def _observed_expectancy(formula: str, cells: Cells, model: Options) -> dict[float, float]:
-    predictor = prepare(formula, cells, model).predictor
-    assert isinstance(predictor, LinearLinkPredictor)
-    return dict(zip(predictor.years, predictor.expectancy, strict=True))
+    family = prepare(formula, cells, model).family
+    assert isinstance(family, LinearLinkFamily)
+    return dict(zip(family.periods, family.expectancy, strict=True))
 
 
 def _score(
@@ -159,61 +158,41 @@ def _score(
     """Return the held-out cells with their observed and predicted rates."""
     fit = fit_of(result)
     test = test.take(np.isfinite(test.width)) if np.isinf(test.width).any() else test
-    test, target = make_target(
-        test, LOSSES["poisson" if test.has_counts else "squared"], np.inf, None
-    )
+    loss = LOSSES["poisson" if test.has_counts else "squared"]
+    test, target = make_target(test, loss, Request({}, rate="qx"))
     frame = pd.DataFrame({n: v for n, v in test.columns.items() if n != WEIGHTS})
-    if over == "year" and {"year", "cohort"} & set(fit.predictor.needs):
-        rates = result.forecast(np.unique(frame["year"]), **forecast).summary_frame(
-            target.quantity, alpha
-        )
+    if over == "year" and {"year", "cohort"} & set(fit.family.needs):
+        ahead = result.forecast(np.unique(frame["year"]), **forecast)
+        rates = ahead.summary_frame(target.quantity, alpha)
         keys = list(rates.columns[:-3])
-        predicted = (
-            frame[keys].astype(rates[keys].dtypes.to_dict()).merge(rates, how="left", on=keys)
-        )
+        wanted = frame[keys].astype(rates[keys].dtypes.to_dict())
+        predicted = wanted.merge(rates, how="left", on=keys)
         if (unseen := predicted["predicted"].isna()).any():
             raise DataError(
                 f"The fitted years do not have {describe(frame[keys][unseen].iloc[0].to_dict())}."
             )
     else:
         predicted = result.get_prediction(frame, target.quantity).summary_frame(alpha)
-    centre, lower, upper = (
-        predicted[name].to_numpy() for name in ("predicted", "ci_lower", "ci_upper")
-    )
+    centre, lower, upper = predicted[["predicted", "ci_lower", "ci_upper"]].to_numpy().T
     noise = special.ndtri(1 - alpha / 2) * np.sqrt(centre / target.exposure) * target.loss.counts
     error = target.observed - centre
-    inside = (error <= np.hypot(upper - centre, noise)) & (
-        -error <= np.hypot(centre - lower, noise)
-    )
-    columns = {
-        "observed": target.observed,
-        "predicted": centre,
-        "inside": inside,
-    }
-    scored = pd.DataFrame(columns).assign(expectancy=np.nan)
+    inside = np.abs(error) <= np.hypot(np.where(error > 0, upper, lower) - centre, noise)
+    scored = pd.DataFrame({"observed": target.observed, "predicted": centre, "inside": inside})
+    scored["expectancy"] = np.nan
     for _, rows in test.tables():
         age, width = test.age[rows], test.width[rows]
         rates = np.array([centre[rows], target.observed[rows]])
         if np.allclose(np.diff(age), width[:-1]):
-            mx = rates if target.quantity == "mx" else -np.log1p(-rates) / width
+            mx = force_of(rates, target.quantity, width)
             scored.loc[rows.start, "expectancy"] = np.subtract(*expectancy_at_start(age, width, mx))
     return scored
 
 
-def _summarise(scored: pd.DataFrame, log: bool) -> dict[str, Any]:
+def _summarise(scored: pd.DataFrame, log: bool) -> dict[str, object]:
     used = scored[scored["observed"] > 0] if log else scored
-    error = (
-        np.log(used["predicted"] / used["observed"])
-        if log
-        else used["predicted"] - used["observed"]
-    )
+    predicted, observed = used["predicted"], used["observed"]
+    error = np.log(predicted / observed) if log else predicted - observed
     square = (error**2).mean()
-    values = (
-        error.mean(),
-        square,
-        np.sqrt(square),
-        error.abs().mean(),
-        scored["expectancy"].abs().mean(),
-        scored["inside"].mean(),
-    )
+    of_rates = error.mean(), square, np.sqrt(square), error.abs().mean()
+    values = *of_rates, scored["expectancy"].abs().mean(), scored["inside"].mean()
     return dict(zip(_SCORES, values, strict=True)) | {"cells": len(used)}

@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mortlaw.data.files import read
 from mortlaw.errors import DataError
+from mortlaw.readers import read
 
 #: Tables that break the custom of select rates by issue age and ultimate rates by attained age.
 SELECT_BY_ATTAINED_AGE = {2361, 2362, 2363, 2371, 2372, 2373}

@@ -3,8 +3,9 @@ import pytest
 from scipy import stats
 
 from mortlaw.data import datasets
-from mortlaw.data.cells import check_cells, columns_of
-from mortlaw.data.columns import tidy
+from mortlaw.data.arrays import columns_of
+from mortlaw.data.checks import check_cells
+from mortlaw.data.tidy import tidy
 from mortlaw.errors import MortlawError
 
 SHAPES = {

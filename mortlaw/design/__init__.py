@@ -1,0 +1,1 @@
+"""Covariate terms as columns, for every family."""

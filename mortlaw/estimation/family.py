@@ -1,0 +1,170 @@
+"""The seam between the kinds of model and everything else."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.data.arrays import Columns, TableRows
+from mortlaw.data.cells import Cells
+from mortlaw.errors import MortlawError
+from mortlaw.estimation.answers import Description, Estimate, Plan, Request, Review, View
+from mortlaw.estimation.cell_rates import CellRates, Jacobian
+from mortlaw.estimation.covariance import Curvature
+from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.optimiser import minimise
+from mortlaw.estimation.target import Target
+from mortlaw.formula import spec
+from mortlaw.tables.conventions import force_of
+from mortlaw.tables.schedule import Schedule
+
+if TYPE_CHECKING:
+    from mortlaw.estimation.fit import Fit
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a model is, beside its formula and its data."""
+
+    loss: str | None = None
+    clip: int = 0
+    omega: float = 110
+    two_stage: bool = False
+
+
+class Paths(Protocol):
+    """Simulated futures. The first member of every batch is the central one.
+
+    Attributes
+    ----------
+    fit : Fit
+        The fit that they carry on.
+    stochastic : bool
+        Whether they have future shocks.
+    given : str
+        What the error in the parameters is conditional on, if anything.
+    """
+
+    fit: Fit
+    stochastic: bool
+    notes: list[str]
+    given: str = ""
+
+    def schedule(self, group: int, rows: TableRows) -> Schedule:
+        """Return every path's rates for one table of a group."""
+
+
+class Family(Protocol):
+    """One kind of model, compiled for the cells that it is fitted on.
+
+    A subclass sets `names`, `kinds`, `needs` and `on_cells`, and defines `rates`. The rest has
+    defaults.
+
+    Attributes
+    ----------
+    names, kinds : list of str
+        Each parameter's name, and its domain: "real", "positive" or "weight".
+    needs : list of str
+        The columns that a prediction needs.
+    on_cells : CellRates
+        What the optimiser works on.
+    origin : float or None
+        The age from which a model in continuous age counts survival. None is a model that has one
+        rate for each fitted interval.
+    years : tuple or None
+        The first and last year that it gives rates for, if not the fitted ones.
+    from_response : bool
+        Whether a covariate comes from the rates, so that the likelihood compares with no other.
+    plots : tuple of str
+        The kind of its default plot, and of the plot of its parameters.
+    """
+
+    names: list[str]
+    kinds: list[str]
+    needs: list[str]
+    on_cells: CellRates
+    origin: float | None = None
+    years: tuple[float, float] | None = None
+    from_response: bool = False
+    plots: tuple[str, str] = ("fit", "")
+
+    def __init__(
+        self, formula: spec.Formula, cells: Cells, target: Target, options: Options
+    ) -> None: ...
+
+    @staticmethod
+    def request(formula: spec.Formula, options: Options) -> Request:
+        """Say what a formula needs of the data, and refuse the options that do not apply."""
+        if options.two_stage:
+            raise MortlawError("method='two-stage' is for a law with year(carriere).")
+        return Request(formula.columns)
+
+    def rates(
+        self, theta: Array, columns: Columns, which: str, derivatives: bool = False
+    ) -> tuple[Array, Jacobian | None]:
+        """Return a rate for each row (last axis), and its derivatives for a batch of one.
+
+        `which` is the rate that was fitted; in continuous age, any of "qx", "mx" and "mu".
+        """
+
+    def schedule(self, fit: Fit, theta: Array, rows: TableRows) -> Schedule:
+        """Return some life tables for each member of a batch, member after member."""
+        quantity = fit.setup.target.quantity
+        rates = self.rates(theta, rows.columns, quantity)[0].reshape(-1, len(rows.age))
+        force = force_of(rates, quantity, rows.width)
+        return Schedule.of_rates(rows.age, rows.width, force, fit.setup.options.omega, quantity)
+
+    def report(self, theta: Array) -> tuple[Array, Array | None]:
+        """Return the parameters that users see, and their derivatives unless they are `theta`."""
+        return theta, None
+
+    def internal(self, params: Array) -> Array:
+        """Invert `report`."""
+        return np.array(params, float)
+
+    def search(self, objective: Objective, start: Array | None, maxiter: int) -> list[Estimate]:
+        """Return an estimate for each table, from `start` or else with no start."""
+        tables, first = np.arange(len(objective)), np.zeros(len(self.names))
+        starts = np.tile(first if start is None else start, (len(tables), 1))
+        runs = minimise(objective, starts, tables, maxiter)
+        return [Estimate.of(runs, row) for row in range(len(tables))]
+
+    def examine(self, fit: Fit, curvature: Curvature) -> Curvature:
+        """Add what the family knows of an estimate to what the shape of its loss shows."""
+        return curvature
+
+    def inverse_information(self, fit: Fit) -> Array:
+        """Return the covariance of `theta` per unit of dispersion."""
+        return fit.curvature.inverse
+
+    def describe(self) -> Description:
+        """Return the equation and the parameters."""
+        return Description([], [[name, ""] for name in self.names])
+
+    def review(self, fit: Fit) -> Review:
+        """Return the notes that are the family's own."""
+        return Review()
+
+    def general_position(self, fit: Fit) -> Array:
+        """Return a `theta` near the estimate at which no term vanishes by chance."""
+        return fit.theta
+
+    def translate(self, smaller: Family, theta: Array) -> Iterable[Array]:
+        """Return starts at which this model may have the rates of a smaller one."""
+        return ()
+
+    def paths(self, fit: Fit, plan: Plan) -> Paths:
+        """Simulate the future."""
+        raise MortlawError(f"{fit.setup.formula.text!r} gives no forecast.")
+
+    def shares(self, fit: Fit, cells: Array) -> dict[str, Array]:
+        """Return each component's share of the deaths in the cells of one table."""
+        return {}
+
+    def plot(self, fit: Fit, view: View) -> Array:
+        """Draw the parameters."""
+        raise MortlawError(f"{fit.setup.formula.text!r} has no plot of its parameters.")

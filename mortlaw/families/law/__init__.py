@@ -1,0 +1,1 @@
+"""Mortality laws, whose parameters may move with covariates."""

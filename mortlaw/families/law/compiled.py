@@ -1,0 +1,186 @@
+"""A law with effects, compiled for the cells that it is fitted on."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.data.arrays import Columns, TableRows, describe, distinct_rows
+from mortlaw.data.cells import Cells
+from mortlaw.design.variables import PINNED_YEAR
+from mortlaw.errors import DataError
+from mortlaw.estimation import Family, Fit, Options, Request, Target
+from mortlaw.families.law.parameters import ParameterMap
+from mortlaw.families.law.profiles import Profiles
+from mortlaw.families.law.rates import Curve, Grid, LawRates
+from mortlaw.formula import spec
+from mortlaw.laws.composite import compose
+from mortlaw.laws.dual import value_of
+from mortlaw.laws.registry import LAWS
+from mortlaw.tables.schedule import Schedule
+
+
+class CompiledLaw(Family):
+    """Everything about a law's formula that depends on the data but not on the mortality in it.
+
+    Attributes
+    ----------
+    joint : LawRates
+        The rates as they are fitted by default; `on_cells` differs in a two-stage fit.
+    """
+
+    on_cells: LawRates
+    origin: float
+
+    def __init__(
+        self, formula: spec.Formula, cells: Cells, target: Target, options: Options
+    ) -> None:
+        assert not isinstance(formula.model, spec.Predictor)
+        self.omega, self.two_stage = options.omega, options.two_stage
+        self.first_age = float(cells.age.min())
+        self.law = compose(formula.model, self.first_age)
+        self.origin, self.from_response = self.law.origin, self.law.on_observed_survival
+        #: For each mixture, the slots of weights that are rescaled to sum to 1 after the fact.
+        self.rescaled: list[list[int]] = []
+        if self.two_stage:
+            self.rescaled = [list(mixture.weights) for mixture in self.law.mixtures]
+            self.law = self.law.with_loose_weights()
+        if self.origin > self.first_age:
+            raise DataError(
+                f"The law starts at age {self.origin:g} and the data at {self.first_age:g}. "
+                "Lower origin=, or raise ages=."
+            )
+        tables = cells.keys if self.from_response else ()
+        self.needs = sorted({*formula.columns, *tables}, key=lambda name: (name == "year", name))
+        self.profiles, profile, size = distinct_rows(cells.columns, self.needs, len(cells))
+        fitted = {name: cells[name] for name in self.needs}
+        known = ParameterMap(formula, self.law, fitted, self.profiles, size, self.two_stage)
+        self.parameters = known
+        self.names, self.kinds = self.parameters.names, self.parameters.kinds
+        observed = self._observed(cells, profile, size) if self.from_response else None
+        of_theta = known.anchors, known.lower, known.upper, known.rank
+        of_cells = profile, cells.age, self.finite(cells.age, cells.width), target.quantity
+        self.on_cells = LawRates(
+            self.law, known.at(self.profiles, size), *of_theta, *of_cells, observed
+        )
+        self.joint: LawRates = self.on_cells
+        if self.two_stage:
+            self.joint = type(self)(formula, cells, target, replace(options, two_stage=False)).joint
+
+    @staticmethod
+    def request(formula: spec.Formula, options: Options) -> Request:
+        """Fit q where there is a choice, and share the model until a law is registered anew."""
+        losses = "poisson", "relative"
+        return Request(formula.columns, losses, "qx", options.omega, tuple(LAWS.values()))
+
+    @cached_property
+    def years(self) -> tuple[float, float] | None:  # type: ignore[override]
+        """The years for which the curves in time give rates without a forecast."""
+        if "year" not in self.needs:
+            return None
+        year = np.asarray(self.profiles["year"], float)
+        curves = [each.curve for each in self.parameters.layouts.values()]
+        origins = [curve.origin for curve in curves if curve and curve.name == "year"]
+        return max(origins, default=year.min()), year.max() if self.stepped("year") else np.inf
+
+    def report(self, theta: Array) -> tuple[Array, Array]:
+        """Return the reported parameters, and their derivatives in `theta`."""
+        return self.parameters.report(theta)
+
+    def internal(self, params: Array) -> Array:
+        """Invert `report`."""
+        return self.parameters.internal(params)
+
+    def values(self, theta: Array) -> Array:
+        """Return the law's parameters at one `theta`: a batch of one, by profile, by slot."""
+        return self.on_cells.profiles.values(theta[None])[0]
+
+    def finite(self, age: Array, width: Array) -> Array:
+        """Return widths with open groups stopped at the limiting age."""
+        return np.where(np.isinf(width), np.where(age < self.omega, self.omega - age, 1), width)
+
+    def where(self, profile: int) -> str:
+        """Describe a fitted profile, as "sex=male, year=1980"."""
+        return describe({name: values[profile] for name, values in self.profiles.items()})
+
+    def _observed(self, cells: Cells, profile: Array, size: int) -> Array:
+        """Return each table's cumulative hazard at whole years from the origin."""
+        hazard = np.full((size, int(cells.age.max() - self.origin) + 2), np.nan)
+        yearly = -np.log1p(-cells.probability())
+        for _, rows in cells.tables():
+            count = rows.stop - rows.start
+            expected = self.origin + np.arange(count)
+            cells.take(rows).refuse(
+                (cells.age[rows] != expected) | (cells.width[rows] != 1),
+                "survival=observed needs single ages from the origin on, and meets a gap or group",
+                "Fill it, or use the solved form, plain 'reliability'.",
+            )
+            hazard[profile[rows.start], : count + 1] = np.append(0, np.cumsum(yearly[rows]))
+        return hazard
+
+    def _profiles_of(self, columns: Columns, size: int) -> tuple[Profiles, Array | None, Array]:
+        names = [*self.needs, PINNED_YEAR] if PINNED_YEAR in columns else self.needs
+        rows, profile, count = distinct_rows(columns, names, size)
+        observed = self.on_cells.observed
+        if observed is not None:
+            known = {self.where(index): index for index in range(len(observed))}
+            keys = [describe({n: v[index] for n, v in rows.items()}) for index in range(count)]
+            if unseen := [key for key in keys if key not in known]:
+                raise DataError(f"survival=observed knows only the fitted tables, not {unseen[0]}.")
+            observed = observed[[known[key] for key in keys]]
+        return self.parameters.at(rows, count), observed, profile
+
+    def curve(self, theta: Array, columns: Columns, size: int) -> tuple[Curve, Array]:
+        """Return the law for each distinct row of covariates, and each row's place among them."""
+        profiles, observed, profile = self._profiles_of(columns, size)
+        values = profiles.values(theta)[0]
+        for weights in self.rescaled:
+            values[..., weights] /= values[..., weights].sum(axis=-1, keepdims=True)
+        return Curve(self.law, values, observed), profile
+
+    def stepped(self, name: str) -> list[int]:
+        """Return the slots that have a separate value for each level of a column."""
+        return [slot for slot, layout in self.parameters.layouts.items() if layout.steps_in(name)]
+
+    def integrate(
+        self, theta: Array, rows: TableRows, shift: Array | None = None, points: int = 8
+    ) -> Schedule:
+        """Return the law's own tables; `shift` (batch by row by slot) moves the link values."""
+        age, width = np.tile(rows.age, rows.count), np.tile(rows.width, rows.count)
+        profiles = self._profiles_of(rows.columns, len(age))
+        grid = Grid.of(*profiles, age, width, "years", points=points)
+        moved = np.zeros((1 if shift is None else len(shift), *grid.profiles.start.shape[:2]))
+        if shift is not None:
+            moved[:, grid.row] = shift
+        with np.errstate(all="ignore"):  # the caller refuses what is not valid
+            values = grid.profiles.values(theta, shift=moved)[0]
+        # In a batch of differences, most parameters do not touch these rows.
+        differs = np.append(True, (values[1:] != values[0]).any(axis=(1, 2)))
+        curve, place = Curve(self.law, values[differs], grid.observed), differs.cumsum() - 1
+        integrals = (grid.gather(each)[place * differs] for each in curve.integrals(grid.intervals))
+        hazard, lived = (each.reshape(-1, len(rows.age)) for each in integrals)
+        return Schedule.of_integrals(rows.age, rows.width, hazard, lived, self.omega)
+
+    def schedule(self, fit: Fit, theta: Array, rows: TableRows) -> Schedule:
+        """Return some life tables, from exact integrals."""
+        return self.integrate(theta, rows)
+
+    def rates(
+        self, theta: Array, columns: Columns, which: str, derivatives: bool = False
+    ) -> tuple[Array, Array | None]:
+        """Return q, m or mu for each row (last axis), and its derivatives for a batch of one."""
+        age = columns["age"]
+        width = np.ones(len(age)) if which == "mu" else self.finite(age, columns["width"])
+        quantity = "mx" if which == "mx" else "qx"
+        grid = Grid.of(*self._profiles_of(columns, len(age)), age, width, quantity)
+        values, slopes = grid.profiles.values(theta, derivatives)
+        curve = Curve(self.law, values, grid.observed, derivatives)
+        if which == "mu":
+            starts = np.zeros((len(grid.intervals.nodes), grid.shape[1]))
+            starts[grid.row % len(starts), grid.column] = age
+            result = curve.hazard(starts)
+        else:
+            result = curve.rates(grid.intervals)
+        jacobian = grid.jacobian(result, slopes) if derivatives else None
+        return grid.gather(value_of(result)), jacobian

@@ -1,0 +1,54 @@
+"""A law in words and symbols: enough to compute its fitted values from its parameters."""
+
+from collections.abc import Iterator
+
+from mortlaw.estimation import Description
+from mortlaw.families.law.clauses import HAZARD
+from mortlaw.families.law.compiled import CompiledLaw
+from mortlaw.families.law.parameters import ParameterMap
+from mortlaw.formula import spec
+
+_RATES = {
+    "qx": "Fitted: q = 1 - S(x + n)/S(x) for an interval of n years.",
+    "mx": "Fitted: m = (S(x) - S(x + n))/(integral of S); for one year above age 0, -ln(1 - q).",
+    "dx": "Fitted: d = (S(x) - S(x + n))/S(first age) for an interval of n years.",
+}
+
+
+def description(compiled: CompiledLaw) -> Description:
+    """Return the equation, and what each parameter means."""
+    law, rates = compiled.law, compiled.on_cells
+    slots = [compiled.parameters.links.slots[slot] for slot in rates.anchors.slot]
+    pairs = zip(compiled.names, slots, strict=True)
+    rows = [[name, slot.meaning if name == slot.name else ""] for name, slot in pairs]
+    for slot in law.slots:
+        if not slot.free:
+            rows.append([slot.name, "derived" if slot.derived else f"fixed at {slot.fixed:g}"])
+    effects = dict.fromkeys(_effects(compiled.parameters))
+    return Description([*law.equation(), *effects, _RATES[rates.quantity]], rows)
+
+
+def _effects(parameters: ParameterMap) -> Iterator[str]:
+    if HAZARD in parameters.effects:
+        yield "The force of mortality is multiplied by exp(the hazard effects)."
+    for slot, layout in parameters.layouts.items():
+        if len(layout.design.names) > 1 and parameters.links.slots[slot] != HAZARD:
+            yield (
+                "Effects add to the log of a positive parameter, to a signed one itself, and to a "
+                "weight's log odds against the last."
+            )
+    for layout in parameters.layouts.values():
+        for variable in filter(None, (layout.curve, *layout.design.variables.values())):
+            if isinstance(curve := variable.factor, spec.TimeCurve) and curve.kind != "free":
+                yield f"{curve}: {_path(curve, variable.origin)}"
+
+
+def _path(curve: spec.TimeCurve, origin: float) -> str:
+    if curve.kind == "carriere":
+        return f"p(t) = p + (p.inf - p) (1 - exp(-a t^b)), t = {curve.column} - {origin:g}"
+    if curve.kind == "linear":
+        return f"the effect is a slope times t = {curve.column} - {origin:g}"
+    return (
+        "the effects are a natural cubic spline's rise from the first to each later of "
+        f"{curve.df + 1} knots, at equal quantiles of {curve.column}; the spline is 0 at {origin:g}"
+    )

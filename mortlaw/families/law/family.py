@@ -1,0 +1,38 @@
+"""How laws answer the `Family` protocol."""
+
+from mortlaw._typing import Array
+from mortlaw.estimation import Estimate, Fit, Objective, Plan
+from mortlaw.families.law import causes, equation, nesting, notes, plot, precision
+from mortlaw.families.law.compiled import CompiledLaw
+from mortlaw.families.law.paths import LawPaths
+from mortlaw.families.law.search import resume_law, search_law
+from mortlaw.families.law.two_stage import two_stage
+
+
+class LawFamily(CompiledLaw):
+    """A law, a mixture or a product of laws, with effects on its parameters."""
+
+    plots = ("fit", "paths")
+
+    examine = precision.examine
+    inverse_information = precision.inverse_information
+    describe = equation.description
+    review = notes.review
+    general_position = nesting.general_position
+    translate = nesting.translate
+    shares = causes.shares
+    plot = plot.plot
+
+    def search(self, objective: Objective, start: Array | None, maxiter: int) -> list[Estimate]:
+        """Return the best optimum for each table, the nearest to a start, or Chang's estimate."""
+        if self.two_stage:
+            return [two_stage(self.joint, table, maxiter) for table in objective.tables()]
+        if start is None:
+            runs = search_law(objective, maxiter)
+        else:
+            runs = resume_law(objective, start, maxiter)
+        return [Estimate.of(runs, row) for row in range(len(objective))]
+
+    def paths(self, fit: Fit, plan: Plan) -> LawPaths:
+        """Follow the fitted curves."""
+        return LawPaths(self, fit, plan)

@@ -1,0 +1,108 @@
+"""What a careful statistician would point out about a fitted law."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.estimation import Fit, Review
+from mortlaw.families.law.compiled import CompiledLaw
+from mortlaw.families.law.derived import derived_from
+from mortlaw.families.law.parameters import SCALE, SHAPE
+from mortlaw.families.law.precision import unseen_slots
+from mortlaw.families.law.rates import Curve
+from mortlaw.laws.dual import value_of
+
+_OLDEST_HUMP = 45
+
+
+def review(compiled: CompiledLaw, fit: Fit) -> Review:
+    """Return the notes on a law's bounds, order, meaning and tail."""
+    bound = np.flatnonzero(fit.curvature.at_bound).tolist()
+    unseen = [
+        f"{compiled.law.slots[slot].name} is not identified: {reason}."
+        for slot, reason in unseen_slots(compiled, fit.theta).items()
+        if slot in compiled.on_cells.anchors.slot
+    ]
+    with np.errstate(all="ignore"):  # a law need not be valid beyond the data
+        values = compiled.values(fit.theta)
+        notes = [n for on in (_on_order, _on_meaning, _on_tail) for n in on(fit, compiled, values)]
+    bounds, derived = {at: _bound(fit, compiled, at) for at in bound}, derived_from(compiled, fit)
+    return Review(bounds, unseen, notes, (), compiled.parameters.notes, list(derived))
+
+
+def _bound(fit: Fit, compiled: CompiledLaw, at: int) -> str:
+    anchors, links = compiled.on_cells.anchors, compiled.parameters.links
+    slot, role, name = links.slots[anchors.slot[at]], anchors.role[at], compiled.names[at]
+    low = fit.theta[at] < compiled.on_cells.upper[at] - 1e-6
+    logged, link = slot.positive or role >= SCALE, fit.theta[at]
+    value = np.exp(link) if logged else link * links.unit[anchors.slot[at]]
+    if role == SCALE:
+        return f"{name} (time scale {value:.3g})"
+    text = f"{'lower' if low else 'upper'}, {value:.3g}"
+    if slot.mixture and role != SHAPE:
+        text = "the component vanishes" if low else "the last component vanishes"
+    if compiled.kinds[at] == "real" and (where := compiled.where(anchors.profile[at])):
+        text += f" at {where}"
+    return f"{name} ({text})"
+
+
+def _on_order(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]:
+    law = compiled.law
+    if fit.curvature.pressed:
+        yield (
+            "No optimum has the components in their written order, so two are held at the same "
+            "modal age and the standard errors are doubtful. Try another order, or fewer laws."
+        )
+    for (young, old), gaps in zip(law.pairs, law.crossings(values[0]).T, strict=True):
+        if (crossed := gaps > 1e-6).any():
+            where = compiled.where(int(crossed.argmax()))
+            yield (
+                f"The modal ages of {young.name} and {old.name} "
+                f"cross{where and f' at {where}'}: there the components are out of their "
+                "written order."
+            )
+
+
+def _on_meaning(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]:
+    law = compiled.law
+    for single in law.singles:
+        for slot in single.slots if single.law.hump else ():
+            name, age = law.slots[slot].kind, values[0, :, slot].max()
+            seen = ~fit.curvature.vague[compiled.on_cells.anchors.slot == slot]
+            if name == single.law.hump and age > _OLDEST_HUMP and seen.any():
+                yield (
+                    f"The hump of {single.name} lies at age {age:.0f}: it shapes the rates of "
+                    "later life and is no accident hump, so the parameters lose their usual "
+                    f"meaning. To keep it young, fix its age, as in {single.law.name}({name}=22)."
+                )
+        if single.law.ridge and not fit.estimate.method:
+            *pair, product = single.law.ridge
+            at = np.flatnonzero(np.isin(compiled.names, [f"{single.name}.{p}" for p in pair]))
+            block = fit.curvature.inverse[np.ix_(at, at)]
+            if len(at) == 2 and (
+                fit.held[at].any() or block[0, 1] ** 2 > 0.98 * block[0, 0] * block[1, 1]
+            ):
+                yield (
+                    f"{' and '.join(pair)} of {single.name} lie on a ridge: apart they are all but "
+                    f"not identified, and the data fix only {product}."
+                )
+
+
+def _on_tail(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]:
+    first = max(compiled.first_age, 70)
+    if fit.setup.cells.age.max() >= 50 and first < compiled.omega - 1:
+        ages = np.arange(first, compiled.omega + 0.5)
+        mu = value_of(Curve(compiled.law, values, compiled.on_cells.observed).hazard(ages[None]))[0]
+        if (invalid := ~np.isfinite(mu).all(axis=0)).any():
+            yield (
+                f"The law is not valid from age {ages[invalid.argmax()]:g} on, so it gives no life "
+                "table to the limiting age. Lower omega=, or pass its rates to close()."
+            )
+        elif (falling := mu[:, -1] < 0.99 * mu.max(axis=1)).any():
+            yield (
+                "The fitted hazard turns down from age "
+                f"{ages[mu[falling].argmax(axis=1)].min():g}, which is the law's tail and not "
+                f"mortality. Life tables stop at {compiled.omega:g}; for sound old ages pass the "
+                "fitted rates to close()."
+            )

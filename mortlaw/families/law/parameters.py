@@ -1,0 +1,195 @@
+"""The parameters of a law with effects: their names and bounds, and the scale they are shown on."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.data.arrays import Columns
+from mortlaw.design.matrix import check_size, dotted
+from mortlaw.families.law.clauses import HAZARD, assign_effects, curve_owner
+from mortlaw.families.law.layout import Basis, Layout
+from mortlaw.families.law.profiles import Curves, Links, Profiles
+from mortlaw.formula import spec
+from mortlaw.laws.composite import Composite
+
+START, LIMIT, SCALE, SHAPE = range(4)
+
+
+@dataclass(frozen=True, eq=False)
+class Anchors:
+    """What each element of `theta` is.
+
+    Attributes
+    ----------
+    slot, profile : ndarray
+        Whose value it is, and in which row of covariates.
+    role : ndarray
+        `START` for a plain value or a curve's start, `LIMIT` for an asymptote, `SCALE` for a
+        curve's log time scale and `SHAPE` for its log b.
+    """
+
+    slot: Array
+    profile: Array
+    role: Array
+
+    def take(self, elements: Array) -> "Anchors":
+        """Keep some elements."""
+        return Anchors(self.slot[elements], self.profile[elements], self.role[elements])
+
+
+class ParameterMap:
+    """Lays out `theta`, and converts between it and the reported parameters.
+
+    Attributes
+    ----------
+    names : list of str
+    kinds : list of str
+        Each parameter's domain: "weight", "positive" or "real".
+    """
+
+    def __init__(
+        self,
+        formula: spec.Formula,
+        law: Composite,
+        fitted: Columns,
+        profiles: Columns,
+        size: int,
+        own_paces: bool = False,
+    ) -> None:
+        self.effects = assign_effects(formula, law.slots)
+        self.links = Links((*law.slots, HAZARD) if HAZARD in self.effects else law.slots)
+        self.names: list[str] = []
+        self.kinds: list[str] = []
+        self.layouts: dict[int, Layout] = {}
+        self._blocks: list[tuple[Basis, slice, int, int]] = []
+        self._spans: dict[int, slice] = {}
+        self._paces: dict[int, tuple[slice, slice]] = {}
+
+        learned: dict[tuple[spec.Effects, bool], Layout] = {}
+        for index, slot in enumerate(self.links.slots):
+            if slot in self.effects:
+                key = self.effects[slot], slot != HAZARD
+                if key not in learned:
+                    learned[key] = Layout(key[0], fitted, profiles, size, level=key[1])
+                self.layouts[index] = learned[key]
+                kind = "weight" if slot.mixture else "positive" if slot.positive else "real"
+                self._spans[index] = self._add(slot.name, learned[key].basis, index, START, kind)
+        paces: dict[str, tuple[slice, slice]] = {}
+        for index, layout in self.layouts.items():
+            if layout.curve:
+                slot = self.links.slots[index]
+                name = dotted(slot.name if own_paces else curve_owner(slot), layout.curve.name)
+                if name not in paces:
+                    paces[name] = (
+                        self._add(f"{name}.a", layout.pace, index, SCALE, "positive"),
+                        self._add(f"{name}.b", layout.pace, index, SHAPE, "positive"),
+                    )
+                self._paces[index] = paces[name]
+
+        check_size(len(self.names), formula.place)
+        if not self.names:
+            raise formula.place.error("Every parameter is fixed, so nothing is fitted. Use law().")
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise formula.place.error(f"Two parameters would be {repeated[0]!r}. Rename a column.")
+        self.notes = list(dict.fromkeys(n for layout in learned.values() for n in layout.notes))
+        self.rank = np.sum([layout.rank for layout in learned.values()], axis=0)
+        self.anchors, self.lower, self.upper = self._anchors()
+        self._prepare_reporting()
+
+    def _add(self, prefix: str, basis: Basis, slot: int, role: int, kind: str) -> slice:
+        span = slice(len(self.names), len(self.names) + len(basis.names))
+        self.names += [dotted(prefix, name) for name in basis.names]
+        self.kinds += [kind if baseline else "real" for baseline in basis.baseline]
+        self._blocks.append((basis, span, slot, role))
+        return span
+
+    def _anchors(self) -> tuple[Anchors, Array, Array]:
+        rows = []
+        for basis, _, index, role in self._blocks:
+            slot = self.links.slots[index]
+            if role == SCALE:
+                bounds = np.log(self.layouts[index].time.max() * np.array([1 / 50, 10]))
+            elif role == SHAPE or slot.positive:
+                bounds = np.log((0.2, 5) if role == SHAPE else slot.bounds)
+            else:
+                bounds = np.array(slot.bounds) / self.links.unit[index]
+            pairs = zip(basis.profile, basis.asymptote, strict=True)
+            rows += [(index, at, LIMIT if limit else role, *bounds) for at, limit in pairs]
+        *what, lower, upper = map(np.array, zip(*rows, strict=True))
+        return Anchors(*what), lower, upper
+
+    def _prepare_reporting(self) -> None:
+        size = len(self.names)
+        self._to_coefficients, self._to_anchors = np.zeros((2, size, size))
+        self._partner = np.full(size, -1)
+        self._unit = np.ones(size)
+        weights: dict[tuple[int | None, str], list[int]] = {}
+        for basis, span, index, role in self._blocks:
+            slot = self.links.slots[index]
+            self._unit[span] = self.links.unit[index] if role == START else 1
+            self._to_coefficients[span, span] = basis.to_coefficients * self._unit[span, None]
+            self._to_anchors[span, span] = basis.to_anchors / self._unit[span, None]
+            for at, name in enumerate(basis.names, span.start):
+                if self.kinds[at] == "weight":
+                    weights.setdefault((slot.mixture, name), []).append(at)
+        for scale, shape in self._paces.values():
+            self._partner[scale] = np.arange(shape.start, shape.stop)
+        self._logged = np.array(self.kinds) != "real"
+        #: For each derived weight: its name, the positions of its rivals, and what they share.
+        self.derived: list[tuple[str, list[int], float]] = []
+        for (mixture, name), members in weights.items():
+            slots = [slot for slot in self.links.slots if slot.mixture == mixture]
+            last = next(slot for slot in slots if slot.derived)
+            share = 1 - sum(slot.fixed or 0 for slot in slots)
+            self.derived.append((dotted(last.name, name), members, share))
+
+    def at(self, columns: Columns, size: int) -> Profiles:
+        """Return the weights of `theta` for `size` rows of covariates."""
+        shape = size, len(self.links.slots), len(self.names)
+        start = np.zeros(shape)
+        limit, log_a, log_b = np.zeros((3, *shape)) if self._paces else (start,) * 3
+        time = np.zeros(shape[:2])
+        weights = {layout: layout.weights(columns, size) for layout in set(self.layouts.values())}
+        for index, layout in self.layouts.items():
+            value, asymptote, pace = weights[layout]
+            start[:, index, self._spans[index]] = value
+            limit[:, index, self._spans[index]] = value if asymptote is None else asymptote
+            if pace is not None:
+                scale, power = self._paces[index]
+                # The derived weight moves in step with its rivals.
+                for moved in {index, *np.flatnonzero(self.links.rivals[index])}:
+                    log_a[:, moved, scale] = log_b[:, moved, power] = pace
+                    time[:, moved] = layout.elapsed(columns, size)
+        curves = Curves(limit, log_a, log_b, time, self._partner) if self._paces else None
+        return Profiles(self.links, start, curves)
+
+    def report(self, theta: Array) -> tuple[Array, Array]:
+        """Return the reported parameters at one `theta`, and their derivatives in it."""
+        anchors, jacobian = theta.copy(), self._to_coefficients.copy()
+        if self._paces:
+            tau = np.flatnonzero(self._partner >= 0)
+            b = np.exp(theta[self._partner[tau]])
+            anchors[tau] *= -b
+            jacobian[:, self._partner[tau]] += jacobian[:, tau] * anchors[tau]
+            jacobian[:, tau] *= -b
+        params = self._to_coefficients @ anchors
+        params[self._logged] = np.exp(np.clip(params[self._logged], -700, 700))
+        for _, members, share in self.derived:
+            odds = params[members] / (1 + params[members].sum())
+            jacobian[members] -= odds @ jacobian[members]
+            params[members] = share * odds
+        return params, jacobian * np.where(self._logged, params, 1)[:, None]
+
+    def internal(self, params: Array) -> Array:
+        """Invert `report`; parameters outside their domain give NaN."""
+        link = np.array(params, float)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            for _, members, share in self.derived:
+                link[members] /= share - link[members].sum()
+            link[self._logged] = np.log(link[self._logged])
+            theta = self._to_anchors @ link
+            tau = np.flatnonzero(self._partner >= 0)
+            theta[tau] /= -np.exp(theta[self._partner[tau]])
+        return theta

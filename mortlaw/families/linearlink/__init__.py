@@ -1,0 +1,1 @@
+"""The Linear-Link model: a surface whose covariate is life expectancy."""

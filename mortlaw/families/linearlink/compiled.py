@@ -1,0 +1,132 @@
+"""The Linear-Link model: ln m(x, t) = beta(x) ln e(t) + nu(x) k(t)."""
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.data.arrays import Columns, plain
+from mortlaw.data.cells import Cells
+from mortlaw.errors import DataError, MortlawError, listing
+from mortlaw.estimation import Options, Request, Target
+from mortlaw.families.surface.constraints import Constraint
+from mortlaw.families.surface.family import SurfaceFamily
+from mortlaw.formula import spec
+from mortlaw.tables.conventions import force_of
+from mortlaw.tables.schedule import Schedule
+
+_COVARIATE = "log_e"
+
+
+class CompiledLinearLink(SurfaceFamily):
+    """A surface whose covariate is each year's own life expectancy.
+
+    Attributes
+    ----------
+    periods, expectancy : ndarray
+        The fitted years, and the observed life expectancy of each at age theta.
+    observed : Schedule
+        Their tables; NaN where a cell is missing.
+    """
+
+    from_response = True
+
+    def __init__(
+        self, formula: spec.Formula, cells: Cells, target: Target, options: Options
+    ) -> None:
+        assert isinstance(formula.model, spec.Predictor)
+        if formula.effects.terms or formula.clauses or set(cells.keys) - {"year"}:
+            raise formula.model.place.error(
+                "linearlink fits one population, with no covariates. Select one, or use fit_many."
+            )
+        self.periods, row = np.unique(np.asarray(cells["year"]), return_inverse=True)
+        self.ages, first, column = np.unique(cells.age, return_index=True, return_inverse=True)
+        self.widths, self.omega = cells.width[first], options.omega
+        theta = {o.name: o.value for o in formula.model.options}.get("theta", self.ages[0])
+        if theta not in self.ages:
+            raise formula.model.place.error(
+                f"theta={theta} is not the start of a fitted age: {listing(map(plain, self.ages))}."
+            )
+        self.at = int(np.searchsorted(self.ages, theta))
+        force = np.full((len(self.periods), len(self.ages)), np.nan)
+        force[row, column] = force_of(target.observed, target.quantity, cells.width)
+        tables = self.ages, self.widths, force
+        self.observed = Schedule.of_rates(*tables, self.omega, target.quantity)
+        self.expectancy = self._observed_expectancy()
+        with_e = cells.assign(**{_COVARIATE: np.log(self.expectancy)[row]})
+        super().__init__(formula, with_e, target, options)
+        self.needs = ["age", "year"]
+        self.beta, self.nu, self.k = (block.span for block in self.blocks)
+
+    @staticmethod
+    def request(formula: spec.Formula, options: Options) -> Request:
+        """Ask for whole tables, and not for the covariate that the model makes itself."""
+        request = SurfaceFamily.request(formula, options)
+        if options.clip:
+            raise MortlawError(
+                "linearlink needs whole tables, and has no cohort effects. Drop clip=."
+            )
+        del request.columns[_COVARIATE]
+        return request
+
+    def expectancy_of(self, schedule: Schedule) -> Array:
+        """Return each table's life expectancy at age theta."""
+        return schedule.whole().read("ex", self.ages[[self.at]], np.zeros(1))[..., 0]
+
+    def _observed_expectancy(self) -> Array:
+        """Return each year's life expectancy, closing a table where its old ages run out."""
+        age, width = self.ages, self.widths
+        expectancy = np.empty(len(self.periods))
+        for index, mx in enumerate(self.observed.mx):
+            usable = np.isfinite(mx) & (np.isfinite(width) | (mx > 0)) | (age < age[self.at])
+            end = len(age) if usable.all() else int(usable.argmin())
+            if end < len(age) and age[end] < 90:
+                raise DataError(
+                    f"linearlink needs each year's life expectancy, but age {age[end]:g} is "
+                    f"missing in {plain(self.periods[index])}. Leave that year out with years=, or "
+                    "fill it."
+                )
+            table = Schedule.of_rates(age[:end], width[:end], mx[:end], self.omega)
+            expectancy[index] = self.expectancy_of(table)
+        return expectancy
+
+    def _preferred(self) -> list[Constraint]:
+        _, nu, k = self.blocks
+        rows = np.zeros((2, k.span.stop))
+        rows[0, nu.span], rows[1, k.span] = 1, np.log(self.expectancy)
+        return [
+            Constraint(f"sum of {nu.name} = 1", rows[0], 1.0),
+            Constraint(f"sum of {k.name} times ln e = 0, before matching e", rows[1]),
+        ]
+
+    def complete(self, columns: Columns) -> Columns:
+        """Add each year's log life expectancy."""
+        year = self.blocks[2].axis
+        assert year
+        return columns | {_COVARIATE: np.log(self.expectancy)[year.codes(columns)]}
+
+    def matching(self, theta: Array, expectancy: Array) -> tuple[Array, Schedule]:
+        """Solve for the k that gives each target life expectancy; return it and the rates."""
+        base, nu = theta[..., self.beta] * np.log(expectancy)[:, None], theta[..., self.nu]
+
+        def schedule(k: Array) -> Schedule:
+            return self.schedule_of(base + nu * k[:, None], self.ages, self.widths)
+
+        def excess(k: Array) -> Array:
+            return self.expectancy_of(schedule(k)) - expectancy
+
+        # The secant method, in steps that change no rate by more than a factor of e.
+        longest = 1 / np.abs(nu).max(axis=-1)
+        before, k = np.zeros(len(expectancy)), np.zeros(len(expectancy)) + 0.01 * longest
+        was, now = excess(before), excess(k)
+        for _ in range(60):
+            if not (moving := (np.abs(now) > 1e-9) & (now != was)).any():
+                break
+            step = np.divide(now * (k - before), now - was, out=np.zeros_like(k), where=moving)
+            before, was, k = k, now, k - np.clip(step, -longest, longest)
+            now = excess(k)
+        if (missed := ~(np.abs(now) < 1e-6)).any():
+            raise DataError(
+                "No Linear-Link table has a life expectancy of "
+                f"{expectancy[missed.argmax()]:.4g}; the fitted years run from "
+                f"{self.expectancy.min():.4g} to {self.expectancy.max():.4g}."
+            )
+        return k, schedule(k)

@@ -1,0 +1,91 @@
+"""How Linear-Link answers the `Family` protocol, and what else it offers."""
+
+import numpy as np
+import pandas as pd
+
+from mortlaw._typing import Array
+from mortlaw.errors import MortlawError
+from mortlaw.estimation import Description, Estimate, Fit, Objective, Paths, Plan
+from mortlaw.estimation.covariance import invert
+from mortlaw.families.linearlink.compiled import CompiledLinearLink
+from mortlaw.families.linearlink.paths import LinearLinkPaths
+from mortlaw.families.surface.rates import SurfaceRates
+from mortlaw.families.surface.search import search_surface
+from mortlaw.tables.life import LifeTable
+
+
+class LinearLinkFamily(CompiledLinearLink):
+    """A surface on each year's life expectancy; its notes and its plot are a surface's."""
+
+    def search(self, objective: Objective, start: Array | None, maxiter: int) -> list[Estimate]:
+        """Fit each table afresh: the steps after the optimum need no start."""
+        return [linear_link(self, table, maxiter) for table in objective.tables()]
+
+    def describe(self) -> Description:
+        """Add the paper's names to the equation."""
+        description = super().describe()
+        description.equation.insert(
+            1,
+            f"log_e is each year's log life expectancy at age {self.ages[self.at]:g}; the three "
+            "series are the paper's beta, nu and k.",
+        )
+        return description
+
+    def paths(self, fit: Fit, plan: Plan) -> Paths:
+        """Follow a path of life expectancy."""
+        return LinearLinkPaths(self, fit, plan)
+
+    def table(self, theta: Array, expectancy: float) -> LifeTable:
+        """Return the table with a given life expectancy."""
+        if not expectancy > 0:
+            raise MortlawError("expectancy= takes a positive number of years.")
+        return self.matching(theta, np.array([expectancy], float))[1].whole().table()
+
+    def correlations(self) -> pd.DataFrame:
+        """Return each age's correlations over the years between log rates and log e."""
+        log_e, ages = pd.Series(np.log(self.expectancy)), pd.Index(self.ages, name="age")
+        columns = {}
+        for which in ("mx", "qx", "dx"):
+            values = pd.DataFrame(self.observed.read(which, self.ages, self.widths), columns=ages)
+            logs = np.log(values.where(values > 0))
+            columns[which] = logs.loc[:, logs.nunique() > 2].corrwith(log_e)
+        return pd.DataFrame(columns)
+
+
+def linear_link(
+    compiled: CompiledLinearLink, objective: Objective[SurfaceRates], maxiter: int
+) -> Estimate:
+    """Fit beta and nu, smooth them if asked, make nu non-negative, and solve for k."""
+    runs = search_surface(compiled, objective, maxiter)
+    information = objective(runs.theta, runs.table)[2][0]
+    spread = invert(information, compiled.on_cells.constraints)
+    change, notes = np.eye(len(spread)), []
+
+    if smoothness := float(compiled.options.get("smooth", 0)):
+        if smoothness < 0:
+            raise MortlawError("smooth= takes a positive number, such as 10; more is smoother.")
+        # Whittaker's method; age 0 is unlike its neighbours, so it is left as it is.
+        differences = np.diff(np.eye(len(compiled.ages)), 2, axis=0)[int(compiled.ages[0] == 0) :]
+        penalty = smoothness * differences.T @ differences
+        smoother = np.linalg.inv(np.eye(len(penalty)) + penalty)
+        change[compiled.beta, compiled.beta] = change[compiled.nu, compiled.nu] = smoother
+        notes.append(f"beta and nu are smoothed over age, with smoothness {smoothness:g}.")
+    theta = change @ runs.theta[0]
+
+    nu = theta[compiled.nu]
+    if (lowest := nu.min()) < 0:
+        total = (nu - lowest).sum()
+        notes.append(
+            f"nu was negative at some ages (down to {lowest:.3g} at age "
+            f"{compiled.ages[nu.argmin()]:g}), so it is shifted up to a minimum of 0 and rescaled."
+        )
+        theta[compiled.nu] = (nu - lowest) / total
+        change[compiled.nu] /= total
+    theta[compiled.k] = compiled.matching(theta, compiled.expectancy)[0]
+    notes.append(
+        "k is solved anew so that each year's table has its observed life expectancy. Standard "
+        "errors are those of the fit before that step, and take life expectancy as known."
+    )
+    spread = change @ spread @ change.T
+    settled = bool(runs.settled[0])
+    return Estimate(theta, settled, runs.iterations, "Linear-Link", spread, notes=tuple(notes))

@@ -1,0 +1,155 @@
+"""Fit a linear or bilinear predictor, with no starting values."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.estimation import ONE_TABLE, Objective, Runs, minimise
+from mortlaw.estimation.optimiser import solve_constrained
+from mortlaw.families.surface.blocks import Block
+from mortlaw.families.surface.compiled import CompiledSurface
+from mortlaw.families.surface.projection import Projected
+from mortlaw.families.surface.rates import SurfaceRates, from_link, to_link
+
+
+def descend(
+    objective: Objective[SurfaceRates],
+    rates: SurfaceRates,
+    theta: Array,
+    maxiter: int,
+    tolerance: float = 1e-9,
+) -> Runs:
+    """Minimise one table's loss for a variant of its predictor."""
+    variant = replace(objective, predictor=rates)
+    return minimise(variant, theta[None], ONE_TABLE, maxiter, tolerance, 1e-9)
+
+
+def terms_over(axis: str, blocks: list[Block]) -> list[Block]:
+    """Return the blocks over an axis, with the other side of any product that they are in."""
+    products = {block.prefix for block in blocks if block.over == axis and block.part}
+    return [block for block in blocks if block.over == axis or block.prefix in products]
+
+
+def search_surface(
+    compiled: CompiledSurface, objective: Objective[SurfaceRates], maxiter: int
+) -> Runs:
+    """Return the optimum for one table."""
+    rates = objective.predictor
+    # Products come first, as Lee-Carter does before Renshaw-Haberman.
+    has_product = any(block.part and block.over == "year" for block in rates.blocks)
+    later = terms_over("cohort", rates.blocks) if has_product else []
+    now = [block for block in rates.blocks if block not in later]
+    theta = add_terms(compiled, objective, neutral(compiled), now)
+    if not later:
+        return descend(objective, rates, theta, maxiter)
+    first = descend(objective, rates.holding(rates.mask(later), theta), theta, maxiter, 1e-4)
+    return _with_cohorts(objective, first.theta[0], maxiter)
+
+
+def resume_surface(
+    compiled: CompiledSurface, objective: Objective[SurfaceRates], theta: Array, maxiter: int
+) -> Runs:
+    """Return the optimum nearest a start, or search afresh if that leads nowhere."""
+    rates = objective.predictor
+    gap = np.array([each.value for each in compiled.constraints]) - rates.constraints @ theta
+    if np.abs(gap).max(initial=0) > 1e-9:
+        theta = theta + np.linalg.lstsq(rates.constraints, gap)[0]
+    loadings = rates.mask([block for block in rates.blocks if block.part % 2])
+    if loadings.any() and terms_over("cohort", rates.blocks):
+        runs = Projected(objective, loadings, theta).minimise(min(maxiter, 50))
+    else:
+        runs = descend(objective, rates, theta, maxiter)
+    return runs if runs.settled[0] else search_surface(compiled, objective, maxiter)
+
+
+def _with_cohorts(objective: Objective[SurfaceRates], theta: Array, maxiter: int) -> Runs:
+    """Fit a product beside a cohort effect, whose linear trend it can nearly mimic.
+
+    Where the age loadings are flat or exponential the two trends trade off without limit. A run
+    that starts on the wrong side of those loadings drifts towards them and never arrives, so the
+    Lee-Carter loadings are tried, and then their mirror image.
+    """
+    rates = objective.predictor
+    sides = [block for block in rates.blocks if block.part % 2]
+    loadings, mirrored = rates.mask(sides), theta.copy()
+    for block in sides:
+        mirrored[block.span] = 2 * theta[block.span].mean() - theta[block.span]
+
+    def run(start: Array, most: int = 50, rival: float = np.inf) -> Runs:
+        return Projected(objective, loadings, start).minimise(min(maxiter, most), rival)
+
+    best = run(theta)
+    best.improve(ONE_TABLE, run(mirrored, rival=best.value[0] * (1 - 1e-7)))
+    if not best.settled[0]:
+        best.improve(ONE_TABLE, run(best.theta[0] + loadings * 0.2 * (best.theta[0] - theta)))
+    if not best.settled[0]:
+        best.improve(ONE_TABLE, run(best.theta[0], 200))
+    return best
+
+
+def _empirical(objective: Objective[SurfaceRates]) -> tuple[Array, Array]:
+    """Return the data on the link scale, and the weight of each cell there."""
+    rates, o, weight = objective.predictor, objective.observed[0], objective.weight[0]
+    if objective.loss.counts:
+        o = (o * weight + 0.1) / (weight + 0.2)
+    o = np.clip(o, o[o > 0].min() / 2, None if rates.quantity == "mx" else 1 - 1e-6)
+    eta = to_link(o, rates.link, rates.quantity, rates.width)
+    rise = from_link(eta, rates.link, rates.quantity, rates.width)[1]
+    return eta, weight * objective.loss.terms(o, o)[2] * rise * rise
+
+
+def neutral(compiled: CompiledSurface) -> Array:
+    """Return coefficients that obey the constraints and predict 0."""
+    theta = np.zeros(len(compiled.names))
+    for block in compiled.blocks:
+        if block.part % 2 and not block.is_effect:
+            theta[block.span] = 1 / len(block.levels)
+    return theta
+
+
+def add_terms(
+    compiled: CompiledSurface, objective: Objective[SurfaceRates], theta: Array, now: list[Block]
+) -> Array:
+    """Fit some blocks to what `theta` leaves unexplained, by least squares on the link scale."""
+    rates, theta = objective.predictor, theta.copy()
+    eta, weight = _empirical(objective)
+
+    def regress(blocks: list[Block]) -> None:
+        free, sides = rates.mask(blocks), rates.sides(theta[None])
+        residual = eta - rates.predictor(sides)[0]
+        gradient, gram = rates.normal_equations(sides[0], weight * residual, weight)
+        gram = gram[np.ix_(free, free)]
+        gram += np.diag(1e-10 * gram.diagonal() + 1e-100)
+        rows = rates.constraints[:, free]
+        (step,) = solve_constrained(gram[None], gradient[None, free], rows[rows.any(axis=1)])
+        theta[free] += step
+
+    linear = [block for block in now if not block.part]
+    if linear:
+        regress(linear)
+    sides = [block for block in now if block.part and not block.is_effect]
+    for left, right in zip(sides[::2], sides[1::2], strict=True):
+        residual = eta - rates.predictor(rates.sides(theta[None]))[0]
+        free = ~compiled.thin[left.span]
+        loading = _leading_vector(rates, left, right, residual, weight)[free]
+        if loading.sum():
+            theta[left.span][free] = loading / loading.sum() * free.mean()
+    if sides:
+        regress([block for block in now if block.part % 2 == 0])
+    return theta
+
+
+def _leading_vector(
+    rates: SurfaceRates, left: Block, right: Block, residual: Array, weight: Array
+) -> Array:
+    """Return the left factor of the best rank-one fit to the residuals."""
+    row, column = (rates.index[rates.blocks.index(b)] - b.span.start for b in (left, right))
+    shape = len(left.levels), len(right.levels)
+    place, size = row * shape[1] + column, shape[0] * shape[1]
+    total, mass = (np.bincount(place, w, size).reshape(shape) for w in (weight * residual, weight))
+    mass += 1e-12 * mass.max()
+    # Rows are scaled by their precision, so that the noisy oldest ages do not set the direction.
+    scaled = total / mass * np.sqrt(mass.mean(axis=1, keepdims=True))
+    index = np.linalg.eigh(scaled.T @ scaled)[1][:, -1]
+    return total @ index / (mass @ index**2)

@@ -1,0 +1,71 @@
+"""From the arguments of a forecast to a plan of what to simulate."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mortlaw._typing import Array, Numbers, Order, Seed, Years
+from mortlaw.data.arrays import distinct_groups, plain
+from mortlaw.data.selection import numeric, with_time
+from mortlaw.errors import MortlawError, check_count, listing
+from mortlaw.estimation import Plan
+from mortlaw.forecasting.series import check_order
+from mortlaw.inference.scope import Scope
+from mortlaw.inference.simulation import seeds_for
+
+
+def _wanted_years(years: Years, last: float, step: float) -> Array:
+    """Read a horizon, a last year, an inclusive pair or a list of years."""
+    try:
+        wanted = np.array(list(years) if isinstance(years, Iterable) else years, float)
+    except (TypeError, ValueError):
+        wanted = np.array(np.nan)
+    if not wanted.size or not (np.abs(wanted) < last + 2000).all():
+        raise MortlawError(
+            f"years takes a horizon such as 20, a pair or a list of years, not {years!r}."
+        )
+    if wanted.ndim == 0:
+        horizon = wanted if wanted > min(last, 1000) else last + wanted
+        wanted = np.arange(last + step, horizon + 1e-9, step)
+    elif isinstance(years, tuple) and len(years) == 2:
+        wanted = np.arange(wanted[0], wanted[1] + 1e-9, step)
+    if not len(wanted) or wanted.min() <= last or ((wanted - last) % step).any():
+        raise MortlawError(
+            f"A forecast is for {last + step:g}, {last + 2 * step:g} and so on, after the last "
+            f"fitted year; {years!r} is not. For the fitted years use predict()."
+        )
+    return np.unique(wanted)
+
+
+def make_plan(
+    scope: Scope, years: Years, nsim: int, seed: Seed, period: Order | None, cohort: Order
+) -> Plan:
+    """Check the arguments, and lay out the years and the groups."""
+    check_count("nsim", nsim)
+    cells = scope.cells
+    known = np.unique(numeric(with_time(cells, {"year"}), "year", "A forecast"))
+    grouped = "year_width" in cells or ("cohort" in scope.needs and cells.width.min() > 1)
+    step = np.diff(known).min() if grouped and len(known) > 1 else 1.0
+    wanted = _wanted_years(years, known[-1], step)
+    future = np.arange(known[-1] + step, wanted[-1] + step / 2, step)
+    names = [name for name in scope.needs if name not in ("age", "year", "cohort")]
+    groups = distinct_groups(cells.columns, names, len(cells))
+    rng = np.random.default_rng(seeds_for(seed, 1)[0])
+    orders = check_order("period", period) if period else None, check_order("cohort", cohort)
+    return Plan(known, future, [plain(year) for year in wanted], groups, nsim, rng, *orders)
+
+
+def with_expectancy(plan: Plan, expectancy: Mapping[float, float] | Numbers) -> Plan:
+    """Add a path of life expectancy, given by year or in the order of the forecast years."""
+    if not isinstance(expectancy, Mapping | pd.Series):
+        if (values := np.asarray(expectancy)).shape != (len(plan.years),):
+            raise MortlawError(
+                f"expectancy= needs a value for each of the {len(plan.years)} years."
+            )
+        expectancy = dict(zip(plan.years, values, strict=True))
+    path = {float(year): float(value) for year, value in expectancy.items()}
+    if bad := [year for year in plan.years if not path.get(year, 0) > 0]:
+        raise MortlawError(f"expectancy= needs a positive value for {listing(bad)}.")
+    return replace(plan, expectancy=path)

@@ -1,0 +1,27 @@
+"""How the error in the parameters enters every family's simulated futures.
+
+It acts through the rates' derivatives, as in the delta method. Plugging normal draws into a model
+with a curved ridge would give rates that no plausible fit has.
+"""
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.estimation import Plan
+
+#: Parameter draws are shrunk by this, and their effect on the rates is scaled back up.
+NUDGE = 1e-4
+
+
+def estimation_errors(plan: Plan, covariance: Array) -> Array:
+    """Draw errors for `theta`, after a row of zeros."""
+    covariance = np.nan_to_num(covariance)
+    scale = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale
+    return np.vstack([0 * scale, plan.rng.standard_normal((plan.nsim, len(scale))) @ root])
+
+
+def first_order(nudged: Array) -> Array:
+    """Return the full effect of the errors on log rates, from that of their nudges."""
+    return np.clip(np.nan_to_num(nudged - nudged[0]) / NUDGE, -20, 20)

@@ -1,0 +1,180 @@
+"""The ages and years that a model speaks for, and the rows of its life tables."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mortlaw._typing import Array, Covariates
+from mortlaw.data import arrays
+from mortlaw.data.arrays import Columns, TableRows, constant_columns, plain, take_rows
+from mortlaw.data.cells import Cells
+from mortlaw.errors import MortlawError, listing, suggestion
+from mortlaw.estimation import Fit
+from mortlaw.tables.schedule import CUMULATIVE, single_years
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """The fitted cells, with a `Family`'s `needs`, `origin` and `years`, and the limiting age."""
+
+    cells: Cells
+    needs: list[str]
+    omega: float
+    origin: float | None = None
+    years: tuple[float, float] | None = None
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Scope":
+        """Return the scope of a fit."""
+        family, setup = fit.family, fit.setup
+        return cls(setup.cells, family.needs, setup.options.omega, family.origin, family.years)
+
+    @property
+    def continuous(self) -> bool:
+        """Whether the model has a rate at every age, not just one for each fitted interval."""
+        return self.origin is not None
+
+    @cached_property
+    def intervals(self) -> tuple[Array, Array]:
+        """The starts and widths of the fitted intervals."""
+        return arrays.distinct_intervals(self.cells.age, self.cells.width)[:2]
+
+    @property
+    def step(self) -> float:
+        """The width by which the fitted intervals would go on."""
+        widths = self.intervals[1]
+        return float(widths[np.isfinite(widths)][-1:].max(initial=1))
+
+    def widths(self, age: Array) -> Array:
+        """Return the width that each age was or would be fitted with; NaN if that is unclear."""
+        (starts, widths), step = self.intervals, self.step
+        at = np.searchsorted(starts, age).clip(max=len(starts) - 1)
+        in_step = (step == 1) | ((age - starts[-1]) % step == 0) & (age >= step)
+        known = (starts[at] == age) & (np.isfinite(widths[at]) | (not self.continuous))
+        return np.where(known, widths[at], np.where(in_step, step, np.nan))
+
+    def start_of(self, age: Array) -> Array:
+        """Return what `age` means in a formula: the start of the interval that holds it."""
+        starts, widths = self.intervals
+        at = (np.searchsorted(starts, age, "right") - 1).clip(0)
+        stepped = np.maximum(age - (age - starts[at]) % self.step, 0)
+        return np.where((age >= starts[at]) & (age < starts[at] + widths[at]), starts[at], stepped)
+
+    def table_ages(self) -> tuple[Array, Array]:
+        """Return the intervals of a life table."""
+        return single_years(self.cells.age.min(), self.omega) if self.continuous else self.intervals
+
+    def ages_for(self, which: str, age: Array, width: Array) -> tuple[Array, Array]:
+        """Return the intervals of a table from which `which` can be read at the given ones."""
+        (starts, widths), step, ends = self.intervals, self.step, age + width
+        whole_life = which == "ex" or (which == "mx" and np.isinf(width).any())
+        first, end = age.min(), np.where(np.isinf(ends), age, ends).max()
+        if self.origin is not None:
+            first = self.origin if which in ("sx", "dx") else min(first, self.omega - 1e-6)
+            end = self.omega if whole_life else max(end, age.max() + 1e-6)
+            return single_years(first, end, np.concatenate([age, ends, starts, np.arange(end)]))
+        if whole_life or which in CUMULATIVE:
+            return starts, widths
+        below = np.arange(starts[0], first - step + 1e-9, -step)[:0:-1]
+        above = np.arange(min(starts[-1] + widths[-1], end), end - 1e-9, step)
+        widths = np.pad(widths, (len(below), len(above)), constant_values=step)
+        return np.concatenate([below, starts, above]), widths
+
+    def rows(self, tables: Columns, count: int, age: Array, width: Array) -> TableRows:
+        """Return the rows of `count` period tables, given a row of covariates for each."""
+        columns = {name: values.repeat(len(age)) for name, values in tables.items()}
+        columns |= {"age": np.tile(self.start_of(age), count), "width": np.tile(width, count)}
+        if "cohort" in self.needs and "year" in columns:
+            columns["cohort"] = np.asarray(columns["year"], float) - columns["age"]
+        return TableRows(age, width, columns)
+
+    def covariates(self, given: Covariates, derived: Collection[str] = ()) -> Covariates:
+        """Check the covariates that pick out one table, and fill in those with only one value."""
+        needs = [name for name in self.needs if name != "age"]
+        valid = dict.fromkeys([*needs, *self.cells.covariates])
+        for name, value in given.items():
+            if name not in valid:
+                raise MortlawError(
+                    f"The data have no covariate {name!r}. {suggestion(name, valid)}"
+                )
+            if np.ndim(value) or pd.isna(value):
+                raise MortlawError(f"{name}= takes one value, not {value!r}.")
+        for name in needs:
+            if name not in given and name not in derived:
+                levels = arrays.codes_of(self.cells[name])[1]
+                if len(levels) > 1:
+                    known = listing(map(plain, levels))
+                    raise MortlawError(f"Say which {name}: the data have {known}.")
+                given = given | {name: levels[0]}
+        return given
+
+    def table_rows(self, given: Covariates) -> tuple[TableRows, list[str]]:
+        """Return the rows of a period, cohort or select table, and notes on what they cover."""
+        (age, width), needs, given, notes = self.table_ages(), self.needs, dict(given), []
+        along, keep = {"age": self.start_of(age), "width": width}, age >= 0
+        if "cohort" in given and "year" in given:
+            raise MortlawError(
+                "Give year= for a period table or cohort= for a cohort table, not both."
+            )
+        if "issue_age" in given and "issue_age" not in needs:
+            along["duration"] = self._durations(age, issue := given.pop("issue_age"))
+            keep = age >= issue
+            notes.append(f"The rates of duration {along['duration'].max():g} serve as ultimate.")
+        elif "cohort" in given and ("year" in needs or "cohort" not in needs):
+            along["cohort"] = np.full(len(age), given.pop("cohort"))
+            along["year"] = along["cohort"] + age
+            first, last = self._years()
+            keep = (along["year"] >= first) & (along["year"] <= last)
+            if not keep.any():
+                raise MortlawError(
+                    f"That cohort is at none of the fitted ages from {first:g} to {last:g}."
+                )
+            if not keep.all():
+                notes.append(
+                    f"The years of the model show this cohort from age {age[keep][0]:g} to "
+                    f"{age[keep][-1]:g} only."
+                )
+        if "cohort" in needs and "cohort" not in given and "cohort" not in along:
+            if "year" not in given:
+                raise MortlawError("Say which year= or cohort= the table is for.")
+            along["cohort"] = given["year"] - along["age"]
+        given = self.covariates(given, along)
+        used = [*needs, "year"] if "cohort" in needs else needs
+        if ignored := [name for name in given if name not in used]:
+            notes.append(f"The model does not depend on {listing(ignored)}.")
+        columns = take_rows(constant_columns(given, len(age)) | along, keep)
+        return TableRows(age[keep], width[keep], columns), notes
+
+    def extrapolations(self, columns: Columns) -> Iterator[str]:
+        """Point out the covariates that lie beyond the data."""
+        for name in arrays.covariates_of(self.needs):
+            seen, asked = np.asarray(self.cells[name]), np.asarray(columns[name])
+            if seen.dtype.kind in "iuf" and asked.dtype.kind in "iuf":
+                beyond = np.maximum(seen.min() - asked, asked - seen.max())
+                if beyond.max() > 0 and (self.continuous or name != "cohort"):
+                    yield (
+                        f"The rates are extrapolated to {name} {asked[beyond.argmax()]:g}; the "
+                        f"data run from {seen.min():g} to {seen.max():g}."
+                    )
+
+    def _years(self) -> tuple[float, float]:
+        if self.years or "year" not in self.needs:
+            return self.years or (-np.inf, np.inf)
+        year = np.asarray(self.cells["year"], float)
+        return year.min(), year.max()
+
+    def _durations(self, age: Array, issue_age: float) -> Array:
+        """Return the duration at each attained age; past the last fitted one it is ultimate."""
+        if "duration" not in self.needs:
+            raise MortlawError(
+                "issue_age= needs a select model, such as 'gompertz ~ duration(carriere)'."
+            )
+        if issue_age not in age:
+            raise MortlawError(
+                f"issue_age={issue_age} is not an age of the table, {age[0]:g} to {age[-1]:g}."
+            )
+        known = np.asarray(self.cells["duration"], float)
+        return np.clip(age - issue_age + known.min(), known.min(), known.max())

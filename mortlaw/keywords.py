@@ -1,0 +1,58 @@
+"""The keywords of `fit`, sorted by the step that takes them, for whatever fits many models."""
+
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+from mortlaw._typing import Data, Params
+from mortlaw.data.cells import Cells
+from mortlaw.data.selection import select_cells, with_weights
+from mortlaw.errors import MortlawError, check_choice, check_count
+from mortlaw.estimation import MAXITER, Errors, Options
+from mortlaw.estimation.losses import LOSSES
+from mortlaw.readers import as_frame
+
+_STEPS = {
+    "reading": ("columns", "per"),
+    "selection": ("ages", "years", "weights", "exposure_type"),
+    "model": ("loss", "clip", "omega"),
+    "search": ("start_params", "method", "maxiter"),
+    "errors": ("cov_type", "cov_kwds", "scale"),
+}
+
+
+@dataclass(frozen=True)
+class Keywords:
+    """Checked keywords; `reading` is for `as_frame`, and `selection` for `select_cells`."""
+
+    reading: dict[str, Any]
+    selection: dict[str, Any]
+    options: Options
+    errors: Errors
+    start_params: Params | None = None
+    maxiter: int = MAXITER
+
+    @classmethod
+    def of(cls, **given: Any) -> "Keywords":
+        """Refuse an unknown keyword, and sort the others."""
+        for name in given.keys() - {"disp"}:
+            if name in ("sex", "where"):
+                raise MortlawError(
+                    f"There is no keyword {name!r}. Select rows with data.query(...)."
+                )
+            check_choice("keyword", name, chain(*_STEPS.values()))
+        reading, selection, model, search, errors = (
+            {name: given[name] for name in names if name in given} for names in _STEPS.values()
+        )
+        check_choice("method", method := search.pop("method", "joint"), ("joint", "two-stage"))
+        check_count("maxiter", search.get("maxiter", MAXITER))
+        check_choice("loss", model.get("loss") or "log", LOSSES)
+        options = Options(**model, two_stage=method == "two-stage")
+        return cls(reading, selection, options, Errors.of(**errors), **search)
+
+    def cells(self, data: Data) -> Cells:
+        """Return the checked cells that a model is asked to fit."""
+        frame = as_frame(data, **self.reading)
+        columns = with_weights(frame, self.selection.get("weights"))
+        notes = tuple(frame.attrs.get("notes", ()))
+        return select_cells(columns, frame.index, notes=notes, **self.selection)

@@ -1,1 +1,0 @@
-"""A specification and cells in; rates and their derivatives out."""

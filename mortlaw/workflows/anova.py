@@ -1,0 +1,84 @@
+"""Tests between nested fits."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mortlaw._typing import Seed
+from mortlaw.errors import MortlawError
+from mortlaw.estimation import Fit
+from mortlaw.inference.comparison import LRTest, bootstrap_test, compare, usual_test
+from mortlaw.model import result_of
+from mortlaw.reporting.table import Table
+from mortlaw.results import MortalityResults, fit_of
+
+
+def lr_test(
+    restricted: MortalityResults,
+    full: MortalityResults,
+    bootstrap: int | None = None,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> LRTest:
+    """Test a restricted model against a full one that it is nested in.
+
+    Parameters
+    ----------
+    restricted, full : MortalityResults
+        Fits to the same cells under the same loss.
+    bootstrap : int, optional
+        Simulate the p-value from this many draws of the restricted model, such as 999. It is the
+        remedy where the null lies on a boundary, as for an added component.
+    seed, n_jobs, progress
+        As for `MortalityResults.bootstrap`.
+
+    Warns
+    -----
+    BoundaryWarning
+        If the null lies on a boundary and there is no bootstrap.
+    """
+    if bootstrap:
+        return bootstrap_test(fit_of(restricted), fit_of(full), bootstrap, seed, n_jobs, progress)
+    return usual_test(fit_of(restricted), fit_of(full))
+
+
+def statistics_of(fit: Fit) -> dict[str, object]:
+    """Return the columns that every table of fits has."""
+    aic, bic = fit.information_criteria()
+    names = "parameters", "objective", "llf", "aic", "bic"
+    return dict(zip(names, (fit.df_model, fit.value, fit.llf, aic, bic), strict=True))
+
+
+def anova(*results: MortalityResults) -> Table:
+    """Compare fits, testing each against the one before it.
+
+    Parameters
+    ----------
+    *results : MortalityResults
+        Fits to the same cells under the same loss, from the smallest to the largest.
+
+    Returns
+    -------
+    Table
+        A frame with `formula`, `parameters`, `objective`, `llf`, `aic`, `bic`, `df`, `statistic`,
+        `pvalue` and `test`. A model that the one before is not nested in gets no p-value.
+    """
+    if len(results) == 1 and isinstance(results[0], list | tuple):
+        return anova(*results[0])
+    fits = [fit_of(result) for result in results]
+    if len(fits) < 2:
+        raise MortlawError("anova compares two or more results, as in anova(small, large).")
+    rows, notes = [], []
+    for index, fit in enumerate(fits):
+        tested = {"df": np.nan, "statistic": np.nan, "pvalue": np.nan, "test": ""}
+        if index:
+            test, fits[index] = compare(fits[index - 1], fit)
+            if test is None:
+                tested["test"] = "not nested"
+            else:
+                name = test.test if test.reliable else f"{test.test}, not valid"
+                tested = {key: getattr(test, key) for key in tested} | {"test": name}
+                notes += [f"Row {index}: {note}" for note in test.notes]
+        rows.append({"formula": fit.setup.formula.text} | statistics_of(fits[index]) | tested)
+    return Table.of(rows, notes, [result_of(fit) for fit in fits])

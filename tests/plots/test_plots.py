@@ -1,0 +1,38 @@
+"""What the figures show."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mortlaw as ml
+
+MIXTURE = "weibull + invweibull + gompertz"
+
+
+def test_the_fit_plot_shows_the_data_and_components_that_add_up(us):
+    fit = ml.fit(MIXTURE, us)
+    _, ax = plt.subplots()
+    assert fit.plot(ax=ax) is ax
+    lines = {line.get_label(): line.get_ydata() for line in ax.lines}
+    assert_allclose(lines["observed"], us["qx"])
+    assert_allclose(
+        np.nansum([lines[name] for name in MIXTURE.split(" + ")], axis=0), lines["fitted"]
+    )
+    assert ax.get_yscale() == "log"
+
+
+def test_other_plots(moving, men):
+    assert_allclose(
+        moving.plot("residuals").lines[-1].get_ydata(),
+        moving.resid_deviance / np.sqrt(moving.scale),
+    )
+    assert moving.plot("heatmap").collections[0].get_array().shape == (91, 11)
+    assert [ax.get_xlabel() for ax in moving.plot("choice")] == ["age x", "ln x"]
+    (panel,) = moving.plot("paths", names=["gompertz.m"])
+    assert panel.lines[-1].get_ydata()[0] == pytest.approx(moving.params["gompertz.m.inf"])
+    surface = ml.fit("leecarter", men)
+    assert [ax.get_title() for ax in surface.plot()] == ["age", "mult.age", "mult.year"]
+    assert len(surface.forecast(10, 50, seed=1).plot(ages=[65, 80]).collections) == 6
+    with pytest.raises(ml.MortlawError, match="moves in time"):
+        surface.plot("paths")
