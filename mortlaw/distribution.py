@@ -257,4 +257,6 @@ def _values(composite: Composite, params: Params) -> Array:
             raise MortlawError(
                 f"{slot.name} must be {'positive' if slot.positive else 'finite'}, not {value:g}."
             )
+        if not slot.allows(value):
+            raise MortlawError(f"{slot.name} is {value:g}, outside its bounds {list(slot.bounds)}.")
     return values

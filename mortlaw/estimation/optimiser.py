@@ -173,7 +173,10 @@ class _Stepper:
     def __init__(self, rates: CellRates) -> None:
         self.lower, self.upper, self.constraints = rates.lower, rates.upper, rates.constraints
         room = self.upper - self.lower
-        self.reach = np.where(np.isfinite(room) & (room > 0), 1 / _LONGEST_STEP, 0)
+        longest = np.maximum(
+            _LONGEST_STEP, room / 50
+        )  # far bounds must not slow a signed parameter
+        self.reach = np.where(np.isfinite(room) & (room > 0), 1 / longest, 0)
 
     def next(self, theta: Array, gradient: Array, information: Array, lam: Array) -> Array:
         """Return the next point to try."""

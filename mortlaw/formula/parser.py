@@ -69,7 +69,8 @@ def _syntax_error(text: str, error: UnexpectedInput) -> FormulaError:
     expected = getattr(error, "accepts", None) or getattr(error, "allowed", None) or set()
     if token is not None and token.type == "$END":
         end = len(text.rstrip())
-        missing = "a name" if "NAME" in expected else "')'" if "RPAR" in expected else "'~'"
+        endings = {"NAME": "a name", "RSQB": "']'", "RPAR": "')'"}
+        missing = next((words for kind, words in endings.items() if kind in expected), "'~'")
         return Place(text, end, end + 1).error(f"The formula ends too soon: {missing} must follow.")
     start = error.pos_in_stream or 0
     found = str(token) if token is not None else text[start]
@@ -79,6 +80,10 @@ def _syntax_error(text: str, error: UnexpectedInput) -> FormulaError:
         hint = "It closes nothing."
     elif found == "." or found.startswith("."):
         hint = "A formula has no attributes; put a column's name in backticks if it has a dot."
+    elif (
+        re.search(r"=\s*(\(|\[[^]]*)$", text[: start + (found == "(")]) and "~" not in text[:start]
+    ):
+        hint = "Bounds are two numbers in square brackets, as in F=[10, 100]."
     elif "NAME" in expected:
         hint = "A name belongs here."
     else:
@@ -140,12 +145,26 @@ class _Builder(Transformer_NonRecursive):
         for index, option in enumerate(options):
             if option.name in [earlier.name for earlier in options[:index]]:
                 raise option.place.error(f"{option.name}= is given twice. Keep one.")
-        return spec.Named(str(name), tuple(options), place=self._at(name))
+        bounds = tuple(option for option in options if isinstance(option, spec.Bounds))
+        plain = tuple(option for option in options if isinstance(option, spec.Option))
+        return spec.Named(str(name), plain, bounds, place=self._at(name))
 
-    def option(self, meta: Meta, parts: list[Any]) -> spec.Option:
+    def option(self, meta: Meta, parts: list[Any]) -> spec.Option | spec.Bounds:
         name, value = parts
+        if isinstance(value, tuple):
+            return spec.Bounds(str(name), *value, place=self._at(meta))
         value = str(value) if isinstance(value, Token) else value
         return spec.Option(str(name), value, place=self._at(meta))
+
+    def bounds(self, meta: Meta, parts: list[Token | float]) -> tuple[float, float]:
+        ends = [part for part in parts if not isinstance(part, Token)]
+        if len(parts) != 2 or len(ends) != 2:
+            raise self._at(meta).error("Bounds are two finite numbers, as in [10, 100].")
+        low, high = ends
+        if low >= high:
+            advice = "To fix a parameter, give one number." if low == high else "Swap them."
+            raise self._at(meta).error(f"The lower bound must be below the upper. {advice}")
+        return low, high
 
     def signed(self, meta: Meta, parts: list[Token]) -> float:
         return self._number(parts[1]) * (-1 if parts[0] else 1)

@@ -47,6 +47,10 @@ def parse(text: str) -> spec.Formula:
 
 def _expand(preset: spec.Named) -> spec.Predictor:
     allowed = {"link": ("log", "logit")} | _OPTIONS.get(preset.name, {})
+    if preset.bounds:
+        raise preset.bounds[0].place.error(
+            f"Only a law's parameters take bounds; an option of {preset.name} takes one value."
+        )
     for option in preset.options:
         if option.name not in allowed:
             raise option.place.error(

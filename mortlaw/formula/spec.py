@@ -117,11 +117,21 @@ class Option(Node):
 
 
 @dataclass(frozen=True)
+class Bounds(Node):
+    """The range that a parameter may not leave, such as `F=[10, 100]`."""
+
+    name: str
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
 class Named(Node):
-    """A law or a preset, with its options."""
+    """A law or a preset, with its options and the bounds of its parameters."""
 
     name: str
     options: tuple[Option, ...] = ()
+    bounds: tuple[Bounds, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,13 @@ from mortlaw.errors import MortlawError, suggestion
 from mortlaw.formula import spec
 from mortlaw.formula.presets import PRESETS
 from mortlaw.laws.algebra import Mixture, Node, Product, Single, modal_age, walk
-from mortlaw.laws.declaration import Law
+from mortlaw.laws.declaration import Law, Parameter
 from mortlaw.laws.registry import LAWS, PRODUCTS
+
+#: The default bounds that differed in version 1 of saved fits, by law and parameter.
+_VERSION_1_BOUNDS = dict.fromkeys(
+    [("heligman_pollard", "F"), ("kostaki", "F"), ("thiele", "E")], (10, 100)
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class Slot:
         For a weight, the number of its mixture.
     derived : bool
         Whether it is the weight that makes up the rest of 1.
+    bounded : bool
+        Whether the formula gives its bounds.
     """
 
     owner: str
@@ -43,6 +50,7 @@ class Slot:
     fixed: float | None = None
     mixture: int | None = None
     derived: bool = False
+    bounded: bool = False
 
     @property
     def name(self) -> str:
@@ -58,6 +66,17 @@ class Slot:
     def free(self) -> bool:
         """Whether it is estimated."""
         return self.fixed is None and not self.derived
+
+    @property
+    def plausible(self) -> tuple[float, float]:
+        """The range of starting values: what is typical inside the bounds, or else all of them."""
+        low, high = max(self.typical[0], self.bounds[0]), min(self.typical[1], self.bounds[1])
+        return (low, high) if low < high else self.bounds
+
+    def allows(self, value: float) -> bool:
+        """Say whether a value is inside any bounds that the formula gives, but for rounding."""
+        low, high = self.bounds
+        return not self.bounded or low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,15 +129,18 @@ class Composite:
         return [f"S(x) = {self.root}", *(f"{s.name}: {s.law.equation}" for s in self.singles)]
 
 
-def compose(shape: spec.Shape, first_age: float = 0) -> Composite:
-    """Resolve a formula's laws, number the repeats and check the fixed values."""
+def compose(shape: spec.Shape, first_age: float = 0, version: int = 2) -> Composite:
+    """Resolve a formula's laws, number the repeats and check the fixed values and bounds.
+
+    `version` is that of a saved fit, which keeps the default bounds that it was fitted in.
+    """
     shape = _expand(shape)
     names = [named.name for named in _named(shape)]
     if len(names) > spec.MAX_COMPONENTS:
         raise shape.place.error(
             f"The formula has {len(names)} components; the limit is {spec.MAX_COMPONENTS}."
         )
-    builder = _Builder(Counter(names), first_age)
+    builder = _Builder(Counter(names), first_age, version)
     composite = Composite(builder.node(shape), tuple(builder.slots))
     if composite.on_observed_survival and len(names) > 1:
         raise shape.place.error("survival=observed is a regression: it joins no other law.")
@@ -144,11 +166,11 @@ def _expand(shape: spec.Shape) -> spec.Shape:
     if shape.name in PRODUCTS:
         factors = PRODUCTS[shape.name][0]
         home = {p.name: factor for factor in factors for p in LAWS[factor].parameters}
-        options = [(home.get(option.name, factors[-1]), option) for option in shape.options]
-        laws = [
-            spec.Named(factor, tuple(o for at, o in options if at == factor), place=shape.place)
-            for factor in factors
-        ]
+        laws = []
+        for factor in factors:
+            options = tuple(o for o in shape.options if home.get(o.name, factors[-1]) == factor)
+            bounds = tuple(b for b in shape.bounds if home.get(b.name, factors[-1]) == factor)
+            laws.append(spec.Named(factor, options, bounds, place=shape.place))
         return spec.Combined("*", tuple(laws), place=shape.place)
     if shape.name in PRESETS:
         raise shape.place.error(f"{shape.name} is an age-by-year model, not a law: use it alone.")
@@ -166,8 +188,8 @@ def _expand(shape: spec.Shape) -> spec.Shape:
 class _Builder:
     """Walks a shape once, collecting its slots in written order."""
 
-    def __init__(self, counts: Counter[str], first_age: float) -> None:
-        self.counts, self.first_age = counts, first_age
+    def __init__(self, counts: Counter[str], first_age: float, version: int) -> None:
+        self.counts, self.first_age, self.version = counts, first_age, version
         self.seen: Counter[str] = Counter()
         self.slots: list[Slot] = []
 
@@ -185,26 +207,24 @@ class _Builder:
         law = self.law(named)
         self.seen[law.name] += 1
         name = f"{law.name}{self.seen[law.name] if self.counts[law.name] > 1 else ''}"
-        known = [*(p.name for p in law.parameters), *law.options]
-        if weighted:
-            known.append("weight")
+        _check_names(named, law, weighted)
         options = {option.name: option for option in named.options}
-        for key, option in options.items():
-            if key == "weight" and not weighted:
-                raise option.place.error("Only a term of a mixture has a weight.")
-            if key not in known:
-                raise option.place.error(
-                    f"{law.name} has no parameter {key!r}. {suggestion(key, known)}"
-                )
+        written = {bounds.name: bounds for bounds in named.bounds}
         first = len(self.slots)
         for p in law.parameters:
-            bounds = p.limits
-            if position is not None and [q.name for q in law.parameters] == ["m", "sigma"]:
-                # A later component narrower than a year would fit one noisy age.
-                bounds = (1e-3, 130) if p.name == "m" else (1 if position else 1e-3, 1e3)
             fixed = _fixed(options[p.name], p.positive) if p.name in options else None
-            self.slots.append(Slot(name, p.name, p.meaning, p.typical, bounds, fixed))
+            slot = Slot(name, p.name, p.meaning, p.typical, self.bounds(law, p, position), fixed)
+            self.slots.append(_bounded(slot, written[p.name]) if p.name in written else slot)
         return Single(name, law, tuple(range(first, len(self.slots))))
+
+    def bounds(self, law: Law, parameter: Parameter, position: int | None) -> tuple[float, float]:
+        """Return the bounds of a parameter that the formula gives none."""
+        if position is not None and [p.name for p in law.parameters] == ["m", "sigma"]:
+            # A later component narrower than a year would fit one noisy age.
+            return (1e-3, 130) if parameter.name == "m" else (1 if position else 1e-3, 1e3)
+        if self.version == 1:
+            return _VERSION_1_BOUNDS.get((law.name, parameter.name), parameter.limits)
+        return parameter.limits
 
     def law(self, named: spec.Named) -> Law:
         law = LAWS[named.name]
@@ -244,6 +264,39 @@ class _Builder:
         if free:
             self.slots[free[-1]] = replace(self.slots[free[-1]], derived=True)
         return Mixture(f"mixture{number}", tuple(parts), tuple(weights))
+
+
+def _check_names(named: spec.Named, law: Law, weighted: bool) -> None:
+    """Refuse what the law does not have, and bounds on anything but its parameters."""
+    known = [*(p.name for p in law.parameters), *law.options]
+    if weighted:
+        known.append("weight")
+    given: list[spec.Option | spec.Bounds] = [*named.options, *named.bounds]
+    for each in given:
+        if each.name == "weight" and not weighted:
+            raise each.place.error("Only a term of a mixture has a weight.")
+        if each.name not in known:
+            raise each.place.error(
+                f"{law.name} has no parameter {each.name!r}. {suggestion(each.name, known)}"
+            )
+    for bounds in named.bounds:
+        if bounds.name == "weight":
+            raise bounds.place.error(
+                "A weight takes no bounds. Fix it at a number, or leave it free."
+            )
+        if bounds.name in law.options:
+            raise bounds.place.error(
+                f"{bounds.name}= is an option of {law.name}, not a parameter: it takes one value."
+            )
+
+
+def _bounded(slot: Slot, bounds: spec.Bounds) -> Slot:
+    if slot.positive and bounds.low <= 0:
+        raise bounds.place.error(
+            f"{bounds.name} is positive, so its lower bound must be above 0; "
+            f"its default is {slot.bounds[0]:g}."
+        )
+    return replace(slot, bounds=(float(bounds.low), float(bounds.high)), bounded=True)
 
 
 def _fixed(option: spec.Option, positive: bool) -> float:

@@ -27,7 +27,8 @@ def _hump(name: str) -> Parameter:
 
 
 def _peak(name: str) -> Parameter:
-    return Parameter(name, "age of the accident hump", (17, 70), (10, 100))
+    # Left free, the hump of most national tables moves past 60, where it only patches old age.
+    return Parameter(name, "age of the accident hump", (17, 45), (10, 50))
 
 
 def _narrowness(name: str, where: str = "") -> Parameter:

@@ -22,7 +22,8 @@ def in_order(params):
 def main():
     tables = population_tables.load()
     warnings.simplefilter("error")
-    for formula, column in ((MIXTURE, "mixture"), ("heligman_pollard", "heligman_pollard")):
+    columns = {MIXTURE: "mixture", "heligman_pollard(F=[10, 100])": "heligman_pollard"}
+    for formula, column in columns.items():
         start = time.perf_counter()
         fits = {number: ml.fit(formula, table) for number, table in tables.items()}
         each = (time.perf_counter() - start) / len(fits)

@@ -96,9 +96,10 @@ def candidates(law: Composite, data: Sketch, thorough: bool = False) -> Array:
 def is_classic(law: Composite, age: Array) -> bool:
     """Say whether this is the mixture of infants, young adults and the old, on all of life."""
     names = [single.law.name for single in law.singles]
-    whole = age.min() == 0 and age.max() >= 75 and all(s.fixed is None for s in law.slots)
+    plain = all(slot.fixed is None and not slot.bounded for slot in law.slots)
+    whole = age.min() == 0 and age.max() >= 75
     mixed = isinstance(law.root, Mixture) and len(law.root.parts) == 3
-    return bool(names == ["weibull", "invweibull", "gompertz"] and whole and mixed)
+    return bool(names == ["weibull", "invweibull", "gompertz"] and plain and whole and mixed)
 
 
 @cache
@@ -148,7 +149,7 @@ class _Proposer:
         values, zeros = {}, np.zeros((len(self.data.mu), 1))
         for index, slot in slots.items():
             if index in rest:
-                (low, high), share = slot.typical, _halton(len(rest))[:, rest.index(index)]
+                (low, high), share = slot.plausible, _halton(len(rest))[:, rest.index(index)]
                 value = low * (high / low) ** share if slot.positive else low + (high - low) * share
             else:
                 value = (

@@ -178,7 +178,9 @@ def test_a_hump_in_later_life_is_noted(peak):
     hump = 2e-3 * np.exp(-8 * np.log(np.maximum(x, 1e-9) / peak) ** 2)
     odds = 5e-4 ** ((x + 0.02) ** 0.11) + hump + 5e-5 * 1.1**x
     data = pd.DataFrame({"age": x, "qx": odds / (1 + odds)})
-    assert bool(noted(ml.fit("heligman_pollard", data), f"lies at age {peak}")) == (peak == 60)
+    assert bool(noted(ml.fit("heligman_pollard(F=[10, 100])", data), f"lies at age {peak}")) == (
+        peak == 60
+    )
     assert not noted(ml.fit("heligman_pollard(F=60)", data), "lies at age")
 
 
