@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import mortlaw as ml
+from mortlaw.data.aliases import our_label, our_name
 from mortlaw.data.arrays import distinct_groups, plain
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
 from mortlaw.reporting.table import harmless
@@ -27,7 +28,10 @@ _FLAGS = {
     "ages=": "--ages 0-90",
     "years=": "--years 1950-2000",
     "exposure_type=": "--exposure-type",
-} | {f"{name}=": f"--{name}" for name in ("per", "sheet", "encoding", "decimal", "loss", "clip")}
+} | {
+    f"{name}=": f"--{name}"
+    for name in ("per", "sheet", "encoding", "decimal", "loss", "clip", "omega", "tail")
+}
 
 
 def _span(text: str) -> tuple[float | None, float | None]:
@@ -63,6 +67,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--cov-type", default="nonrobust", choices=kinds, help="kind of standard errors")
     clipping = "leave out the N oldest and youngest cohorts"
     add("--clip", type=int, default=0, metavar="N", help=clipping)
+    add("--omega", type=float, metavar="110", help="the limiting age")
+    add("--tail", choices=["kannisto", "law"], help="how a law goes on past the fitted ages")
     add("--exposure-type", default="central", choices=["central", "initial"])
     add = shared.add_argument_group("reading files").add_argument
     add("--columns", **repeated, metavar="YOURS=qx", help="name a column")
@@ -110,10 +116,11 @@ def _read(files: Sequence[str], arguments: argparse.Namespace) -> pd.DataFrame:
         table = int(table) if table and table.isdigit() else table
         frame = ml.read(*files, columns=dict(arguments.columns) or None, table=table, **options)
     for name, wanted in arguments.where:
-        if name not in frame:
+        if (name := our_name(name, frame.columns)) not in frame:
             raise DataError(f"--where names no column: {name!r}. {suggestion(name, frame.columns)}")
         values = frame[name].map(lambda value: str(plain(value))).astype(str)
-        keep = (values == wanted) | values.isin([each.strip() for each in wanted.split(",")])
+        labels = [wanted, *(each.strip() for each in wanted.split(","))]
+        keep = values.isin([our_label(name, label, values.unique()) for label in labels])
         if not keep.any():
             raise DataError(
                 f"No row has {name}={wanted}; the data have {listing(values.unique())}."
@@ -123,7 +130,7 @@ def _read(files: Sequence[str], arguments: argparse.Namespace) -> pd.DataFrame:
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = ("ages", "years", "loss", "scale", "cov_type", "clip", "exposure_type")
+    names = ("ages", "years", "loss", "scale", "cov_type", "clip", "exposure_type", "omega", "tail")
     return {name: getattr(arguments, name) for name in names}
 
 

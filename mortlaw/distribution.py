@@ -19,7 +19,7 @@ from mortlaw.laws.algebra import Single
 from mortlaw.laws.composite import Composite, compose
 from mortlaw.laws.dual import Real, value_of
 from mortlaw.tables import LifeTable
-from mortlaw.tables.schedule import Schedule, single_years
+from mortlaw.tables.schedule import MOST_OMEGA, Schedule, check_omega, single_years
 
 
 class MortalityLaw:
@@ -33,22 +33,33 @@ class MortalityLaw:
         Every parameter, the last weight and the fixed ones included.
     omega : float
         The limiting age, at which life tables and expectancies stop.
+    notes : list of str
+        For a fitted law, what puts its rates in doubt.
     """
 
-    def __init__(self, curve: Curve, omega: float, first_age: float = 0) -> None:
+    def __init__(
+        self, curve: Curve, omega: float, first_age: float = 0, notes: Sequence[str] = ()
+    ) -> None:
         self._curve, self._first_age, self.omega = curve, first_age, omega
-        self._origin = curve.law.origin
+        self._origin, self.notes = curve.law.origin, list(notes)
+        # A law with no survival function of its own is summed unit by unit of age.
+        closed_form = all(single.law.log_sf for single in curve.law.singles)
+        self._oldest = 1e300 if closed_form else 2 * MOST_OMEGA
         names = [slot.name for slot in (*curve.law.slots, HAZARD)]
         self.params = pd.Series(curve.values[0, 0], names[: curve.values.shape[-1]])
+        if self._origin:
+            self.params.attrs["origin"] = self._origin
 
     def __repr__(self) -> str:
-        return "\n".join([*self._curve.law.equation(), self.params.to_string()])
+        notes = (f"Note: {note}" for note in self.notes)
+        return "\n".join([*self._curve.law.equation(), self.params.to_string(), *notes])
 
     def _at(self, age: Numbers, function: Callable[[Array], Real]) -> Values:
         x = np.asarray(age, float)
-        if (outside := ~((x >= self._origin) & (x < 1e4))).any():
+        if (outside := ~((x >= self._origin) & (x <= self._oldest))).any():
             raise DataError(
-                f"Age {x[outside].flat[0]:g} is outside the law, which starts at {self._origin:g}."
+                f"Age {x[outside].flat[0]:g} is outside the law, which starts at {self._origin:g} "
+                f"and is computed up to {self._oldest:g}."
             )
         if not x.size:
             return x
@@ -81,7 +92,7 @@ class MortalityLaw:
     def qx(self, age: Numbers, width: Numbers = 1) -> Values:
         """Return the probability that a life at `age` dies within `width` years."""
         age, span = np.broadcast_arrays(np.asarray(age, float), np.asarray(width, float))
-        if not ((span > 0) & (span < 1e4)).all():
+        if not ((span > 0) & (span <= self._oldest)).all():
             raise DataError("width is a positive, finite number of years.")
         return self._at(age, lambda x: -np.expm1(self._log_ratio(x, x + span.reshape(1, -1))))
 
@@ -97,10 +108,11 @@ class MortalityLaw:
         """
         first = max(self._origin, self._first_age) if start is None else start
         self._at(first, lambda x: x)
-        omega = omega or self.omega
+        check_omega(omega := omega or self.omega)
         age, width = single_years(first, omega)
         hazard, lived = self._curve.integrals(Intervals(age[None], width[None], "years", points=8))
-        return Schedule.of_integrals(age, width, hazard[0], lived[0], omega).checked().table()
+        schedule = Schedule.of_integrals(age, width, hazard[0], lived[0], omega)
+        return schedule.whole().noting(*self.notes).checked().table()
 
     def _derived(self, name: str) -> float | None:
         root = self._curve.law.root
@@ -199,7 +211,8 @@ def law(formula: str, params: Params = (), omega: float = 110) -> MortalityLaw:
         The left side of a formula, such as "weibull + gompertz" or "gompertz(m=85, sigma=10)".
     params : dict, Series or sequence
         Values by name, as in a result's `params`, or in that order. The law's name may be left off
-        where there is no doubt, and so may the last weight.
+        where there is no doubt, and so may the last weight. A result's `params` remember the age
+        that a reliability law starts from; with other values, write `reliability(origin=30)`.
     omega : float
         The limiting age.
 
@@ -213,7 +226,10 @@ def law(formula: str, params: Params = (), omega: float = 110) -> MortalityLaw:
         raise parsed.place.error(
             "law() takes the laws alone, with no effects. For a fit, use result.law(year=...)."
         )
-    composite = compose(parsed.model)
+    check_omega(omega)
+    composite = compose(
+        parsed.model, params.attrs.get("origin", 0) if isinstance(params, pd.Series) else 0
+    )
     if composite.on_observed_survival:
         raise parsed.place.error("survival=observed needs data. Use plain 'reliability'.")
     values = _values(composite, params)

@@ -10,12 +10,14 @@ from mortlaw.data.selection import select_cells, with_weights
 from mortlaw.errors import MortlawError, check_choice, check_count
 from mortlaw.estimation import MAXITER, Errors, Options
 from mortlaw.estimation.losses import LOSSES
+from mortlaw.estimation.stock import OPTIMISERS
 from mortlaw.readers import as_frame
+from mortlaw.tables.schedule import check_omega
 
 _STEPS = {
     "reading": ("columns", "per"),
     "selection": ("ages", "years", "weights", "exposure_type"),
-    "model": ("loss", "clip", "omega"),
+    "model": ("loss", "clip", "omega", "tail"),
     "search": ("start_params", "method", "maxiter"),
     "errors": ("cov_type", "cov_kwds", "scale"),
 }
@@ -29,13 +31,14 @@ class Keywords:
     selection: dict[str, Any]
     options: Options
     errors: Errors
+    optimiser: str | None = None
     start_params: Params | None = None
     maxiter: int = MAXITER
 
     @classmethod
     def of(cls, **given: Any) -> "Keywords":
         """Refuse an unknown keyword, and sort the others."""
-        for name in given.keys() - {"disp"}:
+        for name in given.keys() - {"disp", "full_output"}:
             if name in ("sex", "where"):
                 raise MortlawError(
                     f"There is no keyword {name!r}. Select rows with data.query(...)."
@@ -44,11 +47,21 @@ class Keywords:
         reading, selection, model, search, errors = (
             {name: given[name] for name in names if name in given} for names in _STEPS.values()
         )
-        check_choice("method", method := search.pop("method", "joint"), ("joint", "two-stage"))
+        check_choice(
+            "method", method := search.pop("method", "joint"), ("joint", "two-stage", *OPTIMISERS)
+        )
         check_count("maxiter", search.get("maxiter", MAXITER))
         check_choice("loss", model.get("loss") or "log", LOSSES)
-        options = Options(**model, two_stage=method == "two-stage")
-        return cls(reading, selection, options, Errors.of(**errors), **search)
+        check_choice("tail", model.get("tail") or "law", ("kannisto", "law"))
+        if (omega := model.pop("omega", None)) is not None:
+            check_omega(omega)
+        options = Options(**model, omega=omega or 0, two_stage=method == "two-stage")
+        if (how := Errors.of(**errors)).cov_type != "nonrobust" and options.two_stage:
+            raise MortlawError(
+                "A two-stage fit has no standard errors, so it takes no cov_type=. Use bootstrap()."
+            )
+        optimiser = method if method in OPTIMISERS else None
+        return cls(reading, selection, options, how, optimiser, **search)
 
     def cells(self, data: Data) -> Cells:
         """Return the checked cells that a model is asked to fit."""

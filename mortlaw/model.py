@@ -20,6 +20,7 @@ from mortlaw.errors import MortlawError, check_choice, listing
 from mortlaw.estimation import ONE_TABLE, Estimate, Fit, Options, Setup
 from mortlaw.estimation.batches import MAXITER, estimate
 from mortlaw.estimation.cell_rates import Jacobian, dense
+from mortlaw.estimation.stock import descend_by
 from mortlaw.families import prepare
 from mortlaw.formula.presets import parse
 from mortlaw.inference.notes import failure
@@ -49,6 +50,7 @@ class MortalityModel(GenericLikelihoodModel):
         self.formula, self.nobs = setup.formula.text, len(setup.cells)
         self.data.xnames, self.data.ynames = list(setup.family.names), setup.target.quantity
         self.df_model, self.df_resid = setup.free_count, self.nobs - setup.free_count
+        self.nparams = len(setup.family.names)
 
     @classmethod
     def from_formula(
@@ -62,7 +64,8 @@ class MortalityModel(GenericLikelihoodModel):
         *,
         exposure_type: str = "central",
         clip: int = 0,
-        omega: float = 110,
+        omega: float | None = None,
+        tail: str | None = None,
         columns: Mapping[str, str] | None = None,
         per: float | None = None,
     ) -> MortalityModel:
@@ -85,8 +88,13 @@ class MortalityModel(GenericLikelihoodModel):
             Whether `exposure` counts person-years, or the lives that enter each interval.
         clip : int
             Leaves out this many of the oldest and of the youngest cohorts.
-        omega : float
-            The limiting age, where whatever runs to the end of life stops.
+        omega : float, optional
+            The limiting age, where whatever runs to the end of life stops: 110, or twice the last
+            age if the ages pass 130, and so cannot be years.
+        tail : {"kannisto", "law"}, optional
+            How a law goes on past the fitted ages. By default a mixture with an inverse Weibull,
+            whose own tail is far too heavy, is closed by Kannisto's law; other laws go on as they
+            are.
         columns : dict, optional
             From the data's column names to the standard ones.
         per : float, optional
@@ -94,8 +102,9 @@ class MortalityModel(GenericLikelihoodModel):
         """
         parse(formula)  # a typo should not have to wait for a large file
         selection = {"ages": ages, "years": years, "weights": weights}
-        keywords = Keywords.of(columns=columns, per=per, exposure_type=exposure_type, **selection)
-        return cls(prepare(formula, keywords.cells(data), Options(loss, clip, omega)))
+        reading = {"columns": columns, "per": per, "exposure_type": exposure_type}
+        keywords = Keywords.of(loss=loss, clip=clip, omega=omega, tail=tail, **reading, **selection)
+        return cls(prepare(formula, keywords.cells(data), keywords.options))
 
     def fit(
         self,
@@ -106,6 +115,7 @@ class MortalityModel(GenericLikelihoodModel):
         cov_kwds: Mapping[str, int] | None = None,
         scale: str | float | None = None,
         disp: bool = False,
+        **others: object,
     ) -> MortalityResults:
         """Fit the model.
 
@@ -113,8 +123,10 @@ class MortalityModel(GenericLikelihoodModel):
         ----------
         start_params : Series, dict or array, optional
             Descend from here to the nearest optimum, in place of the search for the best.
-        method : {"joint", "two-stage"}
-            "two-stage" is Chang's way to fit `year(carriere)`: a fit per year, then curves.
+        method : str
+            "joint", or "two-stage" for Chang's way to fit `year(carriere)`: a fit per year, then
+            curves. One of statsmodels' optimisers, such as "bfgs", "newton" or "nm", runs from
+            `start_params`, or else from the best optimum that the search finds.
         maxiter : int
             The most iterations of any one descent.
         cov_type : {"nonrobust", "HC0", "HAC"}
@@ -125,6 +137,8 @@ class MortalityModel(GenericLikelihoodModel):
             The dispersion of counts. "X2" estimates it by Pearson's chi-square.
         disp : bool
             Accepted as in statsmodels; nothing is printed either way.
+        **others
+            Likewise `full_output`.
 
         Warns
         -----
@@ -133,11 +147,13 @@ class MortalityModel(GenericLikelihoodModel):
         """
         search = {"start_params": start_params, "method": method, "maxiter": maxiter}
         keywords = Keywords.of(cov_type=cov_type, cov_kwds=cov_kwds, scale=scale, **search)
+        for name in others.keys() - {"full_output"}:
+            check_choice("keyword", name, (*search, "cov_type", "cov_kwds", "scale"))
         setup, two_stage = self._setup, keywords.options.two_stage
         if setup.options.two_stage != two_stage:
             setup = prepare(self.formula, setup.source, replace(setup.options, two_stage=two_stage))
         fit = _warned(quiet_fit(setup, keywords))
-        return MortalityResults(self, fit) if setup is self._setup else result_of(fit)
+        return MortalityResults(self, fit) if fit.setup is self._setup else result_of(fit)
 
     def _values(self, params: Params) -> Array:
         names = self._setup.family.names
@@ -201,6 +217,23 @@ class MortalityModel(GenericLikelihoodModel):
         hessian = np.linalg.solve(2 * moves, ahead - behind)
         return (hessian + hessian.T) / 2
 
+    def information(self, params: Params) -> Array:
+        """Return the observed information: minus the Hessian."""
+        return -self.hessian(params)
+
+    def hessian_factor(self, params: Params, scale: object = None, observed: bool = True) -> Array:
+        """Refuse: only a model with a design matrix has a Hessian of this form."""
+        raise MortlawError("The Hessian is no weighted product of a design matrix. Use hessian().")
+
+    def initialize(self) -> None:
+        """Do nothing: the model is complete once its formula has met the data."""
+
+    def expandparams(self, params: Params) -> Array:
+        """Return the parameters as they are: those that the formula fixes are not among them."""
+        return self._values(params)
+
+    reduceparams = expandparams
+
     def predict(self, params: Params, exog: Frame | None = None, which: str = "qx") -> pd.Series:
         """Predict at given parameters, as a result's `predict` does for the rows `exog`."""
         return predict(Fit(self._setup, Estimate(self._theta(params), True, 0)), exog, which)[0]
@@ -226,8 +259,13 @@ def quiet_fit(setup: Setup, keywords: Keywords) -> Fit:
             raise MortlawError(
                 "The model is not valid at start_params. Correct them, or give none."
             )
-    found = estimate(setup, objective, start, keywords.maxiter)[0]
-    return valid(Fit(setup, found, keywords.errors))
+    if keywords.optimiser and start is not None and not setup.family.own_estimator:
+        fit = Fit(setup, Estimate(start, False, 0), keywords.errors)
+    else:
+        maxiter = MAXITER if keywords.optimiser else keywords.maxiter
+        fit = Fit(setup, estimate(setup, objective, start, maxiter)[0], keywords.errors)
+        fit = valid(setup.family.revise(fit, maxiter))
+    return descend_by(keywords.optimiser, fit, keywords.maxiter) if keywords.optimiser else fit
 
 
 def valid(fit: Fit) -> Fit:

@@ -7,9 +7,11 @@ from typing import TypeVar
 
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
+from statsmodels.iolib.summary2 import summary_params
 
 from mortlaw import storage
 from mortlaw._typing import Array, Axes, Canvas, FilePath, Frame, Level, Numbers, Order, Seed, Years
+from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import constant_columns, distinct_groups, plain
 from mortlaw.distribution import MortalityLaw
 from mortlaw.errors import MortlawError, check_choice, check_count
@@ -25,10 +27,11 @@ from mortlaw.inference import prediction, simulation
 from mortlaw.inference.bootstrap import Bootstrap
 from mortlaw.inference.comparison import usual_test
 from mortlaw.inference.diagnostics import graduation_tests
+from mortlaw.inference.notes import on_rates
 from mortlaw.inference.scope import Scope
 from mortlaw.likelihood_results import LikelihoodResults
 from mortlaw.plots.rates import KINDS
-from mortlaw.reporting.summary import FitSummary
+from mortlaw.reporting.summary import FitSummary, FrameSummary
 from mortlaw.reporting.table import Table
 from mortlaw.tables import LifeTable
 
@@ -40,6 +43,12 @@ def fit_of(result: object) -> Fit:
     if not isinstance(result, MortalityResults):
         raise MortlawError(f"Expected a result of mortlaw.fit, not {type(result).__name__}.")
     return result._fit
+
+
+def _either(newdata: Frame | None, exog: Frame | None) -> Frame | None:
+    if newdata is not None and exog is not None:
+        raise MortlawError("exog= is another name for newdata=. Give one of them.")
+    return exog if newdata is None else newdata
 
 
 class MortalityResults(LikelihoodResults):
@@ -76,7 +85,15 @@ class MortalityResults(LikelihoodResults):
         """
         return FitSummary(self._fit, self.notes, self.pvalues.to_numpy(), alpha, title)
 
-    def predict(self, newdata: Frame | None = None, which: str = "qx") -> pd.Series:
+    def summary2(self, alpha: float = 0.05, title: str | None = None) -> FrameSummary:
+        """Return `summary` as statsmodels' second kind, whose `tables` are DataFrames."""
+        return FrameSummary(
+            self.summary(alpha, title), summary_params(self, alpha=alpha, use_t=self.use_t)
+        )
+
+    def predict(
+        self, newdata: Frame | None = None, which: str = "qx", *, exog: Frame | None = None
+    ) -> pd.Series:
         """Predict for each row.
 
         Parameters
@@ -88,19 +105,23 @@ class MortalityResults(LikelihoodResults):
             The interval's probability of death or central rate; the force of mortality, survival
             or life expectancy at its start; or its deaths, sx times qx. A law's survival counts
             from birth, and an age-by-year model's from its first age.
+        exog : DataFrame or dict, optional
+            statsmodels' name for `newdata`.
 
         Returns
         -------
         pandas.Series
-            Aligned with the rows.
+            Aligned with the rows. `attrs["notes"]` has what puts them in doubt, such as ages that
+            were not fitted; `get_prediction` prints those notes.
         """
-        return prediction.predict(self._fit, newdata, which)[0]
+        predicted = prediction.predict(self._fit, _either(newdata, exog), which)[0]
+        return prediction.noted(predicted, on_rates(self._fit))
 
     def get_prediction(
-        self, newdata: Frame | None = None, which: str = "qx"
+        self, newdata: Frame | None = None, which: str = "qx", *, exog: Frame | None = None
     ) -> prediction.Prediction:
         """Predict as `predict` does, with standard errors and `summary_frame()`."""
-        return prediction.Prediction(self._fit, newdata, which)
+        return prediction.Prediction(self._fit, _either(newdata, exog), which)
 
     def _family(self, kind: type[Kind], refusal: str) -> Kind:
         """Return the family, for a method that only one kind of model has."""
@@ -123,10 +144,13 @@ class MortalityResults(LikelihoodResults):
         Parameters
         ----------
         newdata : DataFrame or dict, optional
-            The formula's covariates; by default the fitted rows.
+            The formula's covariates; by default the fitted rows, so that the frame lines up with
+            the data. For one table's parameters as a Series, use `law(...).params`.
         """
         family = self._law("law_params()")
-        columns, labels = prediction.rows_of(Scope.of(self._fit), newdata, ages=False)
+        scope = Scope.of(self._fit)
+        columns, labels = prediction.rows_of(scope, newdata, ages=False)
+        scope.check(columns)
         curve, profile = family.curve(self._fit.theta[None], columns, len(labels))
         names = [slot.name for slot in family.parameters.links.slots]
         return pd.DataFrame(curve.values[0, profile], labels, names)
@@ -138,15 +162,22 @@ class MortalityResults(LikelihoodResults):
             raise MortlawError(
                 "This law's parameters change with age, so it is no one law. Use life_table()."
             )
-        columns = constant_columns(Scope.of(self._fit).covariates(covariates), 1)
+        scope = Scope.of(self._fit)
+        scope.check(columns := constant_columns(scope.covariates(covariates), 1))
         curve = family.curve(self._fit.theta[None], columns, 1)[0]
-        return MortalityLaw(curve, family.omega, family.first_age)
+        notes = [*on_rates(self._fit), *scope.extrapolations(columns)]
+        if family.reach < family.omega:
+            notes.append(
+                f"This is the pure law. From age {family.reach:g} on its tail is no guide to "
+                "mortality; the fit's own life_table() closes it."
+            )
+        return MortalityLaw(curve, family.omega, family.first_age, notes)
 
     def _by_group(
         self, method: str, covariates: dict[str, Level], *arguments: object
     ) -> pd.DataFrame:
         """Stack a table of the law for every fitted value of the covariates that are not given."""
-        family = self._law(f"{method}()")
+        family, covariates = self._law(f"{method}()"), Scope.of(self._fit).resolved(covariates)
         others, frames = [name for name in family.needs if name not in covariates], []
         for group in distinct_groups(family.profiles, others, len(family.on_cells.profiles)):
             values = {name: plain(value) for name, value in (group | covariates).items()}
@@ -176,8 +207,18 @@ class MortalityResults(LikelihoodResults):
         """
         if list(covariates) == ["expectancy"] and "expectancy" not in self._fit.setup.cells:
             family = self._family(LinearLinkFamily, "expectancy= is for a linearlink fit.")
-            return family.table(self._fit.theta, covariates["expectancy"])
+            return family.table(self._fit.theta, covariates["expectancy"], on_rates(self._fit))
         return prediction.life_table(self._fit, covariates)
+
+    def _tables_frame(self) -> pd.DataFrame:
+        """Return the fitted rates as a tidy frame, which `close` takes in place of a fit."""
+        cells, needs = self._fit.setup.cells, self._fit.family.needs
+        varying = {"year" if name == "cohort" and "year" in cells else name for name in needs}
+        names = dict.fromkeys([*sorted(varying), "age", "width"])
+        frame = cells.to_frame()
+        rates = {which: self.predict(which=which).to_numpy() for which in ("mx", "qx")}
+        frame = frame[list(names)].assign(**rates).drop_duplicates(list(names))
+        return prediction.noted(frame.reset_index(drop=True), on_rates(self._fit))
 
     def effects(self, alpha: float = 0.05) -> dict[str, pd.DataFrame]:
         """Return the age, period and cohort terms of an age-by-year model.
@@ -350,6 +391,8 @@ class MortalityResults(LikelihoodResults):
         -------
         Axes, or an array of them for a plot with panels
         """
+        known = self._fit.setup.cells.columns
+        covariates = {our_name(name, known): value for name, value in covariates.items()}
         fit, view = self._fit, View(ax, alpha, names, covariates)
         usual, own = fit.family.plots
         kind = kind or ("fit" if covariates else usual)

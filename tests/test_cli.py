@@ -65,7 +65,7 @@ def test_a_remedy_is_also_given_as_a_flag(capsys, us):
         ("fit gompretz counts.csv", "Did you mean 'gompertz'"),
         ("fit gompertz denmrak", "Did you mean 'denmark'"),
         ("fit gompertz missing.csv", "missing.csv"),
-        ("fit gompertz denmark --where sex=men", "female, male"),
+        ("fit gompertz denmark --where sex=mael", "female, male"),
         ("fit gompertz counts.csv --table counts.csv", "overwrite"),
         ("fit gompertz counts.csv --table t.csv --plot f.xyz", "xyz"),
         ("fit gompertz counts.csv --save nowhere/f.json", "folder"),

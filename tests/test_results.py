@@ -18,7 +18,7 @@ MIXTURE = "weibull + invweibull + gompertz"
 
 @pytest.fixture(scope="module")
 def fit(us):
-    return ml.fit(MIXTURE, us)
+    return ml.fit(MIXTURE, us, tail="law")
 
 
 def test_it_is_a_statsmodels_result(fit):

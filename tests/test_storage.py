@@ -69,7 +69,7 @@ def test_bad_files_are_refused(us, tmp_path):
     text = path.read_text()
     cases = {
         "not a saved": ["", text[:200], "[1]", "age,qx\n1,0.1"],
-        "newer mortlaw": [text.replace('"version": 1', '"version": 2')],
+        "newer mortlaw": [text.replace('"version": 2', '"version": 3', 1)],
         "damaged": [
             text.replace('"gompertz.m"', '"other"'),
             text.replace('"rows": [0, ', '"rows": ['),

@@ -56,5 +56,5 @@ def _same_period(value: Level, levels: list[Level]) -> list[Level]:
     return [
         level
         for level, (start, stop) in periods.items()
-        if start == first and (stop == last or stop == start or last == first)
+        if start == first and (stop in (last, start) or last == first)
     ]

@@ -92,7 +92,12 @@ def distinct_intervals(age: Array, width: Array) -> tuple[Array, Array, Array]:
 
 def constant_columns(values: Mapping[str, Level], size: int) -> Columns:
     """Repeat each value down a column."""
-    return {n: np.full(size, v, object if isinstance(v, str) else None) for n, v in values.items()}
+    columns: Columns = {}
+    for name, value in values.items():
+        typed = isinstance(value, int | float | np.generic) and not isinstance(value, str)
+        columns[name] = np.empty(size, np.asarray(value).dtype if typed else object)
+        columns[name].fill(value)
+    return columns
 
 
 def take_rows(columns: Columns, rows: Array | slice) -> Columns:

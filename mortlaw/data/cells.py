@@ -102,9 +102,9 @@ class Cells:
         """Add or replace columns."""
         return replace(self, columns=self.columns | columns)
 
-    def noting(self, note: str) -> "Cells":
-        """Add a note."""
-        return replace(self, notes=(*self.notes, note))
+    def noting(self, *notes: str) -> "Cells":
+        """Add notes."""
+        return replace(self, notes=(*self.notes, *notes)) if notes else self
 
     def without(self, mask: Array, reason: str) -> "Cells":
         """Leave cells out, and count them in the notes."""

@@ -18,6 +18,7 @@ def check_cells(
     labels: pd.Index,
     exposure_type: str = "central",
     values: Iterable[str] = (),
+    members: bool = False,
 ) -> Cells:
     """Sort a tidy frame's columns into tables, and refuse impossible values.
 
@@ -32,6 +33,8 @@ def check_cells(
     exposure_type : {"central", "initial"}
     values : iterable of str
         Further columns that measure a cell, such as weights, and so tell no tables apart.
+    members : bool
+        Whether rows may be alike if each is one member's: at most a year, and at most one death.
     """
     check_choice("exposure_type", exposure_type, ("central", "initial"))
     if not len(labels):
@@ -47,12 +50,33 @@ def check_cells(
 
     keys = _table_keys(columns, set(values))
     table = combine_codes((columns[key] for key in keys), size)
+    if members and _are_members(columns):
+        table = combine_codes((table, _repeats(table, columns)), size)
+        # A member's ages need not adjoin, so their steps say nothing of the widths.
+        width = columns.get("width", np.ones(size))
+        unsorted = unsorted.assign(width=np.where(np.isnan(width), 1, width))
     unsorted = replace(unsorted, keys=keys, table=table, initial=exposure_type == "initial")
     cells = _with_widths(unsorted.take(np.lexsort((age, table))))
     _check_measures(cells)
     if "lx" in cells and not (cells.has_counts or "qx" in cells or "mx" in cells):
         cells = cells.assign(qx=_qx_from_survivors(cells))
     return cells
+
+
+def _are_members(columns: Columns) -> bool:
+    if not {"deaths", "exposure"} <= columns.keys():
+        return False
+    longest = np.nan_to_num(columns.get("width", 1.0), nan=1)
+    too_long = columns["exposure"] / 1.01 > longest  # 366 days count as a year
+    return not (too_long.any() or (columns["deaths"] > 1).any())
+
+
+def _repeats(table: Array, columns: Columns) -> Array:
+    """Count the earlier rows of each table and age, in an order that is not the rows' own."""
+    order = np.lexsort((columns["exposure"], columns["deaths"]))
+    counts = np.empty(len(order), int)
+    counts[order] = pd.Series(order).groupby([table[order], columns["age"][order]]).cumcount()
+    return counts
 
 
 def _table_keys(columns: Columns, values: set[str]) -> tuple[str, ...]:

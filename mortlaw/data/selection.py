@@ -69,7 +69,7 @@ def select_cells(
 ) -> Cells:
     """Check the cells, and keep the wanted ages and years."""
     measuring = [weights] if isinstance(weights, str) else []
-    cells = check_cells(columns, labels, exposure_type, measuring)
+    cells = check_cells(columns, labels, exposure_type, measuring, members=True)
     for note in notes:
         cells = cells.noting(note)
     for name, pair in (("age", ages), ("year", years)):
@@ -100,21 +100,15 @@ def numeric(cells: Cells, name: str, purpose: str) -> Array:
         ) from None
 
 
-def derive_time(columns: Columns, wanted: Collection[str]) -> Columns:
-    """Return `cohort` as year minus age, or the reverse, if one is wanted and missing."""
+def with_time(cells: Cells, wanted: Collection[str]) -> Cells:
+    """Add `cohort` as year minus age, or the reverse, if one is wanted and missing."""
     for name, other, sign in (("cohort", "year", -1), ("year", "cohort", 1)):
-        if name in wanted and name not in columns and other in columns:
+        if name in wanted and name not in cells and other in cells:
             try:
-                return {name: np.asarray(columns[other], float) + sign * columns["age"]}
+                return cells.assign(**{name: np.asarray(cells[other], float) + sign * cells.age})
             except (TypeError, ValueError):
                 raise DataError(f"{name} is derived from {other!r}, which holds text.") from None
-    return {}
-
-
-def with_time(cells: Cells, wanted: Collection[str]) -> Cells:
-    """Add the year or the cohort to cells that have the other."""
-    derived = derive_time(cells.columns, wanted)
-    return cells.assign(**derived) if derived else cells
+    return cells
 
 
 def refuse_totals(cells: Cells) -> None:

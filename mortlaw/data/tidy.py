@@ -49,7 +49,7 @@ def tidy(
 def tidy_ages(
     frame: pd.DataFrame, columns: Mapping[str, str] | None = None, keep: Collection[str] = ()
 ) -> pd.DataFrame:
-    """Tidy the ages, years and sex of new data, which need neither measures nor ages.
+    """Tidy the names, ages and years of new data, which need neither measures nor ages.
 
     Parameters
     ----------
@@ -104,6 +104,9 @@ def standardise(
         pairs = zip(frame.columns, header, strict=True)
         out.columns = pd.Index([old if h.name == h.original else h.name for old, h in pairs])
     _convert_labels(out, notes)
+    # What an initial means depends on its neighbours, so new data are matched to a fit's levels.
+    if measures and "sex" in out and (sexes := standard_sexes(out["sex"])) is not None:
+        out["sex"] = sexes
     notes += naming.guesses(header, renames)
     out.attrs = {**frame.attrs, "notes": notes} if notes else dict(frame.attrs)
     return out
@@ -120,7 +123,7 @@ def _is_tidy(frame: pd.DataFrame, renames: Renames = (), measures: bool = True) 
     kinds = zip(names, frame.dtypes.to_numpy(), strict=True)
     if any(name in numeric and dtype.kind not in "iuf" for name, dtype in kinds):
         return False
-    return "sex" not in names or standard_sexes(frame["sex"]) is None
+    return not measures or "sex" not in names or standard_sexes(frame["sex"]) is None
 
 
 def _convert_measures(
@@ -187,8 +190,6 @@ def _convert_labels(frame: pd.DataFrame, notes: list[str]) -> None:
             frame[name] = whole_if_possible(found[0])
             if (found[1] > 1).any():
                 put(f"{name}_width", whole_if_possible(found[1]), after=name)
-    if "sex" in frame and (sexes := standard_sexes(frame["sex"])) is not None:
-        frame["sex"] = sexes
 
 
 def _may_hold_periods(column: pd.Series) -> bool:

@@ -1,18 +1,23 @@
 """Design matrices. patsy chooses each term's coding; what it chose is kept as plain data."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import patsy
 import patsy.builtins
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
+from mortlaw.design.terms import Term
 from mortlaw.design.variables import Variable, learn
 from mortlaw.formula import spec
+
+BARE_YEAR = "A bare year puts the baseline at year 0; year(linear) puts it at the first."
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,8 @@ class Design:
         Such as "sex[T.male].year"; the intercept's is empty.
     terms : list of frozenset
         The factors of the term that each column belongs to.
+    phrases : list of str
+        Each column in words, such as "sex male against female".
     """
 
     def __init__(
@@ -63,6 +70,7 @@ class Design:
         self.variables = {f: learn(f, fitted) for f in dict.fromkeys(f for t in terms for f in t)}
         self.names: list[str] = [""]
         self.terms: list[frozenset[spec.Factor]] = [frozenset()]
+        self.phrases: list[str] = [""]
         self._codings: list[list[tuple[Variable, Array | None]]] = []
         if not terms:
             return
@@ -73,16 +81,18 @@ class Design:
             parts = sorted(
                 subterm.factors, key=lambda p: isinstance(p.variable.factor, spec.TimeCurve)
             )
-            labels, coding = [], []
+            labels, phrases, coding = [], [], []
             for part in parts:
                 variable, contrast = part.variable, subterm.contrast_matrices.get(part)
                 counted = [f"[{i + 1}]" for i in range(variable.width)]
                 suffixes = counted if variable.width > 1 else [""]
                 suffixes = contrast.column_suffixes if contrast else suffixes
                 labels.append([variable.name + suffix for suffix in suffixes])
+                phrases.append(_in_words(variable, suffixes))
                 coding.append((variable, contrast.matrix if contrast else None))
             self._codings.append(coding)
             self.names += [".".join(words) for words in product(*labels)]
+            self.phrases += [", ".join(words) for words in product(*phrases)]
             factors = frozenset(part.variable.factor for part in term.factors)
             self.terms += [factors] * subterm.num_columns
 
@@ -114,15 +124,50 @@ class Design:
             blocks.append(block)
         return np.concatenate(blocks, axis=1)
 
+    def grouped(self) -> list[Term]:
+        """Return the columns of each term, the intercept's first."""
+        found = []
+        for factors in dict.fromkeys(self.terms):
+            written = [factor for factor in self.variables if factor in factors]
+            columns = [at for at, each in enumerate(self.terms) if each == factors]
+            found.append(Term(":".join(map(str, written)), columns, self._levels(written)))
+        return found
+
+    def _levels(self, factors: list[spec.Factor]) -> pd.DataFrame | None:
+        """Return the coding of a term that is one categorical factor."""
+        for (variable, contrast), *others in self._codings:
+            if [variable.factor] == factors and contrast is not None and not others:
+                return pd.DataFrame(contrast, pd.Index(variable.levels, tupleize_cols=False))
+        return None
+
     def notes(self) -> list[str]:
         """Point out the factors that have nothing to compare."""
         lone = [v for v in self.variables.values() if v.levels and len(v.levels) == 1]
         notes = [f"{v.name} has one level in these data, so it has no effect." for v in lone]
         if (year := self.variables.get(spec.Column("year"))) and not year.levels:
-            notes.append(
-                "A bare year puts the baseline at year 0; year(linear) puts it at the first."
-            )
+            notes.append(BARE_YEAR)
+        for variable in self.variables.values():
+            for name in () if variable.levels else spec.columns_in(variable.factor):
+                if (dtype := variable.fitted[name].dtype).kind in "Mm" and isinstance(
+                    dtype, np.dtype
+                ):
+                    notes.append(
+                        f"{name} holds times, so its effects are per 1 "
+                        f"{np.datetime_data(dtype)[0]}. For effects per year, make it a number."
+                    )
         return notes
+
+
+def _in_words(variable: Variable, suffixes: list[str]) -> list[str]:
+    if not variable.levels:
+        return [f"times {variable.name}{suffix}" for suffix in suffixes]
+    # patsy writes a level that is no text by its repr.
+    shown = {each if isinstance(each, str) else repr(each): each for each in variable.levels}
+    treated = [suffix[3:-1] for suffix in suffixes if suffix.startswith("[T.")]
+    if len(treated) == len(shown) - 1 and set(treated) <= shown.keys():
+        (base,) = shown.keys() - treated
+        return [f"{variable.name} {shown[each]} against {shown[base]}" for each in treated]
+    return [f"{variable.name} {shown.get(suffix[1:-1], suffix)}" for suffix in suffixes]
 
 
 def find_anchors(matrix: Array) -> tuple[Array, Array]:
@@ -148,3 +193,13 @@ def find_anchors(matrix: Array) -> tuple[Array, Array]:
 def dotted(*words: str) -> str:
     """Join the parts of a parameter's name."""
     return ".".join(word for word in words if word)
+
+
+def unique(names: Sequence[str]) -> list[str]:
+    """Tell repeated names apart, as "year" and "year.2"."""
+    counts: Counter[str] = Counter()
+    numbered = []
+    for name in names:
+        counts[name] += 1
+        numbered.append(name if counts[name] == 1 else f"{name}.{counts[name]}")
+    return numbered

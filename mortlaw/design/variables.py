@@ -14,11 +14,12 @@ import patsy
 
 from mortlaw._typing import Array, Level
 from mortlaw.data.arrays import Columns, Vector, codes_of, plain
+from mortlaw.data.levels import kind_of
 from mortlaw.errors import DataError, MortlawError, listing
 from mortlaw.formula import spec
 from mortlaw.formula.terms import CONTRASTS
 
-_COMPARISONS = {
+COMPARISONS = {
     "==": operator.eq,
     "!=": operator.ne,
     "<": operator.lt,
@@ -163,7 +164,7 @@ def _numbers(values: object, node: spec.Factor) -> Array:
 
 def _evaluate(node: spec.Expression, columns: Columns, fitted: Columns) -> Any:
     if isinstance(node, spec.Literal):
-        return node.value
+        return node.value if node.level is None else node.level
     if isinstance(node, spec.Column):
         return columns[node.name]
     if node.name == "mult":
@@ -173,6 +174,8 @@ def _evaluate(node: spec.Expression, columns: Columns, fitted: Columns) -> Any:
     try:
         if node.name in _LEARNED:
             return _transform(node, arguments, keywords, fitted)
+        if node.name in COMPARISONS:
+            return _compare(node, arguments, fitted)
         return _apply(node, arguments, keywords)
     except MortlawError:
         raise
@@ -192,12 +195,21 @@ def _apply(node: spec.Call, arguments: list[Any], keywords: dict[str, Any]) -> A
         if not (arguments and all(coded)):
             raise TypeError("it takes one column, and C() then a contrast such as Treatment('a').")
         return arguments[0]
-    if node.name in _COMPARISONS:
-        return np.asarray(_COMPARISONS[node.name](*map(np.asarray, arguments)), bool)
     function = np.negative if (node.name, len(arguments)) == ("-", 1) else _ARITHMETIC[node.name]
     if len(arguments) != function.nin:
         raise TypeError(f"it takes {function.nin} argument(s).")
     return function(*(_numbers(argument, node) for argument in arguments))
+
+
+def _compare(node: spec.Call, arguments: list[Any], fitted: Columns) -> Array:
+    """Compare values; the labels of an ordered categorical go by its order."""
+    values = [np.asarray(argument) for argument in arguments]
+    for column in (fitted[each.name] for each in node.arguments if isinstance(each, spec.Column)):
+        if isinstance(column, pd.Categorical) and column.ordered and kind_of(column) == "O":
+            ranks = [column.categories.get_indexer(each.reshape(-1)) for each in values]
+            if min(map(np.min, ranks)) >= 0:
+                return np.asarray(COMPARISONS[node.name](*ranks), bool)
+    return np.asarray(COMPARISONS[node.name](*values), bool)
 
 
 def _transform(

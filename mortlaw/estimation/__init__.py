@@ -1,6 +1,15 @@
 """The `Family` protocol, losses, the optimiser and covariance."""
 
-from mortlaw.estimation.answers import Description, Estimate, Plan, Request, Review, Series, View
+from mortlaw.estimation.answers import (
+    Description,
+    Estimate,
+    Influence,
+    Plan,
+    Request,
+    Review,
+    Series,
+    View,
+)
 from mortlaw.estimation.batches import MAXITER, estimate, estimate_each, fit_anew
 from mortlaw.estimation.cell_rates import CellRates, Jacobian, PullBack, dense
 from mortlaw.estimation.covariance import Curvature

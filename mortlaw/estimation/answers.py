@@ -45,6 +45,13 @@ class Series(NamedTuple):
     span: slice
 
 
+class Influence(NamedTuple):
+    """An estimate's derivatives in each cell's rate, and any covariance that is not from those."""
+
+    slopes: Array
+    prior: Array | float = 0.0
+
+
 @dataclass(frozen=True)
 class Description:
     """A model in words: its equation, and a name and a remark for each parameter or series."""
@@ -62,11 +69,11 @@ class Review:
     ----------
     bounds : dict
         From each element of `theta` that is at a bound to words for that bound.
-    unseen, notes, doubts, remarks : list of str
-        Notes on what the fitted ages cannot show; on what the estimates mean; on what also puts
-        a forecast in doubt; and on how the formula met the data.
-    derived : list of tuple
-        The name, value, standard error and domain of what follows from the parameters.
+    unseen, notes, remarks : list of str
+        Notes on what the fitted ages cannot show; on what the estimates mean; and on how the
+        formula met the data.
+    caveats, doubts : list of str
+        Notes that pass on to whatever is made of the rates, and to a forecast alone.
     remedy : str
         What to try if the fit did not converge.
     """
@@ -76,7 +83,7 @@ class Review:
     notes: Sequence[str] = ()
     doubts: Sequence[str] = ()
     remarks: Sequence[str] = ()
-    derived: Sequence[tuple[str, float, float, str]] = ()
+    caveats: Sequence[str] = ()
     remedy: str = "a smaller model, other ages, or fixing a parameter"
 
 
@@ -133,6 +140,8 @@ class Estimate:
         Such an estimator's covariance per unit of dispersion, if it has one.
     df : float, optional
         Its effective number of parameters.
+    optimiser : str
+        The one that had the last word.
     """
 
     theta: Array
@@ -142,6 +151,7 @@ class Estimate:
     spread: Array | None = None
     df: float | None = None
     notes: tuple[str, ...] = ()
+    optimiser: str = "levenberg-marquardt"
 
     @classmethod
     def of(cls, runs: Runs, row: int = 0) -> "Estimate":

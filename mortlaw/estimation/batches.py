@@ -7,13 +7,14 @@ import numpy as np
 
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
-from mortlaw.errors import MortlawError
 from mortlaw.estimation.answers import Estimate
 from mortlaw.estimation.fit import Errors, Fit
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.setup import Setup
 
 MAXITER = 1000
+#: What may go wrong with one table, and must not stop the others. A `MortlawError` is among them.
+FAILURES = (ValueError, ArithmeticError, LookupError)
 
 
 def stacked(setups: Sequence[Setup]) -> Objective:
@@ -37,7 +38,7 @@ def estimate_each(
     """Estimate as a batch; if that fails, the tables at fault get the reason instead."""
     try:
         return list(estimate(setup, objective, start, maxiter))
-    except (MortlawError, np.linalg.LinAlgError) as error:
+    except FAILURES as error:
         if len(objective) == 1:
             return [str(error)]
     return [estimate_each(setup, table, start, maxiter)[0] for table in objective.tables()]

@@ -6,7 +6,7 @@ tables of one shape, are evaluated at once.
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import ClassVar, Protocol, TypeAlias
+from typing import ClassVar, Protocol, Self, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -55,6 +55,10 @@ class CellRates(Protocol):
     def admissible(self, theta: Array) -> Array:
         """Say for each `theta` whether it may be reported, should it be an optimum."""
         return np.ones(len(theta), bool)
+
+    def around(self, theta: Array) -> Self:
+        """Return the same rates, with any curved constraints made linear at one `theta`."""
+        return self
 
     def unit(self, theta: Array) -> Array:
         """Return a sizeable change in each element of `theta`, to judge standard errors by."""

@@ -11,8 +11,9 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, TableRows
 from mortlaw.data.cells import Cells
+from mortlaw.design.terms import Term
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.answers import Description, Estimate, Plan, Request, Review, View
+from mortlaw.estimation.answers import Description, Estimate, Influence, Plan, Request, Review, View
 from mortlaw.estimation.cell_rates import CellRates, Jacobian
 from mortlaw.estimation.covariance import Curvature
 from mortlaw.estimation.objective import Objective
@@ -28,12 +29,27 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Options:
-    """What a model is, beside its formula and its data."""
+    """What a model is, beside its formula and its data.
+
+    Attributes
+    ----------
+    omega : float
+        The limiting age; 0 until the data have chosen it.
+    tail : str or None
+        How the rates go on past the fitted ages; None leaves it to the family.
+    centred : bool
+        Whether covariates that are never 0 are measured from a row of the data.
+    version : int
+        1 for a fit that was saved in that version, and keeps the meaning that its formula had.
+    """
 
     loss: str | None = None
     clip: int = 0
-    omega: float = 110
+    omega: float = 0
     two_stage: bool = False
+    tail: str | None = None
+    centred: bool = False
+    version: int = 2
 
 
 class Paths(Protocol):
@@ -75,10 +91,14 @@ class Family(Protocol):
     origin : float or None
         The age from which a model in continuous age counts survival. None is a model that has one
         rate for each fitted interval.
+    reach : float
+        The age up to which `rates` holds; past it, rates are read off a `schedule`.
     years : tuple or None
         The first and last year that it gives rates for, if not the fitted ones.
     from_response : bool
         Whether a covariate comes from the rates, so that the likelihood compares with no other.
+    own_estimator : bool
+        Whether the formula names an estimator other than the minimum of the loss.
     plots : tuple of str
         The kind of its default plot, and of the plot of its parameters.
     """
@@ -88,8 +108,10 @@ class Family(Protocol):
     needs: list[str]
     on_cells: CellRates
     origin: float | None = None
+    reach: float = np.inf
     years: tuple[float, float] | None = None
     from_response: bool = False
+    own_estimator: bool = False
     plots: tuple[str, str] = ("fit", "")
 
     def __init__(
@@ -101,6 +123,8 @@ class Family(Protocol):
         """Say what a formula needs of the data, and refuse the options that do not apply."""
         if options.two_stage:
             raise MortlawError("method='two-stage' is for a law with year(carriere).")
+        if options.tail == "law":
+            raise MortlawError("tail='law' is for a law. Other models go on by Kannisto's.")
         return Request(formula.columns)
 
     def rates(
@@ -118,6 +142,10 @@ class Family(Protocol):
         force = force_of(rates, quantity, rows.width)
         return Schedule.of_rates(rows.age, rows.width, force, fit.setup.options.omega, quantity)
 
+    def undetermined(self, columns: Columns) -> Array:
+        """Mark the rows whose rate the data leave open, though each of their levels was fitted."""
+        return np.zeros(len(columns["age"]), bool)
+
     def report(self, theta: Array) -> tuple[Array, Array | None]:
         """Return the parameters that users see, and their derivatives unless they are `theta`."""
         return theta, None
@@ -132,6 +160,18 @@ class Family(Protocol):
         starts = np.tile(first if start is None else start, (len(tables), 1))
         runs = minimise(objective, starts, tables, maxiter)
         return [Estimate.of(runs, row) for row in range(len(tables))]
+
+    def revise(self, fit: Fit, maxiter: int) -> Fit:
+        """Return a fit, or a better way to state the same model."""
+        return fit
+
+    def maximum(self, fit: Fit) -> Fit:
+        """Return the fit that new data are drawn from, so that refits centre on the estimate."""
+        return fit
+
+    def influence(self, fit: Fit) -> Influence:
+        """Say how each cell moves an estimate that does not minimise the loss."""
+        raise MortlawError(f"A {fit.estimate.method} fit has no robust errors. Drop cov_type=.")
 
     def examine(self, fit: Fit, curvature: Curvature) -> Curvature:
         """Add what the family knows of an estimate to what the shape of its loss shows."""
@@ -148,6 +188,14 @@ class Family(Protocol):
     def review(self, fit: Fit) -> Review:
         """Return the notes that are the family's own."""
         return Review()
+
+    def derived(self, fit: Fit) -> Iterable[tuple[str, float, float, str]]:
+        """Return the name, value, standard error and domain of what follows from the parameters."""
+        return ()
+
+    def terms(self) -> list[Term]:
+        """Return the parameters, grouped by the term of the formula that they come from."""
+        return [Term(name, [at]) for at, name in enumerate(self.names)]
 
     def general_position(self, fit: Fit) -> Array:
         """Return a `theta` near the estimate at which no term vanishes by chance."""

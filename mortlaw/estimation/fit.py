@@ -1,17 +1,18 @@
 """A fitted model as plain arrays: the narrow view that inference, forecasts and plots work on."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError, check_choice
 from mortlaw.estimation import covariance
 from mortlaw.estimation.answers import Estimate, Review
+from mortlaw.estimation.cell_rates import Jacobian, dense
 from mortlaw.estimation.covariance import Curvature
+from mortlaw.estimation.dispersion import ChiSquare, is_sparse, pooled
 from mortlaw.estimation.family import Family
 from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.setup import Setup
@@ -71,7 +72,8 @@ class Fit:
     @cached_property
     def objective(self) -> Objective:
         """The loss on the data."""
-        return self.setup.objective()
+        objective = self.setup.objective()
+        return replace(objective, predictor=objective.predictor.around(self.theta))
 
     @cached_property
     def derivatives(self) -> tuple[float, Array, Array]:
@@ -143,12 +145,28 @@ class Fit:
         total = float(self.pearson_residuals @ self.pearson_residuals) if counts else self.value
         return total / self.df_resid if self.df_resid > 0 else np.nan
 
+    @cached_property
+    def sparse(self) -> bool:
+        """Whether these are counts, of which many expect almost no deaths."""
+        target = self.setup.target
+        return target.loss.counts and is_sparse(self.fitted * target.weight)
+
+    @cached_property
+    def chi_square(self) -> ChiSquare:
+        """What the dispersion is judged by: Pearson's statistic, on pooled cells if need be."""
+        if not self.sparse:
+            return ChiSquare(self.dispersion * self.df_resid, self.df_resid)
+        target, fitted = self.setup.target, self.fitted
+        expected, gaps = target.weight * fitted, target.weight * (target.observed - fitted)
+        variance = expected * (1 - fitted) if target.quantity == "qx" else expected
+        return pooled(fitted, expected, gaps, variance, self.df_model)
+
     @property
     def overdispersed(self) -> bool:
         """Whether deaths vary more than their model allows, significantly and enough to matter."""
-        if not (self.setup.target.loss.counts and self.dispersion > 1.1):
+        if not self.setup.target.loss.counts:
             return False
-        return bool(special.chdtrc(self.df_resid, self.dispersion * self.df_resid) < 0.01)
+        return self.chi_square.dispersion > 1.1 and self.chi_square.pvalue < 0.01
 
     @property
     def exact(self) -> bool:
@@ -207,18 +225,35 @@ class Fit:
 
         It keeps the parameters that are not identified: the rates are, and their errors cancel.
         """
-        if self.estimate.method:
-            spread = self.estimate.spread
-            return np.zeros((len(self.theta),) * 2) if spread is None else self.scale * spread
+        spread, table = self.estimate.spread, self.setup.cells.table
+        if self.estimate.method and spread is None:
+            return np.zeros((len(self.theta),) * 2)
         if self.errors.cov_type == "nonrobust":
-            return self.scale * self.family.inverse_information(self)
+            return self.scale * (
+                self.family.inverse_information(self) if spread is None else spread
+            )
+        if spread is None:
+            bread = self.family.inverse_information(self)
+            return covariance.sandwich(bread, self.scores, table, self.lags)
+        slopes, prior = self.family.influence(self)
+        moves = (slopes * (self.setup.target.observed - self.maximum.fitted)).T
+        return (
+            covariance.sandwich(np.eye(len(spread)), moves, table, self.lags) + self.scale * prior
+        )
+
+    @property
+    def scores(self) -> Jacobian:
+        """Half the gradient of each cell's loss."""
         target = self.setup.target
         slope = target.weight * target.loss.terms(target.observed, self.fitted)[1]
         with np.errstate(all="ignore"):  # as for `fitted`
             scores = self.family.on_cells.jacobian(self.theta) * slope[:, None]
-        scores = scores if isinstance(scores, np.ndarray) else scores.tocsr()
-        bread = self.family.inverse_information(self)
-        return covariance.sandwich(bread, scores, self.setup.cells.table, self.lags)
+        return scores if isinstance(scores, np.ndarray) else scores.tocsr()
+
+    @cached_property
+    def maximum(self) -> "Fit":
+        """The fit whose rates the data are taken to scatter about: as a rule, this one."""
+        return self.family.maximum(self)
 
     @cached_property
     def covariance(self) -> Array:
@@ -232,17 +267,35 @@ class Fit:
         if self.estimate.method or not self.curvature.vague.any():
             return self.rate_covariance
         free = ~(self.curvature.at_bound | self.curvature.vague)
-        constraints = self.family.on_cells.constraints
+        constraints = self.objective.predictor.constraints
         return self.scale * covariance.invert_some(self.derivatives[2], constraints, free)
+
+    @property
+    def outer_product_covariance(self) -> Array:
+        """The covariance of `theta` from the outer product of the scores, under the constraints."""
+        if self.estimate.method:
+            raise MortlawError(
+                f"A {self.estimate.method} fit is no maximum of the likelihood, so its scores "
+                "give no covariance. Use bse, or bootstrap()."
+            )
+        variance = 1 if self.setup.target.loss.counts else self.value / len(self.fitted)
+        product, constraints = (
+            dense(self.scores.T @ self.scores),
+            self.objective.predictor.constraints,
+        )
+        return variance**2 * covariance.invert_some(product, constraints, ~self.held)
 
     @cached_property
     def cov_params(self) -> Array:
         """The covariance of the reported parameters."""
-        jacobian = self.reported[1]
-        if jacobian is None:
-            return self.covariance
+        return self.as_reported(self.covariance)
+
+    def as_reported(self, of_theta: Array) -> Array:
+        """Carry a covariance of `theta` over to the reported parameters."""
+        if (jacobian := self.reported[1]) is None:
+            return of_theta
         jacobian = jacobian * ~self.held[:, None]
-        return jacobian @ self.covariance @ jacobian.T
+        return jacobian @ of_theta @ jacobian.T
 
     @cached_property
     def bse(self) -> Array:

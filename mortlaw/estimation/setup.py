@@ -13,11 +13,13 @@ from mortlaw.data.arrays import Vector
 from mortlaw.data.cells import Cells
 from mortlaw.data.selection import clip_cohorts, refuse_totals, with_time
 from mortlaw.data.vocabulary import MEASURES
-from mortlaw.errors import DataError, MortlawError, counted, listing, suggestion
+from mortlaw.design.binding import as_version_1, bind
+from mortlaw.errors import DataError, counted, listing, suggestion
 from mortlaw.estimation.family import Family, Options
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.target import Target, choose_loss, make_target
 from mortlaw.formula import spec
+from mortlaw.tables.schedule import MOST_OMEGA, OLDEST, OMEGA
 
 #: A cache, through which tables of one shape share a compiled model.
 Known: TypeAlias = dict[Hashable, Family]
@@ -70,13 +72,16 @@ def build(
     known: Known | None = None,
 ) -> Setup:
     """Check a formula against cells, and compile it as a model of the given kind."""
-    if not isinstance(options.omega, int | float | np.number) or not 0 < options.omega <= 1000:
-        raise MortlawError(f"omega= takes the limiting age, such as 110, not {options.omega!r}.")
+    source, options = _with_omega(source, options)
+    notes: list[str] = []
+    formula = (
+        as_version_1(formula) if options.version == 1 else bind(formula, source.columns, notes)
+    )
     request = kind.request(formula, options)
     columns = request.columns
     refuse_totals(source)
     cells = _with_covariates(with_time(source, columns), formula, columns)
-    cells = clip_cohorts(cells, options.clip)
+    cells = clip_cohorts(cells.noting(*dict.fromkeys(notes)), options.clip)
     cells, target = make_target(cells, choose_loss(options.loss, cells, request), request)
     cells = _note_overlap(_note_pooling(cells, columns))
 
@@ -97,6 +102,20 @@ def build(
             f"{counted(len(cells), 'cell')} to fit. Add ages or years, or use a smaller model."
         )
     return setup
+
+
+def _with_omega(source: Cells, options: Options) -> tuple[Cells, Options]:
+    """Choose the limiting age, unless it was given."""
+    if options.omega:
+        return source, options
+    if (last := float(source.age.max())) <= OLDEST:
+        return source, replace(options, omega=OMEGA)
+    omega = float(min(np.ceil(2 * last), MOST_OMEGA))
+    note = (
+        f"The ages run to {last:g}, so they are not years of human life. Life tables go in steps "
+        f"of 1 of their unit, and stop at {omega:g} and not at {OMEGA}; omega= sets another end."
+    )
+    return source.noting(note), replace(options, omega=omega)
 
 
 @lru_cache(maxsize=4)

@@ -45,7 +45,7 @@ class Target:
         if not self.loss.counts:
             terms = self.precision * self.loss.terms(o, fitted)[0]
             variance = np.maximum(terms.mean(axis=-1, keepdims=True), 1e-300)
-            return -(np.log(2 * np.pi * variance) + terms / variance) / 2
+            return -(np.log(2 * np.pi * variance / self.precision) + terms / variance) / 2
         deaths = o * size
         if self.loss.name == "poisson":
             each = special.xlogy(deaths, size * fitted) - size * fitted

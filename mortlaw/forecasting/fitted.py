@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Covariates
-from mortlaw.data.arrays import TableRows, describe, distinct_intervals, take_rows
+from mortlaw.data.arrays import TableRows, distinct_intervals, take_rows
 from mortlaw.data.selection import with_time
 from mortlaw.errors import MortlawError, check_choice, counted
 from mortlaw.estimation import Fit, Plan
-from mortlaw.inference.notes import threats_to_forecasts
+from mortlaw.inference.notes import on_errors, on_rates
 from mortlaw.inference.prediction import predict
 from mortlaw.plots.canvas import matching
 from mortlaw.tables.conventions import force_of
@@ -24,7 +24,10 @@ class FitSource:
         self.fit, self.title = self.paths.fit, fit.setup.formula.text
         self.cells = with_time(fit.setup.cells, {"year"})
         own = dict.fromkeys(self.paths.notes)
-        self.notes = [self._includes(), *own, *threats_to_forecasts(self.fit)]
+        self.doubts = [*self.fit.review.doubts, *on_rates(self.fit)]
+        self.notes = [self._includes(), *own, *self.doubts]
+        if not self.paths.stochastic:  # the parameters' errors are then all that there is
+            self.notes += on_errors(self.fit)
         self.ratios = self._jump_off() if jump_off == "observed" else None
 
     def _includes(self) -> str:
@@ -41,9 +44,9 @@ class FitSource:
             f"variation of deaths and the choice of model.{left}"
         )
 
-    def _jump_off(self) -> list[tuple[Array, Array, Array]]:
-        """Return each group's intervals in the last year, with observed over fitted force."""
-        cells, target, last = self.cells, self.fit.setup.target, self.plan.known[-1]
+    def _jump_off(self) -> list[tuple[float, Array, Array, Array]]:
+        """Return each group's last year and its intervals, with observed over fitted force."""
+        cells, target, years = self.cells, self.fit.setup.target, np.asarray(self.cells["year"])
         if target.quantity == "dx":
             raise MortlawError("jump_off='observed' needs a fit with a loss on rates.")
         rates = np.array([target.observed, self.fit.fitted])
@@ -52,17 +55,15 @@ class FitSource:
             forces = Schedule.of_rates(cells.age, cells.width, forces, np.inf, target.quantity).mx
         ratios, kept = [], 0
         for group in self.plan.groups:
-            rows = np.all([cells[n] == v for n, v in (group | {"year": last}).items()], axis=0)
-            if not rows.any():
-                raise MortlawError(
-                    f"There are no data for {describe(group)} in {last:g} to jump off from."
-                )
+            rows = matching(cells, group)
+            rows &= years == (last := years[rows].max())
             age, width, column = distinct_intervals(cells.age[rows], cells.width[rows])
             observed, fitted = (np.bincount(column, each[rows]) for each in forces * target.weight)
-            ratios.append((age, width, np.where(observed > 0, observed / fitted, 1)))
+            ratios.append((last, age, width, np.where(observed > 0, observed / fitted, 1)))
             kept += len(np.unique(cells.age)) - int((observed > 0).sum())
         but = f", but for {counted(kept, 'cell')} with no data or no deaths" if kept else ""
-        self.notes.append(f"Rates jump off from those observed in {last:g}{but}.")
+        when = " or ".join(f"{year:g}" for year in sorted({ratio[0] for ratio in ratios}))
+        self.notes.append(f"Rates jump off from those observed in {when}{but}.")
         return ratios
 
     def schedule(self, group: int, rows: TableRows) -> Schedule:
@@ -70,10 +71,10 @@ class FitSource:
         schedule = self.paths.schedule(group, rows)
         if not self.ratios:
             return schedule
-        age, width, ratio = self.ratios[group]
+        last, age, width, ratio = self.ratios[group]
         at = (np.searchsorted(age, rows.age, "right") - 1).clip(0)
         inside = (rows.age >= age[at]) & (rows.age < (age + width)[at])
-        later = rows.columns["year"] > self.plan.known[-1]
+        later = rows.columns["year"] > last
         return schedule.scaled(np.where(inside & later, ratio[at], 1))
 
     def past(self, group: Covariates, age: float, which: str) -> pd.DataFrame:

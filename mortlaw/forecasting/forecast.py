@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Axes, Canvas, Covariates, Level, Numbers
-from mortlaw.data.arrays import TableRows, constant_columns, describe, plain
+from mortlaw.data.arrays import TableRows, constant_columns, describe, plain, take_rows
 from mortlaw.errors import MortlawError, check_alpha, check_choice, listing
 from mortlaw.estimation import Plan
 from mortlaw.inference.bootstrap import percentile_interval
+from mortlaw.inference.prediction import noted
 from mortlaw.inference.scope import Scope
 from mortlaw.plots.fans import fan_chart
 from mortlaw.tables import LifeTable
@@ -21,10 +22,14 @@ from mortlaw.tables.schedule import CUMULATIVE, QUANTITIES, Schedule
 
 
 class Source(Protocol):
-    """What a forecast is made from; it need not be a fit."""
+    """What a forecast is made from; it need not be a fit.
+
+    `doubts` are those of the `notes` that pass on to a life table.
+    """
 
     title: str
     notes: list[str]
+    doubts: list[str]
 
     def schedule(self, group: int, rows: TableRows) -> Schedule:
         """Return every path's rates for one table of a group, the central path first."""
@@ -53,16 +58,21 @@ class Forecast:
         self._scope = replace(scope, years=(plan.known[0], plan.future[-1]))
         self.years, self.nsim, self.notes = list(plan.years), plan.nsim, list(source.notes)
 
-    def _values(self, which: str, group: int) -> Iterator[Array]:
-        """Yield every path's values at the fitted ages, year by year."""
+    def _within(self, group: int) -> Scope:
+        return self._scope.within(self._plan.groups[group])
+
+    def _values(self, which: str, group: int, notes: list[str]) -> Iterator[Array]:
+        """Yield every path's values at a group's fitted ages, year by year, and add to `notes`."""
         check_choice("which", which, QUANTITIES)
-        scope, (age, width) = self._scope, self._scope.intervals
-        whole = which in CUMULATIVE
+        scope = self._within(group)
+        (age, width), whole = scope.intervals, which in CUMULATIVE
         steps = scope.ages_for("ex" if which == "ex" else "mx", age, width)
         for year in self.years:
             table = constant_columns(self._plan.groups[group] | {"year": year}, 1)
             schedule = self._source.schedule(group, scope.rows(table, 1, *steps)).checked()
-            yield (schedule.whole() if whole else schedule).read(which, age, width)
+            schedule = schedule.whole() if whole else schedule
+            notes += schedule.notes
+            yield schedule.read(which, age, width)
 
     def summary_frame(self, which: str = "qx", alpha: float = 0.05) -> pd.DataFrame:
         """Return the central forecast and its interval at every fitted age.
@@ -80,15 +90,14 @@ class Forecast:
             The covariates, `year`, `age`, `predicted`, `ci_lower` and `ci_upper`.
         """
         check_alpha(alpha)
-        frames, ages = [], [plain(age) for age in self._scope.intervals[0]]
+        frames, notes = [], list(self.notes)
         for index, group in enumerate(self._plan.groups):
-            for year, values in zip(self.years, self._values(which, index), strict=True):
+            ages = [plain(age) for age in self._within(index).intervals[0]]
+            for year, values in zip(self.years, self._values(which, index, notes), strict=True):
                 lower, upper = np.quantile(values[1:], [alpha / 2, 1 - alpha / 2], axis=0)
                 columns = {"predicted": values[0], "ci_lower": lower, "ci_upper": upper}
                 frames.append(pd.DataFrame(group | {"year": year, "age": ages} | columns))
-        frame = pd.concat(frames, ignore_index=True)
-        frame.attrs["notes"] = list(self.notes)
-        return frame
+        return noted(pd.concat(frames, ignore_index=True), notes)
 
     def _group(self, given: Covariates) -> int:
         groups = self._plan.groups
@@ -99,16 +108,21 @@ class Forecast:
         return groups.index(wanted)
 
     def _tables(self, covariates: Covariates) -> Schedule:
-        future = self._plan.future
+        future, covariates = self._plan.future, self._scope.resolved(covariates)
         if "cohort" not in covariates and covariates.get("year") not in future:
             raise MortlawError(
                 f"Give cohort=, or a forecast year: {listing(map(plain, future), 3)}, up to "
                 f"{future[-1]:g}."
             )
         rows, notes = self._scope.table_rows(covariates)
-        rows.columns.setdefault("year", rows.columns.get("cohort", 0) + rows.age)
+        if "year" not in rows.columns:
+            rows.columns["year"] = self._scope.cohorts.year(rows.columns["cohort"], rows.age)
         group = self._group({name: values[0] for name, values in rows.columns.items()})
-        return self._source.schedule(group, rows).noting(*notes).whole().checked()
+        own = np.asarray(self._within(group).cells.columns.get("year", self._plan.known), float)
+        if (past := rows.columns["year"] <= own.max()).any():
+            self._scope.check(take_rows(rows.columns, past))
+        schedule = self._source.schedule(group, rows).whole()
+        return schedule.noting(*notes, *self._source.doubts, first=True).checked()
 
     def life_table(self, **covariates: Level) -> LifeTable:
         """Return the central forecast's life table.
@@ -141,8 +155,9 @@ class Forecast:
         pandas.Series or pandas.DataFrame
             `predicted`, `ci_lower` and `ci_upper`.
         """
-        central, *draws = map(function, map(self._tables(covariates).table, range(self.nsim + 1)))
-        return percentile_interval(central, draws, alpha)
+        tables = self._tables(covariates)
+        central, *draws = map(function, map(tables.table, range(self.nsim + 1)))
+        return noted(percentile_interval(central, draws, alpha), self.notes, tables.notes)
 
     def plot(
         self, ages: Numbers | None = None, which: str = "mx", ax: Canvas = None, **covariates: Level
@@ -164,12 +179,13 @@ class Forecast:
         matplotlib.axes.Axes
         """
         group = self._group(self._scope.covariates(covariates, ("year", "cohort")))
-        known = self._scope.intervals[0]
+        known = self._within(group).intervals[0]
         usual = [0] if which == "ex" else (np.linspace(0.2, 0.9, 4) * len(known)).astype(int)
         shown = np.unique(known[usual] if ages is None else ages)
         for age in shown:
             check_choice("age", plain(age), map(plain, known))
-        paths = [values[:, np.searchsorted(known, shown)] for values in self._values(which, group)]
+        places = np.searchsorted(known, shown)
+        paths = [values[:, places] for values in self._values(which, group, [])]
         past = {age: self._source.past(self._plan.groups[group], age, which) for age in shown}
         return fan_chart(self._source.title, which, past, self.years, np.array(paths), ax)
 

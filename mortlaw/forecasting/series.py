@@ -5,6 +5,7 @@ a deviation whose first row is the central forecast and whose other rows are sim
 """
 
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,25 +20,30 @@ def line(values: Array, times: Array, at: Array) -> Array:
     return values[..., -1:] + slope * (at - times[-1])
 
 
-def random_walk(
-    values: Array, times: Array, future: Array, nsim: int, rng: np.random.Generator
-) -> Array:
+def random_walk(values: Array, plan: Plan, ahead: Array) -> Array:
     """Return the deviations of a multivariate random walk with estimated drift.
 
-    `values` is series by time, and the result is path by series by future time.
+    `values` is series by fitted year, NaN where unknown; the result is path by series by `ahead`.
     """
-    if len(times) < 3:
-        raise DataError(
-            f"A random walk needs at least 3 years, and the fit has {len(times)}. Add years."
+    innovations, spans, lasts = np.zeros((len(values), len(plan.known) - 1)), [], []
+    for series, own in zip(values, innovations, strict=True):
+        at = np.flatnonzero(~np.isnan(series))
+        if len(at) < 3:
+            raise DataError(
+                f"A random walk needs at least 3 years in each group, and the fit has {len(at)}. "
+                "Add years."
+            )
+        gaps, steps = np.diff(plan.known[at]), np.diff(series[at])
+        own[at[1:] - 1] = (steps - steps.sum() / gaps.sum() * gaps) / np.sqrt(
+            gaps * (len(gaps) - 1)
         )
-    gaps, span = np.diff(times), times[-1] - times[0]
-    drift = (values[:, -1:] - values[:, :1]) / span
-    innovations = (np.diff(values) - drift * gaps) / np.sqrt(gaps * (len(gaps) - 1))
+        spans.append([gaps.sum()])
+        lasts.append([plan.known[at[-1]]])
     root = np.linalg.qr(innovations.T, mode="r")  # a square root of their covariance, of any rank
-    steps = np.sqrt(np.diff(future, prepend=times[-1]))
-    drift_error = (rng.standard_normal((nsim, len(root))) @ root)[..., None] / np.sqrt(span)
-    shocks = (rng.standard_normal((len(future), nsim, len(root))) @ root).transpose(1, 2, 0) * steps
-    paths = shocks.cumsum(axis=2) + drift_error * (future - times[-1])
+    since, rng, nsim = np.maximum(ahead - np.array(lasts), 0), plan.rng, plan.nsim
+    drift_error = (rng.standard_normal((nsim, len(root))) @ root)[..., None] / np.sqrt(spans)
+    shocks = (rng.standard_normal((len(ahead), nsim, len(root))) @ root).transpose(1, 2, 0)
+    paths = (shocks * np.sqrt(np.diff(since, prepend=0))).cumsum(axis=2) + drift_error * since
     return np.concatenate([np.zeros_like(paths[:1]), paths])
 
 
@@ -89,15 +95,48 @@ def arima(
     return deviations, bool(fitted.mle_retvals["converged"])
 
 
-def period_paths(plan: Plan, values: Array, times: Array, notes: list[str]) -> Array:
-    """Return deviations (path by series by year) of period series, and note the model."""
+@dataclass(frozen=True, eq=False)
+class Walk:
+    """A series that is carried on: its `known` times, those `ahead`, and its `deviations` there."""
+
+    known: Array
+    ahead: Array
+    deviations: Array
+
+    def change(self, ends: Array, at: Array, members: slice) -> Array:
+        """Return how far it has moved since its last known time, given its first and last value."""
+        moved = line(ends, self.known[[0, -1]], at) - ends[..., -1:]
+        moved = moved + self.deviations[members][:, np.searchsorted(self.ahead, at)]
+        return np.where(at > self.known[-1], moved, 0)
+
+
+def period_walks(plan: Plan, values: Array, notes: list[str]) -> list[Walk]:
+    """Carry period series (NaN where unknown) on from their own last years; note the model."""
+    known = [plan.known[~np.isnan(series)] for series in values]
+    earliest = min(times.max(initial=plan.known[0]) for times in known)
+    ahead = np.append(plan.known[plan.known > earliest], plan.future)
     if plan.period is None:
         notes.append("Period series follow a multivariate random walk with drift.")
-        return random_walk(values, times, plan.future, plan.nsim, plan.rng)
-    if len(np.unique(np.diff(np.append(times, plan.future)))) > 1:
+        deviations = random_walk(values, plan, ahead).swapaxes(0, 1)
+        walks = [Walk(times, ahead, each) for times, each in zip(known, deviations, strict=True)]
+    else:
+        notes.append(f"Each period series follows its own ARIMA{plan.period}.")
+        pairs = zip(values, known, strict=True)
+        walks = [
+            _own_arima(plan, s[~np.isnan(s)], t, ahead[ahead > t[-1]], notes) for s, t in pairs
+        ]
+    if earliest < plan.known[-1]:
+        notes.append(
+            f"Each group goes on from its own last year with deaths; the earliest is {earliest:g}."
+        )
+    return walks
+
+
+def _own_arima(plan: Plan, values: Array, known: Array, ahead: Array, notes: list[str]) -> Walk:
+    assert plan.period
+    if len(np.unique(np.diff(np.append(known, ahead)))) > 1:
         raise MortlawError("ARIMA needs evenly spaced years. Leave period= out for a random walk.")
-    each = [arima(series, len(plan.future), plan.period, plan.nsim, plan.rng) for series in values]
-    notes.append(f"Each period series follows its own ARIMA{plan.period}.")
-    if not all(converged for _, converged in each):
+    deviations, converged = arima(values, len(ahead), plan.period, plan.nsim, plan.rng)
+    if not converged:
         notes.append("An ARIMA fit did not converge; try another period=.")
-    return np.stack([deviations for deviations, _ in each], axis=1)
+    return Walk(known, ahead, deviations)

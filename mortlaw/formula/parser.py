@@ -16,7 +16,7 @@ from lark.tree import Meta
 from mortlaw.errors import FormulaError
 from mortlaw.formula import spec
 from mortlaw.formula.spec import Place, Term
-from mortlaw.formula.terms import call_or_curve, distinct, interact
+from mortlaw.formula.terms import call_or_curve, interact, joined
 
 #: Terms while they are multiplied out; the second item is True after `1`, False after `0`.
 _Terms = tuple[list[Term], bool | None]
@@ -183,7 +183,7 @@ class _Builder(Transformer_NonRecursive):
 
     def add(self, meta: Meta, parts: list[_Terms]) -> _Terms:
         (left, before), (right, after) = parts
-        return distinct(left + right, self._at(meta)), before if after is None else after
+        return joined(left, right, self._at(meta)), before if after is None else after
 
     def remove(self, meta: Meta, parts: list[Any]) -> _Terms:
         (left, before), _, (right, after) = parts

@@ -12,7 +12,7 @@ _SEQUENTIAL = ("apc", "acp")
 
 #: Each preset's default link and terms.
 PRESETS = {
-    "leecarter": ("log", "C(age) + mult(age, year)"),
+    "leecarter": ("log", "C(age){factors}"),
     "apc": ("log", "C(age) + C(year) + C(cohort)"),
     "rh": ("log", "C(age) + mult(age, year) + {cohort}"),
     "cbd": ("logit", _CBD),
@@ -26,6 +26,7 @@ PRESETS = {
 
 #: The options beside `link=`: the words that each accepts, or `float` for any number.
 _OPTIONS: dict[str, dict[str, Any]] = {
+    "leecarter": {"factors": (1, 2, 3, 4, 5)},
     "apc": {"estimator": ("trendless", "intrinsic", *_SEQUENTIAL, "autoregressive")},
     "rh": {"cohort": ("unit", "free"), "cohort_trend": (0,), "estimator": _SEQUENTIAL},
     "m8": {"xc": float},
@@ -72,6 +73,7 @@ def _expand(preset: spec.Named) -> spec.Predictor:
         cohort="mult(age, cohort)" if given.get("cohort") == "free" else "C(cohort)",
         third="" if given.get("terms") == 2 else " + C(year):maximum(-center(age), 0)",
         xc=given.get("xc"),
+        factors=" + mult(age, year)" * int(given.get("factors", 1)),
     )
     response = {"log": "log(m)", "logit": "logit(q)"}[str(given.get("link", link))]
     expanded = _relocate(parse_text(f"{response} ~ {terms}").model, preset.place)

@@ -44,9 +44,10 @@ class Column(Node):
 
 @dataclass(frozen=True)
 class Literal(Node):
-    """A number, a quoted text or a truth value."""
+    """A number, a quoted text or a truth value, and any level of the data that it stands for."""
 
     value: float | str | bool
+    level: object = field(default=None, compare=False)
 
     def __str__(self) -> str:
         return repr(self.value)
@@ -54,11 +55,15 @@ class Literal(Node):
 
 @dataclass(frozen=True)
 class Call(Node):
-    """An allowed function, an operator such as `+`, or a list (`[]`), with its arguments."""
+    """An allowed function, an operator such as `+`, or a list (`[]`), with its arguments.
+
+    `repeat` tells apart the copies of a `mult`, each of which is a further factor.
+    """
 
     name: str
     arguments: tuple["Expression", ...]
     keywords: tuple[tuple[str, "Expression"], ...] = ()
+    repeat: int = 0
 
     def __str__(self) -> str:
         words = [*map(str, self.arguments), *(f"{key}={value}" for key, value in self.keywords)]

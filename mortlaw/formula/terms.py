@@ -1,6 +1,7 @@
 """The algebra of effects, and the calls that may appear among them."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from mortlaw.errors import suggestion
 from mortlaw.formula import spec
@@ -27,6 +28,22 @@ def distinct(terms: Iterable[Term], place: Place) -> list[Term]:
                 "limit. Use fewer interactions."
             )
     return list(found.values())
+
+
+def product_in(term: Term) -> Call | None:
+    """Return the `mult` that a term consists of, if it does."""
+    factor = term[0] if len(term) == 1 else None
+    return factor if isinstance(factor, Call) and factor.name == "mult" else None
+
+
+def joined(left: list[Term], right: list[Term], place: Place) -> list[Term]:
+    """Return the sum of some terms. A repeated term adds nothing, unless it is a `mult`."""
+    terms = dict.fromkeys(left)
+    for term in right:
+        while term in terms and (product := product_in(term)):
+            term = (replace(product, repeat=product.repeat + 1),)
+        terms[term] = None
+    return distinct(terms, place)
 
 
 def interact(left: list[Term], right: list[Term], place: Place) -> list[Term]:

@@ -12,7 +12,9 @@ import pandas as pd
 from mortlaw._typing import Array, Numbers, Seed
 from mortlaw.errors import MortlawError, check_alpha, check_choice, check_count
 from mortlaw.estimation import Estimate, Fit, Setup, estimate_each
+from mortlaw.inference.notes import on_draws, on_rates
 from mortlaw.inference.parallel import chunked, spread
+from mortlaw.inference.prediction import noted
 from mortlaw.inference.simulation import METHODS, draw, seeds_for
 
 Result = TypeVar("Result")
@@ -62,6 +64,8 @@ class Bootstrap(Generic[Result]):
         A row for each refit that converged, labelled by its draw.
     failures : int
         How many refits failed; they are left out of everything.
+    notes : list of str
+        What puts the fit's rates in doubt, and so every refit's.
     """
 
     def __init__(
@@ -77,6 +81,7 @@ class Bootstrap(Generic[Result]):
         check_count("nsim", nsim, 2)
         check_choice("method", method, METHODS)
         self._fit, self._as_result, self._method = fit, as_result, method
+        self.notes = [*on_rates(fit), *on_draws(fit, method)]
         self._seeds = seeds_for(seed, nsim)
         chunks = chunked(self._seeds, chunk_size(fit.setup))
         work = partial(_refit_draws, fit, method)
@@ -128,7 +133,7 @@ class Bootstrap(Generic[Result]):
         for index, each in self._estimates.items():
             setup = fit.setup.observing(draw(fit, self._seeds[index], self._method))
             values.append(function(self._as_result(Fit(setup, each, fit.errors))))
-        return percentile_interval(function(self._as_result(fit)), values, alpha)
+        return noted(percentile_interval(function(self._as_result(fit)), values, alpha), self.notes)
 
     def __repr__(self) -> str:
         table = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
@@ -136,4 +141,5 @@ class Bootstrap(Generic[Result]):
         table.insert(0, "estimate", self._fit.reported[0])
         counts = f"{len(self.params):,} refits, {self.failures:,} failed"
         head = f"{self._method.capitalize()} bootstrap: {counts}"
-        return f"{head}\n{table.to_string(max_rows=40, float_format='{:.5g}'.format)}"
+        body = table.to_string(max_rows=40, float_format="{:.5g}".format)
+        return "\n".join([head, body, *(f"Note: {note}" for note in self.notes)])

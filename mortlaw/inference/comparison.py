@@ -147,8 +147,8 @@ def _cautions(small: Fit, full: Fit) -> list[str]:
     notes = [f"{formula!r} did not converge." for formula in stuck]
     if full.overdispersed and full.errors.scale is None:
         notes.append(
-            f"The deaths show overdispersion ({full.dispersion:.3g}), which makes the p-value too "
-            "small. Fit with scale='X2' for an F test."
+            f"The deaths show overdispersion ({full.chi_square.dispersion:.3g}), which makes the "
+            "p-value too small. Fit with scale='X2' for an F test."
         )
     if full.errors.cov_type != "nonrobust":
         notes.append(f"This test ignores cov_type={full.errors.cov_type!r}; wald_test uses it.")

@@ -53,19 +53,23 @@ def graduation_tests(fit: Fit) -> Iterator[Row]:
         reason = "holds by construction: the variance is estimated from these residuals"
         yield _void("chi-square", z @ z, reason)
     else:
-        yield _row("chi-square", z @ z, special.chdtrc(df, z @ z))
+        scaled = fit.chi_square._replace(statistic=fit.chi_square.statistic / fit.scale)
+        yield _row("chi-square", scaled.statistic, scaled.pvalue)
     # Deviance residuals are nearer normal where deaths are few, and fitting shrinks them.
-    yield _standardised(fit.deviance_residuals * np.sqrt(len(z) / df / fit.scale))
+    deviations = _standardised(fit.deviance_residuals * np.sqrt(len(z) / df / fit.scale))
     above = int((z > 0).sum())
-    yield _row("signs", above, stats.binomtest(above, len(z), _share_positive(fit)).pvalue)
-    yield _runs(z > 0, table)
-    yield _cumulative(fit, z)
+    signs = _row("signs", above, stats.binomtest(above, len(z), _share_positive(fit)).pvalue)
     rho, pairs = serial_correlation(z, table)
-    yield _row("serial correlation", rho, special.ndtr(-rho * np.sqrt(pairs)))
+    serial = _row("serial correlation", rho, special.ndtr(-rho * np.sqrt(pairs)))
+    by_cell = [deviations, signs, _runs(z > 0, table), serial]
+    if fit.sparse:
+        reason = "not tested: many cells expect almost no deaths; sum them by age first"
+        by_cell = [_void(row[0], row[2], reason) for row in by_cell]
+    yield from (*by_cell[:3], _cumulative(fit, z), by_cell[3])
     if counts:
-        tail = special.chdtrc(df, fit.dispersion * df)
-        failure = "" if fit.dispersion > 1 else "underdispersed; the data may be smoothed"
-        yield _row("dispersion", fit.dispersion, 2 * min(tail, 1 - tail), failure)
+        dispersion, tail = fit.chi_square.dispersion, fit.chi_square.pvalue
+        failure = "" if dispersion > 1 else "underdispersed; the data may be smoothed"
+        yield _row("dispersion", dispersion, 2 * min(tail, 1 - tail), failure)
     else:
         reason = "not tested: without counts there is no variance to expect"
         yield _void("dispersion", fit.dispersion, reason)

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mortlaw.errors import counted, listing
-from mortlaw.estimation import OVERLAP, Fit
+from mortlaw.estimation import Fit
 from mortlaw.estimation.covariance import serial_correlation
+from mortlaw.estimation.setup import OVERLAP
 
 
 def notes_on(fit: Fit) -> list[str]:
@@ -15,14 +16,55 @@ def notes_on(fit: Fit) -> list[str]:
     notes += fit.estimate.notes
     if not fit.estimate.method:
         notes += _without_errors(fit)
-    notes += [*review.notes, *review.doubts, *_on_residuals(fit), *review.remarks]
+    notes += [*review.notes, *review.caveats, *review.doubts, *_on_residuals(fit), *review.remarks]
     return [*notes, *fit.setup.cells.notes]
 
 
 def threats_to_forecasts(fit: Fit) -> list[str]:
-    """Return those of the notes that put a forecast in doubt."""
+    """Return those of the notes that put a forecast in doubt, and not just some of its rates."""
     overlap = [note for note in fit.setup.cells.notes if note == OVERLAP]
     return [*([] if fit.converged else [failure(fit)]), *fit.review.doubts, *overlap]
+
+
+def on_rates(fit: Fit) -> list[str]:
+    """Return those of the notes that bear on whatever is made of the fitted rates."""
+    failed = [] if fit.converged else [failure(fit)]
+    return [*failed, *fit.review.caveats, *fit.setup.cells.notes]
+
+
+def on_errors(fit: Fit) -> list[str]:
+    """Return those that bear on an interval as well."""
+    notes = list(_on_residuals(fit))
+    if not fit.estimate.method and (bound := _at_bounds(fit)):
+        notes.append(f"Intervals take as known the parameters at a bound: {bound}.")
+    return notes
+
+
+def on_draws(fit: Fit, method: str) -> Iterator[str]:
+    """Say where simulated data are tamer than the real ones."""
+    if fit.df_resid < 5 or fit.exact:
+        return
+    if method == "parametric" and fit.overdispersed and fit.chi_square.dispersion > 1.1 * fit.scale:
+        yield (
+            "The deaths show overdispersion and the draws do not, so intervals are too narrow. "
+            "Fit with scale='X2'."
+        )
+    if _serial_correlation(fit):
+        yield (
+            "Residuals at neighbouring ages are correlated and the draws are not, so intervals "
+            "are too narrow. A fit with cov_type='HAC' allows for that in its own errors."
+        )
+
+
+def _serial_correlation(fit: Fit) -> float:
+    """Return the correlation of residuals at neighbouring ages if it matters, and else 0."""
+    rho, pairs = serial_correlation(fit.pearson_residuals, fit.setup.cells.table)
+    return rho if rho > 0.2 and rho * np.sqrt(pairs) > 2.33 and not fit.sparse else 0
+
+
+def _at_bounds(fit: Fit) -> str:
+    bound = np.flatnonzero(fit.curvature.at_bound).tolist()
+    return listing((fit.review.bounds.get(at, fit.family.names[at]) for at in bound), 12)
 
 
 def failure(fit: Fit) -> str:
@@ -38,9 +80,8 @@ def failure(fit: Fit) -> str:
 
 def _without_errors(fit: Fit) -> Iterator[str]:
     names, curvature = np.array(fit.family.names), fit.curvature
-    if len(bound := np.flatnonzero(curvature.at_bound)):
-        places = (fit.review.bounds.get(at, names[at]) for at in bound.tolist())
-        yield f"At a bound, and so without a standard error: {listing(places, 12)}."
+    if bound := _at_bounds(fit):
+        yield f"At a bound, and so without a standard error: {bound}."
     yield from fit.review.unseen
     if (vague := curvature.vague & ~curvature.at_bound & ~curvature.unseen).any():
         yield (
@@ -65,21 +106,32 @@ def _without_errors(fit: Fit) -> Iterator[str]:
 def _on_residuals(fit: Fit) -> Iterator[str]:
     if fit.df_resid < 5 or fit.exact:
         return
-    if fit.overdispersed:
-        advice = "the standard errors allow for it"
-        if fit.estimate.method and fit.estimate.spread is None:
-            advice = "the fitted rates miss them by more than chance would"
-        elif fit.errors.cov_type == "nonrobust" and fit.errors.scale is None:
-            times = np.sqrt(fit.dispersion)
-            advice = f"standard errors are about {times:.1f} times too small. Refit with scale='X2'"
-        yield (
-            f"The deaths show overdispersion (Pearson chi-square {fit.dispersion:.3g} per degree "
-            f"of freedom): {advice}."
-        )
-    rho, pairs = serial_correlation(fit.pearson_residuals, fit.setup.cells.table)
-    allowed = fit.errors.cov_type == "HAC" or fit.estimate.method
-    if rho > 0.2 and rho * np.sqrt(pairs) > 2.33 and not allowed:
+    yield from _on_dispersion(fit)
+    allowed = fit.errors.cov_type == "HAC" or fit.held.all()
+    if (rho := _serial_correlation(fit)) and not allowed:
         yield (
             f"Residuals at neighbouring ages show serial correlation ({rho:.2f}), so the standard "
             "errors flatter. Refit with cov_type='HAC'."
         )
+
+
+def _on_dispersion(fit: Fit) -> Iterator[str]:
+    dispersion, nonrobust = fit.chi_square.dispersion, fit.errors.cov_type == "nonrobust"
+    if fit.sparse and fit.errors.scale == "X2" and not 0.5 < fit.scale / dispersion < 2:
+        yield (
+            f"Many cells expect almost no deaths, so scale='X2' ({fit.scale:.3g}) is no measure of "
+            f"their dispersion; on pooled cells it is {dispersion:.3g}. Drop it, or give a number."
+        )
+    if not fit.overdispersed:
+        return
+    advice = "the standard errors allow for it"
+    if fit.estimate.method and fit.estimate.spread is None:
+        advice = "the fitted rates miss them by more than chance would"
+    elif nonrobust and fit.errors.scale != "X2" and dispersion > 1.1 * fit.scale:
+        remedy = f"{dispersion:.3g}" if fit.sparse else "'X2'"
+        times = np.sqrt(dispersion / fit.scale)
+        advice = f"standard errors are about {times:.1f} times too small. Refit with scale={remedy}"
+    yield (
+        f"The deaths show overdispersion (Pearson chi-square {dispersion:.3g} per degree of "
+        f"freedom{', on pooled cells' if fit.sparse else ''}): {advice}."
+    )

@@ -1,20 +1,30 @@
 """Predictions for new rows, and a fit's life tables."""
 
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import chain
+from typing import TypeVar
+
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Covariates, Frame
 from mortlaw.data import arrays
 from mortlaw.data.arrays import Columns, columns_of, describe, plain, take_rows
-from mortlaw.data.selection import derive_time
+from mortlaw.data.levels import as_fitted
 from mortlaw.data.tidy import tidy_ages
-from mortlaw.errors import DataError, check_choice, listing
+from mortlaw.errors import DataError, MortlawError, check_choice, listing
 from mortlaw.estimation import Fit, Jacobian, dense
 from mortlaw.inference.confidence import critical_value, wald
+from mortlaw.inference.notes import on_errors, on_rates
 from mortlaw.inference.scope import Scope
 from mortlaw.tables.conventions import hazard_from_mx, mx_from_hazard
 from mortlaw.tables.life import LifeTable
-from mortlaw.tables.schedule import CUMULATIVE, QUANTITIES
+from mortlaw.tables.schedule import CUMULATIVE, MOST_OMEGA, QUANTITIES
+
+Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
+#: So many years before the limiting age hold too few lives for a note that they were not fitted.
+_BRIEF = 25
 
 
 def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Columns, pd.Index]:
@@ -31,17 +41,22 @@ def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Col
     wanted = [name for name in (*needs, "age", "width", "year", "cohort") if name in frame]
     columns = columns_of(frame[list(dict.fromkeys(wanted))])
     if "age" in columns:
-        columns |= derive_time(columns, needs if scope.continuous else [*needs, "year"])
+        columns |= _other_time(scope, columns)
     for name in [*needs, "age"] if ages else needs:
         if name not in columns:
             raise DataError(f"newdata needs the column {name!r}, and has {listing(frame.columns)}.")
         values = columns[name]
-        bad = ~((values >= 0) & (values < 1e3)) if name == "age" else np.asarray(pd.isna(values))
+        bad = (
+            ~((values >= 0) & (values <= MOST_OMEGA))
+            if name == "age"
+            else np.asarray(pd.isna(values))
+        )
         if bad.any():
             raise DataError(
                 f"{name!r} is missing or impossible in row {plain(frame.index[bad.argmax()])} of "
                 "newdata. Correct it."
             )
+        columns[name] = as_fitted(name, values, cells[name])
     if ages:
         given = columns.get("width", np.full(len(frame), np.nan))
         if (bad := given <= 0).any():
@@ -55,10 +70,27 @@ def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Col
     return columns, frame.index
 
 
+def _other_time(scope: Scope, columns: Columns) -> Columns:
+    """Return the cohort of rows that have a year, or the reverse, if it is wanted and missing."""
+    wanted = scope.needs if scope.continuous else [*scope.needs, "year"]
+    try:
+        if "cohort" in wanted and "cohort" not in columns and "year" in columns:
+            return {"cohort": scope.cohorts.cohort(columns["year"], columns["age"])}
+        if "year" in wanted and "year" not in columns and "cohort" in columns:
+            return {"year": scope.cohorts.year(columns["cohort"], columns["age"])}
+    except MortlawError:
+        raise
+    except (TypeError, ValueError):
+        raise DataError(
+            "Year and cohort follow from each other, but newdata has text there."
+        ) from None
+    return {}
+
+
 def predict(
     fit: Fit, newdata: Frame | None, which: str, derivatives: bool = False
 ) -> tuple[pd.Series, Jacobian | None]:
-    """Return a quantity for each row, and its derivatives in `theta` if asked."""
+    """Return a quantity for each row, with notes on those rows, and its derivatives if asked."""
     check_choice("which", which, QUANTITIES)
     scope = Scope.of(fit)
     columns, labels = rows_of(scope, newdata)
@@ -80,11 +112,17 @@ def predict(
         refuse(age < scope.origin, f"is below age {scope.origin:g}, where the law starts.")
 
     values, slopes = np.empty(len(age)), []
-    own = _is_own(scope, columns, which)
+    own, notes = (
+        _is_own(scope, columns, which, fit.family.reach),
+        list(_on_rows(scope, columns, which)),
+    )
+    if newdata is not None and own.any():
+        scope.check(take_rows(columns, own))
+    read_off = partial(_read_off, notes=notes)
     for mask, route in (
         (own, _own_rates),
-        (~own & ~is_open, _read_off),
-        (~own & is_open, _read_off),
+        (~own & ~is_open, read_off),
+        (~own & is_open, read_off),
     ):
         if mask.any():
             with np.errstate(all="ignore"):  # what is not valid is refused below
@@ -101,17 +139,41 @@ def predict(
         jacobian = np.empty((len(age), len(fit.theta)))
         for mask, slope in slopes:
             jacobian[mask] = dense(slope)
-    return pd.Series(np.maximum(values, 0), labels, name=which), jacobian
+    predicted = pd.Series(np.maximum(values, 0), labels, name=which)
+    return noted(predicted, notes), jacobian
 
 
-def _is_own(scope: Scope, columns: Columns, which: str) -> Array:
+def noted(values: Labelled, *notes: Iterable[str]) -> Labelled:
+    """Put notes in `attrs["notes"]`, before any that are there."""
+    values.attrs["notes"] = list(dict.fromkeys(chain(*notes, values.attrs.get("notes", ()))))
+    return values
+
+
+def _on_rows(scope: Scope, columns: Columns, which: str) -> Iterator[str]:
+    """Point out the ages and covariates that a prediction draws on, and that were not fitted."""
+    age, width = columns["age"], columns["width"]
+    low, high = (
+        age.min(),
+        np.where(np.isinf(width) | (which in ("mu", "sx")), age, age + width).max(),
+    )
+    if which in ("sx", "dx") and scope.origin is not None:
+        low = scope.origin
+    if which == "ex" or (which == "mx" and np.isinf(width).any()):
+        high = max(high, scope.omega - _BRIEF)
+    yield from (*scope.unfitted(low, high), *scope.extrapolations(columns))
+
+
+def _is_own(scope: Scope, columns: Columns, which: str, reach: float) -> Array:
     """Say which rows are one rate of the model, and need no table."""
+    (starts, widths), age, width = scope.intervals, columns["age"], columns["width"]
+    if which in CUMULATIVE:
+        return np.zeros(len(age), bool)
+    if which == "mu":
+        return age < reach
+    fitted_open = np.isinf(width) & np.isin(age, starts[np.isinf(widths)])
     ageing = "age" in scope.needs or ("cohort" in scope.needs and "year" in columns)
-    if which in ("qx", "mx") and (ageing or not scope.continuous):
-        starts, widths = scope.intervals
-        fitted_open = np.isinf(columns["width"]) & np.isin(columns["age"], starts[np.isinf(widths)])
-        return fitted_open | (columns["width"] == scope.widths(columns["age"]))
-    return np.full(len(columns["age"]), which not in CUMULATIVE)
+    whole = (width == scope.widths(age)) | (scope.continuous and not ageing)
+    return fitted_open | (whole & (age + width <= reach))
 
 
 def _own_rates(
@@ -133,11 +195,13 @@ def _own_rates(
 
 
 def _read_off(
-    fit: Fit, scope: Scope, columns: Columns, which: str, derivatives: bool
+    fit: Fit, scope: Scope, columns: Columns, which: str, derivatives: bool, notes: list[str]
 ) -> tuple[Array, Array | None]:
     """Read each row off the life table of its covariates, and differentiate that numerically."""
     age, theta = columns["age"], fit.theta[None]
-    width = 0 * age if which in ("sx", "ex") else columns["width"]
+    width = 0 * age if which in ("sx", "ex", "mu") else columns["width"]
+    # Where a law's table leaves the fit, its rates at the fitted ages stay its own.
+    whole = which in CUMULATIVE or np.isinf(width).any() or not scope.continuous
     names = [name for name in scope.needs if name != "age"]
     if "cohort" in names and "year" in columns:
         names = [*(name for name in names if name not in ("cohort", "year")), "year"]
@@ -151,7 +215,11 @@ def _read_off(
         starts, widths, place = arrays.distinct_intervals(age[mine], width[mine])
         some = take_rows(tables, slice(first, first + chunk))
         rows = scope.rows(some, min(chunk, count - first), *scope.ages_for(which, starts, widths))
-        read = fit.family.schedule(fit, theta, rows).whole().read(which, starts, widths)
+        scope.check(rows.columns)
+        schedule = fit.family.schedule(fit, theta, rows)
+        schedule = schedule.whole() if whole else schedule
+        read = schedule.read(which, starts, widths)
+        notes += schedule.notes
         values[:, mine] = read.reshape(len(theta), rows.count, -1)[:, table[mine] - first, place]
     if not derivatives:
         return values[0], None
@@ -163,8 +231,12 @@ def life_table(fit: Fit, covariates: Covariates) -> LifeTable:
     """Return the fitted table for one value of each covariate."""
     scope = Scope.of(fit)
     rows, notes = scope.table_rows(covariates)
-    schedule = fit.family.schedule(fit, fit.theta[None], rows)
-    return schedule.noting(*notes, *scope.extrapolations(rows.columns)).whole().checked().table()
+    scope.check(rows.columns)
+    notes += scope.extrapolations(rows.columns)
+    if scope.continuous:
+        notes += scope.unfitted(rows.age[0], min(rows.age[-1], scope.omega - _BRIEF))
+    schedule = fit.family.schedule(fit, fit.theta[None], rows).whole()
+    return schedule.noting(*notes, *on_rates(fit), first=True).checked().table()
 
 
 class Prediction:
@@ -173,6 +245,8 @@ class Prediction:
     Attributes
     ----------
     predicted, se : pandas.Series
+    notes : list of str
+        What puts these values or their errors in doubt.
     """
 
     def __init__(self, fit: Fit, newdata: Frame | None, which: str) -> None:
@@ -183,6 +257,7 @@ class Prediction:
             variance = (jacobian * (jacobian @ fit.rate_covariance)).sum(axis=1)
         variance = np.where(fit.held.all(), np.nan, np.abs(variance))
         self.se = pd.Series(np.sqrt(variance), self.predicted.index, name="se")
+        self.notes: list[str] = noted(self.predicted, on_rates(fit), on_errors(fit)).attrs["notes"]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return `predicted`, `se`, `ci_lower` and `ci_upper`.
@@ -195,4 +270,8 @@ class Prediction:
         value, error = self.predicted.to_numpy(), self.se.to_numpy()
         lower, upper = wald(value, error, self._kind, critical_value(self._fit, alpha)).T
         columns = {"predicted": value, "se": error, "ci_lower": lower, "ci_upper": upper}
-        return pd.DataFrame(columns, self.predicted.index)
+        return noted(pd.DataFrame(columns, self.predicted.index), self.notes)
+
+    def __repr__(self) -> str:
+        table = self.summary_frame().to_string(max_rows=20, float_format="{:.5g}".format)
+        return "\n".join([table, *(f"Note: {note}" for note in self.notes)])

@@ -1,7 +1,7 @@
 """The ages and years that a model speaks for, and the rows of its life tables."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,28 +9,33 @@ import pandas as pd
 
 from mortlaw._typing import Array, Covariates
 from mortlaw.data import arrays
-from mortlaw.data.arrays import Columns, TableRows, constant_columns, plain, take_rows
+from mortlaw.data.aliases import our_name
+from mortlaw.data.arrays import Columns, TableRows, constant_columns, describe, plain, take_rows
 from mortlaw.data.cells import Cells
-from mortlaw.errors import MortlawError, listing, suggestion
+from mortlaw.data.levels import fitted_level
+from mortlaw.errors import DataError, MortlawError, listing, suggestion
 from mortlaw.estimation import Fit
+from mortlaw.inference.cohorts import Cohorts
 from mortlaw.tables.schedule import CUMULATIVE, single_years
 
 
 @dataclass(frozen=True, eq=False)
 class Scope:
-    """The fitted cells, with a `Family`'s `needs`, `origin` and `years`, and the limiting age."""
+    """The fitted cells and the limiting age, with what a `Family` says of where it holds."""
 
     cells: Cells
     needs: list[str]
     omega: float
     origin: float | None = None
     years: tuple[float, float] | None = None
+    undetermined: Callable[[Columns], Array] | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> "Scope":
         """Return the scope of a fit."""
         family, setup = fit.family, fit.setup
-        return cls(setup.cells, family.needs, setup.options.omega, family.origin, family.years)
+        where = family.origin, family.years, family.undetermined
+        return cls(setup.cells, family.needs, setup.options.omega, *where)
 
     @property
     def continuous(self) -> bool:
@@ -41,6 +46,35 @@ class Scope:
     def intervals(self) -> tuple[Array, Array]:
         """The starts and widths of the fitted intervals."""
         return arrays.distinct_intervals(self.cells.age, self.cells.width)[:2]
+
+    @cached_property
+    def cohorts(self) -> Cohorts:
+        """The rule from year and age to cohort."""
+        return Cohorts.of(self.cells)
+
+    def within(self, given: Covariates) -> "Scope":
+        """Keep the ages and years in which the data determine the rates of one group."""
+        group = {n: v for n, v in given.items() if n in self.needs and n not in ("year", "cohort")}
+        if not (group and self.undetermined):
+            return self
+        unknown = self.undetermined(self.cells.columns | constant_columns(group, len(self.cells)))
+        if unknown.all() or not unknown.any():
+            return self
+        narrow, years = replace(self, cells=self.cells.take(~unknown)), self.years
+        if years and "year" in self.cells:
+            own, every = (np.asarray(each.cells["year"], float) for each in (narrow, self))
+            years = own.min(), years[1] if years[1] > every.max() else own.max()
+        return replace(narrow, years=years)
+
+    def check(self, columns: Columns) -> None:
+        """Refuse rows whose rate would rest on a convention, and not on the data."""
+        if self.undetermined and (unknown := self.undetermined(columns)).any():
+            where = describe({name: columns[name][unknown.argmax()] for name in self.needs})
+            raise DataError(
+                f"The data do not determine the rate for {where}: they have no cells for that "
+                "combination. For later years use forecast(), and for a group's own ages "
+                "life_table(); or fit a model whose groups share those parameters."
+            )
 
     @property
     def step(self) -> float:
@@ -88,22 +122,33 @@ class Scope:
         columns = {name: values.repeat(len(age)) for name, values in tables.items()}
         columns |= {"age": np.tile(self.start_of(age), count), "width": np.tile(width, count)}
         if "cohort" in self.needs and "year" in columns:
-            columns["cohort"] = np.asarray(columns["year"], float) - columns["age"]
+            columns["cohort"] = self.cohorts.cohort(columns["year"], columns["age"])
         return TableRows(age, width, columns)
 
-    def covariates(self, given: Covariates, derived: Collection[str] = ()) -> Covariates:
-        """Check the covariates that pick out one table, and fill in those with only one value."""
-        needs = [name for name in self.needs if name != "age"]
-        valid = dict.fromkeys([*needs, *self.cells.covariates])
-        for name, value in given.items():
-            if name not in valid:
+    def resolved(self, given: Covariates) -> Covariates:
+        """Return one value for each of some covariates, in the names and labels of the cells."""
+        valid, found = dict.fromkeys([*self.needs, *self.cells.covariates]), {}
+        valid.pop("age", None)
+        for written, value in given.items():
+            name = our_name(written, valid)
+            if name not in valid and name not in ("cohort", "issue_age"):
                 raise MortlawError(
                     f"The data have no covariate {name!r}. {suggestion(name, valid)}"
                 )
-            if np.ndim(value) or pd.isna(value):
-                raise MortlawError(f"{name}= takes one value, not {value!r}.")
-        for name in needs:
-            if name not in given and name not in derived:
+            if not isinstance(value, tuple) and (np.ndim(value) or pd.isna(value)):
+                raise MortlawError(f"{written}= takes one value, not {value!r}.")
+            if name in self.cells and name in (*self.needs, "year"):
+                value = fitted_level(name, value, self.cells[name])
+            found[name] = value
+        return found
+
+    def covariates(self, given: Covariates, derived: Collection[str] = ()) -> Covariates:
+        """Check the covariates that pick out one table, and fill in those with only one value."""
+        given, valid = self.resolved(given), [*self.needs, *self.cells.covariates]
+        for name in given.keys() - valid:
+            raise MortlawError(f"The data have no covariate {name!r}. {suggestion(name, valid)}")
+        for name in self.needs:
+            if name not in (*given, *derived, "age"):
                 levels = arrays.codes_of(self.cells[name])[1]
                 if len(levels) > 1:
                     known = listing(map(plain, levels))
@@ -113,6 +158,10 @@ class Scope:
 
     def table_rows(self, given: Covariates) -> tuple[TableRows, list[str]]:
         """Return the rows of a period, cohort or select table, and notes on what they cover."""
+        given = self.resolved(given)
+        return self.within(given)._table_rows(given)
+
+    def _table_rows(self, given: Covariates) -> tuple[TableRows, list[str]]:
         (age, width), needs, given, notes = self.table_ages(), self.needs, dict(given), []
         along, keep = {"age": self.start_of(age), "width": width}, age >= 0
         if "cohort" in given and "year" in given:
@@ -124,8 +173,8 @@ class Scope:
             keep = age >= issue
             notes.append(f"The rates of duration {along['duration'].max():g} serve as ultimate.")
         elif "cohort" in given and ("year" in needs or "cohort" not in needs):
-            along["cohort"] = np.full(len(age), given.pop("cohort"))
-            along["year"] = along["cohort"] + age
+            along |= constant_columns({"cohort": given.pop("cohort")}, len(age))
+            along["year"] = self.cohorts.year(along["cohort"], age)
             first, last = self._years()
             keep = (along["year"] >= first) & (along["year"] <= last)
             if not keep.any():
@@ -140,7 +189,7 @@ class Scope:
         if "cohort" in needs and "cohort" not in given and "cohort" not in along:
             if "year" not in given:
                 raise MortlawError("Say which year= or cohort= the table is for.")
-            along["cohort"] = given["year"] - along["age"]
+            along["cohort"] = self.cohorts.cohort(np.array(given["year"]), along["age"])
         given = self.covariates(given, along)
         used = [*needs, "year"] if "cohort" in needs else needs
         if ignored := [name for name in given if name not in used]:
@@ -159,6 +208,19 @@ class Scope:
                         f"The rates are extrapolated to {name} {asked[beyond.argmax()]:g}; the "
                         f"data run from {seen.min():g} to {seen.max():g}."
                     )
+
+    def unfitted(self, low: float, high: float) -> Iterator[str]:
+        """Point out the ages from `low` to `high` that lie outside the fitted ones."""
+        starts, widths = self.intervals
+        first, end = starts[0], (starts + widths).max()
+        spans = [f"below {first:g}"] if low < first else []
+        if high > end + 1e-9:
+            spans.append(f"from {end:g} on")
+        if spans:
+            yield (
+                f"Ages {' and '.join(spans)} were not fitted: the rates there are extrapolated, "
+                "and any interval assumes that the model still holds."
+            )
 
     def _years(self) -> tuple[float, float]:
         if self.years or "year" not in self.needs:

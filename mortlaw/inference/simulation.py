@@ -1,5 +1,7 @@
 """New data from a fit: drawn from its model, or rebuilt from its own residuals."""
 
+from functools import lru_cache
+
 import numpy as np
 import pandas as pd
 
@@ -23,28 +25,65 @@ def seeds_for(seed: Seed, count: int) -> list[np.random.SeedSequence]:
 
 def draw(fit: Fit, seed: np.random.SeedSequence, method: str = "parametric") -> Array:
     """Return one simulated rate for each cell."""
-    rng, target, fitted = np.random.default_rng(seed), fit.setup.target, fit.fitted
+    fit, rng = fit.maximum, np.random.default_rng(seed)
+    target, size = fit.setup.target, len(fit.fitted)
+    if not np.isfinite(fit.scale):
+        raise MortlawError(
+            "There are as many parameters as cells, so nothing measures the dispersion to draw "
+            "with. Give scale= a number, or fit a smaller model."
+        )
     if target.loss.counts and method == "parametric":
         return _counts(fit, rng)
-    pool = fit.pearson_residuals - fit.pearson_residuals.mean()
-    pool = pool * np.sqrt(len(pool) / max(fit.df_resid, 1))
-    top = np.inf if target.quantity == "mx" else 1
-    rates = np.full(len(fitted), np.nan)
+    rates, centring, pool = np.full(size, np.nan), _centring(fit, method), _pool(fit)
     for _ in range(50):  # a residual that would make a rate impossible is drawn again
         if method == "residual":
-            noise = rng.choice(pool, len(pool))
+            noise = rng.choice(pool, size)
         else:
-            noise = rng.normal(0, np.sqrt(fit.scale), len(pool))
-        noise = noise / np.sqrt(target.weight)
-        with np.errstate(all="ignore"):
-            if target.loss.observed:
-                proposed = target.loss.observed(fitted, noise)
-            else:
-                proposed = fitted + noise / np.sqrt(target.loss.terms(fitted, fitted)[2])
-        rates = np.where(np.isnan(rates) & (proposed > 0) & (proposed < top), proposed, rates)
+            noise = rng.normal(0, np.sqrt(fit.scale), size)
+        rates = np.where(np.isnan(rates), _rates(fit, noise, centring), rates)
         if not np.isnan(rates).any():
             break
-    return np.where(np.isnan(rates), fitted, rates)
+    return np.where(np.isnan(rates), fit.fitted, rates)
+
+
+def _pool(fit: Fit) -> Array:
+    pool = fit.pearson_residuals - fit.pearson_residuals.mean()
+    return pool * np.sqrt(len(pool) / max(fit.df_resid, 1))
+
+
+def _rates(fit: Fit, noise: Array, factor: Array | float = 1.0) -> Array:
+    """Return the rates that have given standardised residuals; NaN where none is possible."""
+    target, fitted = fit.setup.target, fit.fitted
+    noise = noise / np.sqrt(target.weight)
+    with np.errstate(all="ignore"):
+        if target.loss.observed:
+            rates = factor * target.loss.observed(fitted, noise)
+        else:
+            rates = factor * (fitted + noise / np.sqrt(target.loss.terms(fitted, fitted)[2]))
+    return np.where(
+        (rates > 0) & (rates < (np.inf if target.quantity == "mx" else 1)), rates, np.nan
+    )
+
+
+@lru_cache(maxsize=2)
+def _centring(fit: Fit, method: str) -> Array:
+    """Return the factor on each cell's draws that makes its fitted rate their best fit.
+
+    Residuals of mean 0 do not: `relative` solves sum r (1 - r) = 0, so refits would lie too low.
+    """
+    if method == "residual":
+        parts = np.array_split(np.sort(_pool(fit)), min(len(fit.fitted), 100))
+        noise, chance = np.array([(part.mean(), len(part)) for part in parts]).T
+    else:
+        noise, chance = np.polynomial.hermite_e.hermegauss(31)
+        noise = noise * np.sqrt(fit.scale)
+    rates, best = _rates(fit, noise[:, None]), fit.fitted
+    with np.errstate(all="ignore"):  # impossible rates are not drawn, and count for nothing
+        for _ in range(6):
+            terms = fit.setup.target.loss.terms(rates, best + 0 * rates)[1:]
+            slope, curvature = (np.nansum(chance[:, None] * each, axis=0) for each in terms)
+            best = np.clip(best - np.nan_to_num(slope / curvature), best / 2, best * 2)
+        return np.nan_to_num(fit.fitted / best, nan=1)
 
 
 def _counts(fit: Fit, rng: np.random.Generator) -> Array:

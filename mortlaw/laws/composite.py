@@ -176,6 +176,8 @@ def _expand(shape: spec.Shape) -> spec.Shape:
         raise shape.place.error(f"{shape.name} is an age-by-year model, not a law: use it alone.")
     if shape.name not in LAWS:
         hint = suggestion(shape.name, [*LAWS, *PRODUCTS, *PRESETS])
+        if len(named := [w for w in shape.name.split("_") if w in LAWS or w in PRODUCTS]) > 1:
+            hint = f"Did you mean {' or '.join(map(repr, named))}? See laws.catalogue()."
         if not hint.startswith("Did"):
             hint = (
                 "Laws go before the ~ and columns after, as in 'gompertz ~ sex'; see "

@@ -1,14 +1,19 @@
 """What the figures share: axes, labels and the choice of tables."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mortlaw._typing import Array, Axes, Canvas, Covariates
 from mortlaw.data.arrays import describe, plain
 from mortlaw.data.cells import Cells
+from mortlaw.data.levels import find_level
 from mortlaw.errors import MortlawError, check_choice, listing, suggestion
 
+#: From what a kind of mark means to an artist that shows it.
+Keys = dict[str, Any]
 LABELS = {
     "qx": "probability of death",
     "mx": "central death rate",
@@ -31,9 +36,35 @@ def one_panel(ax: Canvas) -> Axes:
     return plt.subplots(figsize=(8, 5), layout="constrained")[1] if ax is None else panels(ax, 1)[0]
 
 
-def dots(ax: Axes, x: Array, y: Array, colour: str, label: str | None = None) -> None:
+def dots(ax: Axes, x: Array, y: Array, colour: str, label: str | None = None) -> Any:
     """Draw observations."""
-    ax.plot(x, y, "o", color=colour, markersize=3, alpha=0.55, label=label)
+    return ax.plot(x, y, "o", color=colour, markersize=3, alpha=0.55, label=label)[0]
+
+
+def legend(ax: Axes, keys: Keys, grey: bool) -> None:
+    """List the labelled curves, and then what each kind of mark means: in grey, if for several."""
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    handles, labels = ax.get_legend_handles_labels()
+    for label, artist in keys.items():
+        artist.set_label(label)
+        if isinstance(artist, Line2D):
+            key = Line2D([], [])
+            key.update_from(artist)
+            key.set_color("0.35" if grey else artist.get_color())
+            handles.append(key)
+        else:
+            colour = "0.35" if grey else artist.get_facecolor()[0]
+            handles.append(Patch(facecolor=colour, alpha=0.2))
+    ax.legend(
+        handles,
+        [*labels, *keys],
+        frameon=False,
+        fontsize="small",
+        loc="upper center",
+        ncols=1 + (len(handles) > 5),
+    )
 
 
 def picked(names: Sequence[str] | str | None, valid: list[str]) -> list[str]:
@@ -64,15 +95,16 @@ def panels(ax: Canvas, count: int) -> Array:
 
 
 def matching(cells: Cells, covariates: Covariates) -> Array:
-    """Return a mask of the cells that have the given values."""
+    """Return a mask of the cells that have the given value, or one of the given values."""
     mask = np.ones(len(cells), bool)
     for name, value in covariates.items():
         if name not in cells:
             raise MortlawError(
                 f"The data have no covariate {name!r}. {suggestion(name, cells.covariates)}"
             )
-        mask &= np.isin(np.asarray(cells[name]), value)
-        if not mask.any():
+        levels = [find_level(name, v, cells[name]) for v in (value if np.ndim(value) else [value])]
+        mask &= pd.Index(np.asarray(cells[name])).isin([v for v in levels if v is not None])
+        if not mask.any() or any(level is None for level in levels):
             known = listing(dict.fromkeys(map(plain, cells[name])))
             raise MortlawError(f"No fitted row has {name}={value!r}; the data have {known}.")
     return mask

@@ -21,28 +21,51 @@ _DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 def fit_plot(fit: Fit, view: View) -> Axes:
     """Draw observed and fitted rates on a log scale, with a band and the components."""
     cells, target, ax = fit.setup.cells, fit.setup.target, one_panel(view.ax)
-    tables, x, fitted = some_tables(cells, view.covariates), middle(cells), fit.fitted
-    lowest, highest, rate = np.inf, 0.0, "qx" if target.quantity == "dx" else target.quantity
+    tables, keys = some_tables(cells, view.covariates), canvas.Keys()
+    rates = np.concatenate([np.append(target.observed[r], fit.fitted[r]) for _, r in tables])
+    rates = rates[rates > min(1e-7, target.observed[target.observed > 0].min() / 2)]
+    floor = rates.min() / 4
     for index, (label, rows) in enumerate(tables):
-        colour, seen = f"C{index}", rows[target.observed[rows] > 0]
-        frame = pd.DataFrame(take_rows(cells.columns, rows))
-        band = Prediction(fit, frame, rate).summary_frame(view.alpha)
-        ends = [band[end] / band["predicted"] * fitted[rows] for end in ("ci_lower", "ci_upper")]
-        canvas.dots(ax, x[seen], target.observed[seen], colour, None if index else "observed")
-        ax.plot(x[rows], fitted[rows], color=colour, label=label or "fitted")
-        area = ax.fill_between(x[rows], *ends, color=colour, alpha=0.2, linewidth=0)
-        area.set_label(None if index else f"{1 - view.alpha:.0%} band")
+        colour = f"C{index}"
+        keys = _observed(ax, fit, rows, colour, floor * 1.15 ** (index + 1)) | keys
+        keys = _fitted(ax, fit, rows, colour, label or "fitted", view.alpha) | keys
+        closed = np.isfinite(cells.width[rows])
         shares = fit.family.shares(fit, rows) if len(tables) <= 2 else {}
         for dashes, (name, share) in zip(cycle(_DASHES), shares.items()):
-            (line,) = ax.plot(x[rows], share * fitted[rows], color=colour, linewidth=1)
-            line.set(linestyle=dashes, label=None if index else name)
-        shown = np.append(target.observed[seen], fitted[rows][fitted[rows] > 1e-7])
-        lowest, highest = shown.min(initial=lowest), shown.max(initial=highest)
+            points = middle(cells)[rows][closed], (share * fit.fitted[rows])[closed]
+            keys.setdefault(name, *ax.plot(*points, color=colour, linewidth=1, linestyle=dashes))
     ax.set(yscale="log", xlabel="age", ylabel=LABELS[target.quantity])
-    ax.set_ylim(lowest / 4, highest * 2)
+    ax.set_ylim(floor, rates.max() * 2)
     ax.set_title(text(fit.setup.formula.text), fontsize="medium", wrap=True)
-    ax.legend(frameon=False, fontsize="small", ncols=1 + (len(tables) > 1), loc="upper center")
+    canvas.legend(ax, keys, grey=len(tables) > 1)
     return ax
+
+
+def _observed(ax: Axes, fit: Fit, rows: Array, colour: str, foot: float) -> canvas.Keys:
+    """Draw one table's rates; those of 0, which a log scale lacks, go at its foot."""
+    x, rates = middle(fit.setup.cells)[rows], fit.setup.target.observed[rows]
+    keys = {"observed": canvas.dots(ax, x[rates > 0], rates[rates > 0], colour)}
+    if (none := rates == 0).any():
+        (keys["no deaths"],) = ax.plot(x[none], foot + rates[none], "v", color=colour, markersize=4)
+    return keys
+
+
+def _fitted(ax: Axes, fit: Fit, rows: Array, colour: str, label: str, alpha: float) -> canvas.Keys:
+    """Draw one table's curve and band. An open group is no point of the curve, and stands apart."""
+    cells, quantity, fitted = fit.setup.cells, fit.setup.target.quantity, fit.fitted[rows]
+    frame, rate = pd.DataFrame(take_rows(cells.columns, rows)), quantity.replace("dx", "qx")
+    band = Prediction(fit, frame, rate).summary_frame(alpha)
+    ends = np.array([band[end] / band["predicted"] * fitted for end in ("ci_lower", "ci_upper")])
+    x, closed = middle(cells)[rows], np.isfinite(cells.width[rows])
+    ax.plot(x[closed], fitted[closed], color=colour, label=label)
+    area = ax.fill_between(x[closed], *ends[:, closed], color=colour, alpha=0.2, linewidth=0)
+    keys: canvas.Keys = {f"{1 - alpha:.0%} band": area}
+    if not closed.all():
+        ax.vlines(x[~closed], *ends[:, ~closed], color=colour, linewidth=1)
+        (keys["fitted open group"],) = ax.plot(
+            x[~closed], fitted[~closed], f"{colour}s", mfc="none"
+        )
+    return keys
 
 
 def _standardised(fit: Fit) -> Array:

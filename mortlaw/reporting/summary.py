@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -24,6 +26,35 @@ class _Section:
     header: bool = True
 
 
+class _SafeTable(SimpleTable):
+    """One section as statsmodels' `SimpleTable`, in which users' text stays text."""
+
+    def __init__(self, section: _Section) -> None:
+        super().__init__(section.rows)
+        self._section = section
+
+    def as_html(self, **options: object) -> str:
+        return html_table(self._section.rows, self._section.left, self._section.header)
+
+    def as_csv(self, **options: object) -> str:
+        return _csv(self._section.rows)
+
+    def as_latex_tabular(self, center: bool = True, **options: object) -> str:
+        rows, left = self._section.rows, self._section.left
+        sides = "".join("l" if at in left else "r" for at in range(len(rows[0])))
+        lines = [" & ".join(map(latex, row)) + r" \\" for row in rows]
+        if self._section.header:
+            lines.insert(1, r"\hline")
+        lines = [rf"\begin{{tabular}}{{{sides}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+
+def _csv(rows: list[list[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(for_spreadsheet, row) for row in rows)
+    return text.getvalue()
+
+
 class FitSummary(Summary):
     """A fit's statistics, estimates, equation and notes."""
 
@@ -35,7 +66,7 @@ class FitSummary(Summary):
         description = fit.family.describe()
         self._sections = [_facts(fit), *_estimates(fit, description.series, pvalues, alpha)]
         self._equation, self._notes = description.equation, list(notes)
-        self.tables = [SimpleTable(section.rows) for section in self._sections]
+        self.tables = [_SafeTable(section) for section in self._sections]
 
     def add_extra_txt(self, etext: list[str]) -> None:
         """Add notes of your own."""
@@ -69,12 +100,7 @@ class FitSummary(Summary):
         """Return the summary as LaTeX; it needs no package."""
         lines = [r"\begin{center}", rf"\textbf{{{latex(self._title)}}}", ""]
         for section in self._sections:
-            sides = "".join("l" if i in section.left else "r" for i in range(len(section.rows[0])))
-            rows = [" & ".join(map(latex, row)) + r" \\" for row in section.rows]
-            if section.header:
-                rows.insert(1, r"\hline")
-            lines += [rf"\begin{{tabular}}{{{sides}}}", r"\hline", *rows]
-            lines += [r"\hline", r"\end{tabular}", ""]
+            lines += [_SafeTable(section).as_latex_tabular(center=False), ""]
         lines.append(r"\end{center}")
         lines += [rf"\noindent\texttt{{{latex(line)}}}\par" for line in self._equation]
         if items := [rf"\item {latex(note)}" for note in self._notes]:
@@ -85,9 +111,7 @@ class FitSummary(Summary):
         """Return the summary as CSV."""
         rows = [[self._title], *(row for section in self._sections for row in section.rows)]
         rows += [[line] for line in (*self._equation, *self._notes)]
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(map(for_spreadsheet, row) for row in rows)
-        return text.getvalue()
+        return _csv(rows)
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -97,6 +121,35 @@ class FitSummary(Summary):
 
     def _repr_latex_(self) -> str:
         return self.as_latex()
+
+
+class FrameSummary(summary2.Summary):
+    """A summary whose `tables` are frames: the statistics, and a row for each parameter."""
+
+    def __init__(self, summary: FitSummary, estimates: pd.DataFrame) -> None:
+        super().__init__()
+        self._summary = summary
+        self.add_df(pd.DataFrame(summary.tables[0].data).drop(columns=2), index=False, header=False)
+        self.add_df(estimates)
+
+    def add_text(self, string: str) -> None:
+        """Add a note of your own."""
+        self._summary.add_extra_txt([string])
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        return self._summary.as_text()
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        return self._summary.as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        """Return the summary as LaTeX, with a label if one is given."""
+        return self._summary.as_latex() + (rf"\label{{{label}}}" if label else "")
+
+    def __repr__(self) -> str:
+        return self.as_text()
 
 
 def _facts(fit: Fit) -> _Section:
@@ -157,7 +210,7 @@ def _estimates(
         if not fit.estimate.method:
             remark = "at bound" if fit.curvature.at_bound[at] else "not identified"
         add(family.names[at], params[at], fit.bse[at], family.kinds[at], pvalues[at], remark)
-    for name, value, error, kind in fit.review.derived:
+    for name, value, error, kind in family.derived(fit):
         add(name, value, error, kind)
     if not any(row[3] for row in rows[1:]):
         rows = [row[:3] + row[5:] for row in rows]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mortlaw._typing import Array, Numbers
-from mortlaw.errors import DataError
+from mortlaw.errors import DataError, MortlawError
 from mortlaw.tables import conventions
 from mortlaw.tables.conventions import hazard_from_mx, mx_from_hazard, part_way, years_lived
 from mortlaw.tables.kannisto import has_logit, kannisto_rates
@@ -20,6 +20,9 @@ QUANTITIES = ("qx", "mx", "mu", "sx", "dx", "ex")
 CUMULATIVE = ("sx", "dx", "ex")
 #: Rates that end younger than this say too little about old age to be carried on.
 _YOUNGEST_END = 75
+#: The usual limiting age; the age past which data must be in another unit than years; and the
+#: highest limiting age, which keeps a table in memory.
+OMEGA, OLDEST, MOST_OMEGA = 110, 130, 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,8 @@ class Schedule:
         The limiting age.
     exact : bool
         Whether these are a law's own integrals, rather than rates under the usual conventions.
+    closure : Schedule or None
+        What `whole` gives, if the life table leaves a law at ages whose rates stay the law's.
     """
 
     age: Array
@@ -45,6 +50,7 @@ class Schedule:
     omega: float
     exact: bool = False
     notes: tuple[str, ...] = ()
+    closure: "Schedule | None" = None
 
     @classmethod
     def of_rates(
@@ -74,9 +80,17 @@ class Schedule:
         """Whether the tables run to the end of life."""
         return self.end > (self.omega if self.exact else 1e300) - 1e-9
 
-    def noting(self, *notes: str) -> "Schedule":
-        """Add notes."""
-        return replace(self, notes=(*self.notes, *notes))
+    def noting(self, *notes: str, first: bool = False) -> "Schedule":
+        """Add notes, after those that it has unless they come `first`."""
+        every = (*notes, *self.notes) if first else (*self.notes, *notes)
+        return replace(self, notes=tuple(dict.fromkeys(every)))
+
+    def with_force(self, force: Array) -> "Schedule":
+        """Put a constant force in place of a law's integrals, wherever it is not NaN."""
+        new, hazard = ~np.isnan(force), force * self.width
+        lived = np.where(new, -np.expm1(-hazard) / force, self.lived)
+        hazard = np.where(new, hazard, self.hazard)
+        return replace(self, hazard=hazard, lived=lived, mx=np.where(new, force, self.mx))
 
     def scaled(self, ratio: Array) -> "Schedule":
         """Multiply the force of mortality in each interval."""
@@ -86,7 +100,9 @@ class Schedule:
         old = np.maximum(self.hazard, 1e-300)
         lived = self.lived * np.expm1(-old * ratio) / (np.expm1(-old) * ratio)
         scaled = self.of_integrals(self.age, self.width, old * ratio, lived, self.omega)
-        return scaled.noting(*self.notes)
+        return replace(
+            scaled, notes=self.notes, closure=self.closure and self.closure.scaled(ratio)
+        )
 
     def whole(self) -> "Schedule":
         """Carry rates on to the end of life by Kannisto's law, if they reach old age."""
@@ -96,7 +112,9 @@ class Schedule:
                 "so they make no life table. Fit unbroken ages."
             )
         end, mx = self.end, self.mx
-        if self.exact or self.closed or end < _YOUNGEST_END:
+        if self.exact:
+            return (self.closure or self)._noting_survivors()
+        if self.closed or end < _YOUNGEST_END:
             return self
         low, high = max(end - 10, self.age[0]), end - 1
         if self.age[0] <= 80 and end >= 90:
@@ -112,6 +130,15 @@ class Schedule:
             *self.notes,
             f"From age {end:g} on, the rates follow Kannisto's law, fitted to the rates between 0 "
             f"and 1 at ages {low:g} to {high:g}.",
+        )
+
+    def _noting_survivors(self) -> "Schedule":
+        """Say so if the limiting age cuts many lives short."""
+        if not (self.closed and (alive := np.exp(-self.hazard[0].sum())) > 0.01):
+            return self
+        return self.noting(
+            f"Of the lives at age {self.age[0]:g}, {alive:.0%} reach the limiting age, "
+            f"{self.omega:g}, where everything stops. If life goes on, raise omega=."
         )
 
     def _split(self, ages: Array) -> "Schedule":
@@ -198,3 +225,12 @@ def single_years(first: float, omega: float, cuts: Numbers = ()) -> tuple[Array,
         raise DataError(f"Age {first:g} is not below the limiting age, {omega:g}. Raise omega=.")
     edges = np.union1d(np.append(np.arange(first, omega), omega), np.clip(cuts, first, omega))
     return edges[:-1], np.diff(edges)
+
+
+def check_omega(omega: object) -> None:
+    """Refuse a limiting age that is no positive number, or too high."""
+    if not isinstance(omega, int | float | np.number) or not 0 < float(omega) <= MOST_OMEGA:
+        raise MortlawError(
+            f"omega= takes the limiting age, such as {OMEGA} and at most {MOST_OMEGA:,}, "
+            f"not {omega!r}."
+        )

@@ -14,12 +14,13 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortlaw._typing import Array, Data, Level
+from mortlaw.data.aliases import our_label, our_name
 from mortlaw.data.arrays import plain, take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.selection import select_cells, with_weights
 from mortlaw.errors import DataError, FormulaError, MortlawError, counted, listing, suggestion
 from mortlaw.estimation import Estimate, Fit, Setup
-from mortlaw.estimation.batches import estimate_each, evaluate_together, stacked
+from mortlaw.estimation.batches import FAILURES, estimate_each, evaluate_together, stacked
 from mortlaw.estimation.setup import Known
 from mortlaw.families import prepare
 from mortlaw.formula.presets import parse
@@ -48,7 +49,7 @@ class Fits(Mapping[Level, MortalityResults]):
     """
 
     def __init__(self, fits: dict[Level, Fit], failures: dict[Level, str], by: list[str]) -> None:
-        self._fits, self.failures = fits, failures
+        self._fits, self.failures, self._by = fits, failures, by
         keys = list(fits)
         index = pd.MultiIndex.from_tuples(keys, names=by) if by[1:] else pd.Index(keys, name=by[0])
 
@@ -64,9 +65,23 @@ class Fits(Mapping[Level, MortalityResults]):
         self.statistics["converged"] = [fit.converged for fit in fits.values()]
 
     def __getitem__(self, key: Level) -> MortalityResults:
+        if key not in self._fits:
+            key = self._ours(key)
         if key in self.failures:
             raise KeyError(f"The group {key!r} failed: {self.failures[key]}")
         return result_of(self._fits[key])
+
+    def _ours(self, key: Level) -> Level:
+        """Return a key in the labels that tidying gave, as "male" for "M"."""
+        names, keys = (
+            [our_name(name, ("sex", "year")) for name in self._by],
+            [*self, *self.failures],
+        )
+        if len(names) == 1:
+            return our_label(names[0], key, keys)
+        if not isinstance(key, tuple) or len(key) != len(names):
+            return key
+        return tuple(map(our_label, names, key, zip(*keys, strict=True)))
 
     def __iter__(self) -> Iterator[Level]:
         return iter(self._fits)
@@ -84,6 +99,7 @@ def _fit_chunk(maxiter: int, setups: Sequence[Setup]) -> list[Estimate | str]:
 
 
 def _groups(frame: pd.DataFrame, by: list[str]) -> dict[Level, Array]:
+    by = [our_name(name, frame.columns) for name in by]
     for name in by:
         if name not in frame.columns:
             raise DataError(f"by= names no column: {name!r}. {suggestion(name, frame.columns)}")
@@ -155,8 +171,11 @@ def fit_many(
     """
     parse(formula)
     by, keywords = [by] if isinstance(by, str) else list(by), Keywords.of(**options)
-    if not by or keywords.start_params is not None:
-        raise MortlawError("fit_many needs a column in by=, and finds its own starting values.")
+    if not by or keywords.start_params is not None or keywords.optimiser:
+        raise MortlawError(
+            "fit_many needs a column in by=, and finds its own starting values with its own "
+            "optimiser."
+        )
 
     order, setups, errors = [], {}, {}
     batches: dict[int, list[Level]] = {}
@@ -168,7 +187,7 @@ def fit_many(
                 raise cells
             setups[key] = prepare(formula, cells, keywords.options, known)
             batches.setdefault(id(setups[key].family), []).append(key)
-        except MortlawError as error:
+        except FAILURES as error:
             errors[key] = error
     if not setups and (mistakes := [e for e in errors.values() if isinstance(e, FormulaError)]):
         raise mistakes[-1]
@@ -185,8 +204,10 @@ def fit_many(
         batch = evaluate_together([Fit(setups[key], each, keywords.errors) for key, each in pairs])
         for (key, _), fit in zip(pairs, batch, strict=True):
             try:
-                fits[key] = valid(fit)
-            except MortlawError as error:
+                fit = valid(fit.family.revise(fit, keywords.maxiter))
+                _ = fit.bse, fit.converged  # what fails in these must fail here
+                fits[key] = fit
+            except FAILURES as error:
                 errors[key] = error
 
     fits = {key: fits[key] for key in order if key in fits}

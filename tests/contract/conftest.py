@@ -1,6 +1,5 @@
 """The models and the shapes of data that the contract runs on. A new family or feature joins here."""
 
-import re
 import warnings
 from dataclasses import dataclass
 from functools import cache
@@ -137,20 +136,3 @@ def table(request):
     """One year of each shape."""
     data = shapes()[request.param]
     return data[data["year"] == data["year"].max()]
-
-
-#: Known faults, by the cases that show them. Each such case must fail.
-FAULTS = {
-    "cov_type is ignored": r"cov_type.*\[(linearlink|sequential)",
-    "a group's years are not its own": r"(forecast_agrees.*(apc|cbd|leecarter)|separate_fits.(apc|cbd|free|leecarter))-staggered",
-    "the user's labels are refused": r"(saved_fit|wide_interval|predict_agrees).*labels|separate_fits.(?!law).*labels",
-    "a covariate far from 0": r"shifted_covariate.*(hazard|log\(m\))",
-    "inherited attributes": r"public_attribute",
-    "draws are off centre": r"centres.*(law-rates|sequential-groups)",
-}
-
-
-def pytest_itemcollected(item):
-    for reason, pattern in FAULTS.items():
-        if re.search(pattern, item.name):
-            item.add_marker(pytest.mark.xfail(reason=reason, strict=True))

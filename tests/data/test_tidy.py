@@ -252,7 +252,7 @@ def test_a_pivot_comes_back():
 def test_new_data_need_no_measures_and_no_ages():
     new = pd.DataFrame({"Sex": ["F"], "year": ["2030-2034"], "m": ["a"], "x": [2]}, index=[5])
     result = tidy_ages(new, keep=["x"])
-    expected = {"sex": "female", "year": 2030, "year_width": 5, "m": "a", "x": 2}
+    expected = {"sex": "F", "year": 2030, "year_width": 5, "m": "a", "x": 2}
     assert result.to_dict("index") == {5: expected}
     assert tidy_ages(result, keep=["x"]) is result
     assert tidy_ages(pd.DataFrame({"x": ["85+"]})).iloc[0].to_dict() == {"age": 85, "width": inf}

@@ -32,7 +32,11 @@ def test_other_plots(moving, men):
     (panel,) = moving.plot("paths", names=["gompertz.m"])
     assert panel.lines[-1].get_ydata()[0] == pytest.approx(moving.params["gompertz.m.inf"])
     surface = ml.fit("leecarter", men)
-    assert [ax.get_title() for ax in surface.plot()] == ["age", "mult.age", "mult.year"]
+    assert [ax.get_title() for ax in surface.plot()] == [
+        "Age effect",
+        "Age loading",
+        "Period index",
+    ]
     assert len(surface.forecast(10, 50, seed=1).plot(ages=[65, 80]).collections) == 6
     with pytest.raises(ml.MortlawError, match="moves in time"):
         surface.plot("paths")

@@ -1,7 +1,7 @@
 """A law with effects, compiled for the cells that it is fitted on."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,16 +9,21 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, TableRows, describe, distinct_rows
 from mortlaw.data.cells import Cells
 from mortlaw.design.variables import PINNED_YEAR
-from mortlaw.errors import DataError
+from mortlaw.errors import DataError, MortlawError
 from mortlaw.estimation import Family, Fit, Options, Request, Target
+from mortlaw.families.law.chained import ChainedRates
 from mortlaw.families.law.parameters import ParameterMap
 from mortlaw.families.law.profiles import Profiles
 from mortlaw.families.law.rates import Curve, Grid, LawRates
+from mortlaw.families.law.tail import Tail
 from mortlaw.formula import spec
 from mortlaw.laws.composite import compose
 from mortlaw.laws.dual import value_of
 from mortlaw.laws.registry import LAWS
-from mortlaw.tables.schedule import Schedule
+from mortlaw.tables.schedule import OLDEST, Schedule
+
+#: Younger rates than this are no guide to old age.
+_YOUNGEST_END = 50
 
 
 class CompiledLaw(Family):
@@ -39,7 +44,7 @@ class CompiledLaw(Family):
         assert not isinstance(formula.model, spec.Predictor)
         self.omega, self.two_stage = options.omega, options.two_stage
         self.first_age = float(cells.age.min())
-        self.law = compose(formula.model, self.first_age)
+        self.law = compose(formula.model, self.first_age, options.version)
         self.origin, self.from_response = self.law.origin, self.law.on_observed_survival
         #: For each mixture, the slots of weights that are rescaled to sum to 1 after the fact.
         self.rescaled: list[list[int]] = []
@@ -55,15 +60,23 @@ class CompiledLaw(Family):
         self.needs = sorted({*formula.columns, *tables}, key=lambda name: (name == "year", name))
         self.profiles, profile, size = distinct_rows(cells.columns, self.needs, len(cells))
         fitted = {name: cells[name] for name in self.needs}
-        known = ParameterMap(formula, self.law, fitted, self.profiles, size, self.two_stage)
+        known = ParameterMap(formula, self.law, fitted, self.profiles, size, options)
         self.parameters = known
         self.names, self.kinds = self.parameters.names, self.parameters.kinds
         observed = self._observed(cells, profile, size) if self.from_response else None
         of_theta = known.anchors, known.lower, known.upper, known.rank
         of_cells = profile, cells.age, self.finite(cells.age, cells.width), target.quantity
-        self.on_cells = LawRates(
-            self.law, known.at(self.profiles, size), *of_theta, *of_cells, observed
-        )
+        parts = self.law, known.at(self.profiles, size), *of_theta, *of_cells, observed
+        self.on_cells = LawRates(*parts)
+        same_table = np.diff(cells.table) == 0
+        if target.quantity == "dx" and np.diff(profile)[same_table].any() and options.version > 1:
+            cells.refuse(
+                np.append(False, same_table & ~np.isclose(np.diff(cells.age), cells.width[:-1])),
+                "With covariates that change with age, a loss on deaths meets a gap in the ages",
+                "Give it a small weight in place of 0, or use a loss on q.",
+            )
+            self.on_cells = ChainedRates(*parts, table=cells.table)
+        self.reach = self._reach(cells, options.tail)
         self.joint: LawRates = self.on_cells
         if self.two_stage:
             self.joint = type(self)(formula, cells, target, replace(options, two_stage=False)).joint
@@ -73,6 +86,22 @@ class CompiledLaw(Family):
         """Fit q where there is a choice, and share the model until a law is registered anew."""
         losses = "poisson", "relative"
         return Request(formula.columns, losses, "qx", options.omega, tuple(LAWS.values()))
+
+    def _reach(self, cells: Cells, tail: str | None) -> float:
+        """Return the age from which Kannisto's law takes over, if it does."""
+        end = (cells.age + cells.width)[np.isfinite(cells.width)].max(initial=0)
+        possible = (
+            _YOUNGEST_END <= end <= OLDEST and end - self.first_age >= 3 and not self.from_response
+        )
+        if tail == "kannisto" and not possible:
+            raise MortlawError(
+                f"tail='kannisto' needs a solved law and ages in years up to {_YOUNGEST_END} or "
+                f"more; these run from {self.first_age:g} to {end:g}. Fit older ages, or drop it."
+            )
+        heavy = self.law.mixtures and any(
+            each.law.name == "invweibull" for each in self.law.singles
+        )
+        return float(end) if tail == "kannisto" or (tail is None and heavy and possible) else np.inf
 
     @cached_property
     def years(self) -> tuple[float, float] | None:  # type: ignore[override]
@@ -143,6 +172,14 @@ class CompiledLaw(Family):
         """Return the slots that have a separate value for each level of a column."""
         return [slot for slot, layout in self.parameters.layouts.items() if layout.steps_in(name)]
 
+    def undetermined(self, columns: Columns) -> Array:
+        """Mark the rows that need an effect that the data could not identify."""
+        size, layouts = (
+            len(next(iter(columns.values()), "1")),
+            set(self.parameters.layouts.values()),
+        )
+        return np.any([layout.undetermined(columns, size) for layout in layouts], axis=0)
+
     def integrate(
         self, theta: Array, rows: TableRows, shift: Array | None = None, points: int = 8
     ) -> Schedule:
@@ -162,9 +199,14 @@ class CompiledLaw(Family):
         hazard, lived = (each.reshape(-1, len(rows.age)) for each in integrals)
         return Schedule.of_integrals(rows.age, rows.width, hazard, lived, self.omega)
 
+    def tail(self, fit: Fit) -> Tail | None:
+        """Return a fit's closure, if it has one."""
+        return Tail(fit, partial(self.integrate, fit.theta[None])) if self.reach < np.inf else None
+
     def schedule(self, fit: Fit, theta: Array, rows: TableRows) -> Schedule:
-        """Return some life tables, from exact integrals."""
-        return self.integrate(theta, rows)
+        """Return some life tables, from exact integrals up to where the law is closed."""
+        law, tail = partial(self.integrate, theta), self.tail(fit)
+        return tail.close(rows, law) if tail else law(rows)
 
     def rates(
         self, theta: Array, columns: Columns, which: str, derivatives: bool = False

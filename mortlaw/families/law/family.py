@@ -1,8 +1,9 @@
 """How laws answer the `Family` protocol."""
 
 from mortlaw._typing import Array
+from mortlaw.design.terms import Term
 from mortlaw.estimation import Estimate, Fit, Objective, Plan
-from mortlaw.families.law import causes, equation, nesting, notes, plot, precision
+from mortlaw.families.law import causes, derived, equation, nesting, notes, origin, plot, precision
 from mortlaw.families.law.compiled import CompiledLaw
 from mortlaw.families.law.paths import LawPaths
 from mortlaw.families.law.search import resume_law, search_law
@@ -18,6 +19,8 @@ class LawFamily(CompiledLaw):
     inverse_information = precision.inverse_information
     describe = equation.description
     review = notes.review
+    derived = derived.derived_from
+    revise = origin.revise
     general_position = nesting.general_position
     translate = nesting.translate
     shares = causes.shares
@@ -32,6 +35,10 @@ class LawFamily(CompiledLaw):
         else:
             runs = resume_law(objective, start, maxiter)
         return [Estimate.of(runs, row) for row in range(len(objective))]
+
+    def terms(self) -> list[Term]:
+        """Return the parameters by term."""
+        return self.parameters.terms()
 
     def paths(self, fit: Fit, plan: Plan) -> LawPaths:
         """Follow the fitted curves."""

@@ -6,13 +6,16 @@ Bounds and starting values then mean the same for every group, and groups that s
 coefficient come apart into separate fits.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import Columns, plain
-from mortlaw.design.matrix import Design, check_size, dotted, find_anchors
+from mortlaw.data.arrays import Columns, describe, plain
+from mortlaw.design.matrix import BARE_YEAR, Design, check_size, dotted, find_anchors
+from mortlaw.design.terms import Term
 from mortlaw.design.variables import learn
 from mortlaw.errors import DataError, listing
 from mortlaw.formula import spec
@@ -37,6 +40,8 @@ class Basis:
         Whether each coefficient is reported on the natural scale.
     to_anchors, to_coefficients : ndarray
         The linear map between the two, each way.
+    at_anchors : ndarray
+        The anchors' rows of the full design.
     """
 
     names: list[str]
@@ -46,11 +51,17 @@ class Basis:
     baseline: Array
     to_anchors: Array
     to_coefficients: Array
+    at_anchors: Array
 
     def weights(self, design: Array) -> Array:
         """Return how much each anchor counts in each row of a full design."""
         weights = design[:, self.columns] @ self.to_coefficients
         return np.where(np.abs(weights) < 1e-13, 0, weights)  # rounding must not join groups
+
+    def undetermined(self, design: Array) -> Array:
+        """Mark the rows of a full design that need a column that was left out."""
+        size = np.abs(self.at_anchors).max(axis=0, initial=0) + np.abs(design)
+        return (np.abs(self.weights(design) @ self.at_anchors - design) > 1e-6 * size).any(axis=1)
 
 
 class Layout:
@@ -65,16 +76,30 @@ class Layout:
         The `size` distinct rows among them.
     level : bool
         Whether there is a baseline to estimate; a hazard's multiplier has none.
+    centred : bool
+        Whether the columns that are never 0 are measured from the first of the rows nearest 0.
+
+    Attributes
+    ----------
+    distance : float
+        How far from 0 such a column lies at most, in units of its own range.
     """
 
     def __init__(
-        self, effects: spec.Effects, fitted: Columns, profiles: Columns, size: int, level: bool
+        self,
+        effects: spec.Effects,
+        fitted: Columns,
+        profiles: Columns,
+        size: int,
+        level: bool,
+        centred: bool = False,
     ) -> None:
         curves = effects.curves("carriere")
         if len(curves) > 1:
             raise curves[1].place.error("A parameter follows one Carriere curve at most.")
         if level and not effects.intercept:
             raise effects.place.error("A parameter always has a baseline: remove the 0 or -1.")
+        self._level = level
         self.curve = learn(curves[0], fitted) if curves else None
         free = effects.curves("free") if level and not curves else []
         self.free = learn(free[0], fitted) if free else None
@@ -88,7 +113,10 @@ class Layout:
         names, baseline = self._names()
         check_size(len(names), effects.place)
 
-        plain_design = self.design.matrix(profiles, size)
+        self.notes = self.design.notes()
+        self._origin = np.zeros(len(self.design.names))
+        self.distance = self._place_origin(profiles, size, centred)
+        plain_design = self._matrix(profiles, size)
         self.time = self.elapsed(profiles, size)
         self.rank = np.abs(plain_design[:, 1:]).sum(axis=1) + self.time / (self.time.max() + 1)
         rows = np.argsort(self.rank, kind="stable")  # so that the reference level is an anchor
@@ -101,7 +129,7 @@ class Layout:
         start[:, 0] *= level
         self.basis = _basis(start, rows, size, names, baseline)
         lost = [name for name in names[not level :] if name not in self.basis.names]
-        self.notes = self.design.notes()
+        self.complete = not lost
         if lost:
             self.notes.append(
                 f"The effect of {listing(lost)} is not identified, since the other terms already "
@@ -114,6 +142,27 @@ class Layout:
             first = np.arange(len(own)) == 0
             self.pace = _basis(plain_design[rows][:, self._own], rows, size, own, first)
 
+    def _place_origin(self, profiles: Columns, size: int, centred: bool) -> float:
+        design = self.design.matrix(profiles, size)
+        low, high = design.min(axis=0), design.max(axis=0)
+        if not (away := ((low > 0) | (high < 0)) & (high > low)).any():
+            return 0
+        if centred:
+            row = np.abs(design[:, away.argmax()]).argmin()
+            self._origin[away] = design[row, away]
+            factors = (f for terms in compress(self.design.terms, away) for f in terms)
+            names = sorted({name for factor in factors for name in spec.columns_in(factor)})
+            where = describe({name: profiles[name][row] for name in names})
+            self.notes = [
+                f"The law cannot stand at {listing(names)} = 0, so the origin is moved: the "
+                f"baseline parameters are those at {where}.",
+                *(note for note in self.notes if note != BARE_YEAR),
+            ]
+        return float((np.minimum(np.abs(low), np.abs(high))[away] / (high - low)[away]).max())
+
+    def _matrix(self, columns: Columns, size: int) -> Array:
+        return self.design.matrix(columns, size) - self._origin
+
     def _names(self) -> tuple[list[str], Array]:
         pairs = list(zip(self.design.names, self._own, strict=True))
         own, shared = ([n for n, own in pairs if own == wanted] for wanted in (True, False))
@@ -125,6 +174,24 @@ class Layout:
             names = [dotted(name, year) for name in own for year in years] + shared
             return names, np.arange(len(names)) < len(years)
         return self.design.names, np.arange(len(pairs)) == 0
+
+    def terms(self) -> Iterator[Term]:
+        """Yield the terms of the full design, whose columns are in the order of `_names`."""
+        grouped, own = self.design.grouped(), np.flatnonzero(self._own).tolist()
+        if not self.free:
+            yield from grouped
+            limits = {at: len(self._own) + place for place, at in enumerate(own)}
+            yield from (term.under("inf", limits) for term in grouped if self.curve)
+            return
+        years, others = self.free.levels or [], np.flatnonzero(~self._own).tolist()
+        for term in grouped:
+            if term.elements[0] in own:
+                first = own.index(term.elements[0]) * len(years)
+                span = range(first, first + len(term.elements) * len(years))
+                name = ":".join(filter(None, (term.name, str(self.free.factor))))
+                yield Term(name, list(span)) if term.name else Term.series(name, span, years, True)
+            else:
+                yield term.under("", {at: len(own) * len(years) + i for i, at in enumerate(others)})
 
     def _full(self, design: Array, columns: Columns) -> tuple[Array, Array | None]:
         """Return the design of the value, or of a curve's start and of its asymptote."""
@@ -163,9 +230,17 @@ class Layout:
         variables = filter(None, (self.free, *self.design.variables.values()))
         return any(variable.name == name and variable.levels for variable in variables)
 
+    def undetermined(self, columns: Columns, size: int) -> Array:
+        """Mark the rows whose value the fitted rows leave open."""
+        if self.complete:
+            return np.zeros(size, bool)
+        design = self._full(self._matrix(columns, size), columns)[0]
+        design[:, 0] *= self._level
+        return self.basis.undetermined(design)
+
     def weights(self, columns: Columns, size: int) -> tuple[Array, Array | None, Array | None]:
         """Return the anchors' weights in each row's value, asymptote and pace."""
-        design = self.design.matrix(columns, size)
+        design = self._matrix(columns, size)
         start, limit = self._full(design, columns)
         if limit is None:
             return self.basis.weights(start), None, None
@@ -178,4 +253,5 @@ def _basis(design: Array, profile: Array, size: int, names: list[str], baseline:
     square = design[rows][:, columns]
     kept = [names[column] for column in columns]
     inverse = np.linalg.inv(square)
-    return Basis(kept, columns, profile[rows], rows >= size, baseline[columns], square, inverse)
+    anchors = profile[rows], rows >= size
+    return Basis(kept, columns, *anchors, baseline[columns], square, inverse, design[rows])

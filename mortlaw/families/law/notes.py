@@ -7,13 +7,16 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.estimation import Fit, Review
 from mortlaw.families.law.compiled import CompiledLaw
-from mortlaw.families.law.derived import derived_from
 from mortlaw.families.law.parameters import SCALE, SHAPE
 from mortlaw.families.law.precision import unseen_slots
 from mortlaw.families.law.rates import Curve
+from mortlaw.families.law.tail import closed_from
+from mortlaw.laws.algebra import modal_age
 from mortlaw.laws.dual import value_of
+from mortlaw.tables.conventions import force_of
+from mortlaw.tables.schedule import OLDEST
 
-_OLDEST_HUMP = 45
+_OLDEST_HUMP, _OLDEST_MIDDLE = 45, 50
 
 
 def review(compiled: CompiledLaw, fit: Fit) -> Review:
@@ -26,9 +29,16 @@ def review(compiled: CompiledLaw, fit: Fit) -> Review:
     ]
     with np.errstate(all="ignore"):  # a law need not be valid beyond the data
         values = compiled.values(fit.theta)
-        notes = [n for on in (_on_order, _on_meaning, _on_tail) for n in on(fit, compiled, values)]
-    bounds, derived = {at: _bound(fit, compiled, at) for at in bound}, derived_from(compiled, fit)
-    return Review(bounds, unseen, notes, (), compiled.parameters.notes, list(derived))
+        notes = [
+            n for on in (_on_order, _on_meaning, _on_middle) for n in on(fit, compiled, values)
+        ]
+        caveats = [*_on_slope(fit), *_on_infants(fit)]
+        if compiled.reach == np.inf:
+            caveats += _on_tail(fit, compiled, values)
+        elif compiled.reach < compiled.omega:
+            notes.append(closed_from(compiled.reach))
+    bounds = {at: _bound(fit, compiled, at) for at in bound}
+    return Review(bounds, unseen, notes, remarks=compiled.parameters.notes, caveats=caveats)
 
 
 def _bound(fit: Fit, compiled: CompiledLaw, at: int) -> str:
@@ -74,7 +84,7 @@ def _on_meaning(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]
                 yield (
                     f"The hump of {single.name} lies at age {age:.0f}: it shapes the rates of "
                     "later life and is no accident hump, so the parameters lose their usual "
-                    f"meaning. To keep it young, fix its age, as in {single.law.name}({name}=22)."
+                    f"meaning. To keep it young, bound its age: {single.law.name}({name}=[15, 30])."
                 )
         if single.law.ridge and not fit.estimate.method:
             *pair, product = single.law.ridge
@@ -89,20 +99,62 @@ def _on_meaning(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]
                 )
 
 
+def _on_middle(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]:
+    for mixture in compiled.law.mixtures:
+        if len(mixture.parts) == 3 and compiled.first_age < 30:
+            each = list(values[0].T[..., None])
+            ages = modal_age(middle := mixture.parts[1], each) * (each[mixture.weights[1]] > 1e-6)
+            if _OLDEST_MIDDLE < ages.max() <= OLDEST:
+                where = compiled.where(int(ages.argmax()))
+                yield (
+                    f"The mode of {middle.name} lies at age {ages.max():.0f}"
+                    f"{where and f' at {where}'}: it shapes the rates of later life and is no "
+                    "accident hump, so its parameters lose their usual meaning. To keep it young, "
+                    "bound its location, as with (m=[15, 40])."
+                )
+
+
+def _on_slope(fit: Fit) -> Iterator[str]:
+    """Notice rates that fall with age, under a law that was pressed flat."""
+    age, target = fit.setup.cells.age, fit.setup.target
+    used = (target.observed > 0) & np.isfinite(fit.setup.cells.width)
+    if target.quantity == "dx" or not fit.held.any() or len(np.unique(age[used])) < 3:
+        return
+    rates = np.array([target.observed, fit.fitted])[:, used]
+    logs = np.log(force_of(rates, target.quantity, fit.setup.cells.width[used]))
+    seen, fitted = np.polyfit(age[used], logs.T, 1)[0] * np.ptp(age[used])
+    if seen < -0.1 and np.corrcoef(age[used], logs[0])[0, 1] < -0.5 and fitted > seen / 10:
+        yield (
+            "The hazard in the data falls with age, which this law cannot follow, so its rates "
+            "are about flat. Use one that falls: 'decay', 'decay * constant' or 'weibull'."
+        )
+
+
+def _on_infants(fit: Fit) -> Iterator[str]:
+    cells = fit.setup.cells
+    widths = cells.width[cells.age == 0]
+    if len(widths) and 1 < widths.min() < np.inf and cells.age.max() <= OLDEST:
+        yield (
+            f"The data pool ages 0 to {widths.min() - 1:g}, so q(0) is not identified: how the "
+            "deaths divide among those ages is the law's guess, which no interval allows for. "
+            "Fit age 0 apart, if you need it."
+        )
+
+
 def _on_tail(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]:
     first = max(compiled.first_age, 70)
-    if fit.setup.cells.age.max() >= 50 and first < compiled.omega - 1:
+    if 50 <= fit.setup.cells.age.max() <= OLDEST and first < compiled.omega - 1:
         ages = np.arange(first, compiled.omega + 0.5)
         mu = value_of(Curve(compiled.law, values, compiled.on_cells.observed).hazard(ages[None]))[0]
         if (invalid := ~np.isfinite(mu).all(axis=0)).any():
             yield (
                 f"The law is not valid from age {ages[invalid.argmax()]:g} on, so it gives no life "
-                "table to the limiting age. Lower omega=, or pass its rates to close()."
+                "table to the limiting age. Lower omega=, or fit with tail='kannisto'."
             )
         elif (falling := mu[:, -1] < 0.99 * mu.max(axis=1)).any():
             yield (
                 "The fitted hazard turns down from age "
                 f"{ages[mu[falling].argmax(axis=1)].min():g}, which is the law's tail and not "
-                f"mortality. Life tables stop at {compiled.omega:g}; for sound old ages pass the "
-                "fitted rates to close()."
+                f"mortality. Life tables stop at {compiled.omega:g}; for sound old ages fit with "
+                "tail='kannisto', or pass the fit to close()."
             )

@@ -8,6 +8,8 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
 from mortlaw.design.matrix import check_size, dotted
+from mortlaw.design.terms import Term
+from mortlaw.estimation import Options
 from mortlaw.families.law.clauses import HAZARD, assign_effects, curve_owner
 from mortlaw.families.law.layout import Basis, Layout
 from mortlaw.families.law.profiles import Curves, Links, Profiles
@@ -56,7 +58,7 @@ class ParameterMap:
         fitted: Columns,
         profiles: Columns,
         size: int,
-        own_paces: bool = False,
+        options: Options,
     ) -> None:
         self.effects = assign_effects(formula, law.slots)
         self.links = Links((*law.slots, HAZARD) if HAZARD in self.effects else law.slots)
@@ -72,7 +74,7 @@ class ParameterMap:
             if slot in self.effects:
                 key = self.effects[slot], slot != HAZARD
                 if key not in learned:
-                    learned[key] = Layout(key[0], fitted, profiles, size, level=key[1])
+                    learned[key] = Layout(key[0], fitted, profiles, size, key[1], options.centred)
                 self.layouts[index] = learned[key]
                 kind = "weight" if slot.mixture else "positive" if slot.positive else "real"
                 self._spans[index] = self._add(slot.name, learned[key].basis, index, START, kind)
@@ -80,7 +82,8 @@ class ParameterMap:
         for index, layout in self.layouts.items():
             if layout.curve:
                 slot = self.links.slots[index]
-                name = dotted(slot.name if own_paces else curve_owner(slot), layout.curve.name)
+                owner = slot.name if options.two_stage else curve_owner(slot)
+                name = dotted(owner, layout.curve.name)
                 if name not in paces:
                     paces[name] = (
                         self._add(f"{name}.a", layout.pace, index, SCALE, "positive"),
@@ -164,6 +167,17 @@ class ParameterMap:
                     time[:, moved] = layout.elapsed(columns, size)
         curves = Curves(limit, log_a, log_b, time, self._partner) if self._paces else None
         return Profiles(self.links, start, curves)
+
+    def terms(self) -> list[Term]:
+        """Return the terms of each of the law's parameters, and then the paces of its curves."""
+        found = []
+        for index, layout in self.layouts.items():
+            places = {at: i for i, at in enumerate(layout.basis.columns, self._spans[index].start)}
+            found += [term.under(self.links.slots[index].name, places) for term in layout.terms()]
+        paces = range(max(span.stop for span in self._spans.values()), len(self.names))
+        return [term for term in found if term.elements] + [
+            Term(self.names[at], [at]) for at in paces
+        ]
 
     def report(self, theta: Array) -> tuple[Array, Array]:
         """Return the reported parameters at one `theta`, and their derivatives in it."""

@@ -1,16 +1,17 @@
 """A law's simulated futures."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mortlaw._typing import Array, Covariates
-from mortlaw.data.arrays import TableRows, constant_columns
+from mortlaw.data.arrays import Columns, TableRows, constant_columns
 from mortlaw.design.variables import PINNED_YEAR
 from mortlaw.errors import listing
 from mortlaw.estimation import Fit, Paths, Plan
 from mortlaw.families.law.compiled import CompiledLaw
-from mortlaw.forecasting.series import line, period_paths
+from mortlaw.forecasting.series import period_walks
 from mortlaw.forecasting.uncertainty import NUDGE, estimation_errors, first_order
 from mortlaw.tables.schedule import Schedule
 
@@ -31,36 +32,68 @@ class LawPaths(Paths):
                 "leave at a bound or barely identify. Give those a time curve, as in '; constant "
                 "~ year(linear)'."
             )
-        self.stochastic = bool(self.slots)
+        self.stochastic, self.tail = bool(self.slots), compiled.tail(fit)
+        self.known = [self._own_years(group) for group in plan.groups]
         if self.slots:
-            series = np.concatenate([self._links(fit.theta[None], g)[0] for g in plan.groups])
-            walks = period_paths(plan, series, plan.known, self.notes)
-            self.walks = walks.reshape(len(walks), len(plan.groups), len(self.slots), -1)
+            series = np.concatenate([self._series(group) for group in range(len(plan.groups))])
+            walks = iter(period_walks(plan, series, self.notes))
+            self.walks = [[next(walks) for _ in self.slots] for _ in plan.groups]
 
-    def _links(self, theta: Array, group: Covariates) -> Array:
-        """Return the link values (batch by slot by year) of the slots that are free each year."""
+    def _columns(self, group: Covariates, years: Array) -> Columns:
+        """Return a group's rows in which only the parameters that are free each year move."""
+        some = {name: values[0] for name, values in self.compiled.profiles.items()}  # age, cohort
+        fixed = constant_columns(some | group | {"year": years[-1]}, len(years))
+        return fixed | {PINNED_YEAR: years}
+
+    def _own_years(self, group: Covariates) -> Array:
+        """Return the fitted years in which the data give a group its parameters."""
         known = self.plan.known
-        columns = constant_columns(group | {"year": known[-1]}, len(known)) | {PINNED_YEAR: known}
-        design = self.compiled.parameters.at(columns, len(known)).start[:, self.slots]
-        return (theta @ design.reshape(-1, theta.shape[1]).T).reshape(len(theta), len(known), -1).mT
+        if not self.compiled.stepped("year"):
+            return known
+        return known[~self.compiled.undetermined(self._columns(group, known))]
+
+    def _links(self, theta: Array, group: int, years: Array) -> Array:
+        """Return the link values (batch by slot by year) of the slots that are free each year."""
+        columns = self._columns(self.plan.groups[group], years)
+        design = self.compiled.parameters.at(columns, len(years)).start[:, self.slots]
+        return (theta @ design.reshape(-1, theta.shape[1]).T).reshape(len(theta), len(years), -1).mT
+
+    def _series(self, group: int) -> Array:
+        """Return those values at the estimate, with NaN in the years that the group lacks."""
+        series, known = np.full((len(self.slots), len(self.plan.known)), np.nan), self.known[group]
+        series[:, np.isin(self.plan.known, known)] = self._links(
+            self.fit.theta[None], group, known
+        )[0]
+        return series
 
     def _shift(self, theta: Array, group: int, year: Array, members: slice) -> Array | None:
-        """Return how far the link values have walked from the last fitted year's."""
+        """Return how far the link values have walked from those of the group's last year."""
         if not self.slots:
             return None
-        known, links = self.plan.known, self._links(theta, self.plan.groups[group])
-        walked = self.walks[members, group][..., np.searchsorted(self.plan.future, year)]
-        change = line(links, known, year) - links[..., -1:] + walked
+        ends = self._links(theta, group, self.known[group][[0, -1]]).swapaxes(0, 1)
+        pairs = zip(self.walks[group], ends, strict=True)
+        change = np.stack([walk.change(each, year, members) for walk, each in pairs], axis=-1)
         shift = np.zeros((len(change), len(year), len(self.compiled.parameters.links.slots)))
-        shift[..., self.slots] = (change * (year > known[-1])).mT
+        shift[..., self.slots] = change
         return shift
 
     def schedule(self, group: int, rows: TableRows) -> Schedule:
         """Return every path's rates for one table of a group."""
+        law = partial(self._law, group)
+        return self.tail.close(rows, law) if self.tail else law(rows)
+
+    def _law(self, group: int, rows: TableRows) -> Schedule:
         year, theta, integrate = rows.columns["year"], self.fit.theta[None], self.compiled.integrate
-        pinned = {PINNED_YEAR: np.minimum(year, self.plan.known[-1])}
+        pinned = {PINNED_YEAR: np.minimum(year, self.known[group][-1])}
         rows = replace(rows, columns=rows.columns | pinned)
         year = year if np.ptp(year) else year[:1]
         paths = integrate(theta, rows, self._shift(theta, group, year, slice(None)), 4)
         nudged = integrate(self.nudged, rows, self._shift(self.nudged, group, year, slice(1)), 1)
-        return paths.scaled(np.exp(first_order(np.log(np.maximum(nudged.hazard, 1e-300)))))
+        logs = np.log(np.maximum(nudged.hazard, 1e-300)).reshape(len(self.nudged), -1)
+        errors = np.exp(first_order(logs)).reshape(nudged.hazard.shape)
+        if len(paths.hazard) < len(errors):  # with no random walk, every path starts as the first
+            repeats = len(self.nudged), 1
+            paths = replace(
+                paths, hazard=np.tile(paths.hazard, repeats), lived=np.tile(paths.lived, repeats)
+            )
+        return paths.scaled(errors)

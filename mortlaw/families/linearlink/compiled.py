@@ -49,7 +49,9 @@ class CompiledLinearLink(SurfaceFamily):
         force = np.full((len(self.periods), len(self.ages)), np.nan)
         force[row, column] = force_of(target.observed, target.quantity, cells.width)
         tables = self.ages, self.widths, force
-        self.observed = Schedule.of_rates(*tables, self.omega, target.quantity)
+        # Saved fits of version 1 took the force that q gives for the central rate.
+        quantity = "mx" if options.version == 1 else target.quantity
+        self.observed = Schedule.of_rates(*tables, self.omega, quantity)
         self.expectancy = self._observed_expectancy()
         with_e = cells.assign(**{_COVARIATE: np.log(self.expectancy)[row]})
         super().__init__(formula, with_e, target, options)
@@ -78,7 +80,7 @@ class CompiledLinearLink(SurfaceFamily):
         for index, mx in enumerate(self.observed.mx):
             usable = np.isfinite(mx) & (np.isfinite(width) | (mx > 0)) | (age < age[self.at])
             end = len(age) if usable.all() else int(usable.argmin())
-            if end < len(age) and age[end] < 90:
+            if end < len(age) and (age[end] < 90 or end < self.at + 2):
                 raise DataError(
                     f"linearlink needs each year's life expectancy, but age {age[end]:g} is "
                     f"missing in {plain(self.periods[index])}. Leave that year out with years=, or "
@@ -93,7 +95,7 @@ class CompiledLinearLink(SurfaceFamily):
         rows = np.zeros((2, k.span.stop))
         rows[0, nu.span], rows[1, k.span] = 1, np.log(self.expectancy)
         return [
-            Constraint(f"sum of {nu.name} = 1", rows[0], 1.0),
+            Constraint(f"sum of {nu.name} = 1", rows[0], 1.0, loose=True),
             Constraint(f"sum of {k.name} times ln e = 0, before matching e", rows[1]),
         ]
 

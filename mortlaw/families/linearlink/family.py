@@ -6,20 +6,20 @@ import pandas as pd
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
 from mortlaw.estimation import Description, Estimate, Fit, Objective, Paths, Plan
+from mortlaw.estimation.answers import Influence
 from mortlaw.estimation.covariance import invert
 from mortlaw.families.linearlink.compiled import CompiledLinearLink
 from mortlaw.families.linearlink.paths import LinearLinkPaths
 from mortlaw.families.surface.rates import SurfaceRates
-from mortlaw.families.surface.search import search_surface
+from mortlaw.families.surface.search import pull_of, search_surface
 from mortlaw.tables.life import LifeTable
 
 
 class LinearLinkFamily(CompiledLinearLink):
     """A surface on each year's life expectancy; its notes and its plot are a surface's."""
 
-    def search(self, objective: Objective, start: Array | None, maxiter: int) -> list[Estimate]:
-        """Fit each table afresh: the steps after the optimum need no start."""
-        return [linear_link(self, table, maxiter) for table in objective.tables()]
+    def _special(self, objective: Objective, maxiter: int) -> tuple[Estimate, Influence]:
+        return linear_link(self, objective, maxiter)
 
     def describe(self) -> Description:
         """Add the paper's names to the equation."""
@@ -35,11 +35,15 @@ class LinearLinkFamily(CompiledLinearLink):
         """Follow a path of life expectancy."""
         return LinearLinkPaths(self, fit, plan)
 
-    def table(self, theta: Array, expectancy: float) -> LifeTable:
+    def table(self, theta: Array, expectancy: float, notes: list[str]) -> LifeTable:
         """Return the table with a given life expectancy."""
         if not expectancy > 0:
             raise MortlawError("expectancy= takes a positive number of years.")
-        return self.matching(theta, np.array([expectancy], float))[1].whole().table()
+        low, high = self.expectancy.min(), self.expectancy.max()
+        if not low <= expectancy <= high:
+            beyond = f"The fitted life expectancies run from {low:.4g} to {high:.4g} only."
+            notes = [beyond, *notes]
+        return self.matching(theta, np.array([expectancy], float))[1].whole().noting(*notes).table()
 
     def correlations(self) -> pd.DataFrame:
         """Return each age's correlations over the years between log rates and log e."""
@@ -54,7 +58,7 @@ class LinearLinkFamily(CompiledLinearLink):
 
 def linear_link(
     compiled: CompiledLinearLink, objective: Objective[SurfaceRates], maxiter: int
-) -> Estimate:
+) -> tuple[Estimate, Influence]:
     """Fit beta and nu, smooth them if asked, make nu non-negative, and solve for k."""
     runs = search_surface(compiled, objective, maxiter)
     information = objective(runs.theta, runs.table)[2][0]
@@ -86,6 +90,8 @@ def linear_link(
         "k is solved anew so that each year's table has its observed life expectancy. Standard "
         "errors are those of the fit before that step, and take life expectancy as known."
     )
+    influence = Influence(change @ spread @ pull_of(objective, runs.theta[0]))
     spread = change @ spread @ change.T
     settled = bool(runs.settled[0])
-    return Estimate(theta, settled, runs.iterations, "Linear-Link", spread, notes=tuple(notes))
+    estimate = Estimate(theta, settled, runs.iterations, "Linear-Link", spread, notes=tuple(notes))
+    return estimate, influence

@@ -7,20 +7,28 @@ from scipy import linalg, optimize, special
 
 from mortlaw._typing import Array
 from mortlaw.estimation import ONE_TABLE, Estimate, Objective, Penalised, minimise
+from mortlaw.estimation.answers import Influence
 from mortlaw.estimation.covariance import invert
 from mortlaw.families.surface.compiled import CompiledSurface
 from mortlaw.families.surface.rates import SurfaceRates
-from mortlaw.families.surface.search import add_terms, descend, neutral, search_surface, terms_over
+from mortlaw.families.surface.search import (
+    add_terms,
+    descend,
+    neutral,
+    pull_of,
+    search_surface,
+    terms_over,
+)
 
 
 def sequential(
     compiled: CompiledSurface, objective: Objective[SurfaceRates], maxiter: int
-) -> Estimate:
+) -> tuple[Estimate, Influence]:
     """Fit each effect in turn, with the earlier ones as an offset."""
     rates = objective.predictor
     # Each stage is identified by itself, but for the scale of a product.
     scales = [c.row for c in compiled.constraints if c.value or np.count_nonzero(c.row) == 1]
-    rates = replace(rates, constraints=np.array(scales).reshape(-1, len(rates.lower)))
+    rates = replace(rates, constraints=np.reshape(scales, (-1, len(rates.lower))))
     objective = replace(objective, predictor=rates)
     later = {"p": terms_over("year", rates.blocks), "c": terms_over("cohort", rates.blocks)}
     first = [block for block in rates.blocks if block not in later["p"] + later["c"]]
@@ -46,12 +54,13 @@ def sequential(
         "an offset, so the later ones are not centred and the first takes any shared trend."
     )
     spread = influence / precision @ influence.T
-    return Estimate(theta, settled, iterations, "sequential", spread, notes=(note,))
+    estimate = Estimate(theta, settled, iterations, "sequential", spread, notes=(note,))
+    return estimate, Influence(influence)
 
 
 def autoregressive(
     compiled: CompiledSurface, objective: Objective[SurfaceRates], maxiter: int
-) -> Estimate:
+) -> tuple[Estimate, Influence]:
     """Fit cohort effects that follow a stationary AR(1), chosen by marginal likelihood."""
     rates = objective.predictor
     plain = search_surface(compiled, objective, maxiter)
@@ -99,4 +108,6 @@ def autoregressive(
         f"standard deviation {np.exp(best.x[1] / 2):.3g}. The fit has {df:.1f} effective "
         "parameters."
     )
-    return replace(Estimate.of(runs), method="autoregressive", spread=spread, df=df, notes=(note,))
+    ending = replace(Estimate.of(runs), spread=spread, df=df, notes=(note,))
+    slopes = spread @ pull_of(objective, runs.theta[0])
+    return replace(ending, method="autoregressive"), Influence(slopes, spread @ penalty @ spread)

@@ -5,7 +5,7 @@ one column of a design. Every cell so meets one coefficient of each block.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -17,6 +17,7 @@ from mortlaw.design.matrix import Design, check_size, dotted
 from mortlaw.design.variables import Variable, learn
 from mortlaw.errors import suggestion
 from mortlaw.formula import spec
+from mortlaw.formula.terms import product_in
 
 AXES = ("year", "cohort", "age")
 Multipliers: TypeAlias = tuple[tuple[Design, int], ...]
@@ -35,11 +36,14 @@ class Block:
     multipliers : tuple
         Pairs of a design and one of its columns.
     part : int
-        0 for the linear part; 1 and 2 for the two sides of the first `mult`, and so on.
+        0 for the linear part; 1 and 2 for the first `mult`'s loadings and index, and so on.
     span : slice
         Its place in `theta`.
     is_effect : bool
         Whether it is a covariate's effect on another block.
+    less : tuple
+        Pairs of another block's position and a number: that much of its column is taken off this
+        one's, so that nearly collinear columns come apart.
     """
 
     prefix: str
@@ -49,6 +53,7 @@ class Block:
     part: int
     span: slice
     is_effect: bool = False
+    less: tuple[tuple[int, float], ...] = ()
 
     @property
     def over(self) -> str:
@@ -77,7 +82,9 @@ def multipliers_of(blocks: list[Block], columns: Columns, size: int) -> list[Arr
     designs = {design for block in blocks for design, _ in block.multipliers}
     matrices = {design: design.matrix(columns, size) for design in designs}
     ones = np.ones(size)
-    return [np.prod([ones, *(matrices[d][:, c] for d, c in b.multipliers)], axis=0) for b in blocks]
+    raw = [np.prod([ones, *(matrices[d][:, c] for d, c in b.multipliers)], axis=0) for b in blocks]
+    pairs = zip(raw, blocks, strict=True)
+    return [own - sum(share * raw[other] for other, share in b.less) for own, b in pairs]
 
 
 def _axis_of(factor: spec.Factor) -> str | None:
@@ -86,14 +93,14 @@ def _axis_of(factor: spec.Factor) -> str | None:
     return next((axis for axis in AXES if str(factor) == f"C({axis})"), None)
 
 
-def _is_mult(term: spec.Term) -> bool:
-    return len(term) == 1 and isinstance(term[0], spec.Call) and term[0].name == "mult"
-
-
 def _levels_of(expression: spec.Expression, fitted: Columns) -> Variable:
     already = isinstance(expression, spec.Call) and expression.name == "C"
     coded = expression if already else spec.Call("C", (expression,), place=expression.place)
-    return learn(coded, fitted)
+    variable = learn(coded, fitted)
+    if variable.name in AXES and not any(isinstance(each, str) for each in variable.levels or ()):
+        # A series runs in the order of time, whatever the order of a categorical's levels.
+        return replace(variable, levels=sorted(variable.levels or ()))
+    return variable
 
 
 def _base_terms(
@@ -102,7 +109,7 @@ def _base_terms(
     """Yield the prefix, axis, suffix, multipliers and part of each block, before any effects."""
     groups: dict[spec.Factor | str | None, list[spec.Term]] = {}
     for term in terms.terms:
-        if _is_mult(term):
+        if product_in(term):
             groups[term[0]] = []
             continue
         axes = {_axis_of(factor): factor for factor in term}
@@ -174,3 +181,21 @@ def make_blocks(formula: spec.Formula, fitted: Columns) -> tuple[list[Block], li
     if not blocks:
         raise formula.place.error("The predictor has no terms. Add some, such as C(age).")
     return blocks, [note for design in designs.values() for note in design.notes()]
+
+
+def at_levels(block: Block, values: Array, levels: Array) -> Array:
+    """Read a batch of series at some levels; unfitted cohorts continue their neighbours' line."""
+    assert block.axis
+    if block.over != "cohort":
+        return values[:, block.axis.codes({block.over: levels})]
+    return continued(values, np.array(block.levels, float), levels)
+
+
+def continued(values: Array, known: Array, levels: Array) -> Array:
+    """Interpolate series at some levels, and go on past each end at the slope of ten levels."""
+    after = np.searchsorted(known, levels).clip(1, len(known) - 1)
+    before, reach = after - 1, min(10, len(known) - 1)
+    after = np.where(levels < known[0], reach, after)
+    before = np.where(levels > known[-1], len(known) - 1 - reach, before)
+    share = (levels - known[before]) / (known[after] - known[before])
+    return values[:, before] * (1 - share) + values[:, after] * share

@@ -3,30 +3,43 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from itertools import product
 from typing import Self
 
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import Columns, TableRows, distinct_intervals, plain
+from mortlaw.data.arrays import (
+    Columns,
+    TableRows,
+    distinct_intervals,
+    distinct_rows,
+    plain,
+    take_rows,
+)
 from mortlaw.data.cells import Cells
+from mortlaw.design.matrix import unique
 from mortlaw.errors import DataError, listing
 from mortlaw.estimation import Family, Fit, Jacobian, Options, Request, Target
+from mortlaw.estimation.covariance import held_alone
 from mortlaw.families.surface import constraints
-from mortlaw.families.surface.blocks import Block, make_blocks, multipliers_of
+from mortlaw.families.surface.blocks import AXES, Block, at_levels, make_blocks, multipliers_of
+from mortlaw.families.surface.conditioning import conditioned, to_reported
 from mortlaw.families.surface.constraints import Constraint
+from mortlaw.families.surface.products import factors_of, oriented
 from mortlaw.families.surface.rates import SurfaceRates, from_link
+from mortlaw.families.surface.strands import Strands
 from mortlaw.formula import spec
 from mortlaw.tables.schedule import Schedule
 
-#: From a block and each row's level to its coefficients there (batch by row).
+#: From a block over years or cohorts and each row's level to its coefficients (batch by row).
 Lookup = Callable[[Block, Array], Array]
 #: A loading is estimated only if this many of its cells, or half as many as any has, have deaths.
 _FEWEST_CELLS = 8
 
 
 class CompiledSurface(Family):
-    """A linear or bilinear predictor of log m or logit q. Its `theta` is what it reports.
+    """A linear or bilinear predictor of log m or logit q.
 
     Attributes
     ----------
@@ -36,6 +49,8 @@ class CompiledSurface(Family):
         The ones that would only identify, in the customary way.
     deathless : ndarray
         The coefficients whose cells hold no death, and so have no finite estimate.
+    groups : list of str
+        The covariates other than age and time.
     thin : ndarray
         The coefficients of products that are held, for want of deaths.
     """
@@ -49,6 +64,7 @@ class CompiledSurface(Family):
         self.link, self.preset, self.omega = formula.model.link, formula.model.preset, options.omega
         self.options = {option.name: option.value for option in formula.model.options}
         self.estimator = str(self.options.get("estimator", "trendless"))
+        self.own_estimator = self.from_response or self.estimator not in ("trendless", "intrinsic")
         if self.estimator != "trendless" and (formula.effects.terms or formula.clauses):
             raise formula.model.place.error(
                 f"estimator={self.estimator} takes no covariates. Fit each group with fit_many."
@@ -57,23 +73,25 @@ class CompiledSurface(Family):
             raise DataError("A loss on deaths in a life table needs a law. Use a loss on rates.")
         self.needs = list(formula.columns)
         self.ages, self.widths, _ = distinct_intervals(cells.age, cells.width)
-        self.blocks, self.notes = make_blocks(formula, {n: cells[n] for n in self.needs})
-        self._check_layout(cells)
-        self.names = [name for block in self.blocks for name in block.names]
+        blocks, self.notes = make_blocks(formula, {name: cells[name] for name in self.needs})
+        self._check_layout(blocks, cells)
+        self.names = unique([name for block in blocks for name in block.names])
         self.kinds = ["real"] * len(self.names)
 
-        rates = SurfaceRates.of(self.blocks, cells.columns, self.link, target.quantity)
-        met = rates.times != 0
-        seen = np.bincount(rates.index[met], minlength=len(self.names))
-        deaths = np.bincount(rates.index[met & (target.observed > 0)], minlength=len(self.names))
-        self.deathless = (seen > 0) & (deaths == 0)
-        # With so few deaths a loading runs off to infinity, and takes the product's scale with it.
-        loading = rates.mask([block for block in self.blocks if block.part % 2])
-        index = rates.mask([block for block in self.blocks if block.part]) & ~loading
-        fewest = np.minimum(_FEWEST_CELLS, seen[loading].max(initial=0) / 2)
-        self.thin = (loading & (deaths < fewest)) | (index & self.deathless)
+        rates = SurfaceRates.of(blocks, cells.columns, self.link, target.quantity)
+        self._to_reported = to_reported(blocks := conditioned(blocks, rates.times))
+        if self._to_reported is not None:
+            rates = SurfaceRates.of(blocks, cells.columns, self.link, target.quantity)
         self.null = constraints.null_space(rates)
-        self.customary = constraints.identify(rates, self.null, ~self.deathless, self._preferred())
+        self.blocks = oriented(rates, self.null)
+        rates = replace(rates, blocks=self.blocks)
+
+        self.groups = [name for name in self.needs if name not in AXES]
+        group = distinct_rows(cells.columns, self.groups, len(cells))[1]
+        self.strands, self.factors = Strands(rates, group, target.observed > 0), factors_of(rates)
+        self._count_deaths(rates, target.observed > 0)
+        parts = self.null, self.strands, self.factors, self._preferred()
+        self.customary = constraints.identify(rates, *parts)
         self._constrain(rates)
 
     @staticmethod
@@ -84,10 +102,33 @@ class CompiledSurface(Family):
             return replace(request, losses=("binomial", "log"), rate="qx", open_below=0)
         return request
 
+    def _count_deaths(self, rates: SurfaceRates, dying: Array) -> None:
+        met = rates.times != 0
+        seen = np.bincount(rates.index[met], minlength=len(self.names))
+        deaths = np.bincount(rates.index[met & dying], minlength=len(self.names))
+        self.deathless = (seen > 0) & (deaths == 0)
+        # With so few deaths a loading runs off to infinity, and takes the product's scale with it.
+        loading = rates.mask([block for block in self.blocks if block.part % 2])
+        index = rates.mask([block for block in self.blocks if block.part]) & ~loading
+        fewest = np.minimum(_FEWEST_CELLS, seen[loading].max(initial=0) / 2)
+        self.thin = (loading & (seen > 0) & (deaths < fewest)) | (index & self.deathless)
+
     def _constrain(self, rates: SurfaceRates) -> None:
         self.constraints = self._constraints()
         rows = np.array([each.row for each in self.constraints]).reshape(-1, len(self.names))
-        self.on_cells = replace(rates, constraints=rows)
+        tangents = {at: each.tangent for at, each in enumerate(self.constraints) if each.tangent}
+        self.on_cells = replace(rates, constraints=rows, tangents=tangents)
+
+    def unscaled(self) -> SurfaceRates:
+        """Return the same rates, with the scale and rotation of products left free."""
+        rows = [each.row.copy() for each in self.constraints if not each.loose]
+        loadings = [block.span for block in self.blocks if block.part % 2]
+        for row, span in product(rows, loadings):
+            if (row[span] * self.thin[span]).any():  # held at the average, whatever the scale
+                row[span] -= row[span].mean()
+        return replace(
+            self.on_cells, constraints=np.reshape(rows, (-1, len(self.names))), tangents={}
+        )
 
     def without_cohort_trend(self) -> Self:
         """Return the same model under the constraint of Hunt and Villegas."""
@@ -100,25 +141,27 @@ class CompiledSurface(Family):
         return []
 
     def _constraints(self) -> list[Constraint]:
-        counted, chosen = ~self.deathless, list(self.customary)
+        chosen, size = list(self.customary), len(self.names)
         if self.estimator == "intrinsic":
-            chosen = constraints.intrinsic(self.blocks, self.null, counted)
+            chosen = constraints.intrinsic(self.blocks, self.null, self.strands)
             chosen += [each for each in self.customary if np.count_nonzero(each.row) == 1]
         if "cohort_trend" in self.options:
-            cohorts = [block for block in self.blocks if block.over == "cohort"]
-            chosen += [constraints.moment(block, 1, counted) for block in cohorts]
+            for part in {block.part for block in self.blocks if block.over == "cohort"}:
+                cohorts = self.strands.to_constrain("cohort", part)
+                chosen += [constraints.moment(strand, 1, size) for strand in cohorts]
+        thin = self.thin & ~held_alone(np.reshape([each.row for each in chosen], (-1, size)))
         for block in self.blocks:
             usual = 1 / len(block.levels) if block.part % 2 and not block.is_effect else 0
-            for element in np.flatnonzero(self.thin[block.span]):
+            for element in np.flatnonzero(thin[block.span]):
                 chosen.append(constraints.pinned(self.names, block.span.start + element, usual))
         return chosen
 
-    def _check_layout(self, cells: Cells) -> None:
-        axes = {block.over for block in self.blocks}
+    def _check_layout(self, blocks: list[Block], cells: Cells) -> None:
+        axes = {block.over for block in blocks}
         if not axes & {"year", "cohort"} or "year" not in cells:
             return
         years = np.unique(np.asarray(cells["year"]))
-        needed = 3 if "cohort" in axes else 1 + any(block.part for block in self.blocks)
+        needed = 3 if "cohort" in axes else 1 + any(block.part for block in blocks)
         if len(years) < needed:
             raise DataError(
                 f"This model needs at least {needed} years, and the data have {len(years)} "
@@ -148,27 +191,36 @@ class CompiledSurface(Family):
         rows = np.array([each.row for each in self.customary])
         return theta - theta @ (self.null @ np.linalg.solve(rows @ self.null, rows)).T
 
+    def report(self, theta: Array) -> tuple[Array, Array | None]:
+        """Return the coefficients of the columns as they were written."""
+        return (theta, None) if (matrix := self._to_reported) is None else (matrix @ theta, matrix)
+
+    def internal(self, params: Array) -> Array:
+        """Invert `report`."""
+        params = np.array(params, float)
+        return params if self._to_reported is None else np.linalg.solve(self._to_reported, params)
+
+    def undetermined(self, columns: Columns) -> Array:
+        """Mark the rows whose rate would rest on a constraint, and not on the data."""
+        columns, fitted = self.complete(columns), np.ones(len(columns["age"]), bool)
+        for block in self.blocks:
+            if block.over == "cohort":  # the others continue their neighbours' line
+                fitted &= np.isin(np.asarray(columns["cohort"]), block.levels)
+        mask = np.zeros(len(fitted), bool)
+        if fitted.any() and self.null.size:
+            rates = SurfaceRates.of(self.blocks, take_rows(columns, fitted), self.link, "mx")
+            design = rates.design(rates.sides(constraints.general_point(len(self.names))[None])[0])
+            drift, size = np.abs(design @ self.null), abs(design) @ np.abs(self.null)
+            mask[fitted] = drift.max(axis=1) > 1e-6 * size.max(axis=1) + 1e-9
+        return mask
+
     def complete(self, columns: Columns) -> Columns:
         """Add the columns that the model derives from the others."""
         return columns
 
     def lookup(self, theta: Array) -> Lookup:
-        """Return the fitted coefficients; unfitted cohorts continue their neighbours' line."""
-
-        def coefficients(block: Block, levels: Array) -> Array:
-            assert block.axis
-            values = theta[:, block.span]
-            if block.over != "cohort":
-                return values[:, block.axis.codes(dict.fromkeys(self.needs, levels))]
-            known = np.array(block.levels, float)
-            after = np.searchsorted(known, levels).clip(1, len(known) - 1)
-            before, reach = after - 1, min(10, len(known) - 1)
-            after = np.where(levels < known[0], reach, after)
-            before = np.where(levels > known[-1], len(known) - 1 - reach, before)
-            share = (levels - known[before]) / (known[after] - known[before])
-            return values[:, before] * (1 - share) + values[:, after] * share
-
-        return coefficients
+        """Return the fitted coefficients."""
+        return lambda block, levels: at_levels(block, theta[:, block.span], levels)
 
     def sides(self, theta: Array, columns: Columns, lookup: Lookup) -> Array:
         """Return the linear part and each side of each product: batch by part by row."""

@@ -4,8 +4,9 @@ The directions in which the rates do not change are found numerically. The custo
 are then tried in turn, and each is kept if it removes one of those directions.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -14,27 +15,43 @@ from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.design.matrix import find_anchors
 from mortlaw.families.surface.blocks import Block
+from mortlaw.families.surface.products import Factors
 from mortlaw.families.surface.rates import SurfaceRates
+from mortlaw.families.surface.strands import Strand, Strands
 
 _POWERS = ("sum of {} = 0", "no linear trend in {}", "no quadratic trend in {}")
 
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """`row @ theta == value`."""
+    """`row @ theta == value`.
+
+    Attributes
+    ----------
+    loose : bool
+        Whether it only sets the scale or rotation of products, so that the search can do without.
+    tangent : callable, optional
+        For a constraint that is not linear: from `theta` to its `row` there.
+    """
 
     text: str
     row: Array
     value: float = 0.0
+    loose: bool = False
+    tangent: Callable[[Array], Array] | None = None
+
+
+def general_point(size: int) -> Array:
+    """Return a `theta` at which nothing vanishes or coincides by chance."""
+    return 1.5 + np.sin(np.arange(size) ** 2.0)
 
 
 @one_blas_thread
 def null_space(rates: SurfaceRates) -> Array:
     """Return the directions (columns) that leave the rates unchanged, at a general point."""
     size = len(rates.lower)
-    point = 1.5 + np.sin(np.arange(size) ** 2.0)
     ones = np.ones(len(rates.width))
-    gram = rates.normal_equations(rates.sides(point[None])[0], ones, ones)[1]
+    gram = rates.normal_equations(rates.sides(general_point(size)[None])[0], ones, ones)[1]
     scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     factor, pivots, rank, _ = lapack.dpstrf(gram * scale * scale[:, None], tol=1e-10)
     null = np.zeros((size, size - rank))
@@ -44,33 +61,44 @@ def null_space(rates: SurfaceRates) -> Array:
     return np.linalg.qr(null * scale[:, None])[0]
 
 
-def moment(block: Block, power: int, counted: Array) -> Constraint:
-    """Constrain a block's sum, or its linear or quadratic trend, over its `counted` elements."""
-    row, used = np.zeros(len(counted)), counted[block.span]
-    position = np.array(block.levels, float) if power else np.zeros(len(used))
+def moment(strand: Strand, power: int, size: int) -> Constraint:
+    """Constrain a strand's sum, or its linear or quadratic trend, over the levels with deaths."""
+    used = strand.counted
+    position = np.array(strand.lead.levels, float) if power else np.zeros(len(used))
     position = (position - position[used].mean()) / (np.ptp(position) or 1)
-    row[block.span] = used * position**power
-    return Constraint(_POWERS[power].format(block.name), row)
+    return Constraint(_POWERS[power].format(strand.name), strand.row(used * position**power, size))
 
 
-def _customary(blocks: list[Block], counted: Array) -> Iterator[Constraint]:
-    series = [block for block in blocks if block.axis and counted[block.span].any()]
-    for block in series:
-        if block.part % 2 and not block.is_effect:
-            yield Constraint(f"sum of {block.name} = 1", moment(block, 0, counted | True).row, 1.0)
-        elif block.part:
-            yield moment(block, 0, counted)
+def _customary(
+    rates: SurfaceRates, strands: Strands, factors: list[Factors]
+) -> Iterator[Constraint]:
+    size, places = len(rates.lower), dict.fromkeys((b.over, b.part) for b in rates.blocks if b.axis)
+    series = [s for place in places for s in strands.to_constrain(*place) if s.counted.any()]
+    for strand in series:
+        if strand.lead.part % 2:
+            row, total = strand.row(strand.seen, size), 0.0 if strand.lead.is_effect else 1.0
+            yield Constraint(f"sum of {strand.name} = {total:g}", row, total, loose=True)
+    for side, group, first, second in (pair for each in factors for pair in each.pairs()):
+        tangent = partial(side.overlap, group, first, second)
+        text = f"{side.names[first]} is orthogonal to {side.names[second]}"
+        yield Constraint(text, tangent(general_point(size)), loose=True, tangent=tangent)
+    yield from (moment(s, 0, size) for s in series if s.lead.part and not s.lead.part % 2)
+    linear = [strand for strand in series if not strand.lead.part]
     for axis, powers in (("cohort", 3), ("year", 2), ("age", 2)):
         for power in range(powers):
-            yield from (moment(b, power, counted) for b in series if b.over == axis and not b.part)
+            yield from (moment(s, power, size) for s in linear if s.lead.over == axis)
 
 
 def identify(
-    rates: SurfaceRates, null: Array, counted: Array, first: list[Constraint]
+    rates: SurfaceRates,
+    null: Array,
+    strands: Strands,
+    factors: list[Factors],
+    first: list[Constraint],
 ) -> list[Constraint]:
     """Choose as many constraints as there are directions in `null`, trying `first` first."""
     chosen = []
-    for constraint in (*first, *_customary(rates.blocks, counted)):
+    for constraint in (*first, *_customary(rates, strands, factors)):
         effect = constraint.row @ null
         if np.linalg.norm(effect) > 1e-6 * np.linalg.norm(constraint.row):
             chosen.append(constraint)
@@ -89,16 +117,16 @@ def pinned(names: list[str], element: int, value: float = 0) -> Constraint:
     return Constraint(f"{names[element]} = {value:.3g}", row, value)
 
 
-def intrinsic(blocks: list[Block], null: Array, counted: Array) -> list[Constraint]:
+def intrinsic(blocks: list[Block], null: Array, strands: Strands) -> list[Constraint]:
     """Return the constraints of the intrinsic estimator of an age-period-cohort model.
 
     It is the shortest solution in sum-to-zero coding with each factor's last level omitted, so in
     those coordinates it is orthogonal to the one direction that the sums leave free.
     """
     age, year, cohort = blocks[:3]
-    sums = [moment(block, 0, counted) for block in (year, cohort)]
+    sums = [moment(strands.alone(block), 0, len(null)) for block in (year, cohort)]
     direction = null @ np.linalg.svd(np.array([each.row for each in sums]) @ null)[2][-1]
-    coding = np.eye(len(counted))
+    coding = np.eye(len(null))
     coding[age.span, age.span] -= 1 / len(age.levels)
     coding[age.span.stop - 1, age.span] = 1 / len(age.levels)  # the intercept takes the last's row
     coding[[year.span.stop - 1, cohort.span.stop - 1]] = 0

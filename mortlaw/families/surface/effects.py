@@ -1,11 +1,14 @@
 """The age, period and cohort terms of a fit, as frames and as a figure."""
 
+import textwrap
+
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
 from mortlaw.estimation import Fit, View
+from mortlaw.families.surface.blocks import Block
 from mortlaw.families.surface.compiled import CompiledSurface
 from mortlaw.inference.confidence import critical_value, wald
 from mortlaw.plots.canvas import panels, picked, text
@@ -13,8 +16,9 @@ from mortlaw.plots.canvas import panels, picked, text
 
 def effects(compiled: CompiledSurface, fit: Fit, alpha: float) -> dict[str, pd.DataFrame]:
     """Return each series of coefficients with its standard errors and intervals."""
-    lower, upper = wald(fit.theta, fit.bse, "real", critical_value(fit, alpha)).T
-    whole = {"estimate": fit.theta, "se": fit.bse, "ci_lower": lower, "ci_upper": upper}
+    params = fit.reported[0]
+    lower, upper = wald(params, fit.bse, "real", critical_value(fit, alpha)).T
+    whole = {"estimate": params, "se": fit.bse, "ci_lower": lower, "ci_upper": upper}
     frame, series = pd.DataFrame(whole), [block for block in compiled.blocks if block.axis]
     return {b.name: frame.iloc[b.span].set_axis(pd.Index(b.levels, name=b.over)) for b in series}
 
@@ -27,7 +31,7 @@ def reduction_rate(compiled: CompiledSurface, fit: Fit, alpha: float) -> pd.Seri
     # Follow each age from one period to the next: its age effect and any constraint cancel.
     cells = fit.setup.cells
     frame = pd.DataFrame({name: cells[name] for name in (*cells.keys, "age", "year")})
-    frame["period"] = pd.factorize(frame.pop("year"), sort=True)[0]
+    frame["period"] = pd.factorize(np.asarray(frame.pop("year")), sort=True)[0]
     frame["cell"] = np.arange(len(frame))
     pairs = frame.merge(frame.assign(period=frame["period"] - 1), on=list(frame.columns[:-1]))
     if pairs.empty:
@@ -47,11 +51,22 @@ def plot(compiled: CompiledSurface, fit: Fit, view: View) -> Array:
     if not frames:
         raise MortlawError("This predictor has no age, period or cohort effects. Use plot('fit').")
     names = picked(view.names, list(frames))
-    axes = panels(view.ax, len(names))
+    axes, titles = panels(view.ax, len(names)), {b.name: _title(b) for b in compiled.blocks}
     for panel, name in zip(axes, names, strict=True):
         frame = frames[name] if frames[name]["se"].isna().all() else frames[name].dropna()
         ends = frame["ci_lower"], frame["ci_upper"]
-        panel.fill_between(frame.index, *ends, alpha=0.25, linewidth=0)
-        panel.plot(frame.index, frame["estimate"])
-        panel.set(title=text(name), xlabel=text(frame.index.name))
+        x = frame.index if frame.index.dtype.kind in "iuf" else frame.index.map(text)
+        panel.fill_between(x, *ends, alpha=0.25, linewidth=0)
+        panel.plot(x, frame["estimate"])
+        panel.set_title(text(titles[name]), fontsize="medium")
+        panel.set_xlabel(text(frame.index.name))
     return axes
+
+
+def _title(block: Block) -> str:
+    """Return a series' name in words, such as "Period index" over "sex male against female"."""
+    axis = {"age": "Age", "year": "Period", "cohort": "Cohort"}.get(block.over, block.over)
+    role = "loading" if block.part % 2 else "index" if block.part else "effect"
+    head = f"{axis} {role} {block.prefix.removeprefix('mult')}".strip()
+    phrases = ", ".join(design.phrases[column] for design, column in block.multipliers)
+    return "\n".join([head, *textwrap.wrap(phrases, 45)])

@@ -20,9 +20,12 @@ def review(compiled: CompiledSurface, fit: Fit) -> Review:
         "rh(cohort_trend=0) adds the constraint of Hunt and Villegas."
         for _, error in ridges(compiled, fit)
     ]
-    remarks = list(dict.fromkeys([*compiled.notes, *_on_thin_data(compiled)]))
+    remarks, thin = (
+        list(dict.fromkeys(compiled.notes)),
+        list(dict.fromkeys(_on_thin_data(compiled))),
+    )
     remedy = "rh(cohort_trend=0)" if compiled.preset == "rh" else "fewer terms or grouped ages"
-    return Review(doubts=doubts, remarks=remarks, remedy=remedy)
+    return Review(doubts=doubts, remarks=remarks, caveats=thin, remedy=remedy)
 
 
 def ridges(compiled: CompiledSurface, fit: Fit) -> Iterator[tuple[Array, float]]:
@@ -35,7 +38,7 @@ def ridges(compiled: CompiledSurface, fit: Fit) -> Iterator[tuple[Array, float]]
         return
     for block in compiled.blocks:
         if block.over == "cohort" and not block.is_effect:
-            line = moment(block, 1, ~compiled.deathless).row
+            line = moment(compiled.strands.alone(block), 1, len(fit.theta)).row
             trend = line / (line @ line)
             error = np.sqrt(abs(trend @ fit.curvature.inverse @ trend) * fit.scale)
             error /= np.median(compiled.on_cells.unit(fit.theta)[block.span])

@@ -6,11 +6,14 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, TableRows
+from mortlaw.data.selection import numeric, with_time
+from mortlaw.errors import MortlawError
 from mortlaw.estimation import Fit, Paths, Plan, fit_anew
-from mortlaw.families.surface.blocks import Block
+from mortlaw.families.surface.blocks import Block, at_levels, continued
 from mortlaw.families.surface.compiled import CompiledSurface
 from mortlaw.families.surface.notes import ridges
-from mortlaw.forecasting.series import arima, line, period_paths
+from mortlaw.families.surface.strands import Strand
+from mortlaw.forecasting.series import Walk, arima, period_walks
 from mortlaw.forecasting.uncertainty import NUDGE, estimation_errors, first_order
 from mortlaw.tables.schedule import Schedule
 
@@ -23,6 +26,7 @@ def surface_paths(compiled: CompiledSurface, fit: Fit, plan: Plan) -> "SurfacePa
 
     They cancel within the data but not beyond it, where they would give absurd rates.
     """
+    _check_cohorts_link(compiled, plan)
     errors = [error for _, error in ridges(compiled, fit)]
     if not errors or (fit.converged and max(errors) < _RUNAWAY):
         return SurfacePaths(compiled, fit, plan)
@@ -34,6 +38,19 @@ def surface_paths(compiled: CompiledSurface, fit: Fit, plan: Plan) -> "SurfacePa
         f"{paths.fit.value:.6g} against {fit.value:.6g}."
     )
     return paths
+
+
+def _check_cohorts_link(compiled: CompiledSurface, plan: Plan) -> None:
+    """Refuse years so far apart that neighbouring cohorts never meet at one age."""
+    if {"age", "cohort"} <= {block.over for block in compiled.blocks}:
+        width = compiled.widths.min()
+        if (stride := np.gcd.reduce((np.diff(plan.known) / width).round().astype(int))) > 1:
+            step = f"{stride * width:g}"
+            raise MortlawError(
+                f"The fitted years are {step} apart, so neighbouring cohorts are never seen at the "
+                "same age, and their effects make no series to forecast. Sum the ages into groups "
+                f"of {step} years, add the years between, or use a model without cohorts."
+            )
 
 
 class SurfacePaths(Paths):
@@ -48,48 +65,59 @@ class SurfacePaths(Paths):
             self.given = "the trend of the cohort effects"
         self.theta = compiled.canonical(fit.theta[None])
         self.nudged = self.theta + NUDGE * estimation_errors(plan, covariance)
-        #: For each series: the times that it is known at, its future times and its deviations.
-        self.series: dict[Block, tuple[Array, Array, Array]] = {}
-        if periods := [block for block in compiled.blocks if block.over == "year"]:
-            usable = ~np.any([compiled.deathless[block.span] for block in periods], axis=0)
-            values = np.array([self.theta[0, block.span][usable] for block in periods])
-            deviations = period_paths(plan, values, plan.known[usable], self.notes)
-            for index, block in enumerate(periods):
-                self.series[block] = plan.known[usable], plan.future, deviations[:, index]
-        for block in compiled.blocks:
-            if block.over == "cohort":
-                self._add_cohorts(block, plan)
-        self.stochastic = bool(self.series)
+        self.strands = [self._own_strands(group) for group in range(len(plan.groups))]
+        distinct = list(dict.fromkeys(s for each in self.strands for s in each.values()))
+        self.walks = {s: self._cohort_walk(s, plan) for s in distinct if s.lead.over == "cohort"}
+        if periods := [strand for strand in distinct if strand.lead.over == "year"]:
+            values = np.array(
+                [np.where(s.counted, s.values(self.theta[0]), np.nan) for s in periods]
+            )
+            self.walks |= zip(periods, period_walks(plan, values, self.notes), strict=True)
+        self.stochastic = bool(self.walks)
 
-    def _add_cohorts(self, block: Block, plan: Plan) -> None:
-        seen = ~self.compiled.deathless[block.span]
-        levels, step = np.array(block.levels, float)[seen], np.diff(block.levels).min()
+    def _own_strands(self, group: int) -> dict[Block, Strand]:
+        """Return a group's series over time, by the block whose column multiplies each."""
+        blocks, strands = self.compiled.blocks, self.compiled.strands
+        places = dict.fromkeys((b.over, b.part) for b in blocks if b.over in ("year", "cohort"))
+        return {s.lead: s for place in places for s in strands.of_groups(*place)[group]}
+
+    def _cohort_walk(self, strand: Strand, plan: Plan) -> Walk:
+        every, cells = np.array(strand.lead.levels, float), self.fit.setup.cells
+        levels, step = every[strand.counted], np.diff(every).min()
         regular = np.arange(levels[0], levels[-1] + step / 2, step)
-        youngest = plan.future[-1] - self.compiled.ages[0]
-        future = np.arange(levels[-1] + step, youngest + step / 2, step)
-        values = np.interp(regular, levels, self.theta[0, block.span][seen])
-        deviations, converged = arima(values, len(future), plan.cohort, plan.nsim, plan.rng)
-        self.series[block] = levels, future, deviations
+        born = np.asarray(cells["cohort"], float) - numeric(with_time(cells, {"year"}), "year", "")
+        ahead = np.arange(levels[-1] + step, plan.future[-1] + born.max() + 0.99 * step, step)
+        values = np.interp(regular, levels, strand.values(self.theta[0])[strand.counted])
+        deviations, converged = arima(values, len(ahead), plan.cohort, plan.nsim, plan.rng)
         drift = " with drift" if plan.cohort[1] == 1 else ""
-        self.notes.append(f"{block.name} follows ARIMA{plan.cohort}{drift}.")
+        self.notes.append(f"{strand.lead.name} follows ARIMA{plan.cohort}{drift}.")
         if not converged:
             self.notes.append("That ARIMA fit did not converge; try another cohort=.")
+        return Walk(levels, ahead, deviations)
 
-    def _predictor(self, theta: Array, columns: Columns, members: slice) -> Array:
-        fitted = self.compiled.lookup(theta)
-
+    def _predictor(self, theta: Array, group: int, columns: Columns, members: slice) -> Array:
         def coefficients(block: Block, levels: Array) -> Array:
-            known, future, deviations = self.series[block]
-            distinct, place = np.unique(levels, return_inverse=True)
-            ahead = line(fitted(block, known[[0, -1]]), known[[0, -1]], distinct)
-            ahead = ahead + deviations[members][:, np.searchsorted(future, distinct)]
-            past = fitted(block, np.minimum(distinct, known[-1]))
-            return np.where(distinct > known[-1], ahead, past)[:, place]
+            if (strand := self.strands[group].get(block)) is None:
+                return np.zeros((1, 1))  # it is a part of another block's strand
+            walk, values = self.walks[strand], strand.values(theta)
+            distinct, place = np.unique(levels.astype(float), return_inverse=True)
+            if distinct[-1] > walk.ahead[-1]:
+                raise MortlawError(
+                    f"The forecast reaches {block.over} {walk.ahead[-1]:g}, not {distinct[-1]:g}. "
+                    "Forecast more years."
+                )
+            past = np.minimum(distinct, walk.known[-1])
+            if block.over == "cohort":
+                fitted = continued(values[:, strand.counted], walk.known, past)
+            else:
+                fitted = at_levels(block, values, past)
+            ends = values[:, strand.counted][:, [0, -1]]
+            return (fitted + walk.change(ends, distinct, members))[:, place]
 
         return self.compiled.on_cells.predictor(self.compiled.sides(theta, columns, coefficients))
 
     def schedule(self, group: int, rows: TableRows) -> Schedule:
         """Return every path's rates for one table of a group."""
-        eta = self._predictor(self.theta, rows.columns, slice(None))
-        error = first_order(self._predictor(self.nudged, rows.columns, slice(1)))
+        eta = self._predictor(self.theta, group, rows.columns, slice(None))
+        error = first_order(self._predictor(self.nudged, group, rows.columns, slice(1)))
         return self.compiled.schedule_of(eta + error, rows.age, rows.width)

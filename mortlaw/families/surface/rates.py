@@ -1,6 +1,7 @@
 """The rates of a linear or bilinear predictor on fixed cells, with a sparse Jacobian."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +42,8 @@ class SurfaceRates(CellRates):
     ----------
     index, times : ndarray
         Blocks by cells: the element of `theta` that each cell meets, and what multiplies it.
+    tangents : dict
+        From the row of each constraint that is not linear to the function that gives it.
     """
 
     blocks: list[Block]
@@ -52,6 +55,7 @@ class SurfaceRates(CellRates):
     lower: Array
     upper: Array
     constraints: Array
+    tangents: Mapping[int, Callable[[Array], Array]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, blocks: list[Block], columns: Columns, link: str, quantity: str) -> "SurfaceRates":
@@ -137,7 +141,17 @@ class SurfaceRates(CellRates):
         np.maximum.at(reach, self.index.ravel(), np.abs(slopes).ravel())
         # A loading means nothing once the index that it multiplies has vanished.
         loadings = self.mask([block for block in self.blocks if block.part % 2])
-        return 1 / np.maximum(reach, np.where(loadings, 1e-3, 1e-100))
+        unit = 1 / np.maximum(reach, np.where(loadings, 1e-3, 1e-100))
+        return np.where(loadings & (reach < 1e-6), 1e-6, unit)
+
+    def around(self, theta: Array) -> "SurfaceRates":
+        """Return the same predictor with its constraints made linear at one `theta`."""
+        if not self.tangents:
+            return self
+        rows = self.constraints.copy()
+        for at, tangent in self.tangents.items():
+            rows[at] = tangent(theta)
+        return replace(self, constraints=rows, tangents={})
 
     def holding(self, held: Array, theta: Array) -> "SurfaceRates":
         """Return the same predictor with some elements of `theta` held where they are."""

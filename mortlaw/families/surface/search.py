@@ -31,36 +31,70 @@ def terms_over(axis: str, blocks: list[Block]) -> list[Block]:
     return [block for block in blocks if block.over == axis or block.prefix in products]
 
 
+def pull_of(objective: Objective[SurfaceRates], theta: Array) -> Array:
+    """Return how a rise in each cell's rate (columns) pulls on each coefficient (rows)."""
+    rates = objective.predictor
+    curvature = objective.loss.terms(objective.observed[0], rates.rates(theta[None])[0])[2]
+    return (rates.jacobian(theta).T * (objective.weight[0] * curvature)).toarray()
+
+
 def search_surface(
     compiled: CompiledSurface, objective: Objective[SurfaceRates], maxiter: int
 ) -> Runs:
     """Return the optimum for one table."""
-    rates = objective.predictor
+    free = replace(objective, predictor=(rates := compiled.unscaled()))
     # Products come first, as Lee-Carter does before Renshaw-Haberman.
     has_product = any(block.part and block.over == "year" for block in rates.blocks)
     later = terms_over("cohort", rates.blocks) if has_product else []
     now = [block for block in rates.blocks if block not in later]
-    theta = add_terms(compiled, objective, neutral(compiled), now)
-    if not later:
-        return descend(objective, rates, theta, maxiter)
-    first = descend(objective, rates.holding(rates.mask(later), theta), theta, maxiter, 1e-4)
-    return _with_cohorts(objective, first.theta[0], maxiter)
+    theta = add_terms(compiled, free, neutral(compiled), now)
+    if later:
+        first = descend(free, rates.holding(rates.mask(later), theta), theta, maxiter, 1e-4)
+        runs = _with_cohorts(free, first.theta[0], maxiter)
+    else:
+        runs = descend(free, rates, theta, maxiter)
+    return _normalised(compiled, objective, runs, maxiter)
 
 
 def resume_surface(
     compiled: CompiledSurface, objective: Objective[SurfaceRates], theta: Array, maxiter: int
 ) -> Runs:
     """Return the optimum nearest a start, or search afresh if that leads nowhere."""
-    rates = objective.predictor
-    gap = np.array([each.value for each in compiled.constraints]) - rates.constraints @ theta
-    if np.abs(gap).max(initial=0) > 1e-9:
-        theta = theta + np.linalg.lstsq(rates.constraints, gap)[0]
+    free = replace(objective, predictor=(rates := compiled.unscaled()))
+    theta = _obeying(rates.constraints, np.zeros(len(rates.constraints)), theta)
     loadings = rates.mask([block for block in rates.blocks if block.part % 2])
     if loadings.any() and terms_over("cohort", rates.blocks):
-        runs = Projected(objective, loadings, theta).minimise(min(maxiter, 50))
+        runs = Projected(free, loadings, theta).minimise(min(maxiter, 50))
     else:
-        runs = descend(objective, rates, theta, maxiter)
-    return runs if runs.settled[0] else search_surface(compiled, objective, maxiter)
+        runs = descend(free, rates, theta, maxiter)
+    if not runs.settled[0]:
+        return search_surface(compiled, objective, maxiter)
+    return _normalised(compiled, objective, runs, maxiter)
+
+
+def _obeying(rows: Array, values: Array, theta: Array) -> Array:
+    """Return `theta` itself if it obeys some constraints, or else the nearest that does."""
+    gap = values - rows @ theta
+    if (np.abs(gap) <= 1e-9 * (1 + np.abs(rows) @ np.abs(theta))).all():
+        return theta
+    return theta + np.linalg.lstsq(rows, gap)[0]
+
+
+def _normalised(
+    compiled: CompiledSurface, objective: Objective[SurfaceRates], runs: Runs, maxiter: int
+) -> Runs:
+    """Put an optimum's products in their customary form."""
+    theta, values = runs.theta[0].copy(), np.array([each.value for each in compiled.constraints])
+    if not compiled.factors or not np.isfinite(runs.value[0]):
+        return runs
+    for factors in compiled.factors:
+        factors.normalise(theta)
+    rates = objective.predictor.around(theta)
+    # Scaling one group may move a coefficient that is held, for want of deaths or of cells.
+    if (start := _obeying(rates.constraints, values, theta)) is theta:
+        return replace(runs, theta=theta[None])
+    last = descend(objective, rates, start, maxiter)
+    return replace(last, iterations=runs.iterations + last.iterations)
 
 
 def _with_cohorts(objective: Objective[SurfaceRates], theta: Array, maxiter: int) -> Runs:
@@ -128,15 +162,14 @@ def add_terms(
     linear = [block for block in now if not block.part]
     if linear:
         regress(linear)
-    sides = [block for block in now if block.part and not block.is_effect]
+    sides = sorted((b for b in now if b.part and not b.is_effect), key=lambda block: block.part)
     for left, right in zip(sides[::2], sides[1::2], strict=True):
         residual = eta - rates.predictor(rates.sides(theta[None]))[0]
         free = ~compiled.thin[left.span]
         loading = _leading_vector(rates, left, right, residual, weight)[free]
         if loading.sum():
             theta[left.span][free] = loading / loading.sum() * free.mean()
-    if sides:
-        regress([block for block in now if block.part % 2 == 0])
+        regress([block for block in now if block.part % 2 == 0 and block.part <= right.part])
     return theta
 
 

@@ -186,7 +186,10 @@ def test_a_hump_in_later_life_is_noted(peak):
 
 def test_everything_stops_at_the_limiting_age():
     fit = ml.fit(
-        MIXTURE, ml.datasets.load("taiwan").query("sex == 'female' and year == 1975"), ages=(0, 90)
+        MIXTURE,
+        ml.datasets.load("taiwan").query("sex == 'female' and year == 1975"),
+        ages=(0, 90),
+        tail="law",
     )
     expected = integrate.quad(mixture_sf, 85, 110, tuple(fit.params))[0] / mixture_sf(
         85, *fit.params

@@ -1,8 +1,10 @@
 """Saved fits: versioned JSON, described in the manual."""
 
 import json
+import operator
 import os
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -12,14 +14,17 @@ import pandas as pd
 
 from mortlaw._typing import FilePath
 from mortlaw._version import __version__
-from mortlaw.data.arrays import Vector
 from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, MortlawError
 from mortlaw.estimation import Errors, Estimate, Fit, Options
 from mortlaw.families import prepare
+from mortlaw.storage import version_1
+from mortlaw.storage.columns import decode, encode
+from mortlaw.tables.schedule import check_omega
 
-FORMAT, VERSION = "mortlaw-fit", 1
-_LARGEST = 500_000_000
+FORMAT, VERSION = "mortlaw-fit", 2
+#: The most bytes, and the most lists and objects, each of which takes far more memory than text.
+_LARGEST, _MOST_CONTAINERS = 500_000_000, 3_000_000
 #: How the search ended.
 _ENDING = ("settled", "iterations", "method", "df")
 
@@ -60,11 +65,11 @@ def save(fit: Fit, path: FilePath) -> None:
             "params": dict(zip(fit.family.names, fit.reported[0].tolist(), strict=True)),
             "theta": estimate.theta.tolist(),
             "spread": None if estimate.spread is None else estimate.spread.tolist(),
-            **{name: getattr(estimate, name) for name in (*_ENDING, "notes")},
+            **{name: getattr(estimate, name) for name in (*_ENDING, "notes", "optimiser")},
         },
         "data": {
-            "columns": {name: _encode(values) for name, values in cells.columns.items()},
-            "index": [_encode(labels.get_level_values(i)) for i in range(labels.nlevels)],
+            "columns": {name: encode(values) for name, values in cells.columns.items()},
+            "index": [encode(labels.get_level_values(i)) for i in range(labels.nlevels)],
             "index_names": [None if name is None else str(name) for name in labels.names],
             "rows": np.argsort(np.argsort(cells.rows)).tolist(),
             "table": cells.table.tolist(),
@@ -78,90 +83,97 @@ def save(fit: Fit, path: FilePath) -> None:
     write_atomically(path, text.encode("ascii") + b"\n")
 
 
-def _encode(values: Vector | pd.Index) -> dict[str, object]:
-    if isinstance(values, pd.Categorical):
-        levels = _encode(values.categories)
-        return {"type": "category", "levels": levels, "values": values.codes.tolist()}
-    array = np.asarray(values)
-    if array.dtype.kind == "f":
-        numbers = [value if np.isfinite(value) else str(value) for value in array.tolist()]
-        return {"type": "float", "values": numbers}
-    if array.dtype.kind in "iub":
-        return {"type": "bool" if array.dtype.kind == "b" else "int", "values": array.tolist()}
-    if array.dtype.kind == "M":
-        return {"type": "datetime", "values": array.astype(str).tolist()}
-    return {"type": "object", "values": [_scalar(value) for value in array]}
-
-
-def _scalar(value: object) -> object:
-    if pd.isna(value) is True:
-        return None
-    finite = isinstance(value, float) and np.isfinite(value)
-    return value if finite or isinstance(value, str | int | np.integer | np.bool_) else str(value)
-
-
-def _decode(column: dict[str, Any]) -> Vector:
-    if column["type"] == "category":
-        return pd.Categorical.from_codes(column["values"], _decode(column["levels"]))
-    types = {"float": "f8", "int": "i8", "bool": "bool", "datetime": "datetime64", "object": "O"}
-    return np.array(column["values"], types[column["type"]])
-
-
 def load(path: FilePath) -> Fit:
     """Read a fit."""
     try:
+        document = _document(path)
+        if earlier := document["version"] == 1:
+            version_1.upgrade(document)
+        fit = _restore(document)
+    except MortlawError:
+        raise
+    except MemoryError:
+        raise DataError(f"{path} does not fit in memory. Free some, or check the file.") from None
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
+        fault = f"{type(error).__name__}: {str(error)[:200]}"
+        raise DataError(f"{path} is damaged ({fault}). Fit and save it again.") from None
+    if earlier and fit.estimate.settled and not fit.converged:
+        notes = (version_1.STOPPED_SHORT, *fit.estimate.notes)
+        return replace(fit, estimate=replace(fit.estimate, notes=notes))
+    return fit
+
+
+def _document(path: FilePath) -> dict[str, Any]:
+    try:
         if Path(path).stat().st_size > _LARGEST:
             raise DataError(f"{path} is over 500 MB, which no saved fit is.")
-        document = json.loads(Path(path).read_bytes())
+        text = Path(path).read_bytes()
     except OSError as error:
         raise DataError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
-    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError):
-        document = None
+    document = None
+    if text.count(b"[") + text.count(b"{") <= _MOST_CONTAINERS:
+        with suppress(ValueError, RecursionError):
+            document = json.loads(text)
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(
             f"{path} is not a saved mortlaw fit, or it is cut off. For data, use read()."
         )
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise DataError(
             f"{path} has format version {document.get('version')!r}, from a newer mortlaw; this "
-            f"one reads version {VERSION}. Upgrade mortlaw to open it."
+            f"one reads up to version {VERSION}. Upgrade mortlaw to open it."
         )
-    try:
-        return _restore(document)
-    except MortlawError:
-        raise
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
-        raise DataError(
-            f"{path} is damaged ({type(error).__name__}: {error}). Fit and save it again."
-        ) from None
+    return document
+
+
+def _places(saved: dict[str, float] | list[float], names: list[str]) -> list[int]:
+    """Return where each parameter stands among the saved ones."""
+    in_order = list(range(len(saved)))
+    if isinstance(saved, list):
+        return in_order
+    # A level of a type that became text is written otherwise, but keeps its place.
+    stems = ([name.partition("[")[0] for name in each] for each in (saved, names))
+    if saved.keys() != set(names) and operator.eq(*stems):
+        return in_order
+    place = dict(zip(saved, in_order, strict=True))
+    return [place[name] for name in names]
 
 
 def _restore(document: dict[str, Any]) -> Fit:
     data, saved = document["data"], document["estimate"]
-    rows, levels = np.array(data["rows"], int), [_decode(level) for level in data["index"]]
+    rows, levels = np.array(data["rows"], int), [decode(level) for level in data["index"]]
     names = data["index_names"]
-    labels = pd.Index(levels[0], name=names[0])
+    labels = pd.Index(levels[0], name=names[0], tupleize_cols=False)
     if len(levels) > 1:
         labels = pd.MultiIndex.from_arrays(levels, names=names)
-    columns = {name: _decode(column) for name, column in data["columns"].items()}
+    columns = {name: decode(column) for name, column in data["columns"].items()}
     if {np.shape(each) for each in (*columns.values(), data["table"], levels[0])} != {rows.shape}:
         raise ValueError("its columns differ in length")
     keys, table, notes = tuple(data["keys"]), np.array(data["table"], int), tuple(data["notes"])
     initial = data["exposure_type"] == "initial"
     cells = Cells(columns, rows, labels[np.argsort(rows)], keys, table, initial, notes)
-    setup = prepare(document["formula"], cells, Options(**document["options"]))
+    check_omega((options := Options(**document["options"])).omega)
+    setup = prepare(document["formula"], cells, options)
     setup = setup.observing(np.array(data["observed"], float).reshape(setup.target.observed.shape))
 
     # `params` is the lasting record; `theta` only spares it a round trip, while it still agrees.
-    params = np.array([saved["params"][name] for name in setup.family.names], float)
+    places = _places(values := saved["params"], setup.family.names)
+    params = np.array(values if isinstance(values, list) else list(values.values()), float)[places]
     theta = np.array(saved["theta"], float)
     if theta.shape != params.shape or not np.allclose(
         setup.family.report(theta)[0], params, 1e-9, 1e-300
     ):
         theta = setup.family.internal(params)
     if (spread := saved["spread"]) is not None:
-        spread = np.array(spread, float).reshape(len(theta), -1)
-    ending = {name: saved[name] for name in _ENDING}
+        spread = np.array(spread, float).reshape(len(theta), -1)[np.ix_(places, places)]
+    ending = {name: saved[name] for name in (*_ENDING, "optimiser") if name in saved}
     estimate = Estimate(theta, spread=spread, notes=tuple(saved["notes"]), **ending)
     errors = document["errors"]
     lags = None if errors["maxlags"] is None else {"maxlags": errors["maxlags"]}

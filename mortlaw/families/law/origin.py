@@ -1,0 +1,40 @@
+"""Move the origin of covariates that lie so far from 0 that the law cannot stand there.
+
+Under `hazard ~ year` the law's parameters are those of year 0, where a Gompertz mode would be
+negative. They keep that meaning wherever it is possible; otherwise they are those of a fitted row.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mortlaw.estimation import Fit, build, estimate
+from mortlaw.families.law.clauses import HAZARD
+from mortlaw.families.law.compiled import CompiledLaw
+
+#: A covariate is far from 0 at this many times its own range.
+_FAR = 5
+
+
+def revise(compiled: CompiledLaw, fit: Fit, maxiter: int) -> Fit:
+    """Return the fit, or the one with its origin moved if this one falls short of it."""
+    setup, layouts = fit.setup, compiled.parameters.layouts
+    if setup.options.centred or not any(layout.distance for layout in layouts.values()):
+        return fit
+    slots = compiled.parameters.links.slots
+    distance = max(
+        (each.distance for at, each in layouts.items() if slots[at] is HAZARD), default=0
+    )
+    # A parameter's own effects are fitted at rows of the data, so only their report can fail.
+    with np.errstate(all="ignore"):
+        lost = not np.allclose(compiled.internal(fit.reported[0]), fit.theta, 0, 1e-6)
+    strained = distance and not (np.isfinite(fit.value) and fit.converged and not fit.held.any())
+    if not (lost or strained or distance > _FAR):
+        return fit
+
+    setup = build(type(compiled), setup.formula, setup.source, replace(setup.options, centred=True))
+    moved = Fit(setup, estimate(setup, setup.objective(), None, maxiter)[0], fit.errors)
+    gain, noise = fit.value - moved.value, 1e-7 * moved.value + moved.objective.resolution[0]
+    # Unless the law can absorb a factor, each origin is another model; a far one is no sane choice.
+    differs = abs(gain) > noise or fit.held.sum() > moved.held.sum()
+    return moved if lost or gain > noise or (distance > _FAR and differs) else fit

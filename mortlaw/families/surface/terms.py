@@ -1,0 +1,35 @@
+"""An age-by-year model's coefficients, grouped by term."""
+
+from mortlaw.design.terms import Term
+from mortlaw.families.surface.blocks import Block
+from mortlaw.families.surface.compiled import CompiledSurface
+
+
+def terms(compiled: CompiledSurface) -> list[Term]:
+    """Return a term for each series, and for each group of single coefficients."""
+    groups: dict[str, list[Block]] = {}
+    for block in compiled.blocks:
+        own = [_term_of(block, at) for at in range(len(block.multipliers))]
+        words = [block.over if block.part else block.over and f"C({block.over})"]
+        name = ":".join(filter(None, [*words, *(term.name for term in own)]))
+        groups.setdefault(".".join(filter(None, (block.prefix, name))) or "Intercept", []).append(
+            block
+        )
+
+    found = []
+    for name, (first, *others) in groups.items():
+        elements = [
+            at for block in (first, *others) for at in range(block.span.start, block.span.stop)
+        ]
+        if first.axis and not others:
+            span = range(first.span.start, first.span.stop)
+            found.append(Term.series(name, span, first.levels, not first.multipliers))
+        else:
+            alone = not first.axis and len(first.multipliers) == 1
+            found.append(Term(name, elements, _term_of(first, 0).levels if alone else None))
+    return found
+
+
+def _term_of(block: Block, multiplier: int) -> Term:
+    design, column = block.multipliers[multiplier]
+    return next(term for term in design.grouped() if column in term.elements)
