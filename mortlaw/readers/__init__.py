@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from os import PathLike, fsdecode
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from mortlaw.data.tidy import check_per, tidy
 from mortlaw.data.vocabulary import MEASURES
 from mortlaw.errors import DataError, listing
 from mortlaw.readers.formats import naming, parts_of
+from mortlaw.readers.grids import Sheets
 from mortlaw.readers.joining import combine
 from mortlaw.readers.parts import Reading
 
@@ -68,7 +70,8 @@ def read(
     Raises
     ------
     DataError
-        If a file is damaged or ambiguous, holds no mortality, or has impossible values.
+        If a file is damaged or ambiguous, holds no mortality, has impossible values, or is too
+        large for the memory.
 
     Examples
     --------
@@ -84,21 +87,13 @@ def read(
     check_per(per, ["qx"])
     options = Reading(renames_of(columns), per, decimal, several=len(paths) > 1)
     files = [Path(fsdecode(path)).expanduser() for path in paths]
-    parts, notes = [], []
-    for file in files:
-        for part in parts_of(file, options, sheet, table, encoding):
-            parts.append(part)
-            notes += [f"{file.name}: {note}" if options.several else note for note in part.notes]
-    check_renames(options.renames, [name for part in parts for name in part.names])
-    frame = combine(parts, notes)
-    with naming(listing(file.name for file in files)):
-        frame = _checked(frame, per, notes)
-
-    described = [name for name in frame.columns if name not in (*_FIRST, "age", "width", *MEASURES)]
-    order = [name for name in (*_FIRST, *described, "age", "width", *MEASURES) if name in frame]
-    frame = frame[order].reset_index(drop=True)
-    frame.attrs = {"notes": list(dict.fromkeys(notes))}
-    return frame
+    # The error is raised outside the handler, whose traceback would keep the memory in use.
+    with suppress(MemoryError):
+        return _read(files, options, sheet, table, encoding)
+    raise DataError(
+        f"{listing(file.name for file in files)}: There is too little memory to read this much. "
+        "Read it in parts, or load the columns that you need with pandas and pass the frame."
+    )
 
 
 def as_frame(
@@ -132,6 +127,30 @@ def as_frame(
         "The data must be a pandas DataFrame, a dict of columns, a path or a list of paths, "
         f"not this {type(data).__name__}.{hint}"
     )
+
+
+def _read(
+    files: list[Path],
+    options: Reading,
+    sheet: Sheets,
+    table: int | str | None,
+    encoding: str | None,
+) -> pd.DataFrame:
+    parts, notes = [], []
+    for file in files:
+        for part in parts_of(file, options, sheet, table, encoding):
+            parts.append(part)
+            notes += [f"{file.name}: {note}" if options.several else note for note in part.notes]
+    check_renames(options.renames, [name for part in parts for name in part.names])
+    frame = combine(parts, notes)
+    with naming(listing(file.name for file in files)):
+        frame = _checked(frame, options.per, notes)
+
+    described = [name for name in frame.columns if name not in (*_FIRST, "age", "width", *MEASURES)]
+    order = [name for name in (*_FIRST, *described, "age", "width", *MEASURES) if name in frame]
+    frame = frame[order].reset_index(drop=True)
+    frame.attrs = {"notes": list(dict.fromkeys(notes))}
+    return frame
 
 
 def _checked(frame: pd.DataFrame, per: float | None, notes: list[str]) -> pd.DataFrame:

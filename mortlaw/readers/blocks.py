@@ -162,4 +162,5 @@ class _Body:
                     )
                 names[j] = f"column{j + 1}"
         kept = [j for j, name in enumerate(names) if name]
-        return pd.DataFrame(cells[:, kept], rows + 1, [names[j] for j in kept], dtype=object)
+        cells = cells[:, kept]
+        return pd.DataFrame(cells, rows + 1, [names[j] for j in kept], dtype=object, copy=False)

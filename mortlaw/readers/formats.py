@@ -44,7 +44,9 @@ def parts_of(
         elif soa.is_xml(text := text_of(content, encoding, notes)):
             return [_soa_part(soa.from_xml(text), path.name, options, table, notes)]
         else:
+            del content  # A large file needs the room.
             grids = [_split(text, options)]
+            del text
         if len(grids) == 1 and soa.is_export(grids[0]):
             document = soa.from_export(grids[0], options.decimal)
             return [_soa_part(document, path.name, options, table, notes)]

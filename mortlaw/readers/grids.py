@@ -3,12 +3,13 @@
 import csv
 import io
 import re
+import sys
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 from xml.parsers.expat import ExpatError
 
@@ -21,6 +22,14 @@ from mortlaw.readers.decoding import refuse_entities, refuse_size
 #: The separators to try; None stands for runs of spaces.
 SEPARATORS = (",", ";", "\t", "|", None)
 MAX_CELLS = 100_000_000
+
+_LINE_END = re.compile(r"\r\n?|\n")
+#: The characters that are split into lines at a time.
+_PIECE = 1_000_000
+#: The distinct cells that are kept for later rows to share.
+_REMEMBERED = 20_000
+#: What a cell takes at the peak of reading, apart from its text.
+_BYTES_PER_CELL = 40
 
 Sheets = str | int | Sequence[str | int] | None
 
@@ -49,12 +58,14 @@ class Grid:
 
 def text_grid(text: str, separator: str | None, rows: int | None = None) -> Grid:
     """Split text, or only its first `rows`, into cells."""
-    lines = io.StringIO(text, newline=None)
+    if rows is None and len(text) > _PIECE:
+        _try_for_room(text, separator)
+    lines = chain.from_iterable(io.StringIO(piece, newline=None) for piece in _pieces(text))
     if separator is None:
-        return Grid(_padded(map(str.split, islice(lines, rows)), None), separator=None)
+        return Grid(_padded(_shared(map(str.split, islice(lines, rows))), None), separator=None)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
-        cells = _padded(islice(reader, rows), None)
+        cells = _padded(_shared(islice(reader, rows)), None)
     except csv.Error as error:
         raise DataError(
             f"Line {reader.line_num} cannot be split into fields ({error}). "
@@ -63,6 +74,32 @@ def text_grid(text: str, separator: str | None, rows: int | None = None) -> Grid
     if rows is None and reader.line_num > len(cells):
         _refuse_swallowed_rows(cells, separator)
     return Grid(cells, separator=separator)
+
+
+def _try_for_room(text: str, separator: str | None) -> None:
+    """Ask for all the memory that reading will take, so that a lack of it shows at once."""
+    cells = [cell for line in text[:_PIECE].splitlines() for cell in line.split(separator)]
+    needed = _BYTES_PER_CELL * len(cells) + sum(map(sys.getsizeof, set(cells)))
+    np.empty(needed * len(text) // _PIECE, np.uint8)
+
+
+def _pieces(text: str) -> Iterator[str]:
+    """Cut text at line ends, since a `StringIO` of it all would take four bytes a character."""
+    start = 0
+    while start < len(text):
+        line_end = _LINE_END.search(text, start + _PIECE)
+        end = line_end.end() if line_end else len(text)
+        yield text[start:end]
+        start = end
+
+
+def _shared(rows: Iterable[list[str]]) -> Iterator[list[str]]:
+    """Let equal cells be one string: most are years, ages and labels that come again and again."""
+    seen: dict[str, str] = {}
+    for row in rows:
+        if len(seen) > _REMEMBERED:
+            seen.clear()
+        yield list(map(seen.setdefault, row, row))
 
 
 def _refuse_swallowed_rows(cells: Array, separator: str) -> None:
@@ -88,8 +125,10 @@ def _padded(rows: Iterable[Sequence[object]], fill: str | None) -> Array:
             f"The table spans {len(counts):,} rows and {width:,} columns, over the limit of "
             f"{MAX_CELLS:,} cells. Remove what stands beside it."
         )
+    values = np.array(flat, dtype=object)
+    del flat
     cells = np.full((len(counts), width), fill, dtype=object)
-    cells[np.arange(width) < np.array(counts, int)[:, None]] = np.array(flat, dtype=object)
+    cells[np.arange(width) < np.array(counts, int)[:, None]] = values
     return cells
 
 
