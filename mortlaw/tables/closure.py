@@ -2,31 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from numbers import Real
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
-from mortlaw._typing import Array, Data
+from mortlaw._typing import Data
 from mortlaw.data.selection import inclusive
 from mortlaw.errors import DataError, MortlawError, check_choice
-from mortlaw.laws.sketch import straight_line
 from mortlaw.tables.building import ages_in
+from mortlaw.tables.extrapolation import LAWS, Line, default_ages, fitted_line
 from mortlaw.tables.frames import Tables
-from mortlaw.tables.kannisto import has_logit, kannisto_line
+from mortlaw.tables.kannisto import has_logit
+from mortlaw.tables.life import LifeTable
+from mortlaw.tables.open_group import implausible
 from mortlaw.tables.rates import Rates
 
-#: A law's force of mortality, from a straight line in age.
-LAWS: dict[str, Callable[[Array], Array]] = {"kannisto": expit, "gompertz": np.exp}
+#: With this many deaths an open group's rate is known better than any extrapolation.
+CREDIBLE_DEATHS = 100
 
-#: Old-age slopes lie near 0.1 a year; a fitted one below this is taken for noise.
-LEAST_RISE = 0.02
+
+@runtime_checkable
+class Fitted(Protocol):
+    """A fit, known by what it can do, since fits are built on this package."""
+
+    def _tables_frame(self) -> pd.DataFrame:
+        """Return the fitted rates at the fitted cells, as a tidy frame."""
 
 
 def close(
-    data: Data,
+    data: Data | LifeTable | Fitted,
     law: str = "kannisto",
     *,
     fit_ages: tuple[float, float] | None = None,
@@ -40,8 +47,8 @@ def close(
 
     Parameters
     ----------
-    data : DataFrame or path
-        One table or many.
+    data : DataFrame, path, LifeTable or fit
+        One table or many. A fit gives its own rates at the fitted ages.
     law : {"kannisto", "gompertz", "constant"}
         Kannisto's law is fitted by Poisson likelihood where there is exposure, and otherwise by
         least squares on the logit of the rate. Gompertz's is fitted by least squares on the log
@@ -50,6 +57,9 @@ def close(
     fit_ages : pair of float, optional
         The first and last age to fit. By default 80 to 99, or the last 15 years of data that end
         before 95; where mortality rises by under 2% a year there, 10 or 20 years younger too.
+        Smooth rates that turn and fall, as a mixture's do, are fitted only up to the turn.
+        Beyond an open group's start the law is bent to agree with that group's rate, as far as
+        its deaths are credible; ages that stop short of the group leave it out.
     start : float, optional
         The first age to replace. By default the end of the fitted ages, or the first of them
         whose rate is missing, 0 or at least 1.
@@ -77,8 +87,27 @@ def close(
     def closed(rates: Rates) -> Rates:
         return _held(rates, omega) if law == "constant" else _by_law(rates, law, span, start, omega)
 
+    if isinstance(data, LifeTable | Fitted):
+        if columns or per is not None or exposure_type != "central":
+            raise MortlawError(
+                "columns=, per= and exposure_type= describe data. Leave them out for a fit or a "
+                "LifeTable."
+            )
+        data = _rates_of(data, replaced=law != "constant")
     tables = Tables(data, columns, per, exposure_type)
     return tables.rates_frame(tables.each(closed))
+
+
+def _rates_of(source: LifeTable | Fitted, replaced: bool) -> pd.DataFrame:
+    """Return the rates of a table or a fit, with the notes that will still be true."""
+    if isinstance(source, LifeTable):
+        frame = source.to_frame()[["age", "width", "qx", "mx", "ax"]]
+    else:
+        frame = source._tables_frame().copy(deep=False)
+    # A note that advises this step is about the rates that a law now replaces.
+    notes = frame.attrs.get("notes", ())
+    frame.attrs = {"notes": [note for note in notes if not (replaced and "close(" in note)]}
+    return frame
 
 
 def _held(rates: Rates, omega: float) -> Rates:
@@ -94,19 +123,12 @@ def _by_law(
 ) -> Rates:
     known = np.isfinite(rates.hazard) & ~rates.is_open
     end = (rates.age + rates.width)[known].max(initial=0)
-    low, high = span or (min(80, end - 15), 99)
+    low, high = span or default_ages(end)
+    if span is None and (turn := _turn(rates[known])) < high:
+        low, high = turn - 10, turn - 1
+        rates = rates.noting(f"The rates level off from age {turn:g}, so later ones are not used.")
     wanted = (rates.age >= low) & (rates.age <= high) & ~rates.is_open
-    # A small population may show no rise among its oldest; the default then reaches lower.
-    for first in [low] if span else [low, low - 10, low - 20]:
-        old = rates[known & (rates.age >= first) & (rates.age <= high)]
-        level, slope, used = _fit(old, law, f"ages {first:g} to {high:g}")
-        if slope > (-1e-9 if span or first == low - 20 else LEAST_RISE):
-            break
-    else:
-        raise DataError(
-            f"Mortality falls with age from {old.span}, so {law.title()}'s law would never end "
-            "life. Choose other ages with fit_ages=."
-        )
+    line, old, used = fitted_line(rates, law, low, high, reach_lower=span is None)
     if not used.all():
         rates = rates.noting(
             f"The rate at {ages_in(old.age, ~used)} is 0 or too high for this fit, and takes no "
@@ -124,27 +146,72 @@ def _by_law(
             f"ends. The nearest such age is {edges[abs(edges - start).argmin()]:g}."
         )
     step = old.width[-1]
-    age = np.append(np.arange(start, omega - 1e-9, step), omega)
-    width = np.diff(age, append=np.inf)
-    years = np.append(width[:-1], 1)
-    force = LAWS[law](level + slope * (age + years / 2))
-    return (rates[rates.age < start - 1e-9] + Rates.from_hazard(age, width, force * years)).noting(
+    tail = line.rates(start, step, omega)
+    note = (
         f"From age {start:g} to the open group {omega:g}+, rates follow {law.title()}'s law, "
         f"fitted to ages {old.span}."
     )
+    remarks: list[str] = []
+    if rates.is_open[-1] and rates.mx[-1] > 0 and (group := rates.age[-1]) <= omega:
+        if group <= (high if span else high + 1):
+            bent, remarks = _agreeing(line, rates, old, omega)
+            tail = (
+                tail[tail.age < group - 1e-9]
+                + bent.rates(start, step, omega)[tail.age >= group - 1e-9]
+            )
+        elif span and group < 100:
+            remarks = _left_out(line, rates, old, omega)
+    return (rates[rates.age < start - 1e-9] + tail).noting(note, *remarks)
 
 
-def _fit(old: Rates, law: str, ages: str) -> tuple[Array, Array, Array]:
-    """Return the intercept and slope of the law's line, and which rates took part."""
-    force, exposure = old.force, old.exposure if old.has_exposure else None
-    used = has_logit(force) if law == "kannisto" else force > 0
-    if used.sum() < 2:
-        faulty = "" if used.all() else f"; it is 0 or at least 1 at {ages_in(old.age, ~used)}"
-        raise DataError(
-            f"{law.title()}'s law needs a usable rate at two or more of the {ages}{faulty}. "
-            "Choose others with fit_ages=."
-        )
-    if law == "kannisto":
-        return *kannisto_line(old.middle, force, exposure), used | old.has_exposure
-    weights = np.ones(len(old)) if exposure is None else force * exposure
-    return *straight_line(old.middle[used], np.log(force[used]), weights[used]), used
+def _turn(rates: Rates) -> float:
+    """Return the age where smooth rates stop steepening, on their way to a fall; else infinity."""
+    old = rates[rates.age >= 60]
+    if rates.has_exposure or len(old) < 10:
+        return np.inf
+    slope = np.diff(old.force) / np.diff(old.middle)
+    steeper, peak = np.diff(slope) > 0, int((slope < 0).argmax())
+    if not peak or not (slope[peak : peak + 3] < 0).all():
+        return np.inf
+    turn = int(slope[:peak].argmax())
+    # Noise would break either run.
+    smooth = turn >= 5 and steeper[turn - 5 : turn].all() and not steeper[turn:peak].any()
+    return float(old.age[turn + 1]) if smooth and peak - turn >= 3 else np.inf
+
+
+def _agreeing(line: Line, rates: Rates, old: Rates, omega: float) -> tuple[Line, list[str]]:
+    """Bend the line towards the open group's own expectancy, 1/m."""
+    if fault := implausible(rates):
+        return line, [f"{fault} It takes no part in the law."]
+    grid = rates.age[-1], old.width[-1], omega
+    own, extrapolated = 1 / rates.mx[-1], line.expectancy(*grid)
+    weight = _credibility(line, rates, old)
+    bent = line.bent(own**weight * extrapolated ** (1 - weight), *grid)
+    how = "to agree with" if weight == 1 else "part of the way towards"
+    return bent, [
+        f"From age {grid[0]:g} the law is bent {how} the open group's own rate: e({grid[0]:g}) is "
+        f"{bent.expectancy(*grid):.2f} years, and would be {extrapolated:.2f} without it."
+    ]
+
+
+def _credibility(line: Line, rates: Rates, old: Rates) -> float:
+    """Return the weight of the open group's rate against the law, from 0 to 1."""
+    deaths = rates.mx[-1] * rates.exposure[-1]
+    if deaths > 0 and old.has_exposure:
+        return min(1, deaths / min(CREDIBLE_DEATHS, old.mx @ old.exposure))
+    # Without counts, the scatter about the line shows how many deaths a rate rests on.
+    scatter = np.mean((old.force / line.force(old.middle) - 1) ** 2)
+    return 1 / max(1, CREDIBLE_DEATHS * scatter)
+
+
+def _left_out(line: Line, rates: Rates, old: Rates, omega: float) -> list[str]:
+    """Return a note if an open group beyond `fit_ages` contradicts the law."""
+    group, own = rates.age[-1], 1 / rates.mx[-1]
+    extrapolated = line.expectancy(group, old.width[-1], omega)
+    doubtful = implausible(rates) or _credibility(line, rates, old) < 1
+    if doubtful or abs(extrapolated / own - 1) < 0.1:
+        return []
+    return [
+        f"The law gives e({group:g}) = {extrapolated:.2f}, and the open group's own rate "
+        f"{own:.2f}. To make them agree, let fit_ages run to {group:g}."
+    ]

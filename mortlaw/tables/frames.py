@@ -1,16 +1,16 @@
 """Take a tidy frame apart into tables, and put results together again."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Data, Level
+from mortlaw.data.aliases import our_label, our_name
 from mortlaw.data.arrays import codes_of, columns_of, describe, plain
 from mortlaw.data.checks import check_cells
-from mortlaw.data.tidy import tidy
 from mortlaw.errors import DataError, MortlawError, counted, listing, suggestion
 from mortlaw.readers import as_frame
 from mortlaw.tables.rates import Rates, read_rates
@@ -34,11 +34,13 @@ class Tables:
         columns: Mapping[str, str] | None,
         per: float | None,
         exposure_type: str,
-        where: Mapping[str, Level] | None = None,
+        pick: Callable[[pd.DataFrame], pd.DataFrame] | None = None,
     ) -> None:
         frame = as_frame(data, columns=columns, per=per)
+        if pick:
+            frame = pick(frame)
         self._inherited = list(frame.attrs.get("notes", ()))
-        frame = _filtered(frame, where or {})
+        self._renames = columns
         self.cells = check_cells(columns_of(frame), frame.index, exposure_type)
         self.keys = [key for key, _ in self.cells.tables()]
         self._rows = [rows for _, rows in self.cells.tables()]
@@ -83,6 +85,10 @@ class Tables:
             notes.append(note)
         return list(dict.fromkeys(notes))
 
+    def column(self, name: str) -> str:
+        """Return the tidy name of a column that the caller names."""
+        return _tidy_name(name, self.cells.columns, self._renames)
+
     def levels(self, by: str) -> list[Level]:
         """Return the values, in order, of a column that tells the tables apart."""
         if by not in self.cells.keys:
@@ -93,9 +99,8 @@ class Tables:
 
     def partners(self, tables: Iterable[int], by: str, level: Level) -> dict[int, int]:
         """Match each table with the one that has this `level` of `by` and is otherwise alike."""
-        if level not in (levels := self.levels(by)):
-            level = _standard(by, level)
-        if level not in levels:
+        levels = self.levels(by)
+        if (level := our_label(by, level, levels)) not in levels:
             raise DataError(f"No table has {by}={level!r}. {suggestion(level, levels)}")
         found = {tuple(self.keys[table].values()): table for table in tables}
         pairs = {}
@@ -138,7 +143,7 @@ class Tables:
         if not same_rows:
             note = f"Left out {listing(varying)}, since the new ages have no values for them."
             return self.frame(parts, [note])
-        rows = np.r_[tuple(self._rows[table] for table in results)]
+        rows = np.concatenate([self._rows[t].start + np.arange(len(results[t])) for t in results])
         return self.frame(parts).assign(**{name: self.cells[name][rows] for name in varying})
 
     def _varying(self) -> list[str]:
@@ -148,21 +153,22 @@ class Tables:
         return [name for name, code in codes.items() if np.diff(code)[inside].any()]
 
 
-def _filtered(frame: pd.DataFrame, where: Mapping[str, Level]) -> pd.DataFrame:
-    for name, value in where.items():
-        if name not in frame.columns:
-            raise DataError(f"There is no column {name!r}. {suggestion(name, frame.columns)}")
+def filtered(
+    frame: pd.DataFrame, where: Mapping[str, Level], renames: Mapping[str, str] | None
+) -> pd.DataFrame:
+    """Keep the rows with these values, under the caller's names and labels or the tidy ones."""
+    for given, value in where.items():
+        if (name := _tidy_name(given, frame.columns, renames)) not in frame.columns:
+            raise DataError(f"There is no column {given!r}. {suggestion(given, frame.columns)}")
         if np.ndim(value):
-            raise DataError(f"{name}= picks one table, so give it one value, not {value!r}.")
-        if not (chosen := frame[name].isin([value, _standard(name, value)])).any():
-            held = listing(map(repr, map(plain, frame[name].unique())), 12)
-            raise DataError(f"No row has {name}={value!r}. Choose from: {held}.")
+            raise DataError(f"{given}= picks one table, so give it one value, not {value!r}.")
+        levels = [plain(level) for level in frame[name].unique()]
+        if not (chosen := frame[name].isin([our_label(name, value, levels)])).any():
+            held = listing(map(repr, levels), 12)
+            raise DataError(f"No row has {given}={value!r}. Choose from: {held}.")
         frame = frame[chosen]
     return frame
 
 
-def _standard(name: str, value: Level) -> Level:
-    """Rewrite a label as the frame's own were rewritten: "F" as "female", "1960-64" as 1960."""
-    if name not in ("sex", "year") or not isinstance(value, str):
-        return value
-    return plain(tidy(pd.DataFrame({"age": [0], name: [value]}))[name].iloc[0])
+def _tidy_name(name: str, columns: Collection[str], renames: Mapping[str, str] | None) -> str:
+    return name if name in columns else our_name((renames or {}).get(name, name), columns)

@@ -9,7 +9,7 @@ from numbers import Integral, Real
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Data
+from mortlaw._typing import Array, Data
 from mortlaw.data.selection import inclusive
 from mortlaw.errors import DataError, MortlawError
 from mortlaw.tables.building import ages_in, refuse
@@ -103,8 +103,23 @@ def _graduated(
 
     if not known.all():
         rates = rates.noting(f"The curve fills in the missing rate at {ages_in(raw.age, ~known)}.")
+    rates = rates.noting(*_unseen_youth(raw, np.exp(curve)))
     smoothed = Rates.from_hazard(raw.age, raw.width, np.exp(curve) * raw.width)
     return (rates[~chosen] + replace(smoothed, exposure=raw.exposure)).noting(
         f"Ages {raw.span} are graduated by Whittaker's method, with order "
         f"{order} and smoothness {smoothness:.4g}."
     )
+
+
+def _unseen_youth(raw: Rates, force: Array) -> list[str]:
+    """Return a note if the curve reaches the young, who die of other causes, from older deaths."""
+    youngest, first = raw.age[0], raw.age[(raw.hazard > 0).argmax()]
+    infants = youngest == 0 < first
+    if not (infants or youngest + 10 <= min(first, 30)):
+        return []
+    missed = "misses infant mortality" if infants else "may run far too low"
+    return [
+        f"The curve has no deaths to go on below age {first:g}, so there it only continues that of "
+        f"older ages and {missed}: it gives {1000 * force[0]:.2g} per 1,000 at age {youngest:g}. "
+        "Pool years or areas until those ages have deaths."
+    ]

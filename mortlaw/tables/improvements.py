@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Data, Level
+from mortlaw.data.aliases import our_label
 from mortlaw.data.arrays import describe
 from mortlaw.errors import DataError, MortlawError, check_choice, listing
 from mortlaw.tables.building import ages_in
@@ -56,6 +57,7 @@ def improvement(
     """
     check_choice("kind", kind, ("rate", "survival"))
     tables = Tables(data, columns, per, exposure_type)
+    by = tables.column(by)
     years = _years(tables.levels(by), between, by)
     rates = tables.each(lambda rates: rates)
     histories: dict[tuple[Level, ...], list[int]] = {}
@@ -97,7 +99,8 @@ def _years(held: list[Level], between: Sequence[float] | None, by: str) -> set[L
             f"{by!r} must be numeric to measure time, but holds {listing(held, 3)}. Replace each "
             "period by its middle year."
         )
-    years = set(held if between is None else np.ravel(between).tolist())
+    asked = held if between is None else np.ravel(np.array(between, object)).tolist()
+    years = {our_label(by, year, held) for year in asked}
     if absent := years.difference(held):
         raise DataError(f"No table has {by} {listing(absent)}. Choose from: {listing(held, 12)}.")
     if len(years) < 2:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Data, Level
+from mortlaw.data.vocabulary import MEASURES
 from mortlaw.errors import DataError, listing
-from mortlaw.readers import as_frame
 from mortlaw.tables.building import ages_in, refuse, refuse_gaps
 from mortlaw.tables.conventions import check_a0, years_lived
-from mortlaw.tables.frames import Tables
+from mortlaw.tables.extrapolation import LEAST_RISE, default_ages, fitted_line
+from mortlaw.tables.frames import Tables, filtered
 from mortlaw.tables.life import RADIX, LifeTable
+from mortlaw.tables.open_group import doubts, implausible
 from mortlaw.tables.rates import Rates
 from mortlaw.tables.survival import Survival
 
@@ -23,6 +26,9 @@ OLDEST_COUNTS, OLDEST_RATES = 80, 95
 
 #: The expectancy in an open group is 1/m, which is wild if m rests on fewer deaths than these.
 POOLED_DEATHS = 5
+
+#: Rates below this age say too little about old age to give an open group its rate.
+YOUNGEST_EXTRAPOLATED = 60
 
 
 def life_table(
@@ -53,7 +59,8 @@ def life_table(
         Whether exposure is person-years, or lives at the start of each interval.
     **where
         Pick one table out of several, as in ``sex="female", year=1970``. In a select table,
-        ``issue_age=45`` follows that age along `duration` and on into the ultimate rates.
+        ``issue_age=45`` follows that age along `duration` and on into the ultimate rates,
+        which alone serve past the select ages.
 
     Returns
     -------
@@ -66,11 +73,14 @@ def life_table(
     """
     if a0 is not None:
         check_a0(a0)
-    if "issue_age" in where:
-        data, columns, per = as_frame(data, columns=columns, per=per), None, None
-        if "duration" in data and "issue_age" not in data:
-            data = _select_path(data, where.pop("issue_age"))
-    tables = Tables(data, columns, per, exposure_type, where)
+
+    def pick(frame: pd.DataFrame) -> pd.DataFrame:
+        if "issue_age" in where and "duration" in frame and "issue_age" not in frame:
+            others = {name: value for name, value in where.items() if name != "issue_age"}
+            return _select_path(filtered(frame, others, columns), where["issue_age"])
+        return filtered(frame, where, columns)
+
+    tables = Tables(data, columns, per, exposure_type, pick)
     if len(tables.keys) > 1:
         example = ", ".join(f"{name}={value!r}" for name, value in tables.keys[0].items())
         raise DataError(
@@ -82,17 +92,36 @@ def life_table(
     return table
 
 
-def _select_path(frame: pd.DataFrame, issue_age: float) -> pd.DataFrame:
+def _select_path(frame: pd.DataFrame, issue_age: Level) -> pd.DataFrame:
     """Follow one issue age through the select rates, and on into the last duration's."""
+    if not isinstance(issue_age, Real):
+        raise DataError(f"issue_age= takes one age, such as 45, not {issue_age!r}.")
     duration, since = frame["duration"], frame["age"] - issue_age
-    path = frame[(since >= 0) & (duration == (duration.min() + since).clip(upper=duration.max()))]
-    if not (path["age"] == issue_age).any():
-        issued = frame.loc[duration == duration.min(), "age"]
-        raise DataError(
-            f"There are no select rates for issue age {issue_age}; the table has issue ages "
-            f"{issued.min():g} to {issued.max():g}."
+    # A full grid of ages and durations has empty rows past the select ages.
+    given = frame.filter(MEASURES).notna().any(axis="columns")
+    issued = np.unique(frame.loc[given & (duration == duration.min()), "age"])
+    if not len(issued):
+        raise DataError(f"Every rate at duration {duration.min():g} is missing. Fill them in.")
+    # Issue ages that come in steps stand for groups, and the last group reaches a step further.
+    step = issued[-1] - issued[-2] if len(issued) > 1 else 1
+    notes = list(frame.attrs.get("notes", ()))
+    if issue_age >= issued[-1] + step:
+        followed = duration.max()
+        notes.append(
+            f"Select rates end at issue age {issued[-1]:g}, so issue age {issue_age} has the "
+            f"ultimate rates (duration {followed:g}) from the start."
         )
-    return path.drop(columns="duration")
+    else:
+        followed = (duration.min() + since).clip(upper=duration.max())
+    path = frame[(since >= 0) & (duration == followed)].drop(columns="duration")
+    if not (path["age"] == issue_age).any():
+        steps = "" if step == 1 else f" in steps of {step:g}"
+        raise DataError(
+            f"There are no rates for issue age {issue_age}; the table has issue ages "
+            f"{issued[0]:g} to {issued[-1]:g}{steps}, and ends at age {frame['age'].max():g}."
+        )
+    path.attrs = {"notes": notes}
+    return path
 
 
 def table_of(rates: Rates) -> LifeTable:
@@ -120,11 +149,7 @@ def table_of(rates: Rates) -> LifeTable:
         rates = rates.noting(
             f"The central rate is above 1 at {ages_in(rates.age, high)}; it is used as it stands."
         )
-    if rates.is_open[-1] and rates.age[-1] >= 90 and rates.mx[-1] < 0.1:
-        rates = rates.noting(
-            f"The open group's rate is so low that e({rates.age[-1]:g}) is "
-            f"{1 / rates.mx[-1]:.1f} years. close(data) replaces it by a law."
-        )
+    rates = rates.noting(*doubts(rates), *_sudden_end(rates))
     lived = years_lived(rates.width, rates.hazard, rates.mx)
     closed = bool(rates.qx[-1] == 1)
     return LifeTable(Survival(rates.age, rates.width, rates.hazard, lived, closed), rates.notes)
@@ -141,6 +166,8 @@ def _without_thin_end(rates: Rates) -> Rates:
         counted = rates.deaths[dying[-1]] > 0 and rates.exposure[dying[-1]] > 0
         if age >= OLDEST_COUNTS and counted and (nobody or rates.hazard[first] == 0):
             return _pooled(rates, dying[-1])
+        if rates.is_open[first] and (extended := _extrapolated(rates)):
+            return extended
         if age >= OLDEST_RATES:
             # A chance low rate, carried forward, would keep the last survivors alive for decades.
             highest = dying[-5:][rates.mx[dying[-5:]].argmax()]
@@ -153,6 +180,36 @@ def _without_thin_end(rates: Rates) -> Rates:
     if not unusable[first:].all():
         return rates
     return rates[:first].noting(f"There is no usable rate from age {age:g} on, so it ends there.")
+
+
+def _extrapolated(rates: Rates) -> Rates | None:
+    """Give the open group the rate of Kannisto's law, if the ages before it can be fitted."""
+    if (age := rates.age[-1]) < YOUNGEST_EXTRAPOLATED:
+        return None
+    try:
+        line, old, _ = fitted_line(rates, "kannisto", *default_ages(age), reach_lower=True)
+    except DataError:
+        return None
+    years = line.expectancy(age, 1, max(age, 120))
+    extended = rates.opened(len(rates) - 1, 1 / years)
+    if line.slope < LEAST_RISE or implausible(extended):
+        return None
+    return extended.noting(
+        f"The open group {age:g}+ has no usable rate, so Kannisto's law is extrapolated from ages "
+        f"{old.span} and gives e({age:g}) = {years:.2f}. Give the group's 'mx' or 'ex' if known."
+    )
+
+
+def _sudden_end(rates: Rates) -> list[str]:
+    """Return a note on a q of 1 among rates so low that it probably marks an open group."""
+    age = rates.age[-1]
+    unexplained = np.isinf(rates.hazard[-1]) and np.isnan(rates.ax[-1])
+    if not (unexplained and len(rates) > 1 and age < 100 and rates.force[-2] < 0.25):
+        return []
+    return [
+        f"q jumps to 1 at age {age:g}, so everybody left dies by {age + rates.width[-1]:g}. If "
+        f"that is an open group, label it '{age:g}+', or extend the rates with close(data)."
+    ]
 
 
 def _pooled(rates: Rates, latest: int) -> Rates:

@@ -7,6 +7,7 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.data.arrays import take_rows
 from mortlaw.data.cells import Cells
+from mortlaw.tables.agreement import disagreements
 from mortlaw.tables.building import reconcile
 from mortlaw.tables.conventions import infant_ax, mx_from_hazard
 
@@ -92,9 +93,9 @@ class Rates:
         """Replace the intervals from position `start` on by an open one."""
         return self[:start] + Rates.from_hazard(*np.array([[self.age[start]], [np.inf], [rate]]))
 
-    def noting(self, note: str) -> "Rates":
-        """Add a note."""
-        return replace(self, notes=(*self.notes, note))
+    def noting(self, *notes: str) -> "Rates":
+        """Add notes."""
+        return replace(self, notes=(*self.notes, *notes))
 
     def _arrays(self) -> dict[str, Array]:
         return {name: values for name, values in vars(self).items() if name != "notes"}
@@ -102,12 +103,14 @@ class Rates:
 
 def read_rates(cells: Cells, a0: str | float | None = None) -> Rates:
     """Take each row's rate from its counts, else from `qx`, else from `mx`."""
+    notes = disagreements(cells)
+    cells, ending = _with_true_end(cells)
+    notes += ending
     age, width, is_open = cells.age, cells.width, np.isinf(cells.width)
     names = "deaths", "exposure", "qx", "mx", "ax"
     deaths, exposure, qx, mx, ax = (_column(cells, name) for name in names)
     observed = _ratio(deaths, exposure)
     counted = ~np.isnan(observed)
-    notes: list[str] = []
     if cells.initial:
         cells.refuse(
             observed > 1,
@@ -120,10 +123,15 @@ def read_rates(cells: Cells, a0: str | float | None = None) -> Rates:
     if "ax" not in cells and "Lx" in cells and "lx" in cells:
         ax = _ax_from_person_years(cells)
     if is_open[-1] and np.isnan(mx[-1]):
-        mx[-1], notes = _open_rate(cells, qx[-1])
+        mx[-1], ending = _open_rate(cells, qx[-1])
+        notes += ending
     elif np.isnan([mx[-1], qx[-1]]).all() and _dying_out(_column(cells, "lx")):
         qx[-1] = 1
-        notes = [f"The survivors at age {age[-1]:g}, the last given, all die in that interval."]
+        notes.append(f"The survivors at age {age[-1]:g}, the last given, all die in that interval.")
+    if (certain := (qx == 1) & np.isnan(ax) & ~is_open).any():
+        # Where everybody dies, a = e = L/l = 1/m.
+        years = _years_left(cells)
+        ax = np.where(certain & (years < width), years, ax)
     if age[0] == 0 and width[0] == 1 and a0 is not None and not np.isnan([mx[0], qx[0]]).all():
         ax[0] = infant_ax(a0, mx[0], qx[0])
     hazard, mx, remarks = reconcile(age, width, mx, qx, ax)
@@ -131,6 +139,42 @@ def read_rates(cells: Cells, a0: str | float | None = None) -> Rates:
         lives = np.where(is_open, np.nan, width) * exposure
         exposure = np.where(mx > 0, _ratio(-np.expm1(-hazard) * exposure, mx), lives)
     return Rates(age, width, hazard, mx, ax, deaths, exposure, (*notes, *remarks))
+
+
+def _with_true_end(cells: Cells) -> tuple[Cells, list[str]]:
+    """Open a last interval that ends the table, and whose lives are too long to fit in it."""
+    if not any(name in cells for name in ("qx", "lx")):
+        return cells, []
+    qx, lx = _column(cells, "qx"), _column(cells, "lx")
+    given = ~(np.isnan(qx) & np.isnan(lx))
+    given |= ~(np.isnan(_column(cells, "mx")) & np.isnan(_column(cells, "deaths")))
+    last = len(cells) - 1 - int(given[::-1].argmax())
+    age, width = cells.age[last], cells.width[last]
+    if qx[last] == 1 or _column(cells, "dx")[last] == lx[last] > 0:
+        # Deaths come early in a group that nobody outlives.
+        longest = width / 2 * (1 + 1e-6) if width > 1 else width
+    elif np.isnan(qx[last]) and "mx" not in cells and not cells.has_counts:
+        longest = width * (1 + 1e-6)
+    else:
+        return cells, []
+    if not (years := _years_left(cells)[last]) >= longest:
+        return cells, []
+    cells = cells.take(slice(last + 1))
+    width, mx = np.append(cells.width[:-1], np.inf), np.append(_column(cells, "mx")[:-1], 1 / years)
+    note = (
+        f"The table ends at age {age:g} with {years:.3g} years left to live, so that row is read "
+        f"as the open group {age:g}+."
+    )
+    return cells.assign(width=width, mx=mx), [note]
+
+
+def _years_left(cells: Cells) -> Array:
+    """Return the expectancy in each interval, were it the last, from the first column to say."""
+    deaths, exposure, mx, lx = (_column(cells, name) for name in ("deaths", "exposure", "mx", "lx"))
+    sources = [] if cells.initial else [_ratio(exposure, deaths)]
+    sources += [_ratio(np.ones(len(mx)), mx), _column(cells, "ex"), _column(cells, "ax")]
+    sources += [_ratio(_column(cells, name), lx) for name in ("Tx", "Lx")]
+    return np.select([years > 0 for years in sources], sources, np.nan)
 
 
 def _column(cells: Cells, name: str) -> Array:
@@ -153,10 +197,8 @@ def _ax_from_person_years(cells: Cells) -> Array:
 
 def _open_rate(cells: Cells, qx: float) -> tuple[float, list[str]]:
     """Find the rate of an open group that has no `mx`; there e = a = L/l = 1/m."""
-    ex, ax, lived, lx = (_column(cells, name)[-1:] for name in ("ex", "ax", "Lx", "lx"))
-    for years in (*ex, *ax, *_ratio(lived, lx)):
-        if years > 0:
-            return 1 / years, []
+    if (years := _years_left(cells)[-1]) > 0:
+        return 1 / years, []
     if qx < 1 and not cells.initial:
         note = f"q is below 1 in the open group {cells.age[-1]:g}+, so it is read as a yearly rate."
         return -np.log1p(-qx), [note]

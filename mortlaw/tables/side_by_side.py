@@ -49,6 +49,7 @@ def expectancy_gains(
         The covariates, `age`, `ex` and `gain`, in years.
     """
     tables, age = Tables(data, columns, per, exposure_type), _numbers("ages", ages)
+    by = tables.column(by)
     reference = tables.levels(by)[0] if reference is None else reference
     ex = _values(tables, lambda table: table.expectancy(age, to))
     pairs = tables.partners(ex, by, reference).items()
@@ -100,6 +101,7 @@ def premiums(
     parts = {table: {"interest": rate, "age": age, "premium": price[table]} for table in price}
     if by is None:
         return tables.frame(parts)
+    by = tables.column(by)
     reference = tables.levels(by)[0] if reference is None else reference
     discounted = {}
     for table, base in tables.partners(price, by, reference).items():

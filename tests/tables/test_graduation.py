@@ -112,3 +112,30 @@ def test_only_the_chosen_ages_change(counts):
 def test_bad_options_are_refused(counts, options, message):
     with pytest.raises(MortlawError, match=message):
         graduate(counts, **options)
+
+
+def small_area(years, seed):
+    men = load("denmark").query("sex == 'male' and year in @years")
+    deaths = np.random.default_rng(seed).poisson(men.deaths / 500)
+    area = men.assign(deaths=deaths, exposure=men.exposure / 500)
+    return area.groupby(["age", "width"], as_index=False)[["deaths", "exposure"]].sum()
+
+
+@pytest.mark.parametrize(
+    ("first", "phrase"), [(0, "misses infant mortality"), (1, "may run far too low")]
+)
+def test_a_curve_with_no_young_deaths_is_noted(first, phrase):
+    area = small_area([2010], seed=0)
+    area.loc[area.age < 35, "deaths"] = 0
+    area.loc[area.age < first, "deaths"] = 1
+    assert phrase in graduate(area).attrs["notes"][0]
+
+
+def test_pooled_years_give_plausible_infant_mortality_and_no_such_note():
+    pooled = graduate(small_area(list(range(1974, 2013)), seed=0))
+    assert 0.004 < pooled.mx[0] < 0.012
+    assert len(pooled.attrs["notes"]) == 1
+
+
+def test_national_counts_get_only_the_note_on_smoothness():
+    assert len(graduate(load("denmark").query("year > 2008")).attrs["notes"]) == 1

@@ -105,11 +105,8 @@ def test_the_last_rate_of_the_oldest_is_carried_forward():
     assert "age 104 serves" in table.notes[0]
 
 
-def test_an_early_open_group_without_a_rate_leaves_the_table_unclosed(gompertz):
+def test_an_open_group_without_a_rate_can_be_closed_by_another_law(gompertz):
     data = gompertz.rates([*range(60, 90, 5), np.inf]).drop(columns="mx")
-    table = life_table(data)
-    assert not table.closed
-    assert "from age 85" in table.notes[0]
     closed = life_table(close(data, "gompertz"))
     assert closed.expectancy(60) == pytest.approx(gompertz.lived(60, 150), abs=0.02)
 
@@ -191,6 +188,34 @@ def test_an_issue_age_follows_a_select_table():
         [0.1, 0.2, 0.5, 1]
     )
     with pytest.raises(DataError, match="issue ages 60 to 61"):
-        life_table(data, issue_age=62)
+        life_table(data, issue_age=64)
     with pytest.warns(UserWarning, match="200% a year"):
         life_table(data, issue_age=61).annuity(61, interest=2)
+
+
+def select_table(issue_ages):
+    select = [(d, x + d, 0.002 * (d + 1)) for x in issue_ages for d in (0, 1)]
+    ultimate = [(2, x, q) for x, q in zip(range(52, 72), [0.1] * 19 + [1], strict=True)]
+    return pd.DataFrame(select + ultimate, columns=["duration", "age", "qx"])
+
+
+def test_an_issue_age_past_the_select_ages_has_the_ultimate_rates():
+    empty = pd.DataFrame({"duration": 0, "age": range(61, 72), "qx": np.nan})
+    for data in (select_table(range(50, 61)), pd.concat([select_table(range(50, 61)), empty])):
+        table = life_table(data, issue_age=69)
+        assert table.insurance(69, 0.25) == pytest.approx(0.1 * 0.8 + 0.09 * 0.64 + 0.81 * 0.512)
+        assert "end at issue age 60, so issue age 69 has the ultimate rates" in table.notes[0]
+        assert life_table(data, issue_age=60).to_frame().qx[0] == pytest.approx(0.002)
+
+
+def test_the_select_ages_are_those_of_the_chosen_table():
+    men, women = select_table(range(50, 56)), select_table(range(50, 61))
+    data = pd.concat([men.assign(sex="M"), women.assign(sex="F")])
+    assert life_table(data, sex="M", issue_age=58).to_frame().qx[0] == pytest.approx(0.1)
+    assert life_table(data, sex="F", issue_age=58).to_frame().qx[0] == pytest.approx(0.002)
+
+
+@pytest.mark.parametrize("age", [45, 52, 62, "60"])
+def test_an_issue_age_below_or_within_groups_of_select_ages_is_refused(age):
+    with pytest.raises(DataError, match=r"50 to 60 in steps of 5|takes one age"):
+        life_table(select_table([50, 55, 60]), issue_age=age)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import binomtest
+from scipy.stats import binomtest, chi2
 from statsmodels.stats.rates import confint_poisson_2indep
 
 from mortlaw.data.datasets import load
@@ -146,3 +146,51 @@ def test_improvement_from_or_to_a_rate_of_zero_is_missing_and_noted():
 def test_impossible_comparisons_are_refused(falling, ask, message):
     with pytest.raises(MortlawError, match=message):
         ask(falling)
+
+
+@pytest.fixture
+def against_rates():
+    study = pd.DataFrame({"age": [60, 61, 62], "deaths": [12, 0, 30], "exposure": 1000})
+    standard = pd.DataFrame({"age": [60, 61, 62], "mx": [0.010, 0.011, 0.012]})
+    return pd.concat([study.assign(group="study"), standard.assign(group="standard")])
+
+
+def test_counts_against_rates_give_actual_over_expected(against_rates):
+    limits = np.array([42, chi2.ppf(0.025, 84) / 2, chi2.ppf(0.975, 86) / 2]) / 33
+    names = ["ratio", "ci_lower", "ci_upper"]
+    band = mortality_ratio(against_rates, "group", "standard", bands=[60, 63])
+    assert_allclose(band[names].iloc[0], limits)
+    inverse = mortality_ratio(against_rates, "group", "study", bands=[60, 63])
+    assert_allclose(inverse[names].iloc[0], 1 / limits[[0, 2, 1]])
+    single = mortality_ratio(against_rates, "group", "standard")
+    assert_allclose(single[names].iloc[1], [0, 0, -np.log(0.025) / 11])
+
+
+def test_a_ratio_that_is_not_finite_is_mended_by_bands(against_rates):
+    assert "bands=" in " ".join(mortality_ratio(against_rates, "group", "study").attrs["notes"])
+    band = mortality_ratio(against_rates, "group", "study", bands=[60, 62])
+    assert band.ratio[0] == pytest.approx(21 / 12)
+
+
+def test_one_rate_of_zero_does_not_decide_a_band(against_rates):
+    rates = against_rates.assign(mx=[0.012, 0, 0.030, 0.010, 0.011, 0.012])[["group", "age", "mx"]]
+    band = mortality_ratio(rates, "group", "standard", bands=[60, 63])
+    assert band.ratio[0] == pytest.approx(42 / 33)
+    assert "summed rates" in " ".join(band.attrs["notes"])
+
+
+def test_a_band_says_which_ages_it_leaves_out(against_rates):
+    data = against_rates.assign(mx=against_rates.mx.mask(against_rates.age == 61))
+    band = mortality_ratio(data, "group", "standard", bands=[60, 63])
+    assert band.ratio[0] == pytest.approx(42 / 22)
+    assert "leave out age 61" in band.attrs["notes"][0]
+
+
+def test_a_band_without_deaths_on_one_side_has_an_exact_limit():
+    data = two_groups([4, 6, 0, 0], 1000)
+    upper = binomtest(0, 10).proportion_ci().high
+    names = ["ratio", "ci_lower", "ci_upper"]
+    none = mortality_ratio(data, "marital", "married", bands=[60, 62])
+    assert_allclose(none[names].iloc[0], [0, 0, upper / (1 - upper)])
+    every = mortality_ratio(data, "marital", "single", bands=[60, 62])
+    assert_allclose(every[names].iloc[0], [np.inf, (1 - upper) / upper, np.inf])

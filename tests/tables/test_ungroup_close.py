@@ -118,3 +118,42 @@ def test_the_default_fit_reaches_lower_when_the_oldest_show_no_rise():
     age = np.arange(50, 91)
     data = pd.DataFrame({"age": age, "mx": np.minimum(1e-4 * 1.1**age, 0.3 - age / 500)})
     assert "fitted to ages 66 to 90" in close(data).attrs["notes"][0]
+
+
+class StandInFit:
+    def __init__(self, frame):
+        self.frame = frame
+
+    def _tables_frame(self):
+        return self.frame
+
+
+def test_close_takes_a_fit(gompertz):
+    rates = gompertz.rates(range(40, 81))
+    fit = StandInFit(pd.concat([rates.assign(sex="male"), rates.assign(sex="female")]))
+    fit.frame.attrs["notes"] = notes = ["The tail is doubtful; close() it.", "Another matter."]
+    table = life_table(close(fit, "gompertz"), sex="male")
+    assert table.expectancy(90) == pytest.approx(gompertz.lived(90, 150), rel=0.01)
+    assert table.notes[0] == "Another matter."
+    assert fit.frame.attrs["notes"] == notes
+
+
+def test_close_takes_a_life_table_and_keeps_its_younger_ages(gompertz):
+    short = life_table(gompertz.rates(range(81)), a0=0.3)
+    table = life_table(close(short, "gompertz"))
+    assert table.expectancy(0, to=80) == pytest.approx(short.expectancy(0, to=80), abs=1e-10)
+    assert table.expectancy(65) == pytest.approx(gompertz.lived(65, 150), rel=1e-3)
+    for option in ({"per": 1000}, {"columns": {"qx": "mx"}}, {"exposure_type": "initial"}):
+        with pytest.raises(MortlawError, match="Leave them out"):
+            close(short, **option)
+
+
+def test_smooth_rates_that_turn_and_fall_are_fitted_only_up_to_the_turn(gompertz):
+    # One life in a hundred hardly ages, as under a mixture's heavy tail.
+    age = np.arange(50, 111)
+    lx = 0.99 * np.exp(gompertz.log_sf(age)) + 0.01 * np.exp(-0.01 * age)
+    table = life_table(pd.DataFrame({"age": age[:-1], "qx": 1 - lx[1:] / lx[:-1]}))
+    closed = close(table)
+    assert "level off" in closed.attrs["notes"][0]
+    assert life_table(closed).expectancy(95) == pytest.approx(gompertz.lived(95, 150), rel=0.5)
+    assert (np.diff(closed.mx) > 0).all()
