@@ -57,7 +57,7 @@ def close(
     fit_ages : pair of float, optional
         The first and last age to fit. By default 80 to 99, or the last 15 years of data that end
         before 95; where mortality rises by under 2% a year there, 10 or 20 years younger too.
-        Smooth rates that turn and fall, as a mixture's do, are fitted only up to the turn.
+        Smooth rates that fall, or a fit's that level off, are fitted only up to their turn.
         Beyond an open group's start the law is bent to agree with that group's rate, as far as
         its deaths are credible; ages that stop short of the group leave it out.
     start : float, optional
@@ -84,8 +84,12 @@ def close(
         raise MortlawError("The law 'constant' fits nothing, so leave out fit_ages and start.")
     span = None if fit_ages is None else inclusive("fit_ages", fit_ages)
 
+    of_fit = isinstance(data, Fitted)
+
     def closed(rates: Rates) -> Rates:
-        return _held(rates, omega) if law == "constant" else _by_law(rates, law, span, start, omega)
+        if law == "constant":
+            return _held(rates, omega)
+        return _by_law(rates, law, span, start, omega, of_fit)
 
     if isinstance(data, LifeTable | Fitted):
         if columns or per is not None or exposure_type != "central":
@@ -119,12 +123,17 @@ def _held(rates: Rates, omega: float) -> Rates:
 
 
 def _by_law(
-    rates: Rates, law: str, span: tuple[float, float] | None, start: float | None, omega: float
+    rates: Rates,
+    law: str,
+    span: tuple[float, float] | None,
+    start: float | None,
+    omega: float,
+    of_fit: bool,
 ) -> Rates:
     known = np.isfinite(rates.hazard) & ~rates.is_open
     end = (rates.age + rates.width)[known].max(initial=0)
     low, high = span or default_ages(end)
-    if span is None and (turn := _turn(rates[known])) < high:
+    if span is None and (turn := _turn(rates[known], of_fit)) < high:
         low, high = turn - 10, turn - 1
         rates = rates.noting(f"The rates level off from age {turn:g}, so later ones are not used.")
     wanted = (rates.age >= low) & (rates.age <= high) & ~rates.is_open
@@ -164,14 +173,16 @@ def _by_law(
     return (rates[rates.age < start - 1e-9] + tail).noting(note, *remarks)
 
 
-def _turn(rates: Rates) -> float:
-    """Return the age where smooth rates stop steepening, on their way to a fall; else infinity."""
+def _turn(rates: Rates, of_fit: bool) -> float:
+    """Return the age where smooth rates stop steepening, on their way to a halt; else infinity."""
     old = rates[rates.age >= 60]
     if rates.has_exposure or len(old) < 10:
         return np.inf
     slope = np.diff(old.force) / np.diff(old.middle)
-    steeper, peak = np.diff(slope) > 0, int((slope < 0).argmax())
-    if not peak or not (slope[peak : peak + 3] < 0).all():
+    steeper, slowed = np.diff(slope) > 0, slope < np.maximum.accumulate(slope) / 2
+    # A fit's ages may stop short of its fall. Published rates may level off by design.
+    peak = int((slowed if of_fit else slope < 0).argmax())
+    if not peak or not slowed[peak:].all():
         return np.inf
     turn = int(slope[:peak].argmax())
     # Noise would break either run.

@@ -36,7 +36,9 @@ def large(tmp_path_factory):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
-@pytest.mark.parametrize(("megabytes", "outcome"), [(150, "12000000"), (50, "pass the frame. 0.04")])
+@pytest.mark.parametrize(
+    ("megabytes", "outcome"), [(150, "12000000"), (50, "pass the frame. 0.04")]
+)
 def test_under_a_cap_a_large_file_is_read_or_refused(large, megabytes, outcome):
     command = [sys.executable, "-c", CAPPED, str(large), str(megabytes)]
     assert outcome in subprocess.run(command, capture_output=True, text=True, check=True).stdout

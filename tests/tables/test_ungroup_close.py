@@ -148,12 +148,20 @@ def test_close_takes_a_life_table_and_keeps_its_younger_ages(gompertz):
             close(short, **option)
 
 
-def test_smooth_rates_that_turn_and_fall_are_fitted_only_up_to_the_turn(gompertz):
+@pytest.mark.parametrize(("end", "source"), [(98, StandInFit), (111, life_table)])
+def test_smooth_rates_that_level_off_are_fitted_only_up_to_the_turn(gompertz, end, source):
     # One life in a hundred hardly ages, as under a mixture's heavy tail.
-    age = np.arange(50, 111)
+    age = np.arange(50, end)
     lx = 0.99 * np.exp(gompertz.log_sf(age)) + 0.01 * np.exp(-0.01 * age)
-    table = life_table(pd.DataFrame({"age": age[:-1], "qx": 1 - lx[1:] / lx[:-1]}))
-    closed = close(table)
+    rates = pd.DataFrame({"age": age[:-1], "qx": 1 - lx[1:] / lx[:-1]})
+    closed = close(source(rates))
     assert "level off" in closed.attrs["notes"][0]
     assert life_table(closed).expectancy(95) == pytest.approx(gompertz.lived(95, 150), rel=0.5)
     assert (np.diff(closed.mx) > 0).all()
+
+
+def test_a_passing_lull_in_smooth_rates_is_no_turn(gompertz):
+    data = gompertz.rates(range(50, 101))[["age", "mx"]]
+    data["mx"] += 0.015 * np.exp(-(((data.age - 72) / 4) ** 2))
+    (note,) = close(data).attrs["notes"]
+    assert "fitted to ages 80 to 99" in note
