@@ -1,6 +1,10 @@
 """Saved fits. The files in saved/ were written by earlier releases, and are never rewritten."""
 
+import datetime
+import enum
 import json
+import re
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -11,18 +15,80 @@ from numpy.testing import assert_allclose
 import mortlaw as ml
 
 SAVED = Path(__file__).parent / "saved"
-EXPECTED = json.loads((SAVED / "expected.json").read_text())
+#: For each file, the llf, df_model, sum of predictions and sum of errors that its writer gave.
+EXPECTED = {
+    name: values
+    for path in sorted(SAVED.glob("expected*.json"))
+    for name, values in json.loads(path.read_text()).items()
+}
+SHORT_OF_THE_OPTIMUM = ["v1-restricted.json"]
 
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_files_of_earlier_releases_open(name):
     fit, expected = ml.load(SAVED / name), EXPECTED[name]
-    saved = json.loads((SAVED / name).read_text())["estimate"]["params"]
-    assert_allclose(fit.params[list(saved)], list(saved.values()), rtol=1e-9, atol=1e-12)
-    assert (fit.llf, fit.df_model, fit.predict().sum(), fit.bse.sum()) == pytest.approx(
-        expected, rel=1e-5
+    saved = json.loads((SAVED / name).read_text())["estimate"]
+    params = saved["params"]
+    if name == "v1-twins.json":  # two shared a name, and one was written over the other
+        params = dict(zip(fit.params.index, saved["theta"], strict=True))
+    assert_allclose(fit.params[list(params)], list(params.values()), rtol=1e-9, atol=1e-12)
+    found, short = (
+        (fit.llf, fit.df_model, fit.predict().sum(), fit.bse.sum()),
+        name in SHORT_OF_THE_OPTIMUM,
     )
-    assert fit.converged and fit.model.formula in str(fit.summary())
+    assert found[: 4 - short] == pytest.approx(expected[: 4 - short], rel=1e-5)
+    assert fit.converged != short and fit.model.formula in str(fit.summary())
+    assert any("earlier release" in note for note in fit.notes) == short
+
+
+def test_levels_of_version_1_come_back_as_what_they_were():
+    for name, level in {
+        "intervals": pd.Interval(2009.667, 2012.0),
+        "dates": datetime.date(2012, 1, 1),
+        "periods": pd.Period("2012Q1"),
+        "zoned": pd.Timestamp("2012-01-01", tz="Europe/Copenhagen"),
+    }.items():
+        fit = ml.load(SAVED / f"v1-{name}.json")
+        assert fit.simulate(seed=1)["x"].iloc[-1] == level
+        assert fit.predict({"age": [79], "x": [level]}).item() == fit.predict().iloc[-1]
+
+
+def test_a_fit_of_version_1_keeps_its_bounds(tmp_path):
+    ml.load(SAVED / "v1-hump.json").save(tmp_path / "again.json")
+    fit = ml.load(tmp_path / "again.json")
+    assert fit.params["heligman_pollard.F"] > 80 and fit.bse["heligman_pollard.F"] > 0
+    assert fit.model.fit(fit.params).objective == pytest.approx(fit.objective)
+
+
+class Grade(enum.Enum):
+    GOOD, BAD = 1, 2
+
+
+DAYS = pd.to_datetime(["2008-01-01", "2012-07-01"])
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        *(DAYS, DAYS.date, DAYS.to_period("M"), DAYS.tz_localize("Asia/Taipei"), DAYS - DAYS[0]),
+        *(pd.cut(DAYS, 2), pd.cut([1, 5], [-np.inf, 2, np.inf]), pd.Categorical(DAYS - DAYS[0])),
+        pd.Index([datetime.timedelta(9), datetime.timedelta(10)], dtype=object),
+        pd.Index([datetime.time(9), datetime.time(10)]),
+        pd.Index([Decimal("9.5"), Decimal("10.5")]),
+        pd.Index([(9, "a"), (10, "a")], tupleize_cols=False),
+        pd.Categorical([Grade.GOOD, Grade.BAD], list(Grade)),
+    ],
+    ids=lambda levels: repr(levels[0]),
+)
+def test_levels_of_any_type_survive(levels, men, tmp_path):
+    data = men.query("year >= 2011").reset_index(drop=True)
+    data["x"] = pd.Series(levels[(data["year"] - 2011).to_numpy()])
+    fit = ml.fit("gompertz; hazard ~ C(x)", data)
+    fit.save(tmp_path / "fit.json")
+    again = ml.load(tmp_path / "fit.json")
+    assert again.params.tolist() == fit.params.tolist() and again.llf == fit.llf
+    assert_allclose(again.predict(data), fit.predict())
+    assert isinstance(levels[0], Grade) or again.params.index.equals(fit.params.index)
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -33,7 +99,10 @@ def test_a_loaded_fit_is_the_original_and_is_not_refitted(name, tmp_path, monkey
         patch.setattr("mortlaw.estimation.optimiser._Stepper", None)
         again = ml.load(tmp_path / "again.json")
         assert str(again.summary()) == str(fit.summary())
-    if "year" in fit.model.formula or "law" not in name:
+    if (
+        re.search(r"year|leecarter|apc|rh|cbd|m[678]|plat|linearlink", fit.model.formula)
+        and "-q" not in name
+    ):
         assert (
             again.forecast(10, 20, seed=1)
             .summary_frame()
@@ -68,7 +137,14 @@ def test_bad_files_are_refused(us, tmp_path):
     ml.fit("gompertz", us, ages=(40, 90)).save(path)
     text = path.read_text()
     cases = {
-        "not a saved": ["", text[:200], "[1]", "age,qx\n1,0.1"],
+        "not a saved": [
+            "",
+            text[:200],
+            "[1]",
+            "age,qx\n1,0.1",
+            text.replace('"clip": 0', '"clip": ' + "9" * 5000),
+            text.replace('"keys": []', '"keys": [' + "[]," * 3_000_000 + "[]]"),
+        ],
         "newer mortlaw": [text.replace('"version": 2', '"version": 3', 1)],
         "damaged": [
             text.replace('"gompertz.m"', '"other"'),

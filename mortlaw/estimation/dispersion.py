@@ -33,16 +33,15 @@ def is_sparse(expected: Array) -> bool:
     return bool((expected < _FEW).mean() > 0.2)
 
 
-def pooled(rates: Array, expected: Array, gaps: Array, variance: Array, used: float) -> ChiSquare:
+def pooled(level: Array, expected: Array, gaps: Array, variance: Array, used: float) -> ChiSquare:
     """Return the chi-square of deaths less expected (`gaps`), with the sparse cells pooled.
 
-    Cells of like rates go together. A member's exposure ends at death, so all rows of one rate must
-    share a pool: which pool a row joins may not depend on its exposure.
+    Cells of neighbouring `level` go together, and those of one level always: a member's exposure
+    ends at death, so the pool that a row joins may not depend on it.
     """
-    level = np.unique(rates.astype(np.float32), return_inverse=True)[1]
     few = np.bincount(level, expected < _FEW) > 0.2 * np.bincount(level)
     pools = (np.cumsum(np.bincount(level, expected) * few) // _ENOUGH)[level]
-    pool = np.unique(np.where(few[level], pools, -1 - np.arange(len(rates))), return_inverse=True)[
+    pool = np.unique(np.where(few[level], pools, -1 - np.arange(len(level))), return_inverse=True)[
         1
     ]
     statistic = np.sum(np.bincount(pool, gaps) ** 2 / (np.bincount(pool, variance) + 1e-300))

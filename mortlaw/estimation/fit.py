@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mortlaw._typing import Array
+from mortlaw.data.arrays import combine_codes
 from mortlaw.errors import MortlawError, check_choice
 from mortlaw.estimation import covariance
 from mortlaw.estimation.answers import Estimate, Review
@@ -159,7 +160,8 @@ class Fit:
         target, fitted = self.setup.target, self.fitted
         expected, gaps = target.weight * fitted, target.weight * (target.observed - fitted)
         variance = expected * (1 - fitted) if target.quantity == "qx" else expected
-        return pooled(fitted, expected, gaps, variance, self.df_model)
+        level = combine_codes((fitted.astype(np.float32), self.setup.cells.age), len(fitted))
+        return pooled(level, expected, gaps, variance, self.df_model)
 
     @property
     def overdispersed(self) -> bool:

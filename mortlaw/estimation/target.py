@@ -11,6 +11,7 @@ from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, check_choice
 from mortlaw.estimation.answers import Request
 from mortlaw.estimation.losses import LOSSES, Loss
+from mortlaw.tables.agreement import disagreements
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,7 @@ def make_target(cells: Cells, loss: Loss, request: Request) -> tuple[Cells, Targ
     if quantity == "rate":
         quantity = "qx" if source == "qx" or (source == "counts" and cells.initial) else "mx"
 
+    cells = cells.noting(*disagreements(cells, source))
     if source == "counts":
         missing = np.isnan(cells["deaths"] + cells["exposure"])
         cells = cells.without(missing, "with missing deaths or exposure")

@@ -18,6 +18,14 @@ import pandas as pd
 from mortlaw._typing import Level
 from mortlaw.storage.columns import encode
 
+_READERS: dict[str, Callable[[str], Level]] = {
+    "datetime.date(": date.fromisoformat,
+    "datetime.time(": time.fromisoformat,
+    "datetime.datetime(": datetime.fromisoformat,
+    "Decimal(": Decimal,
+    "Timestamp(": lambda text: pd.Timestamp(datetime.fromisoformat(text)),
+    "Timedelta(": pd.Timedelta,
+}
 STOPPED_SHORT = (
     "An earlier release made this fit, and stopped short of the optimum of its formula. It opens "
     "as it was saved; fit it again."
@@ -65,8 +73,10 @@ def _in_order(values: list[Level], names: str) -> dict[str, object]:
 
 
 def _readers(names: str) -> list[Callable[[str], Level]]:
-    readers: list[Callable[[str], Level]] = [date.fromisoformat, time.fromisoformat, Decimal]
-    readers += [datetime.fromisoformat, pd.Timestamp, pd.Timedelta, _interval]
+    """Return a reader for each type that the names mention."""
+    readers = [read for mention, read in _READERS.items() if mention in names]
+    if "Interval(" in names:
+        readers.append(_interval)
     for freq in set(re.findall(r"Period\('[^']*', '([^']*)'\)", names)):
         readers.append(partial(pd.Period, freq=freq))
     for zone in set(re.findall(r"tz='([\w/+-]*)'", names)):

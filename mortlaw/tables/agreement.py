@@ -18,18 +18,23 @@ RATES_SLACK, COUNTS_SLACK = 1.03, 1.2
 _COUNTS = "'deaths' over 'exposure'"
 
 
-def disagreements(cells: Cells) -> list[str]:
-    """Return a note for each column that contradicts the one whose rate is used."""
+def disagreements(cells: Cells, preferred: str = "counts") -> list[str]:
+    """Return a note for each column that contradicts the one whose rate is used.
+
+    `preferred` is "counts", "qx" or "mx"; where it is missing, the first of those is used.
+    """
     if cells.has_counts + sum(name in cells for name in ("qx", "mx", "lx")) < 2:
         return []
     ranges, notes = _ranges(cells), []
+    ranges = dict(sorted(ranges.items(), key=lambda item: item[0] != repr(preferred)))
     used = np.argmax([~np.isnan(low) for _, low, _ in ranges.values()], axis=0)
     for (rank, first), (_, second) in combinations(enumerate(ranges), 2):
         (value, low, high), (other, least, most) = ranges[first], ranges[second]
         if (apart := (used == rank) & ((low > most) | (high < least))).any():
-            at = apart.argmax()
+            at, ages = apart.argmax(), np.unique(cells.age)
+            where = ages_in(ages, np.isin(ages, cells.age[apart]))
             notes.append(
-                f"{first} and {second} disagree at {ages_in(cells.age, apart)}, first with "
+                f"{first} and {second} disagree at {where}, first with "
                 f"{value[at]:.3g} against {other[at]:.3g}. The former is used; remove it to use "
                 "the latter."
             )

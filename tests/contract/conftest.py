@@ -10,7 +10,7 @@ import pytest
 
 import mortlaw as ml
 
-#: Each model's formula; the same with everything free for each sex; and the shapes that it refuses.
+#: Each model's formula; the same with everything free for each sex; and the shapes that do not suit it.
 MODELS = {
     "law": ("gompertz", "gompertz ~ sex", ""),
     "curve": ("kannisto ~ year(linear)", "kannisto ~ sex * year(linear)", ""),
@@ -18,6 +18,8 @@ MODELS = {
     "step": ("gompertz; hazard ~ I(age < 70) + year(linear)", None, ""),
     "born": ("gompertz ~ cohort(linear)", "gompertz ~ sex * cohort(linear)", ""),
     "leecarter": ("leecarter", "leecarter ~ sex", ""),
+    "factors": ("leecarter(factors=2)", "leecarter(factors=2) ~ sex", "open"),
+    "far": ("gompertz; hazard ~ year", None, ""),
     "cbd": ("cbd", "cbd ~ sex", ""),
     "apc": ("apc", "apc ~ sex", "uneven infants"),
     "sequential": ("apc(estimator=acp)", None, "uneven infants"),
@@ -112,6 +114,7 @@ def cases():
             ):
                 yield Case(model, shape, text)
     yield Case("mixture", "infants", MIXTURE)
+    yield Case("tail", "single", "invweibull(m=30, sigma=10, weight=0.01) + gompertz ~ year(free)")
 
 
 @pytest.fixture(params=list(cases()), ids=str)

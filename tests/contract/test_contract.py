@@ -81,10 +81,13 @@ def test_a_shifted_covariate_gives_the_same_fit(formula, men):
 
 def test_free_groups_equal_separate_fits(by_sex):
     case, formula = by_sex
+    close = (
+        1e-4 if case.model == "factors" else 1e-5
+    )  # in ten years, a second factor is nearly flat
     apart = {sex: ml.fit(formula, rows) for sex, rows in case.data.groupby("sex")}
     assert case.fit.df_model == sum(fit.df_model for fit in apart.values())
     for sex, fit in apart.items():
-        assert_allclose(case.fit.fittedvalues[fit.fittedvalues.index], fit.fittedvalues, rtol=1e-5)
+        assert_allclose(case.fit.fittedvalues[fit.fittedvalues.index], fit.fittedvalues, rtol=close)
         if case.moves:
             ours = case.fit.forecast([2022], 2, seed=1).life_table(sex=sex, year=2022)
             theirs = fit.forecast([2022], 2, seed=1).life_table(year=2022)

@@ -261,3 +261,18 @@ def test_a_users_own_law(men, glm):
 def test_bad_laws_are_refused(call, message):
     with pytest.raises(ml.MortlawError, match=message):
         call()
+
+
+def test_a_reliability_law_remembers_its_origin(us):
+    fit = ml.fit("reliability", us, ages=(30, 90))
+    for params in (fit.params, fit.law().params):
+        assert ml.law("reliability", params).hazard(65) == pytest.approx(fit.law().hazard(65))
+
+
+def test_a_law_holds_at_any_age():
+    assert ml.law("weibull", {"m": 5, "sigma": 2}).hazard(30_000) == pytest.approx(232_379, abs=1)
+
+
+def test_a_name_of_two_laws_suggests_both(us):
+    with pytest.raises(ml.FormulaError, match="'makeham' or 'perks'"):
+        ml.fit("makeham_perks", us)

@@ -40,3 +40,18 @@ def test_other_plots(moving, men):
     assert len(surface.forecast(10, 50, seed=1).plot(ages=[65, 80]).collections) == 6
     with pytest.raises(ml.MortlawError, match="moves in time"):
         surface.plot("paths")
+
+
+def test_the_legend_keeps_groups_and_marks_apart(denmark):
+    ax = ml.fit("siler ~ sex", denmark.query("year == 2008")).plot()
+    labels = [each.get_text() for each in ax.get_legend().get_texts()]
+    assert labels[:2] == ["sex=female", "sex=male"]
+    assert {"95% band", "no deaths", "fitted open group"} < set(labels[2:])
+    lines = {line.get_label(): line for line in ax.lines}
+    assert lines["sex=male"].get_xdata().max() == 98
+    assert lines["no deaths"].get_ydata().min() > ax.get_ylim()[0]
+
+
+def test_panels_are_titled_in_words(denmark):
+    axes = ml.fit("leecarter ~ sex", denmark, ages=(60, 80)).plot()
+    assert axes[-1].get_title() == "Period index\nsex male against female"

@@ -174,10 +174,7 @@ class CompiledLaw(Family):
 
     def undetermined(self, columns: Columns) -> Array:
         """Mark the rows that need an effect that the data could not identify."""
-        size, layouts = (
-            len(next(iter(columns.values()), "1")),
-            set(self.parameters.layouts.values()),
-        )
+        size, layouts = max(map(len, columns.values()), default=1), self.parameters.learned
         return np.any([layout.undetermined(columns, size) for layout in layouts], axis=0)
 
     def integrate(

@@ -49,6 +49,8 @@ class ParameterMap:
     names : list of str
     kinds : list of str
         Each parameter's domain: "weight", "positive" or "real".
+    layouts, learned : dict and list
+        The design of each slot that has parameters, and every distinct design.
     """
 
     def __init__(
@@ -61,6 +63,14 @@ class ParameterMap:
         options: Options,
     ) -> None:
         self.effects = assign_effects(formula, law.slots)
+        keys = {slot: (effects, slot != HAZARD) for slot, effects in self.effects.items()}
+        learned = {
+            (effects, level): Layout(effects, fitted, profiles, size, level, options.centred)
+            for effects, level in dict.fromkeys(keys.values())
+        }
+        self.learned = list(learned.values())
+        if HAZARD in keys and not learned[keys[HAZARD]].basis.names:  # nothing in it varies
+            del self.effects[HAZARD]
         self.links = Links((*law.slots, HAZARD) if HAZARD in self.effects else law.slots)
         self.names: list[str] = []
         self.kinds: list[str] = []
@@ -69,15 +79,11 @@ class ParameterMap:
         self._spans: dict[int, slice] = {}
         self._paces: dict[int, tuple[slice, slice]] = {}
 
-        learned: dict[tuple[spec.Effects, bool], Layout] = {}
         for index, slot in enumerate(self.links.slots):
             if slot in self.effects:
-                key = self.effects[slot], slot != HAZARD
-                if key not in learned:
-                    learned[key] = Layout(key[0], fitted, profiles, size, key[1], options.centred)
-                self.layouts[index] = learned[key]
+                layout = self.layouts[index] = learned[keys[slot]]
                 kind = "weight" if slot.mixture else "positive" if slot.positive else "real"
-                self._spans[index] = self._add(slot.name, learned[key].basis, index, START, kind)
+                self._spans[index] = self._add(slot.name, layout.basis, index, START, kind)
         paces: dict[str, tuple[slice, slice]] = {}
         for index, layout in self.layouts.items():
             if layout.curve:

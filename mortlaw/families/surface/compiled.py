@@ -21,7 +21,7 @@ from mortlaw.data.cells import Cells
 from mortlaw.design.matrix import unique
 from mortlaw.errors import DataError, listing
 from mortlaw.estimation import Family, Fit, Jacobian, Options, Request, Target
-from mortlaw.estimation.covariance import held_alone
+from mortlaw.estimation.covariance import Curvature, held_alone
 from mortlaw.families.surface import constraints
 from mortlaw.families.surface.blocks import AXES, Block, at_levels, make_blocks, multipliers_of
 from mortlaw.families.surface.conditioning import conditioned, to_reported
@@ -199,6 +199,11 @@ class CompiledSurface(Family):
         """Invert `report`."""
         params = np.array(params, float)
         return params if self._to_reported is None else np.linalg.solve(self._to_reported, params)
+
+    def examine(self, fit: Fit, curvature: Curvature) -> Curvature:
+        """Doubt loadings that sum to 0: in some saved fits of version 1 they were held there."""
+        totals = [each.row @ fit.theta for each in self.constraints if each.loose and each.value]
+        return replace(curvature, shortfall=np.inf) if (np.abs(totals) < 1e-6).any() else curvature
 
     def undetermined(self, columns: Columns) -> Array:
         """Mark the rows whose rate would rest on a constraint, and not on the data."""

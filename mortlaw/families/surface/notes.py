@@ -24,7 +24,8 @@ def review(compiled: CompiledSurface, fit: Fit) -> Review:
         list(dict.fromkeys(compiled.notes)),
         list(dict.fromkeys(_on_thin_data(compiled))),
     )
-    remedy = "rh(cohort_trend=0)" if compiled.preset == "rh" else "fewer terms or grouped ages"
+    loose = compiled.preset == "rh" and "cohort_trend" not in compiled.options
+    remedy = "rh(cohort_trend=0)" if loose else "fewer terms or grouped ages"
     return Review(doubts=doubts, remarks=remarks, caveats=thin, remedy=remedy)
 
 

@@ -22,8 +22,8 @@ def oriented(rates: SurfaceRates, null: Array) -> list[Block]:
     The side whose level other terms absorb is the index, and sums to 0; the loadings sum to 1.
     """
 
-    def can_shift(part: int, other: int) -> bool:
-        still = null[rates.mask([block for block in rates.blocks if block.part == other])]
+    def can_shift(part: int) -> bool:
+        still = null[rates.mask([block for block in rates.blocks if block.part not in (0, part)])]
         _, size, directions = np.linalg.svd(still)
         moves = null @ directions[np.count_nonzero(size > 1e-7) :].T
         base = next(block for block in rates.blocks if block.part == part)
@@ -31,7 +31,7 @@ def oriented(rates: SurfaceRates, null: Array) -> list[Block]:
 
     swaps: dict[int, int] = {}
     for part in {block.part for block in rates.blocks if block.part % 2}:
-        if not can_shift(part + 1, part) and can_shift(part, part + 1):
+        if not can_shift(part + 1) and can_shift(part):
             swaps |= {part: part + 1, part + 1: part}
     return [replace(b, part=swaps[b.part]) if b.part in swaps else b for b in rates.blocks]
 

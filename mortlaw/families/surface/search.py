@@ -6,7 +6,7 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.estimation import ONE_TABLE, Objective, Runs, minimise
-from mortlaw.estimation.optimiser import solve_constrained
+from mortlaw.estimation.optimiser import bordered, solve, solve_constrained
 from mortlaw.families.surface.blocks import Block
 from mortlaw.families.surface.compiled import CompiledSurface
 from mortlaw.families.surface.projection import Projected
@@ -61,7 +61,7 @@ def resume_surface(
 ) -> Runs:
     """Return the optimum nearest a start, or search afresh if that leads nowhere."""
     free = replace(objective, predictor=(rates := compiled.unscaled()))
-    theta = _obeying(rates.constraints, np.zeros(len(rates.constraints)), theta)
+    theta = _obeying(free, 0, theta)
     loadings = rates.mask([block for block in rates.blocks if block.part % 2])
     if loadings.any() and terms_over("cohort", rates.blocks):
         runs = Projected(free, loadings, theta).minimise(min(maxiter, 50))
@@ -72,12 +72,16 @@ def resume_surface(
     return _normalised(compiled, objective, runs, maxiter)
 
 
-def _obeying(rows: Array, values: Array, theta: Array) -> Array:
-    """Return `theta` itself if it obeys some constraints, or else the nearest that does."""
+def _obeying(objective: Objective[SurfaceRates], values: Array | float, theta: Array) -> Array:
+    """Return `theta` itself if it obeys the constraints, or else what does at the least cost."""
+    rows = objective.predictor.constraints
     gap = values - rows @ theta
     if (np.abs(gap) <= 1e-9 * (1 + np.abs(rows) @ np.abs(theta))).all():
         return theta
-    return theta + np.linalg.lstsq(rows, gap)[0]
+    information = objective(theta[None], ONE_TABLE)[2]
+    information += np.diag(1e-12 * information[0].diagonal() + 1e-30)
+    right = np.append(np.zeros(len(theta)), gap)[None, :, None]
+    return theta + solve(bordered(information, rows), right)[0, : len(theta), 0]
 
 
 def _normalised(
@@ -91,7 +95,7 @@ def _normalised(
         factors.normalise(theta)
     rates = objective.predictor.around(theta)
     # Scaling one group may move a coefficient that is held, for want of deaths or of cells.
-    if (start := _obeying(rates.constraints, values, theta)) is theta:
+    if (start := _obeying(replace(objective, predictor=rates), values, theta)) is theta:
         return replace(runs, theta=theta[None])
     last = descend(objective, rates, start, maxiter)
     return replace(last, iterations=runs.iterations + last.iterations)

@@ -1,0 +1,111 @@
+"""Notes are true, their remedies work, and they follow the number."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+import mortlaw as ml
+
+MIXTURE = "weibull + invweibull + gompertz"
+
+
+def says(thing, words):
+    notes = thing.attrs["notes"] if isinstance(thing, pd.Series | pd.DataFrame) else thing.notes
+    return any(words in note for note in notes)
+
+
+def test_a_fits_doubts_reach_whatever_is_made_from_it(men):
+    with pytest.warns(ConvergenceWarning):
+        fit = ml.fit("gompertz ~ year(linear)", men, start_params=[60, 0, 20, 0], maxiter=1)
+    forecast, boot = fit.forecast(5, 5, seed=1), fit.bootstrap(3, seed=1)
+    made = [fit.predict(), fit.get_prediction(), fit.get_prediction().summary_frame()]
+    made += [
+        fit.life_table(year=2000),
+        fit.law(year=2000),
+        fit.law(year=2000).life_table(),
+        ml.close(fit),
+    ]
+    made += [forecast, forecast.summary_frame(), forecast.life_table(year=2015), boot]
+    made += [
+        forecast.interval(lambda t: t.expectancy(65), year=2015),
+        boot.interval(lambda f: f.llf),
+    ]
+    assert [at for at, each in enumerate(made) if not says(each, "did not converge")] == []
+
+
+def test_ages_that_were_not_fitted_are_named(denmark):
+    fit = ml.fit("makeham", denmark.query("sex == 'male' and year == 2000"), ages=(60, 98))
+    assert "below 60 were not fitted" in repr(fit.get_prediction({"age": 0}, "ex"))
+    assert says(fit.predict({"age": 70}, "sx"), "below 60")
+    assert says(fit.predict({"age": 100}), "from 99 on were not fitted")
+    assert fit.predict({"age": 70}, "ex").attrs["notes"] == [] == list(fit.life_table().notes)
+
+
+def test_a_table_says_when_old_age_was_not_fitted(us):
+    assert says(ml.fit("gompertz", us, ages=(30, 60)).life_table(), "from 61 on were not fitted")
+
+
+def test_a_falling_hazard_names_a_law_that_falls(us):
+    flat, falling = (ml.fit(law, us, ages=(1, 10)) for law in ("gompertz", "decay"))
+    assert says(flat, "falls with age") and says(flat, "'decay'")
+    assert falling.objective < flat.objective / 5 and not says(falling, "falls with age")
+
+
+def test_pooled_infants_leave_their_rate_open(us):
+    starts = us.query("age < 90")["age"] // 5 * 5
+    groups = (1 - (1 - us["qx"]).groupby(starts).prod()).rename_axis("age").reset_index()
+    fit = ml.fit("heligman_pollard", groups)
+    for thing in (fit, fit.get_prediction({"age": 0, "width": 1}), fit.life_table()):
+        assert says(thing, "q(0) is not identified")
+    assert not says(ml.fit("heligman_pollard", us), "q(0)")
+
+
+def test_a_middle_component_in_later_life_is_noted():
+    age = np.arange(91)
+    truth = ml.law(MIXTURE, [0.01, 0.3, 1.2, 0.1, 65, 15, 85, 9])
+    data = pd.DataFrame({"age": age, "qx": truth.qx(age)})
+    assert says(ml.fit(MIXTURE, data), "mode of invweibull lies at age 62")
+    assert not says(ml.fit("weibull + invweibull(m=[15, 40]) + gompertz", data), "mode of")
+
+
+def test_a_given_scale_is_not_said_to_allow_for_overdispersion(men):
+    assert says(ml.fit("gompertz", men, scale=1), "times too small")
+    assert says(ml.fit("gompertz", men, scale="X2"), "allow for it")
+
+
+@pytest.fixture(scope="module")
+def members():
+    """A row for each member and year of age, from a Gompertz law with mode 85 and sigma 10."""
+    rng = np.random.default_rng(3)
+    entry = rng.integers(55, 85, 3000)
+    death = 85 + 10 * np.log(np.exp((entry - 85) / 10) + rng.exponential(size=len(entry)))
+    rows = pd.DataFrame({"entry": entry, "death": death}).merge(
+        pd.DataFrame({"since": range(6)}), how="cross"
+    )
+    age = rows["entry"] + rows["since"]
+    left = rows["death"] - age
+    return pd.DataFrame({"age": age, "deaths": 1 * (left < 1), "exposure": left.clip(upper=1)})[
+        left > 0
+    ]
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_rows_of_members_fit_as_their_totals_do(named, members):
+    fit = ml.fit("gompertz", members.assign(id=members.index // 6) if named else members)
+    totals = ml.fit("gompertz", members.groupby("age", as_index=False).sum())
+    assert fit.nobs == len(members)
+    assert [*fit.params, *fit.bse] == pytest.approx([*totals.params, *totals.bse], rel=1e-5)
+    assert not says(fit, "overdispersion") and not says(fit, "serial")
+    assert fit.diagnostics().loc["dispersion", "verdict"].startswith("passes")
+
+
+def test_a_scale_from_sparse_cells_is_doubted(members):
+    assert says(ml.fit("gompertz", members, scale="X2"), "is no measure of their dispersion")
+    assert says(ml.fit("constant", members), "overdispersion")
+
+
+def test_rates_that_disagree_are_named(us):
+    data = us.assign(mx=10 * us["qx"]).query("age >= 40")
+    assert says(ml.fit("gompertz", data), "'qx' and 'mx' disagree")
+    assert says(ml.fit("log(m) ~ age", data), "'mx' and 'qx' disagree")
