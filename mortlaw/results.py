@@ -12,7 +12,7 @@ from statsmodels.iolib.summary2 import summary_params
 from mortlaw import storage
 from mortlaw._typing import Array, Axes, Canvas, FilePath, Frame, Level, Numbers, Order, Seed, Years
 from mortlaw.data.aliases import our_name
-from mortlaw.data.arrays import constant_columns, distinct_groups, plain
+from mortlaw.data.arrays import constant_columns, distinct_groups, distinct_rows, plain
 from mortlaw.distribution import MortalityLaw
 from mortlaw.errors import MortlawError, check_choice, check_count
 from mortlaw.estimation import Errors, Estimate, Family, Fit, View
@@ -138,7 +138,7 @@ class MortalityResults(LikelihoodResults):
         refusal = f"{what} is for age-by-year models. For a law use law_params() or components()."
         return self._family(SurfaceFamily, refusal)
 
-    def law_params(self, newdata: Frame | None = None) -> pd.DataFrame:
+    def law_params(self, newdata: Frame | None = None, distinct: bool = False) -> pd.DataFrame:
         """Return each row's parameters on the natural scale, derived and fixed ones included.
 
         Parameters
@@ -146,11 +146,18 @@ class MortalityResults(LikelihoodResults):
         newdata : DataFrame or dict, optional
             The formula's covariates; by default the fitted rows, so that the frame lines up with
             the data. For one table's parameters as a Series, use `law(...).params`.
+        distinct : bool
+            Whether to give each set of covariates one row, labelled by them.
         """
         family = self._law("law_params()")
         scope = Scope.of(self._fit)
         columns, labels = prediction.rows_of(scope, newdata, ages=False)
         scope.check(columns)
+        if distinct:
+            columns, _, count = distinct_rows(columns, family.needs, len(labels))
+            labels = (
+                pd.DataFrame(columns).set_index(family.needs).index if columns else range(count)
+            )
         curve, profile = family.curve(self._fit.theta[None], columns, len(labels))
         names = [slot.name for slot in family.parameters.links.slots]
         return pd.DataFrame(curve.values[0, profile], labels, names)

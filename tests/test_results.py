@@ -111,3 +111,9 @@ def test_pickling(moving, hostile):
             assert str(other.summary()) == str(fit.summary())
             assert other.predict().equals(fit.predict())
     assert pickle.loads(pickle.dumps(moving.law(year=2000))).sf(70) == moving.law(year=2000).sf(70)
+
+
+def test_law_params_can_give_each_table_one_row(men):
+    assert ml.fit("gompertz", men).law_params(distinct=True).shape == (1, 2)
+    fit = ml.fit("gompertz ~ year(linear)", men)
+    assert_allclose(fit.law_params(distinct=True).loc[2000], fit.law(year=2000).params)
