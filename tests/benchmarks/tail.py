@@ -6,6 +6,7 @@ The file has country, sex, year, age, deaths and exposure, at ages 0 to 109.
 """
 
 import sys
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -41,9 +42,11 @@ def errors(counts):
 
 
 def rising_years(counts):
-    for (country, sex), rows in counts.query("country in ('JPN', 'SWE', 'USA')").groupby(
-        ["country", "sex"]
-    ):
+    us = ml.datasets.load("us_ssa")
+    populations = {name: counts[counts["country"] == name] for name in ("JPN", "SWE")}
+    populations |= {"US": us, "US from 1950": us.query("year >= 1950")}
+    for country, sex in product(populations, ("female", "male")):
+        rows = populations[country].query("sex == @sex")
         fit = ml.fit(f"{MIXTURE} ~ year(carriere)", rows, ages=(0, 90))
         years = range(rows["year"].min(), rows["year"].max() + 31)
         ex = [fit.life_table(year=year).to_frame().query("age >= 65")["ex"] for year in years]
