@@ -61,10 +61,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--years", type=_span, metavar="1950-2000", help="first and last year")
     repeated: dict[str, Any] = {"type": _assignment, "action": "append", "default": []}
     add("--where", **repeated, metavar="sex=male", help="keep these rows; commas list values")
-    add("--loss", help="such as poisson, relative or log")
+    add("--loss", help="such as poisson, negbin, relative or log")
     add("--scale", choices=["X2"], help="allow for overdispersion")
     kinds = ["nonrobust", "HC0", "HAC"]
     add("--cov-type", default="nonrobust", choices=kinds, help="kind of standard errors")
+    add("--cluster", metavar="COLUMN", help="cluster the standard errors by this column")
     clipping = "leave out the N oldest and youngest cohorts"
     add("--clip", type=int, default=0, metavar="N", help=clipping)
     add("--omega", type=float, metavar="110", help="the limiting age")
@@ -131,7 +132,12 @@ def _read(files: Sequence[str], arguments: argparse.Namespace) -> pd.DataFrame:
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     names = ("ages", "years", "loss", "scale", "cov_type", "clip", "exposure_type", "omega", "tail")
-    return {name: getattr(arguments, name) for name in names}
+    options = {name: getattr(arguments, name) for name in names}
+    if arguments.cluster:
+        if arguments.cov_type != "nonrobust":
+            raise MortlawError("--cluster and --cov-type each choose the errors. Give one.")
+        options |= {"cov_type": "cluster", "cov_kwds": {"groups": arguments.cluster}}
+    return options
 
 
 def _life_tables(result: ml.MortalityResults) -> pd.DataFrame:

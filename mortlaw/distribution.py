@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from mortlaw._typing import Array, Numbers, Params, Values
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
@@ -19,7 +20,9 @@ from mortlaw.laws.algebra import Single
 from mortlaw.laws.composite import Composite, compose
 from mortlaw.laws.dual import Real, value_of
 from mortlaw.tables import LifeTable
-from mortlaw.tables.schedule import MOST_OMEGA, Schedule, check_omega, single_years
+from mortlaw.tables.ages_at_death import check_share, late_peak
+from mortlaw.tables.life import broadcast
+from mortlaw.tables.schedule import MOST_OMEGA, OLDEST, Schedule, check_omega, single_years
 
 
 class MortalityLaw:
@@ -95,6 +98,53 @@ class MortalityLaw:
         if not ((span > 0) & (span <= self._oldest)).all():
             raise DataError("width is a positive, finite number of years.")
         return self._at(age, lambda x: -np.expm1(self._log_ratio(x, x + span.reshape(1, -1))))
+
+    def quantile(self, p: Numbers, age: Numbers | None = None) -> Values:
+        """Return the age by which a share of lives have died; like `sf`, it ignores `omega`.
+
+        Parameters
+        ----------
+        p : float or sequence
+            The share, such as 0.9.
+        age : float or sequence, optional
+            Count the lives that reach this age; by default birth, or the law's origin.
+        """
+        return broadcast(self._quantile, p=p, age=self._origin if age is None else age)
+
+    def _quantile(self, p: float, age: float) -> float:
+        check_share(p)
+
+        def excess(years: float) -> float:
+            return float(self.qx(age, years)) - p if years else -p
+
+        near, far, most = 0.0, 1.0, min(self._oldest - age, 1e12)
+        while excess(far) < 0:
+            if far >= most:
+                raise MortlawError(
+                    f"Under this law, fewer than {p:.4g} of the lives ever die. Lower p."
+                )
+            # Short strides, so as not to pass the age at which the law ceases to be valid.
+            near, far = far, min(far + 2 if far < OLDEST else 2 * far, most)
+        return age + optimize.brentq(excess, near, far, xtol=1e-12)
+
+    def median(self, age: Numbers | None = None) -> Values:
+        """Return the median age at death of the lives at `age`; by default from birth."""
+        return self.quantile(0.5, age)
+
+    def mode(self) -> float:
+        """Return the modal age at death after infancy, or the origin if deaths only fall."""
+        origin, singles = self._origin, self._curve.law.singles
+        end = float(self.quantile(0.999))
+        if any(single.law.qx for single in singles):  # the density then jumps at each whole age
+            return self.life_table(origin, np.ceil(end) + 1).mode()
+        ages = np.linspace(origin, min(end, 20 * float(self.median()) + self.omega), 4000)[1:]
+        if not (at := late_peak(np.asarray(self.pdf(ages)))):
+            return origin
+        near = ages[at - 1], ages[min(at + 1, len(ages) - 1)]
+        found = optimize.minimize_scalar(
+            lambda x: -self.pdf(x), bounds=near, options={"xatol": 1e-9}
+        )
+        return float(found.x)
 
     def life_table(self, start: float | None = None, omega: float | None = None) -> LifeTable:
         """Return the law's life table in single years, closed at the limiting age.

@@ -60,6 +60,8 @@ class Keywords:
             raise MortlawError(
                 "A two-stage fit has no standard errors, so it takes no cov_type=. Use bootstrap()."
             )
+        if options.loss == "negbin" and how.scale is not None:
+            raise MortlawError("loss='negbin' estimates the dispersion itself. Drop scale=.")
         optimiser = method if method in OPTIMISERS else None
         return cls(reading, selection, options, how, optimiser, **search)
 

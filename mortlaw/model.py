@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -48,9 +48,9 @@ class MortalityModel(GenericLikelihoodModel):
         self._setup, self._order = setup, np.argsort(setup.cells.rows)
         super().__init__(setup.target.observed[self._order], hasconst=False)
         self.formula, self.nobs = setup.formula.text, len(setup.cells)
-        self.data.xnames, self.data.ynames = list(setup.family.names), setup.target.quantity
+        self.data.xnames, self.data.ynames = list(setup.names), setup.target.quantity
         self.df_model, self.df_resid = setup.free_count, self.nobs - setup.free_count
-        self.nparams = len(setup.family.names)
+        self.nparams = len(setup.names)
 
     @classmethod
     def from_formula(
@@ -79,7 +79,8 @@ class MortalityModel(GenericLikelihoodModel):
             `age`, with `deaths` and `exposure`, or `qx`, `mx` or `lx`, and any covariates.
         loss : str, optional
             With counts the default is "poisson" ("binomial" under a logit link); with rates it is
-            "relative" for a law and "log" for an age-by-year model.
+            "relative" for a law and "log" for an age-by-year model. "negbin" is for overdispersed
+            counts: their variance is mu + alpha mu^2, and `alpha` is the last parameter.
         ages, years : pair, optional
             The first and last to fit, both included.
         weights : str, Series or array, optional
@@ -112,7 +113,7 @@ class MortalityModel(GenericLikelihoodModel):
         method: str = "joint",
         maxiter: int = MAXITER,
         cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, int] | None = None,
+        cov_kwds: Mapping[str, object] | None = None,
         scale: str | float | None = None,
         disp: bool = False,
         **others: object,
@@ -129,10 +130,12 @@ class MortalityModel(GenericLikelihoodModel):
             `start_params`, or else from the best optimum that the search finds.
         maxiter : int
             The most iterations of any one descent.
-        cov_type : {"nonrobust", "HC0", "HAC"}
-            "HC0" allows any variance, and "HAC" also correlation along age within a table.
+        cov_type : {"nonrobust", "HC0", "HAC", "cluster"}
+            "HC0" allows any variance; "HAC" also correlation along age within a table; and
+            "cluster" any correlation within groups.
         cov_kwds : dict, optional
-            `{"maxlags": n}` for "HAC"; by default the residuals choose it.
+            For "HAC", `maxlags`; by default the residuals choose it. For "cluster", `groups`: a
+            column's name, a Series or an array. `use_correction` is as in statsmodels.
         scale : "X2" or float, optional
             The dispersion of counts. "X2" estimates it by Pearson's chi-square.
         disp : bool
@@ -146,17 +149,18 @@ class MortalityModel(GenericLikelihoodModel):
             If the fit does not converge. Everything else is in the result's `notes`.
         """
         search = {"start_params": start_params, "method": method, "maxiter": maxiter}
-        keywords = Keywords.of(cov_type=cov_type, cov_kwds=cov_kwds, scale=scale, **search)
+        errors = {"cov_type": cov_type, "cov_kwds": cov_kwds, "scale": scale}
+        keywords = Keywords.of(loss=self._setup.target.loss.name, **errors, **search)
         for name in others.keys() - {"full_output"}:
-            check_choice("keyword", name, (*search, "cov_type", "cov_kwds", "scale"))
+            check_choice("keyword", name, (*search, *errors))
         setup, two_stage = self._setup, keywords.options.two_stage
         if setup.options.two_stage != two_stage:
             setup = prepare(self.formula, setup.source, replace(setup.options, two_stage=two_stage))
         fit = _warned(quiet_fit(setup, keywords))
-        return MortalityResults(self, fit) if fit.setup is self._setup else result_of(fit)
+        return MortalityResults(self, fit) if fit.family is self._setup.family else result_of(fit)
 
     def _values(self, params: Params) -> Array:
-        names = self._setup.family.names
+        names = self._setup.names
         if isinstance(params, pd.Series) and params.index.dtype.kind != "i":
             params = params.to_dict()
         if isinstance(params, Mapping):
@@ -169,14 +173,18 @@ class MortalityModel(GenericLikelihoodModel):
             )
         return np.array(params, float)
 
-    def _theta(self, params: Params) -> Array:
-        return self._setup.family.internal(self._values(params))
+    def _at(self, params: Params) -> Fit:
+        """Return the model at some parameters, as if they were its estimate."""
+        values, setup = self._values(params), self._setup
+        theta = setup.family.internal(values[: len(setup.family.names)])
+        alpha = 0.0 if not setup.has_alpha else values[-1] if values[-1] >= 0 else np.nan
+        return Fit(setup, Estimate(theta, True, 0, alpha=alpha))
 
     def loglikeobs(self, params: Params) -> Array:
         """Return each row's log-likelihood; minus infinity where the model is not valid."""
+        fit = self._at(params)
         with np.errstate(all="ignore"):
-            rates = self._setup.family.on_cells.rates(self._theta(params)[None])[0]
-            each = self._setup.target.loglikeobs(rates)
+            each = fit.setup.target.loglikeobs(fit.fitted)
         return np.where(np.isnan(each), -np.inf, each)[self._order]
 
     def loglike(self, params: Params) -> float:
@@ -185,36 +193,39 @@ class MortalityModel(GenericLikelihoodModel):
 
     def score_obs(self, params: Params, **options: object) -> Array:
         """Return each row's exact score, with any profiled variance held at its estimate."""
-        scores, jacobian = self._scores(params)
-        rows = dense(scores)[self._order]
-        return rows if jacobian is None else np.linalg.solve(jacobian.T, rows.T).T
+        return self._scores(params, lambda scores: dense(scores)[self._order].T).T
 
     def score(self, params: Params) -> Array:
         """Return the exact gradient of `loglike`."""
-        scores, jacobian = self._scores(params)
-        total = scores.sum(axis=0)
-        return total if jacobian is None else np.linalg.solve(jacobian.T, total)
+        return self._scores(params, lambda scores: scores.sum(axis=0))
 
-    def _scores(self, params: Params) -> tuple[Jacobian, Array | None]:
-        theta, target, family = self._theta(params), self._setup.target, self._setup.family
+    def _scores(self, params: Params, gather: Callable[[Jacobian], Array]) -> Array:
+        """Return the cells' scores as `gather` leaves them, a parameter to a row."""
+        fit = self._at(params)
+        target, jacobian = fit.setup.target, fit.reported[1]
         with np.errstate(all="ignore"):  # outside the valid parameters the score is NaN
-            fitted = family.on_cells.rates(theta[None])[0]
-            terms, slope, _ = target.loss.terms(target.observed, fitted)
+            terms = target.loss.terms(target.observed, fit.fitted)[0]
             variance = 1 if target.loss.counts else np.mean(target.weight * terms)
-            scores = family.on_cells.jacobian(theta) * (-target.weight * slope / variance)[:, None]
-        return scores, family.report(theta)[1]
+            scores = gather(fit.scores) / -variance
+            scores = scores if jacobian is None else np.linalg.solve(jacobian.T, scores)
+            if not fit.setup.has_alpha:
+                return scores
+            return np.concatenate([scores, gather(fit.parameters.alpha_scores[:, None])])
 
     def hessian(self, params: Params) -> Array:
         """Return the Hessian of `loglike`, by central differences of the exact score."""
-        values, family = self._values(params), self._setup.family
-        theta = family.internal(values)
-        jacobian = family.report(theta)[1]
+        fit, family = self._at(params), self._setup.family
+        alpha = fit.parameters.values[len(fit.theta) :]
         # Steps on the optimiser's scale stay inside every parameter's domain.
-        steps = np.diag(family.on_cells.steps(theta))
-        ahead = np.array([self.score(family.report(theta + step)[0]) for step in steps])
-        behind = np.array([self.score(family.report(theta - step)[0]) for step in steps])
-        moves = steps if jacobian is None else steps @ jacobian.T
-        hessian = np.linalg.solve(2 * moves, ahead - behind)
+        steps = np.diag([*family.on_cells.steps(fit.theta), *(1e-4 * alpha + 1e-9)])
+
+        def moved(step: Array) -> Array:
+            own, last = np.split(step, [len(fit.theta)])
+            return np.append(family.report(fit.theta + own)[0], np.maximum(alpha + last, 0))
+
+        ahead, behind = (np.array([moved(sign * step) for step in steps]) for sign in (1, -1))
+        change = [self.score(a) - self.score(b) for a, b in zip(ahead, behind, strict=True)]
+        hessian = np.linalg.solve(ahead - behind, change)
         return (hessian + hessian.T) / 2
 
     def information(self, params: Params) -> Array:
@@ -236,7 +247,7 @@ class MortalityModel(GenericLikelihoodModel):
 
     def predict(self, params: Params, exog: Frame | None = None, which: str = "qx") -> pd.Series:
         """Predict at given parameters, as a result's `predict` does for the rows `exog`."""
-        return predict(Fit(self._setup, Estimate(self._theta(params), True, 0)), exog, which)[0]
+        return predict(self._at(params), exog, which)[0]
 
     def __reduce__(self) -> tuple[object, ...]:
         setup = self._setup
@@ -252,18 +263,22 @@ def _rebuild(formula: str, source: Cells, options: Options, observed: Array) -> 
 
 def quiet_fit(setup: Setup, keywords: Keywords) -> Fit:
     """Fit as `MortalityModel.fit` does, leaving it to the caller to report on convergence."""
-    objective, start = setup.objective(), None
+    objective, start, errors = setup.objective(), None, keywords.errors.on(setup)
     if keywords.start_params is not None:
-        start = MortalityModel(setup)._theta(keywords.start_params)
+        start = MortalityModel(setup)._at(keywords.start_params).theta
         if not np.isfinite(objective.value(start[None], ONE_TABLE)[0]):
             raise MortlawError(
                 "The model is not valid at start_params. Correct them, or give none."
             )
-    if keywords.optimiser and start is not None and not setup.family.own_estimator:
-        fit = Fit(setup, Estimate(start, False, 0), keywords.errors)
+    if (
+        keywords.optimiser
+        and start is not None
+        and not (setup.family.own_estimator or setup.has_alpha)
+    ):
+        fit = Fit(setup, Estimate(start, False, 0), errors)
     else:
         maxiter = MAXITER if keywords.optimiser else keywords.maxiter
-        fit = Fit(setup, estimate(setup, objective, start, maxiter)[0], keywords.errors)
+        fit = Fit(setup, estimate(setup, objective, start, maxiter)[0], errors)
         fit = valid(setup.family.revise(fit, maxiter))
     return descend_by(keywords.optimiser, fit, keywords.maxiter) if keywords.optimiser else fit
 

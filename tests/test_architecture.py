@@ -32,7 +32,6 @@ LAYERS = [
     "storage",
     "distribution",
     "keywords",
-    "likelihood_results",
     "results",
     "model",
     "workflows",

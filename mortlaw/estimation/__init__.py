@@ -13,8 +13,9 @@ from mortlaw.estimation.answers import (
 from mortlaw.estimation.batches import MAXITER, estimate, estimate_each, fit_anew
 from mortlaw.estimation.cell_rates import CellRates, Jacobian, PullBack, dense
 from mortlaw.estimation.covariance import Curvature
+from mortlaw.estimation.errors import Errors
 from mortlaw.estimation.family import Family, Options, Paths
-from mortlaw.estimation.fit import Errors, Fit
+from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.losses import LOSSES
 from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.optimiser import Penalised, Runs, minimise

@@ -142,6 +142,8 @@ class Estimate:
         Its effective number of parameters.
     optimiser : str
         The one that had the last word.
+    alpha : float
+        The negative binomial's.
     """
 
     theta: Array
@@ -152,6 +154,7 @@ class Estimate:
     df: float | None = None
     notes: tuple[str, ...] = ()
     optimiser: str = "levenberg-marquardt"
+    alpha: float = 0.0
 
     @classmethod
     def of(cls, runs: Runs, row: int = 0) -> "Estimate":

@@ -7,12 +7,16 @@ import numpy as np
 
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
+from mortlaw.estimation import negbin
 from mortlaw.estimation.answers import Estimate
-from mortlaw.estimation.fit import Errors, Fit
-from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.errors import Errors
+from mortlaw.estimation.family import Family
+from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.losses import LOSSES
+from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.setup import Setup
 
-MAXITER = 1000
+MAXITER, _MOST_TURNS = 1000, 30
 #: What may go wrong with one table, and must not stop the others. A `MortlawError` is among them.
 FAILURES = (ValueError, ArithmeticError, LookupError)
 
@@ -20,7 +24,9 @@ FAILURES = (ValueError, ArithmeticError, LookupError)
 def stacked(setups: Sequence[Setup]) -> Objective:
     """Return the objective with a row for each of some models that share a family."""
     targets = [setup.target for setup in setups]
-    data = np.array([t.observed for t in targets]), np.array([t.weight for t in targets])
+    data = [
+        np.array([getattr(t, name) for t in targets]) for name in ("observed", "weight", "exposure")
+    ]
     return Objective(setups[0].family.on_cells, targets[0].loss, *data)
 
 
@@ -29,7 +35,43 @@ def estimate(
     setup: Setup, objective: Objective, start: Array | None = None, maxiter: int = MAXITER
 ) -> list[Estimate]:
     """Return an estimate for each table of an objective, from `start` or else with no start."""
-    return setup.family.search(objective, start, maxiter)
+    if not setup.has_alpha:
+        return setup.family.search(objective, start, maxiter)
+    poisson = replace(objective, loss=LOSSES["poisson"])
+    found = setup.family.search(poisson, start, maxiter)
+    pairs = zip(poisson.tables(), found, strict=True)
+    return [_with_alpha(setup.family, *pair, start is None, maxiter) for pair in pairs]
+
+
+def _with_alpha(
+    family: Family, table: Objective, found: Estimate, afresh: bool, maxiter: int
+) -> Estimate:
+    """Go from a Poisson estimate to the negative binomial's, by turns with alpha."""
+    assert table.exposure is not None
+    exposure, weights = table.exposure[0], table.weight[0] / table.exposure[0]
+    deaths, iterations = table.observed[0] * exposure, found.iterations
+
+    def profiled(each: Estimate) -> tuple[float, Estimate, Array]:
+        """Return the log-likelihood at the best alpha, and the Poisson weights that go with it."""
+        with np.errstate(all="ignore"):  # grid points without a cell need not be valid
+            mean = table.predictor.rates(each.theta[None])[0] * exposure
+        alpha = negbin.best_alpha(deaths, mean, weights)
+        llf = float(weights @ negbin.loglikeobs(deaths, mean, alpha))
+        return llf, replace(each, alpha=alpha), 1 / (1 + alpha * mean)
+
+    if not np.isfinite(table.value(found.theta[None], ONE_TABLE)[0]):
+        return found
+    _, found, shrink = profiled(found)
+    for turn in range(_MOST_TURNS if found.alpha else 0):
+        weighted, before = replace(table, weight=table.weight * shrink), shrink
+        # The new weights favour the ages with few deaths, where another optimum may be the best.
+        starts = [found.theta, None] if afresh and not turn else [found.theta]
+        tries = (profiled(family.search(weighted, start, maxiter)[0]) for start in starts)
+        _, found, shrink = max(tries, key=lambda each: each[0])
+        iterations += found.iterations
+        if np.abs(shrink / before - 1).max() < 1e-6 or not found.settled:
+            break
+    return replace(found, iterations=iterations)
 
 
 def estimate_each(
@@ -51,7 +93,7 @@ def fit_anew(setup: Setup, errors: Errors) -> Fit:
 
 def evaluate_together(fits: list[Fit]) -> list[Fit]:
     """Return fits that share a family with their rates and derivatives, computed as one batch."""
-    if len(fits) < 2:
+    if len(fits) < 2 or fits[0].setup.has_alpha:  # each alpha makes another loss
         return fits
     objective, theta = stacked([fit.setup for fit in fits]), np.array([fit.theta for fit in fits])
     with np.errstate(all="ignore"):  # as for `Fit.fitted`

@@ -8,6 +8,7 @@ import numpy as np
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.design.matrix import find_anchors
+from mortlaw.estimation.cell_rates import dense
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.optimiser import bordered
 
@@ -108,14 +109,22 @@ def observed_information(objective: Objective, theta: Array) -> Array:
     return first + (second + second.T) / 2
 
 
-def sandwich(bread: Array, scores: Array, table: Array, lags: int) -> Array:
-    """Return White's covariance, or Newey and West's along age within each table."""
+def lagged_products(scores: Array, table: Array, lags: int) -> Array:
+    """Return the meat of White's sandwich, or of Newey and West's along age within each table."""
     meat = scores.T @ scores
     for lag in range(1, lags + 1):
         rows = np.flatnonzero(table[lag:] == table[:-lag])
         lagged = scores[rows].T @ scores[rows + lag] * (1 - lag / (lags + 1))
         meat = meat + lagged + lagged.T
-    return bread @ (meat @ bread)
+    return dense(meat)
+
+
+def square_root(covariance: Array) -> Array:
+    """Return R such that z @ R has some covariance, however its variances differ in size."""
+    covariance = np.nan_to_num(covariance)
+    scale = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale
 
 
 def serial_correlation(residuals: Array, table: Array) -> tuple[float, int]:

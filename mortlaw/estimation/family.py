@@ -197,6 +197,10 @@ class Family(Protocol):
         """Return the parameters, grouped by the term of the formula that they come from."""
         return [Term(name, [at]) for at, name in enumerate(self.names)]
 
+    def tested(self) -> Array:
+        """Mark the parameters for which 0 is a sensible null: effects, and not baselines."""
+        return np.equal(self.kinds, "real")
+
     def general_position(self, fit: Fit) -> Array:
         """Return a `theta` near the estimate at which no term vanishes by chance."""
         return fit.theta

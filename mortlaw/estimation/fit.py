@@ -1,53 +1,24 @@
 """A fitted model as plain arrays: the narrow view that inference, forecasts and plots work on."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import combine_codes
-from mortlaw.errors import MortlawError, check_choice
+from mortlaw.errors import MortlawError
 from mortlaw.estimation import covariance
 from mortlaw.estimation.answers import Estimate, Review
 from mortlaw.estimation.cell_rates import Jacobian, dense
 from mortlaw.estimation.covariance import Curvature
 from mortlaw.estimation.dispersion import ChiSquare, is_sparse, pooled
+from mortlaw.estimation.errors import Errors
 from mortlaw.estimation.family import Family
 from mortlaw.estimation.objective import ONE_TABLE, Objective
+from mortlaw.estimation.parameters import Parameters
 from mortlaw.estimation.setup import Setup
-
-
-@dataclass(frozen=True)
-class Errors:
-    """How standard errors are computed."""
-
-    cov_type: str = "nonrobust"
-    scale: str | float | None = None
-    maxlags: int | None = None
-
-    @classmethod
-    def of(
-        cls,
-        cov_type: str = "nonrobust",
-        scale: str | float | None = None,
-        cov_kwds: Mapping[str, int] | None = None,
-    ) -> "Errors":
-        """Check the arguments of `fit`."""
-        cov_type = {"hc0": "HC0", "hac": "HAC"}.get(cov_type, cov_type)
-        check_choice("cov_type", cov_type, ("nonrobust", "HC0", "HAC"))
-        scale = "X2" if scale == "x2" else scale
-        positive = isinstance(scale, int | float) and 0 < scale < np.inf
-        if not (positive or scale in (None, "X2")):
-            raise MortlawError(f"scale= takes 'X2' or a positive number, not {scale!r}.")
-        settings = ["maxlags"] if cov_type == "HAC" else []
-        for key in cov_kwds or {}:
-            check_choice(f"setting for cov_type={cov_type!r}:", key, settings)
-        lags = (cov_kwds or {}).get("maxlags")
-        if lags is not None and not (isinstance(lags, int | np.integer) and lags >= 0):
-            raise MortlawError(f"maxlags takes a whole number, 0 or more, not {lags!r}.")
-        return cls(cov_type, scale, None if lags is None else int(lags))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +27,12 @@ class Fit:
 
     setup: Setup
     estimate: Estimate
-    errors: Errors = Errors()
+    errors: Errors = field(default_factory=Errors)
     #: `fitted` and `derivatives`, where a batch has already given them.
     known: tuple[Array, float, Array, Array] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "setup", self.setup.dispersed(self.estimate.alpha))
 
     @property
     def family(self) -> Family:
@@ -103,6 +77,11 @@ class Fit:
         return self.family.report(self.theta)
 
     @property
+    def parameters(self) -> Parameters:
+        """Those, with any parameter of the loss's own."""
+        return Parameters(self)
+
+    @property
     def df_model(self) -> float:
         """The number of estimated parameters."""
         return self.setup.free_count if self.estimate.df is None else self.estimate.df
@@ -116,6 +95,20 @@ class Fit:
     def llf(self) -> float:
         """The log-likelihood."""
         return float(self.setup.target.loglikeobs(self.fitted).sum())
+
+    @property
+    def criterion(self) -> float:
+        """The loss, on a scale that fits share: for a negative binomial, that of Poisson's."""
+        if not self.estimate.alpha:
+            return self.value
+        target = self.setup.target
+        saturated = target.dispersed(0).loglikeobs(target.observed).sum()
+        return float(2 * (saturated - self.llf))
+
+    @property
+    def df_inference(self) -> float:
+        """The degrees of freedom of t and F."""
+        return self.df_resid if self.errors.groups is None else max(self.errors.groups)
 
     def information_criteria(self) -> tuple[float, float]:
         """Return AIC and BIC."""
@@ -159,7 +152,7 @@ class Fit:
             return ChiSquare(self.dispersion * self.df_resid, self.df_resid)
         target, fitted = self.setup.target, self.fitted
         expected, gaps = target.weight * fitted, target.weight * (target.observed - fitted)
-        variance = expected * (1 - fitted) if target.quantity == "qx" else expected
+        variance = target.weight / target.loss.terms(target.observed, fitted)[2]
         level = combine_codes((fitted.astype(np.float32), self.setup.cells.age), len(fitted))
         return pooled(level, expected, gaps, variance, self.df_model)
 
@@ -227,21 +220,30 @@ class Fit:
 
         It keeps the parameters that are not identified: the rates are, and their errors cancel.
         """
-        spread, table = self.estimate.spread, self.setup.cells.table
+        spread = self.estimate.spread
         if self.estimate.method and spread is None:
             return np.zeros((len(self.theta),) * 2)
         if self.errors.cov_type == "nonrobust":
-            return self.scale * (
-                self.family.inverse_information(self) if spread is None else spread
-            )
+            inverse = self.family.inverse_information(self) if spread is None else spread
+            return self.scale * inverse
         if spread is None:
             bread = self.family.inverse_information(self)
-            return covariance.sandwich(bread, self.scores, table, self.lags)
+            return bread @ (self.meat(self.scores) @ bread)
         slopes, prior = self.family.influence(self)
-        moves = (slopes * (self.setup.target.observed - self.maximum.fitted)).T
         return (
-            covariance.sandwich(np.eye(len(spread)), moves, table, self.lags) + self.scale * prior
+            self.meat((slopes * (self.setup.target.observed - self.maximum.fitted)).T)
+            + self.scale * prior
         )
+
+    def meat(self, scores: Jacobian) -> Array:
+        """Return the covariance of a sum over cells, as the robust `cov_type` has it."""
+        if (groups := self.errors.groups) is None:
+            return covariance.lagged_products(scores, self.setup.cells.table, self.lags)
+        count, size = max(groups) + 1, len(groups)
+        sums = dense(csr_array((np.ones(size), (groups, np.arange(size)))) @ scores)
+        # statsmodels' correction for few clusters; its count of parameters leaves alpha out.
+        factor = count / (count - 1) * (size - 1) / max(self.df_resid + self.setup.has_alpha, 1)
+        return sums.T @ sums * (factor if self.errors.use_correction else 1)
 
     @property
     def scores(self) -> Jacobian:

@@ -11,6 +11,7 @@ from mortlaw._typing import Array
 
 #: A cell's loss, half its slope in f, and half its expected curvature in f.
 Terms = tuple[Array, Array, Array]
+NEGBIN = "negbin"
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Loss:
     @property
     def counts(self) -> bool:
         """Whether it is the deviance of a model for deaths."""
-        return self.name in ("poisson", "binomial")
+        return self.name in ("poisson", "binomial", NEGBIN)
 
     def terms(self, o: Array, f: Array) -> Terms:
         """Return each cell's loss and derivatives."""
@@ -53,7 +54,9 @@ class Loss:
         return residual * residual, residual * slope, slope * slope
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _by_name, (self.name,)
+        if self is LOSSES[self.name]:  # its lambdas do not pickle
+            return _by_name, (self.name,)
+        return Loss, tuple(vars(self).values())
 
 
 def _poisson(o: Array, f: Array) -> Terms:
@@ -116,6 +119,8 @@ LOSSES = {
     loss.name: loss
     for loss in (
         Loss("poisson", "Poisson deviance", "mx", deviance=_poisson, takes_zero=True),
+        # Until a target has an alpha, and for the search, it is Poisson's.
+        Loss(NEGBIN, "negative binomial deviance", "mx", deviance=_poisson, takes_zero=True),
         Loss("binomial", "binomial deviance", "qx", deviance=_binomial, takes_zero=True),
         *(Loss(name, quantity="rate", **form) for name, form in _FORMS.items()),
         *(Loss(f"{name}_dx", quantity="dx", **form) for name, form in _FORMS.items()),

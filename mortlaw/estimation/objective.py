@@ -27,12 +27,15 @@ class Objective(Generic[R]):
     weight : ndarray
         Likewise, what multiplies each cell's loss: its precision weight, times its exposure
         if the loss is a deviance.
+    exposure : ndarray, optional
+        Likewise, that exposure; only the negative binomial needs it apart.
     """
 
     predictor: R
     loss: Loss
     observed: Array
     weight: Array
+    exposure: Array | None = None
 
     def __len__(self) -> int:
         return len(self.observed)
@@ -62,7 +65,9 @@ class Objective(Generic[R]):
 
     def take(self, tables: Array | slice) -> Self:
         """Keep some tables."""
-        return replace(self, observed=self.observed[tables], weight=self.weight[tables])
+        exposure = None if self.exposure is None else self.exposure[tables]
+        observed, weight = self.observed[tables], self.weight[tables]
+        return replace(self, observed=observed, weight=weight, exposure=exposure)
 
     def tables(self) -> Iterator[Self]:
         """Yield each table by itself."""

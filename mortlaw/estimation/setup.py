@@ -14,8 +14,10 @@ from mortlaw.data.cells import Cells
 from mortlaw.data.selection import clip_cohorts, refuse_totals, with_time
 from mortlaw.data.vocabulary import MEASURES
 from mortlaw.design.binding import as_version_1, bind
+from mortlaw.design.matrix import unique
 from mortlaw.errors import DataError, counted, listing, suggestion
 from mortlaw.estimation.family import Family, Options
+from mortlaw.estimation.losses import NEGBIN
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.target import Target, choose_loss, make_target
 from mortlaw.formula import spec
@@ -49,15 +51,30 @@ class Setup:
     family: Family
 
     @property
+    def has_alpha(self) -> bool:
+        """Whether the loss has a parameter of its own, which comes after the family's."""
+        return self.target.loss.name == NEGBIN
+
+    @property
+    def names(self) -> list[str]:
+        """The names of all the parameters."""
+        return unique([*self.family.names, "alpha"]) if self.has_alpha else self.family.names
+
+    @property
     def free_count(self) -> int:
         """The number of parameters, less the constraints."""
-        return len(self.family.names) - len(self.family.on_cells.constraints)
+        return len(self.family.names) + self.has_alpha - len(self.family.on_cells.constraints)
+
+    def dispersed(self, alpha: float) -> "Setup":
+        """Return the same model at some alpha, if its loss has one."""
+        return replace(self, target=self.target.dispersed(alpha)) if self.has_alpha else self
 
     def objective(self, observed: Array | None = None) -> Objective:
         """Return the objective on the data, or on other rates with a row per table."""
         observed = np.atleast_2d(self.target.observed if observed is None else observed)
-        weight = np.broadcast_to(self.target.weight, observed.shape)
-        return Objective(self.family.on_cells, self.target.loss, observed, weight)
+        sizes = self.target.weight, self.target.exposure
+        weight, exposure = (np.broadcast_to(each, observed.shape) for each in sizes)
+        return Objective(self.family.on_cells, self.target.loss, observed, weight, exposure)
 
     def observing(self, observed: Array) -> "Setup":
         """Return the same model of other rates."""

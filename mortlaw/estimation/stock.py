@@ -84,7 +84,11 @@ def descend_by(optimiser: str, fit: Fit, maxiter: int) -> Fit:
             theta = problem.theta(steps)
         iterations = int(found.mle_retvals.get("iterations", found.mle_retvals.get("fcalls", 0)))
     # Whether it has arrived is judged as for any fit, and not by the optimiser's own flag.
-    ended = Fit(fit.setup, Estimate(theta, True, iterations, optimiser=optimiser), fit.errors)
+    ended = Fit(
+        fit.setup,
+        Estimate(theta, True, iterations, optimiser=optimiser, alpha=fit.estimate.alpha),
+        fit.errors,
+    )
     return (
         ended
         if ended.converged

@@ -1,6 +1,7 @@
 """Which cells a loss can use, and what it compares the fit with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -9,8 +10,9 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import WEIGHTS
 from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, check_choice
+from mortlaw.estimation import negbin
 from mortlaw.estimation.answers import Request
-from mortlaw.estimation.losses import LOSSES, Loss
+from mortlaw.estimation.losses import LOSSES, NEGBIN, Loss
 from mortlaw.tables.agreement import disagreements
 
 
@@ -27,6 +29,8 @@ class Target:
         Central for a Poisson loss, initial for a binomial one, and otherwise 1.
     precision : ndarray
         The user's weights.
+    alpha : float
+        The negative binomial's, once it has been estimated.
     """
 
     loss: Loss
@@ -34,11 +38,23 @@ class Target:
     observed: Array
     exposure: Array
     precision: Array
+    alpha: float = 0.0
 
     @property
     def weight(self) -> Array:
         """What multiplies each cell's loss."""
         return self.exposure * self.precision
+
+    def dispersed(self, alpha: float) -> "Target":
+        """Return the same deaths under a negative binomial with some alpha."""
+        loss = LOSSES[NEGBIN]
+        if alpha > 0:
+            loss = replace(loss, deviance=partial(negbin.deviance, 1 / (alpha * self.exposure)))
+        return replace(self, loss=loss, alpha=alpha)
+
+    def counts(self, fitted: Array) -> tuple[Array, Array]:
+        """Return the deaths, and those that some rates expect."""
+        return self.observed * self.exposure, fitted * self.exposure
 
     def loglikeobs(self, fitted: Array) -> Array:
         """Return each cell's log-likelihood; a least-squares loss has its variance profiled out."""
@@ -47,12 +63,11 @@ class Target:
             terms = self.precision * self.loss.terms(o, fitted)[0]
             variance = np.maximum(terms.mean(axis=-1, keepdims=True), 1e-300)
             return -(np.log(2 * np.pi * variance / self.precision) + terms / variance) / 2
-        deaths = o * size
-        if self.loss.name == "poisson":
-            each = special.xlogy(deaths, size * fitted) - size * fitted
-        else:
-            ways = special.gammaln(size + 1) - special.gammaln(size - deaths + 1)
-            each = ways + special.xlogy(deaths, fitted) + (size - deaths) * np.log1p(-fitted)
+        deaths, mean = self.counts(fitted)
+        if self.quantity == "mx":
+            return self.precision * negbin.loglikeobs(deaths, mean, self.alpha)
+        ways = special.gammaln(size + 1) - special.gammaln(size - deaths + 1)
+        each = ways + special.xlogy(deaths, fitted) + (size - deaths) * np.log1p(-fitted)
         return self.precision * (each - special.gammaln(deaths + 1))
 
 

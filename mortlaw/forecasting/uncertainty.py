@@ -8,6 +8,7 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.estimation import Plan
+from mortlaw.estimation.covariance import square_root
 
 #: Parameter draws are shrunk by this, and their effect on the rates is scaled back up.
 NUDGE = 1e-4
@@ -15,11 +16,8 @@ NUDGE = 1e-4
 
 def estimation_errors(plan: Plan, covariance: Array) -> Array:
     """Draw errors for `theta`, after a row of zeros."""
-    covariance = np.nan_to_num(covariance)
-    scale = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale
-    return np.vstack([0 * scale, plan.rng.standard_normal((plan.nsim, len(scale))) @ root])
+    draws = plan.rng.standard_normal((plan.nsim, len(covariance))) @ square_root(covariance)
+    return np.vstack([np.zeros(len(covariance)), draws])
 
 
 def first_order(nudged: Array) -> Array:

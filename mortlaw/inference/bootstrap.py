@@ -38,7 +38,10 @@ def _refit_draws(
 
 
 def percentile_interval(
-    central: Numbers, draws: Sequence[Numbers], alpha: float
+    central: Numbers,
+    draws: Sequence[Numbers],
+    alpha: float,
+    adjust: Callable[[Array], Array] = np.asarray,
 ) -> pd.Series | pd.DataFrame:
     """Return `predicted`, `ci_lower` and `ci_upper` for a number, or for each of several."""
     check_alpha(alpha)
@@ -48,7 +51,7 @@ def percentile_interval(
         value = values = np.zeros((1, 1))
     if value.ndim > 1:
         raise MortlawError("The function must return a number, or a Series or array of numbers.")
-    lower, upper = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
+    lower, upper = np.quantile(adjust(values), [alpha / 2, 1 - alpha / 2], axis=0)
     columns = {"predicted": value[()], "ci_lower": lower, "ci_upper": upper}
     if not value.ndim:
         return pd.Series(columns)
@@ -92,8 +95,8 @@ class Bootstrap(Generic[Result]):
             raise MortlawError(
                 f"All {nsim} refits failed. Check the fit's notes, or simplify the model."
             )
-        params = [fit.family.report(each.theta)[0] for each in self._estimates.values()]
-        self.params = pd.DataFrame(params, pd.Index(self._estimates, name="draw"), fit.family.names)
+        params = [Fit(fit.setup, each).parameters.values for each in self._estimates.values()]
+        self.params = pd.DataFrame(params, pd.Index(self._estimates, name="draw"), fit.setup.names)
 
     @property
     def bse(self) -> pd.Series:
@@ -138,7 +141,7 @@ class Bootstrap(Generic[Result]):
     def __repr__(self) -> str:
         table = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
         table.insert(0, "std err", self.bse)
-        table.insert(0, "estimate", self._fit.reported[0])
+        table.insert(0, "estimate", self._fit.parameters.values)
         counts = f"{len(self.params):,} refits, {self.failures:,} failed"
         head = f"{self._method.capitalize()} bootstrap: {counts}"
         body = table.to_string(max_rows=40, float_format="{:.5g}".format)

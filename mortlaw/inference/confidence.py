@@ -1,6 +1,7 @@
 """Confidence intervals that stay inside each parameter's domain."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize, special
@@ -8,14 +9,14 @@ from scipy import optimize, special
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError, check_alpha
-from mortlaw.estimation import ONE_TABLE, Fit, Penalised, minimise
+from mortlaw.estimation import ONE_TABLE, Estimate, Fit, Penalised, minimise
 
 
 def critical_value(fit: Fit, alpha: float) -> float:
     """Return the two-sided quantile of t or of the normal distribution."""
     check_alpha(alpha)
     if fit.estimates_scale:
-        return float(special.stdtrit(fit.df_resid, 1 - alpha / 2))
+        return float(special.stdtrit(fit.df_inference, 1 - alpha / 2))
     return float(special.ndtri(1 - alpha / 2))
 
 
@@ -50,7 +51,12 @@ def profile(fit: Fit, elements: Sequence[int], alpha: float) -> Array:
             "Use bootstrap()."
         )
     critical = critical_value(fit, alpha)
-    return np.array([[_limit(fit, at, sign, critical) for sign in (-1, 1)] for at in elements])
+
+    def limit(at: int, sign: int) -> float:
+        own = at < len(fit.theta)
+        return _limit(fit, at, sign, critical) if own else _alpha_limit(fit, sign, critical)
+
+    return np.array([[limit(at, sign) for sign in (-1, 1)] for at in elements])
 
 
 def _limit(fit: Fit, element: int, sign: int, critical: float) -> float:
@@ -98,3 +104,22 @@ def _limit(fit: Fit, element: int, sign: int, critical: float) -> float:
         domain = {"weight": (0, 1), "positive": (0, np.inf), "real": (-np.inf, np.inf)}[kind]
         return domain[sign > 0]
     return float(fit.family.report(ends[far])[0][element])
+
+
+def _alpha_limit(fit: Fit, sign: int, critical: float) -> float:
+    """Move alpha, refitting the rates, until the likelihood has fallen enough."""
+
+    def excess(alpha: float) -> float:
+        objective = Fit(fit.setup, replace(fit.estimate, alpha=alpha)).objective
+        runs = minimise(objective, fit.theta[None], ONE_TABLE, 200, 1e-10, 1e-5)
+        other = Fit(fit.setup, replace(Estimate.of(runs), alpha=alpha))
+        return 2 * (fit.llf - other.llf) - critical**2
+
+    best = fit.estimate.alpha
+    if sign < 0:
+        return 0.0 if excess(0) <= 0 else optimize.brentq(excess, 0, best, xtol=1e-5 * best)
+    far = 2 * best + 1 / fit.setup.target.counts(fit.fitted)[1].max()
+    while excess(far) < 0:
+        if (far := 4 * far) > 1e6:
+            return np.inf
+    return float(optimize.brentq(excess, best, far, xtol=1e-6 * far))

@@ -27,7 +27,7 @@ _VERDICTS = {
         "neighbouring ages deviate independently",
         "neighbouring ages deviate together",
     ),
-    "dispersion": ("as the model assumes", "overdispersed; use scale='X2'"),
+    "dispersion": ("as the model assumes", "overdispersed; use loss='negbin' or scale='X2'"),
 }
 
 
@@ -69,6 +69,8 @@ def graduation_tests(fit: Fit) -> Iterator[Row]:
     if counts:
         dispersion, tail = fit.chi_square.dispersion, fit.chi_square.pvalue
         failure = "" if dispersion > 1 else "underdispersed; the data may be smoothed"
+        if dispersion > 1 and fit.setup.has_alpha:
+            failure = "overdispersed even for a negative binomial; use cov_type='HC0'"
         yield _row("dispersion", dispersion, 2 * min(tail, 1 - tail), failure)
     else:
         reason = "not tested: without counts there is no variance to expect"
@@ -80,9 +82,12 @@ def _share_positive(fit: Fit) -> float:
     """Return the chance that a cell lies above its mean, which is under a half for few deaths."""
     target = fit.setup.target
     deaths = target.observed * target.exposure
-    if target.loss.name != "poisson" or not np.allclose(deaths, deaths.round()):
+    whole = target.loss.counts and np.allclose(deaths, deaths.round())
+    if not whole or target.quantity != "mx":
         return 0.5
     mean = fit.fitted * target.exposure
+    if alpha := target.alpha:
+        return float(stats.nbinom.sf(np.floor(mean), 1 / alpha, 1 / (1 + alpha * mean)).mean())
     return float(special.pdtrc(np.floor(mean), mean).mean())
 
 

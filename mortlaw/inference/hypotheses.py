@@ -22,12 +22,13 @@ def no_effect(fit: Fit, terms: Sequence[Term]) -> Array:
     ]
     rows, constraints = np.vstack(each), fit.objective.predictor.constraints
     jacobian = fit.reported[1]
+    whole = np.pad(rows, ((0, 0), (0, int(fit.setup.has_alpha))))
     if not len(constraints) or not len(rows):
-        return rows
+        return whole
     independent = find_anchors(
         np.vstack([constraints, rows if jacobian is None else rows @ jacobian]).T
     )[0]
-    return rows[independent[independent >= len(constraints)] - len(constraints)]
+    return whole[independent[independent >= len(constraints)] - len(constraints)]
 
 
 def pairs_of_levels(
@@ -49,7 +50,7 @@ def pairs_of_levels(
             f"factor_labels needs a label for each of the {len(term.levels)} levels."
         )
     labels = list(term.levels.index if labels is None else labels)
-    effects = term.levels.to_numpy() @ np.eye(len(fit.theta))[term.elements]
+    effects = term.levels.to_numpy() @ np.eye(len(fit.setup.names))[term.elements]
     pairs = list(combinations(range(len(labels)), 2))
     rows = np.array([effects[later] - effects[first] for first, later in pairs])
     names = [f"{labels[later]}-{labels[first]}" for first, later in pairs]

@@ -7,29 +7,69 @@ chi-square approximation holds: it does not if a parameter is at a bound or unde
 """
 
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from mortlaw._typing import Array
 from mortlaw.estimation import ONE_TABLE, Fit, Objective, Setup, estimate, minimise
 from mortlaw.estimation.covariance import examine
+from mortlaw.inference.boundary import one_sided
 
 
-def nesting(small: Fit, large: Setup) -> list[str] | None:
-    """Return None unless `small`'s model lies within `large`.
+class Nesting(NamedTuple):
+    """Where a smaller model lies within a larger.
 
-    If it does, return the parameters of `large` that it puts at a bound or leaves undefined.
+    Attributes
+    ----------
+    irregular : list of str
+        The larger model's parameters that are then at a bound, or undefined.
+    correlation : ndarray or None
+        If all of those are identified, the correlations of their estimates.
     """
-    point = small.family.general_position(small)
-    theta, objective, exact = embed(small.setup, point, large)
+
+    irregular: list[str]
+    correlation: Array | None
+
+
+def nesting(small: Fit, large: Setup) -> Nesting | None:
+    """Return None unless `small`'s model lies within `large`."""
+    if small.setup.has_alpha and not large.has_alpha:
+        return None
+    found = _of_rates(small, small.setup.dispersed(0), large.dispersed(0))
+    if found is None or small.setup.has_alpha == large.has_alpha:
+        return found
+    correlation = None if found.correlation is None else linalg.block_diag(found.correlation, 1)
+    return Nesting([*found.irregular, "alpha"], correlation)
+
+
+def _of_rates(fit: Fit, small: Setup, large: Setup) -> Nesting | None:
+    regular = Nesting([], np.zeros((0, 0)))
+    if (
+        small.formula == large.formula
+        and small.family.names == large.family.names
+        and _same_rates(fit, large)
+    ):
+        return regular
+    point = small.family.general_position(fit)
+    theta, objective, exact = embed(small, point, large)
     if not exact:
         return None
-    before = _undetermined(small.setup.objective(objective.observed), point)
+    before = _undetermined(small.objective(objective.observed), point)
     after = _undetermined(objective, theta)
     if after.sum() <= before.sum():
-        return []
-    inherited = set(compress(small.family.names, before))
-    return [name for name in compress(large.family.names, after) if name not in inherited]
+        return regular
+    known = after & np.isin(large.family.names, list(compress(small.family.names, before)))
+    edge = after & ~known
+    return Nesting(
+        list(compress(large.family.names, edge)), one_sided(objective, theta, edge, known)
+    )
+
+
+def _same_rates(fit: Fit, other: Setup) -> bool:
+    with np.errstate(all="ignore"):  # grid points without a cell need not be valid
+        return bool(np.allclose(other.family.on_cells.rates(fit.theta[None]), fit.fitted, 1e-12, 0))
 
 
 def _undetermined(objective: Objective, theta: Array) -> Array:

@@ -9,6 +9,8 @@ from mortlaw.estimation import Fit
 from mortlaw.estimation.covariance import serial_correlation
 from mortlaw.estimation.setup import OVERLAP
 
+_FEW_CLUSTERS = 20
+
 
 def notes_on(fit: Fit) -> list[str]:
     """Return the notes, the gravest first."""
@@ -47,16 +49,16 @@ def on_draws(fit: Fit, method: str) -> Iterator[str]:
     if method == "parametric" and fit.overdispersed and fit.chi_square.dispersion > 1.1 * fit.scale:
         yield (
             "The deaths show overdispersion and the draws do not, so intervals are too narrow. "
-            "Fit with scale='X2'."
+            f"Fit with {overdispersion_remedy(fit)}."
         )
-    if _serial_correlation(fit):
+    if serial(fit):
         yield (
             "Residuals at neighbouring ages are correlated and the draws are not, so intervals "
             "are too narrow. A fit with cov_type='HAC' allows for that in its own errors."
         )
 
 
-def _serial_correlation(fit: Fit) -> float:
+def serial(fit: Fit) -> float:
     """Return the correlation of residuals at neighbouring ages if it matters, and else 0."""
     rho, pairs = serial_correlation(fit.pearson_residuals, fit.setup.cells.table)
     return rho if rho > 0.2 and rho * np.sqrt(pairs) > 2.33 and not fit.sparse else 0
@@ -104,11 +106,14 @@ def _without_errors(fit: Fit) -> Iterator[str]:
 
 
 def _on_residuals(fit: Fit) -> Iterator[str]:
+    yield from _on_alpha_and_clusters(fit)
     if fit.df_resid < 5 or fit.exact:
         return
     yield from _on_dispersion(fit)
-    allowed = fit.errors.cov_type == "HAC" or fit.held.all()
-    if (rho := _serial_correlation(fit)) and not allowed:
+    groups, neighbours = fit.errors.groups, np.diff(fit.setup.cells.table) == 0
+    clustered = groups is not None and not np.diff(groups)[neighbours].any()
+    allowed = fit.errors.cov_type == "HAC" or clustered or fit.held.all()
+    if (rho := serial(fit)) and not allowed:
         yield (
             f"Residuals at neighbouring ages show serial correlation ({rho:.2f}), so the standard "
             "errors flatter. Refit with cov_type='HAC'."
@@ -128,10 +133,30 @@ def _on_dispersion(fit: Fit) -> Iterator[str]:
     if fit.estimate.method and fit.estimate.spread is None:
         advice = "the fitted rates miss them by more than chance would"
     elif nonrobust and fit.errors.scale != "X2" and dispersion > 1.1 * fit.scale:
-        remedy = f"{dispersion:.3g}" if fit.sparse else "'X2'"
+        remedy = overdispersion_remedy(fit)
         times = np.sqrt(dispersion / fit.scale)
-        advice = f"standard errors are about {times:.1f} times too small. Refit with scale={remedy}"
+        advice = f"standard errors are about {times:.1f} times too small. Refit with {remedy}"
     yield (
         f"The deaths show overdispersion (Pearson chi-square {dispersion:.3g} per degree of "
         f"freedom{', on pooled cells' if fit.sparse else ''}): {advice}."
     )
+
+
+def overdispersion_remedy(fit: Fit) -> str:
+    """Name the options that allow for a fit's overdispersion."""
+    if fit.setup.has_alpha:
+        return "cov_type='HC0'"
+    return f"scale={fit.chi_square.dispersion:.3g}" if fit.sparse else "loss='negbin' or scale='X2'"
+
+
+def _on_alpha_and_clusters(fit: Fit) -> Iterator[str]:
+    if fit.setup.has_alpha and not fit.estimate.alpha:
+        yield (
+            "alpha is at its bound, 0: the deaths vary no more than Poisson's law allows, so this "
+            "is the Poisson fit."
+        )
+    if fit.errors.groups is not None and (count := max(fit.errors.groups) + 1) < _FEW_CLUSTERS:
+        yield (
+            f"There are only {count} clusters, so the standard errors are rough, and tend to be "
+            f"too small. A joint test can have {counted(count - 1, 'restriction')} at most."
+        )

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,17 @@ def chunked(items: Sequence[T], size: int) -> list[Sequence[T]]:
     return [items[first : first + size] for first in range(0, len(items), size)]
 
 
+def progress_bar(total: int, label: str, progress: bool | None, delay: float = 0) -> Any:
+    """Return a bar. By default it shows only in a terminal or a notebook, after `delay` seconds."""
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    hidden = not (watched if progress is None else progress)
+    return tqdm(
+        total=total, desc=label, disable=hidden, leave=False, delay=0 if progress else delay
+    )
+
+
 def spread(
     work: Callable[[Sequence[Item]], list[T]],
     chunks: Sequence[Sequence[Item]],
@@ -28,16 +39,12 @@ def spread(
     """Apply `work` to each chunk, and join the lists that it returns, in order.
 
     Threads are preferred, since batches spend their time in NumPy and threads need no start-up;
-    `joblib.parallel_config` chooses any other backend. By default the bar shows only in a
-    terminal or a notebook.
+    `joblib.parallel_config` chooses any other backend.
     """
     from joblib import Parallel, delayed
-    from tqdm import tqdm
 
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise MortlawError(f"n_jobs takes a number of workers, or -1 for all, not {n_jobs!r}.")
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     try:
         pool = Parallel(n_jobs, prefer="threads", return_as="generator")
     except ValueError:  # a backend that can only return everything at the end
@@ -46,7 +53,7 @@ def spread(
     total = sum(map(len, chunks))
     with (
         one_blas_thread,
-        tqdm(total=total, desc=label, disable=not progress, leave=False) as bar,
+        progress_bar(total, label, progress) as bar,
     ):
         for chunk, part in zip(chunks, pool(delayed(work)(chunk) for chunk in chunks), strict=True):
             results += part

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import partial
+from html import escape
 from itertools import chain
 from typing import TypeVar
 
@@ -10,88 +11,29 @@ import pandas as pd
 
 from mortlaw._typing import Array, Covariates, Frame
 from mortlaw.data import arrays
-from mortlaw.data.arrays import Columns, columns_of, describe, plain, take_rows
-from mortlaw.data.levels import as_fitted
-from mortlaw.data.tidy import tidy_ages
-from mortlaw.errors import DataError, MortlawError, check_choice, listing
+from mortlaw.data.arrays import Columns, describe, plain, take_rows
+from mortlaw.errors import DataError, MortlawError, check_choice
 from mortlaw.estimation import Fit, Jacobian, dense
 from mortlaw.inference.confidence import critical_value, wald
+from mortlaw.inference.new_rows import as_rows, exposure_of, rows_of
 from mortlaw.inference.notes import on_errors, on_rates
 from mortlaw.inference.scope import Scope
 from mortlaw.tables.conventions import hazard_from_mx, mx_from_hazard
 from mortlaw.tables.life import LifeTable
-from mortlaw.tables.schedule import CUMULATIVE, MOST_OMEGA, QUANTITIES
+from mortlaw.tables.schedule import CUMULATIVE, QUANTITIES, Schedule
 
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
 #: So many years before the limiting age hold too few lives for a note that they were not fitted.
 _BRIEF = 25
 
 
-def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Columns, pd.Index]:
-    """Return the columns and labels of new data, or of the fitted rows in the caller's order."""
-    cells, needs = scope.cells, scope.needs
-    if newdata is None:
-        order = np.argsort(cells.rows)
-        return take_rows(cells.columns, order), cells.labels[cells.rows[order]]
-    if isinstance(newdata, dict):
-        newdata = pd.DataFrame(newdata, index=None if any(map(np.ndim, newdata.values())) else [0])
-    if not isinstance(newdata, pd.DataFrame) or not len(newdata):
-        raise DataError("newdata is a DataFrame, or a dict of columns, with at least one row.")
-    frame = tidy_ages(newdata, keep=needs)
-    wanted = [name for name in (*needs, "age", "width", "year", "cohort") if name in frame]
-    columns = columns_of(frame[list(dict.fromkeys(wanted))])
-    if "age" in columns:
-        columns |= _other_time(scope, columns)
-    for name in [*needs, "age"] if ages else needs:
-        if name not in columns:
-            raise DataError(f"newdata needs the column {name!r}, and has {listing(frame.columns)}.")
-        values = columns[name]
-        bad = (
-            ~((values >= 0) & (values <= MOST_OMEGA))
-            if name == "age"
-            else np.asarray(pd.isna(values))
-        )
-        if bad.any():
-            raise DataError(
-                f"{name!r} is missing or impossible in row {plain(frame.index[bad.argmax()])} of "
-                "newdata. Correct it."
-            )
-        columns[name] = as_fitted(name, values, cells[name])
-    if ages:
-        given = columns.get("width", np.full(len(frame), np.nan))
-        if (bad := given <= 0).any():
-            raise DataError(
-                f"'width' is not positive in row {frame.index[bad.argmax()]} of newdata."
-            )
-        steps = np.diff(np.unique(columns["age"]))
-        single = scope.continuous and len(steps) > 1 and (steps == 1).all()
-        usual = 1.0 if single else scope.widths(columns["age"])
-        columns["width"] = np.where(np.isnan(given), usual, given)
-    return columns, frame.index
-
-
-def _other_time(scope: Scope, columns: Columns) -> Columns:
-    """Return the cohort of rows that have a year, or the reverse, if it is wanted and missing."""
-    wanted = scope.needs if scope.continuous else [*scope.needs, "year"]
-    try:
-        if "cohort" in wanted and "cohort" not in columns and "year" in columns:
-            return {"cohort": scope.cohorts.cohort(columns["year"], columns["age"])}
-        if "year" in wanted and "year" not in columns and "cohort" in columns:
-            return {"year": scope.cohorts.year(columns["cohort"], columns["age"])}
-    except MortlawError:
-        raise
-    except (TypeError, ValueError):
-        raise DataError(
-            "Year and cohort follow from each other, but newdata has text there."
-        ) from None
-    return {}
-
-
 def predict(
     fit: Fit, newdata: Frame | None, which: str, derivatives: bool = False
 ) -> tuple[pd.Series, Jacobian | None]:
     """Return a quantity for each row, with notes on those rows, and its derivatives if asked."""
-    check_choice("which", which, QUANTITIES)
+    check_choice("which", which, (*QUANTITIES, "deaths"))
+    if which == "deaths":
+        return _deaths(fit, newdata, derivatives)
     scope = Scope.of(fit)
     columns, labels = rows_of(scope, newdata)
     age, omega, is_open = columns["age"], scope.omega, np.isinf(columns["width"])
@@ -147,6 +89,19 @@ def noted(values: Labelled, *notes: Iterable[str]) -> Labelled:
     """Put notes in `attrs["notes"]`, before any that are there."""
     values.attrs["notes"] = list(dict.fromkeys(chain(*notes, values.attrs.get("notes", ()))))
     return values
+
+
+def _deaths(
+    fit: Fit, newdata: Frame | None, derivatives: bool
+) -> tuple[pd.Series, Jacobian | None]:
+    """Return the exposure times its own kind of rate: m for person-years, and q for lives."""
+    cells = fit.setup.cells
+    rates, jacobian = predict(fit, newdata, "qx" if cells.initial else "mx", derivatives)
+    exposure = exposure_of(cells.to_frame() if newdata is None else as_rows(newdata))
+    deaths = noted(
+        pd.Series(rates.to_numpy() * exposure, rates.index, name="deaths"), rates.attrs["notes"]
+    )
+    return deaths, None if jacobian is None else jacobian * exposure[:, None]
 
 
 def _on_rows(scope: Scope, columns: Columns, which: str) -> Iterator[str]:
@@ -227,16 +182,21 @@ def _read_off(
     return values[0], (ahead - behind).T / (2 * steps)
 
 
-def life_table(fit: Fit, covariates: Covariates) -> LifeTable:
-    """Return the fitted table for one value of each covariate."""
+def schedules(fit: Fit, covariates: Covariates, theta: Array) -> Schedule:
+    """Return the whole table for one value of each covariate, at each of a batch of `theta`."""
     scope = Scope.of(fit)
     rows, notes = scope.table_rows(covariates)
     scope.check(rows.columns)
     notes += scope.extrapolations(rows.columns)
     if scope.continuous:
         notes += scope.unfitted(rows.age[0], min(rows.age[-1], scope.omega - _BRIEF))
-    schedule = fit.family.schedule(fit, fit.theta[None], rows).whole()
-    return schedule.noting(*notes, *on_rates(fit), first=True).checked().table()
+    schedule = fit.family.schedule(fit, theta, rows).whole()
+    return schedule.noting(*notes, *on_rates(fit), first=True).checked()
+
+
+def life_table(fit: Fit, covariates: Covariates) -> LifeTable:
+    """Return the fitted table for one value of each covariate."""
+    return schedules(fit, covariates, fit.theta[None]).table()
 
 
 class Prediction:
@@ -253,6 +213,7 @@ class Prediction:
         self._fit, self._kind = fit, "weight" if which in ("qx", "sx", "dx") else "positive"
         self.predicted, jacobian = predict(fit, newdata, which, derivatives=True)
         assert jacobian is not None
+        self._summed = jacobian.sum(axis=0) if which in ("deaths", "dx") else None
         with np.errstate(invalid="ignore"):  # an infinite hazard at birth has no error
             variance = (jacobian * (jacobian @ fit.rate_covariance)).sum(axis=1)
         variance = np.where(fit.held.all(), np.nan, np.abs(variance))
@@ -272,6 +233,31 @@ class Prediction:
         columns = {"predicted": value, "se": error, "ci_lower": lower, "ci_upper": upper}
         return noted(pd.DataFrame(columns, self.predicted.index), self.notes)
 
+    def total(self, alpha: float = 0.05) -> pd.Series:
+        """Return the sum of the expected deaths, with `se`, `ci_lower` and `ci_upper`.
+
+        The error is that of the expectation. It leaves out the chance variation of the deaths.
+
+        Parameters
+        ----------
+        alpha : float
+            The interval has level 1 - alpha. It is symmetric on the log scale.
+        """
+        if (slope := self._summed) is None:
+            raise MortlawError(
+                f"A sum of {self.predicted.name} means nothing. Predict which='deaths'."
+            )
+        fit, value = self._fit, self.predicted.sum()
+        error = np.nan if fit.held.all() else np.sqrt(abs(slope @ fit.rate_covariance @ slope))
+        ends = wald(np.array([value]), np.array([error]), "positive", critical_value(fit, alpha))[0]
+        total = pd.Series([value, error, *ends], ["predicted", "se", "ci_lower", "ci_upper"])
+        return noted(total, self.notes)
+
     def __repr__(self) -> str:
         table = self.summary_frame().to_string(max_rows=20, float_format="{:.5g}".format)
         return "\n".join([table, *(f"Note: {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        table = self.summary_frame().to_html(max_rows=20, border=0, float_format="{:.5g}".format)
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        return f"<div>{table}<ul>{notes}</ul></div>"

@@ -89,11 +89,14 @@ def _centring(fit: Fit, method: str) -> Array:
 def _counts(fit: Fit, rng: np.random.Generator) -> Array:
     """Draw deaths with the fit's dispersion; a precision weight acts as that much more exposure."""
     target, fitted, scale = fit.setup.target, fit.fitted, fit.scale
-    if target.loss.name == "poisson" and scale > 1:
+    if target.alpha:
+        shape = target.precision / target.alpha
+        return rng.poisson(rng.gamma(shape, fitted * target.weight / shape)) / target.weight
+    if target.quantity == "mx" and scale > 1:
         mean = fitted * target.weight
         return rng.poisson(rng.gamma(mean / (scale - 1), scale - 1)) / target.weight
     size = target.weight / scale
-    if target.loss.name == "poisson":
+    if target.quantity == "mx":
         return rng.poisson(fitted * size) / size
     part, whole = np.modf(size)
     deaths = rng.binomial(whole.astype(np.int64), fitted) + rng.binomial(1, part * fitted)

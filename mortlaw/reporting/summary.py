@@ -66,6 +66,8 @@ class FitSummary(Summary):
         description = fit.family.describe()
         self._sections = [_facts(fit), *_estimates(fit, description.series, pvalues, alpha)]
         self._equation, self._notes = description.equation, list(notes)
+        if fit.setup.has_alpha:
+            self._equation.append("Deaths with mean mu have variance mu + alpha mu^2.")
         self.tables = [_SafeTable(section) for section in self._sections]
 
     def add_extra_txt(self, etext: list[str]) -> None:
@@ -158,6 +160,8 @@ def _facts(fit: Fit) -> _Section:
     last = cells.age.argmax()
     plus = "+" if np.isinf(cells.width[last]) else ""
     covariance = f"HAC, {fit.lags} lags" if fit.errors.cov_type == "HAC" else fit.errors.cov_type
+    if fit.errors.groups is not None:
+        covariance = f"{max(fit.errors.groups) + 1:,} clusters"
     left = {
         "Loss:": f"{target.loss.name} on {target.quantity}",
         "Cells:": f"{len(cells):,}",
@@ -179,11 +183,12 @@ def _facts(fit: Fit) -> _Section:
 def _estimates(
     fit: Fit, series: Sequence[Series], pvalues: Array, alpha: float
 ) -> Iterator[_Section]:
-    family, params, critical = fit.family, fit.reported[0], critical_value(fit, alpha)
+    own, critical = fit.parameters, critical_value(fit, alpha)
+    params, bse, tested = own.values, own.bse, own.tested
     alone = np.ones(len(params), bool)
     rows = [["effect", "from", "to", "count", "lowest", "highest", "median std err"]]
     for name, levels, span in series:
-        values, errors, alone[span] = params[span], fit.bse[span], False
+        values, errors, alone[span] = params[span], bse[span], False
         error = np.nan if np.isnan(errors).all() else np.nanmedian(errors)
         ends = str(levels[0]), str(levels[-1]), str(len(values))
         rows.append([name, *ends, number(values.min()), number(values.max()), number(error, 3)])
@@ -200,17 +205,17 @@ def _estimates(
         name: str, value: float, error: float, kind: str, pvalue: float = np.nan, remark: str = ""
     ) -> None:
         ends = wald(np.array([value]), np.array([error]), kind, critical)[0]
-        # Whether a weight or a location is 0 is not a question, so only effects are tested.
-        tested = kind == "real" and error > 0
-        test = (f"{value / error:.2f}", markup.probability(pvalue)) if tested else ("", "")
+        test = (f"{value / error:.2f}", markup.probability(pvalue)) if pvalue >= 0 else ("", "")
         rows.append([name, number(value), number(error, 3) or remark, *test, *map(number, ends)])
 
     for at in np.flatnonzero(alone):
         remark = ""
         if not fit.estimate.method:
-            remark = "at bound" if fit.curvature.at_bound[at] else "not identified"
-        add(family.names[at], params[at], fit.bse[at], family.kinds[at], pvalues[at], remark)
-    for name, value, error, kind in family.derived(fit):
+            bound = at == len(fit.theta) or fit.curvature.at_bound[at]
+            remark = "at bound" if bound else "not identified"
+        pvalue = pvalues[at] if tested[at] else np.nan
+        add(own.names[at], params[at], bse[at], own.kinds[at], pvalue, remark)
+    for name, value, error, kind in fit.family.derived(fit):
         add(name, value, error, kind)
     if not any(row[3] for row in rows[1:]):
         rows = [row[:3] + row[5:] for row in rows]
@@ -222,5 +227,6 @@ def describe_model(setup: Setup) -> str:
     description, loss = setup.family.describe(), setup.target.loss
     head = [setup.formula.text, f"Loss: {loss.name}, {loss.formula}, on {len(setup.cells):,} cells"]
     title = f"Parameters ({setup.free_count} to estimate):"
-    body = [f"  {line}" for line in aligned(description.parameters, (0, 1))]
+    alpha = [["alpha", "the variance of deaths is mu + alpha mu^2"]] if setup.has_alpha else []
+    body = [f"  {line}" for line in aligned(description.parameters + alpha, (0, 1))]
     return "\n".join([*head, "", *description.equation, "", title, *body])

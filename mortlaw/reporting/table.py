@@ -3,6 +3,7 @@
 from html import escape
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mortlaw.reporting.markup import aligned, for_spreadsheet, number, numbered, probability
@@ -42,6 +43,9 @@ class Table(pd.DataFrame):
         for index, (name, column) in enumerate(shown.items()):
             show = probability if name == "pvalue" else number
             columns.append([str(name), *map(show if column.dtype.kind == "f" else str, column)])
+            if name == "pvalue" and "test" in shown:
+                for row in np.flatnonzero(shown["test"].astype(str).str.endswith("bound")):
+                    columns[-1][row + 1] = f"<={column.iloc[row]:.2g}"
             if column.dtype.kind not in "fi":
                 left.append(index)
         cut = f"The first {_MOST_ROWS} of {len(self)} rows are shown."

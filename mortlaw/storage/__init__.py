@@ -16,7 +16,7 @@ from mortlaw._typing import FilePath
 from mortlaw._version import __version__
 from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, MortlawError
-from mortlaw.estimation import Errors, Estimate, Fit, Options
+from mortlaw.estimation import Errors, Estimate, Fit, Options, Setup
 from mortlaw.families import prepare
 from mortlaw.storage import version_1
 from mortlaw.storage.columns import decode, encode
@@ -62,7 +62,7 @@ def save(fit: Fit, path: FilePath) -> None:
         "options": asdict(setup.options) | {"loss": setup.target.loss.name},
         "errors": asdict(fit.errors),
         "estimate": {
-            "params": dict(zip(fit.family.names, fit.reported[0].tolist(), strict=True)),
+            "params": dict(zip(setup.names, fit.parameters.values.tolist(), strict=True)),
             "theta": estimate.theta.tolist(),
             "spread": None if estimate.spread is None else estimate.spread.tolist(),
             **{name: getattr(estimate, name) for name in (*_ENDING, "notes", "optimiser")},
@@ -164,9 +164,12 @@ def _restore(document: dict[str, Any]) -> Fit:
     setup = setup.observing(np.array(data["observed"], float).reshape(setup.target.observed.shape))
 
     # `params` is the lasting record; `theta` only spares it a round trip, while it still agrees.
-    places = _places(values := saved["params"], setup.family.names)
+    places = _places(values := saved["params"], setup.names)
     params = np.array(values if isinstance(values, list) else list(values.values()), float)[places]
-    theta = np.array(saved["theta"], float)
+    alpha, places = float(params[-1]) if setup.has_alpha else 0.0, places[: len(setup.family.names)]
+    if not 0 <= alpha < np.inf:
+        raise ValueError("its alpha is not valid")
+    params, theta = params[: len(places)], np.array(saved["theta"], float)
     if theta.shape != params.shape or not np.allclose(
         setup.family.report(theta)[0], params, 1e-9, 1e-300
     ):
@@ -174,10 +177,17 @@ def _restore(document: dict[str, Any]) -> Fit:
     if (spread := saved["spread"]) is not None:
         spread = np.array(spread, float).reshape(len(theta), -1)[np.ix_(places, places)]
     ending = {name: saved[name] for name in (*_ENDING, "optimiser") if name in saved}
-    estimate = Estimate(theta, spread=spread, notes=tuple(saved["notes"]), **ending)
-    errors = document["errors"]
-    lags = None if errors["maxlags"] is None else {"maxlags": errors["maxlags"]}
-    fit = Fit(setup, estimate, Errors.of(errors["cov_type"], errors["scale"], lags))
+    estimate = Estimate(theta, spread=spread, alpha=alpha, notes=tuple(saved["notes"]), **ending)
+    fit = Fit(setup, estimate, _errors(document["errors"], setup))
     if not np.isfinite(fit.value):
         raise ValueError("its parameters are not valid")
     return fit
+
+
+def _errors(saved: dict[str, Any], setup: Setup) -> Errors:
+    settings = {} if saved["maxlags"] is None else {"maxlags": saved["maxlags"]}
+    if saved["cov_type"] == "cluster":
+        # The clusters were saved cell by cell, and an array is read in the order of the rows.
+        groups = np.array(saved["groups"], int)[np.argsort(setup.cells.rows)]
+        settings = {"groups": groups, "use_correction": saved["use_correction"]}
+    return Errors.of(saved["cov_type"], saved["scale"], settings).on(setup)

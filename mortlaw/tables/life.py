@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from html import escape
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from mortlaw._typing import Array, Numbers, Values
 from mortlaw.errors import MortlawError
-from mortlaw.tables import values
+from mortlaw.tables import ages_at_death, values
 from mortlaw.tables.building import survival_from_law, survival_from_rates
 from mortlaw.tables.survival import Survival
 
@@ -71,7 +72,31 @@ class LifeTable:
                 raise MortlawError(f"to={to:g} is before age {age:g}; it is an age, not a term.")
             return self._life.expectancy(age, to)
 
-        return _each(value, age=age, to=_or_life(to))
+        return broadcast(value, age=age, to=_or_life(to))
+
+    def quantile(self, p: Numbers, age: Numbers | None = None) -> Values:
+        """Return the age by which a share of lives have died, with uniform deaths in each year.
+
+        Parameters
+        ----------
+        p : float or sequence
+            The share, such as 0.9.
+        age : float or sequence, optional
+            Count the lives that reach this age; by default the table's first.
+        """
+        first = self._life.age[0] if age is None else age
+        return broadcast(partial(ages_at_death.quantile, self._life), p=p, age=first)
+
+    def median(self, age: Numbers | None = None) -> Values:
+        """Return the median age at death of the lives at `age`; by default the table's first."""
+        return self.quantile(0.5, age)
+
+    def mode(self) -> float:
+        """Return the modal age at death after infancy, by Kannisto's interpolation.
+
+        Raw rates give a noisy mode; graduate them first, or take a fit's table.
+        """
+        return ages_at_death.mode(self._life)
 
     def annuity(
         self,
@@ -106,7 +131,7 @@ class LifeTable:
         def value(age: float, interest: float, term: float, defer: float) -> float:
             return values.annuity(self._life, age, interest, term, defer, freq, due, fractional)
 
-        return _each(value, age=age, interest=interest, term=_or_life(term), defer=defer)
+        return broadcast(value, age=age, interest=interest, term=_or_life(term), defer=defer)
 
     def insurance(self, age: Numbers, interest: Numbers, term: Numbers | None = None) -> Values:
         """Return the expected present value of 1, paid at the end of the year of death.
@@ -123,7 +148,7 @@ class LifeTable:
         def value(age: float, interest: float, term: float) -> float:
             return values.insurance(self._life, age, interest, term)
 
-        return _each(value, age=age, interest=interest, term=_or_life(term))
+        return broadcast(value, age=age, interest=interest, term=_or_life(term))
 
     def premium(
         self,
@@ -155,7 +180,9 @@ class LifeTable:
             return cover / values.annuity(self._life, age, interest, pay, defer=0)
 
         term = _or_life(term)
-        return _each(value, age=age, interest=interest, term=term, pay=term if pay is None else pay)
+        return broadcast(
+            value, age=age, interest=interest, term=term, pay=term if pay is None else pay
+        )
 
     def commutation(self, interest: float) -> pd.DataFrame:
         """Return the columns Dx, Nx, Sx, Cx, Mx and Rx by single age, with Dx = v^x lx.
@@ -245,7 +272,7 @@ def _or_life(limit: Numbers | None) -> Numbers:
     return np.inf if limit is None else limit
 
 
-def _each(value: Callable[..., float], **arguments: Numbers) -> Values:
+def broadcast(value: Callable[..., float], **arguments: Numbers) -> Values:
     """Apply a function of numbers to arguments that broadcast."""
     try:
         grid = np.broadcast(*(np.asarray(argument, float) for argument in arguments.values()))

@@ -7,7 +7,8 @@ import numpy as np
 from mortlaw._typing import Seed
 from mortlaw.errors import MortlawError
 from mortlaw.estimation import Fit
-from mortlaw.inference.comparison import LRTest, bootstrap_test, compare, usual_test
+from mortlaw.inference.comparison import LRTest
+from mortlaw.inference.testing import Tester
 from mortlaw.model import result_of
 from mortlaw.reporting.table import Table
 from mortlaw.results import MortalityResults, fit_of
@@ -20,27 +21,32 @@ def lr_test(
     seed: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    *,
+    method: str = "auto",
 ) -> LRTest:
     """Test a restricted model against a full one that it is nested in.
 
     Parameters
     ----------
     restricted, full : MortalityResults
-        Fits to the same cells under the same loss.
+        Fits to the same cells under the same loss, or under "poisson" and "negbin".
     bootstrap : int, optional
-        Simulate the p-value from this many draws of the restricted model, such as 999. It is the
-        remedy where the null lies on a boundary, as for an added component.
-    seed, n_jobs, progress
+        Simulate the p-value from this many draws of the restricted model, such as 999.
+    seed : int, optional
+        Of any draws. The default is fixed, so the same call gives the same p-value.
+    n_jobs, progress
         As for `MortalityResults.bootstrap`.
+    method : {"auto", "chi2"}
+        "auto" is the test that is valid: chi-square or F; a mixture of those on a boundary; and
+        where the null leaves parameters undefined, the split bound or else a bootstrap of up to 199
+        draws. "chi2" is the plain chi-square or F, valid or not.
 
     Warns
     -----
     BoundaryWarning
-        If the null lies on a boundary and there is no bootstrap.
+        If `method="chi2"` is not valid.
     """
-    if bootstrap:
-        return bootstrap_test(fit_of(restricted), fit_of(full), bootstrap, seed, n_jobs, progress)
-    return usual_test(fit_of(restricted), fit_of(full))
+    return Tester(method, bootstrap, seed, n_jobs, progress).test(fit_of(restricted), fit_of(full))
 
 
 def statistics_of(fit: Fit) -> dict[str, object]:
@@ -50,22 +56,33 @@ def statistics_of(fit: Fit) -> dict[str, object]:
     return dict(zip(names, (fit.df_model, fit.value, fit.llf, aic, bic), strict=True))
 
 
-def anova(*results: MortalityResults) -> Table:
+def anova(
+    *results: MortalityResults,
+    method: str = "auto",
+    bootstrap: int | None = None,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Table:
     """Compare fits, testing each against the one before it.
 
     Parameters
     ----------
     *results : MortalityResults
         Fits to the same cells under the same loss, from the smallest to the largest.
+    method, bootstrap, seed, n_jobs, progress
+        As for `lr_test`.
 
     Returns
     -------
     Table
         A frame with `formula`, `parameters`, `objective`, `llf`, `aic`, `bic`, `df`, `statistic`,
-        `pvalue` and `test`. A model that the one before is not nested in gets no p-value.
+        `pvalue` and `test`, which names the method. A model that the one before is not nested in
+        gets no p-value.
     """
     if len(results) == 1 and isinstance(results[0], list | tuple):
-        return anova(*results[0])
+        results = tuple(results[0])
+    tester = Tester(method, bootstrap, seed, n_jobs, progress)
     fits = [fit_of(result) for result in results]
     if len(fits) < 2:
         raise MortlawError("anova compares two or more results, as in anova(small, large).")
@@ -73,7 +90,7 @@ def anova(*results: MortalityResults) -> Table:
     for index, fit in enumerate(fits):
         tested = {"df": np.nan, "statistic": np.nan, "pvalue": np.nan, "test": ""}
         if index:
-            test, fits[index] = compare(fits[index - 1], fit)
+            test, fits[index] = tester.compare(fits[index - 1], fit)
             if test is None:
                 tested["test"] = "not nested"
             else:

@@ -174,7 +174,8 @@ def _score(
     else:
         predicted = result.get_prediction(frame, target.quantity).summary_frame(alpha)
     centre, lower, upper = predicted[["predicted", "ci_lower", "ci_upper"]].to_numpy().T
-    noise = special.ndtri(1 - alpha / 2) * np.sqrt(centre / target.exposure) * target.loss.counts
+    variance = centre / target.exposure + fit.estimate.alpha * centre**2
+    noise = special.ndtri(1 - alpha / 2) * np.sqrt(variance) * target.loss.counts
     error = target.observed - centre
     inside = np.abs(error) <= np.hypot(np.where(error > 0, upper, lower) - centre, noise)
     scored = pd.DataFrame({"observed": target.observed, "predicted": centre, "inside": inside})

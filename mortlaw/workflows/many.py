@@ -55,11 +55,11 @@ class Fits(Mapping[Level, MortalityResults]):
 
         def frame(values: list[Array]) -> pd.DataFrame:
             pairs = zip(fits.values(), values, strict=True)
-            rows = [dict(zip(fit.family.names, row, strict=True)) for fit, row in pairs]
+            rows = [dict(zip(fit.setup.names, row, strict=True)) for fit, row in pairs]
             return pd.DataFrame(rows, index)
 
-        self.params = frame([fit.reported[0] for fit in fits.values()])
-        self.bse = frame([fit.bse for fit in fits.values()])
+        self.params = frame([fit.parameters.values for fit in fits.values()])
+        self.bse = frame([fit.parameters.bse for fit in fits.values()])
         self.statistics = pd.DataFrame(map(statistics_of, fits.values()), index)
         self.statistics["nobs"] = [len(fit.setup.cells) for fit in fits.values()]
         self.statistics["converged"] = [fit.converged for fit in fits.values()]
@@ -177,7 +177,10 @@ def fit_many(
             "optimiser."
         )
 
-    order, setups, errors = [], {}, {}
+    if not isinstance(keywords.errors.groups, str | pd.Series | None):
+        raise MortlawError("fit_many takes the clusters as a column's name or a Series.")
+
+    order, setups, covariances, errors = [], {}, {}, {}
     batches: dict[int, list[Level]] = {}
     known: Known = {}
     for key, cells in _tables(data, by, keywords):
@@ -185,7 +188,8 @@ def fit_many(
         try:
             if isinstance(cells, DataError):
                 raise cells
-            setups[key] = prepare(formula, cells, keywords.options, known)
+            setup = prepare(formula, cells, keywords.options, known)
+            setups[key], covariances[key] = setup, keywords.errors.on(setup)
             batches.setdefault(id(setups[key].family), []).append(key)
         except FAILURES as error:
             errors[key] = error
@@ -201,7 +205,7 @@ def fit_many(
     fits = {}
     for chunk in chunks:
         pairs = [(key, each) for key in chunk if isinstance(each := found[key], Estimate)]
-        batch = evaluate_together([Fit(setups[key], each, keywords.errors) for key, each in pairs])
+        batch = evaluate_together([Fit(setups[key], each, covariances[key]) for key, each in pairs])
         for (key, _), fit in zip(pairs, batch, strict=True):
             try:
                 fit = valid(fit.family.revise(fit, keywords.maxiter))

@@ -70,9 +70,10 @@ class Case:
     model: str
     shape: str
     formula: str
+    loss: str | None = None
 
     def __str__(self):
-        return f"{self.model}-{self.shape}"
+        return "-".join(filter(None, (self.model, self.shape, self.loss)))
 
     @property
     def data(self):
@@ -93,7 +94,7 @@ class Case:
         return self.model != "law"
 
     def refit(self, data=None, **options):
-        return ml.fit(self.formula, self.data if data is None else data, **options)
+        return ml.fit(self.formula, self.data if data is None else data, self.loss, **options)
 
 
 @cache
@@ -113,6 +114,9 @@ def cases():
                 and (shape != "infants" or model in ("leecarter", "linearlink"))
             ):
                 yield Case(model, shape, text)
+    for model in ("law", "curve", "leecarter", "cbd", "sequential", "linearlink"):
+        for shape in ("single", "groups"):
+            yield Case(model, shape, MODELS[model][0], "negbin")
     yield Case("mixture", "infants", MIXTURE)
     yield Case("tail", "single", "invweibull(m=30, sigma=10, weight=0.01) + gompertz ~ year(free)")
 

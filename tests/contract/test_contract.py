@@ -40,6 +40,23 @@ def test_a_wide_interval_agrees_with_its_parts(case):
     assert case.fit.predict({"age": "80+", **case.group}).item() == 1
 
 
+def test_an_interval_agrees_with_the_prediction(case):
+    ends = case.fit.interval(lambda table: table.expectancy(70), **case.group)
+    theirs = case.fit.get_prediction({"age": 70, **case.group}, "ex").summary_frame().iloc[0]
+    assert_allclose(ends, theirs[ends.index], atol=0.1 * theirs["se"], rtol=0)
+
+
+def test_expected_deaths_add_up(case):
+    if "deaths" not in case.data:
+        with pytest.raises(ml.DataError, match="exposure"):
+            case.fit.predict(which="deaths")
+        return
+    rows = case.data.loc[case.fit.fittedvalues.index]
+    total = case.fit.get_prediction(rows, "deaths").total()
+    assert total["predicted"] == pytest.approx(case.fit.predict(which="mx") @ rows["exposure"])
+    assert total["predicted"] == pytest.approx(rows["deaths"].sum(), rel=0.03)
+
+
 def test_predict_gives_the_fitted_values(case):
     fitted = case.fit.fittedvalues
     assert_allclose(case.fit.predict(which=fitted.name), fitted, rtol=1e-9)
@@ -119,10 +136,12 @@ def test_score_matches_differences_of_loglike(case):
     )
 
 
-@pytest.mark.parametrize("cov_type", ["HC0", "HAC"])
+@pytest.mark.parametrize("cov_type", ["HC0", "HAC", "cluster"])
 def test_a_cov_type_changes_the_errors_or_is_refused(once, cov_type):
     try:
-        robust = once.refit(cov_type=cov_type)
+        robust = once.refit(
+            cov_type=cov_type, cov_kwds={"groups": "age"} if cov_type == "cluster" else None
+        )
     except ml.MortlawError as error:
         assert "cov_type" in str(error)
     else:
@@ -132,6 +151,7 @@ def test_a_cov_type_changes_the_errors_or_is_refused(once, cov_type):
 def made_from(fit, case):
     things = [
         fit.summary(),
+        fit.summary_frame(),
         fit.life_table(**case.group),
         fit.get_prediction(which="ex").summary_frame(),
     ]
@@ -173,6 +193,7 @@ def test_simulating_and_refitting_centres_on_the_estimate(case):
 #: What the methods that need arguments are called with.
 ARGUMENTS = {
     "bootstrap": lambda fit: (2,),
+    "interval": lambda fit: (lambda table: table.median(),),
     "forecast": lambda fit: (5, 2),
     "compare_lr_test": lambda fit: (fit,),
     "get_nlfun": lambda fit: (lambda params: params[:1] ** 2,),

@@ -71,10 +71,10 @@ def test_least_squares_f_test_is_that_of_ols(men):
     ],
 )
 def test_nesting_and_boundaries_are_detected(small, large, verdict, both):
-    table = ml.anova(ml.fit(small, both), ml.fit(large, both))
+    table = ml.anova(ml.fit(small, both), ml.fit(large, both), method="chi2")
     assert table.loc[1, "test"] == verdict
     assert np.isnan(table.loc[1, "pvalue"]) == (verdict == "not nested")
-    assert ("bootstrap=999" in repr(table)) == ("not valid" in verdict)
+    assert ("Leave out method" in " ".join(table.notes)) == ("not valid" in verdict)
 
 
 def test_what_cannot_be_compared_is_refused(both):
@@ -108,9 +108,9 @@ def test_a_larger_model_is_restarted_from_the_smaller(both):
 def test_bootstrap_test_of_a_makeham_constant_halves_the_p_value(adults, one_year):
     full = ml.fit("makeham", one_year, ages=(30, 90))
     with pytest.warns(ml.BoundaryWarning):
-        naive = ml.lr_test(adults, full)
+        naive = ml.lr_test(adults, full, method="chi2")
     with pytest.warns(ml.BoundaryWarning):
-        assert full.compare_lr_test(adults) == (naive.statistic, naive.pvalue, 1)
+        assert full.compare_lr_test(adults, method="chi2") == (naive.statistic, naive.pvalue, 1)
     test = ml.lr_test(adults, full, bootstrap=1999, seed=1)
     assert (test.statistic, test.df, test.failures) == (naive.statistic, 1, 0)
     assert test.pvalue == pytest.approx(naive.pvalue / 2, abs=0.014)  # three Monte Carlo errors

@@ -40,6 +40,10 @@ class LawFamily(CompiledLaw):
         """Return the parameters by term."""
         return self.parameters.terms()
 
+    def tested(self) -> Array:
+        """Mark the effects, and the signed parameters that may typically be 0."""
+        return self.parameters.tested
+
     def paths(self, fit: Fit, plan: Plan) -> LawPaths:
         """Follow the fitted curves."""
         return LawPaths(self, fit, plan)

@@ -34,7 +34,10 @@ def revise(compiled: CompiledLaw, fit: Fit, maxiter: int) -> Fit:
 
     setup = build(type(compiled), setup.formula, setup.source, replace(setup.options, centred=True))
     moved = Fit(setup, estimate(setup, setup.objective(), None, maxiter)[0], fit.errors)
-    gain, noise = fit.value - moved.value, 1e-7 * moved.value + moved.objective.resolution[0]
+    gain, noise = (
+        fit.criterion - moved.criterion,
+        1e-7 * moved.value + moved.objective.resolution[0],
+    )
     # Unless the law can absorb a factor, each origin is another model; a far one is no sane choice.
     differs = abs(gain) > noise or fit.held.sum() > moved.held.sum()
     return moved if lost or gain > noise or (distance > _FAR and differs) else fit

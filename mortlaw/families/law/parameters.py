@@ -49,6 +49,8 @@ class ParameterMap:
     names : list of str
     kinds : list of str
         Each parameter's domain: "weight", "positive" or "real".
+    tested : ndarray
+        Whether 0 is a sensible null for each.
     layouts, learned : dict and list
         The design of each slot that has parameters, and every distinct design.
     """
@@ -74,6 +76,7 @@ class ParameterMap:
         self.links = Links((*law.slots, HAZARD) if HAZARD in self.effects else law.slots)
         self.names: list[str] = []
         self.kinds: list[str] = []
+        self.tested = np.zeros(0, bool)
         self.layouts: dict[int, Layout] = {}
         self._blocks: list[tuple[Basis, slice, int, int]] = []
         self._spans: dict[int, slice] = {}
@@ -111,6 +114,8 @@ class ParameterMap:
         span = slice(len(self.names), len(self.names) + len(basis.names))
         self.names += [dotted(prefix, name) for name in basis.names]
         self.kinds += [kind if baseline else "real" for baseline in basis.baseline]
+        low, high = self.links.slots[slot].typical
+        self.tested = np.append(self.tested, ~basis.baseline | (kind == "real" and low < 0 < high))
         self._blocks.append((basis, span, slot, role))
         return span
 

@@ -29,7 +29,7 @@ def plot(compiled: CompiledLaw, fit: Fit, view: View) -> Array:
 
     limits, yearly = rates.profiles.limits(fit.theta[None])[0], np.full((count, len(slots)), np.nan)
     if np.bincount(rates.profile).min() > len(rates.law.slots):
-        joint = replace(fit.objective, predictor=compiled.joint)
+        joint = replace(fit.setup.dispersed(0).objective(), predictor=compiled.joint)
         yearly[:, : len(rates.law.slots)] = separate_fits(joint, MAXITER)[0]
     others = [name for name in compiled.needs if name != time]
     keys, group, groups = distinct_rows(compiled.profiles, others, count)

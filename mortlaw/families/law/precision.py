@@ -45,7 +45,9 @@ def examine(compiled: CompiledLaw, fit: Fit, curvature: Curvature) -> Curvature:
 def inverse_information(compiled: CompiledLaw, fit: Fit) -> Array:
     """Return the inverse information: for counts the observed one, wherever that is sound."""
     inverse, free = fit.curvature.inverse.copy(), ~fit.curvature.at_bound
-    for group, all_elements in separate(fit.objective) if fit.setup.target.loss.counts else ():
+    # A negative binomial keeps the expected information, in which the rates are apart from alpha.
+    observable = fit.setup.target.loss.counts and not fit.estimate.alpha
+    for group, all_elements in separate(fit.objective) if observable else ():
         for table, elements in zip(group.tables(), all_elements, strict=True):
             if len(elements) > _MOST_OBSERVED or fit.curvature.vague[elements].any():
                 continue

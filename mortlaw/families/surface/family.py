@@ -1,5 +1,7 @@
 """How age-by-year models answer the `Family` protocol."""
 
+from dataclasses import replace
+
 from mortlaw._typing import Array
 from mortlaw.estimation import MAXITER, Estimate, Fit, Objective, Paths, Plan
 from mortlaw.estimation.answers import Influence
@@ -18,6 +20,7 @@ class SurfaceFamily(CompiledSurface):
     describe = equation.description
     review = notes.review
     plot = effects.plot
+    tested = terms.tested
     terms = terms.terms
 
     def search(self, objective: Objective, start: Array | None, maxiter: int) -> list[Estimate]:
@@ -49,7 +52,8 @@ class SurfaceFamily(CompiledSurface):
         """Return the plain optimum; another estimator would move its own rates again."""
         if not fit.estimate.method:
             return fit
-        return Fit(fit.setup, Estimate.of(search_surface(self, fit.objective, MAXITER)), fit.errors)
+        found = Estimate.of(search_surface(self, fit.objective, MAXITER))
+        return Fit(fit.setup, replace(found, alpha=fit.estimate.alpha), fit.errors)
 
     def paths(self, fit: Fit, plan: Plan) -> Paths:
         """Carry the period and cohort series forward."""

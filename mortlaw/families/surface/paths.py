@@ -35,7 +35,7 @@ def surface_paths(compiled: CompiledSurface, fit: Fit, plan: Plan) -> "SurfacePa
     paths.notes.append(
         "The fit lies far out on a flat ridge, where forecasts are absurd. This one is from a "
         "refit with no cohort trend, as by rh(cohort_trend=0), whose loss is "
-        f"{paths.fit.value:.6g} against {fit.value:.6g}."
+        f"{paths.fit.criterion:.6g} against {fit.criterion:.6g}."
     )
     return paths
 

@@ -1,5 +1,8 @@
 """An age-by-year model's coefficients, grouped by term."""
 
+import numpy as np
+
+from mortlaw._typing import Array
 from mortlaw.design.terms import Term
 from mortlaw.families.surface.blocks import Block
 from mortlaw.families.surface.compiled import CompiledSurface
@@ -33,3 +36,12 @@ def terms(compiled: CompiledSurface) -> list[Term]:
 def _term_of(block: Block, multiplier: int) -> Term:
     design, column = block.multipliers[multiplier]
     return next(term for term in design.grouped() if column in term.elements)
+
+
+def tested(compiled: CompiledSurface) -> Array:
+    """Mark the coefficients that are no baseline: those whose term's columns do not sum to 1."""
+    mask, rates = np.ones(len(compiled.names), bool), compiled.on_cells
+    for term in terms(compiled):
+        own = [at for at, block in enumerate(rates.blocks) if block.span.start in term.elements]
+        mask[term.elements] = not np.allclose(rates.times[own].sum(axis=0), 1)
+    return mask

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Mapping, Sequence
 
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
@@ -12,30 +11,33 @@ from statsmodels.iolib.summary2 import summary_params
 from mortlaw import storage
 from mortlaw._typing import Array, Axes, Canvas, FilePath, Frame, Level, Numbers, Order, Seed, Years
 from mortlaw.data.aliases import our_name
-from mortlaw.data.arrays import constant_columns, distinct_groups, distinct_rows, plain
-from mortlaw.distribution import MortalityLaw
+from mortlaw.data.arrays import constant_columns as constant_columns
+from mortlaw.data.arrays import distinct_groups as distinct_groups
+from mortlaw.data.arrays import distinct_rows as distinct_rows
+from mortlaw.data.arrays import plain as plain
+from mortlaw.distribution import MortalityLaw as MortalityLaw
 from mortlaw.errors import MortlawError, check_choice, check_count
-from mortlaw.estimation import Errors, Estimate, Family, Fit, View
-from mortlaw.families.law.family import LawFamily
+from mortlaw.estimation import Errors, Estimate, Fit, View
+from mortlaw.estimation import Family as Family
+from mortlaw.families.law.family import LawFamily as LawFamily
 from mortlaw.families.linearlink.family import LinearLinkFamily
-from mortlaw.families.surface import effects
-from mortlaw.families.surface.family import SurfaceFamily
+from mortlaw.families.surface import effects as effects
+from mortlaw.families.surface.family import SurfaceFamily as SurfaceFamily
 from mortlaw.forecasting.fitted import FitSource
 from mortlaw.forecasting.forecast import Forecast
 from mortlaw.forecasting.planning import make_plan, with_expectancy
 from mortlaw.inference import prediction, simulation
 from mortlaw.inference.bootstrap import Bootstrap
-from mortlaw.inference.comparison import usual_test
 from mortlaw.inference.diagnostics import graduation_tests
 from mortlaw.inference.notes import on_rates
+from mortlaw.inference.propagation import table_interval
 from mortlaw.inference.scope import Scope
-from mortlaw.likelihood_results import LikelihoodResults
+from mortlaw.inference.testing import Tester
 from mortlaw.plots.rates import KINDS
 from mortlaw.reporting.summary import FitSummary, FrameSummary
 from mortlaw.reporting.table import Table
+from mortlaw.results.by_family import FamilyResults
 from mortlaw.tables import LifeTable
-
-Kind = TypeVar("Kind", bound=Family)
 
 
 def fit_of(result: object) -> Fit:
@@ -51,7 +53,7 @@ def _either(newdata: Frame | None, exog: Frame | None) -> Frame | None:
     return exog if newdata is None else newdata
 
 
-class MortalityResults(LikelihoodResults):
+class MortalityResults(FamilyResults):
     """A fitted mortality model; `fit` returns one."""
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -101,10 +103,11 @@ class MortalityResults(LikelihoodResults):
         newdata : DataFrame or dict, optional
             `age` and the formula's covariates; by default the fitted rows. Without `width` or age
             labels, fitted ages keep their fitted widths.
-        which : {"qx", "mx", "mu", "sx", "dx", "ex"}
+        which : {"qx", "mx", "mu", "sx", "dx", "ex", "deaths"}
             The interval's probability of death or central rate; the force of mortality, survival
             or life expectancy at its start; or its deaths, sx times qx. A law's survival counts
-            from birth, and an age-by-year model's from its first age.
+            from birth, and an age-by-year model's from its first age. "deaths" are those expected
+            of each row's `exposure`.
         exog : DataFrame or dict, optional
             statsmodels' name for `newdata`.
 
@@ -120,87 +123,8 @@ class MortalityResults(LikelihoodResults):
     def get_prediction(
         self, newdata: Frame | None = None, which: str = "qx", *, exog: Frame | None = None
     ) -> prediction.Prediction:
-        """Predict as `predict` does, with standard errors and `summary_frame()`."""
+        """Predict as `predict` does, with standard errors, `summary_frame()` and `total()`."""
         return prediction.Prediction(self._fit, _either(newdata, exog), which)
-
-    def _family(self, kind: type[Kind], refusal: str) -> Kind:
-        """Return the family, for a method that only one kind of model has."""
-        if not isinstance(self._fit.family, kind):
-            raise MortlawError(refusal)
-        return self._fit.family
-
-    def _law(self, what: str) -> LawFamily:
-        return self._family(
-            LawFamily, f"{what} is for laws. For an age-by-year model use effects()."
-        )
-
-    def _surface(self, what: str) -> SurfaceFamily:
-        refusal = f"{what} is for age-by-year models. For a law use law_params() or components()."
-        return self._family(SurfaceFamily, refusal)
-
-    def law_params(self, newdata: Frame | None = None, distinct: bool = False) -> pd.DataFrame:
-        """Return each row's parameters on the natural scale, derived and fixed ones included.
-
-        Parameters
-        ----------
-        newdata : DataFrame or dict, optional
-            The formula's covariates; by default the fitted rows, so that the frame lines up with
-            the data. For one table's parameters as a Series, use `law(...).params`.
-        distinct : bool
-            Whether to give each set of covariates one row, labelled by them.
-        """
-        family = self._law("law_params()")
-        scope = Scope.of(self._fit)
-        columns, labels = prediction.rows_of(scope, newdata, ages=False)
-        scope.check(columns)
-        if distinct:
-            columns, _, count = distinct_rows(columns, family.needs, len(labels))
-            labels = (
-                pd.DataFrame(columns).set_index(family.needs).index if columns else range(count)
-            )
-        curve, profile = family.curve(self._fit.theta[None], columns, len(labels))
-        names = [slot.name for slot in family.parameters.links.slots]
-        return pd.DataFrame(curve.values[0, profile], labels, names)
-
-    def law(self, **covariates: Level) -> MortalityLaw:
-        """Return the fitted law for one value of each covariate, such as `law(year=2030)`."""
-        family = self._law("law()")
-        if "age" in family.needs:
-            raise MortlawError(
-                "This law's parameters change with age, so it is no one law. Use life_table()."
-            )
-        scope = Scope.of(self._fit)
-        scope.check(columns := constant_columns(scope.covariates(covariates), 1))
-        curve = family.curve(self._fit.theta[None], columns, 1)[0]
-        notes = [*on_rates(self._fit), *scope.extrapolations(columns)]
-        if family.reach < family.omega:
-            notes.append(
-                f"This is the pure law. From age {family.reach:g} on its tail is no guide to "
-                "mortality; the fit's own life_table() closes it."
-            )
-        return MortalityLaw(curve, family.omega, family.first_age, notes)
-
-    def _by_group(
-        self, method: str, covariates: dict[str, Level], *arguments: object
-    ) -> pd.DataFrame:
-        """Stack a table of the law for every fitted value of the covariates that are not given."""
-        family, covariates = self._law(f"{method}()"), Scope.of(self._fit).resolved(covariates)
-        others, frames = [name for name in family.needs if name not in covariates], []
-        for group in distinct_groups(family.profiles, others, len(family.on_cells.profiles)):
-            values = {name: plain(value) for name, value in (group | covariates).items()}
-            frame = getattr(self.law(**values), method)(*arguments)
-            frames.append(pd.concat([pd.DataFrame(values, frame.index), frame], axis=1))
-        return pd.concat(frames, ignore_index=True)
-
-    def components(
-        self, ages: Sequence[float] = (0, 18, 65), to: float | None = None, **covariates: Level
-    ) -> pd.DataFrame:
-        """Return `MortalityLaw.components` for each fitted year or group, or for the given ones."""
-        return self._by_group("components", covariates, ages, to)
-
-    def decrements(self, radix: float = 100_000, **covariates: Level) -> pd.DataFrame:
-        """Return `MortalityLaw.decrements` for each fitted year or group, or for the given ones."""
-        return self._by_group("decrements", covariates, radix)
 
     def life_table(self, **covariates: Level) -> LifeTable:
         """Return a life table from the first fitted age, closed at the limiting age.
@@ -217,6 +141,29 @@ class MortalityResults(LikelihoodResults):
             return family.table(self._fit.theta, covariates["expectancy"], on_rates(self._fit))
         return prediction.life_table(self._fit, covariates)
 
+    def interval(
+        self, function: Callable[[LifeTable], Numbers], alpha: float = 0.05, **covariates: Level
+    ) -> pd.Series | pd.DataFrame:
+        """Return a confidence interval for any function of a life table.
+
+        It follows `scale` and `cov_type`, and takes parameters at a bound as known.
+
+        Parameters
+        ----------
+        function : callable
+            From a `LifeTable` to a number or several, such as `lambda t: t.annuity(65, 0.02)`.
+        alpha : float
+            The interval has level 1 - alpha.
+        **covariates
+            As for `life_table`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            `predicted`, `ci_lower` and `ci_upper`, with notes in `attrs["notes"]`.
+        """
+        return table_interval(self._fit, function, alpha, covariates)
+
     def _tables_frame(self) -> pd.DataFrame:
         """Return the fitted rates as a tidy frame, which `close` takes in place of a fit."""
         cells, needs = self._fit.setup.cells, self._fit.family.needs
@@ -226,35 +173,6 @@ class MortalityResults(LikelihoodResults):
         rates = {which: self.predict(which=which).to_numpy() for which in ("mx", "qx")}
         frame = frame[list(names)].assign(**rates).drop_duplicates(list(names))
         return prediction.noted(frame.reset_index(drop=True), on_rates(self._fit))
-
-    def effects(self, alpha: float = 0.05) -> dict[str, pd.DataFrame]:
-        """Return the age, period and cohort terms of an age-by-year model.
-
-        Parameters
-        ----------
-        alpha : float
-            The intervals have level 1 - alpha.
-
-        Returns
-        -------
-        dict
-            From a term's name, such as "mult.year", to a frame indexed by its levels, with
-            `estimate`, `se`, `ci_lower` and `ci_upper`.
-        """
-        return effects.effects(self._surface("effects()"), self._fit, alpha)
-
-    def reduction_rate(self, alpha: float = 0.05) -> pd.Series:
-        """Return Wang and Yue's mean fall in mortality per period, with a 1 - alpha interval.
-
-        It is 1 - exp(the mean change in period plus cohort effects from one period to the next).
-        """
-        return effects.reduction_rate(self._surface("reduction_rate()"), self._fit, alpha)
-
-    def correlations(self) -> pd.DataFrame:
-        """Return Linear-Link's correlations of log m, q and d with log life expectancy, by age."""
-        return self._family(
-            LinearLinkFamily, "correlations() is for a linearlink fit."
-        ).correlations()
 
     def forecast(
         self,
@@ -298,20 +216,30 @@ class MortalityResults(LikelihoodResults):
             plan = with_expectancy(plan, expectancy)
         return Forecast(FitSource(self._fit, plan, jump_off), scope, plan)
 
-    def compare_lr_test(self, restricted: MortalityResults) -> tuple[float, float, int]:
-        """Test a restricted model against this one.
+    def compare_lr_test(
+        self,
+        restricted: MortalityResults,
+        *,
+        method: str = "auto",
+        bootstrap: int | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> tuple[float, float, int]:
+        """Test a restricted model against this one, with the keywords of `mortlaw.lr_test`.
 
         Returns
         -------
         statistic, pvalue, df
-            Chi-square, or F where the dispersion is estimated. `lr_test` returns notes too.
+            The statistic is F where the dispersion is estimated. A p-value under 0.001 may be an
+            upper bound; `lr_test` says so, names the method, and has notes.
 
         Warns
         -----
         BoundaryWarning
-            If the null lies on a boundary, so that the p-value is wrong.
+            If `method="chi2"` is not valid.
         """
-        test = usual_test(fit_of(restricted), self._fit)
+        test = Tester(method, bootstrap, seed, n_jobs, progress).test(fit_of(restricted), self._fit)
         return test.statistic, test.pvalue, test.df
 
     def diagnostics(self) -> Table:

@@ -1,38 +1,29 @@
-"""statsmodels' contract for a result: labelled estimates, their errors and Wald tests."""
+"""statsmodels' contract for a result: labelled estimates and their errors."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import patsy
 from scipy import special
 from statsmodels.base.model import (
     GenericLikelihoodModel,
     GenericLikelihoodModelResults,
     LikelihoodModelResults,
 )
-from statsmodels.stats._delta_method import NonlinearDeltaCov
-from statsmodels.stats.contrast import (
-    ContrastResults,
-    MultiCompResult,
-    WaldTestResults,
-    t_test_multi,
-)
 
 from mortlaw._typing import Array, Numbers
-from mortlaw.errors import MortlawError, check_choice, listing
+from mortlaw.errors import MortlawError, check_choice
 from mortlaw.estimation import Errors, Fit
 from mortlaw.inference import confidence
-from mortlaw.inference.hypotheses import no_effect, pairs_of_levels
 from mortlaw.inference.notes import notes_on
+from mortlaw.inference.prediction import noted
 
 Matrix: TypeAlias = Array | pd.DataFrame | Sequence[Numbers] | Numbers
-Hypothesis: TypeAlias = str | Sequence[str] | Matrix
 
 
 @lru_cache(maxsize=16)
@@ -59,7 +50,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     def __init__(self, model: GenericLikelihoodModel, fit: Fit) -> None:
         # The generic constructor would count the parameters by the rank of a design matrix.
-        params = pd.Series(fit.reported[0].copy(), _index(*fit.family.names).view())
+        params = pd.Series(fit.parameters.values.copy(), _index(*fit.setup.names).view())
         if fit.family.origin:  # so that `law` can take these parameters as they are meant
             params.attrs["origin"] = fit.family.origin
         dispersion = {"scale": fit.scale, "use_t": fit.estimates_scale}
@@ -126,23 +117,27 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     @property
     def bse(self) -> pd.Series:
         """Standard errors; NaN for a parameter that is at a bound or not identified."""
-        return self._labelled(self._fit.bse)
+        return self._labelled(self._fit.parameters.bse)
 
     @cached_property
     def normalized_cov_params(self) -> pd.DataFrame:
         """The covariance per unit of dispersion, whatever `cov_type` is."""
-        return self._square(replace(self._fit, errors=Errors(scale=1)).cov_params)
+        return self._square(replace(self._fit, errors=Errors(scale=1)).parameters.covariance)
 
     @property
     def covjac(self) -> pd.DataFrame:
         """The covariance from the outer product of the scores, under the constraints."""
-        return self._square(self._fit.as_reported(self._fit.outer_product_covariance))
+        fit, parameters = self._fit, self._fit.parameters
+        of_alpha = 1 / np.sum(parameters.alpha_scores**2) if fit.estimate.alpha else 0
+        return self._square(
+            parameters.joined(fit.as_reported(fit.outer_product_covariance), of_alpha)
+        )
 
     @property
     def covjhj(self) -> pd.DataFrame:
         """The sandwich covariance, as under `cov_type="HC0"`."""
         return self._square(
-            replace(self._fit, errors=Errors("HC0", self._fit.errors.scale)).cov_params
+            replace(self._fit, errors=Errors("HC0", self._fit.errors.scale)).parameters.covariance
         )
 
     @property
@@ -164,7 +159,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     def pvalues(self) -> pd.Series:
         """Two-sided p-values against 0, which mean little for a positive parameter."""
         low = -np.abs(self.tvalues.to_numpy())
-        tail = special.stdtr(self.df_resid, low) if self.use_t else special.ndtr(low)
+        tail = special.stdtr(self._fit.df_inference, low) if self.use_t else special.ndtr(low)
         return self._labelled(2 * tail)
 
     def _per_cell(self, values: Array, name: str) -> pd.Series:
@@ -192,9 +187,9 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     def _plain(self) -> LikelihoodModelResults:
         """Return the stock result on bare arrays, whose tests the methods below reuse."""
-        params, covariance = self._fit.reported[0], self._fit.cov_params
+        params, covariance = self._fit.parameters.values, self._fit.parameters.covariance
         plain = LikelihoodModelResults(self.model, params, covariance, use_t=self.use_t)
-        plain.df_resid = self.df_resid
+        plain.df_resid = self._fit.df_inference
         return plain
 
     def cov_params(
@@ -221,7 +216,11 @@ class LikelihoodResults(GenericLikelihoodModelResults):
             Further combinations, to give their covariance with those of `r_matrix`.
         """
         if cov_p is None:
-            cov_p = self._fit.cov_params if scale is None else scale * self.normalized_cov_params
+            cov_p = (
+                self._fit.parameters.covariance
+                if scale is None
+                else scale * self.normalized_cov_params
+            )
         if (column is not None and r_matrix is not None) or (
             other is not None and r_matrix is None
         ):
@@ -259,145 +258,36 @@ class LikelihoodResults(GenericLikelihoodModelResults):
             The lower ends in column 0 and the upper ends in column 1.
         """
         check_choice("method", method, ("wald", "profile"))
-        fit, known = self._fit, self._fit.family.names
+        fit, known = self._fit, self._fit.setup.names
         names = known if names is None else [names] if isinstance(names, str) else list(names)
         for name in set(names) - set(known):
             check_choice("parameter", name, known)
         at = self.params.index.get_indexer(names)
         if method == "profile":
             return pd.DataFrame(confidence.profile(fit, at, alpha), names)
-        kinds, critical = np.array(fit.family.kinds), confidence.critical_value(fit, alpha)
-        return pd.DataFrame(confidence.wald(fit.reported[0], fit.bse, kinds, critical)[at], names)
+        own, critical = fit.parameters, confidence.critical_value(fit, alpha)
+        return pd.DataFrame(confidence.wald(own.values, own.bse, own.kinds, critical)[at], names)
 
-    def _hypothesis(self, r_matrix: Hypothesis) -> tuple[Array, Array, Array]:
-        """Return R and q, and which rows involve a parameter without a standard error."""
-        names = self._fit.family.names
-        try:
-            constraint = patsy.DesignInfo(names).linear_constraint(r_matrix)
-        except (patsy.PatsyError, ValueError) as error:
-            raise MortlawError(
-                f"Cannot read the hypothesis: {error}\nThe parameters are {listing(names, 24)}."
-            ) from None
-        rows = constraint.coefs
-        return rows, constraint.constants, rows[:, self._fit.held].any(axis=1)
-
-    def t_test(
-        self, r_matrix: Hypothesis, cov_p: Matrix | None = None, use_t: bool | None = None
-    ) -> ContrastResults:
-        """Test each linear hypothesis, such as "gompertz.m = 85", as statsmodels does.
-
-        A hypothesis on a parameter that has no standard error gives NaN.
-        """
-        rows, values, unknown = self._hypothesis(r_matrix)
-        covariance = None if cov_p is None else np.asarray(cov_p)
-        test = self._plain().t_test((rows, values), cov_p=covariance, use_t=use_t)
-        if unknown.any() and cov_p is None:
-            for name in ("sd", "tvalue", "statistic", "pvalue"):
-                if hasattr(test, name):
-                    shaped = getattr(test, name)
-                    setattr(test, name, np.where(unknown.reshape(np.shape(shaped)), np.nan, shaped))
-        return test
-
-    def wald_test(
-        self,
-        r_matrix: Hypothesis,
-        cov_p: Matrix | None = None,
-        invcov: Matrix | None = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> ContrastResults:
-        """Test linear hypotheses jointly, as statsmodels does."""
-        rows, values, unknown = self._hypothesis(r_matrix)
-        if unknown.any() and cov_p is None:
-            names = self.params.index[self._fit.held & rows.any(axis=0)]
-            raise MortlawError(
-                f"There is no standard error for {listing(names)}. Use lr_test() instead."
-            )
-        covariance = self._fit.cov_params if cov_p is None else np.asarray(cov_p)
-        if invcov is None:  # on one scale, or the pseudo-inverse would lose the precise hypotheses
-            size = np.sqrt(np.abs(np.vecdot(rows @ covariance, rows)))[:, None]
-            rows, values = (each / np.where(size > 0, size, 1) for each in (rows, values))
-        plain, hypothesis = self._plain(), (rows, values)
-        return plain.wald_test(hypothesis, covariance, invcov, use_f, df_constraints, scalar=scalar)
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Hypothesis]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """Test each term of the formula for having no effect, as statsmodels does.
-
-        A series that carries the baseline, such as `C(age)`, is tested for being flat. A term with
-        a parameter that has no standard error gives NaN.
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row for each parameter.
 
         Parameters
         ----------
-        skip_single : bool
-            Whether to leave out the terms of one parameter.
-        extra_constraints : list of tuple, optional
-            Further hypotheses, each after its name.
-        combine_terms : list of str, optional
-            For each, a joint test of all terms whose names contain it.
-        scalar : bool
-            As in statsmodels; the table holds plain numbers either way.
-        """
-        fit, terms = self._fit, self._fit.family.terms()
-        groups = [(t.name, [t]) for t in terms if len(t.elements) > 1 or not skip_single]
-        for word in combine_terms or ():
-            if not (some := [term for term in terms if word in term.name]):
-                check_choice("term", word, [term.name for term in terms])
-            groups.append((word, some))
-        tests = {name: no_effect(fit, some) for name, some in groups}
-        rows = {}
-        for name, hypothesis in (tests | dict(extra_constraints or ())).items():
-            if name not in tests or len(
-                tests[name]
-            ):  # else the constraints leave the term nothing to test
-                matrix, _, unknown = self._hypothesis(hypothesis)
-                test = None if unknown.any() else self.wald_test(hypothesis)
-                rows[name] = (
-                    *((test.statistic, test.pvalue) if test else (np.nan,) * 2),
-                    len(matrix),
-                )
-        columns = ["statistic", "pvalue", "df_constraint"]
-        table = pd.DataFrame.from_dict(rows, "index", columns=columns)
-        if self.use_t:
-            table["df_denom"] = self.df_resid
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
-
-    def t_test_pairwise(
-        self,
-        term_name: str,
-        method: str | Sequence[str] = "hs",
-        alpha: float = 0.05,
-        factor_labels: Sequence[object] | None = None,
-    ) -> MultiCompResult:
-        """Compare every two levels of a factor, allowing for the many tests, as statsmodels does.
-
-        Parameters
-        ----------
-        term_name : str
-            The factor, such as "region", or "gompertz.m.region" if it acts on several parameters.
-        method : str or list of str
-            The correction, as in `statsmodels.stats.multitest.multipletests`.
         alpha : float
-            The level of the tests.
-        factor_labels : list, optional
-            Other names for the levels.
-        """
-        rows, labels, coding = pairs_of_levels(self._fit, term_name, factor_labels)
-        if self._hypothesis(rows)[2].any():
-            raise MortlawError(f"Some levels of {term_name} have no standard error. Use lr_test().")
-        frame = t_test_multi(self, rows, method, alpha, contrast_names=labels)
-        parts = {"result_frame": frame, "contrasts": rows, "term": term_name}
-        return MultiCompResult(**parts, contrast_labels=labels, term_encoding_matrix=coding)
+            The intervals have level 1 - alpha.
 
-    def get_nlfun(self, fun: Callable[[Array], Array]) -> NonlinearDeltaCov:
-        """Return a function of the array of parameters, with its errors by the delta method."""
-        return NonlinearDeltaCov(fun, self._fit.reported[0].copy(), self._fit.cov_params.copy())
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate`, `se`, `statistic`, `pvalue`, `ci_lower` and `ci_upper`. The test is against
+            0, and is NaN where that is no sensible null, as for a baseline or a weight.
+        """
+        tested, ends = self._fit.parameters.tested, self.conf_int(alpha)
+        test = {"statistic": self.tvalues.where(tested), "pvalue": self.pvalues.where(tested)}
+        interval = {"ci_lower": ends[0], "ci_upper": ends[1]}
+        return noted(
+            pd.DataFrame({"estimate": self.params, "se": self.bse} | test | interval), self.notes
+        )
 
     def remove_data(self) -> None:
         """Do nothing: a result needs its few cells to predict, and to open after it is saved."""

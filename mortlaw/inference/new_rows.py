@@ -1,0 +1,97 @@
+"""The rows that a user asks about, checked and in the terms of the fitted cells."""
+
+import numpy as np
+import pandas as pd
+
+from mortlaw._typing import Array, Frame
+from mortlaw.data.arrays import Columns, columns_of, plain, take_rows
+from mortlaw.data.levels import as_fitted
+from mortlaw.data.synonyms import standard_names
+from mortlaw.data.tidy import tidy_ages
+from mortlaw.errors import DataError, MortlawError, listing
+from mortlaw.inference.scope import Scope
+from mortlaw.tables.schedule import MOST_OMEGA
+
+
+def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Columns, pd.Index]:
+    """Return the columns and labels of new data, or of the fitted rows in the caller's order."""
+    cells, needs = scope.cells, scope.needs
+    if newdata is None:
+        order = np.argsort(cells.rows)
+        return take_rows(cells.columns, order), cells.labels[cells.rows[order]]
+    frame = tidy_ages(as_rows(newdata), keep=needs)
+    wanted = [name for name in (*needs, "age", "width", "year", "cohort") if name in frame]
+    columns = columns_of(frame[list(dict.fromkeys(wanted))])
+    if "age" in columns:
+        columns |= _other_time(scope, columns)
+    for name in [*needs, "age"] if ages else needs:
+        if name not in columns:
+            raise DataError(f"newdata needs the column {name!r}, and has {listing(frame.columns)}.")
+        values = columns[name]
+        bad = (
+            ~((values >= 0) & (values <= MOST_OMEGA))
+            if name == "age"
+            else np.asarray(pd.isna(values))
+        )
+        if bad.any():
+            raise DataError(
+                f"{name!r} is missing or impossible in row {plain(frame.index[bad.argmax()])} of "
+                "newdata. Correct it."
+            )
+        columns[name] = as_fitted(name, values, cells[name])
+    if ages:
+        given = columns.get("width", np.full(len(frame), np.nan))
+        if (bad := given <= 0).any():
+            raise DataError(
+                f"'width' is not positive in row {frame.index[bad.argmax()]} of newdata."
+            )
+        steps = np.diff(np.unique(columns["age"]))
+        single = scope.continuous and len(steps) > 1 and (steps == 1).all()
+        usual = 1.0 if single else scope.widths(columns["age"])
+        columns["width"] = np.where(np.isnan(given), usual, given)
+    return columns, frame.index
+
+
+def _other_time(scope: Scope, columns: Columns) -> Columns:
+    """Return the cohort of rows that have a year, or the reverse, if it is wanted and missing."""
+    wanted = scope.needs if scope.continuous else [*scope.needs, "year"]
+    try:
+        if "cohort" in wanted and "cohort" not in columns and "year" in columns:
+            return {"cohort": scope.cohorts.cohort(columns["year"], columns["age"])}
+        if "year" in wanted and "year" not in columns and "cohort" in columns:
+            return {"year": scope.cohorts.year(columns["cohort"], columns["age"])}
+    except MortlawError:
+        raise
+    except (TypeError, ValueError):
+        raise DataError(
+            "Year and cohort follow from each other, but newdata has text there."
+        ) from None
+    return {}
+
+
+def as_rows(newdata: Frame) -> pd.DataFrame:
+    """Return new data as a frame."""
+    if isinstance(newdata, dict):
+        newdata = pd.DataFrame(newdata, index=None if any(map(np.ndim, newdata.values())) else [0])
+    if not isinstance(newdata, pd.DataFrame) or not len(newdata):
+        raise DataError("newdata is a DataFrame, or a dict of columns, with at least one row.")
+    return newdata
+
+
+def exposure_of(frame: pd.DataFrame) -> Array:
+    """Return each row's exposure, under that name or another that means the same."""
+    names = list(map(str, frame.columns))
+    if "exposure" not in names:  # words such as "population" count only beside deaths
+        names = standard_names(names if "deaths" in names else [*names, "deaths"], {})
+    if "exposure" not in names:
+        raise DataError(
+            f"Expected deaths need 'exposure', and the rows have {listing(frame.columns)}."
+        )
+    column = frame.iloc[:, names.index("exposure")]
+    exposure = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    if (bad := ~((exposure >= 0) & (exposure < np.inf))).any():
+        raise DataError(
+            f"'exposure' is missing or impossible in row {plain(frame.index[bad.argmax()])}. "
+            "Correct it, or give 0."
+        )
+    return exposure
