@@ -17,6 +17,7 @@ import mortlaw as ml
 from mortlaw.data.aliases import our_label, our_name
 from mortlaw.data.arrays import distinct_groups, plain
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
+from mortlaw.inference.scope import Scope
 from mortlaw.reporting.table import harmless
 from mortlaw.results import fit_of
 from mortlaw.storage import write_atomically
@@ -143,9 +144,8 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
 def _life_tables(result: ml.MortalityResults) -> pd.DataFrame:
     fit = fit_of(result)
     cells = fit.setup.cells
-    dated = {"cohort": "year"} if "year" in cells else {}
-    names = dict.fromkeys(dated.get(name, name) for name in fit.family.needs if name != "age")
-    groups = distinct_groups(cells.columns, list(names), len(cells))
+    names = Scope.of(fit).table_names("year" in cells)
+    groups = distinct_groups(cells.columns, names, len(cells))
     frames = [result.life_table(**group).to_frame().assign(**group) for group in groups]
     whole = pd.concat(frames, ignore_index=True)
     return whole[[*names, *(name for name in whole if name not in names)]]

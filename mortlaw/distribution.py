@@ -16,6 +16,7 @@ from mortlaw.families.law.integrals import Intervals
 from mortlaw.families.law.rates import Curve
 from mortlaw.formula import spec
 from mortlaw.formula.presets import parse
+from mortlaw.inference.attrs import with_origin
 from mortlaw.laws.algebra import Single
 from mortlaw.laws.composite import Composite, compose
 from mortlaw.laws.dual import Real, value_of
@@ -50,8 +51,7 @@ class MortalityLaw:
         self._oldest = 1e300 if closed_form else 2 * MOST_OMEGA
         names = [slot.name for slot in (*curve.law.slots, HAZARD)]
         self.params = pd.Series(curve.values[0, 0], names[: curve.values.shape[-1]])
-        if self._origin:
-            self.params.attrs["origin"] = self._origin
+        with_origin(self.params, self._origin)
 
     def __repr__(self) -> str:
         notes = (f"Note: {note}" for note in self.notes)
@@ -283,7 +283,14 @@ def law(formula: str, params: Params = (), omega: float = 110) -> MortalityLaw:
     if composite.on_observed_survival:
         raise parsed.place.error("survival=observed needs data. Use plain 'reliability'.")
     values = _values(composite, params)
-    return MortalityLaw(Curve(composite, values[None, None]), omega)
+    notes = []
+    unstated = not composite.origin and "origin" not in formula
+    if unstated and any("origin" in single.law.options for single in composite.singles):
+        notes.append(
+            "Survival counts from age 0. For parameters that were fitted from a later age, write "
+            "it, as in reliability(origin=30)."
+        )
+    return MortalityLaw(Curve(composite, values[None, None]), omega, notes=notes)
 
 
 def _values(composite: Composite, params: Params) -> Array:

@@ -7,10 +7,12 @@ from typing import Any
 from mortlaw._typing import Data, Params
 from mortlaw.data.cells import Cells
 from mortlaw.data.selection import select_cells, with_weights
+from mortlaw.design.binding import check_levels
 from mortlaw.errors import MortlawError, check_choice, check_count
 from mortlaw.estimation import MAXITER, Errors, Options
 from mortlaw.estimation.losses import LOSSES
 from mortlaw.estimation.stock import OPTIMISERS
+from mortlaw.formula.presets import parse
 from mortlaw.readers import as_frame
 from mortlaw.tables.schedule import check_omega
 
@@ -65,9 +67,12 @@ class Keywords:
         optimiser = method if method in OPTIMISERS else None
         return cls(reading, selection, options, how, optimiser, **search)
 
-    def cells(self, data: Data) -> Cells:
-        """Return the checked cells that a model is asked to fit."""
+    def cells(self, data: Data, *formulas: str) -> Cells:
+        """Return the checked cells that some models are asked to fit."""
+        parsed = list(map(parse, formulas))  # a typo should not have to wait for a large file
         frame = as_frame(data, **self.reading)
         columns = with_weights(frame, self.selection.get("weights"))
+        for formula in parsed:
+            check_levels(formula, columns)
         notes = tuple(frame.attrs.get("notes", ()))
         return select_cells(columns, frame.index, notes=notes, **self.selection)

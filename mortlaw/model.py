@@ -22,7 +22,6 @@ from mortlaw.estimation.batches import MAXITER, estimate
 from mortlaw.estimation.cell_rates import Jacobian, dense
 from mortlaw.estimation.stock import descend_by
 from mortlaw.families import prepare
-from mortlaw.formula.presets import parse
 from mortlaw.inference.notes import failure
 from mortlaw.inference.prediction import predict
 from mortlaw.keywords import Keywords
@@ -101,11 +100,10 @@ class MortalityModel(GenericLikelihoodModel):
         per : float, optional
             The lives that the rates refer to, such as 1000.
         """
-        parse(formula)  # a typo should not have to wait for a large file
         selection = {"ages": ages, "years": years, "weights": weights}
         reading = {"columns": columns, "per": per, "exposure_type": exposure_type}
         keywords = Keywords.of(loss=loss, clip=clip, omega=omega, tail=tail, **reading, **selection)
-        return cls(prepare(formula, keywords.cells(data), keywords.options))
+        return cls(prepare(formula, keywords.cells(data, formula), keywords.options))
 
     def fit(
         self,
@@ -157,7 +155,10 @@ class MortalityModel(GenericLikelihoodModel):
         if setup.options.two_stage != two_stage:
             setup = prepare(self.formula, setup.source, replace(setup.options, two_stage=two_stage))
         fit = _warned(quiet_fit(setup, keywords))
-        return MortalityResults(self, fit) if fit.family is self._setup.family else result_of(fit)
+        if fit.setup.options.two_stage != self._setup.options.two_stage:
+            return result_of(fit)
+        self._setup = fit.setup.dispersed(0)  # the fit may have moved a covariate's origin
+        return MortalityResults(self, fit)
 
     def _values(self, params: Params) -> Array:
         names = self._setup.names
@@ -270,17 +271,16 @@ def quiet_fit(setup: Setup, keywords: Keywords) -> Fit:
             raise MortlawError(
                 "The model is not valid at start_params. Correct them, or give none."
             )
-    if (
-        keywords.optimiser
-        and start is not None
-        and not (setup.family.own_estimator or setup.has_alpha)
-    ):
-        fit = Fit(setup, Estimate(start, False, 0), errors)
+    optimiser, family = keywords.optimiser, setup.family
+    maxiter = MAXITER if optimiser else keywords.maxiter
+    if optimiser and start is not None and not (family.own_estimator or setup.has_alpha):
+        fit = descend_by(optimiser, Fit(setup, Estimate(start, False, 0), errors), keywords.maxiter)
+        if (revised := family.revise(fit, maxiter)) is fit:
+            return fit
     else:
-        maxiter = MAXITER if keywords.optimiser else keywords.maxiter
         fit = Fit(setup, estimate(setup, objective, start, maxiter)[0], errors)
-        fit = valid(setup.family.revise(fit, maxiter))
-    return descend_by(keywords.optimiser, fit, keywords.maxiter) if keywords.optimiser else fit
+        revised = valid(family.revise(fit, maxiter))
+    return descend_by(optimiser, revised, keywords.maxiter) if optimiser else revised
 
 
 def valid(fit: Fit) -> Fit:
@@ -331,8 +331,7 @@ def fit(
     82.31
     """
     keywords = Keywords.of(loss=loss, ages=ages, years=years, weights=weights, **options)
-    parse(formula)  # as in `from_formula`
-    setup = prepare(formula, keywords.cells(data), keywords.options)
+    setup = prepare(formula, keywords.cells(data, formula), keywords.options)
     return result_of(_warned(quiet_fit(setup, keywords)))
 
 

@@ -65,6 +65,8 @@ def test_errors_from_the_scores(pair, data, glm, lee_carter, men):
     assert_allclose(sorted(ours.bsejhj), sorted(glm(TERMS, data, cov_type="HC0").bse), rtol=1e-5)
     assert_allclose(lee_carter.bsejhj, ml.fit("leecarter", men, cov_type="HC0").bse)
     assert (lee_carter.bsejac / lee_carter.bse).between(0.3, 2.5).all()
+    scaled = ml.fit("gompertz", men, scale="X2")
+    assert (scaled.bsejac / scaled.bse).between(0.8, 1.25).all()
     law = ml.fit("gompertz", men, loss="log")
     assert_allclose(law.covjac, np.linalg.inv(law.score_obsv.T @ law.score_obsv), rtol=1e-6)
 
@@ -138,3 +140,10 @@ def test_a_saturated_fit_has_no_dispersion_to_draw_with(one_year):
     with pytest.raises(ml.MortlawError, match="Give scale= a number"):
         ml.fit("log(m) ~ C(age)", one_year, scale="X2").simulate()
     assert len(ml.fit("log(m) ~ C(age)", one_year, scale=2).simulate()) == 91
+
+
+def test_newton_copes_with_a_bound(men):
+    data = men.query("60 <= age < 80 and 1995 <= year <= 2006")
+    assert ml.fit("makeham", data, method="newton").llf == pytest.approx(
+        ml.fit("makeham", data).llf
+    )

@@ -1,6 +1,6 @@
 """Values that a user gives later, as the fitted data hold them: the same label, date or unit."""
 
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,18 @@ def fitted_level(name: str, value: Level, column: Vector) -> Level:
         known = listing(levels_of(column))
         raise DataError(f"The fit has not seen {name} = {plain(value)!r}; it knows {known}.")
     return level
+
+
+def like_levels(value: Level, column: Vector) -> Level | None:
+    """Return any date in the type of a column of dates or periods, to compare them; else None."""
+    level, moment = next(iter(levels_of(column)), None), _moment(value, "M")
+    if moment is None or not isinstance(level, date | pd.Period):
+        return None
+    if isinstance(level, pd.Period):
+        return moment.to_period(level.freq)
+    if not isinstance(level, datetime):
+        return moment.date()
+    return moment if moment.tz else moment.tz_localize(level.tzinfo)
 
 
 def as_fitted(name: str, values: Vector, column: Vector) -> Vector:

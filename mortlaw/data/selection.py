@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Numbers, Span
+from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import WEIGHTS, Columns, columns_of, plain
 from mortlaw.data.cells import Cells
 from mortlaw.data.checks import check_cells
@@ -23,7 +24,7 @@ def with_weights(frame: pd.DataFrame, weights: Weights) -> Columns:
     if weights is None:
         return columns
     if isinstance(weights, str):
-        if weights not in columns:
+        if (weights := our_name(weights, columns)) not in columns:
             raise DataError(
                 f"weights= names no column: {weights!r}. {suggestion(weights, columns)}"
             )
@@ -68,7 +69,7 @@ def select_cells(
     notes: tuple[str, ...] = (),
 ) -> Cells:
     """Check the cells, and keep the wanted ages and years."""
-    measuring = [weights] if isinstance(weights, str) else []
+    measuring = [our_name(weights, columns)] if isinstance(weights, str) else []
     cells = check_cells(columns, labels, exposure_type, measuring, members=True)
     for note in notes:
         cells = cells.noting(note)

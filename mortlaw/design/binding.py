@@ -7,7 +7,7 @@ import pandas as pd
 
 from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import Columns
-from mortlaw.data.levels import find_level, kind_of, levels_of
+from mortlaw.data.levels import find_level, kind_of, levels_of, like_levels
 from mortlaw.design.variables import COMPARISONS
 from mortlaw.errors import suggestion
 from mortlaw.formula import spec
@@ -16,7 +16,13 @@ from mortlaw.formula.terms import product_in
 
 def bind(formula: spec.Formula, columns: Columns, notes: list[str]) -> spec.Formula:
     """Return the formula with the data's column names, and its texts matched to their levels."""
-    return _Binder(columns, notes).visit(formula) if formula.columns else formula
+    return _Binder(columns, notes, False).visit(formula) if formula.columns else formula
+
+
+def check_levels(formula: spec.Formula, columns: Columns) -> None:
+    """Refuse a text that is no level of the whole data; some group or some years may lack one."""
+    if formula.columns:
+        _Binder(columns, [], True).visit(formula)
 
 
 def as_version_1(formula: spec.Formula) -> spec.Formula:
@@ -28,8 +34,8 @@ def as_version_1(formula: spec.Formula) -> spec.Formula:
 
 
 class _Binder:
-    def __init__(self, columns: Columns, notes: list[str]) -> None:
-        self.columns, self.notes = columns, notes
+    def __init__(self, columns: Columns, notes: list[str], strict: bool) -> None:
+        self.columns, self.notes, self.strict = columns, notes, strict
 
     def visit(self, node: Any) -> Any:
         if isinstance(node, tuple):
@@ -77,7 +83,10 @@ class _Binder:
         arguments = list(call.arguments)
         for at, literal in enumerate(arguments):
             if isinstance(literal, spec.Literal) and kind_of(column) != "b":
-                if (level := find_level(name, literal.value, column)) is None:
+                level = find_level(name, literal.value, column)
+                if by_order and not ranked:
+                    level = like_levels(literal.value, column) if level is None else level
+                if level is None and self.strict:
                     hint = suggestion(literal.value, levels_of(column))
                     raise literal.place.error(f"{name} has no level {literal}. {hint}")
                 arguments[at] = replace(literal, level=level)

@@ -282,7 +282,7 @@ class Fit:
                 f"A {self.estimate.method} fit is no maximum of the likelihood, so its scores "
                 "give no covariance. Use bse, or bootstrap()."
             )
-        variance = 1 if self.setup.target.loss.counts else self.value / len(self.fitted)
+        variance = self.scale if self.setup.target.loss.counts else self.value / len(self.fitted)
         product, constraints = (
             dense(self.scores.T @ self.scores),
             self.objective.predictor.constraints,

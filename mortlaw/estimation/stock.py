@@ -64,7 +64,8 @@ class _Whitened(LikelihoodModel):
         return -self._derivatives(params)[0] / self.variance
 
     def hessian(self, params: Array) -> Array:
-        return -self._derivatives(params)[1] / self.variance
+        # Newton's method inverts it, and a parameter that has met its bound leaves it singular.
+        return -self._derivatives(params)[1] / self.variance - 1e-8 * np.eye(len(params))
 
 
 def descend_by(optimiser: str, fit: Fit, maxiter: int) -> Fit:

@@ -13,8 +13,9 @@ from mortlaw._typing import Array, Axes, Canvas, Covariates, Level, Numbers
 from mortlaw.data.arrays import TableRows, constant_columns, describe, plain, take_rows
 from mortlaw.errors import MortlawError, check_alpha, check_choice, listing
 from mortlaw.estimation import Plan
+from mortlaw.inference.attrs import noted
 from mortlaw.inference.bootstrap import percentile_interval
-from mortlaw.inference.prediction import noted
+from mortlaw.inference.coverage import of_table
 from mortlaw.inference.scope import Scope
 from mortlaw.plots.fans import fan_chart
 from mortlaw.tables import LifeTable
@@ -61,6 +62,11 @@ class Forecast:
     def _within(self, group: int) -> Scope:
         return self._scope.within(self._plan.groups[group])
 
+    def _unfitted(self, rows: TableRows) -> list[str]:
+        """Return notes on the ages that a table adds; its years are new in any case."""
+        timeless = [name for name in self._scope.needs if name not in ("year", "cohort")]
+        return of_table(replace(self._scope, needs=timeless), rows.columns)
+
     def _values(self, which: str, group: int, notes: list[str]) -> Iterator[Array]:
         """Yield every path's values at a group's fitted ages, year by year, and add to `notes`."""
         check_choice("which", which, QUANTITIES)
@@ -69,7 +75,8 @@ class Forecast:
         steps = scope.ages_for("ex" if which == "ex" else "mx", age, width)
         for year in self.years:
             table = constant_columns(self._plan.groups[group] | {"year": year}, 1)
-            schedule = self._source.schedule(group, scope.rows(table, 1, *steps)).checked()
+            schedule = self._source.schedule(group, rows := scope.rows(table, 1, *steps)).checked()
+            notes += self._unfitted(rows) if year == self.years[0] else []
             schedule = schedule.whole() if whole else schedule
             notes += schedule.notes
             yield schedule.read(which, age, width)
@@ -109,6 +116,9 @@ class Forecast:
 
     def _tables(self, covariates: Covariates) -> Schedule:
         future, covariates = self._plan.future, self._scope.resolved(covariates)
+        seen = self._scope.within(covariates).cells.columns.get("year", self._plan.known)
+        last = np.asarray(seen, float).max()  # a group may end before the others
+        future = np.append(self._plan.known[self._plan.known > last], future)
         if "cohort" not in covariates and covariates.get("year") not in future:
             raise MortlawError(
                 f"Give cohort=, or a forecast year: {listing(map(plain, future), 3)}, up to "
@@ -118,8 +128,8 @@ class Forecast:
         if "year" not in rows.columns:
             rows.columns["year"] = self._scope.cohorts.year(rows.columns["cohort"], rows.age)
         group = self._group({name: values[0] for name, values in rows.columns.items()})
-        own = np.asarray(self._within(group).cells.columns.get("year", self._plan.known), float)
-        if (past := rows.columns["year"] <= own.max()).any():
+        notes += self._unfitted(rows)
+        if (past := rows.columns["year"] <= last).any():
             self._scope.check(take_rows(rows.columns, past))
         schedule = self._source.schedule(group, rows).whole()
         return schedule.noting(*notes, *self._source.doubts, first=True).checked()
@@ -178,7 +188,9 @@ class Forecast:
         -------
         matplotlib.axes.Axes
         """
-        group = self._group(self._scope.covariates(covariates, ("year", "cohort")))
+        group = self._group(
+            self._scope.covariates(covariates, set(self._scope.needs) - set(self._scope.groups))
+        )
         known = self._within(group).intervals[0]
         usual = [0] if which == "ex" else (np.linspace(0.2, 0.9, 4) * len(known)).astype(int)
         shown = np.unique(known[usual] if ages is None else ages)

@@ -46,12 +46,11 @@ def make_plan(
     check_count("nsim", nsim)
     cells = scope.cells
     known = np.unique(numeric(with_time(cells, {"year"}), "year", "A forecast"))
-    grouped = "year_width" in cells or ("cohort" in scope.needs and cells.width.min() > 1)
+    grouped = "year_width" in cells or (scope.born and cells.width.min() > 1)
     step = np.diff(known).min() if grouped and len(known) > 1 else 1.0
     wanted = _wanted_years(years, known[-1], step)
     future = np.arange(known[-1] + step, wanted[-1] + step / 2, step)
-    names = [name for name in scope.needs if name not in ("age", "year", "cohort")]
-    groups = distinct_groups(cells.columns, names, len(cells))
+    groups = distinct_groups(cells.columns, scope.groups, len(cells))
     rng = np.random.default_rng(seeds_for(seed, 1)[0])
     orders = check_order("period", period) if period else None, check_order("cohort", cohort)
     return Plan(known, future, [plain(year) for year in wanted], groups, nsim, rng, *orders)

@@ -12,9 +12,9 @@ import pandas as pd
 from mortlaw._typing import Array, Numbers, Seed
 from mortlaw.errors import MortlawError, check_alpha, check_choice, check_count
 from mortlaw.estimation import Estimate, Fit, Setup, estimate_each
+from mortlaw.inference.attrs import noted, with_origin
 from mortlaw.inference.notes import on_draws, on_rates
 from mortlaw.inference.parallel import chunked, spread
-from mortlaw.inference.prediction import noted
 from mortlaw.inference.simulation import METHODS, draw, seeds_for
 
 Result = TypeVar("Result")
@@ -83,6 +83,11 @@ class Bootstrap(Generic[Result]):
     ) -> None:
         check_count("nsim", nsim, 2)
         check_choice("method", method, METHODS)
+        if method == "residual" and fit.sparse:
+            raise MortlawError(
+                "Many cells expect almost no deaths, so their residuals cannot stand for one "
+                "another. Use method='parametric', or sum the rows by age."
+            )
         self._fit, self._as_result, self._method = fit, as_result, method
         self.notes = [*on_rates(fit), *on_draws(fit, method)]
         self._seeds = seeds_for(seed, nsim)
@@ -97,6 +102,7 @@ class Bootstrap(Generic[Result]):
             )
         params = [Fit(fit.setup, each).parameters.values for each in self._estimates.values()]
         self.params = pd.DataFrame(params, pd.Index(self._estimates, name="draw"), fit.setup.names)
+        with_origin(self.params, fit.family.origin)
 
     @property
     def bse(self) -> pd.Series:

@@ -24,6 +24,7 @@ def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Col
     columns = columns_of(frame[list(dict.fromkeys(wanted))])
     if "age" in columns:
         columns |= _other_time(scope, columns)
+        columns |= scope.following_age(columns["age"], columns)
     for name in [*needs, "age"] if ages else needs:
         if name not in columns:
             raise DataError(f"newdata needs the column {name!r}, and has {listing(frame.columns)}.")
@@ -54,6 +55,8 @@ def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Col
 
 def _other_time(scope: Scope, columns: Columns) -> Columns:
     """Return the cohort of rows that have a year, or the reverse, if it is wanted and missing."""
+    if scope.cohorts.is_label:
+        return {}
     wanted = scope.needs if scope.continuous else [*scope.needs, "year"]
     try:
         if "cohort" in wanted and "cohort" not in columns and "year" in columns:

@@ -1,10 +1,8 @@
 """Predictions for new rows, and a fit's life tables."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from html import escape
-from itertools import chain
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,19 +10,18 @@ import pandas as pd
 from mortlaw._typing import Array, Covariates, Frame
 from mortlaw.data import arrays
 from mortlaw.data.arrays import Columns, describe, plain, take_rows
+from mortlaw.data.tidy import tidy_ages
 from mortlaw.errors import DataError, MortlawError, check_choice
 from mortlaw.estimation import Fit, Jacobian, dense
+from mortlaw.inference.attrs import noted
 from mortlaw.inference.confidence import critical_value, wald
+from mortlaw.inference.coverage import BRIEF, beyond_the_data, of_table
 from mortlaw.inference.new_rows import as_rows, exposure_of, rows_of
 from mortlaw.inference.notes import on_errors, on_rates
 from mortlaw.inference.scope import Scope
 from mortlaw.tables.conventions import hazard_from_mx, mx_from_hazard
 from mortlaw.tables.life import LifeTable
 from mortlaw.tables.schedule import CUMULATIVE, QUANTITIES, Schedule
-
-Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
-#: So many years before the limiting age hold too few lives for a note that they were not fitted.
-_BRIEF = 25
 
 
 def predict(
@@ -56,20 +53,29 @@ def predict(
     values, slopes = np.empty(len(age)), []
     own, notes = (
         _is_own(scope, columns, which, fit.family.reach),
-        list(_on_rows(scope, columns, which)),
+        list[str](),
     )
+    notes += _on_rows(scope, columns, which, own)
+    if (
+        which in CUMULATIVE
+        and newdata is not None
+        and "year" in scope.needs
+        and "year" not in tidy_ages(as_rows(newdata))
+    ):
+        notes.append("Each row has the table of its year. life_table(cohort=) follows a cohort.")
     if newdata is not None and own.any():
         scope.check(take_rows(columns, own))
-    read_off = partial(_read_off, notes=notes)
-    for mask, route in (
-        (own, _own_rates),
-        (~own & ~is_open, read_off),
-        (~own & is_open, read_off),
-    ):
+    routes: list[tuple[Array, Scope, Callable[..., tuple[Array, Jacobian | None]]]] = [
+        (own, scope, _own_rates)
+    ]
+    for mask, narrow, held in _alike(scope, columns, ~own):
+        notes += scope.held(held)
+        routes.append((mask, narrow, partial(_read_off, names=held, notes=notes)))
+    for mask, narrow, route in routes:
         if mask.any():
             with np.errstate(all="ignore"):  # what is not valid is refused below
                 some = take_rows(columns, mask)
-                values[mask], slope = route(fit, scope, some, which, derivatives)
+                values[mask], slope = route(fit, narrow, some, which, derivatives)
             slopes.append((mask, slope))
     refuse(
         ~(values >= -1e-15),
@@ -85,12 +91,6 @@ def predict(
     return noted(predicted, notes), jacobian
 
 
-def noted(values: Labelled, *notes: Iterable[str]) -> Labelled:
-    """Put notes in `attrs["notes"]`, before any that are there."""
-    values.attrs["notes"] = list(dict.fromkeys(chain(*notes, values.attrs.get("notes", ()))))
-    return values
-
-
 def _deaths(
     fit: Fit, newdata: Frame | None, derivatives: bool
 ) -> tuple[pd.Series, Jacobian | None]:
@@ -104,18 +104,16 @@ def _deaths(
     return deaths, None if jacobian is None else jacobian * exposure[:, None]
 
 
-def _on_rows(scope: Scope, columns: Columns, which: str) -> Iterator[str]:
+def _on_rows(scope: Scope, columns: Columns, which: str, own: Array) -> Iterator[str]:
     """Point out the ages and covariates that a prediction draws on, and that were not fitted."""
     age, width = columns["age"], columns["width"]
-    low, high = (
-        age.min(),
-        np.where(np.isinf(width) | (which in ("mu", "sx")), age, age + width).max(),
-    )
+    low, high = age, np.where(np.isinf(width) | (which in ("mu", "sx")), age, age + width)
     if which in ("sx", "dx") and scope.origin is not None:
-        low = scope.origin
-    if which == "ex" or (which == "mx" and np.isinf(width).any()):
-        high = max(high, scope.omega - _BRIEF)
-    yield from (*scope.unfitted(low, high), *scope.extrapolations(columns))
+        low = np.full(len(age), scope.origin)
+    for_life = (which == "ex") | ((which == "mx") & np.isinf(width))
+    yield from beyond_the_data(scope, columns, low, np.fmax(high, for_life * (scope.omega - BRIEF)))
+    if not scope.continuous and (own & (age >= np.sum(scope.intervals, axis=0).max())).any():
+        yield "Past the fitted ages this is the predictor's own rate; life tables use Kannisto's."
 
 
 def _is_own(scope: Scope, columns: Columns, which: str, reach: float) -> Array:
@@ -126,9 +124,28 @@ def _is_own(scope: Scope, columns: Columns, which: str, reach: float) -> Array:
     if which == "mu":
         return age < reach
     fitted_open = np.isinf(width) & np.isin(age, starts[np.isinf(widths)])
-    ageing = "age" in scope.needs or ("cohort" in scope.needs and "year" in columns)
+    ageing = "age" in scope.needs or bool(scope.by_age) or (scope.born and "year" in columns)
     whole = (width == scope.widths(age)) | (scope.continuous and not ageing)
     return fitted_open | (whole & (age + width <= reach))
+
+
+def _alike(
+    scope: Scope, columns: Columns, wanted: Array
+) -> Iterator[tuple[Array, Scope, list[str]]]:
+    """Yield the rows whose tables have the same ages, with what those tables hold still."""
+    if not wanted.any():
+        return
+    names, size = scope.table_names("year" in columns), len(wanted)
+    # A row that departs from the data's own pattern by age keeps its value for all of life.
+    usual = scope.following_age(scope.start_of(columns["age"]), ())
+    apart = {name: np.asarray(columns[name]) != usual[name] for name in usual}
+    # Each group has its own ages, where the data leave some of the others' open.
+    ragged = {name: columns[name] for name in scope.groups} if scope.ragged else {}
+    kinds = {"`open`": np.isinf(columns["width"])} | apart | ragged
+    keys, kind, _ = arrays.distinct_rows(kinds, list(kinds), size)
+    for at in np.unique(kind[wanted]):
+        narrow = scope.within({name: keys[name][at] for name in ragged})
+        yield wanted & (kind == at), narrow, [*names, *(name for name in apart if keys[name][at])]
 
 
 def _own_rates(
@@ -150,16 +167,19 @@ def _own_rates(
 
 
 def _read_off(
-    fit: Fit, scope: Scope, columns: Columns, which: str, derivatives: bool, notes: list[str]
+    fit: Fit,
+    scope: Scope,
+    columns: Columns,
+    which: str,
+    derivatives: bool,
+    names: list[str],
+    notes: list[str],
 ) -> tuple[Array, Array | None]:
     """Read each row off the life table of its covariates, and differentiate that numerically."""
     age, theta = columns["age"], fit.theta[None]
     width = 0 * age if which in ("sx", "ex", "mu") else columns["width"]
     # Where a law's table leaves the fit, its rates at the fitted ages stay its own.
     whole = which in CUMULATIVE or np.isinf(width).any() or not scope.continuous
-    names = [name for name in scope.needs if name != "age"]
-    if "cohort" in names and "year" in columns:
-        names = [*(name for name in names if name not in ("cohort", "year")), "year"]
     tables, table, count = arrays.distinct_rows(columns, names, len(age))
     if derivatives:
         steps = fit.family.on_cells.steps(fit.theta)
@@ -187,9 +207,7 @@ def schedules(fit: Fit, covariates: Covariates, theta: Array) -> Schedule:
     scope = Scope.of(fit)
     rows, notes = scope.table_rows(covariates)
     scope.check(rows.columns)
-    notes += scope.extrapolations(rows.columns)
-    if scope.continuous:
-        notes += scope.unfitted(rows.age[0], min(rows.age[-1], scope.omega - _BRIEF))
+    notes += of_table(scope, rows.columns)
     schedule = fit.family.schedule(fit, theta, rows).whole()
     return schedule.noting(*notes, *on_rates(fit), first=True).checked()
 

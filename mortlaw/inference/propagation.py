@@ -15,10 +15,11 @@ from mortlaw._typing import Array, Covariates, Numbers
 from mortlaw.errors import MortlawError
 from mortlaw.estimation import Fit
 from mortlaw.estimation.covariance import square_root
+from mortlaw.inference.attrs import noted
 from mortlaw.inference.bootstrap import percentile_interval
 from mortlaw.inference.confidence import critical_value
 from mortlaw.inference.notes import on_errors
-from mortlaw.inference.prediction import noted, schedules
+from mortlaw.inference.prediction import schedules
 from mortlaw.tables.life import LifeTable
 
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Covariates
-from mortlaw.data import arrays
+from mortlaw.data import arrays, roles
 from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import Columns, TableRows, constant_columns, describe, plain, take_rows
 from mortlaw.data.cells import Cells
+from mortlaw.data.cohorts import Cohorts
 from mortlaw.data.levels import fitted_level
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
 from mortlaw.estimation import Fit
-from mortlaw.inference.cohorts import Cohorts
 from mortlaw.tables.schedule import CUMULATIVE, single_years
 
 
@@ -52,9 +52,42 @@ class Scope:
         """The rule from year and age to cohort."""
         return Cohorts.of(self.cells)
 
+    @property
+    def born(self) -> bool:
+        """Whether the model has cohorts of birth, which change with age in a period table."""
+        return "cohort" in self.needs and not self.cohorts.is_label
+
+    @cached_property
+    def by_age(self) -> list[str]:
+        """The covariates that follow from age alone."""
+        return roles.by_age(self.cells, self.needs)
+
+    @cached_property
+    def groups(self) -> list[str]:
+        """The covariates that pick out a group."""
+        return roles.group_names(self.cells, self.needs)
+
+    @cached_property
+    def ragged(self) -> bool:
+        """Whether some of a few groups lack ages or years that others have."""
+        if not self.groups:
+            return False
+        _, group, count = arrays.distinct_rows(self.cells.columns, self.groups, len(self.cells))
+        return count <= 200 and len(np.unique(np.bincount(group))) > 1
+
+    def table_names(self, dated: bool) -> list[str]:
+        """Return the covariates that pick out a table, among rows that have a year or do not."""
+        if "year" in self.needs or (self.born and dated):
+            return [*self.groups, "year"]
+        return [*self.groups, "cohort"] if self.born else self.groups
+
+    def following_age(self, age: Array, given: Collection[str]) -> Columns:
+        """Return the covariates that follow from age at some ages, but for those that are given."""
+        return {n: roles.at_ages(self.cells, n, age) for n in self.by_age if n not in given}
+
     def within(self, given: Covariates) -> "Scope":
         """Keep the ages and years in which the data determine the rates of one group."""
-        group = {n: v for n, v in given.items() if n in self.needs and n not in ("year", "cohort")}
+        group = {name: value for name, value in given.items() if name in self.groups}
         if not (group and self.undetermined):
             return self
         unknown = self.undetermined(self.cells.columns | constant_columns(group, len(self.cells)))
@@ -72,8 +105,8 @@ class Scope:
             where = describe({name: columns[name][unknown.argmax()] for name in self.needs})
             raise DataError(
                 f"The data do not determine the rate for {where}: they have no cells for that "
-                "combination. For later years use forecast(), and for a group's own ages "
-                "life_table(); or fit a model whose groups share those parameters."
+                "combination. After a group's last year, use forecast(...).life_table(year=...); "
+                "or fit a model whose groups share those parameters."
             )
 
     @property
@@ -121,7 +154,8 @@ class Scope:
         """Return the rows of `count` period tables, given a row of covariates for each."""
         columns = {name: values.repeat(len(age)) for name, values in tables.items()}
         columns |= {"age": np.tile(self.start_of(age), count), "width": np.tile(width, count)}
-        if "cohort" in self.needs and "year" in columns:
+        columns |= self.following_age(columns["age"], tables)
+        if self.born and "year" in columns:
             columns["cohort"] = self.cohorts.cohort(columns["year"], columns["age"])
         return TableRows(age, width, columns)
 
@@ -162,9 +196,12 @@ class Scope:
         return self.within(given)._table_rows(given)
 
     def _table_rows(self, given: Covariates) -> tuple[TableRows, list[str]]:
-        (age, width), needs, given, notes = self.table_ages(), self.needs, dict(given), []
+        (age, width), needs, given = self.table_ages(), self.needs, dict(given)
         along, keep = {"age": self.start_of(age), "width": width}, age >= 0
-        if "cohort" in given and "year" in given:
+        along |= self.following_age(along["age"], given)
+        notes = list(self.held(given))
+        born = "cohort" in given and (self.born or "cohort" not in needs)
+        if born and "year" in given:
             raise MortlawError(
                 "Give year= for a period table or cohort= for a cohort table, not both."
             )
@@ -172,7 +209,7 @@ class Scope:
             along["duration"] = self._durations(age, issue := given.pop("issue_age"))
             keep = age >= issue
             notes.append(f"The rates of duration {along['duration'].max():g} serve as ultimate.")
-        elif "cohort" in given and ("year" in needs or "cohort" not in needs):
+        elif born and ("year" in needs or "cohort" not in needs):
             along |= constant_columns({"cohort": given.pop("cohort")}, len(age))
             along["year"] = self.cohorts.year(along["cohort"], age)
             first, last = self._years()
@@ -186,41 +223,29 @@ class Scope:
                     f"The years of the model show this cohort from age {age[keep][0]:g} to "
                     f"{age[keep][-1]:g} only."
                 )
-        if "cohort" in needs and "cohort" not in given and "cohort" not in along:
+        if self.born and "cohort" not in given and "cohort" not in along:
             if "year" not in given:
                 raise MortlawError("Say which year= or cohort= the table is for.")
             along["cohort"] = self.cohorts.cohort(np.array(given["year"]), along["age"])
         given = self.covariates(given, along)
-        used = [*needs, "year"] if "cohort" in needs else needs
+        used = [*needs, "year"] if self.born else needs
         if ignored := [name for name in given if name not in used]:
             notes.append(f"The model does not depend on {listing(ignored)}.")
         columns = take_rows(constant_columns(given, len(age)) | along, keep)
         return TableRows(age[keep], width[keep], columns), notes
 
-    def extrapolations(self, columns: Columns) -> Iterator[str]:
-        """Point out the covariates that lie beyond the data."""
-        for name in arrays.covariates_of(self.needs):
-            seen, asked = np.asarray(self.cells[name]), np.asarray(columns[name])
-            if seen.dtype.kind in "iuf" and asked.dtype.kind in "iuf":
-                beyond = np.maximum(seen.min() - asked, asked - seen.max())
-                if beyond.max() > 0 and (self.continuous or name != "cohort"):
-                    yield (
-                        f"The rates are extrapolated to {name} {asked[beyond.argmax()]:g}; the "
-                        f"data run from {seen.min():g} to {seen.max():g}."
-                    )
-
-    def unfitted(self, low: float, high: float) -> Iterator[str]:
-        """Point out the ages from `low` to `high` that lie outside the fitted ones."""
-        starts, widths = self.intervals
-        first, end = starts[0], (starts + widths).max()
-        spans = [f"below {first:g}"] if low < first else []
-        if high > end + 1e-9:
-            spans.append(f"from {end:g} on")
-        if spans:
-            yield (
-                f"Ages {' and '.join(spans)} were not fitted: the rates there are extrapolated, "
-                "and any interval assumes that the model still holds."
-            )
+    def held(self, names: Collection[str]) -> Iterator[str]:
+        """Point out the covariates that a table holds still, though they move as a life ages."""
+        for name in (
+            name for name in self.needs if name in names and name not in ("year", "cohort")
+        ):
+            if name == "duration":
+                yield (
+                    "Duration is held at one value for all of life. life_table(issue_age=) follows "
+                    "a life from its selection."
+                )
+            elif roles.changes_within_tables(self.cells, name):
+                yield f"{name} changes with age in the data, but is held still for all of life."
 
     def _years(self) -> tuple[float, float]:
         if self.years or "year" not in self.needs:

@@ -27,6 +27,7 @@ from mortlaw.forecasting.fitted import FitSource
 from mortlaw.forecasting.forecast import Forecast
 from mortlaw.forecasting.planning import make_plan, with_expectancy
 from mortlaw.inference import prediction, simulation
+from mortlaw.inference.attrs import noted
 from mortlaw.inference.bootstrap import Bootstrap
 from mortlaw.inference.diagnostics import graduation_tests
 from mortlaw.inference.notes import on_rates
@@ -57,7 +58,7 @@ class MortalityResults(FamilyResults):
     """A fitted mortality model; `fit` returns one."""
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _restore, (self.model, self._fit.estimate, self._fit.errors)
+        return _restore, (type(self.model)(self._fit.setup), self._fit.estimate, self._fit.errors)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
@@ -118,7 +119,7 @@ class MortalityResults(FamilyResults):
             were not fitted; `get_prediction` prints those notes.
         """
         predicted = prediction.predict(self._fit, _either(newdata, exog), which)[0]
-        return prediction.noted(predicted, on_rates(self._fit))
+        return noted(predicted, on_rates(self._fit))
 
     def get_prediction(
         self, newdata: Frame | None = None, which: str = "qx", *, exog: Frame | None = None
@@ -166,13 +167,12 @@ class MortalityResults(FamilyResults):
 
     def _tables_frame(self) -> pd.DataFrame:
         """Return the fitted rates as a tidy frame, which `close` takes in place of a fit."""
-        cells, needs = self._fit.setup.cells, self._fit.family.needs
-        varying = {"year" if name == "cohort" and "year" in cells else name for name in needs}
-        names = dict.fromkeys([*sorted(varying), "age", "width"])
+        cells = self._fit.setup.cells
+        names = [*Scope.of(self._fit).table_names("year" in cells), "age", "width"]
         frame = cells.to_frame()
         rates = {which: self.predict(which=which).to_numpy() for which in ("mx", "qx")}
-        frame = frame[list(names)].assign(**rates).drop_duplicates(list(names))
-        return prediction.noted(frame.reset_index(drop=True), on_rates(self._fit))
+        frame = frame[names].assign(**rates).drop_duplicates(names)
+        return noted(frame.reset_index(drop=True), on_rates(self._fit))
 
     def forecast(
         self,
@@ -204,7 +204,7 @@ class MortalityResults(FamilyResults):
             For Linear-Link, each year's life expectancy, in place of Lee-Carter's.
         """
         scope = Scope.of(self._fit)
-        if not {"year", "cohort"} & set(scope.needs):
+        if "year" not in scope.needs and not scope.born:
             raise MortlawError(
                 f"{self.model.formula!r} does not move in time, so there is nothing to forecast. "
                 "Add a time curve, as in 'gompertz ~ year(linear)'."

@@ -16,6 +16,8 @@ from mortlaw.families.law.family import LawFamily
 from mortlaw.families.linearlink.family import LinearLinkFamily
 from mortlaw.families.surface import effects
 from mortlaw.families.surface.family import SurfaceFamily
+from mortlaw.inference.attrs import with_origin
+from mortlaw.inference.coverage import extrapolations
 from mortlaw.inference.new_rows import rows_of
 from mortlaw.inference.notes import on_rates
 from mortlaw.inference.scope import Scope
@@ -64,7 +66,7 @@ class FamilyResults(WaldResults):
             )
         curve, profile = family.curve(self._fit.theta[None], columns, len(labels))
         names = [slot.name for slot in family.parameters.links.slots]
-        return pd.DataFrame(curve.values[0, profile], labels, names)
+        return with_origin(pd.DataFrame(curve.values[0, profile], labels, names), family.origin)
 
     def law(self, **covariates: Level) -> MortalityLaw:
         """Return the fitted law for one value of each covariate, such as `law(year=2030)`."""
@@ -76,7 +78,7 @@ class FamilyResults(WaldResults):
         scope = Scope.of(self._fit)
         scope.check(columns := constant_columns(scope.covariates(covariates), 1))
         curve = family.curve(self._fit.theta[None], columns, 1)[0]
-        notes = [*on_rates(self._fit), *scope.extrapolations(columns)]
+        notes = [*on_rates(self._fit), *extrapolations(scope, columns)]
         if family.reach < family.omega:
             notes.append(
                 f"This is the pure law. From age {family.reach:g} on its tail is no guide to "

@@ -20,8 +20,8 @@ from mortlaw._typing import Array, Numbers
 from mortlaw.errors import MortlawError, check_choice
 from mortlaw.estimation import Errors, Fit
 from mortlaw.inference import confidence
+from mortlaw.inference.attrs import noted, with_origin
 from mortlaw.inference.notes import notes_on
-from mortlaw.inference.prediction import noted
 
 Matrix: TypeAlias = Array | pd.DataFrame | Sequence[Numbers] | Numbers
 
@@ -51,8 +51,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     def __init__(self, model: GenericLikelihoodModel, fit: Fit) -> None:
         # The generic constructor would count the parameters by the rank of a design matrix.
         params = pd.Series(fit.parameters.values.copy(), _index(*fit.setup.names).view())
-        if fit.family.origin:  # so that `law` can take these parameters as they are meant
-            params.attrs["origin"] = fit.family.origin
+        with_origin(params, fit.family.origin)
         dispersion = {"scale": fit.scale, "use_t": fit.estimates_scale}
         LikelihoodModelResults.__init__(self, model, params, **dispersion)
         del self.normalized_cov_params  # so that the property below computes it

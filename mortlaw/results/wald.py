@@ -37,7 +37,8 @@ class WaldResults(LikelihoodResults):
                 f"Cannot read the hypothesis: {error}\nThe parameters are {listing(names, 24)}."
             ) from None
         rows = constraint.coefs
-        return rows, constraint.constants, rows[:, self._fit.parameters.held].any(axis=1)
+        unknown = self._fit.parameters.held | np.isnan(self._fit.parameters.covariance.diagonal())
+        return rows, constraint.constants, rows[:, unknown].any(axis=1)
 
     def _has_clusters_for(self, rows: Array) -> bool:
         """Say whether the covariance has the rank for a joint test: the clusters, less one."""
@@ -72,7 +73,7 @@ class WaldResults(LikelihoodResults):
         """Test linear hypotheses jointly, as statsmodels does."""
         rows, values, unknown = self._hypothesis(r_matrix)
         if unknown.any() and cov_p is None:
-            names = self.params.index[self._fit.parameters.held & rows.any(axis=0)]
+            names = self.params.index[self.bse.isna() & rows.any(axis=0)]
             raise MortlawError(
                 f"There is no standard error for {listing(names)}. Use lr_test() instead."
             )

@@ -187,7 +187,9 @@ def _extrapolated(rates: Rates) -> Rates | None:
     if (age := rates.age[-1]) < YOUNGEST_EXTRAPOLATED:
         return None
     try:
-        line, old, _ = fitted_line(rates, "kannisto", *default_ages(age), reach_lower=True)
+        low, high = default_ages(age)
+        low = min(low, rates.age[-3:][0])  # two groups, however wide
+        line, old, _ = fitted_line(rates, "kannisto", low, high, reach_lower=True)
     except DataError:
         return None
     years = line.expectancy(age, 1, max(age, 120))

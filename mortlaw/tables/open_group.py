@@ -15,15 +15,21 @@ FEW_DEATHS = 25
 FEW_SURVIVORS = 0.05
 
 
+def unheard_of(age: float, rate: float) -> str:
+    """Say so if an open group's rate gives a life expectancy that no population has."""
+    years = 1 / max(rate, 1e-9)
+    too_low = years > np.interp(age, _AGES, _LONGEST)
+    if not (too_low or years < np.interp(age, _AGES, _SHORTEST)):
+        return ""
+    side = "low" if too_low else "high"
+    return f"The open group's rate is so {side} that e({age:g}) is {years:.1f} years."
+
+
 def implausible(rates: Rates) -> str:
     """Say what is wrong with the rate of the open group that ends a table, if anything."""
     age, years = rates.age[-1], 1 / rates.mx[-1]
-    too_low = years > np.interp(age, _AGES, _LONGEST)
-    if too_low or years < np.interp(age, _AGES, _SHORTEST):
-        return (
-            f"The open group's rate is so {'low' if too_low else 'high'} that e({age:g}) is "
-            f"{years:.1f} years."
-        )
+    if fault := unheard_of(age, rates.mx[-1]):
+        return fault
     if len(rates) > 1 and 60 <= age <= 95 and np.isfinite(rates.hazard[-2]):
         # Rates alone may be noisy too, by an unknown amount.
         variance = np.nan_to_num(1 / np.maximum(rates.deaths[-2:], 0.5), nan=0.005).sum()

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from mortlaw._typing import Data, Seed
+from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import WEIGHTS, describe
 from mortlaw.data.cells import Cells
 from mortlaw.data.selection import inclusive, numeric
@@ -82,13 +83,11 @@ def backtest(
         variation of deaths; and `cells`.
     """
     formulas = [formulas] if isinstance(formulas, str) else list(formulas)
-    for formula in formulas:
-        parse(formula)
-    check_choice("over", over, ("year", "age"))
+    check_choice("over", over := our_name(over, ("year", "age")), ("year", "age"))
     check_count("origins", origins)
     check_alpha(alpha)
     keywords = Keywords.of(**options)
-    cells, model = keywords.cells(data), keywords.options
+    cells, model = keywords.cells(data, *formulas), keywords.options
     splits = _splits(cells, over, holdout, origins)
 
     rows, notes = [], []

@@ -18,12 +18,14 @@ from mortlaw.data.aliases import our_label, our_name
 from mortlaw.data.arrays import plain, take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.selection import select_cells, with_weights
+from mortlaw.design.binding import check_levels
 from mortlaw.errors import DataError, FormulaError, MortlawError, counted, listing, suggestion
 from mortlaw.estimation import Estimate, Fit, Setup
 from mortlaw.estimation.batches import FAILURES, estimate_each, evaluate_together, stacked
 from mortlaw.estimation.setup import Known
 from mortlaw.families import prepare
 from mortlaw.formula.presets import parse
+from mortlaw.inference.attrs import noted, with_origin
 from mortlaw.inference.parallel import chunked, spread
 from mortlaw.keywords import Keywords
 from mortlaw.model import result_of, valid
@@ -46,6 +48,8 @@ class Fits(Mapping[Level, MortalityResults]):
         Likewise `parameters`, `objective`, `llf`, `aic`, `bic`, `nobs` and `converged`.
     failures : dict
         From the key of each other group to the reason.
+    notes : list of str
+        What keeps the rows of `params` from being compared. Each fit has its own notes too.
     """
 
     def __init__(self, fits: dict[Level, Fit], failures: dict[Level, str], by: list[str]) -> None:
@@ -59,6 +63,16 @@ class Fits(Mapping[Level, MortalityResults]):
             return pd.DataFrame(rows, index)
 
         self.params = frame([fit.parameters.values for fit in fits.values()])
+        if len(origins := {fit.family.origin for fit in fits.values()}) == 1:
+            with_origin(self.params, *origins)
+        moved = [key for key, fit in fits.items() if fit.setup.options.centred]
+        self.notes = []
+        if 0 < len(moved) < len(fits):
+            self.notes.append(
+                f"The origin of a covariate was moved for {listing(moved)} alone, so the baseline "
+                "parameters do not compare. Centre that covariate, or use year(linear)."
+            )
+        noted(self.params, self.notes)
         self.bse = frame([fit.parameters.bse for fit in fits.values()])
         self.statistics = pd.DataFrame(map(statistics_of, fits.values()), index)
         self.statistics["nobs"] = [len(fit.setup.cells) for fit in fits.values()]
@@ -91,7 +105,7 @@ class Fits(Mapping[Level, MortalityResults]):
 
     def __repr__(self) -> str:
         head = f"{counted(len(self), 'fit')}, {counted(len(self.failures), 'failure')}"
-        return f"{head}\n{self.params!r}"
+        return "\n".join([head, repr(self.params), *(f"Note: {note}" for note in self.notes)])
 
 
 def _fit_chunk(maxiter: int, setups: Sequence[Setup]) -> list[Estimate | str]:
@@ -112,7 +126,7 @@ def _groups(frame: pd.DataFrame, by: list[str]) -> dict[Level, Array]:
 
 
 def _tables(
-    data: Data, by: list[str], keywords: Keywords
+    data: Data, by: list[str], keywords: Keywords, formula: str = ""
 ) -> Iterator[tuple[Level, Cells | DataError]]:
     """Yield each group's key with its cells, or with what is wrong with them."""
     selection, weights = keywords.selection, keywords.selection.get("weights")
@@ -132,6 +146,8 @@ def _tables(
     if not len(frame):
         raise DataError("The data have no rows. Check the filter that made them.")
     columns, notes = with_weights(frame, weights), tuple(frame.attrs.get("notes", ()))
+    if formula:
+        check_levels(parse(formula), columns)
     for key, rows in _groups(frame, by).items():
         try:
             part, labels = take_rows(columns, rows), frame.index[rows]
@@ -183,7 +199,7 @@ def fit_many(
     order, setups, covariances, errors = [], {}, {}, {}
     batches: dict[int, list[Level]] = {}
     known: Known = {}
-    for key, cells in _tables(data, by, keywords):
+    for key, cells in _tables(data, by, keywords, formula):
         order.append(key)
         try:
             if isinstance(cells, DataError):

@@ -12,7 +12,6 @@ from mortlaw.data.cells import Cells
 from mortlaw.errors import FormulaError, MortlawError
 from mortlaw.estimation import Fit
 from mortlaw.families import prepare
-from mortlaw.formula.presets import parse
 from mortlaw.inference.comparison import check_comparable
 from mortlaw.inference.parallel import chunked, spread
 from mortlaw.keywords import Keywords
@@ -74,9 +73,9 @@ def select(
         earlier = [first for size in sizes for first in product(laws, repeat=size - 1)]
         candidates = [" + ".join([*first, "gompertz"]) for first in earlier]
     candidates = [candidates] if isinstance(candidates, str) else list(candidates)
-    if not [parse(formula) for formula in candidates]:
+    if not candidates:
         raise MortlawError("There are no candidates. Give at least one formula.")
-    work = partial(_try_formulas, keywords.cells(data), keywords)
+    work = partial(_try_formulas, keywords.cells(data, *candidates), keywords)
     outcomes = spread(work, chunked(candidates, 1), n_jobs, progress, "select")
 
     fits = [outcome for outcome in outcomes if isinstance(outcome, Fit)]

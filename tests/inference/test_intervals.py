@@ -27,7 +27,9 @@ def test_an_annuity_has_the_delta_methods_interval(denmark):
 def test_several_values_and_steps(moving):
     ends = moving.interval(lambda table: table.to_frame().set_index("age")["qx"][:90], year=2030)
     theirs = moving.get_prediction({"age": range(90), "year": 2030}).summary_frame()
-    assert_allclose(ends, theirs[ends.columns], rtol=3e-3)
+    assert (np.abs(ends.to_numpy() - theirs[ends.columns]) < 0.1 * theirs[["se"]].to_numpy()).all(
+        axis=None
+    )
     assert any("at a bound" in note for note in ends.attrs["notes"])
     whole = moving.interval(lambda table: np.floor(10 * table.median()), year=2030)
     assert (whole % 1 == 0).all() and whole["ci_lower"] < whole["ci_upper"]

@@ -109,3 +109,25 @@ def test_rates_that_disagree_are_named(us):
     data = us.assign(mx=10 * us["qx"]).query("age >= 40")
     assert says(ml.fit("gompertz", data), "'qx' and 'mx' disagree")
     assert says(ml.fit("log(m) ~ age", data), "'mx' and 'qx' disagree")
+
+
+def test_a_group_is_judged_by_its_own_ages_and_years(denmark):
+    data = denmark.query(
+        "30 <= age <= 95 and (sex == 'female' or (60 <= age <= 75 and year <= 2006))"
+    )
+    fit = ml.fit("gompertz ~ sex * year(linear)", data)
+    men, women = (fit.life_table(sex=sex, year=2012) for sex in ("male", "female"))
+    assert says(men, "below 60 and from 76 on") and says(men, "to year 2012") and not women.notes
+    assert says(fit.forecast(5, 2).life_table(sex="male", year=2015), "below 60 and from 76 on")
+
+
+def test_an_unheard_of_open_group_is_noted_through_a_fit():
+    data = pd.DataFrame(
+        {"age": ["70-74", "75-79", "80+"], "deaths": [30, 40, 16], "exposure": [900, 700, 590]}
+    )
+    assert says(ml.fit("log(m) ~ C(age)", data).life_table(), "e(80) is 36.9")
+
+
+def test_members_residuals_are_not_resampled(members):
+    with pytest.raises(ml.MortlawError, match="method='parametric'"):
+        ml.fit("gompertz", members).bootstrap(9, "residual")

@@ -265,8 +265,12 @@ def test_bad_laws_are_refused(call, message):
 
 def test_a_reliability_law_remembers_its_origin(us):
     fit = ml.fit("reliability", us, ages=(30, 90))
-    for params in (fit.params, fit.law().params):
+    for params in (fit.params, fit.law().params, fit.law_params().iloc[0]):
         assert ml.law("reliability", params).hazard(65) == pytest.approx(fit.law().hazard(65))
+
+
+def test_a_reliability_law_says_where_it_starts():
+    assert "reliability(origin=30)" in repr(ml.law("reliability", [0.06, 0.002, 4, 1.164]))
 
 
 def test_a_law_holds_at_any_age():

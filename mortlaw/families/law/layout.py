@@ -77,12 +77,12 @@ class Layout:
     level : bool
         Whether there is a baseline to estimate; a hazard's multiplier has none.
     centred : bool
-        Whether the columns that are never 0 are measured from the first of the rows nearest 0.
+        Whether the terms of numbers that are never 0 are measured from the row nearest 0.
 
     Attributes
     ----------
     distance : float
-        How far from 0 such a column lies at most, in units of its own range.
+        How far from 0 such a number lies at most, in units of its own range.
     """
 
     def __init__(
@@ -143,22 +143,28 @@ class Layout:
             self.pace = _basis(plain_design[rows][:, self._own], rows, size, own, first)
 
     def _place_origin(self, profiles: Columns, size: int, centred: bool) -> float:
-        design = self.design.matrix(profiles, size)
-        low, high = design.min(axis=0), design.max(axis=0)
-        if not (away := ((low > 0) | (high < 0)) & (high > low)).any():
-            return 0
-        if centred:
-            row = np.abs(design[:, away.argmax()]).argmin()
-            self._origin[away] = design[row, away]
-            factors = (f for terms in compress(self.design.terms, away) for f in terms)
+        distances = {}
+        for factor, variable in self.design.variables.items():
+            if not variable.levels:
+                values = variable.numbers(profiles)
+                low, high = values.min(axis=0), values.max(axis=0)
+                away = np.maximum(low, -high)[high > low] / (high - low)[high > low]
+                if away.max(initial=0) > 0:
+                    distances[factor] = float(away.max())
+        if centred and distances:
+            design = self.design.matrix(profiles, size)
+            row = np.abs(design).sum(axis=1).argmin()
+            moved = [bool(factors & distances.keys()) for factors in self.design.terms]
+            self._origin[moved] = design[row, moved]
+            factors = (f for terms in compress(self.design.terms, moved) for f in terms)
             names = sorted({name for factor in factors for name in spec.columns_in(factor)})
             where = describe({name: profiles[name][row] for name in names})
             self.notes = [
-                f"The law cannot stand at {listing(names)} = 0, so the origin is moved: the "
-                f"baseline parameters are those at {where}.",
+                f"The law cannot stand at {listing(distances)} = 0, so the origin is moved: its "
+                f"baseline parameters are those at {where}. The effects keep their meaning.",
                 *(note for note in self.notes if note != BARE_YEAR),
             ]
-        return float((np.minimum(np.abs(low), np.abs(high))[away] / (high - low)[away]).max())
+        return max(distances.values(), default=0)
 
     def _matrix(self, columns: Columns, size: int) -> Array:
         return self.design.matrix(columns, size) - self._origin

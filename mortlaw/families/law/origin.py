@@ -28,7 +28,7 @@ def revise(compiled: CompiledLaw, fit: Fit, maxiter: int) -> Fit:
     # A parameter's own effects are fitted at rows of the data, so only their report can fail.
     with np.errstate(all="ignore"):
         lost = not np.allclose(compiled.internal(fit.reported[0]), fit.theta, 0, 1e-6)
-    strained = distance and not (np.isfinite(fit.value) and fit.converged and not fit.held.any())
+    strained = distance and not (np.isfinite(fit.value) and fit.converged and not _shaky(fit))
     if not (lost or strained or distance > _FAR):
         return fit
 
@@ -39,5 +39,12 @@ def revise(compiled: CompiledLaw, fit: Fit, maxiter: int) -> Fit:
         1e-7 * moved.value + moved.objective.resolution[0],
     )
     # Unless the law can absorb a factor, each origin is another model; a far one is no sane choice.
-    differs = abs(gain) > noise or fit.held.sum() > moved.held.sum()
-    return moved if lost or gain > noise or (distance > _FAR and differs) else fit
+    if lost or gain > noise or (distance > _FAR and gain < -noise):
+        return moved
+    return moved if gain > -noise and _shaky(fit) > _shaky(moved) else fit
+
+
+def _shaky(fit: Fit) -> int:
+    """Count the parameters that are held, or so near 0 that it would cut an interval short."""
+    positive = np.equal(fit.family.kinds, "positive")
+    return int((fit.held | (positive & (4 * fit.bse > fit.reported[0]))).sum())

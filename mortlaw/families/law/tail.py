@@ -10,16 +10,17 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import expit, logit
 
-from mortlaw._typing import Array
+from mortlaw._typing import Array, Values
 from mortlaw.data.arrays import Columns, TableRows, distinct_rows, take_rows
 from mortlaw.data.levels import kind_of
 from mortlaw.estimation import Fit
 from mortlaw.inference.scope import Scope
-from mortlaw.tables.conventions import force_of
+from mortlaw.tables.conventions import force_of, remaining_years
 from mortlaw.tables.kannisto import has_logit, kannisto_line
-from mortlaw.tables.schedule import Schedule
+from mortlaw.tables.schedule import Schedule, single_years
 
 #: The years that a line is fitted on, and those over which the gap to the law fades.
 _WINDOW, _FADE = 10, 5
@@ -42,12 +43,13 @@ class Tail:
 
     def __init__(self, fit: Fit, fitted: Callable[[TableRows], Schedule]) -> None:
         cells, target, self.scope = fit.setup.cells, fit.setup.target, Scope.of(fit)
-        closed, needs = np.isfinite(cells.width), fit.family.needs
-        self.names = [name for name in needs if name != "age"]
-        if "cohort" in needs and "year" in cells:  # the data come as period tables
-            self.names = [*(name for name in self.names if name not in ("cohort", "year")), "year"]
-        cells = cells.take(closed)
+        closed, self.names = np.isfinite(cells.width), self.scope.table_names("year" in cells)
         self.end = fit.family.reach
+        self.tables, table, count = distinct_rows(cells.columns, self.names, len(cells))
+        self.table, last = table[closed], ~closed & (cells.age == self.end)
+        self.open_table, self.open_rate = table[last], target.observed[last]
+        self.open_weight = target.weight[last]
+        cells = cells.take(closed)
         self.ages = np.arange(self.end - 1, min(65, self.end - _WINDOW) - 1, -1.0)[::-1]
         self.ages = self.ages[self.ages >= min(cells.age.min(), self.end - 3)]
         self.anchor = int(np.abs(self.ages - min(80, self.end - _WINDOW)).argmin())
@@ -57,7 +59,6 @@ class Tail:
         self.middle, self.stop = cells.age + (cells.width - 1) / 2, cells.age + cells.width
         years = target.weight[closed] * (cells.width if target.quantity == "qx" else 1)
         self.exposure = years if target.loss.counts else None
-        self.tables, self.table, count = distinct_rows(cells.columns, self.names, len(cells))
         self.observed, self.fitted = self._with_a_line(count), fitted
         self._lines: dict[tuple[int, float], Array] = {}
 
@@ -87,8 +88,33 @@ class Tail:
                 young = slice(self.anchor + 2)
                 slope = max(np.polyfit(self.ages[young], law[young], 1)[0], _LEAST_SLOPE)
                 level = law[self.anchor] - slope * self.ages[self.anchor]
+            level, slope = self._meeting_open_group(table, join, law, level, slope)
             self._lines[table, join] = np.array([level - law[self.anchor], slope])
         return self._lines[table, join]
+
+    def _meeting_open_group(
+        self, table: int, join: float, law: Array, level: float, slope: float
+    ) -> tuple[float, float]:
+        """Turn a line so that it gives an open group's own life expectancy, if that is sound."""
+        own = (self.open_table == table) | (table < 0)
+        rates, weights, last = self.open_rate[own], self.open_weight[own], join - 1
+        if not own.any() or rates @ weights < (1e-9 if self.exposure is None else _FEWEST_DEATHS):
+            return level, slope
+        age, width = single_years(self.end, self.scope.omega)
+
+        def moved(change: float) -> tuple[float, float]:
+            # What half or twice the slope cannot do, a shift does.
+            turn = float(np.clip(change, -slope / 2, slope))
+            return level - turn * last + 10 * (change - turn), slope + turn
+
+        def excess(change: float) -> float:
+            force = _force(*moved(change), law[np.searchsorted(self.ages, last - 1e-9)], last, age)
+            years = remaining_years(np.exp(-force * width), -np.expm1(-force * width) / force)[0]
+            return float(years - weights.sum() / (rates @ weights))
+
+        return (
+            moved(brentq(excess, -0.15, 0.2)) if excess(-0.15) > 0 > excess(0.2) else (level, slope)
+        )
 
     def _through_data(self, own: Array, join: float) -> tuple[float, float]:
         """Fit the line to the last ten years before the join, and to up to ten after it."""
@@ -153,11 +179,11 @@ class Tail:
             lines = [self._line(each, joins[at]) for each in weights]
             level, slope = np.average(lines, axis=0, weights=list(weights.values()))
             level = level + logits[:, at, [self.anchor]]
-            gap = logits[:, at, [np.searchsorted(self.ages, last - 1e-9)]] - level - slope * last
-            mine = old[late & (table == at)]
-            since = np.floor(age[mine] - last + 1e-9)  # the force is constant within each year
-            fade = np.maximum(1 - since / _FADE, 0)
-            force[:, mine] = expit(level + slope * (last + since) + gap * fade)
+            start, mine = (
+                logits[:, at, [np.searchsorted(self.ages, last - 1e-9)]],
+                old[late & (table == at)],
+            )
+            force[:, mine] = _force(level, slope, start, last, age[mine])
         force = force.reshape(schedule.mx.shape)
         past = schedule.with_force(np.where(rows.age >= self.end - 1e-9, force, np.nan))
         if rows.age[-1] >= self.end - 1e-9:
@@ -165,6 +191,13 @@ class Tail:
         if (first := joins[table[late]].min()) == self.end:
             return past
         return replace(past, closure=schedule.with_force(force).noting(_leaves_at(first)))
+
+
+def _force(level: Values, slope: float, start: Values, last: float, age: Array) -> Array:
+    """Return the force at some ages, from the law's logit `start` in its `last` year to a line."""
+    since = np.floor(age - last + 1e-9)  # the force is constant within each year
+    gap = (start - level - slope * last) * np.maximum(1 - since / _FADE, 0)
+    return expit(level + slope * (last + since) + gap)
 
 
 def closed_from(age: float) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 
 from mortlaw._typing import Array, Level
 from mortlaw.data.arrays import Columns
+from mortlaw.data.levels import kind_of
 from mortlaw.design.matrix import Design, check_size, dotted
 from mortlaw.design.variables import Variable, learn
 from mortlaw.errors import suggestion
@@ -97,7 +98,9 @@ def _levels_of(expression: spec.Expression, fitted: Columns) -> Variable:
     already = isinstance(expression, spec.Call) and expression.name == "C"
     coded = expression if already else spec.Call("C", (expression,), place=expression.place)
     variable = learn(coded, fitted)
-    if variable.name in AXES and not any(isinstance(each, str) for each in variable.levels or ()):
+    if variable.name in AXES:
+        if kind_of(fitted[variable.name]) not in "iuf":
+            raise expression.place.error(f"In mult(), {variable.name} must be a number. Rename it.")
         # A series runs in the order of time, whatever the order of a categorical's levels.
         return replace(variable, levels=sorted(variable.levels or ()))
     return variable
@@ -113,7 +116,8 @@ def _base_terms(
             groups[term[0]] = []
             continue
         axes = {_axis_of(factor): factor for factor in term}
-        axis = next((name for name in AXES if name in axes), None)
+        # Cohorts that are labels make no series, and are a factor like any other.
+        axis = next((n for n in AXES if n in axes and kind_of(fitted[n]) in "iuf"), None)
         groups.setdefault(axis, []).append(tuple(f for f in term if not axis or f != axes[axis]))
     has_level = any(() in group for group in groups.values())
     if terms.intercept and not has_level:

@@ -18,12 +18,13 @@ from mortlaw.data.arrays import (
     take_rows,
 )
 from mortlaw.data.cells import Cells
+from mortlaw.data.roles import group_names
 from mortlaw.design.matrix import unique
 from mortlaw.errors import DataError, listing
 from mortlaw.estimation import Family, Fit, Jacobian, Options, Request, Target
 from mortlaw.estimation.covariance import Curvature, held_alone
 from mortlaw.families.surface import constraints
-from mortlaw.families.surface.blocks import AXES, Block, at_levels, make_blocks, multipliers_of
+from mortlaw.families.surface.blocks import Block, at_levels, make_blocks, multipliers_of
 from mortlaw.families.surface.conditioning import conditioned, to_reported
 from mortlaw.families.surface.constraints import Constraint
 from mortlaw.families.surface.products import factors_of, oriented
@@ -47,10 +48,11 @@ class CompiledSurface(Family):
         The ones that the estimates obey.
     customary : list of Constraint
         The ones that would only identify, in the customary way.
-    deathless : ndarray
-        The coefficients whose cells hold no death, and so have no finite estimate.
+    unseen, deathless : ndarray
+        The coefficients that meet no cell, and those whose cells hold no death, and so have no
+        finite estimate.
     groups : list of str
-        The covariates other than age and time.
+        The covariates that pick out a group.
     thin : ndarray
         The coefficients of products that are held, for want of deaths.
     """
@@ -86,7 +88,7 @@ class CompiledSurface(Family):
         self.blocks = oriented(rates, self.null)
         rates = replace(rates, blocks=self.blocks)
 
-        self.groups = [name for name in self.needs if name not in AXES]
+        self.groups = group_names(cells, self.needs)
         group = distinct_rows(cells.columns, self.groups, len(cells))[1]
         self.strands, self.factors = Strands(rates, group, target.observed > 0), factors_of(rates)
         self._count_deaths(rates, target.observed > 0)
@@ -106,11 +108,12 @@ class CompiledSurface(Family):
         met = rates.times != 0
         seen = np.bincount(rates.index[met], minlength=len(self.names))
         deaths = np.bincount(rates.index[met & dying], minlength=len(self.names))
-        self.deathless = (seen > 0) & (deaths == 0)
+        self.unseen, self.deathless = seen == 0, (seen > 0) & (deaths == 0)
         # With so few deaths a loading runs off to infinity, and takes the product's scale with it.
         loading = rates.mask([block for block in self.blocks if block.part % 2])
         index = rates.mask([block for block in self.blocks if block.part]) & ~loading
-        fewest = np.minimum(_FEWEST_CELLS, seen[loading].max(initial=0) / 2)
+        most = np.concatenate([np.full(len(b.names), seen[b.span].max()) for b in self.blocks])
+        fewest = np.minimum(_FEWEST_CELLS, most / 2)
         self.thin = (loading & (seen > 0) & (deaths < fewest)) | (index & self.deathless)
 
     def _constrain(self, rates: SurfaceRates) -> None:

@@ -16,7 +16,7 @@ from mortlaw.plots.canvas import panels, picked, text
 
 def effects(compiled: CompiledSurface, fit: Fit, alpha: float) -> dict[str, pd.DataFrame]:
     """Return each series of coefficients with its standard errors and intervals."""
-    params = fit.reported[0]
+    params = np.where(compiled.unseen, np.nan, fit.reported[0])
     lower, upper = wald(params, fit.bse, "real", critical_value(fit, alpha)).T
     whole = {"estimate": params, "se": fit.bse, "ci_lower": lower, "ci_upper": upper}
     frame, series = pd.DataFrame(whole), [block for block in compiled.blocks if block.axis]

@@ -9,6 +9,7 @@ from mortlaw.errors import listing
 from mortlaw.estimation import Fit, Review
 from mortlaw.families.surface.compiled import CompiledSurface
 from mortlaw.families.surface.constraints import moment
+from mortlaw.tables.open_group import unheard_of
 
 
 def review(compiled: CompiledSurface, fit: Fit) -> Review:
@@ -21,8 +22,8 @@ def review(compiled: CompiledSurface, fit: Fit) -> Review:
         for _, error in ridges(compiled, fit)
     ]
     remarks, thin = (
-        list(dict.fromkeys(compiled.notes)),
-        list(dict.fromkeys(_on_thin_data(compiled))),
+        list(dict.fromkeys([*compiled.notes, *_on_unseen(compiled)])),
+        list(dict.fromkeys([*_on_thin_data(compiled), *_on_open_group(fit)])),
     )
     loose = compiled.preset == "rh" and "cohort_trend" not in compiled.options
     remedy = "rh(cohort_trend=0)" if loose else "fewer terms or grouped ages"
@@ -62,3 +63,19 @@ def _on_thin_data(compiled: CompiledSurface) -> Iterator[str]:
                 f"trend, so {block.name} is held at {'0' if block.is_effect else 'its average'} "
                 "there."
             )
+
+
+def _on_unseen(compiled: CompiledSurface) -> Iterator[str]:
+    for block in compiled.blocks:
+        if block.axis and (unseen := compiled.unseen[block.span]).any():
+            levels = listing(np.array(block.levels, object)[unseen])
+            yield f"No cell bears on {block.name} at {levels}, so its 0 there is no estimate."
+
+
+def _on_open_group(fit: Fit) -> Iterator[str]:
+    """Doubt an open group whose fitted rate gives a life expectancy that no population has."""
+    cells = fit.setup.cells
+    for cell in np.flatnonzero(np.isinf(cells.width)).tolist():
+        if fault := unheard_of(cells.age[cell], fit.fitted[cell]):
+            yield f"{fault} That is {cells.place(cell)}. close(data) replaces it by a law."
+            return

@@ -11,6 +11,7 @@ from mortlaw.errors import MortlawError
 from mortlaw.estimation import Fit, Paths, Plan, fit_anew
 from mortlaw.families.surface.blocks import Block, at_levels, continued
 from mortlaw.families.surface.compiled import CompiledSurface
+from mortlaw.families.surface.constraints import general_point
 from mortlaw.families.surface.notes import ridges
 from mortlaw.families.surface.strands import Strand
 from mortlaw.forecasting.series import Walk, arima, period_walks
@@ -26,7 +27,6 @@ def surface_paths(compiled: CompiledSurface, fit: Fit, plan: Plan) -> "SurfacePa
 
     They cancel within the data but not beyond it, where they would give absurd rates.
     """
-    _check_cohorts_link(compiled, plan)
     errors = [error for _, error in ridges(compiled, fit)]
     if not errors or (fit.converged and max(errors) < _RUNAWAY):
         return SurfacePaths(compiled, fit, plan)
@@ -40,16 +40,30 @@ def surface_paths(compiled: CompiledSurface, fit: Fit, plan: Plan) -> "SurfacePa
     return paths
 
 
-def _check_cohorts_link(compiled: CompiledSurface, plan: Plan) -> None:
-    """Refuse years so far apart that neighbouring cohorts never meet at one age."""
-    if {"age", "cohort"} <= {block.over for block in compiled.blocks}:
-        width = compiled.widths.min()
-        if (stride := np.gcd.reduce((np.diff(plan.known) / width).round().astype(int))) > 1:
-            step = f"{stride * width:g}"
+def _check_linked(compiled: CompiledSurface, strands: list[Strand]) -> None:
+    """Refuse a series whose parts can move apart with no change in the rates.
+
+    Its level, trend and bend, and its scale against another series, the constraints may choose.
+    """
+    point = general_point(len(compiled.names))
+    for strand in strands:
+        used, axis = strand.counted, strand.lead.over
+        if used.sum() < 3:  # the time series refuses it
+            continue
+        time = np.array(strand.lead.levels, float)[used]
+        others = [
+            each.values(point)[used]
+            for each in strands
+            if each.lead.over == axis and each.lead.part
+        ]
+        allowed = np.column_stack([np.vander((time - time.mean()) / np.ptp(time), 3), *others])
+        moves = strand.values(compiled.null.T)[:, used].T
+        if np.abs(moves - allowed @ np.linalg.lstsq(allowed, moves)[0]).max(initial=0) > 1e-6:
             raise MortlawError(
-                f"The fitted years are {step} apart, so neighbouring cohorts are never seen at the "
-                "same age, and their effects make no series to forecast. Sum the ages into groups "
-                f"of {step} years, add the years between, or use a model without cohorts."
+                f"The data do not link the values of {strand.name} into one series, so it cannot "
+                "be forecast: as when years are 5 apart and ages 1, so that neighbouring cohorts "
+                "never meet, or when the early and the late years share no age. Sum the ages into "
+                "groups of 5 years in the first case; otherwise fit a full block of ages and years."
             )
 
 
@@ -67,6 +81,7 @@ class SurfacePaths(Paths):
         self.nudged = self.theta + NUDGE * estimation_errors(plan, covariance)
         self.strands = [self._own_strands(group) for group in range(len(plan.groups))]
         distinct = list(dict.fromkeys(s for each in self.strands for s in each.values()))
+        _check_linked(compiled, distinct)
         self.walks = {s: self._cohort_walk(s, plan) for s in distinct if s.lead.over == "cohort"}
         if periods := [strand for strand in distinct if strand.lead.over == "year"]:
             values = np.array(

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from mortlaw._typing import Array
+from mortlaw.errors import DataError
 from mortlaw.families.surface.blocks import Block
 from mortlaw.families.surface.rates import SurfaceRates
 
@@ -116,6 +117,12 @@ def factors_of(rates: SurfaceRates) -> list[Factors]:
 
 def _factors(rates: SurfaceRates, products: list[list[list[Block]]]) -> Factors:
     loadings, indices = products[0]
+    fewest = min(len(loadings[0].levels), len(indices[0].levels))
+    if len(products) > max(fewest - 1, 1):
+        raise DataError(
+            f"{len(products)} factors need more than {len(products)} levels on each side, and the "
+            f"data have {fewest}. Use fewer factors."
+        )
     groups, group = np.eye(1, len(loadings)), np.zeros(len(rates.width), int)
     if len(loadings) > 1 and [b.multipliers for b in loadings] == [b.multipliers for b in indices]:
         times = rates.times[[rates.blocks.index(block) for block in loadings]]

@@ -186,3 +186,66 @@ def test_confounded_effects_predict_only_what_was_seen(both):
     for call in (fit.life_table, fit.law):
         with pytest.raises(ml.DataError, match="do not determine"):
             call(sex="male", club="b")
+
+
+@pytest.mark.parametrize("terms", ["sex + sex:year", "sex:year", "log(year)"])
+def test_far_terms_fit_as_a_glm_does(terms, denmark, glm):
+    data = denmark.query("60 <= age < 80 and 1995 <= year <= 2006")
+    model = ml.MortalityModel.from_formula(f"gompertz; hazard ~ {terms}", data)
+    fit, theirs = model.fit(), glm(f"age + {terms.replace('log', 'np.log')}", data)
+    assert (fit.llf, model.loglike(fit.params)) == pytest.approx((theirs.llf, theirs.llf))
+    assert ml.fit(model.formula, data, start_params=fit.params, method="bfgs").llf == pytest.approx(
+        fit.llf
+    )
+
+
+def test_no_bound_at_the_origin_cuts_an_interval_short(denmark):
+    data = denmark.query("sex == 'female' and 60 <= age < 80 and 1975 <= year <= 1990")
+    data = data.assign(exposure=data["exposure"] * np.exp(0.0008 * (data["year"] - 1982)))
+    fit = ml.fit("gompertz; hazard ~ year", data)
+    assert_allclose(fit.conf_int(method="profile").iloc[-1], fit.conf_int().iloc[-1], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "formula", ["gompertz; hazard ~ YOUNG + year(linear)", "log(m) ~ age + YOUNG + C(year)"]
+)
+def test_a_column_that_follows_age_does_so_in_tables_too(formula, men):
+    ours = ml.fit(formula.replace("YOUNG", "young"), men.assign(young=men["age"] < 70))
+    theirs = ml.fit(formula.replace("YOUNG", "I(age < 70)"), men)
+    assert_allclose(ours.predict(which="ex"), theirs.predict(which="ex"))
+    assert_allclose(ours.life_table(year=2000).to_frame(), theirs.life_table(year=2000).to_frame())
+    assert_allclose(
+        *(fit.forecast(3, 9, seed=1).summary_frame("ex") for fit in (ours, theirs)), rtol=1e-6
+    )
+    assert "held still" in repr(ours.life_table(year=2000, young=True))
+    assert "held still" in repr(ours.get_prediction({"age": 80, "year": 2000, "young": True}, "ex"))
+
+
+@pytest.mark.parametrize("formula", ["gompertz; hazard ~ cohort", "log(m) ~ age + C(cohort)"])
+def test_cohorts_may_be_the_groups_of_a_study(formula, both):
+    ours = ml.fit(formula, both.rename(columns={"sex": "cohort"}))
+    theirs = ml.fit(formula.replace("cohort", "sex"), both)
+    assert_allclose(ours.predict(which="ex"), theirs.predict(which="ex"))
+    assert ours.life_table(cohort="male").median() == pytest.approx(
+        theirs.life_table(sex="male").median()
+    )
+
+
+def test_a_level_that_only_some_rows_have_is_no_typo(men):
+    data, formula = (
+        men.assign(era=np.where(men["year"] < 2000, "a", "b")),
+        "gompertz; hazard ~ I(era == 'a')",
+    )
+    assert ml.fit(formula, data, years=(2000, 2012)).df_model == 2
+    assert not ml.fit_many(formula, data, "era").failures
+    with pytest.raises(ml.FormulaError, match="no level 'c'"):
+        ml.fit_many(formula.replace("'a'", "'c'"), data, "era")
+
+
+def test_dates_of_any_type_compare_with_any_date(men):
+    day = pd.to_datetime(men["year"].astype(str))
+    expected = ml.fit("gompertz; hazard ~ I(year > 2000)", men).llf
+    for column in (day.dt.date, day.dt.tz_localize("UTC"), day.dt.to_period("M")):
+        assert ml.fit(
+            "gompertz; hazard ~ I(day >= '2000-06-01')", men.assign(day=column)
+        ).llf == pytest.approx(expected)

@@ -105,3 +105,15 @@ def test_ages_in_other_units_move_the_limiting_age(unit):
     ) / unit == pytest.approx(156.5, abs=0.15)
     cut = ml.fit("gompertz", data, omega=110 * unit).life_table()
     assert any("76% reach the limiting age" in note for note in cut.notes)
+
+
+@pytest.mark.parametrize("top", [70, 80, 90])
+def test_the_closure_agrees_with_an_open_group(top, denmark):
+    data = denmark.query("sex == 'female' and year == 2010")
+    data = data.groupby(data["age"].clip(upper=top))[["deaths", "exposure"]].sum().reset_index()
+    data["width"] = np.diff(data["age"], append=np.inf)
+    table = ml.fit(MIXTURE, data).life_table()
+    assert table.expectancy(top) == pytest.approx(
+        data["exposure"].iloc[-1] / data["deaths"].iloc[-1]
+    )
+    assert falls(table)

@@ -124,7 +124,7 @@ def test_a_group_with_other_years_or_ages_is_as_if_alone(model, kept, both):
 @pytest.mark.parametrize("formula", ["apc", "rh"])
 def test_cohorts_that_never_meet_give_no_forecast(formula, men):
     sparse = men.query("year % 5 == 2")
-    with pytest.raises(ml.MortlawError, match="5 apart.*groups of 5"):
+    with pytest.raises(ml.MortlawError, match="do not link.*groups of 5"):
         ml.fit(formula, sparse).forecast(1)
     grouped = (
         sparse.assign(age=sparse["age"] // 5 * 5)
@@ -167,3 +167,40 @@ def test_linearlink_names_a_missing_first_age(denmark):
     data = denmark.query("sex == 'male' and age >= 92 and not (age == 92 and year == 2000)")
     with pytest.raises(ml.DataError, match="age 92 is missing in 2000"):
         ml.fit("linearlink", data)
+
+
+@pytest.mark.parametrize(
+    ("formula", "kept"),
+    [
+        ("apc ~ sex", "year >= 1990 and (sex == 'female' or year % 5 == 2)"),
+        ("apc", "sex == 'male' and year >= 1990 and age % 5 == 0"),
+        (
+            "leecarter",
+            "sex == 'male' and ((year <= 1990 and age < 70) or (year > 1990 and age >= 70))",
+        ),
+    ],
+)
+def test_a_forecast_never_rests_on_a_constraint(formula, kept, both):
+    with pytest.raises(ml.MortlawError, match="do not link"):
+        ml.fit(formula, both.query(kept).assign(width=1)).forecast(5)
+
+
+def test_a_short_group_keeps_its_own_loadings_ages_and_years(both):
+    data = both.query(
+        "age >= 60 and year >= 2000 and (sex == 'female' or (year <= 2006 and age < 80))"
+    )
+    fit, alone = ml.fit("leecarter ~ sex", data), ml.fit("leecarter", data.query("sex == 'male'"))
+    assert_allclose(
+        fit.predict(which="ex")[alone.fittedvalues.index], alone.predict(which="ex"), rtol=1e-5
+    )
+    ours, theirs = (
+        fit.forecast(1, 2).life_table(sex="male", year=2009),
+        alone.forecast(3, 2).life_table(year=2009),
+    )
+    assert ours.expectancy(60) == pytest.approx(theirs.expectancy(60), rel=1e-5)
+    assert fit.effects()["mult.year.sex[T.male]"].loc[2007:, "estimate"].isna().all()
+
+
+def test_too_many_factors_are_refused(men):
+    with pytest.raises(ml.DataError, match="fewer factors"):
+        ml.fit("leecarter(factors=3)", men, years=(2010, 2012))

@@ -22,14 +22,17 @@ class Cohorts:
         By age, what is added to year - age.
     bands : pandas.Series, optional
         Failing that, the cohort of each year of birth.
+    is_label : bool
+        Whether the column has nothing to do with birth, as when it names the groups of a study.
     """
 
     offsets: pd.Series | None = None
     bands: pd.Series | None = None
+    is_label: bool = False
 
     @classmethod
     def of(cls, cells: Cells) -> "Cohorts":
-        """Learn the rule; it has neither attribute if the cohorts follow none."""
+        """Learn the rule; it has no offsets and no bands if the cohorts follow none."""
         if "cohort" not in cells or "year" not in cells or kind_of(cells["year"]) not in "iuf":
             return cls(pd.Series([0.0]))
         cohort, born = np.asarray(cells["cohort"]), np.asarray(cells["year"], float) - cells.age
@@ -38,7 +41,10 @@ class Cohorts:
             if (by_age.nunique() == 1).all():
                 return cls(by_age.first())
         by_birth = pd.Series(cohort).groupby(born)
-        return cls(None, by_birth.first() if (by_birth.nunique() == 1).all() else None)
+        if (by_birth.nunique() == 1).all() and by_birth.first().nunique() > 1:
+            return cls(bands=by_birth.first())
+        near = kind_of(cells["cohort"]) in "iuf" and np.abs(cohort - born).max() <= 10
+        return cls(is_label=not near)
 
     def _offset(self, age: Array) -> Array:
         assert self.offsets is not None
@@ -49,7 +55,7 @@ class Cohorts:
         if self.bands is None:
             raise DataError(
                 "The data's 'cohort' does not follow from year and age, so it is not known for "
-                "other rows. Predict rates for rows that have it, or fit without that column."
+                "other rows. Predict qx or mx for rows that have it, or fit without that column."
             )
         return self.bands
 
