@@ -66,13 +66,15 @@ def _steadied(values: Array, normals: Array) -> Array:
     """
     if not np.isfinite(values).all():
         return values
+    positive = (values > 0).all(axis=0)  # as a rule, such a function is more linear in logs
+    line = np.where(positive, np.log(np.where(positive, values, 1)), values)
     design = np.column_stack([np.ones(len(normals)), normals])
-    slopes = np.linalg.lstsq(design, values - values[0])[0][1:]
+    slopes = np.linalg.lstsq(design, line - line[0])[0][1:]
     linear, ranks = normals @ slopes, stats.rankdata(normals @ slopes, axis=0)
     # These are the places of the sorted draws at which np.quantile gives the normal's quantiles.
     scores = special.ndtri(
         ((ranks - 1) / (len(ranks) - 1)).clip(0.25 / len(ranks), 1 - 0.25 / len(ranks))
     )
-    steadied = values - linear + np.linalg.norm(slopes, axis=0) * scores
-    smooth = (values - linear).std(axis=0) < 0.3 * linear.std(axis=0)
-    return np.where(smooth, steadied, values)
+    steadied = line - linear + np.linalg.norm(slopes, axis=0) * scores
+    smooth = (line - linear).std(axis=0) < 0.3 * linear.std(axis=0)
+    return np.where(smooth, np.where(positive, np.exp(steadied * positive), steadied), values)

@@ -1,6 +1,7 @@
 """`score` and `hessian` against numerical derivatives of `loglike`."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -47,13 +48,11 @@ def grouped(denmark):
 def test_every_law_under_every_loss(name, grouped, one_year):
     first, last = ml.laws.catalogue().loc[name, "ages"]
     data = grouped.query("sex == 'male' and year == 1974") if last - first > 25 else one_year
-    params = ml.fit(name, data, ages=(first, last)).params * (1 + 1e-5)
+    fitted = ml.fit(name, data, ages=(first, last)).params * (1 + 1e-5)
     for loss in LOSSES:
-        check(
-            ml.MortalityModel.from_formula(name, data, loss, (first, last)),
-            params,
-            1e-5 * params.abs().to_numpy(),
-        )
+        params = pd.concat([fitted, pd.Series({"alpha": 0.05})]) if loss == "negbin" else fitted
+        model = ml.MortalityModel.from_formula(name, data, loss, (first, last))
+        check(model, params, 1e-5 * params.abs().to_numpy())
 
 
 @pytest.mark.parametrize(

@@ -165,4 +165,4 @@ def test_national_tables_get_no_note(top):
 
 def test_two_wide_groups_are_enough_to_extrapolate():
     data = pd.DataFrame({"age": ["60-69", "70-79", "80-89", "90+"], "lx": [920, 800, 560, 200]})
-    assert 3.5 < ml.life_table(data).expectancy(90) < 5
+    assert 3.5 < life_table(data).expectancy(90) < 5
