@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from scipy import special
 
 from mortlaw._typing import Array, Values
 from mortlaw.errors import MortlawError
@@ -141,6 +142,14 @@ DECAY = Law(
     guess=lambda data: {"A": 2 * data.at(0)},
     mode=lambda A, B: 0 * A,
 )
+
+
+def _thiele(x: Array, A: Real, B: Real, C: Real, D: Real, E: Real, F: Real, G: Real) -> Real:
+    root = np.sqrt(D)
+    hump = C * np.sqrt(2 * np.pi) / root * (special.ndtr(root * (x - E)) - special.ndtr(-root * E))
+    return A / B * np.expm1(-B * x) - hump - F / G * np.expm1(G * x)
+
+
 THIELE = Law(
     "thiele",
     "mu(x) = A exp(-B x) + C exp(-D (x - E)^2/2) + F exp(G x)",
@@ -149,6 +158,7 @@ THIELE = Law(
         Parameter("D", "narrowness of the hump", (2e-3, 0.1), (1e-5, 1)),
         *(_peak("E"), level("F"), ageing("G")),
     ],
+    log_sf=_thiele,
     hazard=lambda x, A, B, C, D, E, F, G: (
         A * np.exp(-B * x) + C * np.exp(-D * (x - E) ** 2 / 2) + F * np.exp(G * x)
     ),
