@@ -80,6 +80,18 @@ GAMMA_GOMPERTZ = Law(
     source="Vaupel, Manton and Stallard (1979)",
     guess=_guess_ab,
 )
+
+
+def _guess_martinelle(data: Sketch) -> dict[str, Values]:
+    """Let the first term level off in middle age, where K takes over, or only in old age."""
+    a, b = data.senescence
+    bend = np.array([40, 50, 60, 70, 80, 95, 110])
+    slope = b * np.array([1.05, 1.15, 1.25, 1.3, 1.3, 1.15, 1.05])
+    first = a * np.exp((b - slope) * np.minimum(bend, 75))
+    second = a * np.exp((b - slope) * 85) * np.where(bend < 90, 0.7, 0.01)
+    return {"A": first, "B": slope, "C": data.lowest / 3, "D": np.exp(-slope * bend), "K": second}
+
+
 MARTINELLE = Law(
     "martinelle",
     "mu(x) = (A exp(B x) + C) / (1 + D exp(B x)) + K exp(B x)",
@@ -95,7 +107,7 @@ MARTINELLE = Law(
     ),
     ages=(30, 110),
     source="Martinelle (1987)",
-    guess=lambda data: dict(zip("AB", data.senescence, strict=True)),
+    guess=_guess_martinelle,
 )
 
 

@@ -17,9 +17,12 @@ from mortlaw.laws.declaration import Law, Parameter
 from mortlaw.laws.registry import LAWS, PRODUCTS
 
 #: The default bounds that differed in version 1 of saved fits, by law and parameter.
-_VERSION_1_BOUNDS = dict.fromkeys(
-    [("heligman_pollard", "F"), ("kostaki", "F"), ("thiele", "E")], (10, 100)
-)
+_VERSION_1_BOUNDS = {
+    ("heligman_pollard", "F"): (10, 100),
+    ("kostaki", "F"): (10, 100),
+    ("thiele", "E"): (10, 100),
+    ("rogers_planck", "U"): (5, 100),
+}
 
 
 @dataclass(frozen=True)

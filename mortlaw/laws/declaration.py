@@ -102,6 +102,9 @@ class Law:
         Parameters that only age 0 determines.
     hump : str, optional
         The parameter that is the age of the accident hump.
+    hump_shape : tuple of str
+        The hump's height, and then the parameters that make it narrower as they grow. With
+        these the search can try the hump at other ages.
     ridge : tuple of str, optional
         Two parameters that tend to trade off, and the combination of them that is identified.
     derived : dict
@@ -127,6 +130,7 @@ class Law:
     on_observed_survival: bool = False
     seen_at_birth: tuple[str, ...] = ()
     hump: str | None = None
+    hump_shape: tuple[str, ...] = ()
     ridge: tuple[str, str, str] | None = None
     derived: Mapping[str, Callable[..., Array]] = field(default_factory=dict, repr=False)
     causes: Callable[..., dict[str, Real]] | None = field(default=None, repr=False)

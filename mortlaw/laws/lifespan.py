@@ -103,6 +103,7 @@ def _heligman_pollard(form: int = 1) -> Law:
         options=("form",),
         seen_at_birth=("B",),
         hump="F",
+        hump_shape=("D", "E"),
         causes=lambda x, *p: _three_causes(
             x, p[:6], p[6] * p[7] ** x if form == 1 else qx(0, x, *p[6:])
         ),
@@ -128,6 +129,7 @@ KOSTAKI = replace(
         x, (A, B, C, D, _by_side(x, E1, E2, F), F), G * H**x
     ),
     source="Kostaki (1992)",
+    hump_shape=("D", "E1", "E2"),
     variant=None,
     options=(),
 )
@@ -165,6 +167,7 @@ THIELE = Law(
     ages=(0, 90),
     source="Thiele (1871)",
     hump="E",
+    hump_shape=("C", "D"),
     guess=lambda data: {"A": 2 * data.at(0)} | dict(zip("FG", data.senescence, strict=True)),
 )
 OPPERMAN = Law(
@@ -201,7 +204,7 @@ ROGERS_PLANCK = Law(
         Parameter("b", "rate at which the hump falls", (0.02, 0.3), (1e-6, 5)),
         Parameter("c", "rate at which the hump rises", (0.15, 0.8), (1e-3, 5)),
         ageing("d"),
-        Parameter("U", "age of the accident hump", (15, 30), (5, 100)),
+        Parameter("U", "age of the accident hump", (15, 30), (5, 50)),
     ],
     qx=lambda x, A0, A1, A2, A3, a, b, c, d, U: (
         A0
@@ -212,6 +215,7 @@ ROGERS_PLANCK = Law(
     ages=(0, 90),
     source="Rogers and Planck (1983)",
     hump="U",
+    hump_shape=("A2", "b", "c"),
     guess=lambda data: (
         {"A0": data.lowest / 2, "A1": data.at(0) / (1 + data.at(0))}
         | {"A3": data.senescence[0] * [1, 0.3, 0.02], "d": data.senescence[1]}

@@ -56,6 +56,15 @@ def winners(runs: Runs) -> Runs:
     return runs.take(np.flatnonzero(np.diff(runs.table, prepend=-1)))
 
 
+def lone(runs: Runs) -> Array:
+    """Say for each table whether no other run of a race came to its best optimum."""
+    best = winners(runs).take(runs.table)
+    near = np.abs(runs.theta - best.theta).max(axis=1) < _SAME
+    # Where a parameter has no influence, one optimum is many points with the same loss.
+    level = np.isclose(runs.value, best.value, rtol=1e-3, atol=0)
+    return np.bincount(runs.table, near | level) < 2
+
+
 def _disorder(rates: LawRates, strength: Array, theta: Array, table: Array) -> tuple[Array, Array]:
     """Return by how much each pair is out of order, to be squared, and the derivatives."""
     size = theta.shape[1]
