@@ -196,6 +196,20 @@ WITTSTEIN = Law(
     ages=(0, 90),
     source="Wittstein (1883)",
 )
+
+
+def _guess_rogers_planck(data: Sketch) -> dict[str, Values]:
+    a, slope = data.senescence
+    # Young humps, steps that never fall, and waves so slow that they crest in old age.
+    U = np.array([17, 20, 22, 25, 18, 35, 50, 50, 50, 50, 45, 22])
+    b = np.array([0.1, 0.2, 0.4, 0.05, 0.01, 0.1, 0.001, 0.03, 0.1, 0.3, 0.3, 1.5])
+    c = np.array([0.8, 0.4, 0.3, 0.4, 1, 0.2, 0.2, 0.12, 0.03, 0.1, 0.5, 0.12])
+    crest = np.concatenate([data.at(age) for age in U + np.log(c / b) / c], axis=1)
+    height = crest / 4 * (np.e * c / b) ** (b / c)
+    young = {"A0": data.lowest / 2, "A1": data.at(0) / (1 + data.at(0)), "a": 2.0}
+    return young | {"A2": height, "U": U, "b": b, "c": c, "A3": 0.7 * a, "d": slope}
+
+
 ROGERS_PLANCK = Law(
     "rogers_planck",
     "q(x) = A0 + A1 exp(-a x) + A2 exp(-b (x - U) - exp(-c (x - U))) + A3 exp(d x)",
@@ -216,10 +230,7 @@ ROGERS_PLANCK = Law(
     source="Rogers and Planck (1983)",
     hump="U",
     hump_shape=("A2", "b", "c"),
-    guess=lambda data: (
-        {"A0": data.lowest / 2, "A1": data.at(0) / (1 + data.at(0))}
-        | {"A3": data.senescence[0] * [1, 0.3, 0.02], "d": data.senescence[1]}
-    ),
+    guess=_guess_rogers_planck,
 )
 
 LAWS = (_heligman_pollard(), KOSTAKI, DECAY, THIELE, OPPERMAN, WITTSTEIN, ROGERS_PLANCK)

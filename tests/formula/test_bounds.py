@@ -41,6 +41,11 @@ def test_a_hump_stays_young_except_in_version_1(name):
     assert bounds_of(law, version=1) == bounds_of(law) | {name: (10, 100)}
 
 
+def test_rogers_and_plancks_hump_stays_young_too():
+    assert bounds_of("rogers_planck")["rogers_planck.U"] == (5, 50)
+    assert bounds_of("rogers_planck", version=1)["rogers_planck.U"] == (5, 100)
+
+
 @pytest.mark.parametrize(
     ("formula", "underlined", "words"),
     [

@@ -48,9 +48,9 @@ class Hump:
 
 
 def humps_of(rates: LawRates) -> list[Hump]:
-    """Return the humps whose height, age and widths are all free."""
+    """Return the humps whose height, age and widths are all free and positive."""
     slots = [rates.law.slots[slot] for slot in rates.anchors.slot]
-    element = {slot.name: index for index, slot in enumerate(slots)}
+    element = {slot.name: index for index, slot in enumerate(slots) if slot.positive}
     humps = []
     for names in _declared(rates):
         if not all(name in element for name in names):
@@ -81,25 +81,21 @@ def _shapes(ages: Array, bounds: tuple[float, float], ladders: list[Array]) -> A
     ages, rows = np.unique(np.clip(ages, *bounds)), []
     for rungs in product(range(_WIDTHS), repeat=len(ladders)):
         widths = [ladder[rung] for ladder, rung in zip(ladders, rungs, strict=True)]
-        rows += [(age, *widths) for age in ages[:: 2 ** min(rungs)]]
-    return np.array(rows)
+        rows.append(np.stack(np.broadcast_arrays(ages[:: 2 ** min(rungs)], *widths), axis=1))
+    return np.concatenate(rows)
 
 
-def faint(objective: Objective[LawRates], humps: list[Hump], theta: Array) -> Array:
-    """Say for each table whether some hump's height is within a few standard errors of 0."""
+def faint(objective: Objective[LawRates], hump: Hump, theta: Array) -> Array:
+    """Say for each table whether a hump's height is within a few standard errors of 0."""
     information = objective(theta, np.arange(len(theta)))[2]
-    result = np.zeros(len(theta), bool)
-    for hump in humps:
-        kept = np.append(hump.height, np.delete(np.arange(theta.shape[1]), hump.elements))
-        matrix = information[:, kept[:, None], kept] + np.eye(len(kept))
-        variance = solve(matrix, np.ones((len(theta), 1, 1)) * np.eye(len(kept), 1))[
-            :, 0, 0
-        ]  # of the log height
-        result |= variance * _CLEAR**2 > 1
-    return result
+    kept = np.append(hump.height, np.delete(np.arange(theta.shape[1]), hump.elements))
+    matrix = information[:, kept[:, None], kept] + np.eye(len(kept))
+    first = np.tile(np.eye(len(kept), 1), (len(theta), 1, 1))
+    variance = solve(matrix, first)[:, 0, 0]  # of the log height, at this age and width
+    return variance * _CLEAR**2 > 1
 
 
-def without(objective: Objective[LawRates], hump: Hump, theta: Array) -> Array:
+def _without(objective: Objective[LawRates], hump: Hump, theta: Array) -> Array:
     """Return each table's fit from `theta` with a hump taken out, roughly."""
     rates = objective.predictor
     lower, upper = rates.lower.copy(), rates.upper.copy()
@@ -110,10 +106,10 @@ def without(objective: Objective[LawRates], hump: Hump, theta: Array) -> Array:
 
 
 def relocations(objective: Objective[LawRates], hump: Hump, theta: Array, count: int) -> Array:
-    """Return starts with a hump where the residuals call for it: tables by `count` by `theta`."""
-    pairs = zip(objective.tables(), without(objective, hump, theta), strict=True)
+    """Return starts with a hump where the residuals call for it: `count` by tables by `theta`."""
+    pairs = zip(objective.tables(), _without(objective, hump, theta), strict=True)
     with np.errstate(all="ignore"):  # a shape that is not valid only has to lose
-        return np.array([_best_shapes(table, hump, bare, count) for table, bare in pairs])
+        return np.stack([_best_shapes(table, hump, bare, count) for table, bare in pairs], axis=1)
 
 
 def _best_shapes(objective: Objective[LawRates], hump: Hump, bare: Array, count: int) -> Array:
@@ -132,7 +128,7 @@ def _best_shapes(objective: Objective[LawRates], hump: Hump, bare: Array, count:
     effect = (rates.rates(trials) - fitted) * scale / _PROBE
     # The ridge keeps a parameter with little influence from absorbing a shape by a huge step.
     gram = others.T @ others + np.eye(others.shape[1])
-    effect -= effect @ others @ np.linalg.solve(gram, others.T)
+    effect -= effect @ others @ solve(gram[None], others.T[None])[0]
     length = np.linalg.norm(effect, axis=1)
     unit = effect / length[:, None]
     score = np.nan_to_num(unit @ residual) * rates.admissible(trials)

@@ -1,5 +1,6 @@
 """Run many starts of a law side by side, and keep the best optimum that is in order."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -54,6 +55,19 @@ def race(
 def winners(runs: Runs) -> Runs:
     """Return each table's best run from a race."""
     return runs.take(np.flatnonzero(np.diff(runs.table, prepend=-1)))
+
+
+def challenge(
+    objective: Objective[LawRates],
+    best: Runs,
+    tries: Sequence[Array],
+    maxiter: int,
+    patience: float | None = None,
+) -> None:
+    """Race each table's best run against more starts, and replace it if one in order wins."""
+    again = winners(race(objective, np.stack([best.theta, *tries], axis=1), maxiter, patience))
+    better = np.flatnonzero(objective.predictor.admissible(again.theta))
+    best.improve(better, again.take(better))
 
 
 def lone(runs: Runs) -> Array:

@@ -8,16 +8,14 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.estimation import Objective, Runs, minimise
 from mortlaw.families.law import starts
-from mortlaw.families.law.humps import faint, humps_of, relocations
+from mortlaw.families.law.further import approach_zero, move_humps
 from mortlaw.families.law.parameters import LIMIT, SCALE, SHAPE
-from mortlaw.families.law.race import hold_in_order, lone, race, snap_to_bounds, winners
+from mortlaw.families.law.race import challenge, hold_in_order, lone, race, snap_to_bounds, winners
 from mortlaw.families.law.rates import LawRates
 
 #: Starting shapes of a Carriere curve: its time scale as a share of the data's span, and b.
 _PACES = ((0.5, 1.0), (0.7, 2.5), (2.0, 1.2))
 _OTHER_PACES = ((0.15, 0.7), (0.3, 4.0), (0.8, 4.0), (5.0, 0.6), (2.0, 2.5))
-#: New places tried for each hump, where a fit is in doubt.
-_RELOCATIONS = 5
 #: Cells in one batch of the optimiser; more would spill out of the processor's cache.
 _BATCH_CELLS = 50_000
 
@@ -79,14 +77,13 @@ def _search_group(objective: Objective[LawRates], maxiter: int) -> Runs:
     rates = objective.predictor
     constant = len(rates.profiles) == 1 and len(rates.age) == len(np.unique(rates.age))
     propose = _constant_starts if constant else _starts_with_effects
-    runs = race(objective, propose(objective, False), maxiter)
+    tried = propose(objective, False)
+    runs = race(objective, tried, maxiter)
     best = winners(runs)
     if rates.profiles.curves:
         _try_other_paces(objective, best, maxiter)
     elif constant and len(rates.law.pairs) > 1 and not starts.is_classic(rates.law, rates.age):
         _try_other_places(objective, best, maxiter)
-    if constant and objective.loss.counts:
-        _search_further(objective, best, lone(runs), maxiter)
 
     stuck = np.flatnonzero(~rates.admissible(best.theta) | np.isinf(best.value))
     if len(stuck):
@@ -98,6 +95,9 @@ def _search_group(objective: Objective[LawRates], maxiter: int) -> Runs:
             tries = np.concatenate([again.theta[crossed, None], more[crossed, :8]], axis=1)
             held = hold_in_order(some.take(crossed), tries, again.value[crossed], maxiter)
             best.improve(stuck[crossed], held, always=True)
+    if constant and objective.loss.counts:
+        move_humps(objective, best, lone(runs), maxiter)
+        approach_zero(objective, best, tried, maxiter)
     snap_to_bounds(objective, best, maxiter)
     return best
 
@@ -192,7 +192,7 @@ def _try_other_paces(objective: Objective[LawRates], best: Runs, maxiter: int) -
     anchors = rates.anchors
     curves = [anchors.slot == slot for slot in np.unique(anchors.slot[anchors.role == SCALE])]
     tries = [_with_pace(rates, best.theta, pace, one) for one in curves for pace in _OTHER_PACES]
-    _try(objective, best, tries, maxiter, patience=10)
+    challenge(objective, best, tries, maxiter, patience=10)
 
 
 def _try_other_places(objective: Objective[LawRates], best: Runs, maxiter: int) -> None:
@@ -205,31 +205,4 @@ def _try_other_places(objective: Objective[LawRates], best: Runs, maxiter: int) 
         for place in np.log(starts.PLACES) if m.any() or sigma.any() else ():
             moved = np.where(m, place[0], np.where(sigma, place[1], best.theta))
             tries += [np.where(weight, np.log(odds), moved) for odds in (0.005, 0.05)]
-    _try(objective, best, tries, maxiter)
-
-
-def _search_further(objective: Objective[LawRates], best: Runs, alone: Array, maxiter: int) -> None:
-    """Move the humps of fits in doubt: those that one start alone reached, or with a faint hump."""
-    humps = humps_of(objective.predictor)
-    if not humps:
-        return
-    doubtful = alone | faint(objective, humps, best.theta)
-    tables = np.flatnonzero(doubtful & np.isfinite(best.value))
-    if not len(tables):
-        return
-    some, found = objective.take(tables), best.take(tables)
-    moved = [relocations(some, hump, found.theta, _RELOCATIONS) for hump in humps]
-    _try(some, found, list(np.concatenate(moved, axis=1).swapaxes(0, 1)), maxiter, patience=40)
-    best.improve(tables, found)
-
-
-def _try(
-    objective: Objective[LawRates],
-    best: Runs,
-    tries: list[Array],
-    maxiter: int,
-    patience: float | None = None,
-) -> None:
-    again = winners(race(objective, np.stack([best.theta, *tries], axis=1), maxiter, patience))
-    better = np.flatnonzero(objective.predictor.admissible(again.theta))
-    best.improve(better, again.take(better))
+    challenge(objective, best, tries, maxiter)
