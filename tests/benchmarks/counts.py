@@ -29,11 +29,11 @@ SMALL = (90_000, 160_000, 600_000)
 OLDEST = 100
 
 
-def load(path, half):
+def load(path, half, years=None):
     """Return a half's tables by name; the tuning half also has a small copy of each."""
     data, tables = pd.read_csv(path), {}
     countries = sorted(set(data["country"]))[half == "held-out" :: 2]
-    data = data[data["country"].isin(countries) & data["year"].isin(YEARS[half])]
+    data = data[data["country"].isin(countries) & data["year"].isin(years or YEARS[half])]
     for key, table in data.groupby(["country", "sex", "year"]):
         name, table = " ".join(map(str, key)), table[["age", "deaths", "exposure"]]
         tables[name] = table
@@ -130,11 +130,11 @@ def main():
     parser.add_argument("--half", choices=YEARS, default="held-out")
     parser.add_argument("--cache", type=Path, help="a JSON file that keeps the best known optima")
     parser.add_argument("--laws", nargs="+", default=list(ages))
-    parser.add_argument("--every", type=int, default=1, help="fit every nth table only")
+    parser.add_argument("--years", nargs="+", type=int, help="in place of the half's own")
     arguments = parser.parse_args()
     cache = arguments.cache
     known = json.loads(cache.read_text()) if cache and cache.exists() else {}
-    tables = dict(list(load(arguments.countries, arguments.half).items())[:: arguments.every])
+    tables = load(arguments.countries, arguments.half, arguments.years)
     warnings.simplefilter("ignore", ConvergenceWarning)  # counted instead
     for formula in arguments.laws:
         span = ages.get(formula, (0, 90))

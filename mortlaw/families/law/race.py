@@ -21,6 +21,7 @@ def race(
     """Descend from `starts` (table by start by `theta`); return each table's runs, best first."""
     rates, (tables, count, size) = objective.predictor, starts.shape
     dropped = np.zeros((tables, count), bool)
+    record = np.full(tables, np.inf)  # the lowest loss that has led
     patience = patience or min(count**2 / 3 + 3, _PATIENCE)  # a wide search means a hard landscape
 
     def drop(runs: Runs) -> Array:
@@ -31,6 +32,7 @@ def race(
         merit = np.where(ordered & ~dropped, value, np.inf)
         leader = np.arange(tables), merit.argmin(axis=1)
         best, theta = merit[leader][:, None], runs.theta.reshape(tables, count, size)
+        np.minimum(record, best[:, 0], out=record)
         following = np.abs(theta - theta[leader][:, None]).max(axis=2) < _SAME
         hopeless = (value - patience * gain > best) & (runs.iterations > 2)
         crossed = ~ordered & (gain < 1e-3 * value) & (runs.iterations > 2)
@@ -44,10 +46,12 @@ def race(
     runs = minimise(objective, starts.reshape(-1, size), table, maxiter, tolerance, drop=drop)
     unusable = ~rates.admissible(runs.theta) | np.isinf(runs.value)
     # Where a leader has since left the order, the runs that lost to it get their turn after all.
-    orphaned = np.asarray((unusable.reshape(tables, count) | dropped).all(axis=1))
+    left = np.where(unusable | dropped.ravel(), np.inf, runs.value).reshape(tables, count)
+    orphaned = left.min(axis=1) > record
     if len(again := np.flatnonzero(orphaned[table] & dropped.ravel())):
         finished = minimise(objective, runs.theta[again], table[again], maxiter, tolerance)
         runs.improve(again, finished)
+        dropped[orphaned] = False
         unusable = ~rates.admissible(runs.theta) | np.isinf(runs.value)
     return runs.take(np.lexsort((runs.value, dropped.ravel(), unusable, table)))
 

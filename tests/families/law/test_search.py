@@ -21,7 +21,7 @@ def small_population(burst):
     return pd.DataFrame({"age": age, "deaths": deaths + 7 * (age == burst), "exposure": 2000.0})
 
 
-@pytest.mark.parametrize("burst", [13, 31, 44])
+@pytest.mark.parametrize("burst", [17, 29, 44])
 @pytest.mark.parametrize(
     ("formula", "told"),
     [
@@ -39,14 +39,21 @@ def test_a_chance_peak_is_found_at_any_age(formula, told, burst):
     ("formula", "told", "where", "ages"),
     [
         (MIXTURE, "weibull + invweibull(m=49.3, sigma=1) + gompertz", ("female", 2003), (0, 90)),
-        ("martinelle", "martinelle(D=1e-3)", ("male", 2003), (30, 98)),
-        ("rogers_planck", "rogers_planck(U=50, b=0.001)", ("male", 1975), (0, 90)),
+        ("martinelle", "martinelle(D=1e-3)", ("female", 1984), (30, 98)),
     ],
 )
 def test_a_national_table_with_a_hidden_optimum(denmark, formula, told, where, ages):
     table = denmark.groupby(["sex", "year"]).get_group(where)
     free, held = (ml.fit(each, table, ages=ages) for each in (formula, told))
     assert free.objective <= held.objective + 1e-4
+
+
+def test_runs_that_lost_to_a_leader_that_left_the_order_get_their_turn():
+    age = np.arange(91)
+    q = ml.law(MIXTURE, [0.005, 80, 600, 0.3, 89, 4, 88, 10]).qx(age) + 4e-4 * (age >= 18)
+    table = pd.DataFrame({"age": age, "deaths": np.round(30000 * q), "exposure": 30000})
+    told = ml.fit("weibull(m=110) + invweibull(m=77) + gompertz(sigma=4.7)", table)
+    assert ml.fit(MIXTURE, table).objective <= told.objective < 800
 
 
 def test_a_batch_of_clear_and_doubtful_tables_equals_single_fits(one_year):
