@@ -152,6 +152,18 @@ def _thiele(x: Array, A: Real, B: Real, C: Real, D: Real, E: Real, F: Real, G: R
     return A / B * np.expm1(-B * x) - hump - F / G * np.expm1(G * x)
 
 
+def _guess_thiele(data: Sketch) -> dict[str, Values]:
+    # Young humps, broad ones in middle age, and one so broad that it is Makeham's constant.
+    peak = np.array([18, 20, 22, 25, 30, 40, 50, 50, 50, 10, 20, 40])
+    narrow = np.array([0.3, 0.1, 0.03, 0.01, 0.005, 0.1, 0.01, 2e-3, 3e-4, 3e-5, 0.1, 0.1])
+    height = np.concatenate([data.at(age) for age in peak], axis=1) * np.where(peak < 35, 0.5, 0.2)
+    # Where few infants die, the first term may serve as that constant instead.
+    fall = np.array([2] * 10 + [0.02] * 2)
+    child = {"A": np.where(fall > 1, 2 * data.at(0), data.lowest), "B": fall}
+    a, b = data.senescence
+    return child | {"C": height, "D": narrow, "E": peak, "F": a, "G": b}
+
+
 THIELE = Law(
     "thiele",
     "mu(x) = A exp(-B x) + C exp(-D (x - E)^2/2) + F exp(G x)",
@@ -168,7 +180,7 @@ THIELE = Law(
     source="Thiele (1871)",
     hump="E",
     hump_shape=("C", "D"),
-    guess=lambda data: {"A": 2 * data.at(0)} | dict(zip("FG", data.senescence, strict=True)),
+    guess=_guess_thiele,
 )
 OPPERMAN = Law(
     "opperman",
@@ -199,15 +211,22 @@ WITTSTEIN = Law(
 
 
 def _guess_rogers_planck(data: Sketch) -> dict[str, Values]:
-    a, slope = data.senescence
     # Young humps, steps that never fall, and waves so slow that they crest in old age.
-    U = np.array([17, 20, 22, 25, 18, 35, 50, 50, 50, 50, 45, 22])
-    b = np.array([0.1, 0.2, 0.4, 0.05, 0.01, 0.1, 0.001, 0.03, 0.1, 0.3, 0.3, 1.5])
-    c = np.array([0.8, 0.4, 0.3, 0.4, 1, 0.2, 0.2, 0.12, 0.03, 0.1, 0.5, 0.12])
+    U, b, c = np.transpose(
+        [
+            *((17, 0.1, 0.8), (20, 0.2, 0.4), (22, 0.4, 0.3), (25, 0.05, 0.4)),
+            *((18, 0.01, 1), (35, 0.1, 0.2), (50, 0.001, 0.2), (50, 0.03, 0.12)),
+            *((50, 0.1, 0.03), (50, 0.3, 0.1), (45, 0.3, 0.5), (22, 1.5, 0.12)),
+            *((16, 0.05, 0.45), (19, 0.2, 0.3), (25, 0.35, 0.18), (22, 1, 0.08)),
+        ]
+    )
     crest = np.concatenate([data.at(age) for age in U + np.log(c / b) / c], axis=1)
-    height = crest / 4 * (np.e * c / b) ** (b / c)
-    young = {"A0": data.lowest / 2, "A1": data.at(0) / (1 + data.at(0)), "a": 2.0}
-    return young | {"A2": height, "U": U, "b": b, "c": c, "A3": 0.7 * a, "d": slope}
+    hump = {"A2": crest / 4 * (np.e * c / b) ** (b / c), "U": U, "b": b, "c": c}
+    # One exponential cannot fit both infants and children: the last starts give up the infants.
+    fall = np.array([2] * 12 + [0.35] * 4)
+    first = np.where(fall > 1, data.at(0), data.at(1))
+    child = {"A0": data.lowest / 2, "A1": first / (1 + first), "a": fall}
+    return child | hump | {"A3": 0.7 * data.senescence[0], "d": data.senescence[1]}
 
 
 ROGERS_PLANCK = Law(

@@ -16,6 +16,8 @@ from mortlaw.families.law.rates import LawRates
 #: Starting shapes of a Carriere curve: its time scale as a share of the data's span, and b.
 _PACES = ((0.5, 1.0), (0.7, 2.5), (2.0, 1.2))
 _OTHER_PACES = ((0.15, 0.7), (0.3, 4.0), (0.8, 4.0), (5.0, 0.6), (2.0, 2.5))
+#: A law's own list of guesses is tried whole up to this length, however poorly some begin.
+_GUESSES = 16
 #: Cells in one batch of the optimiser; more would spill out of the processor's cache.
 _BATCH_CELLS = 50_000
 
@@ -110,7 +112,7 @@ def _constant_starts(objective: Objective[LawRates], thorough: bool) -> Array:
         theta = rates.profiles.links.link(values)[..., rates.anchors.slot]
     theta = np.fmin(np.fmax(theta, rates.lower), rates.upper)
     most = (96 if rates.law.pairs else 12) * (1 + 2 * thorough)
-    if theta.shape[1] <= most:
+    if theta.shape[1] <= max(most, _GUESSES):
         return theta
     chosen = []
     for table, each in enumerate(theta):
