@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from scipy import special
 
 from mortlaw._typing import Array, Values
 from mortlaw.errors import MortlawError
@@ -102,6 +103,7 @@ def _heligman_pollard(form: int = 1) -> Law:
         options=("form",),
         seen_at_birth=("B",),
         hump="F",
+        hump_shape=("D", "E"),
         causes=lambda x, *p: _three_causes(
             x, p[:6], p[6] * p[7] ** x if form == 1 else qx(0, x, *p[6:])
         ),
@@ -127,6 +129,7 @@ KOSTAKI = replace(
         x, (A, B, C, D, _by_side(x, E1, E2, F), F), G * H**x
     ),
     source="Kostaki (1992)",
+    hump_shape=("D", "E1", "E2"),
     variant=None,
     options=(),
 )
@@ -141,6 +144,26 @@ DECAY = Law(
     guess=lambda data: {"A": 2 * data.at(0)},
     mode=lambda A, B: 0 * A,
 )
+
+
+def _thiele(x: Array, A: Real, B: Real, C: Real, D: Real, E: Real, F: Real, G: Real) -> Real:
+    root = np.sqrt(D)
+    hump = C * np.sqrt(2 * np.pi) / root * (special.ndtr(root * (x - E)) - special.ndtr(-root * E))
+    return A / B * np.expm1(-B * x) - hump - F / G * np.expm1(G * x)
+
+
+def _guess_thiele(data: Sketch) -> dict[str, Values]:
+    # Young humps, broad ones in middle age, and one so broad that it is Makeham's constant.
+    peak = np.array([18, 20, 22, 25, 30, 40, 50, 50, 50, 10, 20, 40])
+    narrow = np.array([0.3, 0.1, 0.03, 0.01, 0.005, 0.1, 0.01, 2e-3, 3e-4, 3e-5, 0.1, 0.1])
+    height = np.concatenate([data.at(age) for age in peak], axis=1) * np.where(peak < 35, 0.5, 0.2)
+    # Where few infants die, the first term may serve as that constant instead.
+    fall = np.array([2] * 10 + [0.02] * 2)
+    child = {"A": np.where(fall > 1, 2 * data.at(0), data.lowest), "B": fall}
+    a, b = data.senescence
+    return child | {"C": height, "D": narrow, "E": peak, "F": a, "G": b}
+
+
 THIELE = Law(
     "thiele",
     "mu(x) = A exp(-B x) + C exp(-D (x - E)^2/2) + F exp(G x)",
@@ -149,13 +172,15 @@ THIELE = Law(
         Parameter("D", "narrowness of the hump", (2e-3, 0.1), (1e-5, 1)),
         *(_peak("E"), level("F"), ageing("G")),
     ],
+    log_sf=_thiele,
     hazard=lambda x, A, B, C, D, E, F, G: (
         A * np.exp(-B * x) + C * np.exp(-D * (x - E) ** 2 / 2) + F * np.exp(G * x)
     ),
     ages=(0, 90),
     source="Thiele (1871)",
     hump="E",
-    guess=lambda data: {"A": 2 * data.at(0)} | dict(zip("FG", data.senescence, strict=True)),
+    hump_shape=("C", "D"),
+    guess=_guess_thiele,
 )
 OPPERMAN = Law(
     "opperman",
@@ -183,6 +208,27 @@ WITTSTEIN = Law(
     ages=(0, 90),
     source="Wittstein (1883)",
 )
+
+
+def _guess_rogers_planck(data: Sketch) -> dict[str, Values]:
+    # Young humps, steps that never fall, and waves so slow that they crest in old age.
+    U, b, c = np.transpose(
+        [
+            *((17, 0.1, 0.8), (20, 0.2, 0.4), (22, 0.4, 0.3), (25, 0.05, 0.4)),
+            *((18, 0.01, 1), (35, 0.1, 0.2), (50, 0.001, 0.2), (50, 0.03, 0.12)),
+            *((50, 0.1, 0.03), (50, 0.3, 0.1), (45, 0.3, 0.5), (22, 1.5, 0.12)),
+            *((16, 0.05, 0.45), (19, 0.2, 0.3), (25, 0.35, 0.18), (22, 1, 0.08)),
+        ]
+    )
+    crest = np.concatenate([data.at(age) for age in U + np.log(c / b) / c], axis=1)
+    hump = {"A2": crest / 4 * (np.e * c / b) ** (b / c), "U": U, "b": b, "c": c}
+    # One exponential cannot fit both infants and children: the last starts give up the infants.
+    fall = np.array([2] * 12 + [0.35] * 4)
+    first = np.where(fall > 1, data.at(0), data.at(1))
+    child = {"A0": data.lowest / 2, "A1": first / (1 + first), "a": fall}
+    return child | hump | {"A3": 0.7 * data.senescence[0], "d": data.senescence[1]}
+
+
 ROGERS_PLANCK = Law(
     "rogers_planck",
     "q(x) = A0 + A1 exp(-a x) + A2 exp(-b (x - U) - exp(-c (x - U))) + A3 exp(d x)",
@@ -191,7 +237,7 @@ ROGERS_PLANCK = Law(
         Parameter("b", "rate at which the hump falls", (0.02, 0.3), (1e-6, 5)),
         Parameter("c", "rate at which the hump rises", (0.15, 0.8), (1e-3, 5)),
         ageing("d"),
-        Parameter("U", "age of the accident hump", (15, 30), (5, 100)),
+        Parameter("U", "age of the accident hump", (15, 30), (5, 50)),
     ],
     qx=lambda x, A0, A1, A2, A3, a, b, c, d, U: (
         A0
@@ -202,10 +248,8 @@ ROGERS_PLANCK = Law(
     ages=(0, 90),
     source="Rogers and Planck (1983)",
     hump="U",
-    guess=lambda data: (
-        {"A0": data.lowest / 2, "A1": data.at(0) / (1 + data.at(0))}
-        | {"A3": data.senescence[0] * [1, 0.3, 0.02], "d": data.senescence[1]}
-    ),
+    hump_shape=("A2", "b", "c"),
+    guess=_guess_rogers_planck,
 )
 
 LAWS = (_heligman_pollard(), KOSTAKI, DECAY, THIELE, OPPERMAN, WITTSTEIN, ROGERS_PLANCK)
