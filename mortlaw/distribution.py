@@ -20,10 +20,11 @@ from mortlaw.inference.attrs import with_origin
 from mortlaw.laws.algebra import Single
 from mortlaw.laws.composite import Composite, compose
 from mortlaw.laws.dual import Real, value_of
+from mortlaw.laws.sketch import OLDEST
 from mortlaw.tables import LifeTable
 from mortlaw.tables.ages_at_death import check_share, late_peak
 from mortlaw.tables.life import broadcast
-from mortlaw.tables.schedule import MOST_OMEGA, OLDEST, Schedule, check_omega, single_years
+from mortlaw.tables.schedule import MOST_OMEGA, Schedule, check_omega, single_years
 
 
 class MortalityLaw:

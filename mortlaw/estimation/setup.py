@@ -21,7 +21,8 @@ from mortlaw.estimation.losses import NEGBIN
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.target import Target, choose_loss, make_target
 from mortlaw.formula import spec
-from mortlaw.tables.schedule import MOST_OMEGA, OLDEST, OMEGA
+from mortlaw.laws.sketch import OLDEST
+from mortlaw.tables.schedule import MOST_OMEGA, OMEGA
 
 #: A cache, through which tables of one shape share a compiled model.
 Known: TypeAlias = dict[Hashable, Family]

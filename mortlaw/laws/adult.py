@@ -165,7 +165,7 @@ def _gm(r: int = 1, s: int = 2) -> Law:
         "gm",
         f"mu(x) = {' + '.join(parts)}, t = (x - 70)/50",
         [Parameter(f"a{i}", f"polynomial, power {i}", (-0.01, 0.01)) for i in range(r)]
-        + [Parameter(f"b{i}", f"exponent, power {i}", (-1, 1)) for i in range(s)],
+        + [Parameter(f"b{i}", f"exponent, power {i}", (-1, 1), optional=i > 0) for i in range(s)],
         hazard=hazard,
         ages=(30, 95),
         source="Forfar, McCutcheon and Wilkie (1988)",

@@ -43,6 +43,8 @@ class Slot:
         Whether it is the weight that makes up the rest of 1.
     bounded : bool
         Whether the formula gives its bounds.
+    tested : bool
+        Whether 0 is a sensible null for it.
     """
 
     owner: str
@@ -54,6 +56,7 @@ class Slot:
     mixture: int | None = None
     derived: bool = False
     bounded: bool = False
+    tested: bool = False
 
     @property
     def name(self) -> str:
@@ -132,10 +135,13 @@ class Composite:
         return [f"S(x) = {self.root}", *(f"{s.name}: {s.law.equation}" for s in self.singles)]
 
 
-def compose(shape: spec.Shape, first_age: float = 0, version: int = 2) -> Composite:
+def compose(
+    shape: spec.Shape, first_age: float = 0, version: int = 2, unit: float = 1
+) -> Composite:
     """Resolve a formula's laws, number the repeats and check the fixed values and bounds.
 
     `version` is that of a saved fit, which keeps the default bounds that it was fitted in.
+    `unit` stretches the ranges of locations and dispersions, for ages that are not in years.
     """
     shape = _expand(shape)
     names = [named.name for named in _named(shape)]
@@ -143,7 +149,7 @@ def compose(shape: spec.Shape, first_age: float = 0, version: int = 2) -> Compos
         raise shape.place.error(
             f"The formula has {len(names)} components; the limit is {spec.MAX_COMPONENTS}."
         )
-    builder = _Builder(Counter(names), first_age, version)
+    builder = _Builder(Counter(names), first_age, version, 1 if version == 1 else unit)
     composite = Composite(builder.node(shape), tuple(builder.slots))
     if composite.on_observed_survival and len(names) > 1:
         raise shape.place.error("survival=observed is a regression: it joins no other law.")
@@ -193,8 +199,8 @@ def _expand(shape: spec.Shape) -> spec.Shape:
 class _Builder:
     """Walks a shape once, collecting its slots in written order."""
 
-    def __init__(self, counts: Counter[str], first_age: float, version: int) -> None:
-        self.counts, self.first_age, self.version = counts, first_age, version
+    def __init__(self, counts: Counter[str], first_age: float, version: int, unit: float) -> None:
+        self.counts, self.first_age, self.version, self.unit = counts, first_age, version, unit
         self.seen: Counter[str] = Counter()
         self.slots: list[Slot] = []
 
@@ -218,13 +224,18 @@ class _Builder:
         first = len(self.slots)
         for p in law.parameters:
             fixed = _fixed(options[p.name], p.positive) if p.name in options else None
-            slot = Slot(name, p.name, p.meaning, p.typical, self.bounds(law, p, position), fixed)
+            (low, high), (lower, upper) = p.typical, self.bounds(law, p, position)
+            unit = self.unit if _is_located(law) else 1
+            ranges = (low * unit, high * unit), (lower, upper * unit)
+            slot = Slot(
+                name, p.name, p.meaning, *ranges, fixed, tested=p.optional and low < 0 < high
+            )
             self.slots.append(_bounded(slot, written[p.name]) if p.name in written else slot)
         return Single(name, law, tuple(range(first, len(self.slots))))
 
     def bounds(self, law: Law, parameter: Parameter, position: int | None) -> tuple[float, float]:
         """Return the bounds of a parameter that the formula gives none."""
-        if position is not None and [p.name for p in law.parameters] == ["m", "sigma"]:
+        if position is not None and _is_located(law):
             # A later component narrower than a year would fit one noisy age.
             return (1e-3, 130) if parameter.name == "m" else (1 if position else 1e-3, 1e3)
         if self.version == 1:
@@ -269,6 +280,11 @@ class _Builder:
         if free:
             self.slots[free[-1]] = replace(self.slots[free[-1]], derived=True)
         return Mixture(f"mixture{number}", tuple(parts), tuple(weights))
+
+
+def _is_located(law: Law) -> bool:
+    """Say whether a law has a location and a dispersion, as Carriere's do."""
+    return [p.name for p in law.parameters] == ["m", "sigma"]
 
 
 def _check_names(named: spec.Named, law: Law, weighted: bool) -> None:

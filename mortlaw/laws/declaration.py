@@ -30,12 +30,16 @@ class Parameter:
     bounds : tuple of float, optional
         The range that a fit may not leave. By default a positive parameter may go a millionfold
         past `typical`, and a signed one anywhere.
+    optional : bool
+        Whether a signed parameter that is typically about 0 drops a term there, so that the
+        summary tests it against 0.
     """
 
     name: str
     meaning: str
     typical: tuple[float, float]
     bounds: tuple[float, float] | None = None
+    optional: bool = True
 
     def __post_init__(self) -> None:
         (low, high), (lower, upper) = self.typical, self.limits

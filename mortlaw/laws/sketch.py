@@ -7,6 +7,14 @@ import numpy as np
 
 from mortlaw._typing import Array
 
+#: Ages past this are in another unit than years.
+OLDEST = 130
+
+
+def unit_of(age: Array) -> float:
+    """Return what stands for a year of human life among some ages: a hundredth of their range."""
+    return float(age.max()) / 100 if age.max() > OLDEST else 1
+
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
@@ -38,11 +46,11 @@ class Sketch:
     @cached_property
     def senescence(self) -> tuple[Array, Array]:
         """The a and b of mu = a exp(b x) at the older ages, one row per table."""
-        x = self.x
-        last = min(x[-1], max(95, x[0] + 20))
-        old = (x >= min(55, (x[0] + last) / 2)) & (x <= last)
+        x, unit = self.x, unit_of(self.age)
+        last = min(x[-1], max(95 * unit, x[0] + 20 * unit))
+        old = (x >= min(55 * unit, (x[0] + last) / 2)) & (x <= last)
         intercept, slope = straight_line(x, np.log(self.mu), self.weight * old + 1e-12)
-        rising = np.clip(slope, 0.01, 0.5)
+        rising = np.clip(slope, 0.01 / unit, 0.5)
         return np.exp(intercept + (slope - rising) * x[old].mean())[:, None], rising[:, None]
 
     @property

@@ -20,9 +20,8 @@ QUANTITIES = ("qx", "mx", "mu", "sx", "dx", "ex")
 CUMULATIVE = ("sx", "dx", "ex")
 #: Rates that end younger than this say too little about old age to be carried on.
 _YOUNGEST_END = 75
-#: The usual limiting age; the age past which data must be in another unit than years; and the
-#: highest limiting age, which keeps a table in memory.
-OMEGA, OLDEST, MOST_OMEGA = 110, 130, 100_000
+#: The usual limiting age, and the highest, which keeps a table in memory.
+OMEGA, MOST_OMEGA = 110, 100_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -72,7 +72,7 @@ def test_expected_deaths_of_initial_exposure_use_q(men):
         ("log(m) ~ sex + age", ["sex[T.male]", "age"]),
         ("log(m) ~ 0 + sex + age", ["age"]),
         ("log(m) ~ C(age) + year(linear)", ["year"]),
-        ("gm(r=1, s=3)", ["gm.a0", "gm.b2"]),
+        ("gm(r=1, s=3)", ["gm.a0", "gm.b1", "gm.b2"]),
     ],
 )
 def test_only_a_sensible_null_is_tested(formula, tested, denmark):

@@ -20,7 +20,8 @@ from mortlaw.formula import spec
 from mortlaw.laws.composite import compose
 from mortlaw.laws.dual import value_of
 from mortlaw.laws.registry import LAWS
-from mortlaw.tables.schedule import OLDEST, Schedule
+from mortlaw.laws.sketch import OLDEST, unit_of
+from mortlaw.tables.schedule import Schedule
 
 #: Younger rates than this are no guide to old age.
 _YOUNGEST_END = 50
@@ -44,7 +45,7 @@ class CompiledLaw(Family):
         assert not isinstance(formula.model, spec.Predictor)
         self.omega, self.two_stage = options.omega, options.two_stage
         self.first_age = float(cells.age.min())
-        self.law = compose(formula.model, self.first_age, options.version)
+        self.law = compose(formula.model, self.first_age, options.version, unit_of(cells.age))
         self.origin, self.from_response = self.law.origin, self.law.on_observed_survival
         #: For each mixture, the slots of weights that are rescaled to sum to 1 after the fact.
         self.rescaled: list[list[int]] = []

@@ -13,8 +13,8 @@ from mortlaw.families.law.rates import Curve
 from mortlaw.families.law.tail import closed_from
 from mortlaw.laws.algebra import modal_age
 from mortlaw.laws.dual import value_of
+from mortlaw.laws.sketch import OLDEST
 from mortlaw.tables.conventions import force_of
-from mortlaw.tables.schedule import OLDEST
 
 _OLDEST_HUMP, _OLDEST_MIDDLE = 45, 50
 

@@ -114,8 +114,7 @@ class ParameterMap:
         span = slice(len(self.names), len(self.names) + len(basis.names))
         self.names += [dotted(prefix, name) for name in basis.names]
         self.kinds += [kind if baseline else "real" for baseline in basis.baseline]
-        low, high = self.links.slots[slot].typical
-        self.tested = np.append(self.tested, ~basis.baseline | (kind == "real" and low < 0 < high))
+        self.tested = np.append(self.tested, ~basis.baseline | self.links.slots[slot].tested)
         self._blocks.append((basis, span, slot, role))
         return span
 

@@ -13,7 +13,7 @@ from mortlaw.families.law.rates import LawRates
 from mortlaw.laws.algebra import Mixture, Node, Product, Single
 from mortlaw.laws.carriere import GOMPERTZ
 from mortlaw.laws.composite import Composite
-from mortlaw.laws.sketch import Sketch
+from mortlaw.laws.sketch import OLDEST, Sketch, unit_of
 
 #: The (m, sigma) of what a mixture's earlier components turn out to be, from young to old.
 PLACES = (
@@ -98,7 +98,7 @@ def is_classic(law: Composite, age: Array) -> bool:
     """Say whether this is the mixture of infants, young adults and the old, on all of life."""
     names = [single.law.name for single in law.singles]
     plain = all(slot.fixed is None and not slot.bounded for slot in law.slots)
-    whole = age.min() == 0 and age.max() >= 75
+    whole = age.min() == 0 and 75 <= age.max() <= OLDEST
     mixed = isinstance(law.root, Mixture) and len(law.root.parts) == 3
     return bool(names == ["weibull", "invweibull", "gompertz"] and plain and whole and mixed)
 
@@ -161,7 +161,7 @@ class _Proposer:
 
     def mixture(self, node: Mixture) -> dict[int, Array]:
         *early, last = node.parts
-        places = _placements(len(early))
+        places = _placements(len(early)) * unit_of(self.data.age)
         if is_classic(self.law, self.data.age) and not self.thorough:
             places = _CLASSIC if self.data.noisy else _CLASSIC[:5]
         parts = []
