@@ -31,7 +31,7 @@ def test_several_values_and_steps(moving):
         axis=None
     )
     assert any("at a bound" in note for note in ends.attrs["notes"])
-    whole = moving.interval(lambda table: np.floor(10 * table.median()), year=2030)
+    whole = moving.interval(lambda table: np.floor(table.median()), year=2030)
     assert (whole % 1 == 0).all() and whole["ci_lower"] < whole["ci_upper"]
 
 
