@@ -22,6 +22,7 @@ from mortlaw.tables import (
 )
 from mortlaw.workflows.anova import anova, lr_test
 from mortlaw.workflows.backtests import backtest
+from mortlaw.workflows.forecasts import forecast
 from mortlaw.workflows.many import fit_many
 from mortlaw.workflows.ranking import select
 
@@ -41,6 +42,7 @@ __all__ = [
     "expectancy_gains",
     "fit",
     "fit_many",
+    "forecast",
     "graduate",
     "improvement",
     "law",

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,8 +26,8 @@ Span: TypeAlias = tuple[float | None, float | None] | range
 Params: TypeAlias = Mapping[str, float] | Numbers
 #: A horizon, a last year, an inclusive pair, or the years themselves.
 Years: TypeAlias = float | Iterable[float]
-#: An ARIMA model's (p, d, q).
-Order: TypeAlias = tuple[int, int, int]
+#: An ARIMA model's (p, d, q), or the wish to have it chosen.
+Order: TypeAlias = tuple[int, int, int] | Literal["auto"]
 Seed: TypeAlias = int | np.random.Generator | None
 FilePath: TypeAlias = str | PathLike[str]
 Frame: TypeAlias = pd.DataFrame | Mapping[str, object]

@@ -6,7 +6,7 @@ import re
 import sys
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,18 @@ import numpy as np
 import pandas as pd
 
 import mortlaw as ml
+from mortlaw._typing import Array, Axes
 from mortlaw.data.aliases import our_label, our_name
-from mortlaw.data.arrays import distinct_groups, plain
+from mortlaw.data.arrays import columns_of, describe, distinct_groups, plain
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
+from mortlaw.forecasting.forecast import Forecast
 from mortlaw.inference.scope import Scope
-from mortlaw.reporting.table import harmless
+from mortlaw.keywords import Keywords
+from mortlaw.plots.canvas import panels, text
+from mortlaw.reporting.table import Table, harmless
 from mortlaw.results import fit_of
 from mortlaw.storage import write_atomically
+from mortlaw.workflows.forecasts import forecast_cells
 
 _FLAGS = {
     "data.query": "--where NAME=VALUE",
@@ -31,7 +36,17 @@ _FLAGS = {
     "exposure_type=": "--exposure-type",
 } | {
     f"{name}=": f"--{name}"
-    for name in ("per", "sheet", "encoding", "decimal", "loss", "clip", "omega", "tail")
+    for name in (
+        "improvement",
+        "per",
+        "sheet",
+        "encoding",
+        "decimal",
+        "loss",
+        "clip",
+        "omega",
+        "tail",
+    )
 }
 
 
@@ -56,12 +71,23 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"mortlaw {ml.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    shared = argparse.ArgumentParser(add_help=False)
-    add = shared.add_argument
+    data = argparse.ArgumentParser(add_help=False)
+    add = data.add_argument
     add("--ages", type=_span, metavar="0-90", help="first and last age")
     add("--years", type=_span, metavar="1950-2000", help="first and last year")
     repeated: dict[str, Any] = {"type": _assignment, "action": "append", "default": []}
     add("--where", **repeated, metavar="sex=male", help="keep these rows; commas list values")
+    add("--exposure-type", default="central", choices=["central", "initial"])
+    add = data.add_argument_group("reading files").add_argument
+    add("--columns", **repeated, metavar="YOURS=qx", help="name a column")
+    add("--per", type=float, metavar="1000", help="the lives that rates refer to")
+    add("--sheet", help="a workbook's sheet")
+    add("--source-table", metavar="N", help="one of several tables in a file")
+    add("--encoding", help="a text file's encoding")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+
+    shared = argparse.ArgumentParser(add_help=False, parents=[data])
+    add = shared.add_argument
     add("--loss", help="such as poisson, negbin, relative or log")
     add("--scale", choices=["X2"], help="allow for overdispersion")
     kinds = ["nonrobust", "HC0", "HAC"]
@@ -71,14 +97,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--clip", type=int, default=0, metavar="N", help=clipping)
     add("--omega", type=float, metavar="110", help="the limiting age")
     add("--tail", choices=["kannisto", "law"], help="how a law goes on past the fitted ages")
-    add("--exposure-type", default="central", choices=["central", "initial"])
-    add = shared.add_argument_group("reading files").add_argument
-    add("--columns", **repeated, metavar="YOURS=qx", help="name a column")
-    add("--per", type=float, metavar="1000", help="the lives that rates refer to")
-    add("--sheet", help="a workbook's sheet")
-    add("--source-table", metavar="N", help="one of several tables in a file")
-    add("--encoding", help="a text file's encoding")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
 
     fit = commands.add_parser("fit", parents=[shared], help="fit a model and print its summary")
     fit.add_argument("formula", metavar="FORMULA")
@@ -99,6 +117,21 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FORMULA... FILE...",
         help="formulas and then data, or saved fits",
     )
+    ahead = commands.add_parser("forecast", parents=[data], help="run the recommended forecast")
+    ahead.add_argument("files", nargs="+", metavar="FILE", help=sources)
+    add = ahead.add_argument
+    add(
+        "--to",
+        type=int,
+        default=20,
+        metavar="2050",
+        help="the last year, or a horizon; by default 20",
+    )
+    add("--improvement", type=float, metavar="0.015", help="the long-run yearly improvement")
+    add("--nsim", type=int, default=1000, metavar="N", help="the number of paths")
+    add("--seed", type=int, default=0, metavar="N")
+    add("--plot", metavar="FANS.png", help="save a fan chart for each group")
+    add("--table", metavar="RATES.csv", help="save the forecast rates with their intervals")
     commands.add_parser("laws", help="list the laws")
     return parser
 
@@ -151,18 +184,16 @@ def _life_tables(result: ml.MortalityResults) -> pd.DataFrame:
     return whole[[*names, *(name for name in whole if name not in names)]]
 
 
-def _figure(result: ml.MortalityResults, path: str) -> bytes:
+def _figure(draw: Callable[[], Axes | Array], path: str) -> bytes:
     import matplotlib
 
     matplotlib.use("Agg")
     image = io.BytesIO()
-    figure = np.array(result.plot()).flat[0].figure
-    figure.savefig(image, format=Path(path).suffix[1:] or "png", dpi=130)
+    np.array(draw()).flat[0].figure.savefig(image, format=Path(path).suffix[1:] or "png", dpi=130)
     return image.getvalue()
 
 
-def _fit(arguments: argparse.Namespace) -> int:
-    named = arguments.plot, arguments.save, arguments.table
+def _check_outputs(arguments: argparse.Namespace, *named: str | None) -> None:
     outputs = [Path(path).resolve() for path in named if path]
     for path in outputs:
         if outputs.count(path) > 1 or path in [Path(file).resolve() for file in arguments.files]:
@@ -171,19 +202,62 @@ def _fit(arguments: argparse.Namespace) -> int:
             )
         if not path.parent.is_dir() or path.is_dir():
             raise MortlawError(f"Cannot write {path}. Name a file in a folder that exists.")
+
+
+def _fit(arguments: argparse.Namespace) -> int:
+    _check_outputs(arguments, arguments.plot, arguments.save, arguments.table)
     result = ml.fit(arguments.formula, _read(arguments.files, arguments), **_options(arguments))
     # Everything is made before anything is written, so that an error leaves the disk as it was.
     contents = {}
     if arguments.table:
         contents[arguments.table] = harmless(_life_tables(result)).to_csv(index=False).encode()
     if arguments.plot:
-        contents[arguments.plot] = _figure(result, arguments.plot)
+        contents[arguments.plot] = _figure(result.plot, arguments.plot)
     for name, content in contents.items():
         write_atomically(name, content)
     if arguments.save:
         result.save(arguments.save)
     print(result.summary())
     return 0 if result.converged else 3
+
+
+def _forecast(arguments: argparse.Namespace) -> int:
+    _check_outputs(arguments, arguments.plot, arguments.table)
+    selection = {name: getattr(arguments, name) for name in ("ages", "years", "exposure_type")}
+    cells = Keywords.of(**selection).cells(_read(arguments.files, arguments))
+    ahead = forecast_cells(
+        cells, arguments.to, arguments.nsim, arguments.seed, arguments.improvement
+    )
+    rates = ahead.summary_frame("mx")
+    names = list(rates.columns[: rates.columns.get_loc("year")])
+    groups = distinct_groups(columns_of(rates), names, len(rates))
+
+    def fans() -> Array:
+        axes = panels(None, len(groups[:9]))
+        for group, ax in zip(groups, axes, strict=False):
+            ahead.plot(ax=ax, **group).set_title(text(describe(group) or "ml.forecast"))
+        return axes
+
+    contents = {}
+    if arguments.table:
+        contents[arguments.table] = harmless(rates).to_csv(index=False).encode()
+    if arguments.plot:
+        contents[arguments.plot] = _figure(fans, arguments.plot)
+    for name, content in contents.items():
+        write_atomically(name, content)
+    print(ahead, "", _outlook(ahead), sep="\n")
+    return 0
+
+
+def _outlook(ahead: Forecast) -> str:
+    """Return life expectancy at the first age and at 65, or else the rates, in a few years."""
+    try:
+        title, frame = "Life expectancy", ahead.summary_frame("ex")
+    except MortlawError:  # the ages end too young
+        title, frame = "Central death rates", ahead.summary_frame("mx")
+    years = {*ahead.years[:: -max(len(ahead.years) // 4, 1)], ahead.years[0]}
+    shown = frame[frame["year"].isin(years) & frame["age"].isin([frame["age"].min(), 65])]
+    return f"{title}, with 95% intervals\n{Table.of(shown.set_index(shown.columns[0]), [])!r}"
 
 
 def _compare(arguments: argparse.Namespace) -> int:
@@ -224,7 +298,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(
                 f"mortlaw: {message}", file=sys.stderr
             )
-            return {"fit": _fit, "compare": _compare, "laws": _laws}[arguments.command](arguments)
+            commands = {"fit": _fit, "compare": _compare, "forecast": _forecast, "laws": _laws}
+            return commands[arguments.command](arguments)
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:

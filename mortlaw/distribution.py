@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import optimize
 
 from mortlaw._typing import Array, Numbers, Params, Values
+from mortlaw.data.units import OLDEST
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
 from mortlaw.families.law.causes import Cause, causes_of
 from mortlaw.families.law.clauses import HAZARD
@@ -20,7 +21,6 @@ from mortlaw.inference.attrs import with_origin
 from mortlaw.laws.algebra import Single
 from mortlaw.laws.composite import Composite, compose
 from mortlaw.laws.dual import Real, value_of
-from mortlaw.laws.sketch import OLDEST
 from mortlaw.tables import LifeTable
 from mortlaw.tables.ages_at_death import check_share, late_peak
 from mortlaw.tables.life import broadcast

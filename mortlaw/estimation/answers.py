@@ -103,6 +103,10 @@ class Plan:
         ARIMA orders; None for period series means a multivariate random walk.
     expectancy : dict, optional
         A path of life expectancy, by year.
+    drift_years : pair, optional
+        The first and last year that the drift of period series comes from.
+    skipped : tuple
+        The fitted years that neither the drift nor the jump-off may use.
     """
 
     known: Array
@@ -111,9 +115,11 @@ class Plan:
     groups: list[Covariates]
     nsim: int
     rng: np.random.Generator
-    period: Order | None
-    cohort: Order
+    period: Order | None = None
+    cohort: Order = (1, 1, 0)
     expectancy: dict[float, float] | None = None
+    drift_years: tuple[float, float] | None = None
+    skipped: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,8 @@ class Paths(Protocol):
         The fit that they carry on.
     stochastic : bool
         Whether they have future shocks.
+    periodic, curve : bool
+        Whether they carry on series over the years; and whether they only follow a fitted curve.
     given : str
         What the error in the parameters is conditional on, if anything.
     """
@@ -68,6 +70,8 @@ class Paths(Protocol):
     fit: Fit
     stochastic: bool
     notes: list[str]
+    periodic: bool = False
+    curve: bool = False
     given: str = ""
 
     def schedule(self, group: int, rows: TableRows) -> Schedule:

@@ -12,6 +12,7 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import Vector
 from mortlaw.data.cells import Cells
 from mortlaw.data.selection import clip_cohorts, refuse_totals, with_time
+from mortlaw.data.units import OLDEST
 from mortlaw.data.vocabulary import MEASURES
 from mortlaw.design.binding import as_version_1, bind
 from mortlaw.design.matrix import unique
@@ -21,7 +22,6 @@ from mortlaw.estimation.losses import NEGBIN
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.target import Target, choose_loss, make_target
 from mortlaw.formula import spec
-from mortlaw.laws.sketch import OLDEST
 from mortlaw.tables.schedule import MOST_OMEGA, OMEGA
 
 #: A cache, through which tables of one shape share a compiled model.

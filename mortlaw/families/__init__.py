@@ -3,13 +3,14 @@
 from mortlaw.data.cells import Cells
 from mortlaw.estimation import Family, Known, Options, Setup, build
 from mortlaw.families.law.family import LawFamily
+from mortlaw.families.lilee.family import LiLeeFamily
 from mortlaw.families.linearlink.family import LinearLinkFamily
 from mortlaw.families.surface.family import SurfaceFamily
 from mortlaw.formula import spec
 from mortlaw.formula.presets import parse
 
 #: The families that a formula names by their own word.
-NAMED: dict[str, type[Family]] = {"linearlink": LinearLinkFamily}
+NAMED: dict[str, type[Family]] = {"linearlink": LinearLinkFamily, "lilee": LiLeeFamily}
 
 
 def prepare(text: str, source: Cells, options: Options, known: Known | None = None) -> Setup:

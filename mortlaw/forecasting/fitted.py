@@ -1,36 +1,62 @@
 """A fit as the source of a forecast."""
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Covariates
-from mortlaw.data.arrays import TableRows, distinct_intervals, take_rows
+from mortlaw.data.arrays import TableRows, constant_columns, distinct_intervals, plain, take_rows
 from mortlaw.data.selection import with_time
-from mortlaw.errors import MortlawError, check_choice, counted
+from mortlaw.data.units import OLDEST
+from mortlaw.errors import MortlawError, check_choice, counted, listing
 from mortlaw.estimation import Fit, Plan
+from mortlaw.forecasting.checks import last_shocks
+from mortlaw.forecasting.history import History, central_rates
+from mortlaw.forecasting.model_error import ModelError
+from mortlaw.forecasting.standard import improvement_at
 from mortlaw.inference.notes import on_errors, on_rates
 from mortlaw.inference.prediction import predict
+from mortlaw.inference.scope import Scope
 from mortlaw.plots.canvas import matching
-from mortlaw.tables.conventions import force_of
-from mortlaw.tables.schedule import Schedule
+from mortlaw.tables.conventions import force_of, hazard_from_mx
+from mortlaw.tables.schedule import CUMULATIVE, Schedule
+
+#: At these two ages, and on a line between, no simulated rate may be higher than these.
+_CEILING = (90, 110), (1, 10)
+#: So many groups at most are each looked at for a note.
+_MOST_GROUPS = 12
 
 
 class FitSource:
-    """A family's paths, moved to jump off from the observed rates if that is asked."""
+    """A family's paths, moved to jump off from the observed rates and widened, if that is asked."""
 
-    def __init__(self, fit: Fit, plan: Plan, jump_off: str) -> None:
+    def __init__(self, fit: Fit, plan: Plan, jump_off: str, model_error: bool | None) -> None:
         check_choice("jump_off", jump_off, ("fitted", "observed"))
+        check_choice("model_error", model_error, (None, True, False))
         self.paths, self.plan = fit.family.paths(fit, plan), plan
         self.fit, self.title = self.paths.fit, fit.setup.formula.text
         self.cells = with_time(fit.setup.cells, {"year"})
-        own = dict.fromkeys(self.paths.notes)
-        self.doubts = [*self.fit.review.doubts, *on_rates(self.fit)]
-        self.notes = [self._includes(), *own, *self.doubts]
-        if not self.paths.stochastic:  # the parameters' errors are then all that there is
+        self.human = self.cells.age.max() <= OLDEST
+        if (plan.drift_years or plan.skipped) and not self.paths.periodic:
+            raise MortlawError(
+                "drift_years= and skip_years= are for period series, and this forecast has none. "
+                "Fit the model to the years that you want."
+            )
+        if model_error and not self.human:
+            raise MortlawError("model_error= is that of human lives, and these ages are not years.")
+        self.widened = self.paths.curve and self.human if model_error is None else model_error
+        self._errors: dict[int, ModelError] = {}
+        self._seed = int(plan.rng.integers(2**63))
+
+        self.doubts = [*self._on_shocks(), *self.fit.review.doubts, *on_rates(self.fit)]
+        self.notes = [*self._includes(), *dict.fromkeys(self.paths.notes), *self.doubts]
+        if not (self.paths.stochastic or self.widened):  # the parameters' errors are all there is
             self.notes += on_errors(self.fit)
         self.ratios = self._jump_off() if jump_off == "observed" else None
 
-    def _includes(self) -> str:
+    def _includes(self) -> Iterator[str]:
         paths, held = self.paths, self.fit.held
         sources = ["future shocks", "the error in their drift"] if paths.stochastic else []
         if paths.given:
@@ -38,11 +64,46 @@ class FitSource:
         elif not held.all():
             which = " that have a standard error" if held.any() else ""
             sources.append(f"the error in the parameters{which}")
+        if self.widened:
+            yield (
+                f"Intervals include {', '.join([*sources, 'model error'])}: paths wander, and lean "
+                "towards the last observed rates at a standard improvement. They leave out the "
+                "chance variation of deaths; model_error=False leaves out model error too."
+            )
+            return
         left = "" if paths.stochastic else " There are no future shocks, so they are narrow."
-        return (
+        yield (
             f"Intervals include {', '.join(sources) or 'nothing'}. They leave out the chance "
             f"variation of deaths and the choice of model.{left}"
         )
+        if paths.stochastic and self.human:
+            yield (
+                "In a back-test on national populations, such 95% intervals held only 71% of the "
+                "rates for Lee-Carter, and 84% for Plat's model. model_error=True widens them, and "
+                "ml.forecast(data, years) did better than any fit."
+            )
+
+    def _on_shocks(self) -> Iterator[str]:
+        groups, target = self.plan.groups, self.fit.setup.target
+        if len(groups) > _MOST_GROUPS or (np.diff(self.plan.known) % 1).any():
+            return
+        histories = (History.of(self.cells, target, matching(self.cells, g)) for g in groups)
+        shocks = np.unique(np.concatenate(list(map(last_shocks, histories))))
+        if not np.isin(shocks, self.plan.skipped).all():
+            years = [plain(year) for year in shocks]
+            remedy = (
+                f"skip_years={years} keeps them out" if self.paths.periodic else "Fit without them"
+            )
+            yield (
+                f"The last years ({listing(years)}) are a shock, well off the trend before them, "
+                f"and the forecast takes it to last. {remedy}."
+            )
+
+    def _last_rows(self, group: Covariates) -> Array:
+        """Return a mask of a group's cells in the year that it goes on from."""
+        years = np.asarray(self.cells["year"], float)
+        rows = matching(self.cells, group) & ~np.isin(years, self.plan.skipped)
+        return rows & (years == years[rows].max())
 
     def _jump_off(self) -> list[tuple[float, Array, Array, Array]]:
         """Return each group's last year and its intervals, with observed over fitted force."""
@@ -55,8 +116,7 @@ class FitSource:
             forces = Schedule.of_rates(cells.age, cells.width, forces, np.inf, target.quantity).mx
         ratios, kept = [], 0
         for group in self.plan.groups:
-            rows = matching(cells, group)
-            rows &= years == (last := years[rows].max())
+            last = years[rows := self._last_rows(group)][0]
             age, width, column = distinct_intervals(cells.age[rows], cells.width[rows])
             observed, fitted = (np.bincount(column, each[rows]) for each in forces * target.weight)
             ratios.append((last, age, width, np.where(observed > 0, observed / fitted, 1)))
@@ -68,6 +128,17 @@ class FitSource:
 
     def schedule(self, group: int, rows: TableRows) -> Schedule:
         """Return every path's rates for one table of a group."""
+        schedule = self._own(group, rows)
+        if self.widened:
+            in_year = partial(self._in_year, group, rows.age, rows.width)
+            schedule = self._model_error(group).added(schedule, rows, in_year)
+        return (
+            _below_ceiling(schedule, rows.columns["year"] > self.plan.known[-1])
+            if self.human
+            else schedule
+        )
+
+    def _own(self, group: int, rows: TableRows) -> Schedule:
         schedule = self.paths.schedule(group, rows)
         if not self.ratios:
             return schedule
@@ -77,10 +148,50 @@ class FitSource:
         later = rows.columns["year"] > last
         return schedule.scaled(np.where(inside & later, ratio[at], 1))
 
+    def _in_year(self, group: int, age: Array, width: Array, year: float) -> Schedule:
+        table = constant_columns(self.plan.groups[group] | {"year": year}, 1)
+        return self._own(group, Scope.of(self.fit).rows(table, 1, age, width))
+
+    def _model_error(self, group: int) -> ModelError:
+        if group not in self._errors:
+            rows, target = self._last_rows(self.plan.groups[group]), self.fit.setup.target
+            last = History.of(self.cells, target, rows)
+            steps = Scope.of(self.fit).ages_for("mx", last.age, last.width)
+            steps = steps if self.fit.family.origin is not None else (last.age, last.width)
+            first = self._in_year(group, *steps, year := self.plan.future[0])
+            start = first.read("mx", last.age, last.width)[0]
+            start = start * np.exp(improvement_at(last.x, None) * (year - last.years[0]))
+            counts = last.x, last.deaths[0], last.exposure[0] * start
+            rng = np.random.default_rng([self._seed, group])
+            self._errors = {group: ModelError(self.plan, last.years[0], *counts, rng)}
+        return self._errors[group]
+
     def past(self, group: Covariates, age: float, which: str) -> pd.DataFrame:
         """Return the `year`, `fitted` and `observed` values of one age."""
-        target, rows = self.fit.setup.target, matching(self.cells, group) & (self.cells.age == age)
-        seen = np.where((target.observed > 0) & (which == target.quantity), target.observed, np.nan)
-        frame = pd.DataFrame(take_rows(self.cells.columns, rows))
+        cells, target = self.cells, self.fit.setup.target
+        rows, seen = (
+            matching(cells, group) & (cells.age == age),
+            central_rates(cells, target, target.observed),
+        )
+        if which == "qx":
+            seen = np.where(
+                np.isinf(cells.width), 1, -np.expm1(-hazard_from_mx(cells.age, cells.width, seen))
+            )
+        seen = np.where((seen > 0) & (which not in CUMULATIVE), seen, np.nan)
+        frame = pd.DataFrame(take_rows(cells.columns, rows))
         columns = {"fitted": predict(self.fit, frame, which)[0], "observed": seen[rows]}
         return frame[["year"]].assign(**columns).sort_values("year")
+
+
+def _below_ceiling(schedule: Schedule, future: Array) -> Schedule:
+    """Keep a runaway trend's rates to what is possible, and say so if an interval shows it."""
+    ceiling = np.interp(schedule.age, *_CEILING)
+    if not (over := (schedule.mx > ceiling) & future).any():
+        return schedule
+    if schedule.exact:
+        capped = schedule.with_force(np.where(over, ceiling, np.nan))
+    else:
+        capped = schedule.scaled(np.where(over, ceiling / np.maximum(schedule.mx, ceiling), 1))
+    if not ((over[0] | (over[1:].mean(axis=0) > 0.025)) & (schedule.age < _CEILING[0][0])).any():
+        return capped
+    return capped.noting("Some rates below age 90 would pass 1 a year, and are held there.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Protocol
 
 import numpy as np
@@ -11,8 +12,10 @@ import pandas as pd
 
 from mortlaw._typing import Array, Axes, Canvas, Covariates, Level, Numbers
 from mortlaw.data.arrays import TableRows, constant_columns, describe, plain, take_rows
+from mortlaw.data.units import OLDEST
 from mortlaw.errors import MortlawError, check_alpha, check_choice, listing
 from mortlaw.estimation import Plan
+from mortlaw.forecasting.checks import absurd, crossings
 from mortlaw.inference.attrs import noted
 from mortlaw.inference.bootstrap import percentile_interval
 from mortlaw.inference.coverage import of_table
@@ -20,6 +23,8 @@ from mortlaw.inference.scope import Scope
 from mortlaw.plots.fans import fan_chart
 from mortlaw.tables import LifeTable
 from mortlaw.tables.schedule import CUMULATIVE, QUANTITIES, Schedule
+
+_MOST_GROUPS = 12
 
 
 class Source(Protocol):
@@ -40,9 +45,9 @@ class Source(Protocol):
 
 
 class Forecast:
-    """Simulated paths of future mortality; a result's `forecast` method returns one.
+    """Simulated paths of future mortality; `forecast` and a result's `forecast` return one.
 
-    Rates are computed year by year when they are asked for, so memory stays small.
+    Tables are computed year by year when they are asked for, so memory stays small.
 
     Attributes
     ----------
@@ -57,10 +62,39 @@ class Forecast:
     def __init__(self, source: Source, scope: Scope, plan: Plan) -> None:
         self._source, self._plan = source, plan
         self._scope = replace(scope, years=(plan.known[0], plan.future[-1]))
-        self.years, self.nsim, self.notes = list(plan.years), plan.nsim, list(source.notes)
+        self.years, self.nsim = list(plan.years), plan.nsim
+        self._scopes: dict[int, Scope] = {}
+        self._findings = list(self._examine())
+        self.notes = [*self._findings, *source.notes]
+
+    def _examine(self) -> Iterator[str]:
+        """Look at the last year of each group for what would surprise."""
+        groups, year = self._plan.groups, self.years[-1]
+        if len(groups) > _MOST_GROUPS or self._scope.cells.age.max() > OLDEST:
+            return
+        try:
+            for index, group in enumerate(groups):
+                yield from absurd(self._period(index, year, "mx")[1], group, year)
+            if len(groups) > 1:
+                now, later = (
+                    [self._period(index, each, "ex")[1].whole() for index in range(len(groups))]
+                    for each in (self._plan.known[-1], year)
+                )
+                yield from islice(crossings(groups, now, later, year), 3)
+        except MortlawError:  # it is raised again when that table is asked for
+            return
+
+    def _period(self, group: int, year: float, which: str) -> tuple[TableRows, Schedule]:
+        """Return the rows and paths of one year, on ages from which `which` can be read."""
+        scope = self._within(group)
+        steps = scope.ages_for("ex" if which == "ex" else "mx", *scope.intervals)
+        rows = scope.rows(constant_columns(self._plan.groups[group] | {"year": year}, 1), 1, *steps)
+        return rows, self._source.schedule(group, rows).checked()
 
     def _within(self, group: int) -> Scope:
-        return self._scope.within(self._plan.groups[group])
+        if group not in self._scopes:
+            self._scopes[group] = self._scope.within(self._plan.groups[group])
+        return self._scopes[group]
 
     def _unfitted(self, rows: TableRows) -> list[str]:
         """Return notes on the ages that a table adds; its years are new in any case."""
@@ -70,12 +104,9 @@ class Forecast:
     def _values(self, which: str, group: int, notes: list[str]) -> Iterator[Array]:
         """Yield every path's values at a group's fitted ages, year by year, and add to `notes`."""
         check_choice("which", which, QUANTITIES)
-        scope = self._within(group)
-        (age, width), whole = scope.intervals, which in CUMULATIVE
-        steps = scope.ages_for("ex" if which == "ex" else "mx", age, width)
+        (age, width), whole = self._within(group).intervals, which in CUMULATIVE
         for year in self.years:
-            table = constant_columns(self._plan.groups[group] | {"year": year}, 1)
-            schedule = self._source.schedule(group, rows := scope.rows(table, 1, *steps)).checked()
+            rows, schedule = self._period(group, year, which)
             notes += self._unfitted(rows) if year == self.years[0] else []
             schedule = schedule.whole() if whole else schedule
             notes += schedule.notes
@@ -106,6 +137,28 @@ class Forecast:
                 frames.append(pd.DataFrame(group | {"year": year, "age": ages} | columns))
         return noted(pd.concat(frames, ignore_index=True), notes)
 
+    def paths(self, which: str = "mx") -> pd.DataFrame:
+        """Return the simulated paths, whose percentiles are the intervals.
+
+        Parameters
+        ----------
+        which : str
+            As for `summary_frame`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each group, `year` and `age`, which are its index, and a column for each path.
+        """
+        labels, notes, values = [], list(self.notes), []
+        for index, group in enumerate(self._plan.groups):
+            ages = [plain(age) for age in self._within(index).intervals[0]]
+            labels += [(*group.values(), year, age) for year in self.years for age in ages]
+            values += [each[1:].T for each in self._values(which, index, notes)]
+        rows = pd.MultiIndex.from_tuples(labels, names=[*self._plan.groups[0], "year", "age"])
+        columns = pd.RangeIndex(self.nsim, name="path")
+        return noted(pd.DataFrame(np.concatenate(values), rows, columns, copy=False), notes)
+
     def _group(self, given: Covariates) -> int:
         groups = self._plan.groups
         wanted = {name: given[name] for name in groups[0]}
@@ -132,7 +185,7 @@ class Forecast:
         if (past := rows.columns["year"] <= last).any():
             self._scope.check(take_rows(rows.columns, past))
         schedule = self._source.schedule(group, rows).whole()
-        return schedule.noting(*notes, *self._source.doubts, first=True).checked()
+        return schedule.noting(*notes, *self._findings, *self._source.doubts, first=True).checked()
 
     def life_table(self, **covariates: Level) -> LifeTable:
         """Return the central forecast's life table.

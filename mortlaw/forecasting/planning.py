@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array, Numbers, Order, Seed, Years
+from mortlaw._typing import Array, Numbers, Order, Seed, Span, Years
 from mortlaw.data.arrays import distinct_groups, plain
-from mortlaw.data.selection import numeric, with_time
+from mortlaw.data.selection import inclusive, numeric, with_time
 from mortlaw.errors import MortlawError, check_count, listing
 from mortlaw.estimation import Plan
-from mortlaw.forecasting.series import check_order
+from mortlaw.forecasting.arima import check_order
 from mortlaw.inference.scope import Scope
 from mortlaw.inference.simulation import seeds_for
 
@@ -39,9 +39,7 @@ def _wanted_years(years: Years, last: float, step: float) -> Array:
     return np.unique(wanted)
 
 
-def make_plan(
-    scope: Scope, years: Years, nsim: int, seed: Seed, period: Order | None, cohort: Order
-) -> Plan:
+def make_plan(scope: Scope, years: Years, nsim: int, seed: Seed) -> Plan:
     """Check the arguments, and lay out the years and the groups."""
     check_count("nsim", nsim)
     cells = scope.cells
@@ -52,8 +50,42 @@ def make_plan(
     future = np.arange(known[-1] + step, wanted[-1] + step / 2, step)
     groups = distinct_groups(cells.columns, scope.groups, len(cells))
     rng = np.random.default_rng(seeds_for(seed, 1)[0])
-    orders = check_order("period", period) if period else None, check_order("cohort", cohort)
-    return Plan(known, future, [plain(year) for year in wanted], groups, nsim, rng, *orders)
+    return Plan(known, future, [plain(year) for year in wanted], groups, nsim, rng)
+
+
+def with_series(
+    plan: Plan,
+    period: Order | None,
+    cohort: Order,
+    drift_years: Span | None,
+    skip_years: Years | None,
+) -> Plan:
+    """Add how period and cohort series go on."""
+    period, cohort = (
+        check_order("period", period) if period else None,
+        check_order("cohort", cohort),
+    )
+    window = None if drift_years is None else inclusive("drift_years", drift_years)
+    if window:
+        window = max(window[0], plan.known[0]), min(window[1], plan.known[-1])
+    skipped = np.zeros(0)
+    if isinstance(skip_years, tuple) and len(skip_years) == 2:
+        low, high = inclusive("skip_years", skip_years)
+        skipped = plan.known[(plan.known >= low) & (plan.known <= high)]
+        skipped = skipped if len(skipped) else np.array([low])
+    elif skip_years is not None:
+        listed = list(skip_years) if isinstance(skip_years, Iterable) else [skip_years]
+        skipped = np.unique(
+            pd.to_numeric(pd.Series(listed, dtype=object), errors="coerce").astype(float)
+        )
+    if not np.isin(skipped, plan.known).all():
+        raise MortlawError(
+            f"skip_years= takes fitted years, {plan.known[0]:g} to {plan.known[-1]:g}, as a list "
+            f"or an inclusive pair; not {skip_years!r}."
+        )
+    return replace(
+        plan, period=period, cohort=cohort, drift_years=window, skipped=tuple(skipped.tolist())
+    )
 
 
 def with_expectancy(plan: Plan, expectancy: Mapping[float, float] | Numbers) -> Plan:

@@ -1,142 +1,185 @@
 """Carry period and cohort series forward.
 
-A series continues along its own straight line. What a model adds to that line is kept apart, as
-a deviation whose first row is the central forecast and whose other rows are simulated.
+A series goes on from its last value along its own straight line. What a model adds to that line is
+kept apart, as a deviation whose first row is the central forecast and whose others are simulated.
 """
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import repeat
 
 import numpy as np
 
 from mortlaw._typing import Array, Order
-from mortlaw.errors import DataError, MortlawError
-from mortlaw.estimation.answers import Plan
+from mortlaw.errors import DataError, MortlawError, listing
+from mortlaw.estimation import Plan
+from mortlaw.forecasting.arima import arima
+
+#: Up to this share of a series' yearly changes may be sampling noise before it is taken out; so a
+#: large population keeps the textbook's random walk.
+_TOLERATED_NOISE = 0.5
+#: The most that a series which reverts keeps of its distance from its mean, each year.
+_MOST_PERSISTENCE = 0.98
 
 
-def line(values: Array, times: Array, at: Array) -> Array:
-    """Continue series (along the last axis) from their last value, at their mean slope."""
-    slope = (values[..., -1:] - values[..., :1]) / (times[-1] - times[0])
-    return values[..., -1:] + slope * (at - times[-1])
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A fitted series.
 
-
-def random_walk(values: Array, plan: Plan, ahead: Array) -> Array:
-    """Return the deviations of a multivariate random walk with estimated drift.
-
-    `values` is series by fitted year, NaN where unknown; the result is path by series by `ahead`.
+    Attributes
+    ----------
+    times, values : ndarray
+        Where it is known.
+    errors : ndarray
+        Rows whose squares sum to the variance of any combination of the values.
+    reverts : bool
+        Whether it returns to its mean, and has no drift.
     """
-    innovations, spans, lasts = np.zeros((len(values), len(plan.known) - 1)), [], []
-    for series, own in zip(values, innovations, strict=True):
-        at = np.flatnonzero(~np.isnan(series))
-        if len(at) < 3:
-            raise DataError(
-                f"A random walk needs at least 3 years in each group, and the fit has {len(at)}. "
-                "Add years."
-            )
-        gaps, steps = np.diff(plan.known[at]), np.diff(series[at])
-        own[at[1:] - 1] = (steps - steps.sum() / gaps.sum() * gaps) / np.sqrt(
-            gaps * (len(gaps) - 1)
+
+    name: str
+    times: Array
+    values: Array
+    errors: Array
+    reverts: bool = False
+
+    def take(self, kept: Array) -> "Series":
+        """Keep some times."""
+        return replace(
+            self, times=self.times[kept], values=self.values[kept], errors=self.errors[:, kept]
         )
-        spans.append([gaps.sum()])
-        lasts.append([plan.known[at[-1]]])
-    root = np.linalg.qr(innovations.T, mode="r")  # a square root of their covariance, of any rank
-    since, rng, nsim = np.maximum(ahead - np.array(lasts), 0), plan.rng, plan.nsim
-    drift_error = (rng.standard_normal((nsim, len(root))) @ root)[..., None] / np.sqrt(spans)
-    shocks = (rng.standard_normal((len(ahead), nsim, len(root))) @ root).transpose(1, 2, 0)
-    paths = (shocks * np.sqrt(np.diff(since, prepend=0))).cumsum(axis=2) + drift_error * since
-    return np.concatenate([np.zeros_like(paths[:1]), paths])
-
-
-def check_order(name: str, order: Order) -> Order:
-    """Read an ARIMA order."""
-    if np.shape(order) != (3,) or not all(
-        isinstance(n, int | np.integer) and 0 <= n <= 10 for n in order
-    ):
-        raise MortlawError(
-            f"{name}= takes an ARIMA order (p, d, q) such as (1, 1, 0), not {order!r}."
-        )
-    return order[0], order[1], order[2]
-
-
-def arima(
-    values: Array, steps: int, order: Order, nsim: int, rng: np.random.Generator
-) -> tuple[Array, bool]:
-    """Return the deviations (path by step) of an ARIMA model, and whether its fit converged.
-
-    It has a mean if it is not differenced, and a drift if it is differenced once.
-    """
-    from statsmodels.tools.sm_exceptions import ConvergenceWarning
-    from statsmodels.tsa.arima.model import ARIMA
-
-    if len(values) < (needed := sum(order) + 4):
-        raise DataError(
-            f"ARIMA{order} needs a series of {needed} values, and this one has {len(values)}. "
-            "Add years, or choose a lower order."
-        )
-    unit = np.diff(values).std() or 1.0
-    trend = {0: "c", 1: "t"}.get(order[1], "n")
-    with warnings.catch_warnings():
-        # Convergence is reported in the notes; a start that statsmodels replaces is no news.
-        warnings.filterwarnings("ignore", category=ConvergenceWarning)
-        warnings.filterwarnings(
-            "ignore", "Non-(stationary|invertible) starting|Too few observations"
-        )
-        fitted = ARIMA(values / unit, order=order, trend=trend).fit(cov_type="oim")
-    mean = fitted.forecast(steps)
-    lag = np.subtract.outer(np.arange(steps), np.arange(steps))
-    response = np.where(lag >= 0, np.ravel(fitted.impulse_responses(steps))[np.abs(lag)], 0)
-    paths = np.sqrt(fitted.params[-1]) * rng.standard_normal((nsim, steps)) @ response.T
-    if trend != "n":
-        moved = fitted.params + np.eye(len(fitted.params))[0] * np.nan_to_num(fitted.bse[0])
-        effect = fitted.model.filter(moved).forecast(steps) - mean
-        paths += rng.standard_normal((nsim, 1)) * effect
-    straight = line(values, np.arange(len(values)), len(values) + np.arange(steps))
-    deviations = unit * (mean + np.vstack([0 * mean, paths])) - straight
-    return deviations, bool(fitted.mle_retvals["converged"])
 
 
 @dataclass(frozen=True, eq=False)
 class Walk:
-    """A series that is carried on: its `known` times, those `ahead`, and its `deviations` there."""
+    """A series that is carried on.
 
-    known: Array
+    Attributes
+    ----------
+    start : float
+        The time that it goes on from.
+    ends : ndarray
+        The two times between which its line has its slope; if they are one, it is level.
+    ahead, deviations : ndarray
+        The later times, and each path's distance from the line there.
+    """
+
+    start: float
+    ends: Array
     ahead: Array
     deviations: Array
 
-    def change(self, ends: Array, at: Array, members: slice) -> Array:
-        """Return how far it has moved since its last known time, given its first and last value."""
-        moved = line(ends, self.known[[0, -1]], at) - ends[..., -1:]
-        moved = moved + self.deviations[members][:, np.searchsorted(self.ahead, at)]
-        return np.where(at > self.known[-1], moved, 0)
-
-
-def period_walks(plan: Plan, values: Array, notes: list[str]) -> list[Walk]:
-    """Carry period series (NaN where unknown) on from their own last years; note the model."""
-    known = [plan.known[~np.isnan(series)] for series in values]
-    earliest = min(times.max(initial=plan.known[0]) for times in known)
-    ahead = np.append(plan.known[plan.known > earliest], plan.future)
-    if plan.period is None:
-        notes.append("Period series follow a multivariate random walk with drift.")
-        deviations = random_walk(values, plan, ahead).swapaxes(0, 1)
-        walks = [Walk(times, ahead, each) for times, each in zip(known, deviations, strict=True)]
-    else:
-        notes.append(f"Each period series follows its own ARIMA{plan.period}.")
-        pairs = zip(values, known, strict=True)
-        walks = [
-            _own_arima(plan, s[~np.isnan(s)], t, ahead[ahead > t[-1]], notes) for s, t in pairs
-        ]
-    if earliest < plan.known[-1]:
-        notes.append(
-            f"Each group goes on from its own last year with deaths; the earliest is {earliest:g}."
+    def change(self, at_ends: Array, at: Array, members: slice) -> Array:
+        """Return how far it has moved since its start, given a batch of its values at `ends`."""
+        slope = np.diff(at_ends) / (np.ptp(self.ends) or 1)
+        moved = (
+            slope * (at - self.start) + self.deviations[members][:, np.searchsorted(self.ahead, at)]
         )
-    return walks
+        return np.where(at > self.start, moved, 0)
 
 
-def _own_arima(plan: Plan, values: Array, known: Array, ahead: Array, notes: list[str]) -> Walk:
-    assert plan.period
-    if len(np.unique(np.diff(np.append(known, ahead)))) > 1:
-        raise MortlawError("ARIMA needs evenly spaced years. Leave period= out for a random walk.")
-    deviations, converged = arima(values, len(ahead), plan.period, plan.nsim, plan.rng)
-    if not converged:
-        notes.append("An ARIMA fit did not converge; try another period=.")
-    return Walk(known, ahead, deviations)
+def arima_walk(series: Series, ahead: Array, order: Order, plan: Plan, notes: list[str]) -> Walk:
+    """Carry a series of even steps on by its own ARIMA model."""
+    times, values = series.times, series.values
+    future, own = arima(series.name, values, len(ahead), order, plan.nsim, plan.rng)
+    notes += own
+    line = values[-1] + (values[-1] - values[0]) / np.ptp(times) * (ahead - times[-1])
+    return Walk(times[-1], times[[0, -1]], ahead, future - line)
+
+
+def period_walks(plan: Plan, every: list[Series], notes: list[str]) -> list[Walk]:
+    """Carry period series on from their own last years, and note how."""
+    every = [series.take(~np.isin(series.times, plan.skipped)) for series in every]
+    low, high = plan.drift_years or (-np.inf, np.inf)
+    used = [s if s.reverts else s.take((s.times >= low) & (s.times <= high)) for s in every]
+    if (fewest := min(len(series.times) for series in used)) < 3:
+        remedy = "Add years" if not (plan.drift_years or plan.skipped) else "Leave more years in"
+        raise DataError(
+            f"A random walk needs at least 3 years in each group, and has {fewest}. {remedy}."
+        )
+    starts = np.array([series.times[-1] for series in every])
+    ahead = np.append(plan.known[plan.known > starts.min()], plan.future)
+
+    walks: dict[int, Walk] = {}
+    for at, series in enumerate(used):
+        if plan.period and not series.reverts:
+            later = ahead[ahead > starts[at]]
+            if len(np.unique(np.diff(np.append(series.times, later)))) > 1:
+                raise MortlawError(
+                    "ARIMA needs evenly spaced years, up to the one that it starts from. Leave "
+                    "period= out for a random walk."
+                )
+            walks[at] = arima_walk(series, later, plan.period, plan, notes)
+    if rest := [at for at in range(len(used)) if at not in walks]:
+        joint = _joint_walks(plan, [used[at] for at in rest], starts[rest], ahead, notes)
+        walks |= zip(rest, joint, strict=True)
+
+    if plan.drift_years:
+        notes.append(f"The drift and the size of shocks are those of {low:g} to {high:g}.")
+    if plan.skipped:
+        notes.append(
+            f"The drift and the jump-off leave out {listing(map('{:g}'.format, plan.skipped))}."
+        )
+    if starts.min() < max(set(plan.known) - set(plan.skipped)):
+        notes.append(
+            f"Each group goes on from its own last year with deaths; the first is {starts.min():g}."
+        )
+    return [walks[at] for at in range(len(used))]
+
+
+def _joint_walks(
+    plan: Plan, every: list[Series], starts: Array, ahead: Array, notes: list[str]
+) -> list[Walk]:
+    """Return random walks with drift, and AR(1) series that revert, whose shocks are correlated."""
+    if not all(series.reverts for series in every):
+        notes.append("Period series follow a multivariate random walk with drift.")
+    innovations, persistence = np.zeros((len(every), len(plan.known) - 1)), np.ones((len(every), 1))
+    for at, series in enumerate(every):
+        persistence[at], shocks = (
+            _reverting(series, notes) if series.reverts else (1, _shocks(series, notes))
+        )
+        innovations[at, np.searchsorted(plan.known, series.times[1:]) - 1] = shocks
+    root = np.linalg.qr(innovations.T, mode="r")  # a square root of their covariance, of any rank
+    since, rng, nsim = np.maximum(ahead - starts[:, None], 0), plan.rng, plan.nsim
+    spans = np.array([[np.inf if series.reverts else np.ptp(series.times)] for series in every])
+    drift_error = (rng.standard_normal((nsim, len(root))) @ root)[..., None] / np.sqrt(spans)
+    paths = (rng.standard_normal((len(ahead), nsim, len(root))) @ root).transpose(1, 2, 0)
+    paths *= np.sqrt(gaps := np.diff(since, prepend=0))
+    for step in range(1, len(ahead)):
+        paths[..., step] += paths[..., step - 1] * persistence[:, 0] ** gaps[:, step]
+    distance = np.array([[series.values[-1] - series.values.mean()] for series in every])
+    deviations = np.concatenate([np.zeros_like(paths[:1]), paths + drift_error * since])
+    deviations += distance * (persistence**since - 1)
+    ends = (series.times[[-1 if series.reverts else 0, -1]] for series in every)
+    return list(map(Walk, starts, ends, repeat(ahead), deviations.swapaxes(0, 1)))
+
+
+def _shocks(series: Series, notes: list[str]) -> Array:
+    """Return a random walk's yearly shocks, scaled so that their squares sum to their variance."""
+    gaps, scale = np.diff(series.times), 1.0
+
+    def standardised(values: Array) -> Array:
+        steps = np.diff(values)
+        drift = steps.sum(axis=-1, keepdims=True) / gaps.sum()
+        return (steps - drift * gaps) / np.sqrt(gaps * (len(gaps) - 1))
+
+    shocks = standardised(series.values)
+    if (
+        noise := np.sum(standardised(series.errors) ** 2) / (shocks @ shocks + 1e-300)
+    ) > _TOLERATED_NOISE:
+        # What is left cannot be told from anything below the sampling error of the variance.
+        scale = np.sqrt(max(1 - noise, min(np.sqrt(2 / len(gaps)), 1 - _TOLERATED_NOISE)))
+        notes.append(
+            f"Most of the yearly change in {series.name} is sampling noise, which is not taken "
+            "for shocks."
+        )
+    return scale * shocks
+
+
+def _reverting(series: Series, notes: list[str]) -> tuple[float, Array]:
+    """Return an AR(1)'s yearly persistence about its mean, and its shocks, scaled as above."""
+    gaps, away = np.diff(series.times), series.values - series.values.mean()
+    lagged = max(away[1:] @ away[:-1] / (away[:-1] @ away[:-1] + 1e-300), 0)
+    persistence = min(lagged ** (1 / np.median(gaps)), _MOST_PERSISTENCE)
+    notes.append(
+        f"{series.name} reverts to its mean, keeping {persistence:.2f} of its distance a year."
+    )
+    return persistence, (away[1:] - persistence**gaps * away[:-1]) / np.sqrt(gaps * (len(gaps) - 1))

@@ -8,16 +8,14 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.estimation import Plan
-from mortlaw.estimation.covariance import square_root
 
 #: Parameter draws are shrunk by this, and their effect on the rates is scaled back up.
 NUDGE = 1e-4
 
 
-def estimation_errors(plan: Plan, covariance: Array) -> Array:
-    """Draw errors for `theta`, after a row of zeros."""
-    draws = plan.rng.standard_normal((plan.nsim, len(covariance))) @ square_root(covariance)
-    return np.vstack([np.zeros(len(covariance)), draws])
+def estimation_errors(plan: Plan, root: Array) -> Array:
+    """Draw errors for `theta`, after a row of zeros, given a square root of their covariance."""
+    return np.vstack([np.zeros(len(root)), plan.rng.standard_normal((plan.nsim, len(root))) @ root])
 
 
 def first_order(nudged: Array) -> Array:

@@ -13,6 +13,8 @@ _SEQUENTIAL = ("apc", "acp")
 #: Each preset's default link and terms.
 PRESETS = {
     "leecarter": ("log", "C(age){factors}"),
+    # The first product is common to all groups: `parse` keeps the effects off it.
+    "lilee": ("log", "C(age) + mult(age, year) + mult(age, year)"),
     "apc": ("log", "C(age) + C(year) + C(cohort)"),
     "rh": ("log", "C(age) + mult(age, year) + {cohort}"),
     "cbd": ("logit", _CBD),
@@ -42,7 +44,10 @@ def parse(text: str) -> spec.Formula:
     formula = parse_text(text)
     model = formula.model
     if isinstance(model, spec.Named) and model.name in PRESETS:
-        return replace(formula, model=_expand(model))
+        formula = replace(formula, model=_expand(model))
+        if model.name == "lilee":
+            common = spec.Clause((spec.Target("mult", place=model.place),), spec.Effects())
+            return replace(formula, clauses=(common, *formula.clauses))
     return formula
 
 

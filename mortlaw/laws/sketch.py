@@ -6,14 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mortlaw._typing import Array
-
-#: Ages past this are in another unit than years.
-OLDEST = 130
-
-
-def unit_of(age: Array) -> float:
-    """Return what stands for a year of human life among some ages: a hundredth of their range."""
-    return float(age.max()) / 100 if age.max() > OLDEST else 1
+from mortlaw.data.units import unit_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,19 @@ from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.iolib.summary2 import summary_params
 
 from mortlaw import storage
-from mortlaw._typing import Array, Axes, Canvas, FilePath, Frame, Level, Numbers, Order, Seed, Years
+from mortlaw._typing import (
+    Array,
+    Axes,
+    Canvas,
+    FilePath,
+    Frame,
+    Level,
+    Numbers,
+    Order,
+    Seed,
+    Span,
+    Years,
+)
 from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import constant_columns as constant_columns
 from mortlaw.data.arrays import distinct_groups as distinct_groups
@@ -25,7 +37,7 @@ from mortlaw.families.surface import effects as effects
 from mortlaw.families.surface.family import SurfaceFamily as SurfaceFamily
 from mortlaw.forecasting.fitted import FitSource
 from mortlaw.forecasting.forecast import Forecast
-from mortlaw.forecasting.planning import make_plan, with_expectancy
+from mortlaw.forecasting.planning import make_plan, with_expectancy, with_series
 from mortlaw.inference import prediction, simulation
 from mortlaw.inference.attrs import noted
 from mortlaw.inference.bootstrap import Bootstrap
@@ -184,8 +196,11 @@ class MortalityResults(FamilyResults):
         period: Order | None = None,
         cohort: Order = (1, 1, 0),
         expectancy: Mapping[float, float] | Numbers | None = None,
+        model_error: bool | None = None,
+        drift_years: Span | None = None,
+        skip_years: Years | None = None,
     ) -> Forecast:
-        """Forecast a model that moves in time.
+        """Forecast a model that moves in time. For the best forecast, see `mortlaw.forecast`.
 
         Parameters
         ----------
@@ -196,12 +211,20 @@ class MortalityResults(FamilyResults):
         seed : int, optional
         jump_off : {"fitted", "observed"}
             Which rates of the last year the forecast starts from.
-        period : tuple, optional
-            An ARIMA order for the period indices, in place of a multivariate random walk.
-        cohort : tuple
+        period : tuple or "auto", optional
+            An ARIMA order for the period indices, in place of a multivariate random walk; "auto"
+            chooses each by AICc.
+        cohort : tuple or "auto"
             The ARIMA order for cohort effects.
         expectancy : mapping or sequence, optional
             For Linear-Link, each year's life expectancy, in place of Lee-Carter's.
+        model_error : bool, optional
+            Whether intervals allow for the model being wrong; the central path stays. By default
+            they do for a fitted curve, and not for a time-series model.
+        drift_years : pair, optional
+            The first and last year that the period series' drift and shocks are measured on.
+        skip_years : int, pair or sequence, optional
+            Fitted years, such as a pandemic's, to keep out of the drift and the jump-off.
         """
         scope = Scope.of(self._fit)
         if "year" not in scope.needs and not scope.born:
@@ -209,12 +232,14 @@ class MortalityResults(FamilyResults):
                 f"{self.model.formula!r} does not move in time, so there is nothing to forecast. "
                 "Add a time curve, as in 'gompertz ~ year(linear)'."
             )
-        plan = make_plan(scope, years, nsim, seed, period, cohort)
+        plan = with_series(
+            make_plan(scope, years, nsim, seed), period, cohort, drift_years, skip_years
+        )
         if expectancy is not None:
             refusal = "expectancy= is a path of life expectancy for linearlink only."
             self._family(LinearLinkFamily, refusal)
             plan = with_expectancy(plan, expectancy)
-        return Forecast(FitSource(self._fit, plan, jump_off), scope, plan)
+        return Forecast(FitSource(self._fit, plan, jump_off, model_error), scope, plan)
 
     def compare_lr_test(
         self,

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from mortlaw._typing import Data, Seed
+from mortlaw._typing import Array, Data, Seed
 from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import WEIGHTS, describe
 from mortlaw.data.cells import Cells
@@ -24,23 +25,28 @@ from mortlaw.errors import (
     check_count,
     counted,
 )
-from mortlaw.estimation import LOSSES, Options, Request, make_target
+from mortlaw.estimation import LOSSES, Fit, Options, Request, make_target
 from mortlaw.families import prepare
 from mortlaw.families.linearlink.family import LinearLinkFamily
+from mortlaw.forecasting.forecast import Forecast
 from mortlaw.formula.presets import parse
 from mortlaw.inference.notes import threats_to_forecasts
+from mortlaw.inference.scope import Scope
 from mortlaw.keywords import Keywords
 from mortlaw.model import quiet_fit, result_of
 from mortlaw.reporting.table import Table
-from mortlaw.results import MortalityResults, fit_of
 from mortlaw.tables.conventions import force_of
 from mortlaw.tables.schedule import expectancy_at_start
+from mortlaw.workflows.forecasts import forecast, forecast_cells
 
+#: From rows and a kind of rate to `predicted`, `ci_lower` and `ci_upper`.
+Predictor: TypeAlias = Callable[[pd.DataFrame, str], pd.DataFrame]
+_RECOMMENDED = ("forecast", "ml.forecast")
 _SCORES = ("ME", "MSE", "RMSE", "MAE", "expectancy_error", "coverage")
 
 
 def backtest(
-    formulas: str | Sequence[str],
+    formulas: str | Callable[..., Forecast] | Sequence[Any],
     data: Data,
     holdout: int | tuple[float, float] = 10,
     *,
@@ -48,6 +54,7 @@ def backtest(
     origins: int = 1,
     log: bool = False,
     observed_expectancy: bool = False,
+    model_error: bool | None = None,
     alpha: float = 0.05,
     nsim: int = 500,
     seed: Seed = 0,
@@ -58,6 +65,7 @@ def backtest(
     Parameters
     ----------
     formulas : str or sequence of str
+        Among them, "forecast" or the function `mortlaw.forecast` scores that forecast.
     data : DataFrame or path
     holdout : int or pair
         How many of the last years or ages to hold out, or the first and last of them.
@@ -69,6 +77,8 @@ def backtest(
     observed_expectancy : bool
         Gives Linear-Link the observed life expectancy of the held-out years, as its paper does.
         That is no true forecast, and its row is labelled.
+    model_error : bool, optional
+        As for a result's `forecast`.
     alpha, nsim, seed
         The level, paths and seed of the intervals.
     **options
@@ -82,28 +92,36 @@ def backtest(
         `coverage`, the share of observed rates inside the intervals, widened for the chance
         variation of deaths; and `cells`.
     """
-    formulas = [formulas] if isinstance(formulas, str) else list(formulas)
+    listed = [formulas] if isinstance(formulas, str) or callable(formulas) else formulas
+    formulas = ["forecast" if each is forecast else each for each in listed]
+    fitted = [formula for formula in formulas if formula not in _RECOMMENDED]
     check_choice("over", over := our_name(over, ("year", "age")), ("year", "age"))
     check_count("origins", origins)
     check_alpha(alpha)
     keywords = Keywords.of(**options)
-    cells, model = keywords.cells(data, *formulas), keywords.options
+    cells, model = keywords.cells(data, *fitted), keywords.options
     splits = _splits(cells, over, holdout, origins)
 
     rows, notes = [], []
     for formula in formulas:
-        given = observed_expectancy and over == "year" and parse(formula).preset == "linearlink"
+        parsed = parse(formula) if formula in fitted else None
+        given = observed_expectancy and over == "year" and parsed and parsed.preset == "linearlink"
         label = f"{formula} (given the observed life expectancy)" if given else formula
         row: dict[str, object] = {"formula": label}
-        own = model if "cohort" in parse(formula).columns else replace(model, clip=0)
+        own = model if parsed and "cohort" in parsed.columns else replace(model, clip=0)
         try:
             scored = []
             for train, test in splits:
-                fit = quiet_fit(prepare(formula, train, own), keywords)
-                notes += [f"{formula!r}: {note}" for note in threats_to_forecasts(fit)]
-                path = _observed_expectancy(formula, cells, own) if given else None
-                forecast = {"nsim": nsim, "seed": seed, "expectancy": path}
-                scored.append(_score(result_of(fit), test, over, alpha, **forecast))
+                draws = {"nsim": nsim, "seed": seed}
+                if parsed is None:
+                    predictor, spread = _recommended(train, over, alpha, draws), 0.0
+                else:
+                    fit = quiet_fit(prepare(formula, train, own), keywords)
+                    notes += [f"{formula!r}: {note}" for note in threats_to_forecasts(fit)]
+                    path = _observed_expectancy(formula, cells, own) if given else None
+                    asked = draws | {"expectancy": path, "model_error": model_error}
+                    predictor, spread = _of_fit(fit, over, alpha, asked), fit.estimate.alpha
+                scored.append(_score(predictor, test, alpha, spread))
             row |= _summarise(pd.concat(scored, ignore_index=True), log)
         except MortlawError as error:
             if len(formulas) == 1 or isinstance(error, FormulaError):
@@ -151,29 +169,40 @@ def _observed_expectancy(formula: str, cells: Cells, model: Options) -> dict[flo
     return dict(zip(family.periods, family.expectancy, strict=True))
 
 
-def _score(
-    result: MortalityResults, test: Cells, over: str, alpha: float, **forecast: Any
+def _recommended(train: Cells, over: str, alpha: float, draws: dict[str, Any]) -> Predictor:
+    if over != "year":
+        raise MortlawError("ml.forecast goes on in years, not in ages. Drop over='age'.")
+    return partial(_forecast, partial(forecast_cells, train, **draws), alpha)
+
+
+def _of_fit(fit: Fit, over: str, alpha: float, options: dict[str, Any]) -> Predictor:
+    result, scope = result_of(fit), Scope.of(fit)
+    if over == "year" and ("year" in scope.needs or scope.born):
+        return partial(_forecast, partial(result.forecast, **options), alpha)
+    return lambda frame, which: result.get_prediction(frame, which).summary_frame(alpha)
+
+
+def _forecast(
+    to_years: Callable[[Array], Forecast], alpha: float, frame: pd.DataFrame, which: str
 ) -> pd.DataFrame:
-    """Return the held-out cells with their observed and predicted rates."""
-    fit = fit_of(result)
+    rates = to_years(np.unique(frame["year"])).summary_frame(which, alpha)
+    keys = list(rates.columns[:-3])
+    predicted = frame[keys].astype(rates[keys].dtypes.to_dict()).merge(rates, how="left", on=keys)
+    if (unseen := predicted["predicted"].isna()).any():
+        where = describe(frame[keys][unseen].iloc[0].to_dict())
+        raise DataError(f"The fitted years do not have {where}.")
+    return predicted
+
+
+def _score(predictor: Predictor, test: Cells, alpha: float, spread: float) -> pd.DataFrame:
+    """Return the held-out cells with observed and predicted rates; `spread` is a negbin's alpha."""
     test = test.take(np.isfinite(test.width)) if np.isinf(test.width).any() else test
     loss = LOSSES["poisson" if test.has_counts else "squared"]
     test, target = make_target(test, loss, Request({}, rate="qx"))
     frame = pd.DataFrame({n: v for n, v in test.columns.items() if n != WEIGHTS})
-    if over == "year" and {"year", "cohort"} & set(fit.family.needs):
-        ahead = result.forecast(np.unique(frame["year"]), **forecast)
-        rates = ahead.summary_frame(target.quantity, alpha)
-        keys = list(rates.columns[:-3])
-        wanted = frame[keys].astype(rates[keys].dtypes.to_dict())
-        predicted = wanted.merge(rates, how="left", on=keys)
-        if (unseen := predicted["predicted"].isna()).any():
-            raise DataError(
-                f"The fitted years do not have {describe(frame[keys][unseen].iloc[0].to_dict())}."
-            )
-    else:
-        predicted = result.get_prediction(frame, target.quantity).summary_frame(alpha)
+    predicted = predictor(frame, target.quantity)
     centre, lower, upper = predicted[["predicted", "ci_lower", "ci_upper"]].to_numpy().T
-    variance = centre / target.exposure + fit.estimate.alpha * centre**2
+    variance = centre / target.exposure + spread * centre**2
     noise = special.ndtri(1 - alpha / 2) * np.sqrt(variance) * target.loss.counts
     error = target.observed - centre
     inside = np.abs(error) <= np.hypot(np.where(error > 0, upper, lower) - centre, noise)

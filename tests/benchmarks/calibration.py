@@ -2,7 +2,7 @@
 
 python tests/benchmarks/calibration.py [--runs 4000] [--minutes 20] [PART ...]
 
-The parts are parameters, functions, boundary, component, curve, overdispersed and power.
+The parts are parameters, functions, boundary, dispersion, component, curve, overdispersed and power.
 """
 
 import argparse
@@ -120,6 +120,12 @@ def main():
         for large in (["makeham"], ["gamma_gompertz"], ["gompertz", "negbin"]):
             rejections(null, gompertz, large, rng, runs, ways=plain)
 
+    def dispersion(rng):
+        decade = expected(
+            "gompertz", [85, 10], denmark.query("sex == 'male' and age >= 40 and year > 2002")
+        )[0]
+        rejections(decade, gompertz, ["gompertz", "negbin"], rng, runs, ways=plain)
+
     def power(rng):
         bump = expected("weibull + gompertz", [0.002, 50, 8, 85, 10], men)[0]
         rising = expected("gompertz; m ~ year(linear)", [85, 5e-5, 10], years)[0]
@@ -130,6 +136,7 @@ def main():
         "parameters": parameters,
         "functions": functions,
         "boundary": boundary,
+        "dispersion": dispersion,
         "component": lambda rng: rejections(
             null, gompertz, component, rng, minutes=minutes, ways=plain
         ),

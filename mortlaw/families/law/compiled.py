@@ -8,6 +8,7 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, TableRows, describe, distinct_rows
 from mortlaw.data.cells import Cells
+from mortlaw.data.units import OLDEST, unit_of
 from mortlaw.design.variables import PINNED_YEAR
 from mortlaw.errors import DataError, MortlawError
 from mortlaw.estimation import Family, Fit, Options, Request, Target
@@ -20,7 +21,6 @@ from mortlaw.formula import spec
 from mortlaw.laws.composite import compose
 from mortlaw.laws.dual import value_of
 from mortlaw.laws.registry import LAWS
-from mortlaw.laws.sketch import OLDEST, unit_of
 from mortlaw.tables.schedule import Schedule
 
 #: Younger rates than this are no guide to old age.

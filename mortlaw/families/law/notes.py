@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mortlaw._typing import Array
+from mortlaw.data.units import OLDEST
 from mortlaw.estimation import Fit, Review
 from mortlaw.families.law.compiled import CompiledLaw
 from mortlaw.families.law.parameters import SCALE, SHAPE
@@ -13,7 +14,6 @@ from mortlaw.families.law.rates import Curve
 from mortlaw.families.law.tail import closed_from
 from mortlaw.laws.algebra import modal_age
 from mortlaw.laws.dual import value_of
-from mortlaw.laws.sketch import OLDEST
 from mortlaw.tables.conventions import force_of
 
 _OLDEST_HUMP, _OLDEST_MIDDLE = 45, 50

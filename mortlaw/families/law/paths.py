@@ -1,17 +1,19 @@
 """A law's simulated futures."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from mortlaw._typing import Array, Covariates
-from mortlaw.data.arrays import Columns, TableRows, constant_columns
+from mortlaw.data.arrays import Columns, TableRows, constant_columns, describe
 from mortlaw.design.variables import PINNED_YEAR
 from mortlaw.errors import listing
 from mortlaw.estimation import Fit, Paths, Plan
+from mortlaw.estimation.covariance import square_root
 from mortlaw.families.law.compiled import CompiledLaw
-from mortlaw.forecasting.series import period_walks
+from mortlaw.forecasting.series import Series, Walk, period_walks
 from mortlaw.forecasting.uncertainty import NUDGE, estimation_errors, first_order
 from mortlaw.tables.schedule import Schedule
 
@@ -21,7 +23,8 @@ class LawPaths(Paths):
 
     def __init__(self, compiled: CompiledLaw, fit: Fit, plan: Plan) -> None:
         self.compiled, self.fit, self.plan, self.notes = compiled, fit, plan, []
-        self.nudged = fit.theta + NUDGE * estimation_errors(plan, fit.firm_covariance)
+        root = square_root(fit.firm_covariance)
+        self.nudged = fit.theta + NUDGE * estimation_errors(plan, root)
         # A parameter that jumps to and from a bound has no drift worth the name, so it stays put.
         rates, stepped = compiled.on_cells, compiled.stepped("year")
         loose = fit.held | (rates.logged & (fit.rate_covariance.diagonal() > 1))
@@ -32,12 +35,18 @@ class LawPaths(Paths):
                 "leave at a bound or barely identify. Give those a time curve, as in '; constant "
                 "~ year(linear)'."
             )
-        self.stochastic, self.tail = bool(self.slots), compiled.tail(fit)
-        self.known = [self._own_years(group) for group in plan.groups]
+        self.stochastic = self.periodic = bool(self.slots)
+        self.curve, self.tail = not self.slots, compiled.tail(fit)
+        known = [self._own_years(group) for group in plan.groups]
+        #: For each group, the year whose free parameters go on, and the walk of each.
+        self.starts, self.walks = [years[-1] for years in known], list[list[Walk]]()
         if self.slots:
-            series = np.concatenate([self._series(group) for group in range(len(plan.groups))])
+            series = [
+                s for group, years in enumerate(known) for s in self._series(group, years, root)
+            ]
             walks = iter(period_walks(plan, series, self.notes))
             self.walks = [[next(walks) for _ in self.slots] for _ in plan.groups]
+            self.starts = [own[0].start for own in self.walks]
 
     def _columns(self, group: Covariates, years: Array) -> Columns:
         """Return a group's rows in which only the parameters that are free each year move."""
@@ -58,19 +67,19 @@ class LawPaths(Paths):
         design = self.compiled.parameters.at(columns, len(years)).start[:, self.slots]
         return (theta @ design.reshape(-1, theta.shape[1]).T).reshape(len(theta), len(years), -1).mT
 
-    def _series(self, group: int) -> Array:
-        """Return those values at the estimate, with NaN in the years that the group lacks."""
-        series, known = np.full((len(self.slots), len(self.plan.known)), np.nan), self.known[group]
-        series[:, np.isin(self.plan.known, known)] = self._links(
-            self.fit.theta[None], group, known
-        )[0]
-        return series
+    def _series(self, group: int, years: Array, root: Array) -> Iterator[Series]:
+        """Yield a group's series, given a square root of the covariance of `theta`."""
+        links = self._links(np.vstack([self.fit.theta, root]), group, years).swapaxes(0, 1)
+        where = describe(self.plan.groups[group])
+        for slot, each in zip(self.slots, links, strict=True):
+            name = self.compiled.parameters.links.slots[slot].name
+            yield Series(f"{name} ({where})" if where else name, years, each[0], each[1:])
 
     def _shift(self, theta: Array, group: int, year: Array, members: slice) -> Array | None:
         """Return how far the link values have walked from those of the group's last year."""
         if not self.slots:
             return None
-        ends = self._links(theta, group, self.known[group][[0, -1]]).swapaxes(0, 1)
+        ends = self._links(theta, group, self.walks[group][0].ends).swapaxes(0, 1)
         pairs = zip(self.walks[group], ends, strict=True)
         change = np.stack([walk.change(each, year, members) for walk, each in pairs], axis=-1)
         shift = np.zeros((len(change), len(year), len(self.compiled.parameters.links.slots)))
@@ -84,7 +93,7 @@ class LawPaths(Paths):
 
     def _law(self, group: int, rows: TableRows) -> Schedule:
         year, theta, integrate = rows.columns["year"], self.fit.theta[None], self.compiled.integrate
-        pinned = {PINNED_YEAR: np.minimum(year, self.known[group][-1])}
+        pinned = {PINNED_YEAR: np.minimum(year, self.starts[group])}
         rows = replace(rows, columns=rows.columns | pinned)
         year = year if np.ptp(year) else year[:1]
         paths = integrate(theta, rows, self._shift(theta, group, year, slice(None)), 4)

@@ -8,12 +8,13 @@ import numpy as np
 
 from mortlaw._typing import Array, Values
 from mortlaw.data.arrays import distinct_intervals
+from mortlaw.data.units import OLDEST, unit_of
 from mortlaw.estimation import Objective
 from mortlaw.families.law.rates import LawRates
 from mortlaw.laws.algebra import Mixture, Node, Product, Single
 from mortlaw.laws.carriere import GOMPERTZ
 from mortlaw.laws.composite import Composite
-from mortlaw.laws.sketch import OLDEST, Sketch, unit_of
+from mortlaw.laws.sketch import Sketch
 
 #: The (m, sigma) of what a mixture's earlier components turn out to be, from young to old.
 PLACES = (

@@ -14,6 +14,8 @@ from mortlaw.tables.conventions import force_of
 from mortlaw.tables.schedule import Schedule
 
 _COVARIATE = "log_e"
+#: The most by which k may move a log rate.
+_REACH = 30
 
 
 class CompiledLinearLink(SurfaceFamily):
@@ -105,8 +107,10 @@ class CompiledLinearLink(SurfaceFamily):
         assert year
         return columns | {_COVARIATE: np.log(self.expectancy)[year.codes(columns)]}
 
-    def matching(self, theta: Array, expectancy: Array) -> tuple[Array, Schedule]:
-        """Solve for the k that gives each target life expectancy; return it and the rates."""
+    def matching(
+        self, theta: Array, expectancy: Array, nearest: bool = False
+    ) -> tuple[Array, Schedule]:
+        """Return the k that gives each life expectancy, or the `nearest`, and its rates."""
         base, nu = theta[..., self.beta] * np.log(expectancy)[:, None], theta[..., self.nu]
 
         def schedule(k: Array) -> Schedule:
@@ -125,10 +129,21 @@ class CompiledLinearLink(SurfaceFamily):
             step = np.divide(now * (k - before), now - was, out=np.zeros_like(k), where=moving)
             before, was, k = k, now, k - np.clip(step, -longest, longest)
             now = excess(k)
-        if (missed := ~(np.abs(now) < 1e-6)).any():
+        if (missed := ~(np.abs(now) < 1e-6) | (np.abs(k) > _REACH * longest)).any():
+            low, high = (np.broadcast_to(sign * _REACH * longest, k.shape) for sign in (-1, 1))
+            for _ in range(50):  # by halves: life expectancy falls as k rises
+                too_long = excess(middle := (low + high) / 2) > 0
+                low, high = np.where(too_long, middle, low), np.where(too_long, high, middle)
+            k = np.where(missed, low, k)
+            missed = ~(np.abs(excess(k)) < 1e-6)
+        if not missed.any():
+            return k, schedule(k)
+        if not nearest:
             raise DataError(
                 "No Linear-Link table has a life expectancy of "
                 f"{expectancy[missed.argmax()]:.4g}; the fitted years run from "
                 f"{self.expectancy.min():.4g} to {self.expectancy.max():.4g}."
             )
-        return k, schedule(k)
+        return k, schedule(k).noting(
+            "Some paths reach a life expectancy that no table has, and take the nearest."
+        )

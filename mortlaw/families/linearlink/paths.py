@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mortlaw._typing import Array
 from mortlaw.data.arrays import TableRows
 from mortlaw.errors import MortlawError
 from mortlaw.estimation import Fit, Paths, Plan, build, fit_anew
+from mortlaw.estimation.covariance import square_root
 from mortlaw.families.linearlink.compiled import CompiledLinearLink
 from mortlaw.families.surface.family import SurfaceFamily
 from mortlaw.forecasting.uncertainty import estimation_errors
@@ -18,32 +18,34 @@ class LinearLinkPaths(Paths):
 
     def __init__(self, compiled: CompiledLinearLink, fit: Fit, plan: Plan) -> None:
         self.compiled, self.fit, self.plan = compiled, fit, plan
-        self.theta = fit.theta + estimation_errors(plan, fit.firm_covariance)
-        self.stochastic = plan.expectancy is None
+        self.theta = fit.theta + estimation_errors(plan, square_root(fit.firm_covariance))
+        self.stochastic = self.periodic = plan.expectancy is None
         self.notes = ["Life expectancy follows the path that was given, with no error."]
         if self.stochastic:
             setup = build(SurfaceFamily, parse("leecarter"), fit.setup.source, fit.setup.options)
             self.driver = setup.family.paths(fit_anew(setup, fit.errors), plan)
             self.notes = ["Life expectancy is simulated from Lee-Carter.", *self.driver.notes]
 
-    def _year(self, year: float) -> Array:
+    def _year(self, year: float) -> Schedule:
         compiled, given = self.compiled, self.plan.expectancy
         age, width = compiled.ages, compiled.widths
         rows = TableRows(age, width, {"age": age, "width": width, "year": np.full(len(age), year)})
         if year <= self.plan.known[-1]:
-            return compiled.schedule(self.fit, self.theta[:1], rows).mx
+            return compiled.schedule(self.fit, self.theta[:1], rows)
         if given is None:
             target = compiled.expectancy_of(self.driver.schedule(0, rows))
         elif year in given:
             target = np.full(len(self.theta), given[year])
         else:
             raise MortlawError(f"expectancy= has no value for {year:g}. Give one for every year.")
-        return compiled.matching(self.theta, target)[1].mx
+        return compiled.matching(self.theta, target, nearest=given is None)[1]
 
     def schedule(self, group: int, rows: TableRows) -> Schedule:
         """Return every path's rates for one table."""
         mx, years = np.empty((len(self.theta), len(rows.age))), rows.columns["year"]
         place = np.searchsorted(self.compiled.ages, rows.age)
+        notes: list[str] = []
         for year in np.unique(years):
-            mx[:, years == year] = self._year(year)[:, place[years == year]]
-        return Schedule.of_rates(rows.age, rows.width, mx, self.compiled.omega)
+            mx[:, years == year] = (tables := self._year(year)).mx[:, place[years == year]]
+            notes += tables.notes
+        return Schedule.of_rates(rows.age, rows.width, mx, self.compiled.omega).noting(*notes)

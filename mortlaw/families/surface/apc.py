@@ -9,6 +9,7 @@ from mortlaw._typing import Array
 from mortlaw.estimation import ONE_TABLE, Estimate, Objective, Penalised, minimise
 from mortlaw.estimation.answers import Influence
 from mortlaw.estimation.covariance import invert
+from mortlaw.families.surface.blocks import Block
 from mortlaw.families.surface.compiled import CompiledSurface
 from mortlaw.families.surface.rates import SurfaceRates
 from mortlaw.families.surface.search import (
@@ -29,33 +30,54 @@ def sequential(
     # Each stage is identified by itself, but for the scale of a product.
     scales = [c.row for c in compiled.constraints if c.value or np.count_nonzero(c.row) == 1]
     rates = replace(rates, constraints=np.reshape(scales, (-1, len(rates.lower))))
-    objective = replace(objective, predictor=rates)
     later = {"p": terms_over("year", rates.blocks), "c": terms_over("cohort", rates.blocks)}
     first = [block for block in rates.blocks if block not in later["p"] + later["c"]]
+    stages = [first, *(later[letter] for letter in compiled.estimator[1:])]
+    estimate, influence = in_stages(compiled, replace(objective, predictor=rates), stages, maxiter)
+    note = (
+        f"The effects are fitted in the order {compiled.estimator}, each with the earlier ones as "
+        "an offset, so the later ones are not centred and the first takes any shared trend."
+    )
+    return replace(estimate, method="sequential", notes=(note,)), influence
 
-    theta, settled, iterations = neutral(compiled), True, 0
+
+def in_stages(
+    compiled: CompiledSurface,
+    objective: Objective[SurfaceRates],
+    stages: list[list[Block]],
+    maxiter: int,
+) -> tuple[Estimate, Influence]:
+    """Fit one set of blocks after another, each with all the others as an offset."""
+    rates, theta, settled, iterations = objective.predictor, neutral(compiled), True, 0
+    # As in any search, the scale of a product is left free, and set afterwards.
+    loadings = rates.mask([block for block in rates.blocks if block.part % 2])
+    rows = compiled.unscaled().constraints
+    rows = np.vstack(
+        [
+            rows[rows[:, loadings].any(axis=1)],
+            rates.constraints[~rates.constraints[:, loadings].any(axis=1)],
+        ]
+    )
+    free = replace(objective, predictor=replace(rates, constraints=rows))
+
     influence = np.zeros((len(theta), len(rates.width)))  # of each cell's rate on each estimate
-    for blocks in (first, *(later[letter] for letter in compiled.estimator[1:])):
+    for blocks in stages:
         own = rates.mask(blocks)
-        theta = add_terms(compiled, objective, theta, blocks)
-        stage = rates.holding(~own, theta)
-        runs = descend(objective, stage, theta, maxiter)
+        theta = add_terms(compiled, free, theta, blocks)
+        runs = descend(free, free.predictor.holding(~own, theta), theta, maxiter)
         theta, settled = runs.theta[0], settled and bool(runs.settled[0])
         iterations += runs.iterations
+        for factors in (each for each in compiled.factors if own[each.loadings.elements].all()):
+            factors.normalise(theta)
 
         fitted, jacobian = rates.rates(theta[None])[0], rates.jacobian(theta)
         precision = objective.weight[0] * objective.loss.terms(objective.observed[0], fitted)[2]
         weighted = jacobian[:, np.flatnonzero(own)].T * precision
         gram = (weighted @ jacobian).toarray()
-        inverse = invert(gram[:, own], stage.constraints[:, own])
-        influence[own] = inverse @ (weighted.toarray() - gram @ influence)
-    note = (
-        f"The effects are fitted in the order {compiled.estimator}, each with the earlier ones as "
-        "an offset, so the later ones are not centred and the first takes any shared trend."
-    )
+        inverse = invert(gram[:, own], rates.holding(~own, theta).constraints[:, own])
+        influence[own] = inverse @ (weighted.toarray() - gram[:, ~own] @ influence[~own])
     spread = influence / precision @ influence.T
-    estimate = Estimate(theta, settled, iterations, "sequential", spread, notes=(note,))
-    return estimate, Influence(influence)
+    return Estimate(theta, settled, iterations, spread=spread), Influence(influence)
 
 
 def autoregressive(

@@ -9,12 +9,13 @@ from mortlaw.data.arrays import Columns, TableRows
 from mortlaw.data.selection import numeric, with_time
 from mortlaw.errors import MortlawError
 from mortlaw.estimation import Fit, Paths, Plan, fit_anew
+from mortlaw.estimation.covariance import square_root
 from mortlaw.families.surface.blocks import Block, at_levels, continued
 from mortlaw.families.surface.compiled import CompiledSurface
 from mortlaw.families.surface.constraints import general_point
 from mortlaw.families.surface.notes import ridges
 from mortlaw.families.surface.strands import Strand
-from mortlaw.forecasting.series import Walk, arima, period_walks
+from mortlaw.forecasting.series import Series, Walk, arima_walk, period_walks
 from mortlaw.forecasting.uncertainty import NUDGE, estimation_errors, first_order
 from mortlaw.tables.schedule import Schedule
 
@@ -78,17 +79,20 @@ class SurfacePaths(Paths):
             covariance = covariance - np.outer(along, along) / (trend @ along)
             self.given = "the trend of the cohort effects"
         self.theta = compiled.canonical(fit.theta[None])
-        self.nudged = self.theta + NUDGE * estimation_errors(plan, covariance)
+        self.nudged = self.theta + NUDGE * estimation_errors(plan, root := square_root(covariance))
         self.strands = [self._own_strands(group) for group in range(len(plan.groups))]
         distinct = list(dict.fromkeys(s for each in self.strands for s in each.values()))
         _check_linked(compiled, distinct)
         self.walks = {s: self._cohort_walk(s, plan) for s in distinct if s.lead.over == "cohort"}
         if periods := [strand for strand in distinct if strand.lead.over == "year"]:
-            values = np.array(
-                [np.where(s.counted, s.values(self.theta[0]), np.nan) for s in periods]
-            )
-            self.walks |= zip(periods, period_walks(plan, values, self.notes), strict=True)
-        self.stochastic = bool(self.walks)
+            series = [self._series(strand, root) for strand in periods]
+            self.walks |= zip(periods, period_walks(plan, series, self.notes), strict=True)
+        self.stochastic, self.periodic, self.curve = bool(self.walks), bool(periods), not self.walks
+
+    def _series(self, strand: Strand, root: Array) -> Series:
+        times = np.array(strand.lead.levels, float)
+        whole = Series(strand.name, times, strand.values(self.theta[0]), strand.values(root))
+        return whole.take(strand.counted)
 
     def _own_strands(self, group: int) -> dict[Block, Strand]:
         """Return a group's series over time, by the block whose column multiplies each."""
@@ -103,12 +107,8 @@ class SurfacePaths(Paths):
         born = np.asarray(cells["cohort"], float) - numeric(with_time(cells, {"year"}), "year", "")
         ahead = np.arange(levels[-1] + step, plan.future[-1] + born.max() + 0.99 * step, step)
         values = np.interp(regular, levels, strand.values(self.theta[0])[strand.counted])
-        deviations, converged = arima(values, len(ahead), plan.cohort, plan.nsim, plan.rng)
-        drift = " with drift" if plan.cohort[1] == 1 else ""
-        self.notes.append(f"{strand.lead.name} follows ARIMA{plan.cohort}{drift}.")
-        if not converged:
-            self.notes.append("That ARIMA fit did not converge; try another cohort=.")
-        return Walk(levels, ahead, deviations)
+        series = Series(strand.name, regular, values, np.zeros((0, len(regular))))
+        return arima_walk(series, ahead, plan.cohort, plan, self.notes)
 
     def _predictor(self, theta: Array, group: int, columns: Columns, members: slice) -> Array:
         def coefficients(block: Block, levels: Array) -> Array:
@@ -121,13 +121,13 @@ class SurfacePaths(Paths):
                     f"The forecast reaches {block.over} {walk.ahead[-1]:g}, not {distinct[-1]:g}. "
                     "Forecast more years."
                 )
-            past = np.minimum(distinct, walk.known[-1])
+            times = np.append(walk.ends, np.minimum(distinct, walk.start))
             if block.over == "cohort":
-                fitted = continued(values[:, strand.counted], walk.known, past)
+                known = np.array(block.levels, float)[strand.counted]
+                fitted = continued(values[:, strand.counted], known, times)
             else:
-                fitted = at_levels(block, values, past)
-            ends = values[:, strand.counted][:, [0, -1]]
-            return (fitted + walk.change(ends, distinct, members))[:, place]
+                fitted = at_levels(block, values, times)
+            return (fitted[:, 2:] + walk.change(fitted[:, :2], distinct, members))[:, place]
 
         return self.compiled.on_cells.predictor(self.compiled.sides(theta, columns, coefficients))
 

@@ -80,10 +80,11 @@ class Side:
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """Products over the same two axes, with the same effects."""
+    """Products over the same two axes, with the same effects; `group` is each cell's."""
 
     loadings: Side
     indices: Side
+    group: Array
 
     def normalise(self, theta: Array) -> None:
         """Make them orthogonal as in an SVD, the largest first, with loadings that sum to 1."""
@@ -139,4 +140,4 @@ def _factors(rates: SurfaceRates, products: list[list[list[Block]]]) -> Factors:
         weights = groups if len(groups) > 1 else np.eye(1, len(blocks[0]))
         return Side([each[0].name for each in blocks], elements, weights, seen)
 
-    return Factors(side(0), side(1))
+    return Factors(side(0), side(1), group)

@@ -170,9 +170,15 @@ def add_terms(
     for left, right in zip(sides[::2], sides[1::2], strict=True):
         residual = eta - rates.predictor(rates.sides(theta[None]))[0]
         free = ~compiled.thin[left.span]
-        loading = _leading_vector(rates, left, right, residual, weight)[free]
-        if loading.sum():
-            theta[left.span][free] = loading / loading.sum() * free.mean()
+        factors = next(each for each in compiled.factors if left.name in each.loadings.names)
+        side, usual = factors.loadings, theta[left.span]
+        loadings = np.tile(usual, (len(side.groups), 1))
+        for group, own in enumerate(loadings):  # each group that has its own scale starts alone
+            found = _leading_vector(rates, left, right, residual, weight * (factors.group == group))
+            if found[free].sum():
+                own[free] = found[free] / found[free].sum() * free.mean()
+        elements = side.elements[side.names.index(left.name)][: len(loadings)]
+        theta[elements] = np.linalg.solve(side.groups[:, : len(loadings)], loadings)
         regress([block for block in now if block.part % 2 == 0 and block.part <= right.part])
     return theta
 

@@ -1,0 +1,1 @@
+"""Li and Lee's coherent model of several populations."""

@@ -1,0 +1,71 @@
+"""What to point out about a forecast, whatever made it."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from mortlaw._typing import Array, Covariates
+from mortlaw.data.arrays import describe
+from mortlaw.forecasting.history import History
+from mortlaw.tables.schedule import Schedule
+
+#: A shock is looked for among so many of the last years, against so many before it.
+_RECENT, _BEFORE = 4, 20
+#: It starts with a year that is off the trend by this share, and by so many standard deviations.
+_LEAST_SHOCK, _SURPRISING = 0.04, 3
+
+
+def last_shocks(history: History) -> Array:
+    """Return the last years, if they are a run that stands off the trend of those before."""
+    seen = history.exposure.any(axis=1) & history.deaths.any(axis=1)
+    usual = history.deaths.sum(axis=0) / history.exposure.sum(axis=0)
+    years = history.years[seen]
+    level = np.log(history.deaths[seen].sum(axis=1) / (history.exposure[seen] @ usual))
+    for first in range(max(len(years) - _RECENT, 10), len(years)):
+        before = slice(max(first - _BEFORE, 0), first)
+        slope = np.polyfit(years[before] - years[first], level[before], 1)[0]
+        changes = np.diff(level[before] - slope * years[before])
+        off = level[first:] - level[first - 1] - slope * (years[first:] - years[first - 1])
+        noise = changes.std(ddof=1)
+        if abs(off[0]) > max(_LEAST_SHOCK, _SURPRISING * noise) and np.sign(off[0]) * off[-1] > max(
+            _LEAST_SHOCK, 2 * noise
+        ):
+            return years[first:]
+    return years[:0]
+
+
+def absurd(schedule: Schedule, group: Covariates, year: float) -> Iterator[str]:
+    """Doubt an interval so wide, or rates so high, that nobody would believe them."""
+    lived, young = schedule.expectancy()[:, 0], schedule.age + schedule.width <= 80
+    low, high = np.quantile(lived[1:], [0.025, 0.975])
+    highest = np.quantile(schedule.mx[1:, young], 0.975, axis=0).max(initial=0)
+    if high - low > 0.4 * lived[0] or highest > 0.5:
+        whose = f" for {describe(group)}" if group else ""
+        rates = f", and rates below age 80 reach {highest:.2g}" if highest > 0.5 else ""
+        yield (
+            f"This forecast{whose} is not to be believed: in {year:g} the years lived over its "
+            f"ages run from {low:.3g} to {high:.3g}{rates}. The data are too thin for the model, "
+            "or its trend runs away. Group the ages, shorten the horizon, or use ml.forecast."
+        )
+
+
+def crossings(
+    groups: list[Covariates], now: list[Schedule], later: list[Schedule], year: float
+) -> Iterator[str]:
+    """Point out two groups whose rates are in one order today, and later not at all ages."""
+    for a, b in combinations(range(len(groups)), 2):
+        ages, in_a, in_b = np.intersect1d(later[a].age, later[b].age, return_indices=True)
+        first, last = (np.sign(each[a].mx[0, in_a] - each[b].mx[0, in_b]) for each in (now, later))
+        if not len(ages) or abs(first.mean()) <= 0.6:  # they have no order to lose
+            continue
+        order = np.sign(first.mean())
+        # Ages that are out of order today count only among the oldest, where tables close.
+        if ((last == -order) & ((first == order) | (ages >= 90))).any():
+            higher, lower = (describe(groups[at]) for at in ((a, b) if order > 0 else (b, a)))
+            crossed, names = ages[last == -order], " * ".join(groups[0])
+            yield (
+                f"The groups cross: in {year:g} the rates of {higher} are below those of {lower} "
+                f"at {len(crossed)} of {len(ages)} ages, first at {crossed[0]:g}. Under "
+                f"'lilee ~ {names}' their ratios settle."
+            )
