@@ -263,6 +263,10 @@ def _outlook(ahead: Forecast) -> str:
 def _compare(arguments: argparse.Namespace) -> int:
     words = arguments.words
     if all(word.endswith(".json") for word in words):
+        usual = vars(_parser().parse_args(["compare", *words]))
+        if given := [name for name, value in vars(arguments).items() if value != usual[name]]:
+            flag = given[0].replace("_", "-")
+            raise MortlawError(f"Saved fits are compared as they were fitted. Drop --{flag}.")
         results = [ml.load(word) for word in words]
     else:
         is_data = [w in ml.datasets.NAMES or (len(w) < 250 and Path(w).is_file()) for w in words]

@@ -135,10 +135,14 @@ class MortalityLaw:
     def mode(self) -> float:
         """Return the modal age at death after infancy, or the origin if deaths only fall."""
         origin, singles = self._origin, self._curve.law.singles
-        end = float(self.quantile(0.999))
+        # Under a falling hazard some never die, so the grid ends where most of the others have.
+        dying = 1 - float(self.sf(1e6)) if all(s.law.log_sf for s in singles) else 1
+        end = float(self.quantile(0.999 * dying))
         if any(single.law.qx for single in singles):  # the density then jumps at each whole age
             return self.life_table(origin, np.ceil(end) + 1).mode()
-        ages = np.linspace(origin, min(end, 20 * float(self.median()) + self.omega), 4000)[1:]
+        ages = np.linspace(
+            origin, min(end, 20 * float(self.quantile(dying / 2)) + self.omega), 4000
+        )[1:]
         if not (at := late_peak(np.asarray(self.pdf(ages)))):
             return origin
         near = ages[at - 1], ages[min(at + 1, len(ages) - 1)]
@@ -306,6 +310,8 @@ def _values(composite: Composite, params: Params) -> Array:
     given = {}
     for key, value in dict(params).items():
         matches = [slot.name for slot in slots if key in (slot.name, slot.kind)]
+        if key == "alpha" and not matches:  # a negative binomial's, which is no part of the law
+            continue
         if len(matches) != 1:
             raise MortlawError(
                 f"The law has no one parameter {key!r}. {suggestion(key, matches or free)}"

@@ -17,7 +17,7 @@ from mortlaw._typing import Array, Data, FilePath, Frame, Params, Span
 from mortlaw.data.cells import Cells
 from mortlaw.data.selection import Weights
 from mortlaw.errors import MortlawError, check_choice, listing
-from mortlaw.estimation import ONE_TABLE, Estimate, Fit, Options, Setup
+from mortlaw.estimation import ONE_TABLE, Errors, Estimate, Fit, Options, Setup
 from mortlaw.estimation.batches import MAXITER, estimate
 from mortlaw.estimation.cell_rates import Jacobian, dense
 from mortlaw.estimation.stock import descend_by
@@ -133,7 +133,8 @@ class MortalityModel(GenericLikelihoodModel):
             "cluster" any correlation within groups.
         cov_kwds : dict, optional
             For "HAC", `maxlags`; by default the residuals choose it. For "cluster", `groups`: a
-            column's name, a Series or an array. `use_correction` is as in statsmodels.
+            column's name, a Series or an array. `use_correction` and `use_t` are as in
+            statsmodels.
         scale : "X2" or float, optional
             The dispersion of counts. "X2" estimates it by Pearson's chi-square.
         disp : bool
@@ -284,12 +285,19 @@ def quiet_fit(setup: Setup, keywords: Keywords) -> Fit:
 
 
 def valid(fit: Fit) -> Fit:
-    """Refuse a fit that found no valid parameters at all."""
+    """Refuse a fit that found no valid parameters at all, or whose errors are void."""
     if not np.isfinite(fit.value):
         raise MortlawError(
             f"No parameters were found at which {fit.setup.formula.text!r} is valid on all these "
             "ages. Check its fixed values, or narrow ages= to those that laws.catalogue() suggests."
         )
+    if fit.clusters_fit_themselves:
+        plain = replace(fit, errors=Errors(scale=fit.errors.scale))
+        if not (fit.bse > 1e-3 * plain.bse).any():
+            raise MortlawError(
+                "Each cluster has its own parameters, so cov_type='cluster' gives errors of 0. "
+                "Cluster by something else, or use cov_type='HAC'."
+            )
     return fit
 
 

@@ -78,3 +78,9 @@ def test_an_error_is_a_short_message_and_changes_nothing(command, message, capsy
     error = capsys.readouterr().err
     assert message in error and "Traceback" not in error
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_saved_fits_take_no_options(us, tmp_path, capsys):
+    ml.fit("gompertz", us).save(path := tmp_path / "fit.json")
+    assert main(["compare", str(path), str(path), "--loss", "log"]) == 1
+    assert "Drop --loss" in capsys.readouterr().err

@@ -19,7 +19,7 @@ _SETTINGS = {
     "nonrobust": [],
     "HC0": [],
     "HAC": ["maxlags"],
-    "cluster": ["groups", "use_correction"],
+    "cluster": ["groups", "use_correction", "use_t"],
 }
 
 
@@ -38,6 +38,7 @@ class Errors:
     maxlags: int | None = None
     groups: Any = None
     use_correction: bool = True
+    use_t: bool = False
 
     @classmethod
     def of(
@@ -62,7 +63,11 @@ class Errors:
             raise MortlawError(
                 "cov_type='cluster' needs the clusters, as in cov_kwds={'groups': 'year'}."
             )
-        clusters = given.get("groups"), bool(given.get("use_correction", True))
+        clusters = (
+            given.get("groups"),
+            bool(given.get("use_correction", True)),
+            bool(given.get("use_t")),
+        )
         return cls(cov_type, scale, None if lags is None else int(lags), *clusters)
 
     def on(self, setup: Setup) -> "Errors":

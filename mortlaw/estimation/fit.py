@@ -20,6 +20,9 @@ from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.parameters import Parameters
 from mortlaw.estimation.setup import Setup
 
+#: A standard error of more steps than this, in finite differences, is too vague for them.
+_MOST_STEPS = 1e7
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -175,6 +178,11 @@ class Fit:
         return scale == "X2" or (scale is None and not self.setup.target.loss.counts)
 
     @property
+    def uses_t(self) -> bool:
+        """Whether intervals and Wald tests take t and F."""
+        return self.estimates_scale or self.errors.use_t
+
+    @property
     def scale(self) -> float:
         """What multiplies the inverse information."""
         return self.dispersion if self.estimates_scale else float(self.errors.scale or 1)
@@ -223,17 +231,57 @@ class Fit:
         spread = self.estimate.spread
         if self.estimate.method and spread is None:
             return np.zeros((len(self.theta),) * 2)
-        if self.errors.cov_type == "nonrobust":
-            inverse = self.family.inverse_information(self) if spread is None else spread
-            return self.scale * inverse
         if spread is None:
-            bread = self.family.inverse_information(self)
-            return bread @ (self.meat(self.scores) @ bread)
+            return self._from_inverse(self.family.inverse_information(self))
+        if self.errors.cov_type == "nonrobust":
+            return self.scale * spread
         slopes, prior = self.family.influence(self)
         return (
             self.meat((slopes * (self.setup.target.observed - self.maximum.fitted)).T)
             + self.scale * prior
         )
+
+    def _from_inverse(self, inverse: Array) -> Array:
+        if self.errors.cov_type == "nonrobust":
+            return self.scale * inverse
+        return inverse @ (self.meat(self.scores) @ inverse)
+
+    @cached_property
+    def steady_covariance(self) -> Array:
+        """The same for finite differences, whose rounding a vast variance would blow up.
+
+        The vaguest parameter is taken as known, until none is left that is so vague.
+        """
+        rates, free = self.objective.predictor, ~self.curvature.at_bound
+        inverse, most = self.curvature.inverse, (_MOST_STEPS * rates.steps(self.theta)) ** 2
+        noise = np.nan_to_num(self.scale, nan=1)
+        if self.estimate.method:
+            sound = np.abs(self.rate_covariance.diagonal()) <= most
+            return self.rate_covariance * sound * sound[:, None]
+        while (excess := noise * np.abs(inverse.diagonal()) / most).max() > 1:
+            free &= excess < excess.max() if excess.max() < 1e8 else excess < 1e8
+            inverse = covariance.invert_some(self.derivatives[2], rates.constraints, free)
+        return (
+            self.rate_covariance
+            if inverse is self.curvature.inverse
+            else self._from_inverse(inverse)
+        )
+
+    @cached_property
+    def clusters_fit_themselves(self) -> bool:
+        """Whether most clusters have their own parameters, whose scores then sum to 0 in each."""
+        if self.errors.groups is None:
+            return False
+        target, groups = self.setup.target, np.array(self.errors.groups)
+        precision = target.weight * target.loss.terms(target.observed, self.fitted)[2]
+        with np.errstate(all="ignore"):  # as for `fitted`
+            rows = self.family.on_cells.jacobian(self.theta) * np.sqrt(precision)[:, None]
+        rows, own = rows if isinstance(rows, np.ndarray) else rows.tocsr(), []
+        for group in np.unique(np.linspace(0, groups.max(), 5).round()):
+            cells = dense(rows[np.flatnonzero(groups == group)])
+            cells = np.linalg.qr(cells).R  # as many rows as there are parameters, at most
+            own.append(np.linalg.eigvalsh(cells @ self.curvature.inverse @ cells.T).max() > 0.999)
+        return bool(np.mean(own) > 0.5)
 
     def meat(self, scores: Jacobian) -> Array:
         """Return the covariance of a sum over cells, as the robust `cov_type` has it."""

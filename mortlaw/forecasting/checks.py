@@ -10,6 +10,8 @@ from mortlaw.data.arrays import describe
 from mortlaw.forecasting.history import History
 from mortlaw.tables.schedule import Schedule
 
+#: So many groups at most are each looked at for a note.
+MOST_GROUPS = 12
 #: A shock is looked for among so many of the last years, against so many before it.
 _RECENT, _BEFORE = 4, 20
 #: It starts with a year that is off the trend by this share, and by so many standard deviations.
@@ -51,21 +53,23 @@ def absurd(schedule: Schedule, group: Covariates, year: float) -> Iterator[str]:
 
 
 def crossings(
-    groups: list[Covariates], now: list[Schedule], later: list[Schedule], year: float
+    groups: list[Covariates], now: list[Schedule], later: list[Schedule], year: float, end: float
 ) -> Iterator[str]:
-    """Point out two groups whose rates are in one order today, and later not at all ages."""
+    """Point out two groups that are in one order today, and later not; the data stop at `end`."""
     for a, b in combinations(range(len(groups)), 2):
         ages, in_a, in_b = np.intersect1d(later[a].age, later[b].age, return_indices=True)
         first, last = (np.sign(each[a].mx[0, in_a] - each[b].mx[0, in_b]) for each in (now, later))
         if not len(ages) or abs(first.mean()) <= 0.6:  # they have no order to lose
             continue
         order = np.sign(first.mean())
-        # Ages that are out of order today count only among the oldest, where tables close.
-        if ((last == -order) & ((first == order) | (ages >= 90))).any():
+        # Ages that are out of order today count only where a closure puts them so.
+        if ((last == -order) & ((first == order) | (ages >= end))).any():
             higher, lower = (describe(groups[at]) for at in ((a, b) if order > 0 else (b, a)))
             crossed, names = ages[last == -order], " * ".join(groups[0])
+            remedy = f"Under 'lilee ~ {names}' their ratios settle"
+            if crossed[0] >= end:
+                remedy = "That is past the data, where each table is closed alone"
             yield (
                 f"The groups cross: in {year:g} the rates of {higher} are below those of {lower} "
-                f"at {len(crossed)} of {len(ages)} ages, first at {crossed[0]:g}. Under "
-                f"'lilee ~ {names}' their ratios settle."
+                f"at {len(crossed)} of {len(ages)} ages, first at {crossed[0]:g}. {remedy}."
             )

@@ -12,7 +12,7 @@ from mortlaw.data.selection import with_time
 from mortlaw.data.units import OLDEST
 from mortlaw.errors import MortlawError, check_choice, counted, listing
 from mortlaw.estimation import Fit, Plan
-from mortlaw.forecasting.checks import last_shocks
+from mortlaw.forecasting.checks import MOST_GROUPS, last_shocks
 from mortlaw.forecasting.history import History, central_rates
 from mortlaw.forecasting.model_error import ModelError
 from mortlaw.forecasting.standard import improvement_at
@@ -25,8 +25,6 @@ from mortlaw.tables.schedule import CUMULATIVE, Schedule
 
 #: At these two ages, and on a line between, no simulated rate may be higher than these.
 _CEILING = (90, 110), (1, 10)
-#: So many groups at most are each looked at for a note.
-_MOST_GROUPS = 12
 
 
 class FitSource:
@@ -85,7 +83,7 @@ class FitSource:
 
     def _on_shocks(self) -> Iterator[str]:
         groups, target = self.plan.groups, self.fit.setup.target
-        if len(groups) > _MOST_GROUPS or (np.diff(self.plan.known) % 1).any():
+        if len(groups) > MOST_GROUPS or (np.diff(self.plan.known) % 1).any():
             return
         histories = (History.of(self.cells, target, matching(self.cells, g)) for g in groups)
         shocks = np.unique(np.concatenate(list(map(last_shocks, histories))))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Protocol
 
 import numpy as np
@@ -15,16 +15,14 @@ from mortlaw.data.arrays import TableRows, constant_columns, describe, plain, ta
 from mortlaw.data.units import OLDEST
 from mortlaw.errors import MortlawError, check_alpha, check_choice, listing
 from mortlaw.estimation import Plan
-from mortlaw.forecasting.checks import absurd, crossings
+from mortlaw.forecasting.checks import MOST_GROUPS, absurd, crossings
 from mortlaw.inference.attrs import noted
-from mortlaw.inference.bootstrap import percentile_interval
+from mortlaw.inference.confidence import percentile_interval
 from mortlaw.inference.coverage import of_table
 from mortlaw.inference.scope import Scope
 from mortlaw.plots.fans import fan_chart
 from mortlaw.tables import LifeTable
 from mortlaw.tables.schedule import CUMULATIVE, QUANTITIES, Schedule
-
-_MOST_GROUPS = 12
 
 
 class Source(Protocol):
@@ -64,25 +62,25 @@ class Forecast:
         self._scope = replace(scope, years=(plan.known[0], plan.future[-1]))
         self.years, self.nsim = list(plan.years), plan.nsim
         self._scopes: dict[int, Scope] = {}
-        self._findings = list(self._examine())
-        self.notes = [*self._findings, *source.notes]
+        self._absurd, crossed = self._examine()
+        self.notes = [*chain(*self._absurd.values()), *crossed, *source.notes]
 
-    def _examine(self) -> Iterator[str]:
-        """Look at the last year of each group for what would surprise."""
-        groups, year = self._plan.groups, self.years[-1]
-        if len(groups) > _MOST_GROUPS or self._scope.cells.age.max() > OLDEST:
-            return
+    def _examine(self) -> tuple[dict[int, list[str]], list[str]]:
+        """Return notes on the last year: each group's on absurd rates, and those on crossings."""
+        groups, year, found = self._plan.groups, self.years[-1], {}
+        if len(groups) > MOST_GROUPS or self._scope.cells.age.max() > OLDEST:
+            return {}, []
         try:
             for index, group in enumerate(groups):
-                yield from absurd(self._period(index, year, "mx")[1], group, year)
-            if len(groups) > 1:
-                now, later = (
-                    [self._period(index, each, "ex")[1].whole() for index in range(len(groups))]
-                    for each in (self._plan.known[-1], year)
-                )
-                yield from islice(crossings(groups, now, later, year), 3)
+                found[index] = list(absurd(self._period(index, year, "mx")[1], group, year))
+            now, later = (
+                [self._period(index, each, "ex")[1].whole() for index in found if len(groups) > 1]
+                for each in (self._plan.known[-1], year)
+            )
         except MortlawError:  # it is raised again when that table is asked for
-            return
+            return found, []
+        end = np.sum(self._scope.intervals, axis=0).max()
+        return found, list(islice(crossings(groups, now, later, year, end), 3)) if now else []
 
     def _period(self, group: int, year: float, which: str) -> tuple[TableRows, Schedule]:
         """Return the rows and paths of one year, on ages from which `which` can be read."""
@@ -185,7 +183,8 @@ class Forecast:
         if (past := rows.columns["year"] <= last).any():
             self._scope.check(take_rows(rows.columns, past))
         schedule = self._source.schedule(group, rows).whole()
-        return schedule.noting(*notes, *self._findings, *self._source.doubts, first=True).checked()
+        notes = [*self._absurd.get(group, ()), *notes, *self._source.doubts]
+        return schedule.noting(*notes, first=True).checked()
 
     def life_table(self, **covariates: Level) -> LifeTable:
         """Return the central forecast's life table.

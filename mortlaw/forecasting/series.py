@@ -17,6 +17,8 @@ from mortlaw.forecasting.arima import arima
 #: Up to this share of a series' yearly changes may be sampling noise before it is taken out; so a
 #: large population keeps the textbook's random walk.
 _TOLERATED_NOISE = 0.5
+#: From this share on, by the fit's standard errors, the data count as thin.
+_THIN = 1 / 3
 #: The most that a series which reverts keeps of its distance from its mean, each year.
 _MOST_PERSISTENCE = 0.98
 
@@ -154,7 +156,7 @@ def _joint_walks(
 
 def _shocks(series: Series, notes: list[str]) -> Array:
     """Return a random walk's yearly shocks, scaled so that their squares sum to their variance."""
-    gaps, scale = np.diff(series.times), 1.0
+    gaps = np.diff(series.times)
 
     def standardised(values: Array) -> Array:
         steps = np.diff(values)
@@ -162,16 +164,20 @@ def _shocks(series: Series, notes: list[str]) -> Array:
         return (steps - drift * gaps) / np.sqrt(gaps * (len(gaps) - 1))
 
     shocks = standardised(series.values)
-    if (
-        noise := np.sum(standardised(series.errors) ** 2) / (shocks @ shocks + 1e-300)
-    ) > _TOLERATED_NOISE:
-        # What is left cannot be told from anything below the sampling error of the variance.
-        scale = np.sqrt(max(1 - noise, min(np.sqrt(2 / len(gaps)), 1 - _TOLERATED_NOISE)))
-        notes.append(
-            f"Most of the yearly change in {series.name} is sampling noise, which is not taken "
-            "for shocks."
-        )
-    return scale * shocks
+    total = shocks @ shocks + 1e-300
+    noise = np.sum(standardised(series.errors) ** 2) / total
+    if noise > _THIN:
+        # Loadings then chase the noise, of which the standard errors show only a part. All of it
+        # shows in how each year's change is undone in the next.
+        noise = max(noise, -2 * (shocks[1:] @ shocks[:-1]) / total)
+    if noise <= _TOLERATED_NOISE:
+        return shocks
+    notes.append(
+        f"Most of the yearly change in {series.name} is sampling noise, which is not taken for "
+        "shocks."
+    )
+    # What is left cannot be told from anything below the sampling error of the variance.
+    return shocks * np.sqrt(max(1 - noise, min(np.sqrt(2 / len(gaps)), 1 - _TOLERATED_NOISE)))
 
 
 def _reverting(series: Series, notes: list[str]) -> tuple[float, Array]:

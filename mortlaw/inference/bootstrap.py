@@ -13,6 +13,7 @@ from mortlaw._typing import Array, Numbers, Seed
 from mortlaw.errors import MortlawError, check_alpha, check_choice, check_count
 from mortlaw.estimation import Estimate, Fit, Setup, estimate_each
 from mortlaw.inference.attrs import noted, with_origin
+from mortlaw.inference.confidence import percentile_interval
 from mortlaw.inference.notes import on_draws, on_rates
 from mortlaw.inference.parallel import chunked, spread
 from mortlaw.inference.simulation import METHODS, draw, seeds_for
@@ -35,27 +36,6 @@ def _refit_draws(
     fit: Fit, method: str, seeds: Sequence[np.random.SeedSequence]
 ) -> list[Estimate | None]:
     return refit(fit.setup, np.array([draw(fit, seed, method) for seed in seeds]), fit.theta)
-
-
-def percentile_interval(
-    central: Numbers,
-    draws: Sequence[Numbers],
-    alpha: float,
-    adjust: Callable[[Array], Array] = np.asarray,
-) -> pd.Series | pd.DataFrame:
-    """Return `predicted`, `ci_lower` and `ci_upper` for a number, or for each of several."""
-    check_alpha(alpha)
-    try:
-        value, values = np.asarray(central, float), np.array(draws, float)
-    except (TypeError, ValueError):
-        value = values = np.zeros((1, 1))
-    if value.ndim > 1:
-        raise MortlawError("The function must return a number, or a Series or array of numbers.")
-    lower, upper = np.quantile(adjust(values), [alpha / 2, 1 - alpha / 2], axis=0)
-    columns = {"predicted": value[()], "ci_lower": lower, "ci_upper": upper}
-    if not value.ndim:
-        return pd.Series(columns)
-    return pd.DataFrame(columns, central.index if isinstance(central, pd.Series) else None)
 
 
 class Bootstrap(Generic[Result]):

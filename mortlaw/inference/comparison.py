@@ -123,6 +123,10 @@ def cautions(small: Fit, full: Fit, pvalue: float) -> list[str]:
             "Residuals at neighbouring ages are correlated, which makes the p-value too small. "
             "wald_test under cov_type='HAC' allows for that."
         )
+    if small.errors.scale != full.errors.scale and not full.setup.has_alpha:
+        notes.append(
+            f"The fits differ in scale=; the test takes the larger's, {full.errors.scale!r}."
+        )
     if full.errors.cov_type != "nonrobust":
         notes.append(f"This test ignores cov_type={full.errors.cov_type!r}; wald_test uses it.")
     return notes

@@ -132,6 +132,8 @@ def _on_dispersion(fit: Fit) -> Iterator[str]:
     advice = "the standard errors allow for it"
     if fit.estimate.method and fit.estimate.spread is None:
         advice = "the fitted rates miss them by more than chance would"
+    elif fit.clusters_fit_themselves:
+        advice = "these clusters cannot allow for it"
     elif nonrobust and fit.errors.scale != "X2" and dispersion > 1.1 * fit.scale:
         remedy = overdispersion_remedy(fit)
         times = np.sqrt(dispersion / fit.scale)
@@ -151,12 +153,15 @@ def overdispersion_remedy(fit: Fit) -> str:
 
 def _on_alpha_and_clusters(fit: Fit) -> Iterator[str]:
     if fit.setup.has_alpha and not fit.estimate.alpha:
+        yield ("alpha is at its bound, 0, so this is the Poisson fit.")
+    if fit.clusters_fit_themselves:
         yield (
-            "alpha is at its bound, 0: the deaths vary no more than Poisson's law allows, so this "
-            "is the Poisson fit."
+            "The clusters have parameters of their own. The errors of those, and of the rates, "
+            "are far too small: cluster by something else, or use cov_type='HAC'."
         )
     if fit.errors.groups is not None and (count := max(fit.errors.groups) + 1) < _FEW_CLUSTERS:
         yield (
             f"There are only {count} clusters, so the standard errors are rough, and tend to be "
             f"too small. A joint test can have {counted(count - 1, 'restriction')} at most."
+            + ("" if fit.uses_t else " 'use_t': True in cov_kwds widens the intervals to suit.")
         )

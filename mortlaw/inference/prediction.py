@@ -233,7 +233,7 @@ class Prediction:
         assert jacobian is not None
         self._summed = jacobian.sum(axis=0) if which in ("deaths", "dx") else None
         with np.errstate(invalid="ignore"):  # an infinite hazard at birth has no error
-            variance = (jacobian * (jacobian @ fit.rate_covariance)).sum(axis=1)
+            variance = (jacobian * (jacobian @ fit.steady_covariance)).sum(axis=1)
         variance = np.where(fit.held.all(), np.nan, np.abs(variance))
         self.se = pd.Series(np.sqrt(variance), self.predicted.index, name="se")
         self.notes: list[str] = noted(self.predicted, on_rates(fit), on_errors(fit)).attrs["notes"]
@@ -266,7 +266,7 @@ class Prediction:
                 f"A sum of {self.predicted.name} means nothing. Predict which='deaths'."
             )
         fit, value = self._fit, self.predicted.sum()
-        error = np.nan if fit.held.all() else np.sqrt(abs(slope @ fit.rate_covariance @ slope))
+        error = np.nan if fit.held.all() else np.sqrt(abs(slope @ fit.steady_covariance @ slope))
         ends = wald(np.array([value]), np.array([error]), "positive", critical_value(fit, alpha))[0]
         total = pd.Series([value, error, *ends], ["predicted", "se", "ci_lower", "ci_upper"])
         return noted(total, self.notes)

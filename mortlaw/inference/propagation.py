@@ -1,14 +1,14 @@
-"""Carry the error in a fit's parameters to any function of its life table.
+"""Carry the error in a fit's parameters to any function of its life table, by the delta method.
 
-The logs of the table's rates are taken as normal, with their covariance by the delta method. Draws
-of the parameters themselves would leave a curved ridge, or a bound, for rates that no fit has.
+Draws of the parameters would leave a curved ridge, or a bound, for rates that no fit has; and draws
+of the log rates would blow up those that rest on a death or two.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
 
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array, Covariates, Numbers
@@ -16,65 +16,68 @@ from mortlaw.errors import MortlawError
 from mortlaw.estimation import Fit
 from mortlaw.estimation.covariance import square_root
 from mortlaw.inference.attrs import noted
-from mortlaw.inference.bootstrap import percentile_interval
-from mortlaw.inference.confidence import critical_value
+from mortlaw.inference.confidence import as_numbers, critical_value, labelled_interval, wald
 from mortlaw.inference.notes import on_errors
 from mortlaw.inference.prediction import schedules
 from mortlaw.tables.life import LifeTable
+from mortlaw.tables.schedule import Schedule
+
+#: The step in a log rate; and the draws for a function that has no slope, such as a whole age.
+_STEP, _DRAWS = 1e-4, 400
 
 
+@one_blas_thread
 def table_interval(
     fit: Fit, function: Callable[[LifeTable], Numbers], alpha: float, covariates: Covariates
 ) -> pd.Series | pd.DataFrame:
     """Return `predicted`, `ci_lower` and `ci_upper`; the same call gives the same numbers."""
-    # Under t, the errors are stretched so that the interval's ends are those of t.
-    stretch = critical_value(fit, alpha) / special.ndtri(1 - alpha / 2)
-    if fit.held.all() or not np.isfinite(stretch):
-        raise MortlawError(
-            "This fit has no standard errors to carry on. Use bootstrap().interval(...)."
-        )
-    central = schedules(fit, covariates, fit.theta[None])
-    value, root = function(central.table()), stretch * _root(fit, covariates)
-    count = int(np.clip(10 / alpha, max(400, 4 * len(root)), 20_000))
-    normals = np.random.default_rng(0).standard_normal((count, len(root)))
-    tables = central.scaled(np.exp(np.clip(normals @ root, -20, 20)))
-    draws = [function(tables.table(member)) for member in range(count)]
-    ends = percentile_interval(value, draws, alpha, lambda values: _steadied(values, normals))
-    return noted(ends, central.notes, on_errors(fit))
+    if not callable(function):
+        raise MortlawError("Give a function of a life table, such as lambda t: t.expectancy(65).")
+    if fit.held.all() or not np.isfinite(critical := critical_value(fit, alpha)):
+        raise MortlawError("This fit has no standard errors. Use bootstrap().interval(...).")
 
+    def on(tables: Schedule) -> Array:
+        each = [as_numbers(function(tables.table(at))) for at in range(len(tables.mx))]
+        return np.reshape(each, (len(each), -1))
 
-@one_blas_thread
-def _root(fit: Fit, covariates: Covariates) -> Array:
-    """Return R such that z @ R has the covariance of the logs of a table's rates."""
-    steps = fit.family.on_cells.steps(fit.theta)
-    with np.errstate(all="ignore"):  # a rate of 0 has no error
-        near = schedules(
-            fit, covariates, fit.theta + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
-        )
-        ahead, behind = np.split(np.log(near.hazard if near.exact else near.mx)[1:], 2)
-        slopes = np.nan_to_num((ahead - behind) / (2 * steps[:, None]), posinf=0, neginf=0)
-    if len(steps) <= len(near.age):
-        return square_root(fit.rate_covariance) @ slopes
-    return square_root(slopes.T @ fit.rate_covariance @ slopes)
-
-
-@one_blas_thread
-def _steadied(values: Array, normals: Array) -> Array:
-    """Take the noise of simulation out of the part of each function that is linear in the draws.
-
-    That part is exactly normal, so it is replaced by the normal quantile of its rank.
-    """
-    if not np.isfinite(values).all():
-        return values
-    positive = (values > 0).all(axis=0)  # as a rule, such a function is more linear in logs
-    line = np.where(positive, np.log(np.where(positive, values, 1)), values)
-    design = np.column_stack([np.ones(len(normals)), normals])
-    slopes = np.linalg.lstsq(design, line - line[0])[0][1:]
-    linear, ranks = normals @ slopes, stats.rankdata(normals @ slopes, axis=0)
-    # These are the places of the sorted draws at which np.quantile gives the normal's quantiles.
-    scores = special.ndtri(
-        ((ranks - 1) / (len(ranks) - 1)).clip(0.25 / len(ranks), 1 - 0.25 / len(ranks))
+    table, steps = schedules(fit, covariates, fit.theta[None]), fit.family.on_cells.steps(fit.theta)
+    central = function(table.table())
+    value = as_numbers(central).ravel()
+    near = schedules(
+        fit, covariates, fit.theta + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
     )
-    steadied = line - linear + np.linalg.norm(slopes, axis=0) * scores
-    smooth = (line - linear).std(axis=0) < 0.3 * linear.std(axis=0)
-    return np.where(smooth, np.where(positive, np.exp(steadied * positive), steadied), values)
+    with np.errstate(all="ignore"):  # a rate of 0 has no error
+        logs = np.log(near.hazard if near.exact else near.mx)
+        of_logs = np.nan_to_num(_slopes(logs[1:], steps), posinf=0, neginf=0)
+    if len(steps) <= (ages := len(table.age)):
+        slopes = _slopes(on(near)[1:], steps)
+    else:  # there are fewer rates than parameters
+        moved = table.scaled(np.exp(_STEP * np.vstack([np.eye(ages), -np.eye(ages)])))
+        slopes = of_logs @ _slopes(on(moved), np.full(ages, _STEP))
+    error = np.sqrt(np.abs((slopes * (fit.steady_covariance @ slopes)).sum(axis=0)))
+    ends = wald(value, error, _domains(value, on, table), critical).T
+
+    if (flat := ~slopes.any(axis=0) & np.isfinite(value)).all() or (flat & (value % 1 == 0)).any():
+        normals = np.random.default_rng(0).standard_normal((_DRAWS, len(steps)))
+        errors = (normals @ square_root(fit.steady_covariance) @ of_logs).clip(-1, 1)
+        drawn = np.quantile(on(table.scaled(np.exp(errors))), [alpha / 2, 1 - alpha / 2], axis=0)
+        ends = np.where(flat, drawn, ends)
+    return noted(labelled_interval(central, *ends), table.notes, on_errors(fit))
+
+
+def _slopes(values: Array, steps: Array) -> Array:
+    """Return central differences, from the values after each step forward and then each back."""
+    ahead, behind = np.split(values, 2)
+    return (ahead - behind) / (2 * steps[:, None])
+
+
+def _domains(value: Array, on: Callable[[Schedule], Array], table: Schedule) -> Array:
+    """Find which values stay positive, or below 1 too, under far lower and higher mortality."""
+    seen = value[None]
+    for ratio in (0.05, 20):
+        with suppress(MortlawError):
+            seen = np.vstack([seen, on(table.scaled(np.full((1, 1), ratio)))])
+    positive = (seen >= 0).all(axis=0)
+    return np.where(
+        positive & (seen <= 1).all(axis=0), "weight", np.where(positive, "positive", "real")
+    )

@@ -56,11 +56,10 @@ class Tester:
 
         best, name = restarted(small, full), "F" if full.estimates_scale else "chi2"
         test = LRTest(statistic_of(small, best, df), np.nan, df, name)
-        if df:
-            test = self._with_pvalue(test, small, best, place)
+        if reason := _untestable(small, best, test):
+            test = replace(test, notes=(reason,))
         else:
-            same = "The two formulas state the same model, so there is nothing to test."
-            test = replace(test, notes=(same,))
+            test = self._with_pvalue(test, small, best, place)
         notes = cautions(small, best, test.pvalue)
         if full.criterion - best.criterion > 1e-6 * full.value + full.objective.resolution[0]:
             notes.insert(
@@ -112,6 +111,19 @@ class Tester:
         pvalue, count, failures = draws.early_pvalue(test.statistic)
         rough = f"The p-value is from {count} draws; bootstrap=999 gives a finer one."
         return _simulated(test, pvalue, count, failures, [rough])
+
+
+def _untestable(small: Fit, full: Fit, test: LRTest) -> str:
+    """Say why two nested fits have no p-value, if they have none."""
+    if not test.df and test.statistic > 1e-3:
+        return "The two formulas differ only in their bounds, for which there is no test."
+    if not test.df:
+        return "The two formulas state the same model, so there is nothing to test."
+    if full.estimates_scale and full.df_resid <= 0:
+        return "The larger model has a parameter for each cell, so nothing measures the error."
+    if full.estimates_scale and small.exact:
+        return "The smaller model fits exactly, so there is nothing to test but rounding."
+    return ""
 
 
 def _simulated(test: LRTest, pvalue: float, count: int, failures: int, notes: list[str]) -> LRTest:

@@ -197,7 +197,7 @@ def _estimates(
     if not alone.any():
         return
 
-    letter, conditional = "t" if fit.estimates_scale else "z", fit.held.any() and not fit.held.all()
+    letter, conditional = "t" if fit.uses_t else "z", fit.held.any() and not fit.held.all()
     header = ["estimate", "cond. std err" if conditional else "std err", letter, f"P>|{letter}|"]
     rows = [["", *header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
 

@@ -159,7 +159,8 @@ class MortalityResults(FamilyResults):
     ) -> pd.Series | pd.DataFrame:
         """Return a confidence interval for any function of a life table.
 
-        It follows `scale` and `cov_type`, and takes parameters at a bound as known.
+        It is by the delta method, follows `scale` and `cov_type`, and takes
+        parameters at a bound as known.
 
         Parameters
         ----------

@@ -52,7 +52,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         # The generic constructor would count the parameters by the rank of a design matrix.
         params = pd.Series(fit.parameters.values.copy(), _index(*fit.setup.names).view())
         with_origin(params, fit.family.origin)
-        dispersion = {"scale": fit.scale, "use_t": fit.estimates_scale}
+        dispersion = {"scale": fit.scale, "use_t": fit.uses_t}
         LikelihoodModelResults.__init__(self, model, params, **dispersion)
         del self.normalized_cov_params  # so that the property below computes it
         self._fit, self._cache = fit, dict[str, object]()
@@ -263,7 +263,12 @@ class LikelihoodResults(GenericLikelihoodModelResults):
             check_choice("parameter", name, known)
         at = self.params.index.get_indexer(names)
         if method == "profile":
-            return pd.DataFrame(confidence.profile(fit, at, alpha), names)
+            ignored = (
+                []
+                if self.cov_type == "nonrobust"
+                else [f"Profiles ignore cov_type={self.cov_type!r}."]
+            )
+            return noted(pd.DataFrame(confidence.profile(fit, at, alpha), names), ignored)
         own, critical = fit.parameters, confidence.critical_value(fit, alpha)
         return pd.DataFrame(confidence.wald(own.values, own.bse, own.kinds, critical)[at], names)
 

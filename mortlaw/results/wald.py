@@ -38,7 +38,8 @@ class WaldResults(LikelihoodResults):
             ) from None
         rows = constraint.coefs
         unknown = self._fit.parameters.held | np.isnan(self._fit.parameters.covariance.diagonal())
-        return rows, constraint.constants, rows[:, unknown].any(axis=1)
+        pinned = ~rows[:, self.bse.notna().to_numpy()].any(axis=1)
+        return rows, constraint.constants, rows[:, unknown].any(axis=1) | pinned
 
     def _has_clusters_for(self, rows: Array) -> bool:
         """Say whether the covariance has the rank for a joint test: the clusters, less one."""

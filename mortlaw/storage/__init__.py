@@ -189,5 +189,5 @@ def _errors(saved: dict[str, Any], setup: Setup) -> Errors:
     if saved["cov_type"] == "cluster":
         # The clusters were saved cell by cell, and an array is read in the order of the rows.
         groups = np.array(saved["groups"], int)[np.argsort(setup.cells.rows)]
-        settings = {"groups": groups, "use_correction": saved["use_correction"]}
+        settings = {"groups": groups} | {name: saved[name] for name in ("use_correction", "use_t")}
     return Errors.of(saved["cov_type"], saved["scale"], settings).on(setup)

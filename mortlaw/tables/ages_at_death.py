@@ -7,6 +7,9 @@ from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
 from mortlaw.tables.survival import Survival
 
+#: From this age on the force of mortality rises so little that an open group will do.
+_LEVEL_FROM = 95
+
 
 def check_share(p: float) -> None:
     """Refuse what is no probability of having died."""
@@ -24,6 +27,11 @@ def quantile(life: Survival, p: float, age: float) -> float:
 
     far = life.end - age
     if np.isinf(far):  # an open interval has a constant force
+        if life.age[-1] < _LEVEL_FROM and p and excess(max(life.age[-1] - age, 0)) < 0:
+            raise MortlawError(
+                f"This quantile lies in the open group {life.age[-1]:g}+, which does not show when "
+                "its lives die. Extend the rates with close(data)."
+            )
         far = max(life.age[-1] - age, 0) + 40 * life.lived[-1]
     elif excess(far) < 0:
         life.check(age, np.inf, "This quantile", "ask for a lower p")

@@ -117,6 +117,8 @@ def cases():
     for model in ("law", "curve", "leecarter", "cbd", "sequential", "linearlink"):
         for shape in ("single", "groups"):
             yield Case(model, shape, MODELS[model][0], "negbin")
+    for shape in OF_BOTH_SEXES:
+        yield Case("lilee", shape, "lilee ~ sex")
     yield Case("mixture", "infants", MIXTURE)
     yield Case("tail", "single", "invweibull(m=30, sigma=10, weight=0.01) + gompertz ~ year(free)")
 
@@ -126,13 +128,17 @@ def case(request):
     return request.param
 
 
-@pytest.fixture(params=[c for c in cases() if c.shape in OF_BOTH_SEXES], ids=str)
+@pytest.fixture(
+    params=[c for c in cases() if c.shape in OF_BOTH_SEXES and c.model in MODELS], ids=str
+)
 def by_sex(request):
     """A case whose every parameter is free for each sex, with the formula of one sex."""
     return request.param, MODELS[request.param.model][0]
 
 
-@pytest.fixture(params=[c for c in cases() if c.shape == "single" or c.model == "mixture"], ids=str)
+@pytest.fixture(
+    params=[c for c in cases() if c.shape == "single" or c.model in ("mixture", "lilee")], ids=str
+)
 def once(request):
     """Each model on one shape, for the checks that the shape has no bearing on."""
     return request.param

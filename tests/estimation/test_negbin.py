@@ -166,3 +166,32 @@ def test_clusters_of_least_squares_match_ols(data):
 def test_bad_clusters_are_refused(settings, message, data):
     with pytest.raises(ml.MortlawError, match=message):
         ml.fit(FORMULA, data, cov_type="cluster", cov_kwds=settings)
+
+
+def test_few_clusters_may_take_t(data, glm):
+    settings = {"groups": data["year"].to_numpy() // 6}
+    theirs = glm("age + I(year - 1990)", data, cov_type="cluster", cov_kwds=settings, use_t=True)
+    assert any(
+        "'use_t': True" in note
+        for note in ml.fit(FORMULA, data, cov_type="cluster", cov_kwds=settings).notes
+    )
+    fit = ml.fit(FORMULA, data, cov_type="cluster", cov_kwds=settings | {"use_t": True})
+    assert_allclose(fit.conf_int(), theirs.conf_int(), rtol=1e-6)
+
+
+def test_clusters_with_their_own_parameters_are_refused_or_noted(data):
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "year"}}
+    with pytest.raises(ml.MortlawError, match="errors of 0"):
+        ml.fit("cbd", data, **options)
+    for formula, noted in [
+        ("leecarter", True),
+        ("gompertz; hazard ~ C(year)", True),
+        (FORMULA, False),
+    ]:
+        notes = ml.fit(formula, data, **options).get_prediction().notes
+        assert any("parameters of their own" in note for note in notes) == noted
+
+
+def test_a_law_takes_its_params_with_alpha(data):
+    fit = ml.fit("gompertz", data, "negbin")
+    assert ml.law("gompertz", fit.params).median() == pytest.approx(fit.law().median())

@@ -51,7 +51,7 @@ def test_jump_off_and_life_tables_of_a_forecast(lee_carter, men):
 
 def test_a_curve_forecasts_as_it_predicts(denmark):
     fit = ml.fit("makeham ~ sex + year(linear)", denmark, ages=(30, 90))
-    frame = fit.forecast([2040], 4000, seed=1).summary_frame()
+    frame = fit.forecast([2040], 4000, seed=1, model_error=False).summary_frame()
     delta = fit.get_prediction(frame[["sex", "year", "age"]]).summary_frame()
     assert_allclose(frame["predicted"], delta["predicted"])
     assert_allclose(

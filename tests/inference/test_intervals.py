@@ -82,3 +82,37 @@ def test_only_a_sensible_null_is_tested(formula, tested, denmark):
     assert frame["pvalue"].dropna().equals(fit.pvalues[tested])
     assert_allclose(frame.iloc[:, -2:], fit.conf_int(0.1))
     assert [row[0] for row in fit.summary().tables[-1].data[1:] if row[4]] == tested
+
+
+@pytest.mark.parametrize("formula", ["siler", "heligman_pollard"])
+def test_a_vanished_component_does_not_blow_up_the_errors(formula, one_year):
+    fit = ml.fit(formula, one_year, ages=(40, 90))
+    expected = (
+        ml.fit("makeham", one_year, ages=(40, 90)).get_prediction({"age": 65}, "ex").se.item()
+    )
+    ends = fit.interval(lambda table: table.expectancy(65, to=90))
+    assert 0.7 < (ends["ci_upper"] - ends["ci_lower"]) / (2 * 1.96 * expected) < 1.3
+    assert formula != "siler" or fit.get_prediction({"age": 65}, "ex").se.item() == pytest.approx(
+        expected, rel=0.2
+    )
+
+
+def test_rates_that_rest_on_few_deaths_leave_an_interval_centred(one_year):
+    thin = one_year.assign(
+        deaths=np.random.default_rng(1).poisson(one_year["deaths"] / 30),
+        exposure=one_year["exposure"] / 30,
+    )
+    fit = ml.fit("log(m) ~ C(age)", thin)
+    ends = fit.interval(lambda table: table.expectancy(0))
+    theirs = fit.bootstrap(150, seed=1).interval(lambda each: each.life_table().expectancy(0))
+    assert_allclose(ends, theirs, atol=0.15 * (theirs["ci_upper"] - theirs["ci_lower"]))
+
+
+def test_a_probability_stays_below_1(one_year):
+    fit = ml.fit(
+        "gompertz",
+        one_year.assign(deaths=one_year["deaths"] / 3000, exposure=one_year["exposure"] / 3000),
+        ages=(50, 90),
+    )
+    ends = fit.interval(lambda table: table.insurance(50, 0, term=45))
+    assert 0 < ends["ci_lower"] < ends["predicted"] < ends["ci_upper"] < 1

@@ -112,3 +112,17 @@ def test_two_ways_to_choose_a_test_are_refused(real):
     for options in ({"method": "chi2", "bootstrap": 99}, {"method": "wald"}):
         with pytest.raises(ml.MortlawError, match="method"):
             ml.anova(*fits, **options)
+
+
+def test_what_has_no_pvalue_says_why(real):
+    exact = real[["age"]].assign(qx=ml.law("gompertz", [85, 10]).qx(real["age"]))
+    for data, loss, formulas, reason in [
+        (exact, None, ("gompertz", "makeham"), "fits exactly"),
+        (real, "log", ("gompertz", "log(m) ~ C(age)"), "a parameter for each cell"),
+        (real, None, ("gompertz(sigma=[11, 12])", "gompertz"), "only in their bounds"),
+    ]:
+        test = ml.lr_test(*(ml.fit(formula, data, loss) for formula in formulas))
+        assert np.isnan(test.pvalue) and reason in repr(test)
+    assert "differ in scale=" in repr(
+        ml.lr_test(ml.fit("gompertz", real, scale="X2"), ml.fit("makeham", real))
+    )

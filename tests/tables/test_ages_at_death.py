@@ -34,10 +34,10 @@ def test_the_mode_is_not_that_of_infants():
 
 def test_a_constant_force():
     law = ml.law("constant", [0.001])
-    table = ml.life_table(pd.DataFrame({"age": ["0", "1", "2+"], "mx": 0.001}))
+    table = ml.life_table(pd.DataFrame({"age": [*map(str, range(100)), "100+"], "mx": 0.001}))
     for each in (law, table):
         assert each.median([0, 50]) == pytest.approx(np.array([0, 50]) + 1000 * np.log(2), abs=0.01)
-    assert law.mode() == 0
+    assert law.mode() == ml.law("decay", [0.02, 1]).mode() == 0
 
 
 def test_what_is_not_in_sight_is_refused(us):
@@ -46,6 +46,10 @@ def test_what_is_not_in_sight_is_refused(us):
     for call, message in [
         (young.median, "close"),
         (young.mode, "close"),
+        (
+            ml.life_table(pd.DataFrame({"age": ["60-69", "70+"], "mx": [0.02, 0.07]})).median,
+            "open group 70",
+        ),
         (lambda: young.quantile(50), "share of lives"),
         (ml.law("decay", [0.1, 1]).median, "ever die"),
     ]:

@@ -160,8 +160,8 @@ class Layout:
             names = sorted({name for factor in factors for name in spec.columns_in(factor)})
             where = describe({name: profiles[name][row] for name in names})
             self.notes = [
-                f"The law cannot stand at {listing(distances)} = 0, so the origin is moved: its "
-                f"baseline parameters are those at {where}. The effects keep their meaning.",
+                f"{listing(distances)} = 0 is too far from the data, so the origin is moved: the "
+                f"law's baseline parameters are those at {where}.",
                 *(note for note in self.notes if note != BARE_YEAR),
             ]
         return max(distances.values(), default=0)

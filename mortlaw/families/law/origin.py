@@ -12,8 +12,9 @@ from mortlaw.estimation import Fit, build, estimate
 from mortlaw.families.law.clauses import HAZARD
 from mortlaw.families.law.compiled import CompiledLaw
 
-#: A covariate is far from 0 at this many times its own range.
-_FAR = 5
+#: At so many times its own range from 0, a covariate is far; and so far, as a calendar year is,
+#: that a law at 0 is no sane choice even if it fits better.
+_FAR, _REMOTE = 5, 20
 
 
 def revise(compiled: CompiledLaw, fit: Fit, maxiter: int) -> Fit:
@@ -38,8 +39,8 @@ def revise(compiled: CompiledLaw, fit: Fit, maxiter: int) -> Fit:
         fit.criterion - moved.criterion,
         1e-7 * moved.value + moved.objective.resolution[0],
     )
-    # Unless the law can absorb a factor, each origin is another model; a far one is no sane choice.
-    if lost or gain > noise or (distance > _FAR and gain < -noise):
+    # Unless the law can absorb a factor, each origin is another model.
+    if lost or gain > noise or (distance > _REMOTE and gain < -noise):
         return moved
     return moved if gain > -noise and _shaky(fit) > _shaky(moved) else fit
 

@@ -18,7 +18,8 @@ class LinearLinkPaths(Paths):
 
     def __init__(self, compiled: CompiledLinearLink, fit: Fit, plan: Plan) -> None:
         self.compiled, self.fit, self.plan = compiled, fit, plan
-        self.theta = fit.theta + estimation_errors(plan, square_root(fit.firm_covariance))
+        errors = estimation_errors(plan, square_root(fit.firm_covariance))
+        self.theta = fit.theta + errors * ~compiled.deathless  # those have no finite estimate
         self.stochastic = self.periodic = plan.expectancy is None
         self.notes = ["Life expectancy follows the path that was given, with no error."]
         if self.stochastic:

@@ -245,6 +245,7 @@ class CompiledSurface(Family):
 
     def schedule_of(self, eta: Array, age: Array, width: Array) -> Schedule:
         """Return the tables whose predictor is `eta`."""
+        eta = np.minimum(eta, 50)  # a wild simulated path must not overflow
         force = from_link(eta.reshape(-1, len(age)), self.link, "mx", width)[0]
         return Schedule.of_rates(age, width, force, self.omega, self.on_cells.quantity)
 
