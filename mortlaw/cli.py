@@ -255,7 +255,7 @@ def _outlook(ahead: Forecast) -> str:
         title, frame = "Life expectancy", ahead.summary_frame("ex")
     except MortlawError:  # the ages end too young
         title, frame = "Central death rates", ahead.summary_frame("mx")
-    years = {*ahead.years[:: -max(len(ahead.years) // 4, 1)], ahead.years[0]}
+    years = {ahead.years[0], ahead.years[-1], *(year for year in ahead.years if not year % 10)}
     shown = frame[frame["year"].isin(years) & frame["age"].isin([frame["age"].min(), 65])]
     return f"{title}, with 95% intervals\n{Table.of(shown.set_index(shown.columns[0]), [])!r}"
 
