@@ -76,8 +76,8 @@ class FitSource:
         )
         if paths.stochastic and self.human:
             yield (
-                "In a back-test on national populations, such 95% intervals held only 71% of the "
-                "rates for Lee-Carter, and 84% for Plat's model. model_error=True widens them, and "
+                "In a back-test on national populations, such 95% intervals held only 70% of the "
+                "rates for Lee-Carter, and 82% for Plat's model. model_error=True widens them, and "
                 "ml.forecast(data, years) did better than any fit."
             )
 

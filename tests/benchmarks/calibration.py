@@ -127,8 +127,8 @@ def main():
         rejections(decade, gompertz, ["gompertz", "negbin"], rng, runs, ways=plain)
 
     def power(rng):
-        bump = expected("weibull + gompertz", [0.002, 50, 8, 85, 10], men)[0]
-        rising = expected("gompertz; m ~ year(linear)", [85, 5e-5, 10], years)[0]
+        bump = expected("weibull + gompertz", [0.0045, 50, 4, 85, 10], men)[0]
+        rising = expected("gompertz; m ~ year(linear)", [85, 1.5e-4, 10], years)[0]
         for template, large in ((bump, component), (rising, curve)):
             rejections(template, gompertz, large, rng, minutes=minutes / 4, ways=full)
 

@@ -37,7 +37,7 @@ def test_model_error_widens_and_leaves_the_centre(formula, usually, men):
     assert_allclose(wide["predicted"], narrow["predicted"], rtol=1e-12)
     assert (spread(wide) > 1.1 * spread(narrow)).all() and usual.equals(wide if usually else narrow)
     assert wide["predicted"].between(wide["ci_lower"], wide["ci_upper"]).all()
-    assert says(fit.forecast(1, 2), "model_error=False" if usually else "held only 71%")
+    assert says(fit.forecast(1, 2), "model_error=False" if usually else "held only 70%")
 
 
 def test_a_model_that_is_the_standard_gets_its_shocks_alone(men):
