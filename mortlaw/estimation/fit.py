@@ -269,7 +269,7 @@ class Fit:
 
     @cached_property
     def clusters_fit_themselves(self) -> bool:
-        """Whether most clusters have their own parameters, whose scores then sum to 0 in each."""
+        """Whether some cluster has its own parameters, whose scores then sum to 0 in it."""
         if self.errors.groups is None:
             return False
         target, groups = self.setup.target, np.array(self.errors.groups)
@@ -277,11 +277,11 @@ class Fit:
         with np.errstate(all="ignore"):  # as for `fitted`
             rows = self.family.on_cells.jacobian(self.theta) * np.sqrt(precision)[:, None]
         rows, own = rows if isinstance(rows, np.ndarray) else rows.tocsr(), []
-        for group in np.unique(np.linspace(0, groups.max(), 5).round()):
+        for group in np.unique(np.linspace(0, groups.max(), 200).round()):
             cells = dense(rows[np.flatnonzero(groups == group)])
             cells = np.linalg.qr(cells).R  # as many rows as there are parameters, at most
             own.append(np.linalg.eigvalsh(cells @ self.curvature.inverse @ cells.T).max() > 0.999)
-        return bool(np.mean(own) > 0.5)
+        return any(own)
 
     def meat(self, scores: Jacobian) -> Array:
         """Return the covariance of a sum over cells, as the robust `cov_type` has it."""

@@ -12,14 +12,15 @@ from mortlaw.tables.schedule import Schedule
 
 #: So many groups at most are each looked at for a note.
 MOST_GROUPS = 12
-#: A shock is looked for among so many of the last years, against so many before it.
-_RECENT, _BEFORE = 4, 20
+#: A shock is looked for among so many of the last years, against so many before it. One that
+#: has lasted longer than this is a change of level.
+_RECENT, _BEFORE, _LONGEST = 7, 20, 4
 #: It starts with a year that is off the trend by this share, and by so many standard deviations.
 _LEAST_SHOCK, _SURPRISING = 0.04, 3
 
 
 def last_shocks(history: History) -> Array:
-    """Return the last years, if they are a run that stands off the trend of those before."""
+    """Return a recent run of years that stands off the trend of those before, if there is one."""
     seen = history.exposure.any(axis=1) & history.deaths.any(axis=1)
     usual = history.deaths.sum(axis=0) / history.exposure.sum(axis=0)
     years = history.years[seen]
@@ -30,10 +31,10 @@ def last_shocks(history: History) -> Array:
         changes = np.diff(level[before] - slope * years[before])
         off = level[first:] - level[first - 1] - slope * (years[first:] - years[first - 1])
         noise = changes.std(ddof=1)
-        if abs(off[0]) > max(_LEAST_SHOCK, _SURPRISING * noise) and np.sign(off[0]) * off[-1] > max(
-            _LEAST_SHOCK, 2 * noise
-        ):
-            return years[first:]
+        # The earliest start counts: from within a shock, the recovery would look like one.
+        if abs(off[0]) > max(_LEAST_SHOCK, _SURPRISING * noise):
+            run = np.cumprod(np.sign(off[0]) * off > max(_LEAST_SHOCK, 2 * noise)).sum()
+            return years[first : first + run * (run <= _LONGEST)]
     return years[:0]
 
 
@@ -42,18 +43,23 @@ def absurd(schedule: Schedule, group: Covariates, year: float) -> Iterator[str]:
     lived, young = schedule.expectancy()[:, 0], schedule.age + schedule.width <= 80
     low, high = np.quantile(lived[1:], [0.025, 0.975])
     highest = np.quantile(schedule.mx[1:, young], 0.975, axis=0).max(initial=0)
-    if high - low > 0.4 * lived[0] or highest > 0.5:
+    if high - low > max(0.4 * lived[0], 8) or highest > 0.5:
         whose = f" for {describe(group)}" if group else ""
         rates = f", and rates below age 80 reach {highest:.2g}" if highest > 0.5 else ""
         yield (
             f"This forecast{whose} is not to be believed: in {year:g} the years lived over its "
-            f"ages run from {low:.3g} to {high:.3g}{rates}. The data are too thin for the model, "
-            "or its trend runs away. Group the ages, shorten the horizon, or use ml.forecast."
+            f"ages run from {low:.3g} to {high:.3g}{rates}. The data are too thin or too wild for "
+            "the model, or its trend runs away. Try grouped ages, other years or a shorter horizon."
         )
 
 
 def crossings(
-    groups: list[Covariates], now: list[Schedule], later: list[Schedule], year: float, end: float
+    groups: list[Covariates],
+    now: list[Schedule],
+    later: list[Schedule],
+    year: float,
+    end: float,
+    title: str,
 ) -> Iterator[str]:
     """Point out two groups that are in one order today, and later not; the data stop at `end`."""
     for a, b in combinations(range(len(groups)), 2):
@@ -67,6 +73,8 @@ def crossings(
             higher, lower = (describe(groups[at]) for at in ((a, b) if order > 0 else (b, a)))
             crossed, names = ages[last == -order], " * ".join(groups[0])
             remedy = f"Under 'lilee ~ {names}' their ratios settle"
+            if title.startswith("lilee"):
+                remedy = "Their ratios settle at their means over the fitted years"
             if crossed[0] >= end:
                 remedy = "That is past the data, where each table is closed alone"
             yield (

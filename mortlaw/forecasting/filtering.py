@@ -21,6 +21,8 @@ PANDEMIC, _PANDEMIC_SHOCK = (2020, 2021, 2022), 0.05
 _STEADYING = 5
 #: The pace is 1 to within this, unless the data put it further off than so many standard errors.
 _PACE_DOUBT, _CLEARLY = 0.15, 3
+#: The pace and the size of surprises are those of at most so many years: since the world wars.
+_MEMORY = 75
 #: Surprises are measured in bands of so many years of age, and widen the paths at most so much.
 _BAND, _MOST_SPREAD = 10, 2
 
@@ -47,8 +49,13 @@ class State:
     surprise: float
 
     @one_blas_thread
-    def simulate(self, horizon: int, nsim: int, rng: np.random.Generator) -> Array:
-        """Return log rates: year by path by age, with the central path first."""
+    def simulate(
+        self, horizon: int, nsim: int, rng: np.random.Generator, goal: Array | None
+    ) -> Array:
+        """Return log rates: year by path by age, with the central path first.
+
+        A `goal` is the long-run improvement, in place of the standard at the population's pace.
+        """
         model, size = self.dynamics, len(self.improvement)
         level, slope, cohort, pace = np.split(self.mean, size * np.arange(1, 4))
         errors = rng.standard_normal((nsim, len(self.mean))) @ square_root(self.covariance)
@@ -61,9 +68,12 @@ class State:
             model.wander(off_slope, rng),
         )
 
+        # Today's improvement is what the data show; only what it fades into is the user's.
+        lasting = pace * self.improvement if goal is None else goal
+        slope = slope + lasting - pace * self.improvement
         paths = np.empty((horizon, nsim + 1, size))
         for year, logs in enumerate(paths, 1):
-            level, slope = level + slope - pace * self.improvement, standard.SLOPE_KEPT * slope
+            level, slope = level + slope - lasting, standard.SLOPE_KEPT * slope
             cohort = model.ageing @ cohort
             off_cohort = off_cohort @ model.ageing.T + rng.standard_normal((nsim, size)) @ to_cohort
             off = off_level + next(wandered) - year * off_pace * self.improvement + off_cohort
@@ -73,9 +83,10 @@ class State:
 
 
 @one_blas_thread
-def filtered(history: History, improvement: Array) -> State:
+def filtered(history: History) -> State:
     """Follow a population through its years."""
-    model, deaths, exposure = Dynamics(history.x), history.deaths, history.exposure
+    model, deaths, exposure = Dynamics(*history.places), history.deaths, history.exposure
+    improvement = standard.improvement_at(history.x, None) * history.places[1]
     size, one = len(history.x), np.eye(len(history.x))
     move = linalg.block_diag(one, standard.SLOPE_KEPT * one, model.ageing, 1)
     move[:size, size : 2 * size], move[:size, -1] = one, -improvement
@@ -89,13 +100,17 @@ def filtered(history: History, improvement: Array) -> State:
     start = standard.smooth_kernel(model.distance / _START_RANGE) + _START_ROUGHNESS**2 * one
     covariance = linalg.block_diag(start, slopes, standard.COHORT_SIZE**2 * model.cohorts, 1)
 
-    fitted, surprises = np.empty_like(deaths), []
+    fitted = np.empty_like(deaths)
+    surprises: list[float] = []
     for at, pandemic in enumerate(history.touches(PANDEMIC)):
         if at:  # left unsymmetric, rounding blows a long history up
             mean, covariance = (
                 move @ mean,
                 move @ ((covariance + covariance.T) / 2) @ move.T + shocks,
             )
+        if at == len(deaths) - _MEMORY > 0:
+            mean[-1], covariance[-1], covariance[:, -1], surprises = 1, 0, 0, []
+            covariance[-1, -1] = 1
         if (seen := exposure[at] > 0).any():
             expected = exposure[at, seen] * np.exp(read[seen] @ mean) + 1e-9
             weight = expected * (_STEADYING + deaths[at, seen]) / (_STEADYING + expected)

@@ -15,7 +15,6 @@ from mortlaw.estimation import Fit, Plan
 from mortlaw.forecasting.checks import MOST_GROUPS, last_shocks
 from mortlaw.forecasting.history import History, central_rates
 from mortlaw.forecasting.model_error import ModelError
-from mortlaw.forecasting.standard import improvement_at
 from mortlaw.inference.notes import on_errors, on_rates
 from mortlaw.inference.prediction import predict
 from mortlaw.inference.scope import Scope
@@ -25,6 +24,8 @@ from mortlaw.tables.schedule import CUMULATIVE, Schedule
 
 #: At these two ages, and on a line between, no simulated rate may be higher than these.
 _CEILING = (90, 110), (1, 10)
+#: Rates from age 1 to 70 that pass this are not those of people.
+_HUMAN_RATE = 0.4
 
 
 class FitSource:
@@ -36,21 +37,30 @@ class FitSource:
         self.paths, self.plan = fit.family.paths(fit, plan), plan
         self.fit, self.title = self.paths.fit, fit.setup.formula.text
         self.cells = with_time(fit.setup.cells, {"year"})
-        self.human = self.cells.age.max() <= OLDEST
+        fitted = central_rates(self.cells, self.fit.setup.target, self.fit.fitted)
+        young = (self.cells.age >= 1) & (self.cells.age < 70) & np.isfinite(self.cells.width)
+        self.human = bool(self.cells.age.max() <= OLDEST and (fitted[young] < _HUMAN_RATE).all())
         if (plan.drift_years or plan.skipped) and not self.paths.periodic:
             raise MortlawError(
                 "drift_years= and skip_years= are for period series, and this forecast has none. "
                 "Fit the model to the years that you want."
             )
         if model_error and not self.human:
-            raise MortlawError("model_error= is that of human lives, and these ages are not years.")
+            raise MortlawError("model_error= is that of human lives, and these rates are not.")
         self.widened = self.paths.curve and self.human if model_error is None else model_error
         self._errors: dict[int, ModelError] = {}
         self._seed = int(plan.rng.integers(2**63))
 
         self.doubts = [*self._on_shocks(), *self.fit.review.doubts, *on_rates(self.fit)]
         self.notes = [*self._includes(), *dict.fromkeys(self.paths.notes), *self.doubts]
-        if not (self.paths.stochastic or self.widened):  # the parameters' errors are all there is
+        if plan.period and not self.paths.periodic:
+            self.notes.append("This forecast has no period series, so period= does not apply.")
+        if plan.cohort != Plan.cohort and not (
+            self.paths.stochastic and "cohort" in fit.family.needs
+        ):
+            self.notes.append("This forecast has no cohort series, so cohort= does not apply.")
+        # Without shocks, the parameters' errors are all that there is.
+        if not (self.paths.stochastic or self.widened) or self.fit.clusters_fit_themselves:
             self.notes += on_errors(self.fit)
         self.ratios = self._jump_off() if jump_off == "observed" else None
 
@@ -87,14 +97,15 @@ class FitSource:
             return
         histories = (History.of(self.cells, target, matching(self.cells, g)) for g in groups)
         shocks = np.unique(np.concatenate(list(map(last_shocks, histories))))
-        if not np.isin(shocks, self.plan.skipped).all():
-            years = [plain(year) for year in shocks]
+        start = self.plan.known[~np.isin(self.plan.known, self.plan.skipped)][-1]
+        if start in shocks:
+            years = [plain(year) for year in np.union1d(shocks, self.plan.skipped)]
             remedy = (
                 f"skip_years={years} keeps them out" if self.paths.periodic else "Fit without them"
             )
             yield (
-                f"The last years ({listing(years)}) are a shock, well off the trend before them, "
-                f"and the forecast takes it to last. {remedy}."
+                f"The last years ({listing(map(plain, shocks))}) are a shock, well off the trend "
+                f"before them, and the forecast takes it to last. {remedy}."
             )
 
     def _last_rows(self, group: Covariates) -> Array:
@@ -156,12 +167,12 @@ class FitSource:
             last = History.of(self.cells, target, rows)
             steps = Scope.of(self.fit).ages_for("mx", last.age, last.width)
             steps = steps if self.fit.family.origin is not None else (last.age, last.width)
-            first = self._in_year(group, *steps, year := self.plan.future[0])
-            start = first.read("mx", last.age, last.width)[0]
-            start = start * np.exp(improvement_at(last.x, None) * (year - last.years[0]))
-            counts = last.x, last.deaths[0], last.exposure[0] * start
-            rng = np.random.default_rng([self._seed, group])
-            self._errors = {group: ModelError(self.plan, last.years[0], *counts, rng)}
+            first = self._in_year(group, *steps, self.plan.future[0])
+            rates, rng = (
+                first.read("mx", last.age, last.width)[0],
+                np.random.default_rng([self._seed, group]),
+            )
+            self._errors = {group: ModelError(self.plan, last, rates, rng)}
         return self._errors[group]
 
     def past(self, group: Covariates, age: float, which: str) -> pd.DataFrame:

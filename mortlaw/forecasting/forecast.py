@@ -12,7 +12,6 @@ import pandas as pd
 
 from mortlaw._typing import Array, Axes, Canvas, Covariates, Level, Numbers
 from mortlaw.data.arrays import TableRows, constant_columns, describe, plain, take_rows
-from mortlaw.data.units import OLDEST
 from mortlaw.errors import MortlawError, check_alpha, check_choice, listing
 from mortlaw.estimation import Plan
 from mortlaw.forecasting.checks import MOST_GROUPS, absurd, crossings
@@ -28,10 +27,12 @@ from mortlaw.tables.schedule import CUMULATIVE, QUANTITIES, Schedule
 class Source(Protocol):
     """What a forecast is made from; it need not be a fit.
 
-    `doubts` are those of the `notes` that pass on to a life table.
+    `doubts` are those of the `notes` that pass on to a life table, and `human` says whether
+    the rates may be judged as people's.
     """
 
     title: str
+    human: bool
     notes: list[str]
     doubts: list[str]
 
@@ -68,7 +69,7 @@ class Forecast:
     def _examine(self) -> tuple[dict[int, list[str]], list[str]]:
         """Return notes on the last year: each group's on absurd rates, and those on crossings."""
         groups, year, found = self._plan.groups, self.years[-1], {}
-        if len(groups) > MOST_GROUPS or self._scope.cells.age.max() > OLDEST:
+        if len(groups) > MOST_GROUPS or not self._source.human:
             return {}, []
         try:
             for index, group in enumerate(groups):
@@ -80,7 +81,9 @@ class Forecast:
         except MortlawError:  # it is raised again when that table is asked for
             return found, []
         end = np.sum(self._scope.intervals, axis=0).max()
-        return found, list(islice(crossings(groups, now, later, year, end), 3)) if now else []
+        return found, list(
+            islice(crossings(groups, now, later, year, end, self._source.title), 3)
+        ) if now else []
 
     def _period(self, group: int, year: float, which: str) -> tuple[TableRows, Schedule]:
         """Return the rows and paths of one year, on ages from which `which` can be read."""

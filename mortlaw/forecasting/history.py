@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import distinct_intervals
 from mortlaw.data.cells import Cells
 from mortlaw.estimation import Target
-from mortlaw.forecasting.standard import middles
+from mortlaw.forecasting.standard import places
 from mortlaw.tables.conventions import hazard_from_mx, mx_from_hazard
 
 #: The births a year that stand behind rates with no noise to speak of.
@@ -50,10 +51,17 @@ class History:
         history = cls(age, width, years, deaths, exposure, span)
         return history if target.loss.counts else history._as_counts()
 
+    @cached_property
+    def places(self) -> tuple[Array, Array]:
+        """Each interval's mean single age, and how far its log rate follows the log force."""
+        recent = np.flatnonzero(self.exposure.any(axis=1))[-10:]
+        rates = self.deaths[recent].sum(axis=0) / (self.exposure[recent].sum(axis=0) + 1e-300)
+        return places(self.age, self.width, np.where(rates > 0, rates, 1))
+
     @property
     def x(self) -> Array:
-        """The mean single age of each interval."""
-        return middles(self.age, self.width)
+        """Those ages."""
+        return self.places[0]
 
     @property
     def rates(self) -> Array:

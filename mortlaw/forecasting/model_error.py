@@ -13,7 +13,8 @@ from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.data.arrays import TableRows
 from mortlaw.estimation import Plan
-from mortlaw.forecasting.standard import SLOPE_SIZE, Dynamics, improvement_at, middles
+from mortlaw.forecasting.history import History
+from mortlaw.forecasting.standard import SLOPE_SIZE, Dynamics, improvement_at, places
 from mortlaw.tables.schedule import Schedule
 
 #: The mean and standard deviation of the share of the way to the rival. The truth lies on the
@@ -28,46 +29,38 @@ class ModelError:
 
     Parameters
     ----------
-    last : float
+    last : History
         The year that the forecast goes on from.
-    x, deaths, expected : ndarray
-        That year's ages and deaths, and the deaths that the forecast's own start would give.
+    first : ndarray
+        The central forecast's rates at those ages, in its first year.
     """
 
     @one_blas_thread
-    def __init__(
-        self,
-        plan: Plan,
-        last: float,
-        x: Array,
-        deaths: Array,
-        expected: Array,
-        rng: np.random.Generator,
-    ) -> None:
-        self.last, self.x, self.first, model = last, x, plan.future[0], Dynamics(x)
-        self.ratio = np.log(
-            (model.pooling @ deaths + _STEADYING) / (model.pooling @ expected + _STEADYING)
+    def __init__(self, plan: Plan, last: History, first: Array, rng: np.random.Generator) -> None:
+        (self.x, follows), self.last, self.first = last.places, last.years[0], plan.future[0]
+        model = Dynamics(self.x, follows)
+        start = first * np.exp(improvement_at(self.x, None) * follows * (self.first - self.last))
+        observed, expected = (
+            model.pooling @ last.deaths[0],
+            model.pooling @ (last.exposure[0] * start),
         )
+        self.ratio = np.log((observed + _STEADYING) / (expected + _STEADYING))
         self.pull = rng.normal(*PULL, (plan.nsim, 1))
-        slope = SLOPE_SIZE * rng.standard_normal((plan.nsim, len(x))) @ model.root
-        horizon = int(np.ceil(plan.future[-1] - last))
-        self.levels = np.array(
-            [level.astype(np.float32) for level in islice(model.wander(slope, rng), horizon)]
-        )
+        slope = SLOPE_SIZE * rng.standard_normal((plan.nsim, len(self.x))) @ model.root
+        years = islice(model.wander(slope, rng), int(np.ceil(plan.future[-1] - self.last)))
+        self.levels = np.array([level.astype(np.float32) for level in years])
         self._starts: dict[bytes, Array] = {}
 
     def added(
         self, schedule: Schedule, rows: TableRows, of_year: Callable[[float], Schedule]
     ) -> Schedule:
         """Return a table's paths with these errors; `of_year` gives its ages in any one year."""
-        x, since = (
-            middles(rows.age, rows.width),
-            np.asarray(rows.columns["year"], float) - self.last,
-        )
         if (key := rows.age.tobytes()) not in self._starts:
             self._starts[key] = _logs(of_year(self.first))
+        x, follows = places(rows.age, rows.width, np.exp(self._starts[key]))
+        since = np.asarray(rows.columns["year"], float) - self.last
         rival = self._starts[key] + np.interp(x, self.x, self.ratio)
-        rival = rival - improvement_at(x, None) * (self.last + since - self.first)
+        rival = rival - improvement_at(x, None) * follows * (self.last + since - self.first)
         at = np.abs(x[:, None] - self.x).argmin(axis=1)
         levels = self.levels[(np.ceil(since).astype(int) - 1).clip(0), :, at].T
         errors = (self.pull * np.nan_to_num(rival - _logs(schedule)) + levels) * (since > 0)

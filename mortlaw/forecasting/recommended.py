@@ -20,6 +20,8 @@ from mortlaw.tables.schedule import CUMULATIVE, Schedule
 #: From this age on, ages with fewer deaths than this in the last ten years of data are left to
 #: Kannisto's law, which is fitted to the twenty years of age before them.
 _OLD, _FEWEST_DEATHS, _CLOSING_SPAN = 85, 50, 20
+#: An open group from below this age has a rate that moves mostly with its mix of ages.
+_OPEN_TOO_SOON = 80
 #: The paths of as many groups are kept as fit in this many numbers; the others are drawn again.
 _MOST_KEPT = 12_000_000
 
@@ -27,7 +29,7 @@ _MOST_KEPT = 12_000_000
 class Recommended:
     """Filtered states and their paths."""
 
-    title = "ml.forecast"
+    title, human = "ml.forecast", True
 
     def __init__(
         self, cells: Cells, target: Target, plan: Plan, improvement: Improvement, omega: float
@@ -35,11 +37,13 @@ class Recommended:
         self.plan, self.omega, self.doubts = plan, omega, list(cells.notes)
         self.histories = [_history(cells, target, group) for group in plan.groups]
         self.states: list[State] = []
+        self._goals: list[Array | None] = []
         for group, history in zip(plan.groups, self.histories, strict=True):
             count = _solid_ages(history)
-            rates = improvement_at(history.x, improvement)[:count]
-            self.states.append(filtered(history.ages(slice(count)), rates))
-            self.doubts += _on_group(group, history, self.states[-1])
+            goal = (improvement_at(history.x, improvement) * history.places[1])[:count]
+            self._goals.append(None if improvement is None else goal)
+            self.states.append(filtered(history.ages(slice(count))))
+            self.doubts += _on_group(group, history, self.states[-1], improvement is None)
         self.notes = [*self._on_method(improvement, target), *self.doubts]
         self._seeds = plan.rng.integers(2**63, size=len(plan.groups))
         self._kept: dict[int, Array] = {}
@@ -52,7 +56,7 @@ class Recommended:
                 "that of rich countries in recent decades; improvement= replaces it."
             )
         else:
-            given = np.concatenate([state.improvement for state in self.states])
+            given = np.concatenate([improvement_at(h.x, improvement) for h in self.histories])
             ends = " to ".join(dict.fromkeys(f"{100 * g:.3g}%" for g in (given.min(), given.max())))
             yield f"Recent improvement fades into the standard improvement given: {ends} a year."
         yield (
@@ -70,7 +74,7 @@ class Recommended:
         if group not in self._kept:
             horizon = round(self.plan.future[-1] - self.histories[group].years[-1])
             rng = np.random.default_rng(self._seeds[group])
-            paths = self.states[group].simulate(horizon, self.plan.nsim, rng)
+            paths = self.states[group].simulate(horizon, self.plan.nsim, rng, self._goals[group])
             if sum(each.size for each in self._kept.values()) + paths.size > _MOST_KEPT:
                 self._kept.clear()
             self._kept[group] = paths
@@ -108,7 +112,13 @@ class Recommended:
         place = np.searchsorted(self.histories[group].age, rows.age)
         for year in np.unique(years):
             mx[:, years == year] = self._rates(group, year)[:, place[years == year]]
-        return Schedule.of_rates(rows.age, rows.width, mx, self.omega)
+        schedule, last = (
+            Schedule.of_rates(rows.age, rows.width, mx, self.omega),
+            self.histories[group].years[-1],
+        )
+        if years.min() > last:
+            return schedule
+        return schedule.noting(f"The rates up to {last:g} are the filter's, and count as known.")
 
     def past(self, group: Covariates, age: float, which: str) -> pd.DataFrame:
         """Return the `year`, `fitted` and `observed` values of one age."""
@@ -154,17 +164,22 @@ def _solid_ages(history: History) -> int:
     return count if count >= 2 and history.age[count - 1] >= _OLD - 10 else len(recent)
 
 
-def _on_group(group: Covariates, history: History, state: State) -> Iterator[str]:
+def _on_group(group: Covariates, history: History, state: State, at_pace: bool) -> Iterator[str]:
     whose = f"For {describe(group)}: " if group else ""
     if (count := len(state.improvement)) < len(history.age):
         yield (
             f"{whose}From age {history.age[count]:g} on there are too few deaths to follow, so the "
             "rates there go on from the younger ages by Kannisto's law."
         )
-    if abs((pace := state.mean[-1]) - 1) > 0.5:
+    if np.isinf(history.width[-1]) and history.age[-1] < _OPEN_TOO_SOON:
+        yield (
+            f"{whose}The open group starts at {history.age[-1]:g}, so its rate moves with its mix "
+            "of ages, and life expectancies may be out by years. Give older ages apart."
+        )
+    if at_pace and abs((pace := state.mean[-1]) - 1) > 0.3:
         yield (
             f"{whose}Mortality has long improved at {pace:.2g} times the standard pace, and goes "
-            "on so. Such forecasts did worst in the back-test; consider improvement=."
+            "on so. Such forecasts did worst in the back-test; improvement= sets another long run."
         )
     if state.surprise > 2:
         yield (

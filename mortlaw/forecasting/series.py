@@ -106,8 +106,8 @@ def period_walks(plan: Plan, every: list[Series], notes: list[str]) -> list[Walk
             later = ahead[ahead > starts[at]]
             if len(np.unique(np.diff(np.append(series.times, later)))) > 1:
                 raise MortlawError(
-                    "ARIMA needs evenly spaced years, up to the one that it starts from. Leave "
-                    "period= out for a random walk."
+                    "ARIMA needs evenly spaced years, with drift_years= up to the one that it "
+                    "starts from. Leave period= out for a random walk."
                 )
             walks[at] = arima_walk(series, later, plan.period, plan, notes)
     if rest := [at for at in range(len(used)) if at not in walks]:

@@ -45,9 +45,15 @@ def smooth_kernel(distance: Array) -> Array:
     return (1 + np.abs(distance)) * np.exp(-np.abs(distance))
 
 
-def middles(age: Array, width: Array) -> Array:
-    """Return each interval's mean single age; an open group counts as its first five years."""
-    return age + (np.where(np.isinf(width), 5, width) - 1).clip(0) / 2
+def places(age: Array, width: Array, mx: Array) -> tuple[Array, Array]:
+    """Return each interval's mean single age, and how far its log rate follows the log force.
+
+    An open group's rate is one over its life expectancy. As mortality falls its lives grow older,
+    so it follows only in part. Both figures for it are those of a Gompertz law of the usual slope.
+    """
+    is_open, years = np.isinf(width), 1 / np.clip(np.nan_to_num(mx), 1 / 40, 1)
+    x = age + np.where(is_open, 0.6 * years, (width - 1).clip(0) / 2)
+    return x, np.where(is_open, 1 / (1 + 0.095 * years), 1)
 
 
 def improvement_at(x: Array, improvement: Improvement) -> Array:
@@ -73,7 +79,7 @@ def improvement_at(x: Array, improvement: Improvement) -> Array:
 
 
 class Dynamics:
-    """The model's matrices at some ages.
+    """The model's matrices at some `places`.
 
     Attributes
     ----------
@@ -83,11 +89,11 @@ class Dynamics:
         The correlation of shocks, and their covariance in units of that at age 50.
     """
 
-    def __init__(self, x: Array) -> None:
+    def __init__(self, x: Array, follows: Array) -> None:
         self.x, stretched = x, x + _STRETCH * np.log1p(x)
         self.distance = stretched[:, None] - stretched
         self.alike = np.exp(-np.abs(self.distance) / _SHOCK_RANGE)
-        size = np.exp(-_CALMING * (x - _MIDDLE_AGE))
+        size = follows * np.exp(-_CALMING * (x - _MIDDLE_AGE))
         self.shocks = self.alike * size * size[:, None]
 
     @cached_property

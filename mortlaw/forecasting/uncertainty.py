@@ -4,10 +4,13 @@ It acts through the rates' derivatives, as in the delta method. Plugging normal 
 with a curved ridge would give rates that no plausible fit has.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.estimation import Plan
+from mortlaw.estimation import Errors, Fit, Plan
+from mortlaw.estimation.covariance import square_root
 
 #: Parameter draws are shrunk by this, and their effect on the rates is scaled back up.
 NUDGE = 1e-4
@@ -21,3 +24,10 @@ def estimation_errors(plan: Plan, root: Array) -> Array:
 def first_order(nudged: Array) -> Array:
     """Return the full effect of the errors on log rates, from that of their nudges."""
     return np.clip(np.nan_to_num(nudged - nudged[0]) / NUDGE, -20, 20)
+
+
+def sampling_root(fit: Fit, root: Array) -> Array:
+    """Return `root`, or under a robust `cov_type` that of sampling noise alone."""
+    if fit.errors.cov_type == "nonrobust":
+        return root
+    return square_root(replace(fit, errors=Errors(scale=fit.errors.scale)).firm_covariance)

@@ -156,7 +156,7 @@ def _on_alpha_and_clusters(fit: Fit) -> Iterator[str]:
         yield ("alpha is at its bound, 0, so this is the Poisson fit.")
     if fit.clusters_fit_themselves:
         yield (
-            "The clusters have parameters of their own. The errors of those, and of the rates, "
+            "Some clusters have parameters of their own. The errors of those, and of their rates, "
             "are far too small: cluster by something else, or use cov_type='HAC'."
         )
     if fit.errors.groups is not None and (count := max(fit.errors.groups) + 1) < _FEW_CLUSTERS:

@@ -185,7 +185,7 @@ def test_clusters_with_their_own_parameters_are_refused_or_noted(data):
         ml.fit("cbd", data, **options)
     for formula, noted in [
         ("leecarter", True),
-        ("gompertz; hazard ~ C(year)", True),
+        ("gompertz; hazard ~ I(year == 2001)", True),
         (FORMULA, False),
     ]:
         notes = ml.fit(formula, data, **options).get_prediction().notes

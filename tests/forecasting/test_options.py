@@ -137,3 +137,31 @@ def test_the_fan_chart_shows_observed_rates_of_either_kind(men):
     data = men[["year", "age"]].assign(qx=-np.expm1(-men["deaths"] / men["exposure"]))
     ax = ml.fit("leecarter", data).forecast(5, 9).plot(ages=60)
     assert_allclose(ax.lines[0].get_ydata(), men.query("age == 60").eval("deaths / exposure"))
+
+
+def test_a_recovery_is_no_shock(men):
+    struck = men["year"].map({2009: 1.17, 2010: 1.3, 2011: 1.12}).fillna(1)
+    fit = ml.fit("leecarter", men.assign(deaths=men["deaths"] * struck))
+    assert not says(fit.forecast(5, 2), "a shock")
+    assert says(fit.forecast(5, 2, skip_years=2012), "skip_years=[2009, 2010, 2011, 2012]")
+
+
+def test_animals_get_no_human_ceiling(men):
+    data = men.query("age < 60 and year >= 2000")[["year"]].assign(age=men["age"] - 50)
+    fit = ml.fit(
+        "gompertz ~ year(linear)",
+        data.assign(mx=0.2 * np.exp(0.25 * data["age"] - 0.01 * (data["year"] - 2000))),
+    )
+    forecast = fit.forecast(1, 9)
+    assert rates(forecast, 2013)["predicted"].iloc[-1] == pytest.approx(
+        fit.predict({"age": 9, "year": 2013}, "mx").item()
+    )
+    assert not says(forecast, "believed") and not says(forecast, "model error")
+
+
+def test_orders_that_do_not_apply_get_a_note(men, lee_carter):
+    assert says(lee_carter.forecast(1, 2, cohort="auto"), "cohort= does not apply")
+    assert says(
+        ml.fit("gompertz ~ year(linear)", men).forecast(1, 2, period="auto"),
+        "period= does not apply",
+    )

@@ -161,9 +161,7 @@ def test_a_pandemic_passes(past):
 
 def test_the_standard_can_be_replaced(past):
     def late_fall(improvement):
-        frame = ml.forecast(
-            past.query("year >= 2003"), [2111, 2112], 1, improvement=improvement
-        ).summary_frame("mx")
+        frame = ml.forecast(past, [2111, 2112], 1, improvement=improvement).summary_frame("mx")
         return -np.diff(np.log(frame["predicted"].to_numpy().reshape(2, -1)), axis=0)[0]
 
     by_age = {50: 0.03, 89: 0.01}
@@ -174,7 +172,7 @@ def test_the_standard_can_be_replaced(past):
         expected,
         pd.DataFrame({"age": [89, 50], "improvement": [0.01, 0.03]}),
     ):
-        assert_allclose(late_fall(given), expected, rtol=0.1)
+        assert_allclose(late_fall(given), expected, atol=1e-4)
     assert_allclose(late_fall(0), 0, atol=1e-4)
 
 
@@ -232,3 +230,35 @@ def test_the_command_runs_it(tmp_path, capsys):
     )
     assert_allclose(pd.read_csv(files[0]).iloc[:, 1:], theirs.iloc[:, 1:])
     assert (tmp_path / "fans.png").stat().st_size > 10_000
+
+
+def open_from(top, data):
+    ages = data["age"].clip(upper=top)
+    pooled = data.groupby(["year", ages])[["deaths", "exposure"]].sum().reset_index()
+    return pooled.assign(width=np.where(pooled["age"] == top, np.inf, 1))
+
+
+@pytest.mark.parametrize("top", [80, 85])
+def test_an_open_group_improves_as_its_single_ages_do(top, denmark):
+    data = denmark.query("sex == 'female' and year >= 1983 and age >= 50")
+    gains = [
+        np.diff([forecast.life_table(year=year).expectancy(65) for year in (2013, 2045)])
+        for forecast in (ml.forecast(each, 2045, 2) for each in (open_from(top, data), data))
+    ]
+    assert gains[0] == pytest.approx(gains[1], rel=0.25)
+
+
+@pytest.mark.parametrize(("top", "noted"), [(70, True), (85, False)])
+def test_a_young_open_group_is_noted_in_the_table(top, noted, denmark):
+    data = open_from(top, denmark.query("sex == 'female' and year >= 1983 and age >= 50"))
+    notes = ml.forecast(data, 2045, 2).life_table(year=2045).notes
+    assert any("its mix of ages" in note for note in notes) == noted
+
+
+def test_a_distant_past_does_not_set_the_pace():
+    data = ml.datasets.load("us_ssa").query("sex == 'female' and 50 <= age < 90")
+    still = pd.concat([data.query("year == 1900").assign(year=year) for year in range(1750, 1900)])
+    ours, theirs = (
+        ml.forecast(each, 40, 2).life_table(year=2047) for each in (pd.concat([still, data]), data)
+    )
+    assert ours.expectancy(65) == pytest.approx(theirs.expectancy(65), abs=0.1)

@@ -14,7 +14,7 @@ from mortlaw.estimation import Fit, Paths, Plan
 from mortlaw.estimation.covariance import square_root
 from mortlaw.families.law.compiled import CompiledLaw
 from mortlaw.forecasting.series import Series, Walk, period_walks
-from mortlaw.forecasting.uncertainty import NUDGE, estimation_errors, first_order
+from mortlaw.forecasting.uncertainty import NUDGE, estimation_errors, first_order, sampling_root
 from mortlaw.tables.schedule import Schedule
 
 
@@ -41,6 +41,7 @@ class LawPaths(Paths):
         #: For each group, the year whose free parameters go on, and the walk of each.
         self.starts, self.walks = [years[-1] for years in known], list[list[Walk]]()
         if self.slots:
+            root = sampling_root(fit, root)
             series = [
                 s for group, years in enumerate(known) for s in self._series(group, years, root)
             ]

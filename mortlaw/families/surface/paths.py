@@ -16,7 +16,7 @@ from mortlaw.families.surface.constraints import general_point
 from mortlaw.families.surface.notes import ridges
 from mortlaw.families.surface.strands import Strand
 from mortlaw.forecasting.series import Series, Walk, arima_walk, period_walks
-from mortlaw.forecasting.uncertainty import NUDGE, estimation_errors, first_order
+from mortlaw.forecasting.uncertainty import NUDGE, estimation_errors, first_order, sampling_root
 from mortlaw.tables.schedule import Schedule
 
 #: A standard error of the cohort effects' whole rise, on the link scale, that makes it meaningless.
@@ -85,6 +85,7 @@ class SurfacePaths(Paths):
         _check_linked(compiled, distinct)
         self.walks = {s: self._cohort_walk(s, plan) for s in distinct if s.lead.over == "cohort"}
         if periods := [strand for strand in distinct if strand.lead.over == "year"]:
+            root = sampling_root(fit, root)
             series = [self._series(strand, root) for strand in periods]
             self.walks |= zip(periods, period_walks(plan, series, self.notes), strict=True)
         self.stochastic, self.periodic, self.curve = bool(self.walks), bool(periods), not self.walks
