@@ -22,6 +22,7 @@ from mortlaw.tables import (
 )
 from mortlaw.workflows.anova import anova, lr_test
 from mortlaw.workflows.backtests import backtest
+from mortlaw.workflows.experience import actual_expected, exposures
 from mortlaw.workflows.forecasts import forecast
 from mortlaw.workflows.many import fit_many
 from mortlaw.workflows.ranking import select
@@ -35,11 +36,13 @@ __all__ = [
     "MortalityResults",
     "MortlawError",
     "__version__",
+    "actual_expected",
     "anova",
     "backtest",
     "close",
     "datasets",
     "expectancy_gains",
+    "exposures",
     "fit",
     "fit_many",
     "forecast",

@@ -19,6 +19,7 @@ from mortlaw.data.aliases import our_label, our_name
 from mortlaw.data.arrays import columns_of, describe, distinct_groups, plain
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
 from mortlaw.forecasting.forecast import Forecast
+from mortlaw.inference.grouping import as_table
 from mortlaw.inference.scope import Scope
 from mortlaw.keywords import Keywords
 from mortlaw.plots.canvas import panels, text
@@ -176,7 +177,7 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _life_tables(result: ml.MortalityResults) -> pd.DataFrame:
     fit = fit_of(result)
-    cells = fit.setup.cells
+    cells = as_table(fit)[0]
     names = Scope.of(fit).table_names("year" in cells)
     groups = distinct_groups(cells.columns, names, len(cells))
     frames = [result.life_table(**group).to_frame().assign(**group) for group in groups]

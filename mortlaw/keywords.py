@@ -15,11 +15,12 @@ from mortlaw.estimation.stock import OPTIMISERS
 from mortlaw.formula.presets import parse
 from mortlaw.readers import as_frame
 from mortlaw.tables.schedule import check_omega
+from mortlaw.tables.standard import Standard
 
 _STEPS = {
     "reading": ("columns", "per"),
     "selection": ("ages", "years", "weights", "exposure_type"),
-    "model": ("loss", "clip", "omega", "tail"),
+    "model": ("loss", "clip", "omega", "tail", "standard"),
     "search": ("start_params", "method", "maxiter"),
     "errors": ("cov_type", "cov_kwds", "scale"),
 }
@@ -57,6 +58,10 @@ class Keywords:
         check_choice("tail", model.get("tail") or "law", ("kannisto", "law"))
         if (omega := model.pop("omega", None)) is not None:
             check_omega(omega)
+        if model.get("standard") is not None:
+            model["standard"] = Standard.of(model["standard"])
+        if isinstance(groups := (errors.get("cov_kwds") or {}).get("groups"), str):
+            model["by"] = (groups,)
         options = Options(**model, omega=omega or 0, two_stage=method == "two-stage")
         if (how := Errors.of(**errors)).cov_type != "nonrobust" and options.two_stage:
             raise MortlawError(
@@ -70,7 +75,7 @@ class Keywords:
     def cells(self, data: Data, *formulas: str) -> Cells:
         """Return the checked cells that some models are asked to fit."""
         parsed = list(map(parse, formulas))  # a typo should not have to wait for a large file
-        frame = as_frame(data, **self.reading)
+        frame = as_frame(data, **self.reading, lives=True)
         columns = with_weights(frame, self.selection.get("weights"))
         for formula in parsed:
             check_levels(formula, columns)

@@ -27,6 +27,7 @@ from mortlaw.inference.prediction import predict
 from mortlaw.keywords import Keywords
 from mortlaw.reporting.summary import describe_model
 from mortlaw.results import MortalityResults
+from mortlaw.tables import LifeTable
 
 
 class MortalityModel(GenericLikelihoodModel):
@@ -38,15 +39,17 @@ class MortalityModel(GenericLikelihoodModel):
     ----------
     formula : str
     endog : ndarray
-        The observed rates of the rows that are used, in the order of the data.
+        The observed rates of the rows that are used, in the order of the data; for a law on
+        lives, whether each died.
     exog_names : list of str
         The parameters' names.
     """
 
     def __init__(self, setup: Setup) -> None:
-        self._setup, self._order = setup, np.argsort(setup.cells.rows)
-        super().__init__(setup.target.observed[self._order], hasconst=False)
-        self.formula, self.nobs = setup.formula.text, len(setup.cells)
+        self._setup, self._order = setup, np.argsort(setup.rows.rows)
+        observed = setup.rows["deaths"] if setup.cells.lives else setup.target.observed
+        super().__init__(observed[self._order], hasconst=False)
+        self.formula, self.nobs = setup.formula.text, setup.nobs
         self.data.xnames, self.data.ynames = list(setup.names), setup.target.quantity
         self.df_model, self.df_resid = setup.free_count, self.nobs - setup.free_count
         self.nparams = len(setup.names)
@@ -65,6 +68,7 @@ class MortalityModel(GenericLikelihoodModel):
         clip: int = 0,
         omega: float | None = None,
         tail: str | None = None,
+        standard: Data | LifeTable | None = None,
         columns: Mapping[str, str] | None = None,
         per: float | None = None,
     ) -> MortalityModel:
@@ -75,11 +79,14 @@ class MortalityModel(GenericLikelihoodModel):
         formula : str
             Such as "weibull + invweibull + gompertz ~ year(carriere)" or "leecarter".
         data : DataFrame, path or list of paths
-            `age`, with `deaths` and `exposure`, or `qx`, `mx` or `lx`, and any covariates.
+            `age`, with `deaths` and `exposure`, or `qx`, `mx` or `lx`, and any covariates. Or
+            individual lives, with `died` and either the ages `entry` and `exit` or the dates
+            `birth`, `start` and `end`.
         loss : str, optional
             With counts the default is "poisson" ("binomial" under a logit link); with rates it is
             "relative" for a law and "log" for an age-by-year model. "negbin" is for overdispersed
             counts: their variance is mu + alpha mu^2, and `alpha` is the last parameter.
+            Lives have their "exact" likelihood; under any other loss they are tabulated first.
         ages, years : pair, optional
             The first and last to fit, both included.
         weights : str, Series or array, optional
@@ -95,6 +102,9 @@ class MortalityModel(GenericLikelihoodModel):
             How a law goes on past the fitted ages. By default a mixture with an inverse Weibull,
             whose own tail is far too heavy, is closed by Kannisto's law; other laws go on as they
             are.
+        standard : DataFrame, path or LifeTable, optional
+            A table that a predictor's rates are relative to. If it has several, by sex or year
+            say, each row takes its own.
         columns : dict, optional
             From the data's column names to the standard ones.
         per : float, optional
@@ -102,7 +112,8 @@ class MortalityModel(GenericLikelihoodModel):
         """
         selection = {"ages": ages, "years": years, "weights": weights}
         reading = {"columns": columns, "per": per, "exposure_type": exposure_type}
-        keywords = Keywords.of(loss=loss, clip=clip, omega=omega, tail=tail, **reading, **selection)
+        model = {"loss": loss, "clip": clip, "omega": omega, "tail": tail, "standard": standard}
+        keywords = Keywords.of(**model, **reading, **selection)
         return cls(prepare(formula, keywords.cells(data, formula), keywords.options))
 
     def fit(
@@ -153,10 +164,11 @@ class MortalityModel(GenericLikelihoodModel):
         for name in others.keys() - {"full_output"}:
             check_choice("keyword", name, (*search, *errors))
         setup, two_stage = self._setup, keywords.options.two_stage
-        if setup.options.two_stage != two_stage:
-            setup = prepare(self.formula, setup.source, replace(setup.options, two_stage=two_stage))
+        by = keywords.options.by if setup.lives else setup.options.by
+        if (options := replace(setup.options, two_stage=two_stage, by=by)) != setup.options:
+            setup = prepare(self.formula, setup.source, options)
         fit = _warned(quiet_fit(setup, keywords))
-        if fit.setup.options.two_stage != self._setup.options.two_stage:
+        if setup is not self._setup:
             return result_of(fit)
         self._setup = fit.setup.dispersed(0)  # the fit may have moved a covariate's origin
         return MortalityResults(self, fit)
@@ -186,7 +198,7 @@ class MortalityModel(GenericLikelihoodModel):
         """Return each row's log-likelihood; minus infinity where the model is not valid."""
         fit = self._at(params)
         with np.errstate(all="ignore"):
-            each = fit.setup.target.loglikeobs(fit.fitted)
+            each = fit.setup.by_row(fit.setup.target.loglikeobs(fit.fitted))
         return np.where(np.isnan(each), -np.inf, each)[self._order]
 
     def loglike(self, params: Params) -> float:
@@ -195,7 +207,9 @@ class MortalityModel(GenericLikelihoodModel):
 
     def score_obs(self, params: Params, **options: object) -> Array:
         """Return each row's exact score, with any profiled variance held at its estimate."""
-        return self._scores(params, lambda scores: dense(scores)[self._order].T).T
+        return self._scores(
+            params, lambda scores: self._setup.by_row(dense(scores))[self._order].T
+        ).T
 
     def score(self, params: Params) -> Array:
         """Return the exact gradient of `loglike`."""

@@ -31,7 +31,7 @@ def describe(key: Mapping[str, Level]) -> str:
 
 def covariates_of(names: Iterable[str]) -> list[str]:
     """Pick the columns that may be covariates."""
-    return [name for name in names if name not in (*MEASURES, "age", "width", WEIGHTS)]
+    return [n for n in names if n not in (*MEASURES, "age", "width") and not n.startswith("`")]
 
 
 def columns_of(frame: pd.DataFrame) -> Columns:

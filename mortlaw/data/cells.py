@@ -32,6 +32,8 @@ class Cells:
         Whether `exposure` is initial rather than central.
     notes : tuple of str
         What was assumed or left out on the way here.
+    lives : bool
+        Whether each cell is a spell of one life, as `spells` has it.
     """
 
     columns: Columns
@@ -41,6 +43,7 @@ class Cells:
     table: Array
     initial: bool = False
     notes: tuple[str, ...] = ()
+    lives: bool = False
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -60,6 +63,11 @@ class Cells:
     def width(self) -> Array:
         """The length of each interval; infinite for an open group."""
         return self.columns["width"]
+
+    @property
+    def last_age(self) -> float:
+        """The start of the oldest interval; for lives, the oldest year of age that they reach."""
+        return float((self.age + self.width - 1 if self.lives else self.age).max())
 
     @property
     def has_counts(self) -> bool:
@@ -110,7 +118,10 @@ class Cells:
         """Leave cells out, and count them in the notes."""
         if not mask.any():
             return self
-        cells, first = counted(int(mask.sum()), "cell"), self.place(int(mask.argmax()))
+        cells, first = (
+            counted(int(mask.sum()), "row" if self.lives else "cell"),
+            self.place(int(mask.argmax())),
+        )
         where = first if mask.sum() == 1 else f"the first is {first}"
         return self.take(~mask).noting(f"Left out {cells} {reason}: {where}.")
 
@@ -123,7 +134,8 @@ class Cells:
     def place(self, cell: int) -> str:
         """Name a cell for a message: its row label, table and age."""
         key = {name: self[name][cell] for name in (*self.keys, "age")}
-        return f"row {plain(self.labels[self.rows[cell]])} ({describe(key)})"
+        row = f"row {plain(self.labels[self.rows[cell]])}"
+        return row if self.lives else f"{row} ({describe(key)})"
 
     def refuse(self, mask: Array, fault: str, remedy: str) -> None:
         """Raise a `DataError` that names the first cell in `mask`, if there is one."""

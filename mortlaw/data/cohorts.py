@@ -35,6 +35,11 @@ class Cohorts:
         """Learn the rule; it has no offsets and no bands if the cohorts follow none."""
         if "cohort" not in cells or "year" not in cells or kind_of(cells["year"]) not in "iuf":
             return cls(pd.Series([0.0]))
+        if cells.lives:
+            near = kind_of(cells["cohort"]) in "iuf" and (
+                np.abs(cells["year"] - cells.age - cells["cohort"]).max() <= 10
+            )
+            return cls(pd.Series([0.0])) if near else cls(is_label=True)
         cohort, born = np.asarray(cells["cohort"]), np.asarray(cells["year"], float) - cells.age
         if kind_of(cells["cohort"]) in "iuf":
             by_age = pd.Series((cohort - born).round(9)).groupby(cells.age)

@@ -32,6 +32,12 @@ _ABOUT = {
         "Denmark, 1974 to 2012: deaths and person-years by year and sex at ages 0 to 98 and 99+.",
         "Statistics Denmark, as tabulated in M.dk of the R package Epi.",
     ),
+    "channing": (
+        "Individual lives: 461 residents of the Channing House retirement centre, 1964 to 1975, "
+        "with sex, ages in years at entry and exit, and who died. One more, who exits before "
+        "entering, is left out; four were seen for no time.",
+        "Hyde (1980), as in the R package boot.",
+    ),
     "taiwan_parameters": (
         "Chang's estimates of weibull + invweibull + gompertz for Taiwan, by sex in eight years "
         "from 1926 to 1990, as printed: each component's weight, m and sigma, and its partial "

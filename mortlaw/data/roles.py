@@ -19,6 +19,8 @@ def changes_within_tables(cells: Cells, name: str) -> bool:
 
 def by_age(cells: Cells, needs: Iterable[str]) -> list[str]:
     """Return the covariates that follow from age alone, such as a marker of the young."""
+    if cells.lives:
+        return []
     names = [name for name in needs if name not in ("age", "year", "cohort", *cells.keys)]
     return [
         name

@@ -11,6 +11,8 @@ from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import WEIGHTS, Columns, columns_of, plain
 from mortlaw.data.cells import Cells
 from mortlaw.data.checks import check_cells
+from mortlaw.data.lives import are_lives
+from mortlaw.data.spells import exposed, lives_of, within
 from mortlaw.errors import DataError, MortlawError, suggestion
 
 #: Precision weights, or the name of their column.
@@ -69,12 +71,19 @@ def select_cells(
     notes: tuple[str, ...] = (),
 ) -> Cells:
     """Check the cells, and keep the wanted ages and years."""
-    measuring = [our_name(weights, columns)] if isinstance(weights, str) else []
-    cells = check_cells(columns, labels, exposure_type, measuring, members=True)
+    if not are_lives(columns):
+        measuring = [our_name(weights, columns)] if isinstance(weights, str) else []
+        cells = check_cells(columns, labels, exposure_type, measuring, members=True)
+    elif exposure_type == "central":
+        cells = exposed(lives_of(columns, labels))
+    else:
+        raise MortlawError("Lives give their own exposure, which is central. Drop exposure_type=.")
     for note in notes:
         cells = cells.noting(note)
     for name, pair in (("age", ages), ("year", years)):
-        if pair is not None:
+        if pair is not None and cells.lives:
+            cells = within(cells, name, inclusive(f"{name}s", pair))
+        elif pair is not None:
             low, high = inclusive(f"{name}s", pair)
             values = numeric(with_time(cells, {name}), name, f"{name}s=")
             if not (keep := ~((values < low) | (values > high))).any():

@@ -51,6 +51,19 @@ LOOSE = _inverted(
     }
 )
 
+#: The columns of individual lives.
+LIVES = _inverted(
+    {
+        "entry": "entry enter entryage ageatentry ageentry agein",
+        "exit": "exit exitage ageatexit ageexit ageout",
+        "birth": "birth born dob dateofbirth birthdate",
+        "start": "start startdate entrydate dateofentry",
+        "end": "end enddate exitdate dateofexit",
+        "died": "died death dead event dod dateofdeath deathdate",
+        "sex": "sex gender",
+    }
+)
+
 #: Names that stand for `year` only if they hold calendar years.
 PERIODS = ("period", "years")
 

@@ -203,3 +203,25 @@ def unique(names: Sequence[str]) -> list[str]:
         counts[name] += 1
         numbered.append(name if counts[name] == 1 else f"{name}.{counts[name]}")
     return numbered
+
+
+class Offset:
+    """The sum of some terms whose coefficient is 1."""
+
+    def __init__(self, terms: Sequence[spec.Expression], fitted: Columns) -> None:
+        self.variables = [learn(term, fitted) for term in terms]
+        for each in self.variables:
+            if each.levels or each.width > 1:
+                raise each.factor.place.error(
+                    f"An offset is one number a row, and {each.factor} is not."
+                )
+
+    def __bool__(self) -> bool:
+        return bool(self.variables)
+
+    def __str__(self) -> str:
+        return " + ".join(str(each.factor) for each in self.variables)
+
+    def values(self, columns: Columns) -> Array | float:
+        """Return each row's offset."""
+        return sum(each.numbers(columns)[:, 0] for each in self.variables)

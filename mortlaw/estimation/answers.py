@@ -28,6 +28,8 @@ class Request:
     shared : tuple, optional
         If given, tables that differ only in their mortality share one compiled model for as long
         as this stays equal.
+    spells : bool
+        Whether it takes lives as they are, and not summed into a table.
     """
 
     columns: dict[str, spec.Place]
@@ -35,6 +37,7 @@ class Request:
     rate: str = "mx"
     open_below: float = np.inf
     shared: tuple[Hashable, ...] | None = None
+    spells: bool = False
 
 
 class Series(NamedTuple):

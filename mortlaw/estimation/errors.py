@@ -72,6 +72,11 @@ class Errors:
 
     def on(self, setup: Setup) -> "Errors":
         """Return these errors for one model, with its cells' clusters numbered."""
+        if setup.exact and (self.cov_type == "HAC" or self.scale == "X2"):
+            raise MortlawError(
+                "Lives have no neighbours in age and no dispersion, so cov_type='HAC' and "
+                "scale='X2' do not apply. Use cov_type='HC0', or 'cluster' if rows share a life."
+            )
         if self.groups is None:
             return self
         codes = pd.factorize(_of_cells(self.groups, setup))[0]
@@ -84,6 +89,12 @@ class Errors:
 def _of_cells(groups: Any, setup: Setup) -> Vector:
     """Return the cluster of each fitted cell, from a column's name, a Series or an array."""
     cells = setup.cells
+    if setup.lives and not isinstance(groups, str):
+        if not cells.lives:
+            raise MortlawError(
+                "These lives are tabulated, so give the clusters by a column's name."
+            )
+        return _of_cells(groups, replace(setup, cells=setup.lives, lives=None))[cells.table]
     if isinstance(groups, str):
         cells = with_time(cells, {name := our_name(groups, cells.columns)})
         if name not in cells:

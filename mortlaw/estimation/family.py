@@ -22,6 +22,7 @@ from mortlaw.estimation.target import Target
 from mortlaw.formula import spec
 from mortlaw.tables.conventions import force_of
 from mortlaw.tables.schedule import Schedule
+from mortlaw.tables.standard import Standard
 
 if TYPE_CHECKING:
     from mortlaw.estimation.fit import Fit
@@ -41,6 +42,10 @@ class Options:
         Whether covariates that are never 0 are measured from a row of the data.
     version : int
         1 for a fit that was saved in that version, and keeps the meaning that its formula had.
+    standard : Standard, optional
+        The table that the rates are relative to.
+    by : tuple of str
+        What lives are cut or tabulated by, beside the formula's own columns.
     """
 
     loss: str | None = None
@@ -50,6 +55,8 @@ class Options:
     tail: str | None = None
     centred: bool = False
     version: int = 2
+    standard: Standard | None = None
+    by: tuple[str, ...] = ()
 
 
 class Paths(Protocol):
@@ -99,6 +106,8 @@ class Family(Protocol):
         The age up to which `rates` holds; past it, rates are read off a `schedule`.
     years : tuple or None
         The first and last year that it gives rates for, if not the fitted ones.
+    intervals : tuple or None
+        The starts and widths of its life tables, if they go on past the fitted ones.
     from_response : bool
         Whether a covariate comes from the rates, so that the likelihood compares with no other.
     own_estimator : bool
@@ -114,6 +123,7 @@ class Family(Protocol):
     origin: float | None = None
     reach: float = np.inf
     years: tuple[float, float] | None = None
+    intervals: tuple[Array, Array] | None = None
     from_response: bool = False
     own_estimator: bool = False
     plots: tuple[str, str] = ("fit", "")
@@ -138,6 +148,10 @@ class Family(Protocol):
 
         `which` is the rate that was fitted; in continuous age, any of "qx", "mx" and "mu".
         """
+
+    def on_spells(self, spells: Cells) -> CellRates:
+        """Return the mean force of mortality in spells of lives, if it is in continuous age."""
+        raise NotImplementedError
 
     def schedule(self, fit: Fit, theta: Array, rows: TableRows) -> Schedule:
         """Return some life tables for each member of a batch, member after member."""

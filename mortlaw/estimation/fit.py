@@ -63,8 +63,13 @@ class Fit:
 
     @property
     def value(self) -> float:
-        """The loss."""
+        """The loss; for spells of lives it has a constant, which keeps it above 0."""
         return max(self.derivatives[0], 0.0)
+
+    @property
+    def shown_value(self) -> float:
+        """The loss as users see it: for spells of lives, minus twice the log-likelihood."""
+        return self.criterion if self.setup.cells.lives else self.value
 
     @cached_property
     def fitted(self) -> Array:
@@ -91,8 +96,8 @@ class Fit:
 
     @property
     def df_resid(self) -> float:
-        """The cells, less the parameters."""
-        return len(self.setup.cells) - self.df_model
+        """The observations, less the parameters."""
+        return self.setup.nobs - self.df_model
 
     @cached_property
     def llf(self) -> float:
@@ -102,6 +107,8 @@ class Fit:
     @property
     def criterion(self) -> float:
         """The loss, on a scale that fits share: for a negative binomial, that of Poisson's."""
+        if self.setup.exact:  # however the lives are cut or summed
+            return -2 * self.llf
         if not self.estimate.alpha:
             return self.value
         target = self.setup.target
@@ -115,7 +122,8 @@ class Fit:
 
     def information_criteria(self) -> tuple[float, float]:
         """Return AIC and BIC."""
-        penalties = 2, np.log(len(self.setup.cells))
+        lives = self.setup.lives if self.setup.exact else None
+        penalties = 2, np.log(len(lives or self.setup.cells))
         aic, bic = (float(each * self.df_model - 2 * self.llf) for each in penalties)
         return aic, bic
 
@@ -162,7 +170,7 @@ class Fit:
     @property
     def overdispersed(self) -> bool:
         """Whether deaths vary more than their model allows, significantly and enough to matter."""
-        if not self.setup.target.loss.counts:
+        if not self.setup.target.loss.counts or self.setup.exact:
             return False
         return self.chi_square.dispersion > 1.1 and self.chi_square.pvalue < 0.01
 
@@ -286,11 +294,17 @@ class Fit:
     def meat(self, scores: Jacobian) -> Array:
         """Return the covariance of a sum over cells, as the robust `cov_type` has it."""
         if (groups := self.errors.groups) is None:
+            scores = self.setup.by_row(scores)
             return covariance.lagged_products(scores, self.setup.cells.table, self.lags)
         count, size = max(groups) + 1, len(groups)
         sums = dense(csr_array((np.ones(size), (groups, np.arange(size)))) @ scores)
         # statsmodels' correction for few clusters; its count of parameters leaves alpha out.
-        factor = count / (count - 1) * (size - 1) / max(self.df_resid + self.setup.has_alpha, 1)
+        factor = (
+            count
+            / (count - 1)
+            * (self.setup.nobs - 1)
+            / max(self.df_resid + self.setup.has_alpha, 1)
+        )
         return sums.T @ sums * (factor if self.errors.use_correction else 1)
 
     @property
@@ -331,8 +345,9 @@ class Fit:
                 "give no covariance. Use bse, or bootstrap()."
             )
         variance = self.scale if self.setup.target.loss.counts else self.value / len(self.fitted)
+        scores = self.setup.by_row(self.scores)
         product, constraints = (
-            dense(self.scores.T @ self.scores),
+            dense(scores.T @ scores),
             self.objective.predictor.constraints,
         )
         return variance**2 * covariance.invert_some(product, constraints, ~self.held)

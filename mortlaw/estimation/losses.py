@@ -11,7 +11,7 @@ from mortlaw._typing import Array
 
 #: A cell's loss, half its slope in f, and half its expected curvature in f.
 Terms = tuple[Array, Array, Array]
-NEGBIN = "negbin"
+NEGBIN, EXACT = "negbin", "exact"
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Loss:
     @property
     def counts(self) -> bool:
         """Whether it is the deviance of a model for deaths."""
-        return self.name in ("poisson", "binomial", NEGBIN)
+        return self.name in ("poisson", "binomial", NEGBIN, EXACT)
 
     def terms(self, o: Array, f: Array) -> Terms:
         """Return each cell's loss and derivatives."""
@@ -62,6 +62,12 @@ class Loss:
 def _poisson(o: Array, f: Array) -> Terms:
     ratio = o / f
     return 2 * (o * np.log(np.maximum(ratio, 1e-300)) - (o - f)), 1 - ratio, 1 / f
+
+
+def poisson_as_observed(o: Array, f: Array) -> Terms:
+    """Return Poisson's terms with the curvature that is observed, which lies all in the deaths."""
+    value, slope, _ = _poisson(o, f)
+    return value, slope, (1 - slope) / f
 
 
 def _binomial(o: Array, f: Array) -> Terms:
@@ -121,6 +127,7 @@ LOSSES = {
         Loss("poisson", "Poisson deviance", "mx", deviance=_poisson, takes_zero=True),
         # Until a target has an alpha, and for the search, it is Poisson's.
         Loss(NEGBIN, "negative binomial deviance", "mx", deviance=_poisson, takes_zero=True),
+        Loss(EXACT, "the likelihood of lives", "mx", deviance=_poisson, takes_zero=True),
         Loss("binomial", "binomial deviance", "qx", deviance=_binomial, takes_zero=True),
         *(Loss(name, quantity="rate", **form) for name, form in _FORMS.items()),
         *(Loss(f"{name}_dx", quantity="dx", **form) for name, form in _FORMS.items()),

@@ -1,6 +1,6 @@
 """A formula, its cells and a loss, checked against each other and ready to fit."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TypeAlias
@@ -12,13 +12,16 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import Vector
 from mortlaw.data.cells import Cells
 from mortlaw.data.selection import clip_cohorts, refuse_totals, with_time
+from mortlaw.data.spells import names_of
 from mortlaw.data.units import OLDEST
 from mortlaw.data.vocabulary import MEASURES
 from mortlaw.design.binding import as_version_1, bind
 from mortlaw.design.matrix import unique
 from mortlaw.errors import DataError, counted, listing, suggestion
+from mortlaw.estimation import lives as of_lives
+from mortlaw.estimation.answers import Request
 from mortlaw.estimation.family import Family, Options
-from mortlaw.estimation.losses import NEGBIN
+from mortlaw.estimation.losses import EXACT, NEGBIN
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.target import Target, choose_loss, make_target
 from mortlaw.formula import spec
@@ -41,7 +44,9 @@ class Setup:
     source : Cells
         The cells that were asked for.
     cells : Cells
-        Those among them that the loss can use.
+        Those among them that the loss can use. Of lives, their spells or a table.
+    lives : Cells, optional
+        The lives that are used.
     """
 
     formula: spec.Formula
@@ -50,6 +55,33 @@ class Setup:
     cells: Cells
     target: Target
     family: Family
+    lives: Cells | None = None
+
+    @property
+    def exact(self) -> bool:
+        """Whether the likelihood is that of the lives themselves, in spells or in a table."""
+        return self.target.loss.name == EXACT
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations: cells, or lives where those are fitted as they are."""
+        return len(self.rows)
+
+    @property
+    def rows(self) -> Cells:
+        """Those observations."""
+        return self.lives if self.lives and self.cells.lives else self.cells
+
+    def by_row(self, values: Array) -> Array:
+        """Sum the cells' values (first axis) for each observation."""
+        if not self.cells.lives:
+            return values
+        return np.add.reduceat(values, np.flatnonzero(np.diff(self.cells.table, prepend=-1)))
+
+    def anew(self, source: Cells, by: Sequence[str] = ()) -> "Setup":
+        """Return the same model of other lives, or of lives that are cut more finely."""
+        options = replace(self.options, by=(*self.options.by, *by))
+        return build(type(self.family), self.formula, source, options)
 
     @property
     def has_alpha(self) -> bool:
@@ -96,14 +128,22 @@ def build(
         as_version_1(formula) if options.version == 1 else bind(formula, source.columns, notes)
     )
     request = kind.request(formula, options)
-    columns = request.columns
-    refuse_totals(source)
-    cells = _with_covariates(with_time(source, columns), formula, columns)
-    cells = clip_cohorts(cells.noting(*dict.fromkeys(notes)), options.clip)
-    cells, target = make_target(cells, choose_loss(options.loss, cells, request), request)
-    cells = _note_overlap(_note_pooling(cells, columns))
+    if options.standard:
+        options.standard.check(
+            names_of(source) if source.lives else with_time(source, ["year", "cohort"]).columns
+        )
+    columns, cells, lives = request.columns, source.noting(*dict.fromkeys(notes)), None
+    if source.lives:
+        lives = of_lives.usable(_with_covariates(cells, formula, columns))
+        cells, target = _of_lives(lives, request, options)
+    else:
+        refuse_totals(source)
+        cells = _with_covariates(with_time(cells, columns), formula, columns)
+        cells = clip_cohorts(cells, options.clip)
+        cells, target = make_target(cells, choose_loss(options.loss, cells, request), request)
+        cells = _note_overlap(_note_pooling(cells, columns))
 
-    if request.shared is None or (known is None and (columns or len(cells) > 500)):
+    if request.shared is None or source.lives or (known is None and (columns or len(cells) > 500)):
         family = kind(formula, cells, target, options)
     else:
         known = _recent(formula.text, options, request.shared) if known is None else known
@@ -113,20 +153,32 @@ def build(
         if key not in known or known[key].from_response:
             known[key] = kind(formula, cells, target, options)
         family = known[key]
-    setup = Setup(formula, options, source, cells, target, family)
-    if len(cells) < setup.free_count:
+    setup = Setup(formula, options, source, cells, target, family, lives)
+    if setup.nobs < setup.free_count:
         raise DataError(
             f"The model has {counted(setup.free_count, 'parameter')} but only "
-            f"{counted(len(cells), 'cell')} to fit. Add ages or years, or use a smaller model."
+            f"{counted(setup.nobs, 'row' if cells.lives else 'cell')} to fit. Add ages or years, "
+            "or use a smaller model."
         )
     return setup
+
+
+def _of_lives(lives: Cells, request: Request, options: Options) -> tuple[Cells, Target]:
+    """Take lives as they are where the family can, unless a loss for tables is asked for."""
+    names, exact = of_lives.cut_by(lives, request, options), options.loss in (None, EXACT)
+    if exact and request.spells:
+        return of_lives.as_spells(lives, names, options)
+    cells = clip_cohorts(with_time(of_lives.as_table(lives, names), names), options.clip)
+    if exact:
+        return cells, of_lives.of_table(cells)
+    return make_target(cells, choose_loss(options.loss, cells, request), request)
 
 
 def _with_omega(source: Cells, options: Options) -> tuple[Cells, Options]:
     """Choose the limiting age, unless it was given."""
     if options.omega:
         return source, options
-    if (last := float(source.age.max())) <= OLDEST:
+    if (last := source.last_age) <= OLDEST:
         return source, replace(options, omega=OMEGA)
     omega = float(min(np.ceil(2 * last), MOST_OMEGA))
     note = (
@@ -152,6 +204,8 @@ def _with_covariates(cells: Cells, formula: spec.Formula, columns: dict[str, spe
     for name, place in columns.items():
         if name in MEASURES:
             raise place.error(f"{name!r} measures mortality, so it cannot also explain it.")
+        if name not in cells and cells.lives and name in (*names_of(cells), "year", "cohort"):
+            continue  # it comes of cutting the lives
         if name not in cells:
             if isinstance(formula.model, spec.Predictor) and name in ("year", "cohort"):
                 raise DataError(

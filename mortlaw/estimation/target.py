@@ -12,7 +12,7 @@ from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, check_choice
 from mortlaw.estimation import negbin
 from mortlaw.estimation.answers import Request
-from mortlaw.estimation.losses import LOSSES, NEGBIN, Loss
+from mortlaw.estimation.losses import EXACT, LOSSES, NEGBIN, Loss
 from mortlaw.tables.agreement import disagreements
 
 
@@ -64,6 +64,8 @@ class Target:
             variance = np.maximum(terms.mean(axis=-1, keepdims=True), 1e-300)
             return -(np.log(2 * np.pi * variance / self.precision) + terms / variance) / 2
         deaths, mean = self.counts(fitted)
+        if self.loss.name == EXACT:
+            return self.precision * (special.xlogy(deaths, fitted) - mean)
         if self.quantity == "mx":
             return self.precision * negbin.loglikeobs(deaths, mean, self.alpha)
         ways = special.gammaln(size + 1) - special.gammaln(size - deaths + 1)
@@ -75,6 +77,10 @@ def choose_loss(name: str | None, cells: Cells, request: Request) -> Loss:
     """Return the named loss, or the default for these data."""
     name = name or request.losses[0 if cells.has_counts else 1]
     check_choice("loss", name, LOSSES)
+    if name == EXACT:
+        raise DataError(
+            "loss='exact' is for individual lives, and these data are a table. Drop it."
+        )
     if LOSSES[name].counts and not cells.has_counts:
         raise DataError(
             f"loss={name!r} needs the columns 'deaths' and 'exposure'. For rates alone use a "

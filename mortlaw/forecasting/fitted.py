@@ -15,6 +15,7 @@ from mortlaw.estimation import Fit, Plan
 from mortlaw.forecasting.checks import MOST_GROUPS, last_shocks
 from mortlaw.forecasting.history import History, central_rates
 from mortlaw.forecasting.model_error import ModelError
+from mortlaw.inference.grouping import as_table
 from mortlaw.inference.notes import on_errors, on_rates
 from mortlaw.inference.prediction import predict
 from mortlaw.inference.scope import Scope
@@ -36,8 +37,11 @@ class FitSource:
         check_choice("model_error", model_error, (None, True, False))
         self.paths, self.plan = fit.family.paths(fit, plan), plan
         self.fit, self.title = self.paths.fit, fit.setup.formula.text
-        self.cells = with_time(fit.setup.cells, {"year"})
-        fitted = central_rates(self.cells, self.fit.setup.target, self.fit.fitted)
+        cells, self.target = as_table(self.fit)
+        self.cells, self.fitted = with_time(cells, {"year"}), self.fit.fitted
+        if fit.setup.cells.lives:
+            self.fitted = self.fit.family.rates(fit.theta[None], cells.columns, "mx")[0][0]
+        fitted = central_rates(self.cells, self.target, self.fitted)
         young = (self.cells.age >= 1) & (self.cells.age < 70) & np.isfinite(self.cells.width)
         self.human = bool(self.cells.age.max() <= OLDEST and (fitted[young] < _HUMAN_RATE).all())
         if (plan.drift_years or plan.skipped) and not self.paths.periodic:
@@ -92,7 +96,7 @@ class FitSource:
             )
 
     def _on_shocks(self) -> Iterator[str]:
-        groups, target = self.plan.groups, self.fit.setup.target
+        groups, target = self.plan.groups, self.target
         if len(groups) > MOST_GROUPS or (np.diff(self.plan.known) % 1).any():
             return
         histories = (History.of(self.cells, target, matching(self.cells, g)) for g in groups)
@@ -116,10 +120,10 @@ class FitSource:
 
     def _jump_off(self) -> list[tuple[float, Array, Array, Array]]:
         """Return each group's last year and its intervals, with observed over fitted force."""
-        cells, target, years = self.cells, self.fit.setup.target, np.asarray(self.cells["year"])
+        cells, target, years = self.cells, self.target, np.asarray(self.cells["year"])
         if target.quantity == "dx":
             raise MortlawError("jump_off='observed' needs a fit with a loss on rates.")
-        rates = np.array([target.observed, self.fit.fitted])
+        rates = np.array([target.observed, self.fitted])
         forces = force_of(rates, target.quantity, cells.width)
         if self.fit.family.origin is None:
             forces = Schedule.of_rates(cells.age, cells.width, forces, np.inf, target.quantity).mx
@@ -163,7 +167,7 @@ class FitSource:
 
     def _model_error(self, group: int) -> ModelError:
         if group not in self._errors:
-            rows, target = self._last_rows(self.plan.groups[group]), self.fit.setup.target
+            rows, target = self._last_rows(self.plan.groups[group]), self.target
             last = History.of(self.cells, target, rows)
             steps = Scope.of(self.fit).ages_for("mx", last.age, last.width)
             steps = steps if self.fit.family.origin is not None else (last.age, last.width)
@@ -177,7 +181,7 @@ class FitSource:
 
     def past(self, group: Covariates, age: float, which: str) -> pd.DataFrame:
         """Return the `year`, `fitted` and `observed` values of one age."""
-        cells, target = self.cells, self.fit.setup.target
+        cells, target = self.cells, self.target
         rows, seen = (
             matching(cells, group) & (cells.age == age),
             central_rates(cells, target, target.observed),

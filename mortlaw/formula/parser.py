@@ -16,7 +16,7 @@ from lark.tree import Meta
 from mortlaw.errors import FormulaError
 from mortlaw.formula import spec
 from mortlaw.formula.spec import Place, Term
-from mortlaw.formula.terms import call_or_curve, interact, joined
+from mortlaw.formula.terms import call_or_curve, effects_of, interact, is_offset, joined
 
 #: Terms while they are multiplied out; the second item is True after `1`, False after `0`.
 _Terms = tuple[list[Term], bool | None]
@@ -171,7 +171,7 @@ class _Builder(Transformer_NonRecursive):
 
     def terms(self, meta: Meta, parts: list[_Terms]) -> spec.Effects:
         terms, intercept = parts[0]
-        return spec.Effects(tuple(terms), intercept is not False, place=self._at(meta))
+        return effects_of(terms, intercept is not False, self._at(meta))
 
     def variable(self, meta: Meta, parts: list[spec.Factor]) -> _Terms:
         return [(parts[0],)], None
@@ -230,6 +230,8 @@ class _Builder(Transformer_NonRecursive):
         for part in inner:
             if isinstance(part, spec.TimeCurve):
                 raise part.place.error("A time curve stands by itself, not inside a call.")
+            if isinstance(part, spec.Call) and is_offset(part):
+                raise part.place.error("An offset stands by itself, not inside a call.")
         if _depth(node) > spec.MAX_DEPTH:
             raise node.place.error(_TOO_DEEP)
         return node

@@ -102,6 +102,7 @@ class Effects(Node):
 
     terms: tuple[Term, ...] = ()
     intercept: bool = True
+    offsets: tuple[Expression, ...] = ()
 
     @property
     def factors(self) -> list[Factor]:
@@ -200,7 +201,7 @@ class Formula(Node):
         if isinstance(self.model, Predictor):
             sides.insert(0, self.model.terms)
         found: dict[str, Place] = {}
-        for factor in (factor for side in sides for factor in side.factors):
+        for factor in (factor for side in sides for factor in (*side.factors, *side.offsets)):
             found = columns_in(factor) | found
         return found
 

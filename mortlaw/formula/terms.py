@@ -51,6 +51,26 @@ def interact(left: list[Term], right: list[Term], place: Place) -> list[Term]:
     return distinct((a + b for a in left for b in right), place)
 
 
+def is_offset(factor: object) -> bool:
+    """Say whether a factor is an `offset(...)`."""
+    return isinstance(factor, Call) and factor.name == "offset"
+
+
+def effects_of(terms: list[Term], intercept: bool, place: Place) -> spec.Effects:
+    """Return a right side, with its offsets apart from the terms that have coefficients."""
+    offsets = []
+    for term in terms:
+        for factor in term:
+            if isinstance(factor, Call) and is_offset(factor):
+                if len(term) > 1:
+                    raise factor.place.error(
+                        "An offset takes no part in an interaction. Add it apart."
+                    )
+                offsets.append(factor.arguments[0])
+    kept = tuple(term for term in terms if not is_offset(term[0]))
+    return spec.Effects(kept, intercept, tuple(offsets), place=place)
+
+
 def call_or_curve(
     name: str,
     quoted: bool,
@@ -68,12 +88,16 @@ def call_or_curve(
 
     kind = arguments[0] if arguments else None
     if not isinstance(kind, spec.Column) or kind.name not in CURVES:
+        if name == "offset" and not quoted:
+            if len(arguments) != 1 or keywords:
+                raise place.error("offset() takes one column or expression, as in offset(log(x)).")
+            return Call(name, tuple(arguments), place=place)
         hint = suggestion(kind, CURVES)
         if kind is not None and (hint.startswith("Did") or name in ("year", "duration", "cohort")):
             raise kind.place.error(f"Unknown time curve {str(kind)!r}. {hint}")
         raise place.error(
             f"{name!r} is not a function that a formula may call, and {name}(...) is not a time "
-            f"curve ({', '.join(CURVES)}). {suggestion(name, FUNCTIONS)}"
+            f"curve ({', '.join(CURVES)}). {suggestion(name, (*FUNCTIONS, 'offset'))}"
         )
     if len(arguments) > 1:
         raise arguments[1].place.error("Name this setting, as in year(spline, df=4).")

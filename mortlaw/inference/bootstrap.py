@@ -11,7 +11,8 @@ import pandas as pd
 
 from mortlaw._typing import Array, Numbers, Seed
 from mortlaw.errors import MortlawError, check_alpha, check_choice, check_count
-from mortlaw.estimation import Estimate, Fit, Setup, estimate_each
+from mortlaw.estimation import Errors, Estimate, Fit, Setup, estimate_each
+from mortlaw.inference import lives
 from mortlaw.inference.attrs import noted, with_origin
 from mortlaw.inference.confidence import percentile_interval
 from mortlaw.inference.notes import on_draws, on_rates
@@ -32,10 +33,37 @@ def refit(setup: Setup, tables: Array, start: Array | None) -> list[Estimate | N
     return [each if isinstance(each, Estimate) and each.settled else None for each in found]
 
 
+def redrawn(fit: Fit, seed: np.random.SeedSequence, method: str = "parametric") -> Setup:
+    """Return a fit's model on one set of new data."""
+    if method == "lives":
+        return lives.resampled(fit, np.random.default_rng(seed))
+    if fit.setup.cells.lives:
+        return fit.setup.anew(lives.drawn(fit, np.random.default_rng(seed)))
+    return fit.setup.observing(draw(fit, seed, method))
+
+
+def refit_one(fit: Fit, setup: Callable[[], Setup], start: Array | None) -> Fit | None:
+    """Fit a model again on other lives; None if it fails, or has other parameters there."""
+    try:
+        other = setup()
+    except MortlawError:
+        return None
+    if other.names != fit.setup.names:
+        return None
+    (found,) = refit(other, other.target.observed[None], start)
+    return found and Fit(other, found)
+
+
 def _refit_draws(
     fit: Fit, method: str, seeds: Sequence[np.random.SeedSequence]
-) -> list[Estimate | None]:
-    return refit(fit.setup, np.array([draw(fit, seed, method) for seed in seeds]), fit.theta)
+) -> list[tuple[Estimate, Array] | None]:
+    """Return each refit's estimate, and its parameters."""
+    if method == "lives" or fit.setup.cells.lives:
+        fits = [refit_one(fit, partial(redrawn, fit, seed, method), fit.theta) for seed in seeds]
+    else:
+        found = refit(fit.setup, np.array([draw(fit, seed, method) for seed in seeds]), fit.theta)
+        fits = [each and Fit(fit.setup, each) for each in found]
+    return [each and (each.estimate, each.parameters.values) for each in fits]
 
 
 class Bootstrap(Generic[Result]):
@@ -56,14 +84,16 @@ class Bootstrap(Generic[Result]):
         fit: Fit,
         as_result: Callable[[Fit], Result],
         nsim: int,
-        method: str,
+        method: str | None,
         seed: Seed,
         n_jobs: int | None,
         progress: bool | None,
     ) -> None:
         check_count("nsim", nsim, 2)
-        check_choice("method", method, METHODS)
-        if method == "residual" and fit.sparse:
+        of_lives = fit.setup.exact
+        method = method or ("lives" if of_lives else "parametric")
+        check_choice("method", method, (*METHODS, "lives") if of_lives else METHODS)
+        if method == "residual" and (fit.sparse or fit.setup.cells.lives):
             raise MortlawError(
                 "Many cells expect almost no deaths, so their residuals cannot stand for one "
                 "another. Use method='parametric', or sum the rows by age."
@@ -74,13 +104,13 @@ class Bootstrap(Generic[Result]):
         chunks = chunked(self._seeds, chunk_size(fit.setup))
         work = partial(_refit_draws, fit, method)
         estimates = spread(work, chunks, n_jobs, progress, "bootstrap")
-        self._estimates = {index: each for index, each in enumerate(estimates) if each}
+        self._estimates = {index: each[0] for index, each in enumerate(estimates) if each}
         self.failures = nsim - len(self._estimates)
         if not self._estimates:
             raise MortlawError(
                 f"All {nsim} refits failed. Check the fit's notes, or simplify the model."
             )
-        params = [Fit(fit.setup, each).parameters.values for each in self._estimates.values()]
+        params = [each[1] for each in estimates if each]
         self.params = pd.DataFrame(params, pd.Index(self._estimates, name="draw"), fit.setup.names)
         with_origin(self.params, fit.family.origin)
 
@@ -120,8 +150,9 @@ class Bootstrap(Generic[Result]):
         """
         fit, values = self._fit, []
         for index, each in self._estimates.items():
-            setup = fit.setup.observing(draw(fit, self._seeds[index], self._method))
-            values.append(function(self._as_result(Fit(setup, each, fit.errors))))
+            setup = redrawn(fit, self._seeds[index], self._method)
+            errors = fit.errors if len(setup.cells) == len(fit.setup.cells) else Errors()
+            values.append(function(self._as_result(Fit(setup, each, errors))))
         return noted(percentile_interval(function(self._as_result(fit)), values, alpha), self.notes)
 
     def __repr__(self) -> str:
@@ -129,6 +160,11 @@ class Bootstrap(Generic[Result]):
         table.insert(0, "std err", self.bse)
         table.insert(0, "estimate", self._fit.parameters.values)
         counts = f"{len(self.params):,} refits, {self.failures:,} failed"
-        head = f"{self._method.capitalize()} bootstrap: {counts}"
+        kind = (
+            "Bootstrap by life"
+            if self._method == "lives"
+            else f"{self._method.capitalize()} bootstrap"
+        )
+        head = f"{kind}: {counts}"
         body = table.to_string(max_rows=40, float_format="{:.5g}".format)
         return "\n".join([head, body, *(f"Note: {note}" for note in self.notes)])

@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mortlaw.data.arrays import WEIGHTS
+from mortlaw.data.spells import ENTRY, EXIT, clocks, names_of
 from mortlaw.errors import MortlawError
-from mortlaw.estimation import MAXITER, ONE_TABLE, Estimate, Fit, estimate, minimise
-from mortlaw.estimation.losses import NEGBIN
+from mortlaw.estimation import MAXITER, ONE_TABLE, Errors, Estimate, Fit, Setup, estimate, minimise
+from mortlaw.estimation.losses import EXACT, NEGBIN
 from mortlaw.inference.nesting import embed
 from mortlaw.inference.notes import overdispersion_remedy, serial
 
@@ -74,6 +76,8 @@ def check_comparable(first: Fit, second: Fit) -> None:
             f"{theirs.loss.name} on {theirs.quantity}), so their likelihoods do not compare. Pass "
             "the same loss= to both."
         )
+    if ours.loss.name == EXACT:
+        return _check_lives(first.setup, second.setup)
     if len(a) != len(b):
         raise MortlawError(
             f"The fits are on different cells ({len(a):,} and {len(b):,} of them). Fit both to the "
@@ -86,6 +90,37 @@ def check_comparable(first: Fit, second: Fit) -> None:
             "The fits are on different cells: their ages, rates, exposures or weights differ. Fit "
             "both to the same data frame."
         )
+
+
+def _check_lives(first: Setup, second: Setup) -> None:
+    assert first.lives
+    assert second.lives
+    a, b = first.lives.columns, second.lives.columns
+    same = (np.array_equal(a.get(n, 1), b.get(n, 1)) for n in (ENTRY, EXIT, "deaths", WEIGHTS))
+    if not all(same) or first.options.clip != second.options.clip:
+        raise MortlawError(
+            f"The fits are on different lives ({len(first.lives):,} and {len(second.lives):,} of "
+            "them). Fit both to the same rows, none with a missing covariate, and with the same "
+            "ages=, years=, weights= and clip=."
+        )
+
+
+def on_same_cells(fit: Fit, other: Fit) -> Fit:
+    """Return a fit to lives, refitted on cells that keep apart all that another's do."""
+    setup, theirs = fit.setup, other.setup
+    if not (setup.lives and theirs.lives):
+        return fit
+    names = [name for name in theirs.cells.covariates if name not in setup.cells]
+    names += ["age"] if "age" in other.family.needs else []
+    if setup.cells.lives:
+        names = [name for name in names if name in clocks(setup.lives)]
+    if not names:
+        return fit
+    finer = setup.anew(
+        theirs.source if set(names) - set(names_of(setup.lives)) else setup.source, names
+    )
+    start = fit.theta if finer.names == setup.names else None
+    return Fit(finer, estimate(finer, finer.objective(), start)[0], Errors(scale=fit.errors.scale))
 
 
 def statistic_of(small: Fit, full: Fit, df: int) -> float:
@@ -109,7 +144,7 @@ def restarted(small: Fit, full: Fit) -> Fit:
     return min(full, *fits, key=lambda fit: fit.criterion)
 
 
-def cautions(small: Fit, full: Fit, pvalue: float) -> list[str]:
+def cautions(small: Fit, full: Fit, pvalue: float, cov_type: str) -> list[str]:
     """Return what puts any p-value in doubt, however it is computed."""
     stuck = [fit.setup.formula.text for fit in (small, full) if not fit.converged]
     notes = [f"{formula!r} did not converge." for formula in stuck]
@@ -127,6 +162,6 @@ def cautions(small: Fit, full: Fit, pvalue: float) -> list[str]:
         notes.append(
             f"The fits differ in scale=; the test takes the larger's, {full.errors.scale!r}."
         )
-    if full.errors.cov_type != "nonrobust":
-        notes.append(f"This test ignores cov_type={full.errors.cov_type!r}; wald_test uses it.")
+    if cov_type != "nonrobust":
+        notes.append(f"This test ignores cov_type={cov_type!r}; wald_test uses it.")
     return notes

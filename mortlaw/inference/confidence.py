@@ -10,7 +10,7 @@ from scipy import optimize, special
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array, Numbers
 from mortlaw.errors import MortlawError, check_alpha
-from mortlaw.estimation import ONE_TABLE, Estimate, Fit, Penalised, minimise
+from mortlaw.estimation import ONE_TABLE, Estimate, Fit, Penalised, dense, minimise
 
 
 def critical_value(fit: Fit, alpha: float) -> float:
@@ -41,6 +41,17 @@ def wald(value: Array, error: Array, kind: Array | str, critical: float) -> Arra
     inside = np.isfinite(line)  # a probability of exactly 0 or 1 has no room either side
     half = critical * error * np.where(inside, slope, 0)
     return np.column_stack([bounded(line + sign * half, kind) for sign in (-1, 1)])
+
+
+def fitted_intervals(fit: Fit, cells: Array, alpha: float) -> Array:
+    """Return intervals for the fitted rates of some cells."""
+    with np.errstate(all="ignore"):  # grid points without a cell need not be valid
+        slopes = fit.family.on_cells.jacobian(fit.theta)
+    slopes = dense(slopes[cells])
+    variance = np.abs((slopes * (slopes @ fit.steady_covariance)).sum(axis=1))
+    error = np.where(fit.held.all(), np.nan, np.sqrt(variance))
+    kind = "positive" if fit.setup.target.quantity == "mx" else "weight"
+    return wald(fit.fitted[cells], error, kind, critical_value(fit, alpha))
 
 
 @one_blas_thread

@@ -44,7 +44,7 @@ def of_table(scope: Scope, columns: Columns) -> list[str]:
 
 
 def _unfitted(scope: Scope, low: float, high: float) -> Iterator[str]:
-    starts, widths = scope.intervals
+    starts, widths = scope.fitted_intervals
     first, end = starts[0], (starts + widths).max()
     spans = [f"below {first:g}"] if low < first else []
     if high > end + 1e-9:

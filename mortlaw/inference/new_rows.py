@@ -5,10 +5,14 @@ import pandas as pd
 
 from mortlaw._typing import Array, Frame
 from mortlaw.data.arrays import Columns, columns_of, plain, take_rows
+from mortlaw.data.cells import Cells
 from mortlaw.data.levels import as_fitted
+from mortlaw.data.lives import names_of_lives, tidy_lives
+from mortlaw.data.spells import lives_of
 from mortlaw.data.synonyms import standard_names
 from mortlaw.data.tidy import tidy_ages
 from mortlaw.errors import DataError, MortlawError, listing
+from mortlaw.estimation import Fit
 from mortlaw.inference.scope import Scope
 from mortlaw.tables.schedule import MOST_OMEGA
 
@@ -16,6 +20,8 @@ from mortlaw.tables.schedule import MOST_OMEGA
 def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Columns, pd.Index]:
     """Return the columns and labels of new data, or of the fitted rows in the caller's order."""
     cells, needs = scope.cells, scope.needs
+    if newdata is None and cells.lives:  # each life as it enters
+        cells = cells.take(np.diff(cells.table, prepend=-1) != 0)
     if newdata is None:
         order = np.argsort(cells.rows)
         return take_rows(cells.columns, order), cells.labels[cells.rows[order]]
@@ -51,6 +57,19 @@ def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Col
         usual = 1.0 if single else scope.widths(columns["age"])
         columns["width"] = np.where(np.isnan(given), usual, given)
     return columns, frame.index
+
+
+def lives_in(fit: Fit, newdata: Frame | None) -> Cells | None:
+    """Return the rows as lives, if that is what they are; they need not say who died."""
+    if newdata is None:
+        return fit.setup.rows if fit.setup.cells.lives else None
+    frame = as_rows(newdata)
+    names = names_of_lives(tuple(map(str, frame.columns)))
+    if names is None or ("age" in names and "died" not in names):
+        return None
+    lives = tidy_lives(frame if "died" in names else frame.assign(died=0))
+    assert lives is not None
+    return lives_of(columns_of(lives), lives.index)
 
 
 def _other_time(scope: Scope, columns: Columns) -> Columns:

@@ -8,6 +8,7 @@ from mortlaw.errors import counted, listing
 from mortlaw.estimation import Fit
 from mortlaw.estimation.covariance import serial_correlation
 from mortlaw.estimation.setup import OVERLAP
+from mortlaw.inference.grouping import by_age
 
 _FEW_CLUSTERS = 20
 
@@ -18,7 +19,8 @@ def notes_on(fit: Fit) -> list[str]:
     notes += fit.estimate.notes
     if not fit.estimate.method:
         notes += _without_errors(fit)
-    notes += [*review.notes, *review.caveats, *review.doubts, *_on_residuals(fit), *review.remarks]
+    notes += [*review.notes, *review.caveats, *review.doubts, *_on_residuals(fit)]
+    notes += [*_on_lives(fit), *review.remarks]
     return [*notes, *fit.setup.cells.notes]
 
 
@@ -44,7 +46,7 @@ def on_errors(fit: Fit) -> list[str]:
 
 def on_draws(fit: Fit, method: str) -> Iterator[str]:
     """Say where simulated data are tamer than the real ones."""
-    if fit.df_resid < 5 or fit.exact:
+    if fit.df_resid < 5 or fit.exact or method == "lives":
         return
     if method == "parametric" and fit.overdispersed and fit.chi_square.dispersion > 1.1 * fit.scale:
         yield (
@@ -60,6 +62,8 @@ def on_draws(fit: Fit, method: str) -> Iterator[str]:
 
 def serial(fit: Fit) -> float:
     """Return the correlation of residuals at neighbouring ages if it matters, and else 0."""
+    if fit.setup.exact:
+        return 0
     rho, pairs = serial_correlation(fit.pearson_residuals, fit.setup.cells.table)
     return rho if rho > 0.2 and rho * np.sqrt(pairs) > 2.33 and not fit.sparse else 0
 
@@ -107,6 +111,8 @@ def _without_errors(fit: Fit) -> Iterator[str]:
 
 def _on_residuals(fit: Fit) -> Iterator[str]:
     yield from _on_alpha_and_clusters(fit)
+    if fit.setup.exact:
+        return
     if fit.df_resid < 5 or fit.exact:
         return
     yield from _on_dispersion(fit)
@@ -117,6 +123,16 @@ def _on_residuals(fit: Fit) -> Iterator[str]:
         yield (
             f"Residuals at neighbouring ages show serial correlation ({rho:.2f}), so the standard "
             "errors flatter. Refit with cov_type='HAC'."
+        )
+
+
+def _on_lives(fit: Fit) -> Iterator[str]:
+    """Say so if the deaths by age are plainly not those that the fit expects."""
+    if fit.setup.exact and (test := by_age(fit, slopes=False).chi_square).pvalue < 0.001:
+        yield (
+            f"By age, the deaths are far from those expected (chi-square {test.statistic:,.0f} on "
+            f"{test.df:.0f} degrees of freedom). The model may not suit these lives, or rows "
+            "may share a life; see diagnostics() and plot()."
         )
 
 

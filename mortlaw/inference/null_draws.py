@@ -10,8 +10,9 @@ import numpy as np
 from mortlaw._typing import Array, Seed
 from mortlaw.errors import MortlawError
 from mortlaw.estimation import Fit
-from mortlaw.inference.bootstrap import chunk_size, refit
+from mortlaw.inference.bootstrap import chunk_size, refit, refit_one
 from mortlaw.inference.comparison import statistic_of
+from mortlaw.inference.lives import drawn
 from mortlaw.inference.parallel import chunked, progress_bar, spread
 from mortlaw.inference.simulation import draw, seeds_for
 
@@ -71,6 +72,8 @@ def _statistics(
     small: Fit, full: Fit, df: int, seeds: Sequence[np.random.SeedSequence]
 ) -> list[float]:
     """Refit both models to draws from the smaller, searching as hard as for the real data."""
+    if small.setup.cells.lives:
+        return [_of_lives(small, full, df, seed) for seed in seeds]
     tables = np.array([draw(small, seed) for seed in seeds])
     pairs = zip(
         refit(small.setup, tables, small.theta), refit(full.setup, tables, None), strict=True
@@ -84,3 +87,10 @@ def _statistics(
         other = Fit(full.setup.observing(rates), under_full, full.errors)
         statistics.append(statistic_of(null, other, df))
     return statistics
+
+
+def _of_lives(small: Fit, full: Fit, df: int, seed: np.random.SeedSequence) -> float:
+    source = drawn(small, np.random.default_rng(seed))
+    null = refit_one(small, partial(small.setup.anew, source), small.theta)
+    other = refit_one(full, partial(full.setup.anew, source), None)
+    return statistic_of(null, other, df) if null and other else np.nan

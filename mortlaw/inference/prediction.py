@@ -1,6 +1,7 @@
 """Predictions for new rows, and a fit's life tables."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from html import escape
 
@@ -10,13 +11,16 @@ import pandas as pd
 from mortlaw._typing import Array, Covariates, Frame
 from mortlaw.data import arrays
 from mortlaw.data.arrays import Columns, describe, plain, take_rows
+from mortlaw.data.cells import Cells
+from mortlaw.data.spells import ENTRY, EXIT, HAIR, at_entry, between, check_names
 from mortlaw.data.tidy import tidy_ages
 from mortlaw.errors import DataError, MortlawError, check_choice
 from mortlaw.estimation import Fit, Jacobian, dense
 from mortlaw.inference.attrs import noted
 from mortlaw.inference.confidence import critical_value, wald
 from mortlaw.inference.coverage import BRIEF, beyond_the_data, of_table
-from mortlaw.inference.new_rows import as_rows, exposure_of, rows_of
+from mortlaw.inference.lives import hazards
+from mortlaw.inference.new_rows import as_rows, exposure_of, lives_in, rows_of
 from mortlaw.inference.notes import on_errors, on_rates
 from mortlaw.inference.scope import Scope
 from mortlaw.tables.conventions import hazard_from_mx, mx_from_hazard
@@ -29,6 +33,8 @@ def predict(
 ) -> tuple[pd.Series, Jacobian | None]:
     """Return a quantity for each row, with notes on those rows, and its derivatives if asked."""
     check_choice("which", which, (*QUANTITIES, "deaths"))
+    if (lives := lives_in(fit, newdata)) is not None:
+        return _of_lives(fit, lives, which, derivatives)
     if which == "deaths":
         return _deaths(fit, newdata, derivatives)
     scope = Scope.of(fit)
@@ -89,6 +95,35 @@ def predict(
             jacobian[mask] = dense(slope)
     predicted = pd.Series(np.maximum(values, 0), labels, name=which)
     return noted(predicted, notes), jacobian
+
+
+def _of_lives(
+    fit: Fit, lives: Cells, which: str, derivatives: bool
+) -> tuple[pd.Series, Jacobian | None]:
+    """Return q, m or the expected deaths over the time that each life was seen; else at entry."""
+    if which not in ("qx", "mx", "deaths"):
+        check_names(lives, fit.family.needs)
+        rows = at_entry(lives, fit.family.needs).assign(
+            age=lives[ENTRY], width=lives["exposure"].clip(HAIR)
+        )
+        if which == "mu" and fit.family.origin is None:  # it is constant in each year of age
+            rows = rows.assign(age=lives.age, width=np.ones(len(lives)))
+        names = list(dict.fromkeys([*fit.family.needs, "age", "width"]))
+        return predict(fit, rows.to_frame()[names], which, derivatives)
+    lives, notes = replace(lives, table=np.arange(len(lives))), list[str]()
+    lives = between(lives, lives[ENTRY], np.maximum(lives[EXIT], lives[ENTRY] + HAIR))
+    total, jacobian = np.zeros(len(lives)), np.zeros((len(lives), derivatives * len(fit.theta)))
+    of_rows = partial(predict, fit, which="mx", derivatives=derivatives)
+    for some, hazard, slopes in hazards(fit, lives, [], of_rows, derivatives, notes):
+        np.add.at(total, some.table, hazard)
+        np.add.at(jacobian, some.table, 0 if slopes is None else slopes)
+    values, slope = total, np.ones(len(lives))
+    if which == "qx":
+        values, slope = -np.expm1(-total), np.exp(-total)
+    elif which == "mx":
+        values, slope = total / lives["exposure"], 1 / lives["exposure"]
+    jacobian = (jacobian * slope[:, None])[np.argsort(lives.rows)]
+    return noted(lives.series(values, which), notes), jacobian if derivatives else None
 
 
 def _deaths(

@@ -29,12 +29,13 @@ class Scope:
     origin: float | None = None
     years: tuple[float, float] | None = None
     undetermined: Callable[[Columns], Array] | None = None
+    extended: tuple[Array, Array] | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> "Scope":
         """Return the scope of a fit."""
         family, setup = fit.family, fit.setup
-        where = family.origin, family.years, family.undetermined
+        where = family.origin, family.years, family.undetermined, family.intervals
         return cls(setup.cells, family.needs, setup.options.omega, *where)
 
     @property
@@ -43,9 +44,16 @@ class Scope:
         return self.origin is not None
 
     @cached_property
-    def intervals(self) -> tuple[Array, Array]:
-        """The starts and widths of the fitted intervals."""
+    def fitted_intervals(self) -> tuple[Array, Array]:
+        """The starts and widths of the fitted intervals; for lives, their years of age."""
+        if self.cells.lives:
+            return single_years(self.cells.age.min(), self.cells.last_age + 1)
         return arrays.distinct_intervals(self.cells.age, self.cells.width)[:2]
+
+    @property
+    def intervals(self) -> tuple[Array, Array]:
+        """Those, and any more that the model has a rate for."""
+        return self.extended or self.fitted_intervals
 
     @cached_property
     def cohorts(self) -> Cohorts:
@@ -70,7 +78,7 @@ class Scope:
     @cached_property
     def ragged(self) -> bool:
         """Whether some of a few groups lack ages or years that others have."""
-        if not self.groups:
+        if not self.groups or self.cells.lives:
             return False
         _, group, count = arrays.distinct_rows(self.cells.columns, self.groups, len(self.cells))
         return count <= 200 and len(np.unique(np.bincount(group))) > 1

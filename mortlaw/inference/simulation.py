@@ -10,6 +10,7 @@ from mortlaw.data.arrays import WEIGHTS
 from mortlaw.data.vocabulary import MEASURES
 from mortlaw.errors import MortlawError
 from mortlaw.estimation import Fit
+from mortlaw.inference import lives
 
 METHODS = ("parametric", "residual")
 
@@ -103,9 +104,11 @@ def _counts(fit: Fit, rng: np.random.Generator) -> Array:
     return np.minimum(deaths / size, 1)
 
 
-def as_data(fit: Fit, rates: Array) -> pd.DataFrame:
-    """Return simulated rates as a tidy frame that the same call would fit."""
-    cells, target = fit.setup.cells, fit.setup.target
+def new_data(fit: Fit, seed: np.random.SeedSequence) -> pd.DataFrame:
+    """Return simulated data as a frame that the same call would fit."""
+    if fit.setup.cells.lives:
+        return lives.as_frame(lives.drawn(fit, np.random.default_rng(seed)))
+    cells, target, rates = fit.setup.cells, fit.setup.target, draw(fit, seed)
     kept = {name: v for name, v in cells.columns.items() if name not in (*MEASURES, WEIGHTS)}
     if target.loss.counts:
         deaths, exposure = (rates * target.exposure).round(9), target.exposure

@@ -21,6 +21,9 @@ def halves(cells: Cells) -> Array:
     Every other pair of tables takes its ages in pairs. On a plain board each cohort would lie in
     one half, and the even ages would never share a year with the odd.
     """
+    if cells.lives:  # by lot, since their order tells of their deaths
+        black = np.random.default_rng(0).permutation(cells.table.max() + 1)[cells.table] % 2 == 0
+        return np.array([black, ~black])
     age, table = (np.unique(each, return_inverse=True)[1] for each in (cells.age, cells.table))
     black = (age + table + (age // 2) * (table // 2)) % 2 == 0
     return np.array([black, ~black])

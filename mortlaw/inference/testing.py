@@ -14,6 +14,7 @@ from mortlaw.inference.comparison import (
     LRTest,
     cautions,
     check_comparable,
+    on_same_cells,
     restarted,
     statistic_of,
 )
@@ -44,7 +45,12 @@ class Tester:
 
     def compare(self, small: Fit, full: Fit) -> tuple[LRTest | None, Fit]:
         """Return the test, or None if the models are not nested, and `full` at its best."""
+        given = full
+        if small.setup.cells.lives == full.setup.cells.lives:
+            small, full = on_same_cells(small, full), on_same_cells(full, small)
         check_comparable(small, full)
+        if small.setup.cells.lives != full.setup.cells.lives:  # a law, and a step for each age
+            return None, given
         df = int(full.df_model - small.df_model)
         if (place := nesting(small, full.setup) if df >= 0 else None) is None:
             if df <= 0 and nesting(full, small.setup) is not None:
@@ -52,7 +58,7 @@ class Tester:
                     f"The models are in the wrong order: {_named(full, small)} is nested in "
                     f"{_named(small, full)}. Put the smaller, restricted model first."
                 )
-            return None, full
+            return None, given
 
         best, name = restarted(small, full), "F" if full.estimates_scale else "chi2"
         test = LRTest(statistic_of(small, best, df), np.nan, df, name)
@@ -60,12 +66,12 @@ class Tester:
             test = replace(test, notes=(reason,))
         else:
             test = self._with_pvalue(test, small, best, place)
-        notes = cautions(small, best, test.pvalue)
+        notes = cautions(small, best, test.pvalue, given.errors.cov_type)
         if full.criterion - best.criterion > 1e-6 * full.value + full.objective.resolution[0]:
             notes.insert(
                 0, "The larger model had ended below the smaller, and was restarted from it."
             )
-        return replace(test, notes=(*notes, *test.notes)), best
+        return replace(test, notes=(*notes, *test.notes)), given if best is full else best
 
     def test(self, small: Fit, full: Fit) -> LRTest:
         """Refuse models that are not nested, and warn the user's own line of a test that fails."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from mortlaw._typing import Array, Values
 from mortlaw.errors import MortlawError
-from mortlaw.laws.dual import Real, join, linear, pick, value_of
+from mortlaw.laws.dual import Real, linear, pick, value_of
 from mortlaw.laws.quadrature import panel_rule
 from mortlaw.laws.sketch import Sketch
 
@@ -157,24 +157,41 @@ def _unpickle(fields: bytes) -> Law:
 
 
 def log_survival(law: Law, x: Array, values: Sequence[Real], start: float) -> Real:
-    """Return log survival at ages `x`, up to a constant if `start` is above 0.
+    """Return log survival at ages `x`, up to a constant in each row if `start` is above 0.
 
     A law without a closed form is integrated from `start`, so it need not be valid before that.
     """
     if law.log_sf:
         return law.log_sf(x, *values)
+    if x.ndim == 2 and len(x) > 1:
+        return _by_row(law, x, values, start)
     edges = np.union1d(np.append(x, start), np.arange(np.ceil(start), x.max()))
     if len(edges) == 1:
         edges = np.append(edges, start + 1e-9)
+    return pick(_integral(law, edges, values), np.searchsorted(edges, x))
+
+
+def _by_row(law: Law, x: Array, values: Sequence[Real], start: float) -> Real:
+    """Integrate each row over its own ages, so that the work grows only with the rows."""
+    low, high = x.min(axis=1, keepdims=True) * (start > 0), x.max(axis=1, keepdims=True)
+    years = np.floor(low) + np.arange(np.ceil(high - np.floor(low)).max())
+    edges = np.hstack([x, years.clip(low, high)])
+    order = edges.argsort(axis=1)
+    total = _integral(law, np.take_along_axis(edges, order, axis=1), values)
+    return pick(total, order.argsort(axis=1)[:, : x.shape[1]])
+
+
+def _integral(law: Law, edges: Array, values: Sequence[Real]) -> Real:
+    """Return minus the hazard from the first of some rising ages to each."""
+    starts, lengths = edges[..., :-1], np.diff(edges)
     if law.qx:
-        parts = force(law, edges[:-1], values) * np.diff(edges)
+        parts = force(law, starts, values) * lengths
     else:
-        nodes, weights, panel = panel_rule(edges[:-1], np.diff(edges), 6)
+        nodes, weights, panel = panel_rule(starts, np.maximum(lengths, 1e-100), 6)
         first = np.flatnonzero(np.diff(panel, prepend=-1))
         terms = force(law, nodes, values) * weights
         parts = linear(lambda a: np.add.reduceat(a, first, axis=-1), terms)
-    total = linear(lambda a: -np.cumsum(a, axis=-1), join([np.zeros(1), parts]))
-    return pick(total, np.searchsorted(edges, x))
+    return linear(lambda a: -np.cumsum(np.insert(a, 0, 0, axis=-1), axis=-1), parts)
 
 
 def force(law: Law, x: Array, values: Sequence[Real]) -> Real:

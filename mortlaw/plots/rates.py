@@ -4,13 +4,11 @@ from collections.abc import Callable
 from itertools import cycle
 
 import numpy as np
-import pandas as pd
 
 from mortlaw._typing import Array, Axes
-from mortlaw.data.arrays import take_rows
 from mortlaw.errors import MortlawError
 from mortlaw.estimation import Fit, View
-from mortlaw.inference.prediction import Prediction
+from mortlaw.inference.confidence import fitted_intervals
 from mortlaw.plots import canvas
 from mortlaw.plots.canvas import LABELS, matching, middle, one_panel, some_tables, text
 from mortlaw.tables.conventions import force_of
@@ -52,10 +50,8 @@ def _observed(ax: Axes, fit: Fit, rows: Array, colour: str, foot: float) -> canv
 
 def _fitted(ax: Axes, fit: Fit, rows: Array, colour: str, label: str, alpha: float) -> canvas.Keys:
     """Draw one table's curve and band. An open group is no point of the curve, and stands apart."""
-    cells, quantity, fitted = fit.setup.cells, fit.setup.target.quantity, fit.fitted[rows]
-    frame, rate = pd.DataFrame(take_rows(cells.columns, rows)), quantity.replace("dx", "qx")
-    band = Prediction(fit, frame, rate).summary_frame(alpha)
-    ends = np.array([band[end] / band["predicted"] * fitted for end in ("ci_lower", "ci_upper")])
+    cells, fitted = fit.setup.cells, fit.fitted[rows]
+    ends = fitted_intervals(fit, rows, alpha).T
     x, closed = middle(cells)[rows], np.isfinite(cells.width[rows])
     ax.plot(x[closed], fitted[closed], color=colour, label=label)
     area = ax.fill_between(x[closed], *ends[:, closed], color=colour, alpha=0.2, linewidth=0)

@@ -13,6 +13,7 @@ import pandas as pd
 from mortlaw._typing import Data, FilePath
 from mortlaw.data.arrays import columns_of
 from mortlaw.data.checks import check_cells
+from mortlaw.data.lives import NOT_A_TABLE, are_lives, tidy_lives
 from mortlaw.data.naming import check_renames, renames_of
 from mortlaw.data.synonyms import has_mortality, refuse_ambiguity
 from mortlaw.data.tidy import check_per, tidy
@@ -21,7 +22,7 @@ from mortlaw.errors import DataError, listing
 from mortlaw.readers.formats import naming, parts_of
 from mortlaw.readers.grids import Sheets
 from mortlaw.readers.joining import combine
-from mortlaw.readers.parts import Reading
+from mortlaw.readers.parts import Part, Reading
 
 __all__ = ["as_frame", "read"]
 
@@ -41,7 +42,8 @@ def read(
 
     The format is told from the content: files of the Human Mortality Database and its kin, the
     Society of Actuaries' XTbML and CSV exports, and any table by age in a text file or an .xlsx
-    workbook, long or with years or sexes across the columns.
+    workbook, long or with years or sexes across the columns. A file of individual lives comes back
+    checked, with its dates as decimal years.
 
     Parameters
     ----------
@@ -65,7 +67,7 @@ def read(
     Returns
     -------
     DataFrame
-        One row per age interval. `attrs["notes"]` lists what was assumed or left out.
+        One row per age interval, or per life. `attrs["notes"]` lists what was assumed or left out.
 
     Raises
     ------
@@ -97,7 +99,10 @@ def read(
 
 
 def as_frame(
-    data: Data, columns: Mapping[str, str] | None = None, per: float | None = None
+    data: Data,
+    columns: Mapping[str, str] | None = None,
+    per: float | None = None,
+    lives: bool = False,
 ) -> pd.DataFrame:
     """Return the tidy frame of whatever was passed as data.
 
@@ -106,27 +111,33 @@ def as_frame(
     data : DataFrame, dict of columns, path or list of paths
     columns, per
         As in `read`.
+    lives : bool
+        Whether the caller takes individual lives too.
 
     Returns
     -------
     DataFrame
     """
-    if isinstance(data, pd.DataFrame):
-        return tidy(data, columns, per)
-    if isinstance(data, Mapping):
+    paths = data if isinstance(data, list | tuple) else [data]
+    if isinstance(data, pd.DataFrame | Mapping):
         try:
-            frame = pd.DataFrame(dict(data))
+            given = data if isinstance(data, pd.DataFrame) else pd.DataFrame(dict(data))
         except (TypeError, ValueError) as error:
             raise DataError(f"A dict of data needs columns of one length: {error}.") from None
-        return tidy(frame, columns, per)
-    paths = data if isinstance(data, list | tuple) else [data]
-    if paths and all(isinstance(path, str | PathLike) for path in paths):
-        return read(*paths, columns=columns, per=per)
-    hint = " For a fit, use its own life_table()." if hasattr(data, "life_table") else ""
-    raise DataError(
-        "The data must be a pandas DataFrame, a dict of columns, a path or a list of paths, "
-        f"not this {type(data).__name__}.{hint}"
-    )
+        if (frame := tidy_lives(given, columns)) is None:
+            return tidy(given, columns, per)
+        check_per(per, frame.columns)
+    elif paths and all(isinstance(path, str | PathLike) for path in paths):
+        frame = read(*paths, columns=columns, per=per)
+    else:
+        hint = " For a fit, use its own life_table()." if hasattr(data, "life_table") else ""
+        raise DataError(
+            "The data must be a pandas DataFrame, a dict of columns, a path or a list of paths, "
+            f"not this {type(data).__name__}.{hint}"
+        )
+    if not lives and are_lives(frame.columns):
+        raise DataError(NOT_A_TABLE)
+    return frame
 
 
 def _read(
@@ -142,6 +153,8 @@ def _read(
             parts.append(part)
             notes += [f"{file.name}: {note}" if options.several else note for note in part.notes]
     check_renames(options.renames, [name for part in parts for name in part.names])
+    if any(are_lives(part.frame.columns) for part in parts):
+        return _stacked_lives(parts, options.per, notes)
     frame = combine(parts, notes)
     with naming(listing(file.name for file in files)):
         frame = _checked(frame, options.per, notes)
@@ -149,6 +162,19 @@ def _read(
     described = [name for name in frame.columns if name not in (*_FIRST, "age", "width", *MEASURES)]
     order = [name for name in (*_FIRST, *described, "age", "width", *MEASURES) if name in frame]
     frame = frame[order].reset_index(drop=True)
+    frame.attrs = {"notes": list(dict.fromkeys(notes))}
+    return frame
+
+
+def _stacked_lives(parts: list[Part], per: float | None, notes: list[str]) -> pd.DataFrame:
+    check_per(per, parts[0].frame.columns)
+    for part in parts:
+        if set(part.frame.columns) != set(parts[0].frame.columns):
+            raise DataError(
+                f"{part.source} and {parts[0].source} have different columns, so they make no one "
+                "set of lives. Read them apart."
+            )
+    frame = pd.concat([part.frame for part in parts], ignore_index=True)
     frame.attrs = {"notes": list(dict.fromkeys(notes))}
     return frame
 

@@ -13,6 +13,7 @@ from mortlaw.readers import soa, soa_layouts
 from mortlaw.readers.blocks import SEARCHED_ROWS, blocks_of, has_header
 from mortlaw.readers.decoding import bytes_of, text_of
 from mortlaw.readers.grids import SEPARATORS, Grid, Sheets, text_grid, workbook_grids
+from mortlaw.readers.lives import header_of_lives, part_of_lives
 from mortlaw.readers.parts import Part, Reading, part_of
 
 _NO_HEADER = (
@@ -50,7 +51,9 @@ def parts_of(
         if len(grids) == 1 and soa.is_export(grids[0]):
             document = soa.from_export(grids[0], options.decimal)
             return [_soa_part(document, path.name, options, table, notes)]
-    parts = _table_parts(grids, path.name, options, table)
+    parts = _lives_parts(grids, path.name, options) or _table_parts(
+        grids, path.name, options, table
+    )
     parts[0].notes[:0] = notes
     return parts
 
@@ -62,6 +65,8 @@ def _split(text: str, options: Reading) -> Grid:
         if separator and separator not in start:
             continue
         head = text_grid(start, separator, SEARCHED_ROWS + 10)
+        if header_of_lives(head, options.renames) is not None:
+            return text_grid(text, separator)
         if soa.is_export(head) or has_header(head, options.renames):
             _refuse_cut_number(text)
             return text_grid(text, separator)
@@ -89,6 +94,23 @@ def _soa_part(
     header = read_header(tuple(frame.columns), options.renames)
     frame = standardise(frame, header, options.renames, options.per)
     return Part(frame, file, notes + document.notes, names_in(header))
+
+
+def _lives_parts(grids: list[Grid], file: str, options: Reading) -> list[Part]:
+    """Return the sheets of lives, unless a sheet holds a table."""
+    tops = [header_of_lives(grid, options.renames) for grid in grids]
+    others = [grid for grid, top in zip(grids, tops, strict=True) if top is None]
+    if len(others) == len(grids) or any(has_header(grid, options.renames) for grid in others):
+        return []
+    parts = []
+    for grid, top in zip(grids, tops, strict=True):
+        if top is not None:
+            with naming(source := f"{file}, sheet {grid.sheet!r}" if grid.sheet else file):
+                parts.append(part_of_lives(grid, top, source, options))
+    if others:
+        sheets = listing(repr(grid.sheet) for grid in others)
+        parts[0].notes.append(f"Passed over sheets with no lives: {sheets}.")
+    return parts
 
 
 def _table_parts(

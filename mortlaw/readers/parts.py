@@ -98,7 +98,7 @@ def part_of(block: Block, grid: Grid, file: str, source: str, options: Reading) 
     notes += frame.attrs.pop("notes", [])
     for name in frame.columns.difference([*MEASURES, "age", "width"]):
         if frame[name].dtype.kind == "O":
-            frame[name] = _covariate(frame[name], options.decimal, grid.separator != ",")
+            frame[name] = numbers_or_text(frame[name], options.decimal, grid.separator != ",")
             _check_spellings(frame[name], notes)
     if money := commutation_columns(list(frame.columns)):
         notes.append(f"{listing(money)} are commutation columns, not deaths or rates.")
@@ -212,7 +212,7 @@ def _filled_down(frame: pd.DataFrame, header: Sequence[Heading], notes: list[str
     return frame
 
 
-def _covariate(column: pd.Series, decimal: str | None, commas: bool) -> Array:
+def numbers_or_text(column: pd.Series, decimal: str | None, commas: bool) -> Array:
     """Return numbers if every cell is one, and otherwise text without stray spaces."""
     codes, cells = pd.factorize(column.to_numpy(object))
     texts = [normalize("NFC", str(cell)).strip(" \t\r\n\0\xa0") for cell in cells]

@@ -165,7 +165,7 @@ def _facts(fit: Fit) -> _Section:
     left = {
         "Loss:": f"{target.loss.name} on {target.quantity}",
         "Cells:": f"{len(cells):,}",
-        "Ages:": f"{cells.age.min():g} to {cells.age[last]:g}{plus}",
+        "Ages:": f"{cells.age.min():g} to {cells.last_age:g}{plus}",
         "Parameters:": f"{fit.df_model:.5g}",
         "Converged:": "yes" if fit.converged else "NO",
     }
@@ -176,6 +176,10 @@ def _facts(fit: Fit) -> _Section:
         "BIC:": f"{bic:.2f}",
         "Covariance:": f"{covariance}, scale {number(fit.scale, 3)}",
     }
+    if cells.lives:
+        seen = f"{fit.setup.nobs:,} ({cells['deaths'].sum():,.0f} deaths)"
+        left = {"Loss:": "exact", "Lives:": seen} | dict(list(left.items())[2:])
+        right = {"Exposure:": f"{cells['exposure'].sum():,.1f}"} | dict(list(right.items())[1:])
     pairs = zip(left.items(), right.items(), strict=True)
     return _Section([[*a, " " * 4, *b] for a, b in pairs], [0, 1, 3, 4], header=False)
 
@@ -225,7 +229,8 @@ def _estimates(
 def describe_model(setup: Setup) -> str:
     """Return an unfitted model's formula, loss, equation and parameters."""
     description, loss = setup.family.describe(), setup.target.loss
-    head = [setup.formula.text, f"Loss: {loss.name}, {loss.formula}, on {len(setup.cells):,} cells"]
+    rows = f"{setup.nobs:,} {'lives' if setup.cells.lives else 'cells'}"
+    head = [setup.formula.text, f"Loss: {loss.name}, {loss.formula}, on {rows}"]
     title = f"Parameters ({setup.free_count} to estimate):"
     alpha = [["alpha", "the variance of deaths is mu + alpha mu^2"]] if setup.has_alpha else []
     body = [f"  {line}" for line in aligned(description.parameters + alpha, (0, 1))]

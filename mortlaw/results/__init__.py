@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
@@ -23,18 +24,9 @@ from mortlaw._typing import (
     Years,
 )
 from mortlaw.data.aliases import our_name
-from mortlaw.data.arrays import constant_columns as constant_columns
-from mortlaw.data.arrays import distinct_groups as distinct_groups
-from mortlaw.data.arrays import distinct_rows as distinct_rows
-from mortlaw.data.arrays import plain as plain
-from mortlaw.distribution import MortalityLaw as MortalityLaw
 from mortlaw.errors import MortlawError, check_choice, check_count
 from mortlaw.estimation import Errors, Estimate, Fit, View
-from mortlaw.estimation import Family as Family
-from mortlaw.families.law.family import LawFamily as LawFamily
 from mortlaw.families.linearlink.family import LinearLinkFamily
-from mortlaw.families.surface import effects as effects
-from mortlaw.families.surface.family import SurfaceFamily as SurfaceFamily
 from mortlaw.forecasting.fitted import FitSource
 from mortlaw.forecasting.forecast import Forecast
 from mortlaw.forecasting.planning import make_plan, with_expectancy, with_series
@@ -42,11 +34,13 @@ from mortlaw.inference import prediction, simulation
 from mortlaw.inference.attrs import noted
 from mortlaw.inference.bootstrap import Bootstrap
 from mortlaw.inference.diagnostics import graduation_tests
+from mortlaw.inference.grouping import as_table, by_age
 from mortlaw.inference.notes import on_rates
 from mortlaw.inference.propagation import table_interval
 from mortlaw.inference.scope import Scope
 from mortlaw.inference.testing import Tester
 from mortlaw.plots.rates import KINDS
+from mortlaw.plots.survival import survival_plot
 from mortlaw.reporting.summary import FitSummary, FrameSummary
 from mortlaw.reporting.table import Table
 from mortlaw.results.by_family import FamilyResults
@@ -74,7 +68,8 @@ class MortalityResults(FamilyResults):
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
-        size = f"{self.nobs:,} cells, objective {self.objective:.6g}"
+        rows = "lives" if self._fit.setup.cells.lives else "cells"
+        size = f"{self.nobs:,} {rows}, objective {self.objective:.6g}"
         return f"<MortalityResults {self.model.formula!r}: {size}{state}>"
 
     def _repr_html_(self) -> str:
@@ -115,7 +110,8 @@ class MortalityResults(FamilyResults):
         ----------
         newdata : DataFrame or dict, optional
             `age` and the formula's covariates; by default the fitted rows. Without `width` or age
-            labels, fitted ages keep their fitted widths.
+            labels, fitted ages keep their fitted widths. For lives, "qx", "mx" and "deaths" cover
+            the time that each was seen, and the rest are as at entry.
         which : {"qx", "mx", "mu", "sx", "dx", "ex", "deaths"}
             The interval's probability of death or central rate; the force of mortality, survival
             or life expectancy at its start; or its deaths, sx times qx. A law's survival counts
@@ -180,10 +176,13 @@ class MortalityResults(FamilyResults):
 
     def _tables_frame(self) -> pd.DataFrame:
         """Return the fitted rates as a tidy frame, which `close` takes in place of a fit."""
-        cells = self._fit.setup.cells
+        cells = as_table(self._fit)[0]
         names = [*Scope.of(self._fit).table_names("year" in cells), "age", "width"]
         frame = cells.to_frame()
-        rates = {which: self.predict(which=which).to_numpy() for which in ("mx", "qx")}
+        rates = {
+            which: self.predict(frame if self._fit.setup.lives else None, which).to_numpy()
+            for which in ("mx", "qx")
+        }
         frame = frame[names].assign(**rates).drop_duplicates(names)
         return noted(frame.reset_index(drop=True), on_rates(self._fit))
 
@@ -233,6 +232,7 @@ class MortalityResults(FamilyResults):
                 f"{self.model.formula!r} does not move in time, so there is nothing to forecast. "
                 "Add a time curve, as in 'gompertz ~ year(linear)'."
             )
+        scope = replace(scope, cells=as_table(self._fit)[0])
         plan = with_series(
             make_plan(scope, years, nsim, seed), period, cohort, drift_years, skip_years
         )
@@ -269,9 +269,12 @@ class MortalityResults(FamilyResults):
         return test.statistic, test.pvalue, test.df
 
     def diagnostics(self) -> Table:
-        """Return the graduation tests, each with a statistic, a p-value and a verdict at 5%."""
+        """Return the graduation tests, each with a statistic, a p-value and a verdict at 5%.
+
+        Lives are tested in bands of age that each expect five deaths or more.
+        """
         columns = ["test", "table", "statistic", "pvalue", "verdict"]
-        tests = pd.DataFrame(graduation_tests(self._fit), columns=columns)
+        tests = pd.DataFrame(graduation_tests(by_age(self._fit)), columns=columns)
         return Table.of(tests.set_index("test"), [])
 
     def simulate(self, nsim: int | None = None, seed: Seed = None) -> pd.DataFrame:
@@ -286,11 +289,11 @@ class MortalityResults(FamilyResults):
         Returns
         -------
         pandas.DataFrame
-            The fitted rows, with new deaths or rates.
+            The fitted rows, with new deaths or rates; or the fitted lives, with new exits.
         """
         check_count("nsim", 1 if nsim is None else nsim)
         seeds = simulation.seeds_for(seed, nsim or 1)
-        frames = [simulation.as_data(self._fit, simulation.draw(self._fit, each)) for each in seeds]
+        frames = [simulation.new_data(self._fit, each) for each in seeds]
         if nsim is None:
             return frames[0]
         numbered = [frame.assign(draw=index) for index, frame in enumerate(frames)]
@@ -299,7 +302,7 @@ class MortalityResults(FamilyResults):
     def bootstrap(
         self,
         nsim: int = 1000,
-        method: str = "parametric",
+        method: str | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -310,8 +313,9 @@ class MortalityResults(FamilyResults):
         ----------
         nsim : int
             The number of refits.
-        method : {"parametric", "residual"}
-            Draw from the fitted model, or resample its Pearson residuals.
+        method : {"parametric", "residual", "lives"}, optional
+            Draw from the fitted model, which is the default for a table; resample its Pearson
+            residuals; or resample the lives or their clusters, which is the default for lives.
         seed : int, optional
             The same seed gives the same draws, whatever `n_jobs` is.
         n_jobs : int, optional
@@ -334,10 +338,10 @@ class MortalityResults(FamilyResults):
 
         Parameters
         ----------
-        kind : {"fit", "residuals", "heatmap", "paths", "choice", "effects"}, optional
+        kind : {"fit", "residuals", "heatmap", "paths", "choice", "effects", "survival"}, optional
             Rates with their band and components (a law's default); residuals by age, or by age and
-            year; parameters over time; ln mu against x and ln x; or an age-by-year model's terms
-            (its default).
+            year; parameters over time; ln mu against x and ln x; an age-by-year model's terms
+            (its default); or Kaplan and Meier's curve of lives beside the fit's.
         ax : Axes or a sequence of them, optional
             One for each panel.
         alpha : float
@@ -352,7 +356,7 @@ class MortalityResults(FamilyResults):
         -------
         Axes, or an array of them for a plot with panels
         """
-        known = self._fit.setup.cells.columns
+        known = self._fit.setup.source.columns
         covariates = {our_name(name, known): value for name, value in covariates.items()}
         fit, view = self._fit, View(ax, alpha, names, covariates)
         usual, own = fit.family.plots
@@ -364,11 +368,18 @@ class MortalityResults(FamilyResults):
                 "plot('paths') is for a law that moves in time, and plot('effects') is for "
                 "age-by-year models."
             )
-        check_choice("kind", kind, filter(None, [*KINDS, own]))
-        return KINDS[kind](fit, view)
+        check_choice("kind", kind, filter(None, [*KINDS, "survival", own]))
+        if kind == "survival":
+            return survival_plot(fit, view)
+        if kind == "heatmap":
+            return KINDS[kind](by_age(fit, [*covariates, "year"], bands=False), view)
+        return KINDS[kind](by_age(fit, covariates), view)
 
     def save(self, path: FilePath) -> None:
-        """Write the formula, options, data and estimates as JSON, which `load` opens."""
+        """Write the formula, options, data and estimates as JSON, which `load` opens.
+
+        The data are all there: the file of a fit to lives holds every column of every life.
+        """
         storage.save(self._fit, path)
 
     @classmethod

@@ -21,6 +21,7 @@ from mortlaw.errors import MortlawError, check_choice
 from mortlaw.estimation import Errors, Fit
 from mortlaw.inference import confidence
 from mortlaw.inference.attrs import noted, with_origin
+from mortlaw.inference.grouping import by_age, by_life
 from mortlaw.inference.notes import notes_on
 
 Matrix: TypeAlias = Array | pd.DataFrame | Sequence[Numbers] | Numbers
@@ -39,10 +40,10 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     params : pandas.Series
         Baselines and asymptotes on the natural scale, effects on the link scale.
     nobs, df_model, df_resid : int
-        The cells; the estimated parameters, those at a bound too, less the constraints; and the
-        difference.
+        The cells or lives; the estimated parameters, those at a bound too, less the constraints;
+        and the difference.
     objective : float
-        The minimised loss; for counts, the deviance.
+        The minimised loss; for counts, the deviance; for a law on lives, -2 `llf`.
     scale : float
         The dispersion that multiplies the covariance.
     converged : bool
@@ -56,11 +57,11 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         LikelihoodModelResults.__init__(self, model, params, **dispersion)
         del self.normalized_cov_params  # so that the property below computes it
         self._fit, self._cache = fit, dict[str, object]()
-        self.endog, self.exog, self.nobs = model.endog, None, len(fit.setup.cells)
+        self.endog, self.exog, self.nobs = model.endog, None, fit.setup.nobs
         self.df_model, self.df_resid = fit.df_model, fit.df_resid
         self.cov_type = fit.errors.cov_type
         self.params: pd.Series
-        self.objective, self.converged = fit.value, fit.converged
+        self.objective, self.converged = fit.shown_value, fit.converged
         self.mle_retvals = {"converged": self.converged, "iterations": fit.estimate.iterations}
         self.mle_settings = {"optimizer": fit.estimate.method or fit.estimate.optimiser}
 
@@ -95,8 +96,9 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def pearson_chi2(self) -> float:
-        """The sum of the squared Pearson residuals."""
-        return float(np.sum(self._fit.pearson_residuals**2))
+        """The sum of the squared Pearson residuals; for lives, of those in bands of age."""
+        fit = by_age(self._fit, slopes=False)
+        return float(np.sum(fit.pearson_residuals**2))
 
     @property
     def df_modelwc(self) -> float:
@@ -110,7 +112,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion, with the number of cells as the sample size."""
+        """The Bayesian information criterion, whose sample size is the cells or the lives."""
         return self._fit.information_criteria()[1]
 
     @property
@@ -162,27 +164,35 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         return self._labelled(2 * tail)
 
     def _per_cell(self, values: Array, name: str) -> pd.Series:
-        return self._fit.setup.cells.series(values, name)
+        return self._fit.setup.rows.series(values, name)
+
+    @cached_property
+    def _rows(self) -> Fit:
+        return by_life(self._fit)
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fitted rate that the loss is on (q, m or d), for each row that was used."""
-        return self._per_cell(self._fit.fitted, self._fit.setup.target.quantity)
+        """The fitted rate that the loss is on (q, m or d), for each row that was used.
+
+        For a law on lives it is each life's expected deaths: the hazard that it went through.
+        """
+        name = "deaths" if self._fit.setup.cells.lives else self._fit.setup.target.quantity
+        return self._per_cell(self._rows.fitted, name)
 
     @property
     def resid(self) -> pd.Series:
-        """Observed less fitted rates."""
-        return self._per_cell(self._fit.setup.target.observed - self._fit.fitted, "resid")
+        """Observed less fitted rates; for lives, martingale residuals."""
+        return self._per_cell(self._rows.setup.target.observed - self._rows.fitted, "resid")
 
     @property
     def resid_pearson(self) -> pd.Series:
         """For counts, deaths less expected deaths over their standard deviation."""
-        return self._per_cell(self._fit.pearson_residuals, "resid_pearson")
+        return self._per_cell(self._rows.pearson_residuals, "resid_pearson")
 
     @property
     def resid_deviance(self) -> pd.Series:
-        """Signed residuals whose squares sum to `objective`."""
-        return self._per_cell(self._fit.deviance_residuals, "resid_deviance")
+        """Signed residuals whose squares sum to `objective`, but for lives."""
+        return self._per_cell(self._rows.deviance_residuals, "resid_deviance")
 
     def _plain(self) -> LikelihoodModelResults:
         """Return the stock result on bare arrays, whose tests the methods below reuse."""

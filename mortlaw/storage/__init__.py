@@ -21,6 +21,7 @@ from mortlaw.families import prepare
 from mortlaw.storage import version_1
 from mortlaw.storage.columns import decode, encode
 from mortlaw.tables.schedule import check_omega
+from mortlaw.tables.standard import Standard
 
 FORMAT, VERSION = "mortlaw-fit", 2
 #: The most bytes, and the most lists and objects, each of which takes far more memory than text.
@@ -54,12 +55,15 @@ def save(fit: Fit, path: FilePath) -> None:
     """Write a fit."""
     setup, cells, estimate = fit.setup, fit.setup.source, fit.estimate
     labels = cells.labels[cells.rows]
+    standard = None
+    if table := setup.options.standard:
+        standard = {"keys": table.keys, "columns": {n: encode(v) for n, v in table.columns.items()}}
     document = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
         "formula": setup.formula.text,
-        "options": asdict(setup.options) | {"loss": setup.target.loss.name},
+        "options": vars(setup.options) | {"loss": setup.target.loss.name, "standard": standard},
         "errors": asdict(fit.errors),
         "estimate": {
             "params": dict(zip(setup.names, fit.parameters.values.tolist(), strict=True)),
@@ -76,7 +80,8 @@ def save(fit: Fit, path: FilePath) -> None:
             "keys": cells.keys,
             "exposure_type": "initial" if cells.initial else "central",
             "notes": cells.notes,
-            "observed": setup.target.observed.tolist(),
+            "lives": cells.lives,
+            "observed": None if setup.cells.lives else setup.target.observed.tolist(),
         },
     }
     text = json.dumps(document, allow_nan=False, default=lambda value: value.item())
@@ -158,10 +163,11 @@ def _restore(document: dict[str, Any]) -> Fit:
         raise ValueError("its columns differ in length")
     keys, table, notes = tuple(data["keys"]), np.array(data["table"], int), tuple(data["notes"])
     initial = data["exposure_type"] == "initial"
-    cells = Cells(columns, rows, labels[np.argsort(rows)], keys, table, initial, notes)
-    check_omega((options := Options(**document["options"])).omega)
-    setup = prepare(document["formula"], cells, options)
-    setup = setup.observing(np.array(data["observed"], float).reshape(setup.target.observed.shape))
+    lives = bool(data.get("lives"))
+    cells = Cells(columns, rows, labels[np.argsort(rows)], keys, table, initial, notes, lives)
+    setup = prepare(document["formula"], cells, _options(document["options"]))
+    if not setup.cells.lives:
+        setup = setup.observing(np.array(data["observed"], float).reshape(len(setup.cells)))
 
     # `params` is the lasting record; `theta` only spares it a round trip, while it still agrees.
     places = _places(values := saved["params"], setup.names)
@@ -184,10 +190,20 @@ def _restore(document: dict[str, Any]) -> Fit:
     return fit
 
 
+def _options(saved: dict[str, Any]) -> Options:
+    if standard := saved.get("standard"):
+        columns = {name: decode(column) for name, column in standard["columns"].items()}
+        standard = Standard(columns, tuple(standard["keys"]))
+    check_omega(saved["omega"])
+    return Options(**saved | {"standard": standard, "by": tuple(saved.get("by", ()))})
+
+
 def _errors(saved: dict[str, Any], setup: Setup) -> Errors:
-    settings = {} if saved["maxlags"] is None else {"maxlags": saved["maxlags"]}
-    if saved["cov_type"] == "cluster":
-        # The clusters were saved cell by cell, and an array is read in the order of the rows.
-        groups = np.array(saved["groups"], int)[np.argsort(setup.cells.rows)]
-        settings = {"groups": groups} | {name: saved[name] for name in ("use_correction", "use_t")}
-    return Errors.of(saved["cov_type"], saved["scale"], settings).on(setup)
+    if saved["cov_type"] != "cluster":
+        settings = {} if saved["maxlags"] is None else {"maxlags": saved["maxlags"]}
+        return Errors.of(saved["cov_type"], saved["scale"], settings)
+    groups = pd.factorize(np.array(saved["groups"], int).reshape(len(setup.cells)))[0]
+    settings = {"groups": groups.tolist()} | {
+        name: saved[name] for name in ("use_correction", "use_t")
+    }
+    return Errors.of("cluster", saved["scale"], settings)

@@ -15,6 +15,7 @@ from mortlaw._typing import Array, Data, Seed
 from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import WEIGHTS, describe
 from mortlaw.data.cells import Cells
+from mortlaw.data.lives import NOT_A_TABLE
 from mortlaw.data.selection import inclusive, numeric
 from mortlaw.errors import (
     DataError,
@@ -100,6 +101,8 @@ def backtest(
     check_alpha(alpha)
     keywords = Keywords.of(**options)
     cells, model = keywords.cells(data, *fitted), keywords.options
+    if cells.lives:
+        raise DataError(NOT_A_TABLE)
     splits = _splits(cells, over, holdout, origins)
 
     rows, notes = [], []

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mortlaw._typing import Data, Seed, Span, Years
 from mortlaw.data.cells import Cells
+from mortlaw.data.lives import NOT_A_TABLE
 from mortlaw.data.selection import numeric, refuse_totals, with_time
 from mortlaw.data.units import OLDEST
 from mortlaw.errors import DataError
@@ -78,6 +79,8 @@ def forecast_cells(
     cells: Cells, years: Years, nsim: int, seed: Seed, improvement: Improvement = None
 ) -> Forecast:
     """Forecast checked cells."""
+    if cells.lives:
+        raise DataError(NOT_A_TABLE)
     refuse_totals(cells)
     cells = with_time(cells, {"year"})
     year = numeric(cells, "year", "A forecast")

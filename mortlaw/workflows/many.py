@@ -75,7 +75,7 @@ class Fits(Mapping[Level, MortalityResults]):
         noted(self.params, self.notes)
         self.bse = frame([fit.parameters.bse for fit in fits.values()])
         self.statistics = pd.DataFrame(map(statistics_of, fits.values()), index)
-        self.statistics["nobs"] = [len(fit.setup.cells) for fit in fits.values()]
+        self.statistics["nobs"] = [fit.setup.nobs for fit in fits.values()]
         self.statistics["converged"] = [fit.converged for fit in fits.values()]
 
     def __getitem__(self, key: Level) -> MortalityResults:
@@ -131,7 +131,7 @@ def _tables(
     """Yield each group's key with its cells, or with what is wrong with them."""
     selection, weights = keywords.selection, keywords.selection.get("weights")
     try:
-        frame = as_frame(data, **keywords.reading)
+        frame = as_frame(data, **keywords.reading, lives=True)
     except DataError:  # one group's text must not stop the others, so read each apart
         if not isinstance(data, pd.DataFrame) or len(groups := _groups(data, by)) < 2:
             raise

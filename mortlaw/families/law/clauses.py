@@ -15,6 +15,11 @@ def assign_effects(formula: spec.Formula, slots: Sequence[Slot]) -> dict[Slot, s
     for clause in formula.clauses:
         for target in clause.targets:
             effects |= dict.fromkeys(_matches(target, slots), clause.effects)
+    for each in (formula.effects, *(each for slot, each in effects.items() if slot is not HAZARD)):
+        for offset in each.offsets:
+            raise offset.place.error(
+                "In a law, an offset goes on the hazard: '; hazard ~ offset(x)'."
+            )
     _check_curves(effects)
     return effects
 

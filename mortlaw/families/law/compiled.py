@@ -8,11 +8,13 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, TableRows, describe, distinct_rows
 from mortlaw.data.cells import Cells
+from mortlaw.data.spells import ENTRY
 from mortlaw.data.units import OLDEST, unit_of
 from mortlaw.design.variables import PINNED_YEAR
 from mortlaw.errors import DataError, MortlawError
 from mortlaw.estimation import Family, Fit, Options, Request, Target
 from mortlaw.families.law.chained import ChainedRates
+from mortlaw.families.law.lives import LifeRates
 from mortlaw.families.law.parameters import ParameterMap
 from mortlaw.families.law.profiles import Profiles
 from mortlaw.families.law.rates import Curve, Grid, LawRates
@@ -64,11 +66,18 @@ class CompiledLaw(Family):
         known = ParameterMap(formula, self.law, fitted, self.profiles, size, options)
         self.parameters = known
         self.names, self.kinds = self.parameters.names, self.parameters.kinds
+        if cells.lives and self.from_response:
+            raise DataError("survival=observed needs a table. Make one with exposures(lives).")
         observed = self._observed(cells, profile, size) if self.from_response else None
         of_theta = known.anchors, known.lower, known.upper, known.rank
-        of_cells = profile, cells.age, self.finite(cells.age, cells.width), target.quantity
+        intervals = cells.age, self.finite(cells.age, cells.width)
+        of_cells = (
+            profile,
+            *((cells[ENTRY], cells["exposure"]) if cells.lives else intervals),
+            target.quantity,
+        )
         parts = self.law, known.at(self.profiles, size), *of_theta, *of_cells, observed
-        self.on_cells = LawRates(*parts)
+        self.on_cells = LifeRates(*parts) if cells.lives else LawRates(*parts)
         same_table = np.diff(cells.table) == 0
         if target.quantity == "dx" and np.diff(profile)[same_table].any() and options.version > 1:
             cells.refuse(
@@ -85,8 +94,13 @@ class CompiledLaw(Family):
     @staticmethod
     def request(formula: spec.Formula, options: Options) -> Request:
         """Fit q where there is a choice, and share the model until a law is registered anew."""
-        losses = "poisson", "relative"
-        return Request(formula.columns, losses, "qx", options.omega, tuple(LAWS.values()))
+        if options.standard:
+            raise MortlawError(
+                "standard= is for a predictor, such as 'log(m) ~ sex + age'; a law gives the rates "
+                "itself. To measure a law against a table, use actual_expected()."
+            )
+        losses, shared = ("poisson", "relative"), tuple(LAWS.values())
+        return Request(formula.columns, losses, "qx", options.omega, shared, not options.two_stage)
 
     def _reach(self, cells: Cells, tail: str | None) -> float:
         """Return the age from which Kannisto's law takes over, if it does."""
@@ -224,3 +238,12 @@ class CompiledLaw(Family):
             result = curve.rates(grid.intervals)
         jacobian = grid.jacobian(result, slopes) if derivatives else None
         return grid.gather(value_of(result)), jacobian
+
+    def on_spells(self, spells: Cells) -> LifeRates:
+        """Return the mean force of mortality in some spells of lives."""
+        profiles, _, profile = self._profiles_of(spells.columns, len(spells))
+        own = self.on_cells
+        of_theta = own.anchors, own.lower, own.upper, own.rank
+        return LifeRates(
+            self.law, profiles, *of_theta, profile, spells[ENTRY], spells["exposure"], "mx"
+        )

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from mortlaw.estimation import Description
 from mortlaw.families.law.clauses import HAZARD
 from mortlaw.families.law.compiled import CompiledLaw
+from mortlaw.families.law.lives import LifeRates
 from mortlaw.families.law.parameters import ParameterMap
 from mortlaw.formula import spec
 
@@ -13,6 +14,7 @@ _RATES = {
     "mx": "Fitted: m = (S(x) - S(x + n))/(integral of S); for one year above age 0, -ln(1 - q).",
     "dx": "Fitted: d = (S(x) - S(x + n))/S(first age) for an interval of n years.",
 }
+_LIVES = "Fitted: each life adds ln S(exit) - ln S(entry), and ln mu(exit) if it died."
 
 
 def description(compiled: CompiledLaw) -> Description:
@@ -25,12 +27,20 @@ def description(compiled: CompiledLaw) -> Description:
         if not slot.free:
             rows.append([slot.name, "derived" if slot.derived else f"fixed at {slot.fixed:g}"])
     effects = dict.fromkeys(_effects(compiled.parameters))
-    return Description([*law.equation(), *effects, _RATES[rates.quantity]], rows)
+    return Description(
+        [
+            *law.equation(),
+            *effects,
+            _LIVES if isinstance(rates, LifeRates) else _RATES[rates.quantity],
+        ],
+        rows,
+    )
 
 
 def _effects(parameters: ParameterMap) -> Iterator[str]:
     if HAZARD in parameters.effects:
-        yield "The force of mortality is multiplied by exp(the hazard effects)."
+        offset = f" + {parameters.offset}" if parameters.offset else ""
+        yield f"The force of mortality is multiplied by exp(the hazard effects{offset})."
     for slot, layout in parameters.layouts.items():
         if len(layout.design.names) > 1 and parameters.links.slots[slot] != HAZARD:
             yield (

@@ -5,6 +5,7 @@ from mortlaw.design.terms import Term
 from mortlaw.estimation import Estimate, Fit, Objective, Plan
 from mortlaw.families.law import causes, derived, equation, nesting, notes, origin, plot, precision
 from mortlaw.families.law.compiled import CompiledLaw
+from mortlaw.families.law.lives import LifeRates, search_lives
 from mortlaw.families.law.paths import LawPaths
 from mortlaw.families.law.search import resume_law, search_law
 from mortlaw.families.law.two_stage import two_stage
@@ -30,6 +31,8 @@ class LawFamily(CompiledLaw):
         """Return the best optimum for each table, the nearest to a start, or Chang's estimate."""
         if self.two_stage:
             return [two_stage(self.joint, table, maxiter) for table in objective.tables()]
+        if isinstance(self.on_cells, LifeRates):
+            return [Estimate.of(search_lives(each, start, maxiter)) for each in objective.tables()]
         if start is None:
             runs = search_law(objective, maxiter)
         else:

@@ -74,6 +74,7 @@ def _translate(
         missing = np.full(len(profiles), 1.0 if alone else _absent(slot))
         columns.append(known.get(renamed(slot.name), missing))
     link = profiles.links.link(np.column_stack(columns))
+    link = link if profiles.offset is None else link - profiles.offset
     point = np.where(anchors.role == SCALE, theirs.on_cells.upper - 3, 0.0)
     for slot in np.unique(anchors.slot):
         own = (anchors.slot == slot) & ~np.isin(anchors.role, (SCALE, SHAPE))

@@ -12,11 +12,14 @@ from mortlaw.families.law.parameters import SCALE, SHAPE
 from mortlaw.families.law.precision import unseen_slots
 from mortlaw.families.law.rates import Curve
 from mortlaw.families.law.tail import closed_from
+from mortlaw.inference.grouping import by_age
 from mortlaw.laws.algebra import modal_age
 from mortlaw.laws.dual import value_of
 from mortlaw.tables.conventions import force_of
 
 _OLDEST_HUMP, _OLDEST_MIDDLE = 45, 50
+#: Of more rows of covariates than this, a sample speaks for the tail.
+_MOST_PROFILES = 10_000
 
 
 def review(compiled: CompiledLaw, fit: Fit) -> Review:
@@ -116,6 +119,7 @@ def _on_middle(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]:
 
 def _on_slope(fit: Fit) -> Iterator[str]:
     """Notice rates that fall with age, under a law that was pressed flat."""
+    fit = by_age(fit) if fit.held.any() else fit
     age, target = fit.setup.cells.age, fit.setup.target
     used = (target.observed > 0) & np.isfinite(fit.setup.cells.width)
     if target.quantity == "dx" or not fit.held.any() or len(np.unique(age[used])) < 3:
@@ -133,7 +137,7 @@ def _on_slope(fit: Fit) -> Iterator[str]:
 def _on_infants(fit: Fit) -> Iterator[str]:
     cells = fit.setup.cells
     widths = cells.width[cells.age == 0]
-    if len(widths) and 1 < widths.min() < np.inf and cells.age.max() <= OLDEST:
+    if not cells.lives and len(widths) and 1 < widths.min() < np.inf and cells.age.max() <= OLDEST:
         yield (
             f"The data pool ages 0 to {widths.min() - 1:g}, so q(0) is not identified: how the "
             "deaths divide among those ages is the law's guess, which no interval allows for. "
@@ -143,7 +147,8 @@ def _on_infants(fit: Fit) -> Iterator[str]:
 
 def _on_tail(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]:
     first = max(compiled.first_age, 70)
-    if 50 <= fit.setup.cells.age.max() <= OLDEST and first < compiled.omega - 1:
+    if 50 <= fit.setup.cells.last_age <= OLDEST and first < compiled.omega - 1:
+        values = values[:, :: values.shape[1] // _MOST_PROFILES + 1]
         ages = np.arange(first, compiled.omega + 0.5)
         mu = value_of(Curve(compiled.law, values, compiled.on_cells.observed).hazard(ages[None]))[0]
         if (invalid := ~np.isfinite(mu).all(axis=0)).any():

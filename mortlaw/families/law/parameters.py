@@ -7,7 +7,7 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
-from mortlaw.design.matrix import check_size, dotted
+from mortlaw.design.matrix import Offset, check_size, dotted
 from mortlaw.design.terms import Term
 from mortlaw.estimation import Options
 from mortlaw.families.law.clauses import HAZARD, assign_effects, curve_owner
@@ -71,8 +71,9 @@ class ParameterMap:
             for effects, level in dict.fromkeys(keys.values())
         }
         self.learned = list(learned.values())
-        if HAZARD in keys and not learned[keys[HAZARD]].basis.names:  # nothing in it varies
-            del self.effects[HAZARD]
+        self.offset = Offset(self.effects[HAZARD].offsets if HAZARD in keys else (), fitted)
+        if HAZARD in keys and not (learned[keys[HAZARD]].basis.names or self.offset):
+            del self.effects[HAZARD]  # nothing in it varies
         self.links = Links((*law.slots, HAZARD) if HAZARD in self.effects else law.slots)
         self.names: list[str] = []
         self.kinds: list[str] = []
@@ -176,7 +177,11 @@ class ParameterMap:
                     log_a[:, moved, scale] = log_b[:, moved, power] = pace
                     time[:, moved] = layout.elapsed(columns, size)
         curves = Curves(limit, log_a, log_b, time, self._partner) if self._paces else None
-        return Profiles(self.links, start, curves)
+        if not self.offset:
+            return Profiles(self.links, start, curves)
+        offset = np.zeros(shape[:2])
+        offset[:, -1] = self.offset.values(columns)
+        return Profiles(self.links, start, curves, offset)
 
     def terms(self) -> list[Term]:
         """Return the terms of each of the law's parameters, and then the paces of its curves."""

@@ -28,7 +28,7 @@ def plot(compiled: CompiledLaw, fit: Fit, view: View) -> Array:
     axes = panels(view.ax, len(names))
 
     limits, yearly = rates.profiles.limits(fit.theta[None])[0], np.full((count, len(slots)), np.nan)
-    if np.bincount(rates.profile).min() > len(rates.law.slots):
+    if not fit.setup.cells.lives and np.bincount(rates.profile).min() > len(rates.law.slots):
         joint = replace(fit.setup.dispersed(0).objective(), predictor=compiled.joint)
         yearly[:, : len(rates.law.slots)] = separate_fits(joint, MAXITER)[0]
     others = [name for name in compiled.needs if name != time]

@@ -58,7 +58,9 @@ class Links:
             slope = np.where(self.positive, slope, self.unit)
         if design is None:
             return value, None
-        return value, slope[..., None] * (design - (self.rivals * share[..., None, :]) @ design)
+        if not self._alone.all():
+            design = design - (self.rivals * share[..., None, :]) @ design
+        return value, slope[..., None] * design
 
     def link(self, value: Array) -> Array:
         """Invert `natural`; a weight's link is its log odds against the derived weight."""
@@ -90,11 +92,14 @@ class Profiles:
     ----------
     start : ndarray
         Profiles by slots by `theta`: the link value, or that of a curve's start.
+    offset : ndarray, optional
+        Profiles by slots: what is added to the link values.
     """
 
     links: Links
     start: Array
     curves: Curves | None = None
+    offset: Array | None = None
 
     def __len__(self) -> int:
         return len(self.start)
@@ -109,10 +114,13 @@ class Profiles:
             return (point[:, None] @ flat.T).reshape(len(point), *design.shape[:2])
 
         design = self.start if derivatives else None
-        start, d_start = self.links.natural(at(self.start) + shift, design)
+        offset = 0.0 if self.offset is None else self.offset
+        start, d_start = self.links.natural(at(self.start) + shift + offset, design)
         if (curves := self.curves) is None:
             return start, d_start
-        limit, d_limit = self.links.natural(at(curves.limit), curves.limit if derivatives else None)
+        limit, d_limit = self.links.natural(
+            at(curves.limit) + offset, curves.limit if derivatives else None
+        )
 
         tau = np.flatnonzero(curves.partner >= 0)
         anchor_b, log_a = np.exp(theta[:, curves.partner[tau]]), np.zeros_like(theta)
@@ -135,7 +143,7 @@ class Profiles:
         """Return each slot's asymptote, or NaN where it follows no Carriere curve."""
         if self.curves is None:
             return np.full((len(theta), *self.start.shape[:2]), np.nan)
-        values = Profiles(self.links, self.curves.limit).values(theta)[0]
+        values = replace(self, start=self.curves.limit, curves=None).values(theta)[0]
         return np.where(self.curves.log_b.any(axis=-1), values, np.nan)
 
     def reach(self) -> Array:
@@ -145,15 +153,22 @@ class Profiles:
             arrays += [self.curves.limit, self.curves.log_a, self.curves.log_b]
         return np.any([array.any(axis=1) for array in arrays], axis=0)
 
-    def take(self, rows: Array, elements: Array) -> "Profiles":
-        """Keep some profiles, and the elements of `theta` that they use."""
+    def take(self, rows: Array, elements: Array | None = None) -> "Profiles":
+        """Keep some profiles, and the elements of `theta` that they use; by default all."""
 
         def cut(array: Array) -> Array:
-            return np.ascontiguousarray(array[rows][..., elements])
+            return (
+                array[rows]
+                if elements is None
+                else np.ascontiguousarray(array[rows][..., elements])
+            )
 
         if (curves := self.curves) is not None:
-            partner = curves.partner[elements]
-            partner = np.where(partner < 0, -1, np.searchsorted(elements, partner))
+            partner = curves.partner
+            if elements is not None:
+                partner = partner[elements]
+                partner = np.where(partner < 0, -1, np.searchsorted(elements, partner))
             designs = cut(curves.limit), cut(curves.log_a), cut(curves.log_b)
             curves = Curves(*designs, curves.time[rows], partner)
-        return replace(self, start=cut(self.start), curves=curves)
+        offset = None if self.offset is None else self.offset[rows]
+        return Profiles(self.links, cut(self.start), curves, offset)

@@ -84,7 +84,8 @@ class Curve:
         return np.concatenate(hazard), np.concatenate(lived)
 
 
-def _in_slots(result: Real) -> Array:
+def in_slots(result: Real) -> Array:
+    """Return the derivatives of a `Curve`'s result, with the slots first."""
     assert isinstance(result, Dual)
     return np.asarray(result.partials["slots"])
 
@@ -117,7 +118,7 @@ class Grid:
             intervals = Intervals(starts[None], widths[None], quantity, points)
             return cls(profiles, observed, intervals, profile, column, (len(profiles), len(starts)))
         # Covariates that differ from cell to cell would leave the grid nearly empty.
-        each = profiles.take(profile, np.arange(profiles.start.shape[-1]))
+        each = profiles.take(profile)
         intervals = Intervals(age[:, None], width[:, None], quantity, points)
         observed = None if observed is None else observed[profile]
         return cls(each, observed, intervals, np.arange(len(age)), 0 * column, (len(age), 1))
@@ -150,8 +151,8 @@ class Grid:
     def jacobian(self, result: Real, slopes: Array | None) -> Array:
         """Return each cell's derivatives in `theta`, for a batch of one."""
         assert slopes is not None
-        in_slots = _in_slots(result)[:, 0, self.row, self.column]
-        return reduce(np.add, (d[:, None] * slopes[0, self.row, k] for k, d in enumerate(in_slots)))
+        own = in_slots(result)[:, 0, self.row, self.column]
+        return reduce(np.add, (d[:, None] * slopes[0, self.row, k] for k, d in enumerate(own)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,16 +206,16 @@ class LawRates(CellRates):
         grid = self.grid
         result, slopes = self._on_grid(theta, True)
         assert slopes is not None
-        in_slots = _in_slots(result).transpose(1, 2, 0, 3)
+        own = in_slots(result).transpose(1, 2, 0, 3)
         if grid.unused is not None:
-            in_slots = np.where(grid.unused[:, None], 0, in_slots)
+            own = np.where(grid.unused[:, None], 0, own)
         flat = slopes.reshape(len(theta), -1, theta.shape[1]).swapaxes(1, 2)
 
         def pull_back(slope: Array, curvature: Array) -> tuple[Array, Array]:
             # Not `@`: its rounding depends on the batch's size, and a fit must not.
-            gradient = np.vecdot(in_slots, grid.scatter(slope)[:, :, None])
-            weighted = in_slots * grid.scatter(curvature)[:, :, None]
-            half = weighted @ in_slots.swapaxes(2, 3) @ slopes
+            gradient = np.vecdot(own, grid.scatter(slope)[:, :, None])
+            weighted = own * grid.scatter(curvature)[:, :, None]
+            half = weighted @ own.swapaxes(2, 3) @ slopes
             information = flat @ half.reshape(len(theta), -1, theta.shape[1])
             return (flat @ gradient.reshape(len(theta), -1, 1))[..., 0], information
 
@@ -238,7 +239,7 @@ class LawRates(CellRates):
 
     @cached_property
     def _reference(self) -> Profiles:
-        return self.profiles.take(self.rank.argmin(0, keepdims=True), np.arange(len(self.lower)))
+        return self.profiles.take(self.rank.argmin(0, keepdims=True))
 
     def crossings(self, theta: Array) -> Array:
         """Return by how many years each pair of components is out of order at the reference."""
@@ -305,5 +306,5 @@ class LawRates(CellRates):
         if curves := self.profiles.curves:
             arrays += [curves.limit, curves.log_a, curves.time]
         arrays += [self.rank.argmin(0, keepdims=True), self.anchors.profile]
-        arrays.append(np.asarray(self.observed, float))
+        arrays += [np.asarray(each, float) for each in (self.observed, self.profiles.offset)]
         return self.quantity, self.law.origin, *((a.shape, a.tobytes()) for a in arrays)

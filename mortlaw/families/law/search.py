@@ -171,6 +171,16 @@ def _starts_with_effects(objective: Objective[LawRates], thorough: bool) -> Arra
     return np.concatenate([still, *shaped], axis=1)
 
 
+def without_effects(rates: LawRates, constant: LawRates, theta: Array) -> Array:
+    """Return starts at which a law with effects has the parameters of the `constant` one."""
+    anchors = rates.anchors
+    is_value = (anchors.role <= LIMIT) & (anchors.slot < len(rates.law.slots))
+    start = np.zeros((1, len(is_value)))
+    start[:, is_value] = theta[:, np.searchsorted(constant.anchors.slot, anchors.slot[is_value])]
+    paces = _PACES if rates.profiles.curves else _PACES[:1]
+    return np.vstack([_with_pace(rates, start, pace, anchors.role > LIMIT) for pace in paces])
+
+
 def _distinct_optima(objective: Objective[LawRates], thorough: bool) -> Array:
     """Return each table's best optimum and, for a mixture, the best that is unlike it."""
     runs = race(objective, _constant_starts(objective, thorough), 60)

@@ -17,6 +17,7 @@ from mortlaw._typing import Array, Values
 from mortlaw.data.arrays import Columns, TableRows, distinct_rows, take_rows
 from mortlaw.data.levels import kind_of
 from mortlaw.estimation import Fit
+from mortlaw.inference.grouping import coarse_table
 from mortlaw.inference.scope import Scope
 from mortlaw.tables.conventions import force_of, remaining_years
 from mortlaw.tables.kannisto import has_logit, kannisto_line
@@ -43,7 +44,10 @@ class Tail:
 
     def __init__(self, fit: Fit, fitted: Callable[[TableRows], Schedule]) -> None:
         cells, target, self.scope = fit.setup.cells, fit.setup.target, Scope.of(fit)
-        closed, self.names = np.isfinite(cells.width), self.scope.table_names("year" in cells)
+        self.names = self.scope.table_names("year" in cells)
+        if cells.lives:
+            cells, target = coarse_table(fit.setup, self.names)
+        closed = np.isfinite(cells.width)
         self.end = fit.family.reach
         self.tables, table, count = distinct_rows(cells.columns, self.names, len(cells))
         self.table, last = table[closed], ~closed & (cells.age == self.end)

@@ -64,6 +64,8 @@ class CompiledLinearLink(SurfaceFamily):
     def request(formula: spec.Formula, options: Options) -> Request:
         """Ask for whole tables, and not for the covariate that the model makes itself."""
         request = SurfaceFamily.request(formula, options)
+        if options.standard:
+            raise MortlawError("linearlink gives the rates themselves. Drop standard=.")
         if options.clip:
             raise MortlawError(
                 "linearlink needs whole tables, and has no cohort effects. Drop clip=."

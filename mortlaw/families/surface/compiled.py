@@ -27,11 +27,13 @@ from mortlaw.families.surface import constraints
 from mortlaw.families.surface.blocks import Block, at_levels, make_blocks, multipliers_of
 from mortlaw.families.surface.conditioning import conditioned, to_reported
 from mortlaw.families.surface.constraints import Constraint
+from mortlaw.families.surface.offsets import Baseline
 from mortlaw.families.surface.products import factors_of, oriented
 from mortlaw.families.surface.rates import SurfaceRates, from_link
 from mortlaw.families.surface.strands import Strands
 from mortlaw.formula import spec
 from mortlaw.tables.schedule import Schedule
+from mortlaw.tables.standard import Standard
 
 #: From a block over years or cohorts and each row's level to its coefficients (batch by row).
 Lookup = Callable[[Block, Array], Array]
@@ -73,11 +75,14 @@ class CompiledSurface(Family):
             )
         if target.quantity == "dx":
             raise DataError("A loss on deaths in a life table needs a law. Use a loss on rates.")
-        self.needs = list(formula.columns)
+        self.needs = list(_columns(formula, options))
+        self.baseline = Baseline.of(formula, cells.columns, options.standard)
+        self.baseline.check(cells, target.observed > 0)
         self.ages, self.widths, _ = distinct_intervals(cells.age, cells.width)
         blocks, self.notes = make_blocks(formula, {name: cells[name] for name in self.needs})
         self._check_layout(blocks, cells)
         self.names = unique([name for block in blocks for name in block.names])
+        self.plots = ("effects" if any(block.axis for block in blocks) else "fit", "effects")
         self.kinds = ["real"] * len(self.names)
 
         rates = SurfaceRates.of(blocks, cells.columns, self.link, target.quantity)
@@ -86,7 +91,9 @@ class CompiledSurface(Family):
             rates = SurfaceRates.of(blocks, cells.columns, self.link, target.quantity)
         self.null = constraints.null_space(rates)
         self.blocks = oriented(rates, self.null)
-        rates = replace(rates, blocks=self.blocks)
+        rates = replace(rates, blocks=self.blocks, offset=self.baseline.values(cells.columns))
+        if options.standard:
+            self._follow(options.standard, formula)
 
         self.groups = group_names(cells, self.needs)
         group = distinct_rows(cells.columns, self.groups, len(cells))[1]
@@ -99,10 +106,30 @@ class CompiledSurface(Family):
     @staticmethod
     def request(formula: spec.Formula, options: Options) -> Request:
         """Fit the rate that the link is on; under a logit, an open group has none."""
-        request = Family.request(formula, options)
+        request = replace(Family.request(formula, options), columns=_columns(formula, options))
         if isinstance(formula.model, spec.Predictor) and formula.model.link == "logit":
             return replace(request, losses=("binomial", "log"), rate="qx", open_below=0)
         return request
+
+    def _follow(self, standard: Standard, formula: spec.Formula) -> None:
+        """Let life tables take in the standard's ages and years, if the formula has rates there."""
+        if "year" in standard.keys and "year" not in formula.columns:
+            years = np.asarray(standard.columns["year"], float)
+            self.years = years.min(), (years + standard.columns.get("year_width", 1) - 1).max()
+        designs = {design for block in self.blocks for design, _ in block.multipliers}
+        variables = [v for design in designs for v in design.variables.values() if v.name == "age"]
+        if any(b.over in ("age", "cohort") for b in self.blocks) or any(
+            v.levels for v in variables
+        ):
+            return
+        ages, widths = self.ages, self.widths
+        if (widths == 1).all():  # a few lives may leave gaps
+            ages = np.arange(ages[0], ages[-1] + 1)
+            widths = np.ones(len(ages))
+        if (end := ages[-1] + widths[-1]) < np.inf:
+            later = standard.intervals(end)
+            ages, widths = np.append(ages, later[0]), np.append(widths, later[1])
+        self.intervals = ages, widths
 
     def _count_deaths(self, rates: SurfaceRates, dying: Array) -> None:
         met = rates.times != 0
@@ -234,6 +261,7 @@ class CompiledSurface(Family):
         """Return the linear part and each side of each product: batch by part by row."""
         size = len(columns["age"])
         sides = [np.zeros((1, size))] * (max(block.part for block in self.blocks) + 1)
+        sides[0] = sides[0] + self.baseline.values(columns)
         multipliers = multipliers_of(self.blocks, columns, size)
         for block, times in zip(self.blocks, multipliers, strict=True):
             if block.over in ("year", "cohort"):
@@ -266,4 +294,11 @@ class CompiledSurface(Family):
     ) -> tuple[Array, Jacobian | None]:
         """Return q or m for each row (last axis), and its derivatives for a batch of one."""
         rates = SurfaceRates.of(self.blocks, self.complete(columns), self.link, which)
+        rates = replace(rates, offset=self.baseline.values(columns))
         return rates.rates(theta), rates.jacobian(theta[0]) if derivatives else None
+
+
+def _columns(formula: spec.Formula, options: Options) -> dict[str, spec.Place]:
+    """Return the columns that a formula reads, with those that pick a standard's rate."""
+    keys = [*options.standard.keys, "age"] if options.standard else []
+    return formula.columns | {name: formula.place for name in keys if name not in formula.columns}

@@ -17,7 +17,7 @@ def description(compiled: CompiledSurface) -> Description:
     sides = [f"({side})" if " + " in side else side for side in sides]
     products = [f"{a} * {b}" for a, b in zip(sides[::2], sides[1::2], strict=True)]
     response = "log(m)" if compiled.link == "log" else "logit(q)"
-    lines = [f"{response} = {' + '.join(parts.get(0, []) + products)}"]
+    lines = [f"{response} = {' + '.join(compiled.baseline.words() + parts.get(0, []) + products)}"]
     chosen = list(dict.fromkeys(each.text for each in compiled.constraints))
     if compiled.estimator in ("apc", "acp"):
         chosen = [text for text in chosen if text.endswith("= 1")]

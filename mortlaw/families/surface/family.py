@@ -15,8 +15,6 @@ from mortlaw.families.surface.search import resume_surface, search_surface
 class SurfaceFamily(CompiledSurface):
     """A linear or bilinear predictor of log m or logit q."""
 
-    plots = ("effects", "effects")
-
     describe = equation.description
     review = notes.review
     plot = effects.plot

@@ -13,6 +13,9 @@ from mortlaw.data.arrays import Columns
 from mortlaw.estimation import CellRates, PullBack
 from mortlaw.families.surface.blocks import Block, multipliers_of
 
+#: What stands for a rate of 0, which has no logarithm.
+NO_RATE = 1e-60
+
 
 def from_link(eta: Array, link: str, quantity: str, width: Array) -> tuple[Array, Array]:
     """Return q or m, and its slope in the predictor; the force is constant within a cell."""
@@ -44,6 +47,8 @@ class SurfaceRates(CellRates):
         Blocks by cells: the element of `theta` that each cell meets, and what multiplies it.
     tangents : dict
         From the row of each constraint that is not linear to the function that gives it.
+    offset : ndarray or float
+        What is added to the linear part.
     """
 
     blocks: list[Block]
@@ -56,6 +61,7 @@ class SurfaceRates(CellRates):
     upper: Array
     constraints: Array
     tangents: Mapping[int, Callable[[Array], Array]] = field(default_factory=dict)
+    offset: Array | float = 0.0
 
     @classmethod
     def of(cls, blocks: list[Block], columns: Columns, link: str, quantity: str) -> "SurfaceRates":
@@ -75,7 +81,9 @@ class SurfaceRates(CellRates):
 
     def sides(self, theta: Array) -> Array:
         """Return the linear part and each side of each product: batch by part by cell."""
-        return self._parts @ (theta.take(self.index, axis=1) * self.times)
+        sides = self._parts @ (theta.take(self.index, axis=1) * self.times)
+        sides[:, 0] += self.offset
+        return sides
 
     def predictor(self, sides: Array) -> Array:
         """Return log m or logit q."""

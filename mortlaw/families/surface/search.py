@@ -10,7 +10,7 @@ from mortlaw.estimation.optimiser import bordered, solve, solve_constrained
 from mortlaw.families.surface.blocks import Block
 from mortlaw.families.surface.compiled import CompiledSurface
 from mortlaw.families.surface.projection import Projected
-from mortlaw.families.surface.rates import SurfaceRates, from_link, to_link
+from mortlaw.families.surface.rates import NO_RATE, SurfaceRates, from_link, to_link
 
 
 def descend(
@@ -134,6 +134,7 @@ def _empirical(objective: Objective[SurfaceRates]) -> tuple[Array, Array]:
     o = np.clip(o, o[o > 0].min() / 2, None if rates.quantity == "mx" else 1 - 1e-6)
     eta = to_link(o, rates.link, rates.quantity, rates.width)
     rise = from_link(eta, rates.link, rates.quantity, rates.width)[1]
+    weight = weight * (rates.offset > np.log(NO_RATE) / 2)  # no coefficient moves a rate of 0
     return eta, weight * objective.loss.terms(o, o)[2] * rise * rise
 
 

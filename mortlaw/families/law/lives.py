@@ -1,0 +1,171 @@
+"""A law on individual lives: the mean force in each spell, and the search for its optimum."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.estimation import ONE_TABLE, Objective, PullBack, Runs, minimise
+from mortlaw.estimation.losses import LOSSES
+from mortlaw.families.law.race import race, snap_to_bounds, winners
+from mortlaw.families.law.rates import Curve, LawRates, in_slots
+from mortlaw.families.law.search import search_law, without_effects
+from mortlaw.laws.dual import value_of
+
+#: So many spells are evaluated at a time, which keeps them in the processor's cache. A law that
+#: must be integrated takes fewer.
+_BATCH, _BATCH_YEARS = 8000, 30_000
+#: The search runs on a table of the lives, with a row for each profile if it has no more cells.
+_MOST_CELLS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class LifeRates(LawRates):
+    """The mean force of mortality from each `age` over a `width`; at width 0, the force itself."""
+
+    @cached_property
+    def _batches(self) -> list[Array]:
+        moments, spells = np.flatnonzero(self.width == 0), np.flatnonzero(self.width > 0)
+        size = _BATCH
+        if not all(single.law.log_sf for single in self.law.singles):
+            years = self.width + self.age * bool(self.law.mixtures)
+            spells = spells[np.argsort(years[spells], kind="stable")]
+            size = int(_BATCH_YEARS / (2 + years.mean())) + 1
+        return [
+            rows[at : at + size] for rows in (spells, moments) for at in range(0, len(rows), size)
+        ]
+
+    def _evaluate(self, theta: Array, dual: bool) -> tuple[Array, Array]:
+        """Return the rates at one `theta`, and their derivatives if asked."""
+        rates, jacobian = np.empty(len(self.age)), np.empty((len(self.age), dual * len(theta)))
+        few = len(self.profiles) <= _BATCH
+        shared = self.profiles.values(theta[None], dual) if few else None
+        for rows in self._batches:
+            own, age, width = self.profile[rows], self.age[rows, None], self.width[rows, None]
+            values, slopes = shared or self.profiles.take(own).values(theta[None], dual)
+            at = own if few else slice(None)
+            curve = Curve(self.law, values[:, at], None, dual)
+            if width[0] == 0:  # a death belongs to the year of age that it ends
+                result = curve.hazard(age * (1 - 1e-12))
+            else:
+                log_sf = curve.log_sf(np.hstack([age, age + width]), max(age.min(), 1e-300))
+                result = (log_sf[..., :1] - log_sf[..., 1:]) / width
+            rates[rows] = value_of(result)[0, :, 0]
+            if slopes is not None:
+                jacobian[rows] = np.einsum(
+                    "sn,nsp->np", in_slots(result)[:, 0, :, 0], slopes[0, at]
+                )
+        # Over a short spell, rounding may leave nothing of a hazard that is merely small.
+        return np.where(
+            rates * self.width > -1e-14, np.maximum(rates, 1e-100 * (self.width > 0)), np.nan
+        ), jacobian
+
+    def rates(self, theta: Array) -> Array:
+        """Return the rates: NaN where `theta` is not valid."""
+        return np.array([self._evaluate(each, False)[0] for each in theta])
+
+    def jacobian(self, theta: Array) -> Array:
+        """Return each rate's derivatives at one `theta`."""
+        return self._evaluate(theta, True)[1]
+
+    def linearise(self, theta: Array) -> tuple[Array, PullBack]:
+        """Return the rates, and the function that carries a loss's derivatives back."""
+        rates, jacobians = zip(*(self._evaluate(each, True) for each in theta), strict=True)
+
+        def pull_back(slope: Array, curvature: Array) -> tuple[Array, Array]:
+            gradient = [own @ jacobian for own, jacobian in zip(slope, jacobians, strict=True)]
+            information = []
+            for own, jacobian in zip(curvature, jacobians, strict=True):
+                curved = jacobian[rows := np.flatnonzero(own)]
+                information.append(curved.T * own[rows] @ curved)
+            return np.array(gradient), np.array(information)
+
+        return np.array(rates), pull_back
+
+    def plain(self) -> LawRates:
+        """Return the same law as a function for the cells of a table."""
+        return LawRates(**{each.name: getattr(self, each.name) for each in fields(LawRates)})
+
+    def constant(self, age: Array, width: Array) -> LawRates:
+        """Return the same law without effects, on the cells of a table."""
+        return self.plain().constant(age, width)
+
+    def separate(self) -> Iterator[tuple[LawRates, Array, Array]]:
+        """Yield the whole: copies of so many lives would cost more than they save."""
+        yield self, np.arange(len(self.lower)), np.arange(len(self.age))
+
+
+def search_lives(objective: Objective[LifeRates], start: Array | None, maxiter: int) -> Runs:
+    """Return the exact optimum that is nearest a start, or else the best one of a table.
+
+    A mixture's likelihood has no bound, as a component may close in on a single death. In a table
+    it cannot, so the table's best optimum is the one to finish.
+    """
+    if start is not None:
+        best = minimise(objective, start[None], ONE_TABLE, maxiter, 1e-12, 1e-4)
+        if np.isfinite(best.value[0]) and objective.predictor.admissible(best.theta)[0]:
+            snap_to_bounds(objective, best, maxiter)
+            return best
+    starts = _starts(objective, maxiter)
+    if len(starts) > 1:
+        starts = winners(race(objective, starts[None], maxiter)).theta
+    best = minimise(objective, starts, ONE_TABLE, maxiter, 1e-13, 1e-4)
+    snap_to_bounds(objective, best, maxiter)
+    return best
+
+
+def _starts(objective: Objective[LifeRates], maxiter: int) -> Array:
+    rates = objective.predictor
+    first, last = rates.age.min(), (rates.age + rates.width).max()
+    # Years of age suit people; other lifetimes are cut into as many parts as theirs.
+    step = 1.0 if 20 <= last - first <= 130 else (last - first) / 50
+    edges = np.arange(max(first // step * step, rates.law.origin), last + step, step)
+    few = len(rates.profiles) * len(edges) <= _MOST_CELLS
+    table = _tabulated(objective, edges, rates.profile * few)
+    if few:
+        found = search_law(table, maxiter).theta
+    else:
+        constant = rates.constant(table.predictor.age, table.predictor.width)
+        best = np.zeros((1, 0))
+        if len(constant.lower):
+            best = search_law(replace(table, predictor=constant), maxiter).theta
+        found = without_effects(rates, constant, best)
+    # A term that the table left at 0 may count for something in the lives, and would never move.
+    typical = np.array(
+        [np.mean(np.log(s.typical)) if s.positive else 0 for s in rates.profiles.links.slots]
+    )
+    vanished = rates.logged & (found < -25)
+    if not vanished.any():
+        return found
+    return np.vstack([found, np.where(vanished, typical[rates.anchors.slot] - 2, found)])
+
+
+def _tabulated(
+    objective: Objective[LifeRates], edges: Array, profile: Array
+) -> Objective[LawRates]:
+    """Sum deaths and exposure between some ages, for each profile."""
+    rates, weight = objective.predictor, objective.weight[0]
+    shape, end = (profile.max() + 1, len(edges)), rates.age + rates.width
+
+    def summed(age: Array, values: Array) -> Array:
+        place = profile * shape[1] + (np.searchsorted(edges, age) - 1).clip(0)
+        return np.bincount(place, values, shape[0] * shape[1]).reshape(shape)
+
+    def lived_until(age: Array, lives: Array) -> Array:
+        """Return the time spent in each interval by lives that are there from birth to an age."""
+        count = summed(age, lives)
+        later = count[:, ::-1].cumsum(axis=1)[:, ::-1] - count
+        return later * (edges[1] - edges[0]) + summed(age, lives * age) - count * edges
+
+    lives = np.divide(weight, rates.width, out=np.zeros(len(weight)), where=rates.width > 0)
+    exposure = lived_until(end, lives) - lived_until(rates.age, lives)
+    # In a test of nesting the "deaths" lie in the spells, and count at their middles.
+    deaths = summed(rates.age + rates.width / 2, objective.observed[0] * weight)
+    row, column = np.nonzero(exposure > 1e-10 * exposure.max())
+    cells = {"profile": row, "age": edges[column], "width": np.full(len(row), edges[1] - edges[0])}
+    deaths, exposure = deaths[None, row, column], exposure[None, row, column]
+    return Objective(
+        replace(rates.plain(), **cells), LOSSES["poisson"], deaths / exposure, exposure
+    )

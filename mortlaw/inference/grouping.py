@@ -1,0 +1,222 @@
+"""A fit to lives, seen as a table of actual and expected deaths by age."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from mortlaw._typing import Array
+from mortlaw.data import spells
+from mortlaw.data.arrays import WEIGHTS, combine_codes, constant_columns
+from mortlaw.data.cells import Cells
+from mortlaw.data.levels import kind_of
+from mortlaw.data.selection import with_time
+from mortlaw.estimation import (
+    CellRates,
+    Curvature,
+    Errors,
+    Family,
+    Fit,
+    Jacobian,
+    Setup,
+    Target,
+    dense,
+)
+from mortlaw.estimation.lives import of_table
+from mortlaw.estimation.losses import LOSSES
+
+#: Numbers with more values than this make no groups; and a band of ages expects so many deaths.
+_MOST_LEVELS, _ENOUGH = 6, 5
+
+
+def group_names(setup: Setup) -> list[str]:
+    """Return the covariates of a model of lives that put them in a few groups."""
+    cells = setup.cells
+    names = [n for n in setup.family.needs if n not in ("age", "year", "cohort", "duration")]
+    return [
+        n
+        for n in names
+        if kind_of(cells[n]) not in "iufMm" or len(pd.unique(cells[n])) <= _MOST_LEVELS
+    ]
+
+
+def as_table(fit: Fit) -> tuple[Cells, Target]:
+    """Return a fit's cells and target; for spells of lives, a table by all that the model reads."""
+    if not fit.setup.cells.lives:
+        return fit.setup.cells, fit.setup.target
+    cells = with_time(spells.tabulate(fit.setup.rows, fit.family.needs), fit.family.needs)
+    return cells, of_table(cells)
+
+
+def coarse_table(setup: Setup, names: Collection[str]) -> tuple[Cells, Target]:
+    """Tabulate a model's lives by group, with any other of `names` at its median."""
+    cells = spells.tabulate(setup.rows, [*group_names(setup), *({"year"} & set(names))])
+    usual = {
+        n: np.sort(np.asarray(setup.cells[n]))[len(setup.cells) // 2]
+        for n in names
+        if n not in cells
+    }
+    return cells.assign(**constant_columns(usual, len(cells))), of_table(cells)
+
+
+def by_age(
+    fit: Fit,
+    also: Collection[str] = (),
+    bands: bool = True,
+    slopes: bool = True,
+    always: bool = False,
+) -> Fit:
+    """Return a fit to lives as one to a table; any other fit as it is.
+
+    Parameters
+    ----------
+    also : collection of str
+        What to keep apart, beside the model's own groups.
+    bands : bool
+        Whether neighbouring ages are joined until they expect a few deaths.
+    slopes : bool
+        Whether the rates' derivatives are needed.
+    always : bool
+        Whether to pool a table of lives too whose own cells have deaths enough.
+    """
+    setup = fit.setup
+    if not setup.exact or not (setup.cells.lives or fit.sparse or always):
+        return fit
+    keys = list(dict.fromkeys([*group_names(setup), *also]))
+    sums = pd.concat(_sums(fit, keys, slopes)).groupby([*keys, "age"], observed=True).sum()
+    where, size = sums.index.to_frame(index=False), len(sums)
+    table, age = (
+        combine_codes((where[key].to_numpy() for key in keys), size),
+        where["age"].to_numpy(),
+    )
+    first = _bands(table, sums[2].to_numpy()) if bands else np.arange(size)
+    deaths, exposure, expected, *jacobian = np.add.reduceat(sums.to_numpy(), first).T
+    columns = {name: where[name].to_numpy()[first] for name in where}
+    columns |= {"width": age[np.append(first[1:], size) - 1] + 1 - age[first]}
+    rows = np.arange(len(first))
+    cells = Cells(
+        columns | {"deaths": deaths, "exposure": exposure},
+        rows,
+        pd.Index(rows),
+        tuple(keys),
+        table[first],
+    )
+    derivatives = np.reshape(jacobian, (-1, len(rows))).T / exposure[:, None]
+    family = _Sums(fit, expected / exposure, derivatives)
+    # Of the parameters, the table spends only the share that its cells inform.
+    used = (
+        np.sum(derivatives * (derivatives @ fit.curvature.inverse), axis=1)
+        @ (exposure**2 / expected)
+        if slopes
+        else 0
+    )
+    target = replace(of_table(cells), loss=LOSSES["poisson"])
+    grouped = replace(setup, cells=cells, target=target, family=family, lives=None)
+    return Grouped(
+        grouped, replace(fit.estimate, df=round(float(used), 6)), Errors(scale=fit.scale), whole=fit
+    )
+
+
+def by_life(fit: Fit) -> Fit:
+    """Return a fit to spells as one to each life's deaths, 0 or 1; any other fit as it is."""
+    setup = fit.setup
+    if not setup.cells.lives:
+        return fit
+    lives, expected = setup.rows, setup.by_row(fit.fitted * setup.cells["exposure"])
+    ones = np.ones(len(lives))
+    target = Target(
+        LOSSES["poisson"], "mx", lives["deaths"], ones, lives.columns.get(WEIGHTS, ones)
+    )
+    family = _Sums(fit, expected, np.zeros((len(lives), 0)))
+    return Fit(replace(setup, cells=lives, target=target, family=family), fit.estimate)
+
+
+def _sums(fit: Fit, keys: list[str], slopes: bool) -> Iterator[pd.DataFrame]:
+    """Yield deaths, exposure, expected deaths and their derivatives, by the keys and age."""
+    for cells, rates, jacobian in _single_ages(fit, keys, slopes):
+        code = combine_codes((cells[name] for name in (*keys, "age")), len(cells))
+        first = np.unique(code, return_index=True)[1]
+        add = csr_array(
+            (cells.columns.get(WEIGHTS, np.ones(len(cells))), (code, np.arange(len(cells))))
+        )
+        over_time = add * cells["exposure"]
+        sums = [add @ cells["deaths"], over_time.sum(axis=1), over_time @ rates]
+        sums += [] if jacobian is None else [dense(over_time @ jacobian)]
+        yield pd.DataFrame(np.column_stack(sums)).assign(
+            **{n: cells[n][first] for n in (*keys, "age")}
+        )
+
+
+def _single_ages(
+    fit: Fit, keys: list[str], slopes: bool
+) -> Iterator[tuple[Cells, Array, Jacobian | None]]:
+    setup, theta = fit.setup, fit.theta
+    if not setup.cells.lives and set(keys) <= set(setup.cells.columns):
+        yield setup.cells, fit.fitted, fit.family.on_cells.jacobian(theta) if slopes else None
+        return
+    assert setup.lives
+    spells.check_names(setup.lives, keys)
+    names = [*keys, *fit.family.needs, "age"]
+    if not setup.cells.lives:
+        finer = setup.anew(setup.source, keys)
+        yield from _single_ages(Fit(finer, fit.estimate), keys, slopes)
+        return
+    for some in spells.in_batches(spells.only(setup.lives, names), names):
+        rates = fit.family.on_spells(some)
+        yield some, rates.rates(theta[None])[0], rates.jacobian(theta) if slopes else None
+
+
+def _bands(table: Array, expected: Array) -> Array:
+    """Return the cells at which bands start; what is left of a table joins its last band."""
+    later = pd.Series(expected[::-1]).groupby(table[::-1]).cumsum().to_numpy()[::-1]
+    starts, total = [], 0.0
+    for at, is_first in enumerate(np.diff(table, prepend=-1) != 0):
+        if is_first or min(total, later[at]) >= _ENOUGH:
+            starts.append(at)
+            total = 0
+        total += expected[at]
+    return np.array(starts)
+
+
+class _Line(CellRates):
+    """Rates that are linear in `theta`, about an estimate."""
+
+    def __init__(self, fit: Fit, fitted: Array, slopes: Array) -> None:
+        self.lower, self.upper = fit.family.on_cells.lower, fit.family.on_cells.upper
+        self.theta, self.fitted, self.slopes = fit.theta, fitted, slopes
+
+    def rates(self, theta: Array) -> Array:
+        return self.fitted + (theta - self.theta)[:, : self.slopes.shape[1]] @ self.slopes.T
+
+    def jacobian(self, theta: Array) -> Array:
+        return self.slopes
+
+
+class _Sums(Family):
+    """A model's rates on pooled cells, which belong to no one row of covariates."""
+
+    def __init__(self, fit: Fit, fitted: Array, slopes: Array) -> None:
+        self.names, self.kinds, self.needs = fit.family.names, fit.family.kinds, []
+        self.on_cells = _Line(fit, fitted, slopes)
+
+    def rates(self, *arguments: object, **options: object) -> tuple[Array, None]:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Grouped(Fit):
+    """Pooled cells, with the estimate and the errors of the `whole` fit."""
+
+    whole: Fit = field(kw_only=True)
+
+    @property
+    def curvature(self) -> Curvature:
+        """The shape of the lives' own likelihood."""
+        return self.whole.curvature
+
+    @property
+    def steady_covariance(self) -> Array:
+        """The covariance that it gives."""
+        return self.whole.steady_covariance
