@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array, Span
+from mortlaw._typing import Array
 from mortlaw.data.arrays import WEIGHTS, Columns, combine_codes, distinct_rows, take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.lives import AGES, DATES, is_dated
@@ -99,7 +99,7 @@ def check_names(lives: Cells, names: Collection[str]) -> None:
         raise DataError(f"The lives have no {name!r}. {hint}")
 
 
-def within(lives: Cells, name: str, span: Span) -> Cells:
+def within(lives: Cells, name: str, span: tuple[float, float]) -> Cells:
     """Keep the time that lives spend in some ages or years, with both ends included."""
     low, high = span
     check_names(lives, [name])

@@ -151,7 +151,7 @@ class Family(Protocol):
 
     def on_spells(self, spells: Cells) -> CellRates:
         """Return the mean force of mortality in spells of lives, if it is in continuous age."""
-        raise NotImplementedError
+        raise MortlawError("This model has one rate for each interval, and none for a spell.")
 
     def schedule(self, fit: Fit, theta: Array, rows: TableRows) -> Schedule:
         """Return some life tables for each member of a batch, member after member."""

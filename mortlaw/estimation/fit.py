@@ -68,8 +68,8 @@ class Fit:
 
     @property
     def shown_value(self) -> float:
-        """The loss as users see it: for spells of lives, minus twice the log-likelihood."""
-        return self.criterion if self.setup.cells.lives else self.value
+        """The loss as users see it: for lives, minus twice the log-likelihood."""
+        return self.criterion if self.setup.exact else self.value
 
     @cached_property
     def fitted(self) -> Array:

@@ -202,7 +202,10 @@ class _Stepper:
         if len(self.constraints):
             step = solve_constrained(matrix, gradient, self.constraints)
         else:
-            step = solve(matrix, gradient[..., None])[..., 0]
+            # Unscaled, a parameter with no influence would take its step from rounding errors.
+            scale = np.abs(matrix.diagonal(axis1=1, axis2=2)) ** -0.5
+            scaled = matrix * scale[:, None] * scale[..., None]
+            step = solve(scaled, (gradient * scale)[..., None])[..., 0] * scale
         return step / np.abs(step * self.reach).max(axis=1, keepdims=True, initial=1)
 
 

@@ -15,7 +15,7 @@ from mortlaw.estimation import Fit, Plan
 from mortlaw.forecasting.checks import MOST_GROUPS, last_shocks
 from mortlaw.forecasting.history import History, central_rates
 from mortlaw.forecasting.model_error import ModelError
-from mortlaw.inference.grouping import as_table
+from mortlaw.inference.grouping import Seen
 from mortlaw.inference.notes import on_errors, on_rates
 from mortlaw.inference.prediction import predict
 from mortlaw.inference.scope import Scope
@@ -32,15 +32,17 @@ _HUMAN_RATE = 0.4
 class FitSource:
     """A family's paths, moved to jump off from the observed rates and widened, if that is asked."""
 
-    def __init__(self, fit: Fit, plan: Plan, jump_off: str, model_error: bool | None) -> None:
+    def __init__(
+        self, fit: Fit, seen: Seen, plan: Plan, jump_off: str, model_error: bool | None
+    ) -> None:
         check_choice("jump_off", jump_off, ("fitted", "observed"))
         check_choice("model_error", model_error, (None, True, False))
         self.paths, self.plan = fit.family.paths(fit, plan), plan
         self.fit, self.title = self.paths.fit, fit.setup.formula.text
-        cells, self.target = as_table(self.fit)
+        cells, self.target = seen
         self.cells, self.fitted = with_time(cells, {"year"}), self.fit.fitted
-        if fit.setup.cells.lives:
-            self.fitted = self.fit.family.rates(fit.theta[None], cells.columns, "mx")[0][0]
+        if fit.setup.exact:
+            self.fitted = self.fit.family.rates(self.fit.theta[None], cells.columns, "mx")[0][0]
         fitted = central_rates(self.cells, self.target, self.fitted)
         young = (self.cells.age >= 1) & (self.cells.age < 70) & np.isfinite(self.cells.width)
         self.human = bool(self.cells.age.max() <= OLDEST and (fitted[young] < _HUMAN_RATE).all())

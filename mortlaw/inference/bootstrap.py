@@ -51,7 +51,7 @@ def refit_one(fit: Fit, setup: Callable[[], Setup], start: Array | None) -> Fit 
     if other.names != fit.setup.names:
         return None
     (found,) = refit(other, other.target.observed[None], start)
-    return found and Fit(other, found)
+    return Fit(other, found) if found else None
 
 
 def _refit_draws(
@@ -62,8 +62,8 @@ def _refit_draws(
         fits = [refit_one(fit, partial(redrawn, fit, seed, method), fit.theta) for seed in seeds]
     else:
         found = refit(fit.setup, np.array([draw(fit, seed, method) for seed in seeds]), fit.theta)
-        fits = [each and Fit(fit.setup, each) for each in found]
-    return [each and (each.estimate, each.parameters.values) for each in fits]
+        fits = [Fit(fit.setup, each) if each else None for each in found]
+    return [(each.estimate, each.parameters.values) if each else None for each in fits]
 
 
 class Bootstrap(Generic[Result]):

@@ -2,17 +2,20 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from mortlaw._typing import Array
-from mortlaw.data import spells
+from mortlaw._typing import Array, Covariates
+from mortlaw.data import roles, spells
+from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import WEIGHTS, combine_codes, constant_columns
 from mortlaw.data.cells import Cells
 from mortlaw.data.levels import kind_of
 from mortlaw.data.selection import with_time
+from mortlaw.errors import MortlawError
 from mortlaw.estimation import (
     CellRates,
     Curvature,
@@ -29,6 +32,10 @@ from mortlaw.estimation.losses import LOSSES
 
 #: Numbers with more values than this make no groups; and a band of ages expects so many deaths.
 _MOST_LEVELS, _ENOUGH = 6, 5
+#: With more values than this, a covariate has no forecast for each.
+_MOST_VALUES = 200
+#: A table, and what was observed in it.
+Seen = tuple[Cells, Target]
 
 
 def group_names(setup: Setup) -> list[str]:
@@ -42,12 +49,43 @@ def group_names(setup: Setup) -> list[str]:
     ]
 
 
-def as_table(fit: Fit) -> tuple[Cells, Target]:
+def as_table(fit: Fit) -> Seen:
     """Return a fit's cells and target; for spells of lives, a table by all that the model reads."""
     if not fit.setup.cells.lives:
         return fit.setup.cells, fit.setup.target
     cells = with_time(spells.tabulate(fit.setup.rows, fit.family.needs), fit.family.needs)
     return cells, of_table(cells)
+
+
+def standardised(fit: Fit, given: Covariates) -> Seen:
+    """Return `as_table` as if all lives had some amounts: each exposure expects the same deaths."""
+    cells, target = as_table(fit)
+    measured = [name for name in roles.group_names(cells, fit.family.needs) if fit.setup.exact]
+    measured = [name for name in measured if kind_of(cells[name]) in "iuf"]
+    given = {our_name(name, measured): value for name, value in given.items()}
+    for name, value in given.items():
+        if name not in measured or not isinstance(value, Real):
+            raise MortlawError(
+                f"forecast() takes no {name}={value!r}. It takes a number for a numeric covariate "
+                "of lives; a group is chosen afterwards, as in life_table(sex='male')."
+            )
+    loose = [n for n in measured if n not in given and len(pd.unique(cells[n])) > _MOST_VALUES]
+    if loose:
+        usual = np.median(cells[loose[0]])
+        raise MortlawError(
+            f"{loose[0]} has too many values for each to have a forecast. Say which one, as in "
+            f"forecast(..., {loose[0]}={usual:g})."
+        )
+    if not given:
+        return cells, target
+    moved = cells.assign(**constant_columns(given, len(cells)))
+    old, new = (fit.family.rates(fit.theta[None], c.columns, "mx")[0][0] for c in (cells, moved))
+    code = combine_codes((moved[name] for name in (*cells.keys, "age")), len(cells))
+    sums = np.bincount(code, cells["deaths"]), np.bincount(code, cells["exposure"] * old / new)
+    moved = moved.take(np.unique(code, return_index=True)[1])
+    table = combine_codes((moved[name] for name in cells.keys), len(moved))
+    moved = replace(moved.assign(deaths=sums[0], exposure=sums[1]), table=table)
+    return moved, of_table(moved)
 
 
 def coarse_table(setup: Setup, names: Collection[str]) -> tuple[Cells, Target]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mortlaw.data.arrays import WEIGHTS
 from mortlaw.errors import counted, listing
 from mortlaw.estimation import Fit
 from mortlaw.estimation.covariance import serial_correlation
@@ -128,7 +129,15 @@ def _on_residuals(fit: Fit) -> Iterator[str]:
 
 def _on_lives(fit: Fit) -> Iterator[str]:
     """Say so if the deaths by age are plainly not those that the fit expects."""
-    if fit.setup.exact and (test := by_age(fit, slopes=False).chi_square).pvalue < 0.001:
+    if not fit.setup.exact or not fit.setup.lives:
+        return
+    if WEIGHTS in fit.setup.lives:
+        if fit.errors.cov_type == "nonrobust":
+            yield (
+                "A row of weight w counts as w lives. If the weights are amounts, the standard "
+                "errors are far too small: refit with cov_type='HC0'."
+            )
+    elif (test := by_age(fit, slopes=False).chi_square).pvalue < 0.001:
         yield (
             f"By age, the deaths are far from those expected (chi-square {test.statistic:,.0f} on "
             f"{test.df:.0f} degrees of freedom). The model may not suit these lives, or rows "

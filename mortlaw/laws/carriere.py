@@ -81,7 +81,8 @@ def _gumbel_force(u: Real) -> Real:
 
 def _weibull_force(x: Array, m: Real, sigma: Real) -> Real:
     # Infinite at birth if sigma > m, but never by overflow.
-    return np.minimum((x / m) ** (m / sigma - 1), np.where(x > 0, 1e200, np.inf)) / sigma
+    u = (m / sigma - 1) * (_log_age(x) - np.log(m))
+    return np.exp(np.minimum(u, np.where(x > 0, _HUGE, np.inf))) / sigma
 
 
 def _invweibull_force(x: Array, m: Real, sigma: Real) -> Real:

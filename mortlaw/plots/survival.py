@@ -64,5 +64,5 @@ def _observed(
     age, alive = np.append(start, curve.surv_times), np.append(1, curve.surv_prob)
     ends = wald(alive, np.append(0, curve.surv_prob_se), "weight", critical).T
     (line,) = ax.step(age, alive, where="post", color=colour, linewidth=0.8)
-    band = ax.fill_between(age, *ends, step="post", color=colour, alpha=0.2, linewidth=0)
+    band = ax.fill_between(age, ends[0], ends[1], step="post", color=colour, alpha=0.2, linewidth=0)
     return {"Kaplan-Meier": line, f"its {1 - alpha:.0%} band": band}

@@ -34,7 +34,7 @@ from mortlaw.inference import prediction, simulation
 from mortlaw.inference.attrs import noted
 from mortlaw.inference.bootstrap import Bootstrap
 from mortlaw.inference.diagnostics import graduation_tests
-from mortlaw.inference.grouping import as_table, by_age
+from mortlaw.inference.grouping import as_table, by_age, standardised
 from mortlaw.inference.notes import on_rates
 from mortlaw.inference.propagation import table_interval
 from mortlaw.inference.scope import Scope
@@ -199,6 +199,7 @@ class MortalityResults(FamilyResults):
         model_error: bool | None = None,
         drift_years: Span | None = None,
         skip_years: Years | None = None,
+        **covariates: Level,
     ) -> Forecast:
         """Forecast a model that moves in time. For the best forecast, see `mortlaw.forecast`.
 
@@ -225,6 +226,8 @@ class MortalityResults(FamilyResults):
             The first and last year that the period series' drift and shocks are measured on.
         skip_years : int, pair or sequence, optional
             Fitted years, such as a pandemic's, to keep out of the drift and the jump-off.
+        **covariates
+            In a fit to lives, the value of a numeric covariate to forecast at, as `pension=5000`.
         """
         scope = Scope.of(self._fit)
         if "year" not in scope.needs and not scope.born:
@@ -232,7 +235,8 @@ class MortalityResults(FamilyResults):
                 f"{self.model.formula!r} does not move in time, so there is nothing to forecast. "
                 "Add a time curve, as in 'gompertz ~ year(linear)'."
             )
-        scope = replace(scope, cells=as_table(self._fit)[0])
+        seen = standardised(self._fit, covariates)
+        scope = replace(scope, cells=seen[0])
         plan = with_series(
             make_plan(scope, years, nsim, seed), period, cohort, drift_years, skip_years
         )
@@ -240,7 +244,7 @@ class MortalityResults(FamilyResults):
             refusal = "expectancy= is a path of life expectancy for linearlink only."
             self._family(LinearLinkFamily, refusal)
             plan = with_expectancy(plan, expectancy)
-        return Forecast(FitSource(self._fit, plan, jump_off, model_error), scope, plan)
+        return Forecast(FitSource(self._fit, seen, plan, jump_off, model_error), scope, plan)
 
     def compare_lr_test(
         self,

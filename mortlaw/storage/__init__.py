@@ -195,7 +195,7 @@ def _options(saved: dict[str, Any]) -> Options:
         columns = {name: decode(column) for name, column in standard["columns"].items()}
         standard = Standard(columns, tuple(standard["keys"]))
     check_omega(saved["omega"])
-    return Options(**saved | {"standard": standard, "by": tuple(saved.get("by", ()))})
+    return replace(Options(**saved), standard=standard, by=tuple(saved.get("by", ())))
 
 
 def _errors(saved: dict[str, Any], setup: Setup) -> Errors:

@@ -112,7 +112,7 @@ class Standard:
         if level is None or (kind_of(column) in "iuf" and level not in column):
             known = levels_of(column)
             held = f"{known[0]} to {known[-1]}" if name == "year" else listing(known)
-            remedy = "narrow years=" if name == "year" else "leave those rows out"
+            remedy = "keep to those years" if name == "year" else "leave those rows out"
             raise DataError(
                 f"The standard has no rates for {describe({name: value})}; it has {held}. Extend "
                 f"it, or {remedy}."

@@ -146,6 +146,8 @@ def actual_expected(
         found = total.drop(columns="squares").assign(
             ratio=actual / expected, ci_lower=lower, ci_upper=upper
         )
+    if amount is None and not (actual % 1).any():
+        found = found.astype({"actual": int})
     if not expected.all():
         notes.append("Where no deaths are expected there is no ratio.")
     if isinstance(against, Fit):

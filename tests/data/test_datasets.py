@@ -75,7 +75,7 @@ def test_taiwan_follows_from_its_parameters():
 def test_each_set_is_described_and_credited():
     for name, description, credit in datasets.catalogue().itertuples(index=False):
         assert datasets.load(name).attrs == {"description": description, "credit": credit}
-    assert set(datasets.catalogue().name) == {*SHAPES, "taiwan_parameters"}
+    assert set(datasets.catalogue().name) == {*SHAPES, "taiwan_parameters", "channing"}
 
 
 def test_each_call_gives_a_fresh_copy():

@@ -49,7 +49,7 @@ def test_every_law_under_every_loss(name, grouped, one_year):
     first, last = ml.laws.catalogue().loc[name, "ages"]
     data = grouped.query("sex == 'male' and year == 1974") if last - first > 25 else one_year
     fitted = ml.fit(name, data, ages=(first, last)).params * (1 + 1e-5)
-    for loss in LOSSES:
+    for loss in sorted(set(LOSSES) - {"exact"}):
         params = pd.concat([fitted, pd.Series({"alpha": 0.05})]) if loss == "negbin" else fitted
         model = ml.MortalityModel.from_formula(name, data, loss, (first, last))
         check(model, params, 1e-5 * params.abs().to_numpy())

@@ -172,7 +172,7 @@ def test_the_progress_bar_is_silent_in_a_script(adults, capsys):
     assert "bootstrap" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", sorted(set(LOSSES) - {"exact"}))
 def test_simulated_data_have_the_fitted_dispersion(loss, one_year):
     fit = ml.fit("makeham", one_year, loss, ages=(60, 90))
     refits = [ml.fit("makeham", fit.simulate(seed=seed), loss) for seed in range(20)]

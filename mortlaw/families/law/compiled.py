@@ -27,6 +27,9 @@ from mortlaw.tables.schedule import Schedule
 
 #: Younger rates than this are no guide to old age.
 _YOUNGEST_END = 50
+#: So many times its own range from 0, as a calendar year is, a covariate makes a law at 0 no sane
+#: choice even if it fits better.
+REMOTE = 20
 
 
 class CompiledLaw(Family):
@@ -63,7 +66,9 @@ class CompiledLaw(Family):
         self.needs = sorted({*formula.columns, *tables}, key=lambda name: (name == "year", name))
         self.profiles, profile, size = distinct_rows(cells.columns, self.needs, len(cells))
         fitted = {name: cells[name] for name in self.needs}
-        known = ParameterMap(formula, self.law, fitted, self.profiles, size, options)
+        # On lives, a trial of a remote origin would take far longer than the fit.
+        farthest = 0 if options.centred else REMOTE if cells.lives else np.inf
+        known = ParameterMap(formula, self.law, fitted, self.profiles, size, options, farthest)
         self.parameters = known
         self.names, self.kinds = self.parameters.names, self.parameters.kinds
         if cells.lives and self.from_response:

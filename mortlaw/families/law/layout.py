@@ -76,13 +76,16 @@ class Layout:
         The `size` distinct rows among them.
     level : bool
         Whether there is a baseline to estimate; a hazard's multiplier has none.
-    centred : bool
-        Whether the terms of numbers that are never 0 are measured from the row nearest 0.
+    farthest : float
+        Past this `distance`, the terms of numbers that are never 0 are measured from the row
+        nearest 0.
 
     Attributes
     ----------
     distance : float
         How far from 0 such a number lies at most, in units of its own range.
+    moved : bool
+        Whether that was too far.
     """
 
     def __init__(
@@ -92,7 +95,7 @@ class Layout:
         profiles: Columns,
         size: int,
         level: bool,
-        centred: bool = False,
+        farthest: float = np.inf,
     ) -> None:
         curves = effects.curves("carriere")
         if len(curves) > 1:
@@ -115,7 +118,7 @@ class Layout:
 
         self.notes = self.design.notes()
         self._origin = np.zeros(len(self.design.names))
-        self.distance = self._place_origin(profiles, size, centred)
+        self.distance = self._place_origin(profiles, size, farthest)
         plain_design = self._matrix(profiles, size)
         self.time = self.elapsed(profiles, size)
         self.rank = np.abs(plain_design[:, 1:]).sum(axis=1) + self.time / (self.time.max() + 1)
@@ -142,7 +145,7 @@ class Layout:
             first = np.arange(len(own)) == 0
             self.pace = _basis(plain_design[rows][:, self._own], rows, size, own, first)
 
-    def _place_origin(self, profiles: Columns, size: int, centred: bool) -> float:
+    def _place_origin(self, profiles: Columns, size: int, farthest: float) -> float:
         distances = {}
         for factor, variable in self.design.variables.items():
             if not variable.levels:
@@ -151,7 +154,8 @@ class Layout:
                 away = np.maximum(low, -high)[high > low] / (high - low)[high > low]
                 if away.max(initial=0) > 0:
                     distances[factor] = float(away.max())
-        if centred and distances:
+        self.moved = max(distances.values(), default=0) > farthest
+        if self.moved:
             design = self.design.matrix(profiles, size)
             row = np.abs(design).sum(axis=1).argmin()
             moved = [bool(factors & distances.keys()) for factors in self.design.terms]

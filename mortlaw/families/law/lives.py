@@ -8,6 +8,7 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.estimation import ONE_TABLE, Objective, PullBack, Runs, minimise
+from mortlaw.estimation.covariance import observed_information
 from mortlaw.estimation.losses import LOSSES
 from mortlaw.families.law.race import race, snap_to_bounds, winners
 from mortlaw.families.law.rates import Curve, LawRates, in_slots
@@ -19,6 +20,7 @@ from mortlaw.laws.dual import value_of
 _BATCH, _BATCH_YEARS = 8000, 30_000
 #: The search runs on a table of the lives, with a row for each profile if it has no more cells.
 _MOST_CELLS = 20_000
+_CHEAP_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,14 +106,45 @@ def search_lives(objective: Objective[LifeRates], start: Array | None, maxiter: 
     it cannot, so the table's best optimum is the one to finish.
     """
     if start is not None:
-        best = minimise(objective, start[None], ONE_TABLE, maxiter, 1e-12, 1e-4)
+        best = _descend(objective, start[None], maxiter)
         if np.isfinite(best.value[0]) and objective.predictor.admissible(best.theta)[0]:
-            snap_to_bounds(objective, best, maxiter)
             return best
     starts = _starts(objective, maxiter)
     if len(starts) > 1:
         starts = winners(race(objective, starts[None], maxiter)).theta
-    best = minimise(objective, starts, ONE_TABLE, maxiter, 1e-13, 1e-4)
+    return _descend(objective, starts, maxiter)
+
+
+class _Descent:
+    """An objective as the optimiser should see it, with the exact Hessian if asked."""
+
+    def __init__(self, objective: Objective[LifeRates], exact: bool) -> None:
+        self.objective, self.exact = objective, exact
+        self.predictor, self.resolution = objective.predictor, objective.resolution
+
+    def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
+        value, gradient, information = self.objective(theta, table)
+        if self.exact and np.isfinite(value[0]):
+            hessian = observed_information(self.objective, theta[0])
+            if np.isfinite(hessian).all():
+                information = _positive(hessian)[None]
+        # Only deaths give information, so a term that touches none would leap without a floor.
+        return value, gradient, information + 1e-12 * np.eye(theta.shape[1])
+
+
+def _positive(hessian: Array) -> Array:
+    scale = np.sqrt(np.abs(hessian.diagonal()) + 1e-12)
+    values, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
+    return (vectors * np.abs(values)) @ vectors.T * scale * scale[:, None]
+
+
+def _descend(objective: Objective[LifeRates], start: Array, maxiter: int) -> Runs:
+    """Take cheap steps, and Newton's where a law fits too badly for those to get anywhere."""
+    first = min(maxiter, _CHEAP_STEPS)
+    best = minimise(_Descent(objective, False), start, ONE_TABLE, first, 1e-13, 1e-4)
+    if not best.settled[0] and maxiter > first:
+        rest = minimise(_Descent(objective, True), best.theta, ONE_TABLE, maxiter - first, 1e-12)
+        best.improve(ONE_TABLE, rest)
     snap_to_bounds(objective, best, maxiter)
     return best
 
@@ -164,8 +197,7 @@ def _tabulated(
     # In a test of nesting the "deaths" lie in the spells, and count at their middles.
     deaths = summed(rates.age + rates.width / 2, objective.observed[0] * weight)
     row, column = np.nonzero(exposure > 1e-10 * exposure.max())
-    cells = {"profile": row, "age": edges[column], "width": np.full(len(row), edges[1] - edges[0])}
+    width = np.full(len(row), edges[1] - edges[0])
+    table = replace(rates.plain(), profile=row, age=edges[column], width=width)
     deaths, exposure = deaths[None, row, column], exposure[None, row, column]
-    return Objective(
-        replace(rates.plain(), **cells), LOSSES["poisson"], deaths / exposure, exposure
-    )
+    return Objective(table, LOSSES["poisson"], deaths / exposure, exposure)

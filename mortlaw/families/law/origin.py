@@ -10,17 +10,16 @@ import numpy as np
 
 from mortlaw.estimation import Fit, build, estimate
 from mortlaw.families.law.clauses import HAZARD
-from mortlaw.families.law.compiled import CompiledLaw
+from mortlaw.families.law.compiled import REMOTE, CompiledLaw
 
-#: At so many times its own range from 0, a covariate is far; and so far, as a calendar year is,
-#: that a law at 0 is no sane choice even if it fits better.
-_FAR, _REMOTE = 5, 20
+#: At so many times its own range from 0, a covariate is far.
+_FAR = 5
 
 
 def revise(compiled: CompiledLaw, fit: Fit, maxiter: int) -> Fit:
     """Return the fit, or the one with its origin moved if this one falls short of it."""
     setup, layouts = fit.setup, compiled.parameters.layouts
-    if setup.options.centred or not any(layout.distance for layout in layouts.values()):
+    if not any(each.distance and not each.moved for each in layouts.values()):
         return fit
     slots = compiled.parameters.links.slots
     distance = max(
@@ -40,7 +39,7 @@ def revise(compiled: CompiledLaw, fit: Fit, maxiter: int) -> Fit:
         1e-7 * moved.value + moved.objective.resolution[0],
     )
     # Unless the law can absorb a factor, each origin is another model.
-    if lost or gain > noise or (distance > _REMOTE and gain < -noise):
+    if lost or gain > noise or (distance > REMOTE and gain < -noise):
         return moved
     return moved if gain > -noise and _shaky(fit) > _shaky(moved) else fit
 

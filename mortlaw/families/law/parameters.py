@@ -63,11 +63,12 @@ class ParameterMap:
         profiles: Columns,
         size: int,
         options: Options,
+        farthest: float,
     ) -> None:
         self.effects = assign_effects(formula, law.slots)
         keys = {slot: (effects, slot != HAZARD) for slot, effects in self.effects.items()}
         learned = {
-            (effects, level): Layout(effects, fitted, profiles, size, level, options.centred)
+            (effects, level): Layout(effects, fitted, profiles, size, level, farthest)
             for effects, level in dict.fromkeys(keys.values())
         }
         self.learned = list(learned.values())

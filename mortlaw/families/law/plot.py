@@ -43,7 +43,8 @@ def plot(compiled: CompiledLaw, fit: Fit, view: View) -> Array:
         curve, profile = compiled.curve(fit.theta[None], along, len(dense))
         for panel, name in zip(axes, names, strict=True):
             at, first = [slot.name for slot in slots].index(name), not len(panel.lines)
-            dots(panel, when, yearly[rows, at], colour, "fitted alone" if first else None)
+            if not np.isnan(yearly[rows, at]).all():
+                dots(panel, when, yearly[rows, at], colour, "fitted alone" if first else None)
             path = curve.values[0, profile, at]
             panel.plot(dense, path, color=colour, label=label if groups > 1 else "fitted path")
             if np.isfinite(limit := limits[rows[-1], at]):

@@ -80,7 +80,7 @@ class SurfacePaths(Paths):
             self.given = "the trend of the cohort effects"
         self.theta = compiled.canonical(fit.theta[None])
         self.nudged = self.theta + NUDGE * estimation_errors(plan, root := square_root(covariance))
-        self.strands = [self._own_strands(group) for group in range(len(plan.groups))]
+        self.strands = [self._own_strands(plan, group) for group in range(len(plan.groups))]
         distinct = list(dict.fromkeys(s for each in self.strands for s in each.values()))
         _check_linked(compiled, distinct)
         self.walks = {s: self._cohort_walk(s, plan) for s in distinct if s.lead.over == "cohort"}
@@ -95,9 +95,11 @@ class SurfacePaths(Paths):
         whole = Series(strand.name, times, strand.values(self.theta[0]), strand.values(root))
         return whole.take(strand.counted)
 
-    def _own_strands(self, group: int) -> dict[Block, Strand]:
+    def _own_strands(self, plan: Plan, group: int) -> dict[Block, Strand]:
         """Return a group's series over time, by the block whose column multiplies each."""
         blocks, strands = self.compiled.blocks, self.compiled.strands
+        if len(plan.groups) != strands.count:  # the forecast is at covariates of its own
+            return {b: strands.alone(b) for b in blocks if b.over in ("year", "cohort")}
         places = dict.fromkeys((b.over, b.part) for b in blocks if b.over in ("year", "cohort"))
         return {s.lead: s for place in places for s in strands.of_groups(*place)[group]}
 

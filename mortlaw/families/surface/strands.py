@@ -68,6 +68,7 @@ class Strands:
 
     def __init__(self, rates: SurfaceRates, group: Array, dying: Array) -> None:
         self._rates, self._group, self._dying = rates, group, dying
+        self.count = int(group.max()) + 1
         self._found: dict[tuple[str, int], list[list[Strand]]] = {}
 
     def alone(self, block: Block) -> Strand:
@@ -83,11 +84,10 @@ class Strands:
         """Return each group's strands over an axis, in one part of the predictor."""
         if (over, part) not in self._found:
             blocks = [b for b in self._rates.blocks if (b.over, b.part) == (over, part)]
-            count = int(self._group.max()) + 1
-            if len(blocks) > 1 and 1 < count <= _MOST_GROUPS:
-                self._found[over, part] = self._combine(blocks, count)
+            if len(blocks) > 1 and 1 < self.count <= _MOST_GROUPS:
+                self._found[over, part] = self._combine(blocks, self.count)
             else:
-                self._found[over, part] = [[self.alone(block) for block in blocks]] * count
+                self._found[over, part] = [[self.alone(block) for block in blocks]] * self.count
         return self._found[over, part]
 
     def to_constrain(self, over: str, part: int) -> list[Strand]:
