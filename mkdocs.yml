@@ -14,6 +14,7 @@ nav:
   - Standard errors: standard-errors.md
   - Forecasts: forecasts.md
   - Life tables and premiums: life-tables.md
+  - Study a portfolio: lives.md
   - Many fits, saved fits, the shell: workflows.md
   - Methods: methods.md
   - Coming from R: from-r.md

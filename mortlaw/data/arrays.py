@@ -53,6 +53,11 @@ def columns_of(frame: pd.DataFrame) -> Columns:
 
 def codes_of(values: Vector) -> tuple[Array, Vector]:
     """Return each value's rank among the sorted levels (-1 if missing), and the levels."""
+    many = len(values) > 5000 and isinstance(values, np.ndarray) and values.dtype.kind in "if"
+    # Where most values differ, hashing them first only adds to the sort.
+    if many and len(pd.unique(values[:1000])) > 900 and not np.isnan(values).any():
+        levels, codes = np.unique(values, return_inverse=True)
+        return codes, levels
     return pd.factorize(values, sort=True)
 
 
@@ -72,8 +77,9 @@ def distinct_rows(columns: Columns, names: list[str], size: int) -> tuple[Column
     if not names:
         return {}, np.zeros(size, int), 1
     codes = combine_codes((columns[name] for name in names), size)
-    _, first, profile = np.unique(codes, return_index=True, return_inverse=True)
-    return {name: columns[name][first] for name in names}, profile, len(first)
+    first = np.empty(codes.max(initial=-1) + 1, int)
+    first[codes[::-1]] = np.arange(size)[::-1]
+    return {name: columns[name][first] for name in names}, codes, len(first)
 
 
 def distinct_groups(columns: Columns, names: list[str], size: int) -> list[Covariates]:

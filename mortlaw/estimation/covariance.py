@@ -98,6 +98,7 @@ def observed_information(objective: Objective, theta: Array) -> Array:
         near = [fitted * (1 + h) for h in (-1e-6, 0, 1e-6)]
         below, slope, above = (objective.loss.terms(o, rates)[1] for rates in near)
         first = pull_back(weight * slope, weight * (above - below) / (2e-6 * fitted))[1][0]
+        del pull_back  # it holds every rate's derivatives
         second, sizes = np.empty((size, size)), rates.steps(theta)
         chunk = max(20_000 // o.shape[1], 1)
         for at in range(0, size, chunk):

@@ -24,6 +24,8 @@ _MOMENT = 1e-8
 
 def cut_by(lives: Cells, request: Request, options: Options) -> list[str]:
     """Return the columns and clocks that a model's cells must keep apart."""
+    if options.clip and request.spells and options.loss in (None, EXACT):
+        raise MortlawError("clip= is for a table. Leave out lives by their year of birth instead.")
     known = spells.names_of(lives)
     clipped = ["cohort"] if options.clip else []
     names = [*request.columns, *(our_name(name, known) for name in options.by), *clipped]
@@ -40,10 +42,8 @@ def usable(lives: Cells) -> Cells:
     return replace(lives, table=np.arange(len(lives)))
 
 
-def as_spells(lives: Cells, names: list[str], options: Options) -> tuple[Cells, Target]:
+def as_spells(lives: Cells, names: list[str]) -> tuple[Cells, Target]:
     """Return the cells and the target of the exact likelihood."""
-    if options.clip:
-        raise MortlawError("clip= is for a table. Leave out lives by their year of birth instead.")
     cells = spells.with_moments(spells.cut(spells.only(lives, names), names))
     exposure = np.where(cells["deaths"] > 0, _MOMENT, cells["exposure"])
     precision = cells.columns.get(WEIGHTS, np.ones(len(cells)))

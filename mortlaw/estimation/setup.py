@@ -167,7 +167,7 @@ def _of_lives(lives: Cells, request: Request, options: Options) -> tuple[Cells, 
     """Take lives as they are where the family can, unless a loss for tables is asked for."""
     names, exact = of_lives.cut_by(lives, request, options), options.loss in (None, EXACT)
     if exact and request.spells:
-        return of_lives.as_spells(lives, names, options)
+        return of_lives.as_spells(lives, names)
     cells = clip_cohorts(with_time(of_lives.as_table(lives, names), names), options.clip)
     if exact:
         return cells, of_lives.of_table(cells)

@@ -34,6 +34,8 @@ from mortlaw.estimation.losses import LOSSES
 _MOST_LEVELS, _ENOUGH = 6, 5
 #: With more values than this, a covariate has no forecast for each.
 _MOST_VALUES = 200
+#: The column with the mean age of a band's exposure.
+MEAN_AGE = "`mean age`"
 #: A table, and what was observed in it.
 Seen = tuple[Cells, Target]
 
@@ -133,6 +135,7 @@ def by_age(
     deaths, exposure, expected, *jacobian = np.add.reduceat(sums.to_numpy(), first).T
     columns = {name: where[name].to_numpy()[first] for name in where}
     columns |= {"width": age[np.append(first[1:], size) - 1] + 1 - age[first]}
+    columns[MEAN_AGE] = np.add.reduceat(age * sums[1].to_numpy(), first) / exposure
     rows = np.arange(len(first))
     cells = Cells(
         columns | {"deaths": deaths, "exposure": exposure},

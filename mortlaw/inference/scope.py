@@ -14,6 +14,7 @@ from mortlaw.data.arrays import Columns, TableRows, constant_columns, describe, 
 from mortlaw.data.cells import Cells
 from mortlaw.data.cohorts import Cohorts
 from mortlaw.data.levels import fitted_level
+from mortlaw.data.spells import BIRTH
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
 from mortlaw.estimation import Fit
 from mortlaw.tables.schedule import CUMULATIVE, single_years
@@ -54,6 +55,12 @@ class Scope:
     def intervals(self) -> tuple[Array, Array]:
         """Those, and any more that the model has a rate for."""
         return self.extended or self.fitted_intervals
+
+    @property
+    def names(self) -> list[str]:
+        """The covariates that a table may be asked for."""
+        dated = ["year"] if BIRTH in self.cells else []
+        return list(dict.fromkeys([*self.needs, *self.cells.covariates, *dated]))
 
     @cached_property
     def cohorts(self) -> Cohorts:
@@ -169,7 +176,7 @@ class Scope:
 
     def resolved(self, given: Covariates) -> Covariates:
         """Return one value for each of some covariates, in the names and labels of the cells."""
-        valid, found = dict.fromkeys([*self.needs, *self.cells.covariates]), {}
+        valid, found = dict.fromkeys(self.names), {}
         valid.pop("age", None)
         for written, value in given.items():
             name = our_name(written, valid)
@@ -186,7 +193,7 @@ class Scope:
 
     def covariates(self, given: Covariates, derived: Collection[str] = ()) -> Covariates:
         """Check the covariates that pick out one table, and fill in those with only one value."""
-        given, valid = self.resolved(given), [*self.needs, *self.cells.covariates]
+        given, valid = self.resolved(given), self.names
         for name in given.keys() - valid:
             raise MortlawError(f"The data have no covariate {name!r}. {suggestion(name, valid)}")
         for name in self.needs:

@@ -11,6 +11,7 @@ from mortlaw.data.arrays import describe, plain
 from mortlaw.data.cells import Cells
 from mortlaw.data.levels import find_level
 from mortlaw.errors import MortlawError, check_choice, listing, suggestion
+from mortlaw.inference.grouping import MEAN_AGE
 
 #: From what a kind of mark means to an artist that shows it.
 Keys = dict[str, Any]
@@ -126,4 +127,6 @@ def some_tables(cells: Cells, covariates: Covariates) -> list[tuple[str, Array]]
 
 def middle(cells: Cells) -> Array:
     """Return the age at which to draw each cell: its start for one year, or a group's middle."""
+    if MEAN_AGE in cells:
+        return np.asarray(cells[MEAN_AGE])
     return cells.age + np.where(np.isinf(cells.width), 0, (cells.width - 1) / 2).clip(0)

@@ -25,6 +25,8 @@ MODELS = {
     "sequential": ("apc(estimator=acp)", None, "uneven infants"),
     "glm": ("log(m) ~ age + year(linear)", "log(m) ~ sex * (age + year(linear))", ""),
     "linearlink": ("linearlink", None, ""),
+    "offset": ("gompertz; hazard ~ offset(I(age / 1000)) + year(linear)", None, ""),
+    "standard": ("log(m) ~ age + year(linear)", None, ""),
 }
 #: Laws of old age have no business with infants, nor the mixture without them.
 MIXTURE = "weibull + invweibull + gompertz ~ year(linear)"
@@ -94,6 +96,10 @@ class Case:
         return self.model != "law"
 
     def refit(self, data=None, **options):
+        if self.model == "standard":
+            options["standard"] = ml.datasets.load("denmark").query(
+                "sex == 'male' and year == 2000"
+            )[["age", "width", "deaths", "exposure"]]
         return ml.fit(self.formula, self.data if data is None else data, self.loss, **options)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from mortlaw._typing import Array
 from mortlaw.estimation import ONE_TABLE, Objective, PullBack, Runs, minimise
 from mortlaw.estimation.covariance import observed_information
 from mortlaw.estimation.losses import LOSSES
+from mortlaw.families.law.profiles import Profiles
 from mortlaw.families.law.race import race, snap_to_bounds, winners
 from mortlaw.families.law.rates import Curve, LawRates, in_slots
 from mortlaw.families.law.search import search_law, without_effects
@@ -23,46 +25,61 @@ _MOST_CELLS = 20_000
 _CHEAP_STEPS = 20
 
 
+class _Batch(NamedTuple):
+    """Some spells or some moments, with a row of `ages` and of `profiles` for each."""
+
+    rows: Array
+    ages: Array
+    profiles: Profiles | None
+
+
 @dataclass(frozen=True, eq=False)
 class LifeRates(LawRates):
     """The mean force of mortality from each `age` over a `width`; at width 0, the force itself."""
 
     @cached_property
-    def _batches(self) -> list[Array]:
+    def _batches(self) -> list[_Batch]:
         moments, spells = np.flatnonzero(self.width == 0), np.flatnonzero(self.width > 0)
         size = _BATCH
         if not all(single.law.log_sf for single in self.law.singles):
             years = self.width + self.age * bool(self.law.mixtures)
             spells = spells[np.argsort(years[spells], kind="stable")]
             size = int(_BATCH_YEARS / (2 + years.mean())) + 1
-        return [
+        parts = (
             rows[at : at + size] for rows in (spells, moments) for at in range(0, len(rows), size)
-        ]
+        )
+        return [self._batch(rows) for rows in parts]
 
+    def _batch(self, rows: Array) -> _Batch:
+        age, width = self.age[rows], self.width[rows]
+        # A death belongs to the year of age that it ends.
+        ages = np.array([age, age + width] if width[0] else [age * (1 - 1e-12)]).T
+        if len(self.profiles) <= _BATCH:
+            return _Batch(rows, ages, None)
+        return _Batch(rows, ages, self.profiles.take(self.profile[rows]).lengthwise())
+
+    @np.errstate(all="ignore")  # what is not valid comes out as NaN
     def _evaluate(self, theta: Array, dual: bool) -> tuple[Array, Array]:
         """Return the rates at one `theta`, and their derivatives if asked."""
-        rates, jacobian = np.empty(len(self.age)), np.empty((len(self.age), dual * len(theta)))
-        few = len(self.profiles) <= _BATCH
-        shared = self.profiles.values(theta[None], dual) if few else None
-        for rows in self._batches:
-            own, age, width = self.profile[rows], self.age[rows, None], self.width[rows, None]
-            values, slopes = shared or self.profiles.take(own).values(theta[None], dual)
-            at = own if few else slice(None)
+        rates, jacobian = np.empty(len(self.age)), np.empty((dual * len(theta), len(self.age)))
+        shared = self.profiles.values(theta[None], dual) if len(self.profiles) <= _BATCH else None
+        for rows, ages, profiles in self._batches:
+            values, slopes = shared or (profiles or self.profiles).values(theta[None], dual)
+            at = self.profile[rows] if shared else slice(None)
             curve = Curve(self.law, values[:, at], None, dual)
-            if width[0] == 0:  # a death belongs to the year of age that it ends
-                result = curve.hazard(age * (1 - 1e-12))
+            if ages.shape[1] == 1:
+                result = curve.hazard(ages)
             else:
-                log_sf = curve.log_sf(np.hstack([age, age + width]), max(age.min(), 1e-300))
-                result = (log_sf[..., :1] - log_sf[..., 1:]) / width
+                log_sf = curve.log_sf(ages, max(ages.min(), 1e-300))
+                result = (log_sf[..., :1] - log_sf[..., 1:]) / self.width[rows, None]
             rates[rows] = value_of(result)[0, :, 0]
             if slopes is not None:
-                jacobian[rows] = np.einsum(
-                    "sn,nsp->np", in_slots(result)[:, 0, :, 0], slopes[0, at]
-                )
+                own = np.einsum("sn,nsp->pn", in_slots(result)[:, 0, :, 0], slopes[0, at])
+                for whole, part in zip(jacobian, own, strict=True):
+                    whole[rows] = part
         # Over a short spell, rounding may leave nothing of a hazard that is merely small.
-        return np.where(
-            rates * self.width > -1e-14, np.maximum(rates, 1e-100 * (self.width > 0)), np.nan
-        ), jacobian
+        floor = 1e-100 * (self.width > 0)
+        return np.where(rates * self.width > -1e-14, np.maximum(rates, floor), np.nan), jacobian.T
 
     def rates(self, theta: Array) -> Array:
         """Return the rates: NaN where `theta` is not valid."""
@@ -85,6 +102,13 @@ class LifeRates(LawRates):
             return np.array(gradient), np.array(information)
 
         return np.array(rates), pull_back
+
+    def steps(self, theta: Array) -> Array:
+        """Return a law's steps, from one evaluation and with no copy of its derivatives."""
+        rates, jacobian = self._evaluate(theta, True)
+        with np.errstate(all="ignore"):
+            change = [np.abs(each / rates).max() for each in jacobian.T]
+        return 1e-5 / np.fmax(change, 0.1)
 
     def plain(self) -> LawRates:
         """Return the same law as a function for the cells of a table."""

@@ -23,8 +23,8 @@ def unseen_slots(compiled: CompiledLaw, theta: Array) -> dict[int, str]:
         for slot in single.slots:
             if law.slots[slot].kind in single.law.seen_at_birth:
                 unseen[slot] = "only age 0 determines it"
-    values = list(compiled.values(theta).T[..., None])
     for mixture in law.mixtures:
+        values = list(compiled.values(theta).T[..., None])
         for part, slot in zip(mixture.parts, mixture.weights, strict=True):
             if np.all(part.log_sf(np.array([[first]]), values) < np.log(0.05)):
                 unseen[slot] = f"its deaths fall before age {first:g}, where the data start"

@@ -40,6 +40,10 @@ class Links:
         return 1 - self.rivals.diagonal()
 
     @cached_property
+    def _mixed(self) -> bool:
+        return bool(self.rivals.any())
+
+    @cached_property
     def _given(self) -> Array:
         """A fixed slot's value; for a weight, what the fixed ones leave to share."""
         given = np.array([float(s.positive) if s.fixed is None else s.fixed for s in self.slots])
@@ -51,14 +55,15 @@ class Links:
     def natural(self, link: Array, design: Array | None = None) -> tuple[Array, Array | None]:
         """Return the values, and their derivatives if `design` holds those of `link`."""
         share = np.exp(np.minimum(link * self.positive, 600))
-        share /= share @ self.rivals + self._alone
+        if self._mixed:
+            share /= share @ self.rivals + self._alone
         value = slope = share * self._given
         if self._any_signed:
             value = np.where(self.positive, value, link * self.unit + self._given)
             slope = np.where(self.positive, slope, self.unit)
         if design is None:
             return value, None
-        if not self._alone.all():
+        if self._mixed:
             design = design - (self.rivals * share[..., None, :]) @ design
         return value, slope[..., None] * design
 
@@ -110,6 +115,8 @@ class Profiles:
         """Return values (batch, profile, slot) and their derivatives in `theta` (last axis)."""
 
         def at(design: Array, point: Array = theta) -> Array:
+            if not design.flags.c_contiguous:  # see `lengthwise`
+                return np.tensordot(point, design.T, 1).mT
             flat = design.reshape(design.shape[0] * design.shape[1], -1)
             return (point[:, None] @ flat.T).reshape(len(point), *design.shape[:2])
 
@@ -139,6 +146,10 @@ class Profiles:
         pace = ((limit - start) * remaining * u)[..., None] * d_log_u
         return value, d_limit + remaining[..., None] * (d_start - d_limit) + pace
 
+    def lengthwise(self) -> "Profiles":
+        """Return the same with profiles next to each other in memory: faster, if they are many."""
+        return replace(self, start=np.asfortranarray(self.start))
+
     def limits(self, theta: Array) -> Array:
         """Return each slot's asymptote, or NaN where it follows no Carriere curve."""
         if self.curves is None:
@@ -157,11 +168,8 @@ class Profiles:
         """Keep some profiles, and the elements of `theta` that they use; by default all."""
 
         def cut(array: Array) -> Array:
-            return (
-                array[rows]
-                if elements is None
-                else np.ascontiguousarray(array[rows][..., elements])
-            )
+            some = array.take(rows, axis=0)
+            return some if elements is None else some.take(elements, axis=-1)
 
         if (curves := self.curves) is not None:
             partner = curves.partner

@@ -93,7 +93,7 @@ class CompiledSurface(Family):
         self.blocks = oriented(rates, self.null)
         rates = replace(rates, blocks=self.blocks, offset=self.baseline.values(cells.columns))
         if options.standard:
-            self._follow(options.standard, formula)
+            self._follow(options.standard, formula, target.quantity)
 
         self.groups = group_names(cells, self.needs)
         group = distinct_rows(cells.columns, self.groups, len(cells))[1]
@@ -111,7 +111,7 @@ class CompiledSurface(Family):
             return replace(request, losses=("binomial", "log"), rate="qx", open_below=0)
         return request
 
-    def _follow(self, standard: Standard, formula: spec.Formula) -> None:
+    def _follow(self, standard: Standard, formula: spec.Formula, quantity: str) -> None:
         """Let life tables take in the standard's ages and years, if the formula has rates there."""
         if "year" in standard.keys and "year" not in formula.columns:
             years = np.asarray(standard.columns["year"], float)
@@ -129,7 +129,8 @@ class CompiledSurface(Family):
         if (end := ages[-1] + widths[-1]) < np.inf:
             later = standard.intervals(end)
             ages, widths = np.append(ages, later[0]), np.append(widths, later[1])
-        self.intervals = ages, widths
+        kept = np.isfinite(widths) | (quantity == "mx" and self.link == "log")  # q is 1 at the end
+        self.intervals = ages[kept], widths[kept]
 
     def _count_deaths(self, rates: SurfaceRates, dying: Array) -> None:
         met = rates.times != 0

@@ -12,6 +12,8 @@ def description(compiled: CompiledSurface) -> Description:
     for block in compiled.blocks:
         times = [design.names[column] for design, column in block.multipliers]
         name = dotted(block.prefix, block.over and f"{block.over}[]", block.suffix) or block.name
+        # A plain coefficient has the name of its column, which is not said twice.
+        times = [each for each in times if each != name]
         parts.setdefault(block.part, []).append(" * ".join([name, *times]))
     sides = [" + ".join(parts[part]) for part in sorted(parts) if part]
     sides = [f"({side})" if " + " in side else side for side in sides]
