@@ -288,7 +288,11 @@ def quiet_fit(setup: Setup, keywords: Keywords) -> Fit:
             )
     optimiser, family = keywords.optimiser, setup.family
     maxiter = MAXITER if optimiser else keywords.maxiter
-    if optimiser and start is not None and not (family.own_estimator or setup.has_alpha):
+    if (
+        optimiser
+        and start is not None
+        and not (family.own_estimator or family.penalty or setup.has_alpha)
+    ):
         fit = descend_by(optimiser, Fit(setup, Estimate(start, False, 0), errors), keywords.maxiter)
         if (revised := family.revise(fit, maxiter)) is fit:
             return fit

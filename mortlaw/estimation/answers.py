@@ -153,6 +153,8 @@ class Estimate:
         The one that had the last word.
     alpha : float
         The negative binomial's.
+    smoothness : tuple of float
+        What multiplies each part of the family's penalty.
     """
 
     theta: Array
@@ -164,6 +166,7 @@ class Estimate:
     notes: tuple[str, ...] = ()
     optimiser: str = "levenberg-marquardt"
     alpha: float = 0.0
+    smoothness: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, runs: Runs, row: int = 0) -> "Estimate":

@@ -11,6 +11,7 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, TableRows
 from mortlaw.data.cells import Cells
+from mortlaw.design.smooths import Penalty
 from mortlaw.design.terms import Term
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.answers import Description, Estimate, Influence, Plan, Request, Review, View
@@ -112,6 +113,8 @@ class Family(Protocol):
         Whether a covariate comes from the rates, so that the likelihood compares with no other.
     own_estimator : bool
         Whether the formula names an estimator other than the minimum of the loss.
+    penalty : Penalty or None
+        That of its smooths.
     plots : tuple of str
         The kind of its default plot, and of the plot of its parameters.
     """
@@ -126,6 +129,7 @@ class Family(Protocol):
     intervals: tuple[Array, Array] | None = None
     from_response: bool = False
     own_estimator: bool = False
+    penalty: Penalty | None = None
     plots: tuple[str, str] = ("fit", "")
 
     def __init__(

@@ -55,11 +55,28 @@ class Fit:
 
     @cached_property
     def derivatives(self) -> tuple[float, Array, Array]:
-        """The loss, half its gradient and half its expected Hessian."""
+        """The loss; and half the gradient and expected Hessian of that with any penalty."""
         if self.known:
-            return float(self.known[1]), *self.known[2:]
-        value, gradient, information = self.objective(self.theta[None], ONE_TABLE)
-        return float(value[0]), gradient[0], information[0]
+            value, gradient, information = self.known[1:]
+        else:
+            (value,), (gradient,), (information,) = self.objective(self.theta[None], ONE_TABLE)
+        if self.family.penalty:
+            gradient = gradient + self.penalties * self.theta
+            information = information + np.diag(self.penalties)
+        return float(value), gradient, information
+
+    @cached_property
+    def penalties(self) -> Array:
+        """What multiplies the square of each element of `theta` in the penalty."""
+        penalty = self.family.penalty
+        return self.estimate.smoothness @ penalty.weights if penalty else 0 * self.theta
+
+    @cached_property
+    def shrinkage(self) -> Array:
+        """The identity less the smoother: how much of each element the penalty takes away."""
+        rates = self.objective.predictor
+        free = (self.theta > rates.lower) & (self.theta < rates.upper)
+        return covariance.invert_some(self.derivatives[2], rates.constraints, free) * self.penalties
 
     @property
     def value(self) -> float:
@@ -91,7 +108,9 @@ class Fit:
 
     @property
     def df_model(self) -> float:
-        """The number of estimated parameters."""
+        """The number of estimated parameters; with smooths, the effective one."""
+        if self.family.penalty:
+            return self.setup.free_count - float(self.shrinkage.trace())
         return self.setup.free_count if self.estimate.df is None else self.estimate.df
 
     @property
@@ -252,7 +271,8 @@ class Fit:
     def _from_inverse(self, inverse: Array) -> Array:
         if self.errors.cov_type == "nonrobust":
             return self.scale * inverse
-        return inverse @ (self.meat(self.scores) @ inverse)
+        # What a penalty hides is uncertain too, however the data vary.
+        return inverse @ ((self.meat(self.scores) + np.diag(self.scale * self.penalties)) @ inverse)
 
     @cached_property
     def steady_covariance(self) -> Array:
@@ -346,10 +366,8 @@ class Fit:
             )
         variance = self.scale if self.setup.target.loss.counts else self.value / len(self.fitted)
         scores = self.setup.by_row(self.scores)
-        product, constraints = (
-            dense(scores.T @ scores),
-            self.objective.predictor.constraints,
-        )
+        product = dense(scores.T @ scores) + np.diag(variance * self.penalties)
+        constraints = self.objective.predictor.constraints
         return variance**2 * covariance.invert_some(product, constraints, ~self.held)
 
     @cached_property

@@ -154,9 +154,12 @@ def build(
             known[key] = kind(formula, cells, target, options)
         family = known[key]
     setup = Setup(formula, options, source, cells, target, family, lives)
-    if setup.nobs < setup.free_count:
+    if family.penalty and target.quantity == "dx":
+        raise DataError("A loss on deaths in a life table takes no smooths. Use a loss on rates.")
+    shrunk = int(family.penalty.weights.any(axis=0).sum()) if family.penalty else 0
+    if setup.nobs < setup.free_count - shrunk:
         raise DataError(
-            f"The model has {counted(setup.free_count, 'parameter')} but only "
+            f"The model has {counted(setup.free_count - shrunk, 'parameter')} but only "
             f"{counted(setup.nobs, 'row' if cells.lives else 'cell')} to fit. Add ages or years, "
             "or use a smaller model."
         )

@@ -75,6 +75,8 @@ def descend_by(optimiser: str, fit: Fit, maxiter: int) -> Fit:
             f"A {fit.estimate.method} fit is no minimum of the loss, so method={optimiser!r} does "
             "not apply. Drop method=."
         )
+    if fit.family.penalty:
+        raise MortlawError(f"method={optimiser!r} knows nothing of smooths. Drop method=.")
     problem = _Whitened(fit)
     theta, iterations = fit.theta, 0
     if size := problem.axes.shape[1]:

@@ -170,9 +170,11 @@ class FitSource:
     def _model_error(self, group: int) -> ModelError:
         if group not in self._errors:
             rows, target = self._last_rows(self.plan.groups[group]), self.target
-            last = History.of(self.cells, target, rows)
+            last, family = History.of(self.cells, target, rows), self.fit.family
             steps = Scope.of(self.fit).ages_for("mx", last.age, last.width)
-            steps = steps if self.fit.family.origin is not None else (last.age, last.width)
+            steps = (
+                steps if family.origin is not None or family.intervals else (last.age, last.width)
+            )
             first = self._in_year(group, *steps, self.plan.future[0])
             rates, rng = (
                 first.read("mx", last.age, last.width)[0],

@@ -16,7 +16,7 @@ from lark.tree import Meta
 from mortlaw.errors import FormulaError
 from mortlaw.formula import spec
 from mortlaw.formula.spec import Place, Term
-from mortlaw.formula.terms import call_or_curve, effects_of, interact, is_offset, joined
+from mortlaw.formula.terms import call_or_curve, effects_of, interact, is_offset, is_smooth, joined
 
 #: Terms while they are multiplied out; the second item is True after `1`, False after `0`.
 _Terms = tuple[list[Term], bool | None]
@@ -230,8 +230,8 @@ class _Builder(Transformer_NonRecursive):
         for part in inner:
             if isinstance(part, spec.TimeCurve):
                 raise part.place.error("A time curve stands by itself, not inside a call.")
-            if isinstance(part, spec.Call) and is_offset(part):
-                raise part.place.error("An offset stands by itself, not inside a call.")
+            if isinstance(part, spec.Call) and (is_offset(part) or is_smooth(part)):
+                raise part.place.error(f"{part.name}() stands by itself, not inside a call.")
         if _depth(node) > spec.MAX_DEPTH:
             raise node.place.error(_TOO_DEEP)
         return node

@@ -5,6 +5,7 @@ when the data arrive, can still underline the place.
 """
 
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import TypeAlias
 
 from mortlaw.errors import FormulaError
@@ -98,11 +99,12 @@ Term: TypeAlias = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Effects(Node):
-    """The right side of a `~`, with its operators multiplied out."""
+    """The right side of a `~`, with its operators multiplied out; offsets and smooths apart."""
 
     terms: tuple[Term, ...] = ()
     intercept: bool = True
     offsets: tuple[Expression, ...] = ()
+    smooths: tuple[Term, ...] = ()
 
     @property
     def factors(self) -> list[Factor]:
@@ -195,13 +197,22 @@ class Formula(Node):
         return self.model.preset if isinstance(self.model, Predictor) else ""
 
     @property
+    def sides(self) -> list[Effects]:
+        """Every right side, in written order."""
+        own = [self.model.terms] if isinstance(self.model, Predictor) else []
+        return [*own, self.effects, *(clause.effects for clause in self.clauses)]
+
+    @property
+    def has_smooths(self) -> bool:
+        """Whether there is any `s(...)`."""
+        return any(side.smooths for side in self.sides)
+
+    @property
     def columns(self) -> dict[str, Place]:
         """The columns that the formula reads, and where each is first named."""
-        sides = [self.effects, *(clause.effects for clause in self.clauses)]
-        if isinstance(self.model, Predictor):
-            sides.insert(0, self.model.terms)
         found: dict[str, Place] = {}
-        for factor in (factor for side in sides for factor in (*side.factors, *side.offsets)):
+        each = (chain(side.factors, side.offsets, *side.smooths) for side in self.sides)
+        for factor in chain(*each):
             found = columns_in(factor) | found
         return found
 

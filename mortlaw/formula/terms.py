@@ -56,8 +56,41 @@ def is_offset(factor: object) -> bool:
     return isinstance(factor, Call) and factor.name == "offset"
 
 
+def is_smooth(factor: object) -> bool:
+    """Say whether a factor is an `s(...)`."""
+    return isinstance(factor, Call) and factor.name == "s"
+
+
+def setting_of(smooth: Call, key: str) -> list[float | None]:
+    """Return a smooth's `k` or `sp` for each of its variables; None where it is not given."""
+    count, given = len(smooth.arguments), dict(smooth.keywords).get(key)
+    if given is None:
+        return [None] * count
+    listed = given.arguments if isinstance(given, Call) and given.name == "[]" else [given] * count
+    values = [each.value for each in listed if isinstance(each, spec.Literal)]
+    numbers = [value for value in values if not isinstance(value, str | bool)]
+    valid = all(4 <= n <= MAX_PARAMETERS and n == int(n) if key == "k" else n >= 0 for n in numbers)
+    if not valid or not len(numbers) == len(listed) == count:
+        what = "a whole number from 4" if key == "k" else "a number from 0"
+        raise given.place.error(f"{key}= takes {what}, or a list with one for each variable.")
+    return [*numbers]
+
+
+def _smooth(call: Call) -> Call:
+    if not 1 <= len(call.arguments) == len(set(call.arguments)) <= 2:
+        raise call.place.error("s() takes one variable or two, as in s(age) or s(age, year).")
+    for key, value in call.keywords:
+        if key not in ("k", "sp"):
+            raise value.place.error(
+                f"s() has no setting {key!r}. It takes k= and sp=; for a smooth in each group, "
+                "write sex:s(age)."
+            )
+        setting_of(call, key)
+    return call
+
+
 def effects_of(terms: list[Term], intercept: bool, place: Place) -> spec.Effects:
-    """Return a right side, with its offsets apart from the terms that have coefficients."""
+    """Return a right side, with its offsets and smooths apart from the plain terms."""
     offsets = []
     for term in terms:
         for factor in term:
@@ -67,8 +100,15 @@ def effects_of(terms: list[Term], intercept: bool, place: Place) -> spec.Effects
                         "An offset takes no part in an interaction. Add it apart."
                     )
                 offsets.append(factor.arguments[0])
-    kept = tuple(term for term in terms if not is_offset(term[0]))
-    return spec.Effects(kept, intercept, tuple(offsets), place=place)
+    smooths = tuple(term for term in terms if any(map(is_smooth, term)))
+    for term in smooths:
+        curved = [
+            f for f in term if is_smooth(f) or (isinstance(f, TimeCurve) and f.kind == "carriere")
+        ]
+        if len(curved) > 1:
+            raise curved[1].place.error("Two curves do not interact. Write s(age, year).")
+    kept = tuple(term for term in terms if not is_offset(term[0]) and term not in smooths)
+    return spec.Effects(kept, intercept, tuple(offsets), smooths, place=place)
 
 
 def call_or_curve(
@@ -92,12 +132,14 @@ def call_or_curve(
             if len(arguments) != 1 or keywords:
                 raise place.error("offset() takes one column or expression, as in offset(log(x)).")
             return Call(name, tuple(arguments), place=place)
+        if name == "s" and not quoted:
+            return _smooth(Call(name, tuple(arguments), tuple(keywords), place=place))
         hint = suggestion(kind, CURVES)
         if kind is not None and (hint.startswith("Did") or name in ("year", "duration", "cohort")):
             raise kind.place.error(f"Unknown time curve {str(kind)!r}. {hint}")
         raise place.error(
             f"{name!r} is not a function that a formula may call, and {name}(...) is not a time "
-            f"curve ({', '.join(CURVES)}). {suggestion(name, (*FUNCTIONS, 'offset'))}"
+            f"curve ({', '.join(CURVES)}). {suggestion(name, (*FUNCTIONS, 'offset', 's'))}"
         )
     if len(arguments) > 1:
         raise arguments[1].place.error("Name this setting, as in year(spline, df=4).")

@@ -62,7 +62,7 @@ def weights(correlation: Array) -> Array:
     return np.bincount(free, minlength=count + 1) / _DRAWS
 
 
-def tail(gain: float, df: Array | int, df_resid: float | None) -> Array:
+def tail(gain: float, df: Array | float, df_resid: float | None) -> Array:
     """Return the chance of a scaled gain as large, under chi-square or, given `df_resid`, F."""
     some = np.maximum(df, 1)
     chance = (

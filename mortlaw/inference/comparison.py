@@ -26,11 +26,11 @@ class LRTest:
     statistic : float
         Twice the gain in log-likelihood, or F where the dispersion is estimated.
     pvalue : float
-    df : int
-        How many more parameters the full model has.
+    df : int or float
+        How many more parameters the full model has; with smooths, effective ones.
     test : str
-        "chi2" or "F", followed by " mixture" on a boundary, by ", split bound", or by
-        ", bootstrap" if the p-value is simulated.
+        "chi2" or "F", followed by " mixture" on a boundary, by ", split bound", by
+        ", approximate" with smooths, or by ", bootstrap" if the p-value is simulated.
     reliable : bool
         False if `method="chi2"` has asked for an approximation that does not hold here.
     failures : int
@@ -42,7 +42,7 @@ class LRTest:
 
     statistic: float
     pvalue: float
-    df: int
+    df: float
     test: str
     reliable: bool = True
     failures: int = 0
@@ -123,7 +123,7 @@ def on_same_cells(fit: Fit, other: Fit) -> Fit:
     return Fit(finer, estimate(finer, finer.objective(), start)[0], Errors(scale=fit.errors.scale))
 
 
-def statistic_of(small: Fit, full: Fit, df: int) -> float:
+def statistic_of(small: Fit, full: Fit, df: float) -> float:
     """Return twice the gain in log-likelihood over the dispersion, or F if that is estimated."""
     gain = max(small.criterion - full.criterion, 0) / max(full.scale, 1e-300)
     return gain / df if full.estimates_scale and df else gain

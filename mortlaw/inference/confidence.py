@@ -57,9 +57,9 @@ def fitted_intervals(fit: Fit, cells: Array, alpha: float) -> Array:
 @one_blas_thread
 def profile(fit: Fit, elements: Sequence[int], alpha: float) -> Array:
     """Return the values of each parameter that a likelihood-ratio or F test would not reject."""
-    if fit.estimate.method:
+    if method := fit.estimate.method or (fit.family.penalty and "penalised"):
         raise MortlawError(
-            f"A {fit.estimate.method} fit is no maximum of the likelihood, so it has no profile. "
+            f"A {method} fit is no maximum of the likelihood, so it has no profile. "
             "Use bootstrap()."
         )
     critical = critical_value(fit, alpha)

@@ -201,8 +201,9 @@ def _single_ages(
     spells.check_names(setup.lives, keys)
     names = [*keys, *fit.family.needs, "age"]
     if not setup.cells.lives:
-        finer = setup.anew(setup.source, keys)
-        yield from _single_ages(Fit(finer, fit.estimate), keys, slopes)
+        cells = setup.anew(setup.source, keys).cells
+        (rates,), jacobian = fit.family.rates(theta[None], cells.columns, "mx", slopes)
+        yield cells, rates, jacobian
         return
     for some in spells.in_batches(spells.only(setup.lives, names), names):
         rates = fit.family.on_spells(some)

@@ -10,6 +10,7 @@ from mortlaw.estimation import Fit
 from mortlaw.estimation.covariance import serial_correlation
 from mortlaw.estimation.setup import OVERLAP
 from mortlaw.inference.grouping import by_age
+from mortlaw.inference.smooths import on_age_groups, on_smooths
 
 _FEW_CLUSTERS = 20
 
@@ -21,7 +22,7 @@ def notes_on(fit: Fit) -> list[str]:
     if not fit.estimate.method:
         notes += _without_errors(fit)
     notes += [*review.notes, *review.caveats, *review.doubts, *_on_residuals(fit)]
-    notes += [*_on_lives(fit), *review.remarks]
+    notes += [*on_smooths(fit), *on_age_groups(fit), *_on_lives(fit), *review.remarks]
     return [*notes, *fit.setup.cells.notes]
 
 
@@ -34,7 +35,7 @@ def threats_to_forecasts(fit: Fit) -> list[str]:
 def on_rates(fit: Fit) -> list[str]:
     """Return those of the notes that bear on whatever is made of the fitted rates."""
     failed = [] if fit.converged else [failure(fit)]
-    return [*failed, *fit.review.caveats, *fit.setup.cells.notes]
+    return [*failed, *fit.review.caveats, *on_age_groups(fit), *fit.setup.cells.notes]
 
 
 def on_errors(fit: Fit) -> list[str]:

@@ -28,7 +28,7 @@ class NullDraws:
 
     small: Fit
     full: Fit
-    df: int
+    df: float
     seed: Seed
     n_jobs: int | None
     progress: bool | None
@@ -69,7 +69,7 @@ def _share(null: Array, statistic: float) -> float:
 
 
 def _statistics(
-    small: Fit, full: Fit, df: int, seeds: Sequence[np.random.SeedSequence]
+    small: Fit, full: Fit, df: float, seeds: Sequence[np.random.SeedSequence]
 ) -> list[float]:
     """Refit both models to draws from the smaller, searching as hard as for the real data."""
     if small.setup.cells.lives:
@@ -89,7 +89,7 @@ def _statistics(
     return statistics
 
 
-def _of_lives(small: Fit, full: Fit, df: int, seed: np.random.SeedSequence) -> float:
+def _of_lives(small: Fit, full: Fit, df: float, seed: np.random.SeedSequence) -> float:
     source = drawn(small, np.random.default_rng(seed))
     null = refit_one(small, partial(small.setup.anew, source), small.theta)
     other = refit_one(full, partial(full.setup.anew, source), None)

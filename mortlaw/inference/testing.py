@@ -20,10 +20,15 @@ from mortlaw.inference.comparison import (
 )
 from mortlaw.inference.nesting import Nesting, nesting
 from mortlaw.inference.null_draws import NullDraws
+from mortlaw.inference.smooths import lies_within, tested_df
 from mortlaw.inference.splitting import split_bound
 
 #: A split bound this small is reported; a larger one is too loose, and the bootstrap takes over.
 _SMALL_ENOUGH = 0.001
+_APPROXIMATE = (
+    "With smooths the p-value is approximate, and tends to be too small: it takes their smoothness "
+    "as known. bootstrap=199 allows for that."
+)
 
 
 @dataclass(frozen=True)
@@ -51,13 +56,12 @@ class Tester:
         check_comparable(small, full)
         if small.setup.cells.lives != full.setup.cells.lives:  # a law, and a step for each age
             return None, given
+        if small.family.penalty or full.family.penalty:
+            return self._of_smooths(small, full), given
         df = int(full.df_model - small.df_model)
         if (place := nesting(small, full.setup) if df >= 0 else None) is None:
             if df <= 0 and nesting(full, small.setup) is not None:
-                raise MortlawError(
-                    f"The models are in the wrong order: {_named(full, small)} is nested in "
-                    f"{_named(small, full)}. Put the smaller, restricted model first."
-                )
+                raise _wrong_order(small, full)
             return None, given
 
         best, name = restarted(small, full), "F" if full.estimates_scale else "chi2"
@@ -84,9 +88,31 @@ class Tester:
             warnings.warn(test.notes[-1], BoundaryWarning, stacklevel=3)
         return test
 
-    def _with_pvalue(self, test: LRTest, small: Fit, full: Fit, place: Nesting) -> LRTest:
+    def _draws(self, small: Fit, full: Fit, df: float) -> NullDraws:
         seed = 0 if self.seed is None else self.seed
-        draws = NullDraws(small, full, test.df, seed, self.n_jobs, self.progress)
+        return NullDraws(small, full, df, seed, self.n_jobs, self.progress)
+
+    def _of_smooths(self, small: Fit, full: Fit) -> LRTest | None:
+        if not lies_within(small, full):
+            if small.df_model > full.df_model and lies_within(full, small):
+                raise _wrong_order(small, full)
+            return None
+        # A smooth that has shrunk away still had its chance to bend.
+        df = round(max(tested_df(full) - tested_df(small), 1), 2)
+        name = "F" if full.estimates_scale else "chi2"
+        test = LRTest(statistic_of(small, full, df), np.nan, df, name)
+        if self.bootstrap:
+            draws = self._draws(small, full, df)
+            test = _simulated(test, *draws.pvalue(test.statistic, self.bootstrap), [])
+        else:
+            scaled = (df, full.df_resid) if full.estimates_scale else (1, None)
+            pvalue = float(boundary.tail(test.statistic * scaled[0], df, scaled[1]))
+            test = replace(test, pvalue=pvalue, test=f"{name}, approximate", notes=(_APPROXIMATE,))
+        notes = cautions(small, full, test.pvalue, full.errors.cov_type)
+        return replace(test, notes=(*notes, *test.notes))
+
+    def _with_pvalue(self, test: LRTest, small: Fit, full: Fit, place: Nesting) -> LRTest:
+        draws = self._draws(small, full, test.df)
         if self.bootstrap:
             return _simulated(test, *draws.pvalue(test.statistic, self.bootstrap), [])
         gain = test.statistic * (test.df if full.estimates_scale else 1)
@@ -117,6 +143,13 @@ class Tester:
         pvalue, count, failures = draws.early_pvalue(test.statistic)
         rough = f"The p-value is from {count} draws; bootstrap=999 gives a finer one."
         return _simulated(test, pvalue, count, failures, [rough])
+
+
+def _wrong_order(small: Fit, full: Fit) -> MortlawError:
+    return MortlawError(
+        f"The models are in the wrong order: {_named(full, small)} is nested in "
+        f"{_named(small, full)}. Put the smaller, restricted model first."
+    )
 
 
 def _untestable(small: Fit, full: Fit, test: LRTest) -> str:

@@ -76,7 +76,7 @@ def picked(names: Sequence[str] | str | None, valid: list[str]) -> list[str]:
     return names
 
 
-def panels(ax: Canvas, count: int) -> Array:
+def panels(ax: Canvas, count: int, columns: int | None = None) -> Array:
     """Return `count` axes: the given ones, or a new grid."""
     import matplotlib.pyplot as plt
 
@@ -86,7 +86,7 @@ def panels(ax: Canvas, count: int) -> Array:
                 f"This plot has {count} panels. Pass that many axes, or pick with names=."
             )
         return given[:count]
-    columns = min(count, 2 if count == 4 else 3)
+    columns = columns or min(count, 2 if count == 4 else 3)
     rows = -(-count // columns)
     size = max(4 * columns, 7), max(2.9 * rows, 3.8)
     grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()

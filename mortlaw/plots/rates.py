@@ -1,6 +1,5 @@
 """Figures of rates and residuals by age."""
 
-from collections.abc import Callable
 from itertools import cycle
 
 import numpy as np
@@ -119,11 +118,3 @@ def choice_plot(fit: Fit, view: View) -> Array:
     if cells.keys:
         axes[0].legend(frameon=False, fontsize="small")
     return axes
-
-
-KINDS: dict[str, Callable[[Fit, View], Axes | Array]] = {
-    "fit": fit_plot,
-    "residuals": residual_plot,
-    "heatmap": heat_map,
-    "choice": choice_plot,
-}

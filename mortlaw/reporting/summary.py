@@ -12,8 +12,10 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from mortlaw._typing import Array
+from mortlaw.design.smooths import Penalty
 from mortlaw.estimation import Fit, Series, Setup
 from mortlaw.inference.confidence import critical_value, wald
+from mortlaw.inference.smooths import edf
 from mortlaw.reporting import markup
 from mortlaw.reporting.markup import aligned, for_spreadsheet, latex, number, wrapped
 from mortlaw.reporting.table import html_notes, html_table, html_text
@@ -184,6 +186,16 @@ def _facts(fit: Fit) -> _Section:
     return _Section([[*a, " " * 4, *b] for a, b in pairs], [0, 1, 3, 4], header=False)
 
 
+def _smooths(fit: Fit, penalty: Penalty) -> _Section:
+    rows, used = [["smooth", "edf", "k", "smoothness"]], edf(fit)
+    values = iter(fit.estimate.smoothness)
+    for term in penalty.terms:
+        sizes = " x ".join(str(margin.size) for margin in term.smooth.margins)
+        own = ", ".join(number(next(values), 3) for _ in term.smooth.margins)
+        rows.append([term.name, f"{used[term.name]:.2f}", sizes, own])
+    return _Section(rows, [0])
+
+
 def _estimates(
     fit: Fit, series: Sequence[Series], pvalues: Array, alpha: float
 ) -> Iterator[_Section]:
@@ -198,6 +210,9 @@ def _estimates(
         rows.append([name, *ends, number(values.min()), number(values.max()), number(error, 3)])
     if series:
         yield _Section(rows, [0])
+    if penalty := fit.family.penalty:
+        alone[: len(penalty.mask)] &= ~penalty.mask
+        yield _smooths(fit, penalty)
     if not alone.any():
         return
 

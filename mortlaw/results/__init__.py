@@ -24,7 +24,7 @@ from mortlaw._typing import (
     Years,
 )
 from mortlaw.data.aliases import our_name
-from mortlaw.errors import MortlawError, check_choice, check_count
+from mortlaw.errors import MortlawError, check_count
 from mortlaw.estimation import Errors, Estimate, Fit, View
 from mortlaw.families.linearlink.family import LinearLinkFamily
 from mortlaw.forecasting.fitted import FitSource
@@ -39,8 +39,7 @@ from mortlaw.inference.notes import on_rates
 from mortlaw.inference.propagation import table_interval
 from mortlaw.inference.scope import Scope
 from mortlaw.inference.testing import Tester
-from mortlaw.plots.rates import KINDS
-from mortlaw.plots.survival import survival_plot
+from mortlaw.plots.kinds import draw
 from mortlaw.reporting.summary import FitSummary, FrameSummary
 from mortlaw.reporting.table import Table
 from mortlaw.results.by_family import FamilyResults
@@ -255,7 +254,7 @@ class MortalityResults(FamilyResults):
         seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> tuple[float, float, int]:
+    ) -> tuple[float, float, float]:
         """Test a restricted model against this one, with the keywords of `mortlaw.lr_test`.
 
         Returns
@@ -342,16 +341,17 @@ class MortalityResults(FamilyResults):
 
         Parameters
         ----------
-        kind : {"fit", "residuals", "heatmap", "paths", "choice", "effects", "survival"}, optional
-            Rates with their band and components (a law's default); residuals by age, or by age and
-            year; parameters over time; ln mu against x and ln x; an age-by-year model's terms
-            (its default); or Kaplan and Meier's curve of lives beside the fit's.
+        kind : str, optional
+            "fit" (rates with their band and components), "residuals", "heatmap" (residuals by age
+            and year), "paths" (a law's parameters over time), "choice" (ln mu against x and ln x),
+            "effects" (an age-by-year model's terms), "smooths", "surface" (rates and improvement by
+            age and year) or "survival" (Kaplan-Meier). By default, what shows the model best.
         ax : Axes or a sequence of them, optional
             One for each panel.
         alpha : float
             Bands have level 1 - alpha.
         names : sequence of str, optional
-            The panels of "paths" or "effects".
+            The panels of "paths", "effects" or "smooths".
         **covariates
             The tables to show, such as `year=[1950, 2000]`. By default, of many years, the first
             and the last.
@@ -362,22 +362,7 @@ class MortalityResults(FamilyResults):
         """
         known = self._fit.setup.source.columns
         covariates = {our_name(name, known): value for name, value in covariates.items()}
-        fit, view = self._fit, View(ax, alpha, names, covariates)
-        usual, own = fit.family.plots
-        kind = kind or ("fit" if covariates else usual)
-        if kind == own:
-            return fit.family.plot(fit, view)
-        if kind in ("paths", "effects"):
-            raise MortlawError(
-                "plot('paths') is for a law that moves in time, and plot('effects') is for "
-                "age-by-year models."
-            )
-        check_choice("kind", kind, filter(None, [*KINDS, "survival", own]))
-        if kind == "survival":
-            return survival_plot(fit, view)
-        if kind == "heatmap":
-            return KINDS[kind](by_age(fit, [*covariates, "year"], bands=False), view)
-        return KINDS[kind](by_age(fit, covariates), view)
+        return draw(self._fit, kind, View(ax, alpha, names, covariates))
 
     def save(self, path: FilePath) -> None:
         """Write the formula, options, data and estimates as JSON, which `load` opens.

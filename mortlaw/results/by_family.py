@@ -16,6 +16,7 @@ from mortlaw.families.law.family import LawFamily
 from mortlaw.families.linearlink.family import LinearLinkFamily
 from mortlaw.families.surface import effects
 from mortlaw.families.surface.family import SurfaceFamily
+from mortlaw.inference import smooths
 from mortlaw.inference.attrs import with_origin
 from mortlaw.inference.coverage import extrapolations
 from mortlaw.inference.new_rows import rows_of
@@ -109,7 +110,7 @@ class FamilyResults(WaldResults):
         return self._by_group("decrements", covariates, radix)
 
     def effects(self, alpha: float = 0.05) -> dict[str, pd.DataFrame]:
-        """Return the age, period and cohort terms of an age-by-year model.
+        """Return the age, period and cohort terms of an age-by-year model; or any model's smooths.
 
         Parameters
         ----------
@@ -122,7 +123,22 @@ class FamilyResults(WaldResults):
             From a term's name, such as "mult.year", to a frame indexed by its levels, with
             `estimate`, `se`, `ci_lower` and `ci_upper`.
         """
+        if penalty := self._fit.family.penalty:
+            return {term.name: smooths.effect(self._fit, term, alpha) for term in penalty.terms}
         return effects.effects(self._surface("effects()"), self._fit, alpha)
+
+    @property
+    def edf(self) -> pd.Series:
+        """Each smooth's effective degrees of freedom: 1 for a straight line."""
+        return smooths.edf(self._fit)
+
+    @property
+    def smoothness(self) -> pd.Series:
+        """What multiplies each smooth's squared second differences in the loss, as `sp=` does."""
+        smooths.smooths_in(self._fit, "smoothness")
+        assert self._fit.family.penalty
+        names = self._fit.family.penalty.names
+        return pd.Series(self._fit.estimate.smoothness, names, name="smoothness")
 
     def reduction_rate(self, alpha: float = 0.05) -> pd.Series:
         """Return Wang and Yue's mean fall in mortality per period, with a 1 - alpha interval.

@@ -69,7 +69,10 @@ def save(fit: Fit, path: FilePath) -> None:
             "params": dict(zip(setup.names, fit.parameters.values.tolist(), strict=True)),
             "theta": estimate.theta.tolist(),
             "spread": None if estimate.spread is None else estimate.spread.tolist(),
-            **{name: getattr(estimate, name) for name in (*_ENDING, "notes", "optimiser")},
+            **{
+                name: getattr(estimate, name)
+                for name in (*_ENDING, "notes", "optimiser", "smoothness")
+            },
         },
         "data": {
             "columns": {name: encode(values) for name, values in cells.columns.items()},
@@ -183,6 +186,10 @@ def _restore(document: dict[str, Any]) -> Fit:
     if (spread := saved["spread"]) is not None:
         spread = np.array(spread, float).reshape(len(theta), -1)[np.ix_(places, places)]
     ending = {name: saved[name] for name in (*_ENDING, "optimiser") if name in saved}
+    ending["smoothness"] = tuple(map(float, saved.get("smoothness", ())))
+    count = len(setup.family.penalty.fixed) if setup.family.penalty else 0
+    if len(ending["smoothness"]) != count or min(ending["smoothness"], default=0) < 0:
+        raise ValueError("its smoothness is not valid")
     estimate = Estimate(theta, spread=spread, alpha=alpha, notes=tuple(saved["notes"]), **ending)
     fit = Fit(setup, estimate, _errors(document["errors"], setup))
     if not np.isfinite(fit.value):

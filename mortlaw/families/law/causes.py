@@ -97,9 +97,9 @@ def shares(compiled: CompiledLaw, fit: Fit, cells: Array) -> dict[str, Array]:
     """Return each component's share of the deaths in the cells of one table."""
     rates, root = compiled.on_cells, compiled.law.root
     whole = isinstance(root, Single) and not root.law.causes
-    if whole or np.ptp(rates.profile[cells]) or compiled.from_response:
+    if whole or np.ptp(compiled.profile[cells]) or compiled.from_response:
         return {}
-    values = compiled.values(fit.theta)[:, rates.profile[cells[:1]]]
+    values = compiled.values(fit.theta)[:, compiled.profile[cells[:1]]]
     ends = np.array([rates.age[cells], rates.age[cells] + rates.width[cells]])
     edges, deaths = np.unique(ends), {}
     for cause in causes_of(Curve(rates.law, values), edges):

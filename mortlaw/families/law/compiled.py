@@ -13,9 +13,11 @@ from mortlaw.data.units import OLDEST, unit_of
 from mortlaw.design.variables import PINNED_YEAR
 from mortlaw.errors import DataError, MortlawError
 from mortlaw.estimation import Family, Fit, Options, Request, Target
+from mortlaw.estimation.pooling import Pooling, moves_with_age, single_ages
 from mortlaw.families.law.chained import ChainedRates
 from mortlaw.families.law.lives import LifeRates
 from mortlaw.families.law.parameters import ParameterMap
+from mortlaw.families.law.pooled import PooledRates
 from mortlaw.families.law.profiles import Profiles
 from mortlaw.families.law.rates import Curve, Grid, LawRates
 from mortlaw.families.law.tail import Tail
@@ -39,6 +41,8 @@ class CompiledLaw(Family):
     ----------
     joint : LawRates
         The rates as they are fitted by default; `on_cells` differs in a two-stage fit.
+    unsmoothed : CompiledLaw or None
+        The same model without its smooths, from whose optimum the search starts.
     """
 
     on_cells: LawRates
@@ -64,37 +68,52 @@ class CompiledLaw(Family):
             )
         tables = cells.keys if self.from_response else ()
         self.needs = sorted({*formula.columns, *tables}, key=lambda name: (name == "year", name))
-        self.profiles, profile, size = distinct_rows(cells.columns, self.needs, len(cells))
-        fitted = {name: cells[name] for name in self.needs}
+        columns, pooling = cells.columns, None
+        if formula.has_smooths and (self.two_stage or self.from_response):
+            raise formula.place.error("A two-stage fit, or survival=observed, takes no smooths.")
+        if moves_with_age(formula, cells) and not cells.lives:
+            self.intervals = single_ages(cells, self.omega)
+            if (parts := Pooling.of(cells, *self.intervals)).needed:
+                columns, pooling = parts.columns, parts
+        self.profiles, profile, size = distinct_rows(columns, self.needs, len(columns["age"]))
+        #: Each cell's profile; for an age group under a smooth in age, that of its first age.
+        self.profile = profile[pooling.first] if pooling else profile
+        fitted = {name: columns[name] for name in self.needs}
         # On lives, a trial of a remote origin would take far longer than the fit.
         farthest = 0 if options.centred else REMOTE if cells.lives else np.inf
         known = ParameterMap(formula, self.law, fitted, self.profiles, size, options, farthest)
         self.parameters = known
-        self.names, self.kinds = self.parameters.names, self.parameters.kinds
+        self.names, self.kinds, self.penalty = known.names, known.kinds, known.penalty
         if cells.lives and self.from_response:
             raise DataError("survival=observed needs a table. Make one with exposures(lives).")
         observed = self._observed(cells, profile, size) if self.from_response else None
         of_theta = known.anchors, known.lower, known.upper, known.rank
-        intervals = cells.age, self.finite(cells.age, cells.width)
-        of_cells = (
-            profile,
-            *((cells[ENTRY], cells["exposure"]) if cells.lives else intervals),
-            target.quantity,
-        )
-        parts = self.law, known.at(self.profiles, size), *of_theta, *of_cells, observed
-        self.on_cells = LifeRates(*parts) if cells.lives else LawRates(*parts)
+        intervals = columns["age"], self.finite(columns["age"], columns["width"])
+        intervals = (cells[ENTRY], cells["exposure"]) if cells.lives else intervals
+        of_cells = profile, *intervals, target.quantity, observed
+        every = self.law, known.at(self.profiles, size), *of_theta, *of_cells
+        self.on_cells = LifeRates(*every) if cells.lives else LawRates(*every)
+        if pooling:
+            self.on_cells = PooledRates(*every, pooling=pooling)
         same_table = np.diff(cells.table) == 0
-        if target.quantity == "dx" and np.diff(profile)[same_table].any() and options.version > 1:
+        if (
+            target.quantity == "dx"
+            and np.diff(self.profile)[same_table].any()
+            and options.version > 1
+        ):
             cells.refuse(
                 np.append(False, same_table & ~np.isclose(np.diff(cells.age), cells.width[:-1])),
                 "With covariates that change with age, a loss on deaths meets a gap in the ages",
                 "Give it a small weight in place of 0, or use a loss on q.",
             )
-            self.on_cells = ChainedRates(*parts, table=cells.table)
+            self.on_cells = ChainedRates(*every, table=cells.table)
         self.reach = self._reach(cells, options.tail)
         self.joint: LawRates = self.on_cells
         if self.two_stage:
             self.joint = type(self)(formula, cells, target, replace(options, two_stage=False)).joint
+        self.unsmoothed: CompiledLaw | None = None
+        if self.penalty and not self.penalty.mask.all():
+            self.unsmoothed = type(self)(_without_smooths(formula), cells, target, options)
 
     @staticmethod
     def request(formula: spec.Formula, options: Options) -> Request:
@@ -252,3 +271,8 @@ class CompiledLaw(Family):
         return LifeRates(
             self.law, profiles, *of_theta, profile, spells[ENTRY], spells["exposure"], "mx"
         )
+
+
+def _without_smooths(formula: spec.Formula) -> spec.Formula:
+    clauses = (replace(c, effects=replace(c.effects, smooths=())) for c in formula.clauses)
+    return replace(formula, effects=replace(formula.effects, smooths=()), clauses=tuple(clauses))

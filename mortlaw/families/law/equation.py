@@ -1,6 +1,7 @@
 """A law in words and symbols: enough to compute its fitted values from its parameters."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 from mortlaw.estimation import Description
 from mortlaw.families.law.clauses import HAZARD
@@ -23,6 +24,8 @@ def description(compiled: CompiledLaw) -> Description:
     slots = [compiled.parameters.links.slots[slot] for slot in rates.anchors.slot]
     pairs = zip(compiled.names, slots, strict=True)
     rows = [[name, slot.meaning if name == slot.name else ""] for name, slot in pairs]
+    if penalty := compiled.penalty:
+        rows = [*compress(rows, ~penalty.mask), *([term.name, ""] for term in penalty.terms)]
     for slot in law.slots:
         if not slot.free:
             rows.append([slot.name, "derived" if slot.derived else f"fixed at {slot.fixed:g}"])
@@ -42,7 +45,8 @@ def _effects(parameters: ParameterMap) -> Iterator[str]:
         offset = f" + {parameters.offset}" if parameters.offset else ""
         yield f"The force of mortality is multiplied by exp(the hazard effects{offset})."
     for slot, layout in parameters.layouts.items():
-        if len(layout.design.names) > 1 and parameters.links.slots[slot] != HAZARD:
+        own = parameters.links.slots[slot]
+        if (len(layout.design.names) > 1 or parameters.effects[own].smooths) and own != HAZARD:
             yield (
                 "Effects add to the log of a positive parameter, to a signed one itself, and to a "
                 "weight's log odds against the last."

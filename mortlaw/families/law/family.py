@@ -1,8 +1,13 @@
 """How laws answer the `Family` protocol."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from mortlaw._typing import Array
 from mortlaw.design.terms import Term
 from mortlaw.estimation import Estimate, Fit, Objective, Plan
+from mortlaw.estimation.smoothing import smoothed
 from mortlaw.families.law import causes, derived, equation, nesting, notes, origin, plot, precision
 from mortlaw.families.law.compiled import CompiledLaw
 from mortlaw.families.law.lives import LifeRates, search_lives
@@ -31,6 +36,8 @@ class LawFamily(CompiledLaw):
         """Return the best optimum for each table, the nearest to a start, or Chang's estimate."""
         if self.two_stage:
             return [two_stage(self.joint, table, maxiter) for table in objective.tables()]
+        if self.penalty:
+            return [self._smoothed(table, start, maxiter) for table in objective.tables()]
         if isinstance(self.on_cells, LifeRates):
             return [Estimate.of(search_lives(each, start, maxiter)) for each in objective.tables()]
         if start is None:
@@ -38,6 +45,17 @@ class LawFamily(CompiledLaw):
         else:
             runs = resume_law(objective, start, maxiter)
         return [Estimate.of(runs, row) for row in range(len(objective))]
+
+    def _smoothed(self, objective: Objective, start: Array | None, maxiter: int) -> Estimate:
+        assert self.penalty
+        if start is not None:
+            return smoothed(objective, self.penalty, start, maxiter)
+        params = np.zeros(len(self.names))
+        if plain := self.unsmoothed:
+            (found,) = plain.search(replace(objective, predictor=plain.on_cells), None, maxiter)
+            params[~self.penalty.mask] = plain.report(found.theta)[0]
+        start = np.clip(self.internal(params), self.on_cells.lower, self.on_cells.upper)
+        return smoothed(objective, self.penalty, start, maxiter, stiff=True)
 
     def terms(self) -> list[Term]:
         """Return the parameters by term."""

@@ -8,6 +8,7 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
 from mortlaw.design.matrix import Offset, check_size, dotted
+from mortlaw.design.smooths import Penalty, Placed, identified, smooths_of
 from mortlaw.design.terms import Term
 from mortlaw.estimation import Options
 from mortlaw.families.law.clauses import HAZARD, assign_effects, curve_owner
@@ -16,7 +17,7 @@ from mortlaw.families.law.profiles import Curves, Links, Profiles
 from mortlaw.formula import spec
 from mortlaw.laws.composite import Composite
 
-START, LIMIT, SCALE, SHAPE = range(4)
+START, LIMIT, SCALE, SHAPE, SMOOTH = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Anchors:
         Whose value it is, and in which row of covariates.
     role : ndarray
         `START` for a plain value or a curve's start, `LIMIT` for an asymptote, `SCALE` for a
-        curve's log time scale and `SHAPE` for its log b.
+        curve's log time scale, `SHAPE` for its log b and `SMOOTH` for a smooth's coefficient.
     """
 
     slot: Array
@@ -73,7 +74,9 @@ class ParameterMap:
         }
         self.learned = list(learned.values())
         self.offset = Offset(self.effects[HAZARD].offsets if HAZARD in keys else (), fitted)
-        if HAZARD in keys and not (learned[keys[HAZARD]].basis.names or self.offset):
+        if HAZARD in keys and not (
+            learned[keys[HAZARD]].basis.names or self.offset or self.effects[HAZARD].smooths
+        ):
             del self.effects[HAZARD]  # nothing in it varies
         self.links = Links((*law.slots, HAZARD) if HAZARD in self.effects else law.slots)
         self.names: list[str] = []
@@ -102,6 +105,10 @@ class ParameterMap:
                     )
                 self._paces[index] = paces[name]
 
+        self._smooths = self._add_smooths(law, fitted, profiles, size)
+        placed = [term for _, term in self._smooths]
+        self.penalty = Penalty(placed, len(self.names)) if placed else None
+
         check_size(len(self.names), formula.place)
         if not self.names:
             raise formula.place.error("Every parameter is fixed, so nothing is fitted. Use law().")
@@ -120,6 +127,28 @@ class ParameterMap:
         self._blocks.append((basis, span, slot, role))
         return span
 
+    def _add_smooths(
+        self, law: Composite, fitted: Columns, profiles: Columns, size: int
+    ) -> list[tuple[int, Placed]]:
+        """Put each slot's smooths after the other parameters."""
+        found = []
+        for index, layout in self.layouts.items():
+            slot = self.links.slots[index]
+            if not (terms := self.effects[slot].smooths):
+                continue
+            covered = layout.design.matrix(profiles, size)
+            # A law with a level and a shape has its own slope in age.
+            if slot is HAZARD and "age" in profiles and sum(each.free for each in law.slots) > 1:
+                covered = np.column_stack([covered, profiles["age"]])
+            for smooth in identified(list(smooths_of(terms, fitted)), profiles, covered)[0]:
+                span = slice(len(self.names), len(self.names) + smooth.size)
+                term = Placed(dotted(slot.name, smooth.name), smooth, span, self.links.unit[index])
+                self.names += term.names
+                self.kinds += ["real"] * smooth.size
+                self.tested = np.append(self.tested, np.zeros(smooth.size, bool))
+                found.append((index, term))
+        return found
+
     def _anchors(self) -> tuple[Anchors, Array, Array]:
         rows = []
         for basis, _, index, role in self._blocks:
@@ -132,12 +161,14 @@ class ParameterMap:
                 bounds = np.array(slot.bounds) / self.links.unit[index]
             pairs = zip(basis.profile, basis.asymptote, strict=True)
             rows += [(index, at, LIMIT if limit else role, *bounds) for at, limit in pairs]
+        for index, term in self._smooths:
+            rows += [(index, 0, SMOOTH, -np.inf, np.inf)] * term.smooth.size
         *what, lower, upper = map(np.array, zip(*rows, strict=True))
         return Anchors(*what), lower, upper
 
     def _prepare_reporting(self) -> None:
         size = len(self.names)
-        self._to_coefficients, self._to_anchors = np.zeros((2, size, size))
+        self._to_coefficients, self._to_anchors = np.eye(size), np.eye(size)
         self._partner = np.full(size, -1)
         self._unit = np.ones(size)
         weights: dict[tuple[int | None, str], list[int]] = {}
@@ -177,6 +208,9 @@ class ParameterMap:
                 for moved in {index, *np.flatnonzero(self.links.rivals[index])}:
                     log_a[:, moved, scale] = log_b[:, moved, power] = pace
                     time[:, moved] = layout.elapsed(columns, size)
+        for index, term in self._smooths:
+            wiggles = term.smooth.splines(columns) @ term.smooth.turn
+            start[:, index, term.span] = limit[:, index, term.span] = wiggles
         curves = Curves(limit, log_a, log_b, time, self._partner) if self._paces else None
         if not self.offset:
             return Profiles(self.links, start, curves)
@@ -190,7 +224,7 @@ class ParameterMap:
         for index, layout in self.layouts.items():
             places = {at: i for i, at in enumerate(layout.basis.columns, self._spans[index].start)}
             found += [term.under(self.links.slots[index].name, places) for term in layout.terms()]
-        paces = range(max(span.stop for span in self._spans.values()), len(self.names))
+        paces = np.flatnonzero(np.isin(self.anchors.role, (SCALE, SHAPE))).tolist()
         return [term for term in found if term.elements] + [
             Term(self.names[at], [at]) for at in paces
         ]

@@ -33,7 +33,7 @@ def plot(compiled: CompiledLaw, fit: Fit, view: View) -> Array:
         yearly[:, : len(rates.law.slots)] = separate_fits(joint, MAXITER)[0]
     others = [name for name in compiled.needs if name != time]
     keys, group, groups = distinct_rows(compiled.profiles, others, count)
-    wanted = np.isin(np.arange(count), rates.profile[matching(fit.setup.cells, view.covariates)])
+    wanted = np.isin(np.arange(count), compiled.profile[matching(fit.setup.cells, view.covariates)])
     for index in np.unique(group[wanted])[:10]:
         rows, colour = np.flatnonzero((group == index) & wanted), f"C{index % 10}"
         when = compiled.profiles[time][rows]

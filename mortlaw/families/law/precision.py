@@ -47,6 +47,7 @@ def inverse_information(compiled: CompiledLaw, fit: Fit) -> Array:
     inverse, free = fit.curvature.inverse.copy(), ~fit.curvature.at_bound
     # A negative binomial keeps the expected information, in which the rates are apart from alpha.
     observable = fit.setup.target.loss.counts and not fit.estimate.alpha
+    observable = observable and not compiled.penalty
     for group, all_elements in separate(fit.objective) if observable else ():
         for table, elements in zip(group.tables(), all_elements, strict=True):
             if len(elements) > _MOST_OBSERVED or fit.curvature.vague[elements].any():

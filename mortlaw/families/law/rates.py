@@ -16,7 +16,7 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import distinct_intervals
 from mortlaw.estimation import CellRates, PullBack
 from mortlaw.families.law.integrals import Intervals
-from mortlaw.families.law.parameters import Anchors
+from mortlaw.families.law.parameters import SMOOTH, Anchors
 from mortlaw.families.law.profiles import Links, Profiles
 from mortlaw.laws.adult import NEGLIGIBLE
 from mortlaw.laws.composite import Composite
@@ -184,7 +184,7 @@ class LawRates(CellRates):
     @cached_property
     def logged(self) -> Array:
         """Which elements of `theta` are logarithms."""
-        return self.profiles.links.positive[self.anchors.slot]
+        return self.profiles.links.positive[self.anchors.slot] & (self.anchors.role != SMOOTH)
 
     @cached_property
     def grid(self) -> Grid:

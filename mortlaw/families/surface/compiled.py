@@ -33,7 +33,6 @@ from mortlaw.families.surface.rates import SurfaceRates, from_link
 from mortlaw.families.surface.strands import Strands
 from mortlaw.formula import spec
 from mortlaw.tables.schedule import Schedule
-from mortlaw.tables.standard import Standard
 
 #: From a block over years or cohorts and each row's level to its coefficients (batch by row).
 Lookup = Callable[[Block, Array], Array]
@@ -93,7 +92,9 @@ class CompiledSurface(Family):
         self.blocks = oriented(rates, self.null)
         rates = replace(rates, blocks=self.blocks, offset=self.baseline.values(cells.columns))
         if options.standard:
-            self._follow(options.standard, formula, target.quantity)
+            self.years = self.baseline.years(formula)
+            if not self._steps_in_age():
+                self.intervals = self.baseline.intervals(cells, target.quantity)
 
         self.groups = group_names(cells, self.needs)
         group = distinct_rows(cells.columns, self.groups, len(cells))[1]
@@ -111,26 +112,12 @@ class CompiledSurface(Family):
             return replace(request, losses=("binomial", "log"), rate="qx", open_below=0)
         return request
 
-    def _follow(self, standard: Standard, formula: spec.Formula, quantity: str) -> None:
-        """Let life tables take in the standard's ages and years, if the formula has rates there."""
-        if "year" in standard.keys and "year" not in formula.columns:
-            years = np.asarray(standard.columns["year"], float)
-            self.years = years.min(), (years + standard.columns.get("year_width", 1) - 1).max()
+    def _steps_in_age(self) -> bool:
+        """Say whether the formula has rates for the fitted ages alone."""
         designs = {design for block in self.blocks for design, _ in block.multipliers}
         variables = [v for design in designs for v in design.variables.values() if v.name == "age"]
-        if any(b.over in ("age", "cohort") for b in self.blocks) or any(
-            v.levels for v in variables
-        ):
-            return
-        ages, widths = self.ages, self.widths
-        if (widths == 1).all():  # a few lives may leave gaps
-            ages = np.arange(ages[0], ages[-1] + 1)
-            widths = np.ones(len(ages))
-        if (end := ages[-1] + widths[-1]) < np.inf:
-            later = standard.intervals(end)
-            ages, widths = np.append(ages, later[0]), np.append(widths, later[1])
-        kept = np.isfinite(widths) | (quantity == "mx" and self.link == "log")  # q is 1 at the end
-        self.intervals = ages[kept], widths[kept]
+        by_axis = any(block.over in ("age", "cohort") for block in self.blocks)
+        return by_axis or any(variable.levels for variable in variables)
 
     def _count_deaths(self, rates: SurfaceRates, dying: Array) -> None:
         met = rates.times != 0

@@ -23,7 +23,7 @@ def review(compiled: CompiledSurface, fit: Fit) -> Review:
     ]
     remarks, thin = (
         list(dict.fromkeys([*compiled.notes, *_on_unseen(compiled)])),
-        list(dict.fromkeys([*_on_thin_data(compiled), *_on_open_group(fit)])),
+        list(dict.fromkeys([*_on_thin_data(compiled), *on_open_group(fit)])),
     )
     loose = compiled.preset == "rh" and "cohort_trend" not in compiled.options
     remedy = "rh(cohort_trend=0)" if loose else "fewer terms or grouped ages"
@@ -72,7 +72,7 @@ def _on_unseen(compiled: CompiledSurface) -> Iterator[str]:
             yield f"No cell bears on {block.name} at {levels}, so its 0 there is no estimate."
 
 
-def _on_open_group(fit: Fit) -> Iterator[str]:
+def on_open_group(fit: Fit) -> Iterator[str]:
     """Doubt an open group whose fitted rate gives a life expectancy that no population has."""
     cells = fit.setup.cells
     for cell in np.flatnonzero(np.isinf(cells.width)).tolist():

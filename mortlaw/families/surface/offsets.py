@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import Columns
+from mortlaw.data.arrays import Columns, distinct_intervals
 from mortlaw.data.cells import Cells
 from mortlaw.design.matrix import Offset
 from mortlaw.families.surface.rates import NO_RATE, to_link
@@ -47,6 +47,32 @@ class Baseline:
             return self.offset.values(columns)
         rates = np.maximum(self.standard.rates(columns), NO_RATE)
         return self.offset.values(columns) + to_link(rates, self.link, "mx", columns["width"])
+
+    def years(self, formula: spec.Formula) -> tuple[float, float] | None:
+        """Return the standard's first and last year, if time enters by it alone."""
+        if (
+            not (standard := self.standard)
+            or "year" not in standard.keys
+            or "year" in formula.columns
+        ):
+            return None
+        years = np.asarray(standard.columns["year"], float)
+        return years.min(), (years + standard.columns.get("year_width", 1) - 1).max()
+
+    def intervals(
+        self, cells: Cells, quantity: str, own: tuple[Array, Array] | None = None
+    ) -> tuple[Array, Array]:
+        """Return a model's own intervals, by default the cells', and the standard's later ones."""
+        assert self.standard
+        ages, widths = own or distinct_intervals(cells.age, cells.width)[:2]
+        if (widths == 1).all():  # a few lives may leave gaps
+            ages = np.arange(ages[0], ages[-1] + 1)
+            widths = np.ones(len(ages))
+        if (end := ages[-1] + widths[-1]) < np.inf:
+            later = self.standard.intervals(end)
+            ages, widths = np.append(ages, later[0]), np.append(widths, later[1])
+        kept = np.isfinite(widths) | (quantity == "mx" and self.link == "log")  # q is 1 at the end
+        return ages[kept], widths[kept]
 
     def check(self, cells: Cells, dying: Array) -> None:
         """Refuse deaths where the standard has none."""

@@ -126,15 +126,17 @@ def _with_cohorts(objective: Objective[SurfaceRates], theta: Array, maxiter: int
     return best
 
 
-def _empirical(objective: Objective[SurfaceRates]) -> tuple[Array, Array]:
+def empirical(
+    objective: Objective, link: str, quantity: str, width: Array, offset: Array | float
+) -> tuple[Array, Array]:
     """Return the data on the link scale, and the weight of each cell there."""
-    rates, o, weight = objective.predictor, objective.observed[0], objective.weight[0]
+    o, weight = objective.observed[0], objective.weight[0]
     if objective.loss.counts:
         o = (o * weight + 0.1) / (weight + 0.2)
-    o = np.clip(o, o[o > 0].min() / 2, None if rates.quantity == "mx" else 1 - 1e-6)
-    eta = to_link(o, rates.link, rates.quantity, rates.width)
-    rise = from_link(eta, rates.link, rates.quantity, rates.width)[1]
-    weight = weight * (rates.offset > np.log(NO_RATE) / 2)  # no coefficient moves a rate of 0
+    o = np.clip(o, o[o > 0].min() / 2, None if quantity == "mx" else 1 - 1e-6)
+    eta = to_link(o, link, quantity, width)
+    rise = from_link(eta, link, quantity, width)[1]
+    weight = weight * (offset > np.log(NO_RATE) / 2)  # no coefficient moves a rate of 0
     return eta, weight * objective.loss.terms(o, o)[2] * rise * rise
 
 
@@ -152,7 +154,7 @@ def add_terms(
 ) -> Array:
     """Fit some blocks to what `theta` leaves unexplained, by least squares on the link scale."""
     rates, theta = objective.predictor, theta.copy()
-    eta, weight = _empirical(objective)
+    eta, weight = empirical(objective, rates.link, rates.quantity, rates.width, rates.offset)
 
     def regress(blocks: list[Block]) -> None:
         free, sides = rates.mask(blocks), rates.sides(theta[None])

@@ -1,0 +1,184 @@
+"""Fit a model with penalties, and choose their smoothness by REML.
+
+Two steps take turns. The parameters minimise the penalised loss; and the smoothness maximises the
+marginal likelihood of the loss's quadratic approximation there, which has exact derivatives.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mortlaw._typing import Array
+from mortlaw.design.smooths import Penalty
+from mortlaw.estimation.answers import Estimate
+from mortlaw.estimation.objective import ONE_TABLE, Objective
+from mortlaw.estimation.optimiser import Runs, minimise
+
+_MOST_TURNS, _MOST_STEPS = 60, 40
+#: How far ln smoothness may go from its neutral value, and in one step.
+_REACH, _LONGEST = 22, 4
+#: A gain in -2 ln(marginal likelihood) that is not worth a step; and one that nobody would notice.
+_ENOUGH, _UNNOTICED = 1e-8, 0.05
+
+
+class Shrunk:
+    """One table's objective, plus a weight times the square of each parameter."""
+
+    def __init__(self, objective: Objective, weights: Array) -> None:
+        self.objective, self.weights = objective, weights
+        self.predictor, self.resolution = objective.predictor, objective.resolution
+        self._last: tuple[Array, tuple[Array, Array, Array]] | None = None
+
+    def plain(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return the objective's own derivatives, which a descent has often just computed."""
+        if self._last is None or not np.array_equal(theta, self._last[0]):
+            self._last = theta.copy(), self.objective(theta, ONE_TABLE)
+        return self._last[1]
+
+    def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
+        """Return the penalised loss, half its gradient, and half its expected Hessian."""
+        value, gradient, information = self.plain(theta)
+        pull = self.weights * theta
+        return value + np.vecdot(pull, theta), gradient + pull, information + np.diag(self.weights)
+
+    def descend(self, starts: Array, maxiter: int) -> Runs:
+        """Minimise, from the best of some starts."""
+        values = self.objective.value(starts, np.zeros(len(starts), int)) + starts**2 @ self.weights
+        return minimise(self, starts[[values.argmin()]], ONE_TABLE, maxiter, 1e-11, 1e-9)
+
+
+def neutral(penalty: Penalty, information: Array) -> Array:
+    """Return each smoothness at which a typical coefficient is shrunk by half, or the fixed one."""
+    own = information.diagonal()
+    usual = [np.median(own[row > 0] / row[row > 0]) for row in penalty.weights]
+    return np.where(np.isnan(penalty.fixed), np.maximum(usual, 1e-12), penalty.fixed)
+
+
+class _Point(NamedTuple):
+    """-2 ln(marginal likelihood), its derivatives in ln smoothness, and the best parameters."""
+
+    value: float
+    gradient: Array
+    hessian: Array
+    theta: Array
+
+
+class _Quadratic:
+    """The loss about some parameters, but for those at a bound, as a quadratic."""
+
+    def __init__(self, problem: Shrunk, penalty: Penalty, theta: Array) -> None:
+        objective, rates = problem.objective, problem.predictor
+        (self.loss,), (gradient,), (information,) = problem.plain(theta[None])
+        self.free = free = (theta > rates.lower) & (theta < rates.upper)
+        self.theta, self.gradient, self.weights = theta, gradient[free], penalty.weights[:, free]
+        self.information = information[np.ix_(free, free)]
+        self.floor = objective.resolution[0]
+        # Without counts the variance is unknown, and is profiled out over so many observations.
+        spare = np.count_nonzero(objective.weight) - np.count_nonzero(~self.weights.any(axis=0))
+        self.spare = None if objective.loss.counts else max(spare, 1)
+
+    def at(self, smoothness: Array) -> _Point:
+        parts = smoothness[:, None] * self.weights
+        total, start = parts.sum(axis=0), self.theta[self.free]
+        inverse, volume = _inverse(self.information + np.diag(total))
+        step = -inverse @ (self.gradient + total * start)
+        theta = self.theta.copy()
+        theta[self.free] = best = start + step
+
+        misfit = self.loss + step @ (2 * self.gradient + self.information @ step) + total @ best**2
+        slope, pulls = parts @ best**2, parts * best
+        bend = np.diag(slope) - 2 * pulls @ inverse @ pulls.T
+        if self.spare:
+            misfit = max(misfit, 0) + self.floor
+            slope, bend = slope / misfit, bend / misfit - np.outer(slope, slope) / misfit**2
+            misfit, slope, bend = self.spare * np.log(misfit), self.spare * slope, self.spare * bend
+
+        shares = parts[:, total > 0] / total[total > 0]
+        traces = parts @ inverse.diagonal() - shares.sum(axis=1)
+        bend += np.diag(traces) - parts @ inverse**2 @ parts.T + shares @ shares.T
+        return _Point(misfit + volume - np.log(total[total > 0]).sum(), slope + traces, bend, theta)
+
+    def best(self, smoothness: Array, low: Array, high: Array) -> tuple[Array, Array, float]:
+        """Return the best smoothness within bounds by Newton's method, its parameters and gain."""
+        point = first = self.at(smoothness)
+        for _ in range(_MOST_STEPS):
+            moving = np.where(point.gradient > 0, smoothness > low, smoothness < high)
+            step = np.zeros(len(smoothness))
+            step[moving] = _newton(point.gradient[moving], point.hessian[np.ix_(moving, moving)])
+            if -step @ point.gradient < _ENOUGH:
+                break
+            for length in 0.5 ** np.arange(6):
+                trial = np.clip(smoothness * np.exp(length * step), low, high)
+                if (other := self.at(trial)).value < point.value:
+                    smoothness, point = trial, other
+                    break
+            else:
+                break
+        return smoothness, point.theta, first.value - point.value
+
+
+def _inverse(matrix: Array) -> tuple[Array, float]:
+    """Return the inverse and log determinant; a flat direction gets a huge, finite variance."""
+    scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), 1e-150))
+    scaled = matrix * scale * scale[:, None]
+    for ridge in 10.0 ** np.arange(-13, 1, 3):
+        factor, failed = lapack.dpotrf(scaled + ridge * np.eye(len(scale)))
+        if not failed:
+            break
+    upper = lapack.dpotri(factor)[0] * scale * scale[:, None]
+    return upper + np.triu(upper, 1).T, 2 * np.log(factor.diagonal() / scale).sum()
+
+
+def _newton(gradient: Array, hessian: Array) -> Array:
+    values, vectors = np.linalg.eigh(hessian)
+    along = gradient @ vectors
+    step = -vectors @ (along / np.maximum(np.abs(values), np.abs(along) / _LONGEST + 1e-300))
+    # Towards a straight line the criterion flattens as exp(-x), where Newton's steps are all 1.
+    return np.where((np.abs(step - 1) < 0.05) & (np.abs(gradient) < 0.05), _LONGEST, step)
+
+
+def smoothed(
+    objective: Objective, penalty: Penalty, theta: Array, maxiter: int, stiff: bool = False
+) -> Estimate:
+    """Return the estimate for one table, from a start.
+
+    With `stiff` the smooths begin as straight lines and bend by degrees, since the start is too
+    far away for the quadratic to hold.
+    """
+    problem = Shrunk(objective, 0 * theta)
+    (value,), _, (information,) = problem.plain(theta[None])
+    smoothness = neutral(penalty, np.nan_to_num(information))
+    if not np.isfinite(value):
+        return Estimate(theta, False, 0, smoothness=tuple(smoothness))
+    room = np.exp(_REACH * np.isnan(penalty.fixed))
+    low, high, iterations = smoothness / room, smoothness * room, 0
+    starts, pace, before = theta[None], np.ones(len(room)), np.zeros(len(room))
+    if stiff:
+        smoothness = smoothness * room**0.5
+    else:
+        smoothness, theta, _ = _Quadratic(problem, penalty, theta).best(smoothness, low, high)
+        starts = np.vstack([starts, theta])
+    for turn in range(_MOST_TURNS):
+        problem.weights = smoothness @ penalty.weights
+        runs = problem.descend(starts, maxiter)
+        iterations += runs.iterations
+        floor = np.maximum(low, smoothness * np.exp(-_LONGEST))
+        best, theta, gain = _Quadratic(problem, penalty, runs.theta[0]).best(
+            smoothness, floor, high
+        )
+        if gain < _ENOUGH or turn == _MOST_TURNS - 1 or not runs.settled[0]:
+            break
+        # The quadratic moves with the smoothness, which can make the turns swing to and fro.
+        change = np.log((best + 1e-300) / (smoothness + 1e-300))
+        swings = (change * before < 0) & (np.abs(change) > 0.5 * np.abs(before))
+        pace, before = np.where(swings, pace / 2, pace), change
+        smoothness, starts = smoothness * np.exp(pace * change), np.vstack([runs.theta, theta])
+    notes = ("The smoothness did not settle, so it may not be the best. Set it with sp=.",)
+    return Estimate(
+        runs.theta[0],
+        bool(runs.settled[0]),
+        iterations,
+        notes=notes if gain > _UNNOTICED and runs.settled[0] else (),
+        smoothness=tuple(smoothness.tolist()),
+    )

@@ -1,0 +1,1 @@
+"""Predictors with smooth terms."""

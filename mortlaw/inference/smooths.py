@@ -1,0 +1,102 @@
+"""What a fit shows of its smooths, and approximate tests between such fits."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mortlaw._typing import Array
+from mortlaw.design.smooths import Placed
+from mortlaw.errors import MortlawError, listing
+from mortlaw.estimation import MAXITER, Fit
+from mortlaw.estimation.smoothing import Shrunk, neutral
+from mortlaw.inference.confidence import critical_value, wald
+
+#: A smooth that uses this share of its coefficients may need more.
+_STRETCHED = 0.9
+
+
+def smooths_in(fit: Fit, what: str) -> list[Placed]:
+    """Return a fit's smooths, and refuse a fit without any."""
+    if not fit.family.penalty:
+        raise MortlawError(f"{what} is for a formula with a smooth, such as 'log(m) ~ s(age)'.")
+    return fit.family.penalty.terms
+
+
+def edf(fit: Fit) -> pd.Series:
+    """Return each smooth's effective degrees of freedom."""
+    terms = smooths_in(fit, "edf")
+    kept = 1 - fit.shrinkage.diagonal()
+    return pd.Series({term.name: kept[term.span].sum() for term in terms}, name="edf")
+
+
+def effect(fit: Fit, term: Placed, alpha: float) -> pd.DataFrame:
+    """Return a smooth over its range with its errors: by the year, where it is in years."""
+    grids = []
+    for margin in term.smooth.margins:
+        whole = margin.low % 1 == margin.high % 1 == 0 and 10 <= margin.high - margin.low <= 300
+        grid = np.linspace(
+            margin.low, margin.high, int(margin.high - margin.low) + 1 if whole else 51
+        )
+        grids.append(np.append(0, grid) if margin.infant else grid)
+    index = pd.MultiIndex.from_product(grids, names=[str(v.factor) for v in term.smooth.variables])
+    points = [index.get_level_values(at).to_numpy() for at in range(len(grids))]
+    columns = term.smooth.at(points) @ term.smooth.turn * term.unit
+    value, covariance = columns @ fit.theta[term.span], fit.rate_covariance[term.span, term.span]
+    error = np.sqrt(np.abs(np.vecdot(columns @ covariance, columns)))
+    lower, upper = wald(value, error, "real", critical_value(fit, alpha)).T
+    found = {"estimate": value, "se": error, "ci_lower": lower, "ci_upper": upper}
+    return pd.DataFrame(found, index if grids[1:] else index.get_level_values(0))
+
+
+def on_smooths(fit: Fit) -> Iterator[str]:
+    """Say where a basis is too small, or the smoothness rests on the wrong noise."""
+    if not (penalty := fit.family.penalty):
+        return
+    chosen, used = [t for t in penalty.terms if np.isnan(t.smooth.fixed).any()], edf(fit)
+    if full := [t.name for t in chosen if used[t.name] > _STRETCHED * t.smooth.size > 4]:
+        yield (
+            f"The data would bend {listing(full)} further than its basis allows. Raise k=, as in "
+            "s(age, k=50) or s(age, year, k=[30, 20])."
+        )
+    if chosen and fit.overdispersed and not fit.setup.has_alpha:
+        yield (
+            "The smoothness takes deaths as Poisson's, whatever scale= and cov_type= say, so the "
+            "smooths follow some of the extra variation. loss='negbin' allows for it."
+        )
+
+
+def on_age_groups(fit: Fit) -> Iterator[str]:
+    """Say what the rates of single ages rest on, where the data have groups."""
+    cells, intervals = fit.setup.cells, fit.family.intervals
+    if not fit.family.penalty or cells.lives or intervals is None:
+        return
+    if np.isinf(cells.width).any() and (last := cells.age.max()) < intervals[0][-1]:
+        yield (
+            f"Within the open group {last:g}+, the rates go on from the ages below so as to give "
+            "its central rate in a stationary population."
+        )
+    if fit.family.origin is None and intervals[1][0] < cells.width[cells.age == 0].min(initial=0):
+        yield "The data pool age 0 with later ages, so how the deaths divide among them is a guess."
+
+
+def tested_df(fit: Fit) -> float:
+    """Return the degrees of freedom that a test spends: tr(2F - FF), for the smoother F."""
+    if not fit.family.penalty:
+        return fit.df_model
+    return fit.setup.free_count - float((fit.shrinkage * fit.shrinkage.T).sum())
+
+
+def lies_within(small: Fit, large: Fit) -> bool:
+    """Say whether one model, left free to bend, gives another's rates to well within chance."""
+    if small.setup.has_alpha and not large.setup.has_alpha:
+        return False
+    objective, weights = large.setup.objective(small.fitted), 0 * large.theta
+    if penalty := large.family.penalty:
+        weights = 1e-6 * neutral(penalty, large.derivatives[2] - np.diag(large.penalties))
+        weights = weights @ penalty.weights
+    theta = Shrunk(objective, weights).descend(large.theta[None], MAXITER).theta
+    ends: Array = objective.value(np.vstack([theta, large.theta]), np.zeros(2, int))
+    if large.setup.cells.lives:  # their loss has a constant
+        ends -= (objective.weight * objective.loss.terms(*[objective.observed] * 2)[0]).sum()
+    return bool(ends[0] <= large.scale + 0.05 * ends[1])
