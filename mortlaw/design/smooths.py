@@ -95,33 +95,40 @@ def smooths_of(terms: Sequence[spec.Term], fitted: Columns) -> Iterator[Smooth]:
     for term in terms:
         (call,) = (factor for factor in term if isinstance(factor, spec.Call) and is_smooth(factor))
         variables = [learn(argument, fitted) for argument in call.arguments]
-        pairs = zip(variables, setting_of(call, "k"), strict=True)
-        margins = [_margin(variable, size, len(variables), fitted) for variable, size in pairs]
         others = tuple(factor for factor in term if factor is not call)
         design = Design([others] if others else [], fitted, call.place, level=False)
-        count = max(len(design.names) - 1, 1)
-        check_size(count * math.prod(margin.size for margin in margins), call.place)
+        points = [_numbers(variable, fitted) for variable in variables]
         name = f"s({', '.join(str(each.factor) for each in variables)})"
-        fixed = np.array(setting_of(call, "sp"), float)
-        smooth = Smooth(name, variables, margins, None, *tensor(margins), fixed)
-        if not others:
-            yield smooth
-        for column, level in enumerate(design.names[1:], 1):
-            yield replace(smooth, name=f"{level}:{name}", by=(design, column))
-
-
-def _margin(variable: Variable, size: float | None, dimensions: int, fitted: Columns) -> Margin:
-    place, name = variable.factor.place, str(variable.factor)
-    if variable.levels or variable.width > 1:
-        raise place.error(
-            f"s() takes numbers, and {name} is none. For a smooth in each group, write "
-            f"{name}:s(age)."
+        fixed, times = (
+            np.array(setting_of(call, "sp"), float),
+            design.matrix(fitted, len(points[0])),
         )
-    values = np.unique(variable.numbers(fitted))
+        for column in range(bool(others), len(design.names)):
+            if not (rows := times[:, column] != 0).any():
+                continue
+            each = zip(variables, points, setting_of(call, "k"), strict=True)
+            margins = [_margin(v, np.unique(x[rows]), size, len(points)) for v, x, size in each]
+            check_size(len(design.names) * math.prod(m.size for m in margins), call.place)
+            by = (design, column) if others else None
+            own = f"{design.names[column]}:{name}" if others else name
+            yield Smooth(own, variables, margins, by, *tensor(margins), fixed)
+
+
+def _numbers(variable: Variable, fitted: Columns) -> Array:
+    if variable.levels or variable.width > 1:
+        raise variable.factor.place.error(
+            f"s() takes numbers, and {variable.factor} is none. For a smooth in each group, write "
+            f"{variable.factor}:s(age)."
+        )
+    return variable.numbers(fitted)[:, 0]
+
+
+def _margin(variable: Variable, values: Array, size: float | None, dimensions: int) -> Margin:
+    place, name = variable.factor.place, str(variable.factor)
     infant = name == "age" and values[0] == 0 and len(values) > FEWEST and unit_of(values) == 1
     if len(values) < 3:
         raise place.error(
-            f"A smooth needs three values of {name} or more, and the data have "
+            f"A smooth needs three values of {name} or more, and its rows have "
             f"{listing(f'{value:g}' for value in values)}. Add data, or drop the s()."
         )
     low, high = values[int(infant)], values[-1]

@@ -70,4 +70,4 @@ def tensor(margins: list[Margin]) -> tuple[Array, Array]:
         weights = np.vstack([weights.repeat(len(own), axis=1), np.tile(own, len(turn))])
         turn, means = np.kron(turn, axes), np.kron(means, margin.means)
     turn[:, 1:] -= means @ turn[:, 1:]  # the splines sum to 1
-    return turn, weights
+    return np.where(np.abs(turn) < 1e-14, 0, turn), weights

@@ -40,7 +40,11 @@ class Shrunk:
         """Return the penalised loss, half its gradient, and half its expected Hessian."""
         value, gradient, information = self.plain(theta)
         pull = self.weights * theta
-        return value + np.vecdot(pull, theta), gradient + pull, information + np.diag(self.weights)
+        # On lives, a coefficient that touches no death has no information, and would leap.
+        added = self.weights + np.abs(gradient[0]) * (
+            information[0].diagonal() + self.weights < 1e-12
+        )
+        return value + np.vecdot(pull, theta), gradient + pull, information + np.diag(added)
 
     def descend(self, starts: Array, maxiter: int) -> Runs:
         """Minimise, from the best of some starts."""

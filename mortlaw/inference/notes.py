@@ -174,6 +174,8 @@ def overdispersion_remedy(fit: Fit) -> str:
     """Name the options that allow for a fit's overdispersion."""
     if fit.setup.has_alpha:
         return "cov_type='HC0'"
+    if fit.family.penalty and fit.setup.target.quantity == "mx":  # it bears on the smoothness too
+        return "loss='negbin'"
     return f"scale={fit.chi_square.dispersion:.3g}" if fit.sparse else "loss='negbin' or scale='X2'"
 
 

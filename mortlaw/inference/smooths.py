@@ -59,7 +59,8 @@ def on_smooths(fit: Fit) -> Iterator[str]:
             f"The data would bend {listing(full)} further than its basis allows. Raise k=, as in "
             "s(age, k=50) or s(age, year, k=[30, 20])."
         )
-    if chosen and fit.overdispersed and not fit.setup.has_alpha:
+    allowed = fit.errors.scale is not None or fit.errors.cov_type != "nonrobust"
+    if chosen and allowed and fit.overdispersed and not fit.setup.has_alpha:
         yield (
             "The smoothness takes deaths as Poisson's, whatever scale= and cov_type= say, so the "
             "smooths follow some of the extra variation. loss='negbin' allows for it."
@@ -67,16 +68,21 @@ def on_smooths(fit: Fit) -> Iterator[str]:
 
 
 def on_age_groups(fit: Fit) -> Iterator[str]:
-    """Say what the rates of single ages rest on, where the data have groups."""
-    cells, intervals = fit.setup.cells, fit.family.intervals
-    if not fit.family.penalty or cells.lives or intervals is None:
+    """Say what the rates of infants rest on, and those of single ages within groups."""
+    cells, intervals, penalty = fit.setup.cells, fit.family.intervals, fit.family.penalty
+    if not penalty:
+        return
+    apart = any(margin.infant for term in penalty.terms for margin in term.smooth.margins)
+    if apart and not fit.setup.target.observed[cells.age == 0].any():
+        yield "Age 0 has a level of its own and no deaths, so its rate is next to 0. Leave it out."
+    if cells.lives or intervals is None:
         return
     if np.isinf(cells.width).any() and (last := cells.age.max()) < intervals[0][-1]:
         yield (
             f"Within the open group {last:g}+, the rates go on from the ages below so as to give "
             "its central rate in a stationary population."
         )
-    if fit.family.origin is None and intervals[1][0] < cells.width[cells.age == 0].min(initial=0):
+    if apart and fit.family.origin is None and cells.width[cells.age == 0].min() > 1:
         yield "The data pool age 0 with later ages, so how the deaths divide among them is a guess."
 
 

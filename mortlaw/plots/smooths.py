@@ -14,6 +14,8 @@ from mortlaw.inference.smooths import effect, smooths_in
 from mortlaw.plots.canvas import LABELS, matching, panels, picked, text
 
 _MOST_GROUPS = 4
+#: With a standard error above this, age 0 had no deaths, and would only flatten the curve.
+_VAGUE = 10
 
 
 def usual_kind(fit: Fit) -> str:
@@ -44,8 +46,9 @@ def smooths_plot(fit: Fit, view: View) -> Array:
             continue
         if terms[name].smooth.margins[0].infant:
             infant, frame = frame.iloc[0], frame[1:]
-            panel.vlines(0, infant["ci_lower"], infant["ci_upper"], color="C0")
-            panel.plot(0, infant["estimate"], "C0o", markersize=4)
+            if infant["se"] < _VAGUE:
+                panel.vlines(0, infant["ci_lower"], infant["ci_upper"], color="C0")
+                panel.plot(0, infant["estimate"], "C0o", markersize=4)
         panel.fill_between(
             frame.index, frame["ci_lower"], frame["ci_upper"], alpha=0.25, linewidth=0
         )

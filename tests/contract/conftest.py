@@ -26,6 +26,10 @@ MODELS = {
     "glm": ("log(m) ~ age + year(linear)", "log(m) ~ sex * (age + year(linear))", ""),
     "linearlink": ("linearlink", None, ""),
     "offset": ("gompertz; hazard ~ offset(I(age / 1000)) + year(linear)", None, ""),
+    "smooth": ("log(m) ~ s(age, year, k=5)", "log(m) ~ sex + sex:s(age, year, k=5)", ""),
+    "additive": ("logit(q) ~ s(age) + s(year) + s(cohort, k=8)", None, "uneven"),
+    "wavy": ("gompertz ~ s(year, k=5)", "gompertz ~ sex + sex:s(year, k=5)", "uneven"),
+    "excess": ("gompertz; hazard ~ s(age, k=6) + year(linear)", None, "uneven"),
     "standard": ("log(m) ~ age + year(linear)", None, ""),
 }
 #: Laws of old age have no business with infants, nor the mixture without them.
@@ -117,10 +121,10 @@ def cases():
             if (
                 text
                 and shape not in refused
-                and (shape != "infants" or model in ("leecarter", "linearlink"))
+                and (shape != "infants" or model in ("leecarter", "linearlink", "smooth"))
             ):
                 yield Case(model, shape, text)
-    for model in ("law", "curve", "leecarter", "cbd", "sequential", "linearlink"):
+    for model in ("law", "curve", "leecarter", "cbd", "sequential", "linearlink", "smooth"):
         for shape in ("single", "groups"):
             yield Case(model, shape, MODELS[model][0], "negbin")
     for shape in OF_BOTH_SEXES:

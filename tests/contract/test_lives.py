@@ -18,6 +18,8 @@ MODELS = {
     "born": "gompertz ~ sex + cohort(linear)",
     "tabulated": "log(m) ~ sex + age + year(linear)",
     "standard": "log(m) ~ sex + year(linear)",
+    "smooth": "log(m) ~ sex + s(age) + year(linear)",
+    "excess": "gompertz; hazard ~ sex + s(age, k=5) + year(linear)",
     "yearly": "log(m) ~ sex + age + C(year)",
 }
 

@@ -40,7 +40,7 @@ class Predictor:
         self.design = Design(terms, self._grouped(fitted), formula.place, self._level)
         self._whole = list(smooths_of(smooths, fitted))
         plain = self._plain(fitted)
-        self.smooths, self._aliases = identified(self._whole, fitted, plain)
+        self.smooths, self._aliases = identified(self._whole, self._grouped(fitted), plain)
         self._kept = np.flatnonzero(self._aliases.kept[: plain.shape[1]])
 
         ends = len(self._kept) + np.cumsum([0, *(smooth.size for smooth in self.smooths)])
@@ -56,10 +56,14 @@ class Predictor:
         self.turn = linalg.block_diag(np.eye(ends[0]), *(smooth.turn for smooth in self.smooths))
 
     def _grouped(self, columns: Columns) -> Columns:
+        """Return rows as `C(age)` sees them, at the first age of their group."""
         if self._starts is None:
             return columns
         at = (np.searchsorted(self._starts, columns["age"], "right") - 1).clip(0)
-        return columns | {"age": self._starts[at]}
+        grouped = columns | {"age": self._starts[at]}
+        if "cohort" in columns and columns["cohort"].dtype.kind in "iuf":
+            grouped["cohort"] = columns["cohort"] + columns["age"] - grouped["age"]
+        return grouped
 
     def _plain(self, columns: Columns) -> Array:
         matrix = self.design.matrix(self._grouped(columns), len(columns["age"]))
@@ -73,7 +77,7 @@ class Predictor:
 
     def undetermined(self, columns: Columns) -> Array:
         """Mark the rows that need a column that was left out."""
-        plain = (smooth.plain_columns(columns) for smooth in self._whole)
+        plain = (smooth.plain_columns(self._grouped(columns)) for smooth in self._whole)
         return self._aliases.undetermined(np.hstack([self._plain(columns), *plain]))
 
     def terms(self) -> list[Term]:
