@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -20,8 +21,17 @@ from mortlaw.formula.terms import is_smooth, setting_of
 
 #: For a curve and for a surface: the years between knots in age or time, the most splines there,
 #: and the number for any other variable.
-_DEFAULTS = {1: (3, 40, 10), 2: (4, 24, 6)}
+_DEFAULTS = {1: (3.0, 40, 10), 2: (4.0, 24, 6)}
 _CLOCKS = ("age", "year", "cohort", "duration")
+#: Age groups between knots. With one, a zigzag averages to 0 in each, and no data can see it.
+_GROUPS_APART = 1.5
+
+
+class Seen(NamedTuple):
+    """The rows that smooths must span, and the width of the age groups that hold them."""
+
+    columns: Columns
+    width: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +100,9 @@ class Smooth:
         return replace(self, turn=self.turn[:, kept], weights=self.weights[:, kept])
 
 
-def smooths_of(terms: Sequence[spec.Term], fitted: Columns) -> Iterator[Smooth]:
+def smooths_of(terms: Sequence[spec.Term], seen: Seen) -> Iterator[Smooth]:
     """Yield a smooth for each term, or for each level of the factors in it."""
+    fitted = seen.columns
     for term in terms:
         (call,) = (factor for factor in term if isinstance(factor, spec.Call) and is_smooth(factor))
         variables = [learn(argument, fitted) for argument in call.arguments]
@@ -107,7 +118,9 @@ def smooths_of(terms: Sequence[spec.Term], fitted: Columns) -> Iterator[Smooth]:
             if not (rows := times[:, column] != 0).any():
                 continue
             each = zip(variables, points, setting_of(call, "k"), strict=True)
-            margins = [_margin(v, np.unique(x[rows]), size, len(points)) for v, x, size in each]
+            margins = [
+                _margin(v, np.unique(x[rows]), k, len(points), seen.width) for v, x, k in each
+            ]
             check_size(len(design.names) * math.prod(m.size for m in margins), call.place)
             by = (design, column) if others else None
             own = f"{design.names[column]}:{name}" if others else name
@@ -123,7 +136,9 @@ def _numbers(variable: Variable, fitted: Columns) -> Array:
     return variable.numbers(fitted)[:, 0]
 
 
-def _margin(variable: Variable, values: Array, size: float | None, dimensions: int) -> Margin:
+def _margin(
+    variable: Variable, values: Array, size: float | None, dimensions: int, width: float
+) -> Margin:
     place, name = variable.factor.place, str(variable.factor)
     infant = name == "age" and values[0] == 0 and len(values) > FEWEST and unit_of(values) == 1
     if len(values) < 3:
@@ -133,6 +148,8 @@ def _margin(variable: Variable, values: Array, size: float | None, dimensions: i
         )
     low, high = values[int(infant)], values[-1]
     apart, most, usual = _DEFAULTS[dimensions]
+    if name in ("age", "cohort") and _GROUPS_APART * width > apart:
+        apart, usual = _GROUPS_APART * width, FEWEST
     if name in _CLOCKS:
         usual = int(np.clip(np.ceil((high - low) / apart) + 3, usual, most))
     return Margin(low, high, int(size or min(usual, len(values) + 2)), bool(infant))

@@ -19,6 +19,7 @@ from mortlaw.estimation.cell_rates import CellRates, Jacobian
 from mortlaw.estimation.covariance import Curvature
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.optimiser import minimise
+from mortlaw.estimation.pooling import Pooling
 from mortlaw.estimation.target import Target
 from mortlaw.formula import spec
 from mortlaw.tables.conventions import force_of
@@ -113,6 +114,8 @@ class Family(Protocol):
         Whether a covariate comes from the rates, so that the likelihood compares with no other.
     own_estimator : bool
         Whether the formula names an estimator other than the minimum of the loss.
+    pooling : Pooling or None
+        The single ages within the cells, where a smooth gives each its own rate.
     penalty : Penalty or None
         That of its smooths.
     plots : tuple of str
@@ -130,6 +133,7 @@ class Family(Protocol):
     from_response: bool = False
     own_estimator: bool = False
     penalty: Penalty | None = None
+    pooling: Pooling | None = None
     plots: tuple[str, str] = ("fit", "")
 
     def __init__(

@@ -13,6 +13,7 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.cohorts import Cohorts
+from mortlaw.design.smooths import Seen
 from mortlaw.formula import spec
 from mortlaw.tables.schedule import single_years
 
@@ -61,6 +62,13 @@ class Pooling:
         if _by_birth(cells):
             columns["cohort"] = Cohorts.of(cells).cohort(columns["year"], columns["age"])
         return cls(columns, cell)
+
+    def seen(self, cells: Cells) -> Seen:
+        """Leave out the depths of a long last group: one rate can't say how they bend."""
+        widths = cells.width[self.cell]
+        usual = np.median(widths[widths < np.inf]) if (widths < np.inf).any() else 1
+        near = self.columns["age"] < cells.age.max() + max(usual, 5)
+        return Seen(take_rows(self.columns, near), float(usual))
 
     @cached_property
     def first(self) -> Array:

@@ -71,16 +71,18 @@ class _Point(NamedTuple):
 class _Quadratic:
     """The loss about some parameters, but for those at a bound, as a quadratic."""
 
-    def __init__(self, problem: Shrunk, penalty: Penalty, theta: Array) -> None:
+    def __init__(self, problem: Shrunk, penalty: Penalty, theta: Array, pooled: bool) -> None:
         objective, rates = problem.objective, problem.predictor
         (self.loss,), (gradient,), (information,) = problem.plain(theta[None])
         self.free = free = (theta > rates.lower) & (theta < rates.upper)
         self.theta, self.gradient, self.weights = theta, gradient[free], penalty.weights[:, free]
         self.information = information[np.ix_(free, free)]
         self.floor = objective.resolution[0]
-        # Without counts the variance is unknown, and is profiled out over so many observations.
+        # An unknown variance is profiled out over so many observations.
         spare = np.count_nonzero(objective.weight) - np.count_nonzero(~self.weights.any(axis=0))
-        self.spare = None if objective.loss.counts else max(spare, 1)
+        self.spare = max(spare, 1)
+        #: The misfit from which the variance counts as unknown: on pooled counts, Poisson's own.
+        self.unknown_from = (self.spare if pooled else np.inf) if objective.loss.counts else -np.inf
 
     def at(self, smoothness: Array) -> _Point:
         parts = smoothness[:, None] * self.weights
@@ -93,10 +95,11 @@ class _Quadratic:
         misfit = self.loss + step @ (2 * self.gradient + self.information @ step) + total @ best**2
         slope, pulls = parts @ best**2, parts * best
         bend = np.diag(slope) - 2 * pulls @ inverse @ pulls.T
-        if self.spare:
+        if misfit > self.unknown_from:
             misfit = max(misfit, 0) + self.floor
             slope, bend = slope / misfit, bend / misfit - np.outer(slope, slope) / misfit**2
-            misfit, slope, bend = self.spare * np.log(misfit), self.spare * slope, self.spare * bend
+            misfit = 1 + np.log(misfit / self.spare)
+            misfit, slope, bend = self.spare * misfit, self.spare * slope, self.spare * bend
 
         shares = parts[:, total > 0] / total[total > 0]
         traces = parts @ inverse.diagonal() - shares.sum(axis=1)
@@ -143,10 +146,17 @@ def _newton(gradient: Array, hessian: Array) -> Array:
 
 
 def smoothed(
-    objective: Objective, penalty: Penalty, theta: Array, maxiter: int, stiff: bool = False
+    objective: Objective,
+    penalty: Penalty,
+    theta: Array,
+    maxiter: int,
+    pooled: bool,
+    stiff: bool = False,
 ) -> Estimate:
     """Return the estimate for one table, from a start.
 
+    On `pooled` age groups the smoothness allows for overdispersion: otherwise a large country's
+    smooths would zigzag within the groups, to take up what the model lacks.
     With `stiff` the smooths begin as straight lines and bend by degrees, since the start is too
     far away for the quadratic to hold.
     """
@@ -161,14 +171,16 @@ def smoothed(
     if stiff:
         smoothness = smoothness * room**0.5
     else:
-        smoothness, theta, _ = _Quadratic(problem, penalty, theta).best(smoothness, low, high)
+        smoothness, theta, _ = _Quadratic(problem, penalty, theta, pooled).best(
+            smoothness, low, high
+        )
         starts = np.vstack([starts, theta])
     for turn in range(_MOST_TURNS):
         problem.weights = smoothness @ penalty.weights
         runs = problem.descend(starts, maxiter)
         iterations += runs.iterations
         floor = np.maximum(low, smoothness * np.exp(-_LONGEST))
-        best, theta, gain = _Quadratic(problem, penalty, runs.theta[0]).best(
+        best, theta, gain = _Quadratic(problem, penalty, runs.theta[0], pooled).best(
             smoothness, floor, high
         )
         if gain < _ENOUGH or turn == _MOST_TURNS - 1 or not runs.settled[0]:

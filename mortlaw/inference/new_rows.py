@@ -1,5 +1,7 @@
 """The rows that a user asks about, checked and in the terms of the fitted cells."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -52,11 +54,19 @@ def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Col
             raise DataError(
                 f"'width' is not positive in row {frame.index[bad.argmax()]} of newdata."
             )
-        steps = np.diff(np.unique(columns["age"]))
-        single = scope.continuous and len(steps) > 1 and (steps == 1).all()
-        usual = 1.0 if single else scope.widths(columns["age"])
-        columns["width"] = np.where(np.isnan(given), usual, given)
+        columns["width"] = np.where(np.isnan(given), _widths(scope, columns["age"]), given)
     return columns, frame.index
+
+
+def _widths(scope: Scope, age: Array) -> Array | float:
+    """Return the widths that ages stand for: single years in a run, or the groups they start."""
+    steps = np.diff(np.unique(age))
+    single = len(steps) > 1 and (steps == 1).all()
+    if single and scope.continuous:
+        return 1.0
+    if np.isin(age, scope.fitted_intervals[0]).all() and not scope.cells.lives:
+        scope = replace(scope, extended=None)
+    return scope.widths(age)
 
 
 def lives_in(fit: Fit, newdata: Frame | None) -> Cells | None:

@@ -9,11 +9,14 @@ from mortlaw._typing import Array
 from mortlaw.design.smooths import Placed
 from mortlaw.errors import MortlawError, listing
 from mortlaw.estimation import MAXITER, Fit
+from mortlaw.estimation.pooling import Pooling
 from mortlaw.estimation.smoothing import Shrunk, neutral
 from mortlaw.inference.confidence import critical_value, wald
 
 #: A smooth that uses this share of its coefficients may need more.
 _STRETCHED = 0.9
+#: From this age, a fall of this much in ln m within one group is no feature of human mortality.
+_ADULT, _ZIGZAG = 35, 0.3
 
 
 def smooths_in(fit: Fit, what: str) -> list[Placed]:
@@ -60,7 +63,7 @@ def on_smooths(fit: Fit) -> Iterator[str]:
             "s(age, k=50) or s(age, year, k=[30, 20])."
         )
     allowed = fit.errors.scale is not None or fit.errors.cov_type != "nonrobust"
-    if chosen and allowed and fit.overdispersed and not fit.setup.has_alpha:
+    if chosen and allowed and fit.overdispersed and not (fit.setup.has_alpha or fit.family.pooling):
         yield (
             "The smoothness takes deaths as Poisson's, whatever scale= and cov_type= say, so the "
             "smooths follow some of the extra variation. loss='negbin' allows for it."
@@ -82,8 +85,23 @@ def on_age_groups(fit: Fit) -> Iterator[str]:
             f"Within the open group {last:g}+, the rates go on from the ages below so as to give "
             "its central rate in a stationary population."
         )
+    if pooling := fit.family.pooling:
+        yield from _on_zigzags(fit, pooling)
     if apart and fit.family.origin is None and cells.width[cells.age == 0].min() > 1:
         yield "The data pool age 0 with later ages, so how the deaths divide among them is a guess."
+
+
+def _on_zigzags(fit: Fit, pooling: Pooling) -> Iterator[str]:
+    age = pooling.columns["age"]
+    log_rates = np.log(fit.family.rates(fit.theta[None], pooling.columns, "mx")[0][0] + 1e-300)
+    within = (np.diff(pooling.cell, prepend=-1) == 0) & (age > _ADULT)
+    falls = pooling.total(np.where(within, -np.diff(log_rates, prepend=0), 0).clip(0))
+    if falls.max() > _ZIGZAG:
+        yield (
+            f"Rates fall by {-np.expm1(-falls.max()):.0%} within the age group from "
+            f"{fit.setup.cells.age[falls.argmax()]:g}, which its data can't show. Distrust the "
+            "single ages; lower k=, or let the model fit better, as s(age, year) may."
+        )
 
 
 def tested_df(fit: Fit) -> float:

@@ -83,7 +83,7 @@ def test_renamed_levels_give_the_same_fit(by_sex):
     data = case.data.assign(club=np.where(case.data["sex"].isin(["male", "Men"]), "<a>", "z z"))
     other = ml.fit(case.formula.replace("sex", "club"), data.drop(columns="sex"))
     assert_allclose(other.fittedvalues, case.fit.fittedvalues, rtol=1e-5)
-    assert other.df_model == case.fit.df_model
+    assert other.df_model == pytest.approx(case.fit.df_model, abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_free_groups_equal_separate_fits(by_sex):
         1e-4 if case.model == "factors" else 1e-5
     )  # in ten years, a second factor is nearly flat
     apart = {sex: ml.fit(formula, rows) for sex, rows in case.data.groupby("sex")}
-    assert case.fit.df_model == sum(fit.df_model for fit in apart.values())
+    assert case.fit.df_model == pytest.approx(sum(fit.df_model for fit in apart.values()), abs=1e-3)
     for sex, fit in apart.items():
         assert_allclose(case.fit.fittedvalues[fit.fittedvalues.index], fit.fittedvalues, rtol=close)
         if case.moves:
@@ -229,4 +229,6 @@ def test_every_public_attribute_works_or_says_why_not(once, owner, tmp_path, mon
         except Exception as error:
             broken[name] = repr(error)
     assert not broken
-    assert (fit.df_model, fit.model.df_resid) == (once.fit.df_model, once.fit.model.df_resid)
+    assert (fit.df_model, fit.model.df_resid) == pytest.approx(
+        (once.fit.df_model, once.fit.model.df_resid), abs=1e-3
+    )

@@ -10,6 +10,7 @@ from mortlaw.data.arrays import Columns, TableRows, describe, distinct_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.spells import ENTRY
 from mortlaw.data.units import OLDEST, unit_of
+from mortlaw.design.smooths import Seen
 from mortlaw.design.variables import PINNED_YEAR
 from mortlaw.errors import DataError, MortlawError
 from mortlaw.estimation import Family, Fit, Options, Request, Target
@@ -68,20 +69,22 @@ class CompiledLaw(Family):
             )
         tables = cells.keys if self.from_response else ()
         self.needs = sorted({*formula.columns, *tables}, key=lambda name: (name == "year", name))
-        columns, pooling = cells.columns, None
+        columns, seen = cells.columns, Seen(cells.columns)
         if formula.has_smooths and (self.two_stage or self.from_response):
             raise formula.place.error("A two-stage fit, or survival=observed, takes no smooths.")
         if moves_with_age(formula, cells) and not cells.lives:
             self.intervals = single_ages(cells, self.omega)
             if (parts := Pooling.of(cells, *self.intervals)).needed:
-                columns, pooling = parts.columns, parts
+                columns, seen, self.pooling = parts.columns, parts.seen(cells), parts
         self.profiles, profile, size = distinct_rows(columns, self.needs, len(columns["age"]))
         #: Each cell's profile; for an age group under a smooth in age, that of its first age.
-        self.profile = profile[pooling.first] if pooling else profile
+        self.profile = profile[self.pooling.first] if self.pooling else profile
         fitted = {name: columns[name] for name in self.needs}
         # On lives, a trial of a remote origin would take far longer than the fit.
         farthest = 0 if options.centred else REMOTE if cells.lives else np.inf
-        known = ParameterMap(formula, self.law, fitted, self.profiles, size, options, farthest)
+        known = ParameterMap(
+            formula, self.law, fitted, self.profiles, size, options, farthest, seen
+        )
         self.parameters = known
         self.names, self.kinds, self.penalty = known.names, known.kinds, known.penalty
         if cells.lives and self.from_response:
@@ -93,8 +96,8 @@ class CompiledLaw(Family):
         of_cells = profile, *intervals, target.quantity, observed
         every = self.law, known.at(self.profiles, size), *of_theta, *of_cells
         self.on_cells = LifeRates(*every) if cells.lives else LawRates(*every)
-        if pooling:
-            self.on_cells = PooledRates(*every, pooling=pooling)
+        if self.pooling:
+            self.on_cells = PooledRates(*every, pooling=self.pooling)
         same_table = np.diff(cells.table) == 0
         if (
             target.quantity == "dx"

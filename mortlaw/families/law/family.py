@@ -49,13 +49,13 @@ class LawFamily(CompiledLaw):
     def _smoothed(self, objective: Objective, start: Array | None, maxiter: int) -> Estimate:
         assert self.penalty
         if start is not None:
-            return smoothed(objective, self.penalty, start, maxiter)
+            return smoothed(objective, self.penalty, start, maxiter, bool(self.pooling))
         params = np.zeros(len(self.names))
         if plain := self.unsmoothed:
             (found,) = plain.search(replace(objective, predictor=plain.on_cells), None, maxiter)
             params[~self.penalty.mask] = plain.report(found.theta)[0]
         start = np.clip(self.internal(params), self.on_cells.lower, self.on_cells.upper)
-        return smoothed(objective, self.penalty, start, maxiter, stiff=True)
+        return smoothed(objective, self.penalty, start, maxiter, bool(self.pooling), stiff=True)
 
     def terms(self) -> list[Term]:
         """Return the parameters by term."""

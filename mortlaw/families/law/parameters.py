@@ -8,7 +8,7 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
 from mortlaw.design.matrix import Offset, check_size, dotted
-from mortlaw.design.smooths import Penalty, Placed, identified, smooths_of
+from mortlaw.design.smooths import Penalty, Placed, Seen, identified, smooths_of
 from mortlaw.design.terms import Term
 from mortlaw.estimation import Options
 from mortlaw.families.law.clauses import HAZARD, assign_effects, curve_owner
@@ -65,6 +65,7 @@ class ParameterMap:
         size: int,
         options: Options,
         farthest: float,
+        seen: Seen,
     ) -> None:
         self.effects = assign_effects(formula, law.slots)
         keys = {slot: (effects, slot != HAZARD) for slot, effects in self.effects.items()}
@@ -105,7 +106,7 @@ class ParameterMap:
                     )
                 self._paces[index] = paces[name]
 
-        self._smooths = self._add_smooths(law, fitted, profiles, size)
+        self._smooths = self._add_smooths(law, seen, profiles, size)
         placed = [term for _, term in self._smooths]
         self.penalty = Penalty(placed, len(self.names)) if placed else None
 
@@ -128,7 +129,7 @@ class ParameterMap:
         return span
 
     def _add_smooths(
-        self, law: Composite, fitted: Columns, profiles: Columns, size: int
+        self, law: Composite, seen: Seen, profiles: Columns, size: int
     ) -> list[tuple[int, Placed]]:
         """Put each slot's smooths after the other parameters."""
         found = []
@@ -140,7 +141,7 @@ class ParameterMap:
             # A law with a level and a shape has its own slope in age.
             if slot is HAZARD and "age" in profiles and sum(each.free for each in law.slots) > 1:
                 covered = np.column_stack([covered, profiles["age"]])
-            for smooth in identified(list(smooths_of(terms, fitted)), profiles, covered)[0]:
+            for smooth in identified(list(smooths_of(terms, seen)), profiles, covered)[0]:
                 span = slice(len(self.names), len(self.names) + smooth.size)
                 term = Placed(dotted(slot.name, smooth.name), smooth, span, self.links.unit[index])
                 self.names += term.names

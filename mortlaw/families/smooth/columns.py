@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
 from mortlaw.design.matrix import BARE_YEAR, Design, check_size, unique
-from mortlaw.design.smooths import Penalty, Placed, identified, smooths_of
+from mortlaw.design.smooths import Penalty, Placed, Seen, identified, smooths_of
 from mortlaw.design.terms import Term
 from mortlaw.errors import listing
 from mortlaw.formula import spec
@@ -24,6 +24,8 @@ class Predictor:
         The covariates of every fitted row, or of every part of one.
     starts : ndarray
         The first ages of the fitted intervals.
+    seen : Seen
+        The rows that the smooths span.
 
     Attributes
     ----------
@@ -33,12 +35,12 @@ class Predictor:
         From `theta` to the coefficients as they were written.
     """
 
-    def __init__(self, formula: spec.Formula, fitted: Columns, starts: Array) -> None:
+    def __init__(self, formula: spec.Formula, fitted: Columns, starts: Array, seen: Seen) -> None:
         terms, smooths, self._level = _terms_of(formula)
         # A parameter for each age can only be one for each group of ages.
         self._starts = starts if "C(age)" in (str(f) for term in terms for f in term) else None
         self.design = Design(terms, self._grouped(fitted), formula.place, self._level)
-        self._whole = list(smooths_of(smooths, fitted))
+        self._whole = list(smooths_of(smooths, seen))
         plain = self._plain(fitted)
         self.smooths, self._aliases = identified(self._whole, self._grouped(fitted), plain)
         self._kept = np.flatnonzero(self._aliases.kept[: plain.shape[1]])

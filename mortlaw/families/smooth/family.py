@@ -7,7 +7,7 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, TableRows
 from mortlaw.data.cells import Cells
-from mortlaw.design.smooths import Penalty
+from mortlaw.design.smooths import Penalty, Seen
 from mortlaw.design.terms import Term
 from mortlaw.errors import MortlawError
 from mortlaw.estimation import (
@@ -51,21 +51,21 @@ class SmoothFamily(Family):
         assert isinstance(formula.model, spec.Predictor)
         self.link, self.omega = formula.model.link, options.omega
         self.needs = list(self.request(formula, options).columns)
-        columns, pooling = cells.columns, None
+        columns, seen = cells.columns, Seen(cells.columns)
         if moves_with_age(formula, cells):
             age, width = single_ages(cells, self.omega)
             if np.isinf(cells.width).any():
                 age, width = np.append(age, age[-1] + width[-1]), np.append(width, np.inf)
             self.intervals = age, width
             if (parts := Pooling.of(cells, age, width)).needed:
-                columns, pooling = parts.columns, parts
-        self.predictor = Predictor(formula, columns, np.unique(cells.age))
+                columns, seen, self.pooling = parts.columns, parts.seen(cells), parts
+        self.predictor = Predictor(formula, columns, np.unique(cells.age), seen)
         self.names, self.penalty = self.predictor.names, self.predictor.penalty
         self.kinds = ["real"] * len(self.names)
         self.baseline = Baseline.of(formula, columns, options.standard)
         self.baseline.check(cells, target.observed > 0)
         self.years = self.baseline.years(formula)
-        self.on_cells = replace(self._on(columns, target.quantity), pooling=pooling)
+        self.on_cells = replace(self._on(columns, target.quantity), pooling=self.pooling)
         self._stepped = [v.name for v in self.predictor.design.variables.values() if v.levels]
         if options.standard and not {"age", "cohort"} & set(self._stepped):
             self.intervals = self.baseline.intervals(cells, target.quantity, self.intervals)
@@ -104,10 +104,11 @@ class SmoothFamily(Family):
 
     def search(self, objective: Objective, start: Array | None, maxiter: int) -> list[Estimate]:
         """Return the penalised estimate for each table."""
-        return [
-            smoothed(table, self.penalty, self._start(table) if start is None else start, maxiter)
-            for table in objective.tables()
-        ]
+        found = []
+        for table in objective.tables():
+            theta = self._start(table) if start is None else start
+            found.append(smoothed(table, self.penalty, theta, maxiter, bool(self.pooling)))
+        return found
 
     def _start(self, objective: Objective[SmoothRates]) -> Array:
         """Regress the data on the link scale, taking each group's predictor as its first parts'."""
