@@ -75,9 +75,7 @@ def infant_ax(a0: str | float, mx: float, qx: float) -> float:
 
 def years_lived(width: Array, hazard: Array, mx: Array) -> Array:
     """Return L/l, which is 1/m in an open interval and the whole width where nobody dies."""
-    dying = -np.expm1(-hazard)
-    if width[-1] == np.inf:
-        dying[..., -1] = 1
+    dying = np.where(np.isinf(width), 1, -np.expm1(-hazard))
     return np.divide(dying, mx, out=width + np.zeros(mx.shape), where=mx != 0)
 
 
