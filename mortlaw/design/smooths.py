@@ -118,9 +118,9 @@ def smooths_of(terms: Sequence[spec.Term], seen: Seen) -> Iterator[Smooth]:
             if not (rows := times[:, column] != 0).any():
                 continue
             each = zip(variables, points, setting_of(call, "k"), strict=True)
-            margins = [
-                _margin(v, np.unique(x[rows]), k, len(points), seen.width) for v, x, k in each
-            ]
+            # One table's groups can all be met, so nothing is gained there by a zigzag.
+            width = seen.width if len(np.unique(fitted["age"][rows])) < rows.sum() else 1
+            margins = [_margin(v, np.unique(x[rows]), k, len(points), width) for v, x, k in each]
             check_size(len(design.names) * math.prod(m.size for m in margins), call.place)
             by = (design, column) if others else None
             own = f"{design.names[column]}:{name}" if others else name

@@ -160,6 +160,8 @@ def smoothed(
     With `stiff` the smooths begin as straight lines and bend by degrees, since the start is too
     far away for the quadratic to hold.
     """
+    # Where the parameters can meet every group, the model lacks nothing.
+    pooled = pooled and bool(np.count_nonzero(objective.weight) > len(theta))
     problem = Shrunk(objective, 0 * theta)
     (value,), _, (information,) = problem.plain(theta[None])
     smoothness = neutral(penalty, np.nan_to_num(information))

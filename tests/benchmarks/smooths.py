@@ -64,17 +64,20 @@ def in_fives(data):
 
 def coverage(arguments, rng):
     year = MEN.query("15 <= age < 90 and year == 2000")
-    years = MEN.query("30 <= age < 90 and year >= 1985")
-    small = year.assign(exposure=year["exposure"] / 15)
-    large = year.assign(exposure=year["exposure"] * 20)
+    adults, years = year.query("age >= 40"), MEN.query("30 <= age < 90 and year >= 1985")
+    small = adults.assign(exposure=adults["exposure"] / 15)
+    large = adults.assign(exposure=adults["exposure"] * 20)
     # A group's rate is that of a stationary population, so the truth is drawn from one.
-    stationary = year.assign(exposure=35_000 * np.exp(truth(year) / 2 - truth(year).cumsum()))
+    force = truth(adults)
+    stationary = adults.assign(exposure=35_000 * np.exp(force / 2 - force.cumsum()))
     for name, formula, data, shape in [
-        ("Denmark", "s(age)", year, pd.DataFrame),
+        ("Denmark from 40", "s(age)", adults, pd.DataFrame),
         ("a fifteenth of it", "s(age)", small, pd.DataFrame),
         ("twenty times it", "s(age)", large, pd.DataFrame),
         ("five-year groups", "s(age)", stationary, in_fives),
-        ("Denmark", "s(age, year)", years, pd.DataFrame),
+        ("from 15, with the hump", "s(age)", year, pd.DataFrame),
+        ("the same", "s(age, sp=20)", year, pd.DataFrame),
+        ("Denmark from 30", "s(age, year)", years, pd.DataFrame),
     ]:
         rates, held = truth(data), []
         for _ in range(arguments.runs):
