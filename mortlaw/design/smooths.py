@@ -216,6 +216,11 @@ class Penalty:
         return np.concatenate([term.smooth.fixed for term in self.terms])
 
     @property
+    def chosen(self) -> Array:
+        """A mask of each smoothness that is left to the data."""
+        return np.isnan(self.fixed)
+
+    @property
     def names(self) -> list[str]:
         """The name of each smoothness."""
         return [

@@ -19,6 +19,7 @@ from mortlaw.estimation.family import Family
 from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.parameters import Parameters
 from mortlaw.estimation.setup import Setup
+from mortlaw.estimation.smoothing import spread_from_smoothness
 
 #: A standard error of more steps than this, in finite differences, is too vague for them.
 _MOST_STEPS = 1e7
@@ -270,9 +271,17 @@ class Fit:
 
     def _from_inverse(self, inverse: Array) -> Array:
         if self.errors.cov_type == "nonrobust":
-            return self.scale * inverse
+            return self.scale * inverse + self._from_smoothness
         # What a penalty hides is uncertain too, however the data vary.
-        return inverse @ ((self.meat(self.scores) + np.diag(self.scale * self.penalties)) @ inverse)
+        meat = self.meat(self.scores) + np.diag(self.scale * self.penalties)
+        return inverse @ (meat @ inverse) + self._from_smoothness
+
+    @cached_property
+    def _from_smoothness(self) -> Array | float:
+        if not (penalty := self.family.penalty):
+            return 0.0
+        pooled = bool(self.family.pooling)
+        return spread_from_smoothness(self.objective, penalty, self.estimate, pooled)
 
     @cached_property
     def steady_covariance(self) -> Array:

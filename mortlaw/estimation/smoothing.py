@@ -56,7 +56,7 @@ def neutral(penalty: Penalty, information: Array) -> Array:
     """Return each smoothness at which a typical coefficient is shrunk by half, or the fixed one."""
     own = information.diagonal()
     usual = [np.median(own[row > 0] / row[row > 0]) for row in penalty.weights]
-    return np.where(np.isnan(penalty.fixed), np.maximum(usual, 1e-12), penalty.fixed)
+    return np.where(penalty.chosen, np.maximum(usual, 1e-12), penalty.fixed)
 
 
 class _Point(NamedTuple):
@@ -81,6 +81,8 @@ class _Quadratic:
         # An unknown variance is profiled out over so many observations.
         spare = np.count_nonzero(objective.weight) - np.count_nonzero(~self.weights.any(axis=0))
         self.spare = max(spare, 1)
+        # Where the parameters can meet every age group, the model lacks nothing.
+        pooled = pooled and bool(np.count_nonzero(objective.weight) > len(theta))
         #: The misfit from which the variance counts as unknown: on pooled counts, Poisson's own.
         self.unknown_from = (self.spare if pooled else np.inf) if objective.loss.counts else -np.inf
 
@@ -125,6 +127,21 @@ class _Quadratic:
         return smoothness, point.theta, first.value - point.value
 
 
+def spread_from_smoothness(
+    objective: Objective, penalty: Penalty, estimate: Estimate, pooled: bool
+) -> Array:
+    """Return what the error in the chosen smoothness adds to the covariance (Kass and Steffey)."""
+    theta, smoothness = estimate.theta, np.array(estimate.smoothness)
+    near, chosen = _Quadratic(Shrunk(objective, 0 * theta), penalty, theta, pooled), penalty.chosen
+    parts = smoothness[:, None] * near.weights
+    inverse = _inverse(near.information + np.diag(parts.sum(axis=0)))[0]
+    moves = np.zeros((chosen.sum(), len(theta)))
+    moves[:, near.free] = (parts * theta[near.free])[chosen] @ inverse
+    bends, axes = np.linalg.eigh(near.at(smoothness).hessian[np.ix_(chosen, chosen)])
+    root = (axes / np.sqrt(np.maximum(bends / 2, _LONGEST**-2))).T @ moves
+    return root.T @ root
+
+
 def _inverse(matrix: Array) -> tuple[Array, float]:
     """Return the inverse and log determinant; a flat direction gets a huge, finite variance."""
     scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), 1e-150))
@@ -160,14 +177,12 @@ def smoothed(
     With `stiff` the smooths begin as straight lines and bend by degrees, since the start is too
     far away for the quadratic to hold.
     """
-    # Where the parameters can meet every group, the model lacks nothing.
-    pooled = pooled and bool(np.count_nonzero(objective.weight) > len(theta))
     problem = Shrunk(objective, 0 * theta)
     (value,), _, (information,) = problem.plain(theta[None])
     smoothness = neutral(penalty, np.nan_to_num(information))
     if not np.isfinite(value):
         return Estimate(theta, False, 0, smoothness=tuple(smoothness))
-    room = np.exp(_REACH * np.isnan(penalty.fixed))
+    room = np.exp(_REACH * penalty.chosen)
     low, high, iterations = smoothness / room, smoothness * room, 0
     starts, pace, before = theta[None], np.ones(len(room)), np.zeros(len(room))
     if stiff:
