@@ -12,12 +12,17 @@ from mortlaw.results import MortalityResults
 from mortlaw.tables import (
     LifeTable,
     close,
+    decompose,
     expectancy_gains,
     graduate,
     improvement,
     life_table,
     mortality_ratio,
     premiums,
+    project,
+    regroup,
+    standardise,
+    two_lives,
     ungroup,
 )
 from mortlaw.workflows.anova import anova, lr_test
@@ -41,6 +46,7 @@ __all__ = [
     "backtest",
     "close",
     "datasets",
+    "decompose",
     "expectancy_gains",
     "exposures",
     "fit",
@@ -55,7 +61,11 @@ __all__ = [
     "lr_test",
     "mortality_ratio",
     "premiums",
+    "project",
     "read",
+    "regroup",
     "select",
+    "standardise",
+    "two_lives",
     "ungroup",
 ]

@@ -17,6 +17,8 @@ Array: TypeAlias = NDArray[Any]
 #: A number or several, and what a function gives for them.
 Numbers: TypeAlias = float | Sequence[float] | Array | pd.Series
 Values: TypeAlias = float | Array
+#: Effective yearly rates, or one spot curve: from terms in years to their rates.
+Interest: TypeAlias = Numbers | Mapping[float, float]
 #: One value of a covariate: a number, a text, a date, or whatever else a column holds.
 Level: TypeAlias = Any
 Covariates: TypeAlias = dict[str, Level]

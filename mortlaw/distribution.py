@@ -21,9 +21,10 @@ from mortlaw.inference.attrs import with_origin
 from mortlaw.laws.algebra import Single
 from mortlaw.laws.composite import Composite, compose
 from mortlaw.laws.dual import Real, value_of
+from mortlaw.laws.textbook import from_textbook
 from mortlaw.tables import LifeTable
 from mortlaw.tables.ages_at_death import check_share, late_peak
-from mortlaw.tables.life import broadcast
+from mortlaw.tables.arguments import broadcast
 from mortlaw.tables.schedule import MOST_OMEGA, Schedule, check_omega, single_years
 
 
@@ -268,6 +269,7 @@ def law(formula: str, params: Params = (), omega: float = 110) -> MortalityLaw:
         Values by name, as in a result's `params`, or in that order. The law's name may be left off
         where there is no doubt, and so may the last weight. A result's `params` remember the age
         that a reliability law starts from; with other values, write `reliability(origin=30)`.
+        `gompertz` and `makeham` also take the A, B and c of the textbooks' mu(x) = A + B c^x.
     omega : float
         The limiting age.
 
@@ -308,7 +310,7 @@ def _values(composite: Composite, params: Params) -> Array:
             )
         params = dict(zip(free, params, strict=True))
     given = {}
-    for key, value in dict(params).items():
+    for key, value in from_textbook(composite, dict(params)).items():
         matches = [slot.name for slot in slots if key in (slot.name, slot.kind)]
         if key == "alpha" and not matches:  # a negative binomial's, which is no part of the law
             continue

@@ -17,6 +17,7 @@ LAYERS = [
     "_typing",
     "_blas",
     "errors",
+    "_axes",
     "formula",
     "data",
     "readers",

@@ -53,6 +53,12 @@ _ABOUT = {
         "Taiwan's 2012 life insurance tables: qx by sex and smoker (no, yes) at ages 18 to 110.",
         f"Financial Supervisory Commission, Taiwan (2012); tables 1878 to 1881 of {_SOA}.",
     ),
+    "standard_populations": (
+        "Weights by age group for standardise: esp2013, the European Standard Population of 2013, "
+        "per 100,000; and who2000, the WHO World Standard for 2000-2025, in per cent as printed, "
+        "which sum to 100.035.",
+        "Eurostat (2013); Ahmad and others (2001), for the World Health Organization.",
+    ),
 }
 
 #: The names that `load` takes.

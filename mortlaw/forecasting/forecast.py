@@ -16,11 +16,11 @@ from mortlaw.errors import MortlawError, check_alpha, check_choice, listing
 from mortlaw.estimation import Plan
 from mortlaw.forecasting.checks import MOST_GROUPS, absurd, crossings
 from mortlaw.inference.attrs import noted
-from mortlaw.inference.confidence import percentile_interval
 from mortlaw.inference.coverage import of_table
 from mortlaw.inference.scope import Scope
 from mortlaw.plots.fans import fan_chart
 from mortlaw.tables import LifeTable
+from mortlaw.tables.functions import check_function, for_each_table, percentile_interval
 from mortlaw.tables.schedule import CUMULATIVE, QUANTITIES, Schedule
 
 
@@ -202,7 +202,7 @@ class Forecast:
         return self._tables(covariates).table()
 
     def interval(
-        self, function: Callable[[LifeTable], Numbers], alpha: float = 0.05, **covariates: Level
+        self, function: Callable[..., Numbers], alpha: float = 0.05, **covariates: Level
     ) -> pd.Series | pd.DataFrame:
         """Return an interval for any function of a life table.
 
@@ -213,16 +213,21 @@ class Forecast:
         alpha : float
             The interval has level 1 - alpha.
         **covariates
-            As for `life_table`.
+            As for `life_table`. Lists, as in ``sex=["male", "female"], cohort=[1958, 1961]``, give
+            the function several tables, which follow the same simulated path.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
             `predicted`, `ci_lower` and `ci_upper`.
         """
-        tables = self._tables(covariates)
-        central, *draws = map(function, map(tables.table, range(self.nsim + 1)))
-        return noted(percentile_interval(central, draws, alpha), self.notes, tables.notes)
+        check_function(function)
+        schedules = [self._tables(each) for each in for_each_table(covariates)]
+        central, *draws = (
+            function(*(each.table(path) for each in schedules)) for path in range(self.nsim + 1)
+        )
+        notes = (each.notes for each in schedules)
+        return noted(percentile_interval(central, draws, alpha), self.notes, *notes)
 
     def plot(
         self, ages: Numbers | None = None, which: str = "mx", ax: Canvas = None, **covariates: Level

@@ -14,10 +14,10 @@ from mortlaw.errors import MortlawError, check_alpha, check_choice, check_count
 from mortlaw.estimation import Errors, Estimate, Fit, Setup, estimate_each
 from mortlaw.inference import lives
 from mortlaw.inference.attrs import noted, with_origin
-from mortlaw.inference.confidence import percentile_interval
 from mortlaw.inference.notes import on_draws, on_rates
 from mortlaw.inference.parallel import chunked, spread
 from mortlaw.inference.simulation import METHODS, draw, seeds_for
+from mortlaw.tables.functions import percentile_interval
 
 Result = TypeVar("Result")
 

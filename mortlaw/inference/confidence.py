@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy import optimize, special
 
 from mortlaw._blas import one_blas_thread
-from mortlaw._typing import Array, Numbers
+from mortlaw._typing import Array
 from mortlaw.errors import MortlawError, check_alpha
 from mortlaw.estimation import ONE_TABLE, Estimate, Fit, Penalised, dense, minimise
 
@@ -135,34 +134,3 @@ def _alpha_limit(fit: Fit, sign: int, critical: float) -> float:
         if (far := 4 * far) > 1e6:
             return np.inf
     return float(optimize.brentq(excess, best, far, xtol=1e-6 * far))
-
-
-def as_numbers(value: object) -> Array:
-    """Return what a user's function gave, as a number or a vector."""
-    try:
-        if (numbers := np.asarray(value, float)).ndim <= 1:
-            return numbers
-    except (TypeError, ValueError):
-        pass
-    raise MortlawError("The function must return a number, or a Series or array of numbers.")
-
-
-def labelled_interval(central: Numbers, lower: Array, upper: Array) -> pd.Series | pd.DataFrame:
-    """Return `predicted`, `ci_lower` and `ci_upper` for a number, or for each of several."""
-    value = as_numbers(central)
-    ends = {"ci_lower": lower.reshape(value.shape)[()], "ci_upper": upper.reshape(value.shape)[()]}
-    if not value.ndim:
-        return pd.Series({"predicted": value[()]} | ends)
-    index = central.index if isinstance(central, pd.Series) else None
-    return pd.DataFrame({"predicted": value} | ends, index)
-
-
-def percentile_interval(
-    central: Numbers, draws: Sequence[Numbers], alpha: float
-) -> pd.Series | pd.DataFrame:
-    """Return the same from simulated values."""
-    check_alpha(alpha)
-    values = [as_numbers(each) for each in draws]
-    if any(each.shape != as_numbers(central).shape for each in values):
-        raise MortlawError("The function must return as many numbers each time.")
-    return labelled_interval(central, *np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0))

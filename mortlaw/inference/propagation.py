@@ -16,10 +16,10 @@ from mortlaw.errors import MortlawError
 from mortlaw.estimation import Fit
 from mortlaw.estimation.covariance import square_root
 from mortlaw.inference.attrs import noted
-from mortlaw.inference.confidence import as_numbers, critical_value, labelled_interval, wald
+from mortlaw.inference.confidence import critical_value, wald
 from mortlaw.inference.notes import on_errors
 from mortlaw.inference.prediction import schedules
-from mortlaw.tables.life import LifeTable
+from mortlaw.tables.functions import as_numbers, check_function, for_each_table, labelled_interval
 from mortlaw.tables.schedule import Schedule
 
 #: The step in a log rate; and the draws for a function that has no slope, such as a whole age.
@@ -28,41 +28,50 @@ _STEP, _DRAWS = 1e-4, 400
 
 @one_blas_thread
 def table_interval(
-    fit: Fit, function: Callable[[LifeTable], Numbers], alpha: float, covariates: Covariates
+    fit: Fit, function: Callable[..., Numbers], alpha: float, covariates: Covariates
 ) -> pd.Series | pd.DataFrame:
     """Return `predicted`, `ci_lower` and `ci_upper`; the same call gives the same numbers."""
-    if not callable(function):
-        raise MortlawError("Give a function of a life table, such as lambda t: t.expectancy(65).")
+    check_function(function)
     if fit.held.all() or not np.isfinite(critical := critical_value(fit, alpha)):
         raise MortlawError("This fit has no standard errors. Use bootstrap().interval(...).")
 
-    def on(tables: Schedule) -> Array:
-        each = [as_numbers(function(tables.table(at))) for at in range(len(tables.mx))]
+    def at(theta: Array) -> list[Schedule]:
+        return [schedules(fit, each, theta) for each in for_each_table(covariates)]
+
+    def on(batches: list[Schedule]) -> Array:
+        members = range(len(batches[0].mx))
+        each = [as_numbers(function(*(batch.table(i) for batch in batches))) for i in members]
         return np.reshape(each, (len(each), -1))
 
-    table, steps = schedules(fit, covariates, fit.theta[None]), fit.family.on_cells.steps(fit.theta)
-    central = function(table.table())
+    def scaled(ratios: Array) -> Array:
+        """Apply the function after scaling the rates, which run table after table."""
+        parts = np.split(ratios, np.cumsum(sizes)[:-1], axis=1)
+        return on([table.scaled(part) for table, part in zip(tables, parts, strict=True)])
+
+    tables, steps = at(fit.theta[None]), fit.family.on_cells.steps(fit.theta)
+    sizes = [len(table.age) for table in tables]
+    central = function(*(table.table() for table in tables))
     value = as_numbers(central).ravel()
-    near = schedules(
-        fit, covariates, fit.theta + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
-    )
+    near = at(fit.theta + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)]))
     with np.errstate(all="ignore"):  # a rate of 0 has no error
-        logs = np.log(near.hazard if near.exact else near.mx)
+        logs = np.log(np.hstack([each.hazard if each.exact else each.mx for each in near]))
         of_logs = np.nan_to_num(_slopes(logs[1:], steps), posinf=0, neginf=0)
-    if len(steps) <= (ages := len(table.age)):
+    if len(steps) <= (ages := logs.shape[1]):
         slopes = _slopes(on(near)[1:], steps)
     else:  # there are fewer rates than parameters
-        moved = table.scaled(np.exp(_STEP * np.vstack([np.eye(ages), -np.eye(ages)])))
-        slopes = of_logs @ _slopes(on(moved), np.full(ages, _STEP))
+        moved = scaled(np.exp(_STEP * np.vstack([np.eye(ages), -np.eye(ages)])))
+        slopes = of_logs @ _slopes(moved, np.full(ages, _STEP))
     error = np.sqrt(np.abs((slopes * (fit.steady_covariance @ slopes)).sum(axis=0)))
-    ends = wald(value, error, _domains(value, on, table), critical).T
+    ends = wald(value, error, _domains(value, scaled, sizes), critical).T
 
     if (flat := ~slopes.any(axis=0) & np.isfinite(value)).all() or (flat & (value % 1 == 0)).any():
         normals = np.random.default_rng(0).standard_normal((_DRAWS, len(steps)))
         errors = (normals @ square_root(fit.steady_covariance) @ of_logs).clip(-1, 1)
-        drawn = np.quantile(on(table.scaled(np.exp(errors))), [alpha / 2, 1 - alpha / 2], axis=0)
+        drawn = np.quantile(scaled(np.exp(errors)), [alpha / 2, 1 - alpha / 2], axis=0)
         ends = np.where(flat, drawn, ends)
-    return noted(labelled_interval(central, *ends), table.notes, on_errors(fit))
+    return noted(
+        labelled_interval(central, *ends), *(table.notes for table in tables), on_errors(fit)
+    )
 
 
 def _slopes(values: Array, steps: Array) -> Array:
@@ -71,12 +80,12 @@ def _slopes(values: Array, steps: Array) -> Array:
     return (ahead - behind) / (2 * steps[:, None])
 
 
-def _domains(value: Array, on: Callable[[Schedule], Array], table: Schedule) -> Array:
+def _domains(value: Array, scaled: Callable[[Array], Array], sizes: list[int]) -> Array:
     """Find which values stay positive, or below 1 too, under far lower and higher mortality."""
-    seen = value[None]
-    for ratio in (0.05, 20):
+    seen, alone = value[None], np.eye(len(sizes), dtype=bool)  # each table against the others
+    for ratios in [*np.where(alone, 0.05, 20), *np.where(alone, 20, 0.05)]:
         with suppress(MortlawError):
-            seen = np.vstack([seen, on(table.scaled(np.full((1, 1), ratio)))])
+            seen = np.vstack([seen, scaled(np.repeat(ratios, sizes)[None])])
     positive = (seen >= 0).all(axis=0)
     return np.where(
         positive & (seen <= 1).all(axis=0), "weight", np.where(positive, "positive", "real")

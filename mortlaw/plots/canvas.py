@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array, Axes, Canvas, Covariates
+from mortlaw._axes import LABELS as LABELS
+from mortlaw._axes import one_panel as one_panel
+from mortlaw._axes import panels as panels
+from mortlaw._axes import text as text
+from mortlaw._typing import Array, Axes, Covariates
 from mortlaw.data.arrays import describe, plain
 from mortlaw.data.cells import Cells
 from mortlaw.data.levels import find_level
@@ -15,26 +19,6 @@ from mortlaw.inference.grouping import MEAN_AGE
 
 #: From what a kind of mark means to an artist that shows it.
 Keys = dict[str, Any]
-LABELS = {
-    "qx": "probability of death",
-    "mx": "central death rate",
-    "mu": "force of mortality",
-    "sx": "survival",
-    "dx": "deaths per life",
-    "ex": "life expectancy",
-}
-
-
-def text(words: object) -> str:
-    """Keep matplotlib from reading users' text as mathematics."""
-    return str(words).replace("$", r"\$")
-
-
-def one_panel(ax: Canvas) -> Axes:
-    """Return the given axes, or those of a new figure."""
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(figsize=(8, 5), layout="constrained")[1] if ax is None else panels(ax, 1)[0]
 
 
 def dots(ax: Axes, x: Array, y: Array, colour: str, label: str | None = None) -> Any:
@@ -74,25 +58,6 @@ def picked(names: Sequence[str] | str | None, valid: list[str]) -> list[str]:
     for name in names:
         check_choice("name", name, valid)
     return names
-
-
-def panels(ax: Canvas, count: int, columns: int | None = None) -> Array:
-    """Return `count` axes: the given ones, or a new grid."""
-    import matplotlib.pyplot as plt
-
-    if ax is not None:
-        if (given := np.array(ax).ravel()).size < count:
-            raise MortlawError(
-                f"This plot has {count} panels. Pass that many axes, or pick with names=."
-            )
-        return given[:count]
-    columns = columns or min(count, 2 if count == 4 else 3)
-    rows = -(-count // columns)
-    size = max(4 * columns, 7), max(2.9 * rows, 3.8)
-    grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
-    for spare in grid[count:]:
-        spare.remove()
-    return grid[:count]
 
 
 def matching(cells: Cells, covariates: Covariates) -> Array:

@@ -150,7 +150,7 @@ class MortalityResults(FamilyResults):
         return prediction.life_table(self._fit, covariates)
 
     def interval(
-        self, function: Callable[[LifeTable], Numbers], alpha: float = 0.05, **covariates: Level
+        self, function: Callable[..., Numbers], alpha: float = 0.05, **covariates: Level
     ) -> pd.Series | pd.DataFrame:
         """Return a confidence interval for any function of a life table.
 
@@ -164,7 +164,7 @@ class MortalityResults(FamilyResults):
         alpha : float
             The interval has level 1 - alpha.
         **covariates
-            As for `life_table`.
+            As for `life_table`. Lists, as in ``sex=["male", "female"]``, give the function several.
 
         Returns
         -------

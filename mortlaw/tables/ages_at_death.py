@@ -46,7 +46,7 @@ def late_peak(density: Array) -> int:
 
 def mode(life: Survival) -> float:
     """Return the top of the parabola through the highest deaths per year and their neighbours."""
-    alive = np.exp(-np.append(0, life.hazard[:-1].cumsum()))
+    alive = np.exp(life.log_lx)
     # The last interval of a closed table may hold everyone who is left, however long they live.
     used = slice(-1 if life.closed else None)
     density = (alive * -np.expm1(-life.hazard) / life.width)[used]

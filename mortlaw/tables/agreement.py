@@ -61,16 +61,18 @@ def _ranges(cells: Cells) -> dict[str, tuple[Array, Array, Array]]:
         add(_COUNTS, deaths / exposure, chance, COUNTS_SLACK, central=not cells.initial)
     for name in ("qx", "mx"):
         if name in cells:
-            add(repr(name), cells[name], _unit(cells[name], 3) / 2, RATES_SLACK, name == "mx")
+            add(
+                repr(name), cells[name], last_decimal(cells[name], 3) / 2, RATES_SLACK, name == "mx"
+            )
     if "lx" in cells:
         lx = cells["lx"]
         follows = np.isclose(np.diff(cells.age, append=np.nan), cells.width)
         fall = np.where(follows, -np.diff(lx, append=np.nan) / lx, np.nan)
-        add("the fall in 'lx'", fall, 2 * _unit(lx, 0) / lx, RATES_SLACK, central=False)
+        add("the fall in 'lx'", fall, 2 * last_decimal(lx, 0) / lx, RATES_SLACK, central=False)
     return ranges
 
 
-def _unit(values: Array, fewest: int) -> float:
+def last_decimal(values: Array, fewest: int) -> float:
     """Return the last decimal place to which the values are given."""
     known = values[np.isfinite(values)]
     for decimals in range(fewest, 12):

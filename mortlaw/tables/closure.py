@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -19,17 +18,10 @@ from mortlaw.tables.kannisto import has_logit
 from mortlaw.tables.life import LifeTable
 from mortlaw.tables.open_group import implausible
 from mortlaw.tables.rates import Rates
+from mortlaw.tables.sources import Fitted, as_data
 
 #: With this many deaths an open group's rate is known better than any extrapolation.
 CREDIBLE_DEATHS = 100
-
-
-@runtime_checkable
-class Fitted(Protocol):
-    """A fit, known by what it can do, since fits are built on this package."""
-
-    def _tables_frame(self) -> pd.DataFrame:
-        """Return the fitted rates at the fitted cells, as a tidy frame."""
 
 
 def close(
@@ -91,27 +83,12 @@ def close(
             return _held(rates, omega)
         return _by_law(rates, law, span, start, omega, of_fit)
 
-    if isinstance(data, LifeTable | Fitted):
-        if columns or per is not None or exposure_type != "central":
-            raise MortlawError(
-                "columns=, per= and exposure_type= describe data. Leave them out for a fit or a "
-                "LifeTable."
-            )
-        data = _rates_of(data, replaced=law != "constant")
-    tables = Tables(data, columns, per, exposure_type)
+    given = as_data(data, columns, per, exposure_type)
+    if given is not data and isinstance(given, pd.DataFrame) and law != "constant":
+        # A note that advises this step is about the rates that a law now replaces.
+        given.attrs = {"notes": [n for n in given.attrs.get("notes", ()) if "close(" not in n]}
+    tables = Tables(given, columns, per, exposure_type)
     return tables.rates_frame(tables.each(closed))
-
-
-def _rates_of(source: LifeTable | Fitted, replaced: bool) -> pd.DataFrame:
-    """Return the rates of a table or a fit, with the notes that will still be true."""
-    if isinstance(source, LifeTable):
-        frame = source.to_frame()[["age", "width", "qx", "mx", "ax"]]
-    else:
-        frame = source._tables_frame().copy(deep=False)
-    # A note that advises this step is about the rates that a law now replaces.
-    notes = frame.attrs.get("notes", ())
-    frame.attrs = {"notes": [note for note in notes if not (replaced and "close(" in note)]}
-    return frame
 
 
 def _held(rates: Rates, omega: float) -> Rates:

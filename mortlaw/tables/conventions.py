@@ -87,6 +87,25 @@ def mean_time(width: Array, hazard: Array, lived: Array) -> Array:
     return np.where(n > 0, ax.clip(0, n), lived)
 
 
+def lived_under(new: Array, width: Array, hazard: Array, ax: Array) -> Array:
+    """Return L/l after a change of hazard, for intervals with these hazards and this a(x).
+
+    Deaths move within an interval as they would under a constant force, on the odds of a(x) / n.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):  # an open interval is put in below
+        early, late = ax * _odds(new), (width - ax) * _odds(hazard)
+        moved = np.where(new == hazard, ax, width * early / (early + late))
+        return np.where(np.isinf(width), 1 / new, moved + (width - moved) * np.exp(-new))
+
+
+def _odds(hazard: Array) -> Array:
+    """Return a / (n - a) under a constant force."""
+    share = np.where(
+        hazard < 1e-4, 1 / 2 - hazard / 12, 1 / hazard + np.exp(-hazard) / np.expm1(-hazard)
+    )
+    return share / (1 - share)
+
+
 def part_way(width: Array, hazard: Array, lived: Array, years: Values) -> tuple[Array, Array]:
     """Return the deaths and the years lived some way into each interval, per entrant."""
     # A share u^k of the deaths falls in the first part u; this k gives them the mean a(x).

@@ -1,18 +1,23 @@
 """Take a tidy frame apart into tables, and put results together again."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from numbers import Real
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array, Data, Level
+from mortlaw._typing import Array, Covariates, Data, Level
 from mortlaw.data.aliases import our_label, our_name
 from mortlaw.data.arrays import codes_of, columns_of, describe, plain
 from mortlaw.data.checks import check_cells
+from mortlaw.data.synonyms import has_mortality
 from mortlaw.errors import DataError, MortlawError, counted, listing, suggestion
 from mortlaw.readers import as_frame
+from mortlaw.tables.expectancies import with_rates_from_expectancies
 from mortlaw.tables.rates import Rates, read_rates
 
 T = TypeVar("T")
@@ -41,30 +46,70 @@ class Tables:
             frame = pick(frame)
         self._inherited = list(frame.attrs.get("notes", ()))
         self._renames = columns
-        self.cells = check_cells(columns_of(frame), frame.index, exposure_type)
+        self._by_expectancy = "ex" in frame and not has_mortality(frame.columns)
+        given = columns_of(frame.assign(qx=np.nan) if self._by_expectancy else frame)
+        self.cells = check_cells(given, frame.index, exposure_type)
         self.keys = [key for key, _ in self.cells.tables()]
         self._rows = [rows for _, rows in self.cells.tables()]
         self._remarks: list[tuple[int, str]] = []
 
+    def rates(self, a0: str | float | None = None) -> dict[int, Rates]:
+        """Return the rates of every table that has any."""
+        found = {}
+        for table, rows in enumerate(self._rows):
+            with self.naming(table):
+                cells, notes = self.cells.take(rows), list[str]()
+                if self._by_expectancy:
+                    cells, notes = with_rates_from_expectancies(cells, a0)
+                rates = read_rates(cells, a0).noting(*notes)
+            if np.isnan(rates.hazard).all():
+                self.note(table, "Left out, since every rate is missing.")
+            else:
+                found[table] = rates
+        if not found:
+            raise DataError("Every rate is missing. Choose another table, or check the columns.")
+        return found
+
     def each(self, work: Callable[[Rates], T], a0: str | float | None = None) -> dict[int, T]:
         """Work on every table that has rates, gathering notes and naming the table in errors."""
         results = {}
-        for table, rows in enumerate(self._rows):
-            try:
-                rates = read_rates(self.cells.take(rows), a0)
-                if np.isnan(rates.hazard).all():
-                    self.note(table, "Left out, since every rate is missing.")
-                    continue
+        for table, rates in self.rates(a0).items():
+            with self.naming(table):
                 results[table] = work(rates)
-            except MortlawError as error:
-                if not self.keys[table]:
-                    raise
-                raise type(error)(f"In {describe(self.keys[table])}: {error}") from None
             for note in getattr(results[table], "notes", ()):
                 self.note(table, note)
-        if not results:
-            raise DataError("Every rate is missing. Choose another table, or check the columns.")
         return results
+
+    @contextmanager
+    def naming(self, table: int) -> Iterator[None]:
+        """Say which table an error is about."""
+        try:
+            yield
+        except MortlawError as error:
+            if not self.keys[table]:
+                raise
+            raise type(error)(f"In {describe(self.keys[table])}: {error}") from None
+
+    def covariates(self, table: int) -> Covariates:
+        """Return the covariates that describe a whole table."""
+        names = (name for name in self.cells.covariates if name not in self._varying)
+        return {name: plain(self.cells[name][self._rows[table].start]) for name in names}
+
+    def period(self, table: int) -> tuple[float, float]:
+        """Return a table's first year, and its number of years."""
+        own = self.covariates(table)
+        if not isinstance(year := own.get("year"), Real) or pd.isna(year):
+            raise DataError(
+                "Each table needs one 'year' that is a number. Name that column with "
+                "columns={'yours': 'year'}."
+            )
+        return float(year), own.get("year_width", 1)
+
+    def left_out(self) -> list[str]:
+        """Return a note on the covariates that vary with age, which new rows cannot keep."""
+        if not self._varying:
+            return []
+        return [f"Left out {listing(self._varying)}, since the new ages have no values for them."]
 
     def note(self, table: int, note: str) -> None:
         """Add a note on one table."""
@@ -120,7 +165,7 @@ class Tables:
             raise DataError(f"The tables have nothing to compare. {' '.join(self.notes())}")
         sizes = [len(part["age"]) for part in parts.values()]
         first = np.repeat([self._rows[table].start for table in parts], sizes)
-        varying = self._varying()
+        varying = self._varying
         columns = {n: self.cells[n][first] for n in self.cells.covariates if n not in varying}
         for name in next(iter(parts.values())):
             columns[name] = np.concatenate([part[name] for part in parts.values()])
@@ -138,14 +183,12 @@ class Tables:
         if same_rows and "exposure" in self.cells:
             names.append("exposure")
         parts = {t: {name: getattr(rates, name) for name in names} for t, rates in results.items()}
-        if not (varying := self._varying()):
-            return self.frame(parts)
-        if not same_rows:
-            note = f"Left out {listing(varying)}, since the new ages have no values for them."
-            return self.frame(parts, [note])
+        if not (same_rows and (varying := self._varying)):
+            return self.frame(parts, self.left_out())
         rows = np.concatenate([self._rows[t].start + np.arange(len(results[t])) for t in results])
         return self.frame(parts).assign(**{name: self.cells[name][rows] for name in varying})
 
+    @cached_property
     def _varying(self) -> list[str]:
         """Find the covariates that change with age inside a table."""
         inside = np.diff(self.cells.table) == 0

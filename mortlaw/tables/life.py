@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from html import escape
 
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array, Numbers, Values
+from mortlaw._typing import Array, Axes, Canvas, Numbers, Seed, Values
 from mortlaw.errors import MortlawError
-from mortlaw.tables import ages_at_death, values
+from mortlaw.tables import adjustment, ages_at_death, sampling
+from mortlaw.tables.arguments import broadcast, or_life
 from mortlaw.tables.building import survival_from_law, survival_from_rates
+from mortlaw.tables.functions import check_function
+from mortlaw.tables.plot import table_plot
+from mortlaw.tables.pricing import RADIX, Pricing
+from mortlaw.tables.sampling import Counts
 from mortlaw.tables.survival import Survival
 
-RADIX = 100_000
 
-
-class LifeTable:
+class LifeTable(Pricing):
     """A life table, with its expectancies and actuarial values per unit insured.
 
     Tables come from `life_table`, from a fit or from a law. Ages, rates of interest and terms may
@@ -30,8 +33,13 @@ class LifeTable:
         What was assumed or left out on the way from the data.
     """
 
-    def __init__(self, survival: Survival, notes: Iterable[str] = ()) -> None:
-        self._life = survival
+    # Also the value in tables that were pickled before they kept their counts.
+    _counts: Counts | None = None
+
+    def __init__(
+        self, survival: Survival, notes: Iterable[str] = (), counts: Counts | None = None
+    ) -> None:
+        self._life, self._counts = survival, counts
         self.notes = list(notes)
 
     @property
@@ -45,16 +53,11 @@ class LifeTable:
         `Tx` and `ex` are missing if the table is not closed.
         """
         life = self._life
-        qx, ax, ex = -np.expm1(-life.hazard), life.ax.copy(), np.full(len(life.age), np.nan)
+        lx, ex = RADIX * np.exp(life.log_lx), np.full(len(life.age), np.nan)
         if life.closed:
-            qx[-1], ax[-1] = 1, life.lived[-1]
             ex = np.array([life.expectancy(age, np.inf) for age in life.age])
-        lx = RADIX * np.exp(-np.append(0, life.hazard[:-1].cumsum()))
-        with np.errstate(divide="ignore", over="ignore"):
-            mx = qx / life.lived
-        rates = {"age": life.age, "width": life.width, "mx": mx, "qx": qx, "ax": ax}
-        lives = {"lx": lx, "dx": lx * qx, "Lx": lx * life.lived, "Tx": lx * ex, "ex": ex}
-        return self._noted(pd.DataFrame(rates | lives))
+        lives = {"lx": lx, "dx": lx * life.qx, "Lx": lx * life.lived, "Tx": lx * ex, "ex": ex}
+        return self._noted(pd.DataFrame(life.columns() | lives))
 
     def expectancy(self, age: Numbers, to: Numbers | None = None) -> Values:
         """Return the complete expectation of life.
@@ -72,7 +75,23 @@ class LifeTable:
                 raise MortlawError(f"to={to:g} is before age {age:g}; it is an age, not a term.")
             return self._life.expectancy(age, to)
 
-        return broadcast(value, age=age, to=_or_life(to))
+        return broadcast(value, age=age, to=or_life(to))
+
+    def survival(self, age: Numbers, years: Numbers) -> Values:
+        """Return the chance of living for some more years, with uniform deaths in each year.
+
+        Parameters
+        ----------
+        age, years : float or sequence
+        """
+
+        def value(age: float, years: float) -> float:
+            if not years >= 0:
+                raise MortlawError(f"years is the time to survive, 0 or more, not {years:g}.")
+            self._life.check(age, age + years, "This chance of survival", "ask for fewer years")
+            return float(np.exp(self._life.log_alive(age, np.array([years]))[0]))
+
+        return broadcast(value, age=age, years=years)
 
     def quantile(self, p: Numbers, age: Numbers | None = None) -> Values:
         """Return the age by which a share of lives have died, with uniform deaths in each year.
@@ -98,117 +117,85 @@ class LifeTable:
         """
         return ages_at_death.mode(self._life)
 
-    def annuity(
+    def adjusted(self, ratio: float = 1, shift: float = 0) -> LifeTable:
+        """Return a table with heavier or lighter mortality.
+
+        Parameters
+        ----------
+        ratio : float
+            Multiplies the force of mortality at every age: 0.9 for 90% of this table.
+        shift : float
+            Years added to each life's age: -2 gives a person of 65 this table's rates from 63 on.
+        """
+        life, counts, notes = adjustment.adjusted(self._life, self._counts, ratio, shift)
+        return LifeTable(life, [*self.notes, *notes], counts)
+
+    def interval(
         self,
-        age: Numbers,
-        interest: Numbers,
-        term: Numbers | None = None,
-        defer: Numbers = 0,
-        freq: int = 1,
-        due: bool = True,
-        fractional: str = "udd",
-    ) -> Values:
-        """Return the expected present value of 1 a year, paid while the person lives.
+        function: Callable[..., Numbers],
+        alpha: float = 0.05,
+        seed: Seed = 0,
+        *,
+        other: LifeTable | None = None,
+        nsim: int = 2000,
+    ) -> pd.Series | pd.DataFrame:
+        """Return a confidence interval for any function of a table that was made from counts.
+
+        Deaths are taken as Poisson and exposures as known. Every age's rate is simulated, that of
+        an open group too.
 
         Parameters
         ----------
-        age : float or sequence
-        interest : float or sequence
-            The effective yearly rate: 0.02 for 2%.
-        term : float or sequence, optional
-            The most years that payments last, once started. By default, for life.
-        defer : float or sequence
-            Years before payments start.
-        freq : int
-            Payments a year, each of 1/`freq`.
-        due : bool
-            Pay at the start of each period, or else at its end.
-        fractional : {"udd", "constant-force", "woolhouse"}
-            Survival within a year of age: uniformly distributed deaths, a constant force, or
-            Woolhouse's two-term formula, which takes 11/24 off a monthly annuity-due.
+        function : callable
+            From a `LifeTable` to a number or several, such as `lambda t: t.expectancy(0)`.
+        alpha : float
+            The interval has level 1 - alpha.
+        seed : int, optional
+            The same seed gives the same interval; None draws afresh.
+        other : LifeTable, optional
+            A table from other people's counts, which `function` then takes as its second argument.
+        nsim : int
+            The number of simulated tables.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            `predicted`, `ci_lower` and `ci_upper`, with notes in `attrs["notes"]`.
         """
+        check_function(function)
+        if other is self or not isinstance(other, LifeTable | None):
+            raise MortlawError("other= takes a second LifeTable, made from other people's counts.")
+        tables = [self] if other is None else [self, other]
+        counts = [sampling.required(table._counts) for table in tables]
 
-        def value(age: float, interest: float, term: float, defer: float) -> float:
-            return values.annuity(self._life, age, interest, term, defer, freq, due, fractional)
+        def on(*deaths: Array) -> Iterator[Numbers]:
+            lives = [c.tables(t._life, d) for t, c, d in zip(tables, counts, deaths, strict=True)]
+            for drawn in zip(*lives, strict=True):
+                yield function(*map(LifeTable, drawn))
 
-        return broadcast(value, age=age, interest=interest, term=_or_life(term), defer=defer)
+        ends = sampling.interval(function(*tables), on, counts, alpha, seed, nsim)
+        notes = [[*t.notes, *c.notes(t._life)] for t, c in zip(tables, counts, strict=True)]
+        ends.attrs["notes"] = notes[0] if other is None else notes_of_two(*notes)
+        return ends
 
-    def insurance(self, age: Numbers, interest: Numbers, term: Numbers | None = None) -> Values:
-        """Return the expected present value of 1, paid at the end of the year of death.
+    def plot(self, which: str = "mx", ax: Canvas = None, label: str | None = None) -> Axes:
+        """Draw one column of the table against age.
 
         Parameters
         ----------
-        age : float or sequence
-        interest : float or sequence
-            The effective yearly rate: 0.02 for 2%.
-        term : int or sequence, optional
-            Years of cover. By default, the whole of life.
+        which : {"mx", "qx", "sx", "dx", "ex"}
+            Survival "sx" and deaths "dx" are per life at the first age. In a group of ages, "qx"
+            and "dx" are per year.
+        ax : matplotlib.axes.Axes, optional
+            Pass the axes of another table's plot to compare the two.
+        label : str, optional
+            The table's name in the legend.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
         """
-
-        def value(age: float, interest: float, term: float) -> float:
-            return values.insurance(self._life, age, interest, term)
-
-        return broadcast(value, age=age, interest=interest, term=_or_life(term))
-
-    def premium(
-        self,
-        age: Numbers,
-        interest: Numbers,
-        pay: Numbers | None = None,
-        term: Numbers | None = None,
-    ) -> Values:
-        """Return the level net premium, due at the start of each year, for an `insurance` of 1.
-
-        Parameters
-        ----------
-        age : float or sequence
-        interest : float or sequence
-            The effective yearly rate: 0.02 for 2%.
-        pay : int or sequence, optional
-            The most years that premiums are paid. By default, as long as the cover lasts.
-        term : int or sequence, optional
-            Years of cover. By default, the whole of life.
-        """
-
-        def value(age: float, interest: float, term: float, pay: float) -> float:
-            cover = values.insurance(self._life, age, interest, term)
-            if not 1 <= pay <= term:
-                raise MortlawError(
-                    f"Premiums are paid for at least a year and no longer than the cover lasts, "
-                    f"so pay={pay:g} is impossible."
-                )
-            return cover / values.annuity(self._life, age, interest, pay, defer=0)
-
-        term = _or_life(term)
-        return broadcast(
-            value, age=age, interest=interest, term=term, pay=term if pay is None else pay
-        )
-
-    def commutation(self, interest: float) -> pd.DataFrame:
-        """Return the columns Dx, Nx, Sx, Cx, Mx and Rx by single age, with Dx = v^x lx.
-
-        The sums include every year of an open interval, though only its first has a row.
-
-        Parameters
-        ----------
-        interest : float
-            The effective yearly rate: 0.02 for 2%.
-        """
-        life, first = self._life, self._life.age[0]
-        life.check(first, np.inf, "A commutation table", "value each term with annuity(term=)")
-        is_open = life.end == np.inf
-        age = np.arange(first, life.age[-1] + 1 if is_open else life.end - 1e-9)
-        annuity, insurance = np.array([self.annuity(age, interest), self.insurance(age, interest)])
-        log_discount = -values.force_of_interest(interest) * age
-        dx = RADIX * np.exp(life.log_alive(first, age - first) + log_discount)
-
-        def summed(column: Array) -> Array:
-            # In an open interval every column falls off as Dx does.
-            return np.append(column[:-1], column[-1] * annuity[-1])[::-1].cumsum()[::-1]
-
-        nx, cx, mx = dx * annuity, dx * self.insurance(age, interest, 1), dx * insurance
-        living = {"age": age, "Dx": dx, "Nx": nx, "Sx": summed(nx)}
-        return self._noted(pd.DataFrame(living | {"Cx": cx, "Mx": mx, "Rx": summed(mx)}))
+        return table_plot(self.to_frame(), which, self._title(), ax, label)
 
     def __repr__(self) -> str:
         body = self._shown().to_string(index=False, max_rows=12)
@@ -229,10 +216,6 @@ class LifeTable:
         formats = {"age": "g", "width": "g", "mx": ".6f", "qx": ".6f", "ax": ".2f", "ex": ".2f"}
         frame = self.to_frame().dropna(axis="columns", how="all")
         return frame.apply(lambda x: x.map(f"{{:{formats.get(x.name, '.0f')}}}".format))
-
-    def _noted(self, frame: pd.DataFrame) -> pd.DataFrame:
-        frame.attrs["notes"] = list(self.notes)
-        return frame
 
 
 def from_rates(
@@ -268,17 +251,20 @@ def from_survival(
     return LifeTable(survival_from_law(age, log_sf, years_lived, closed), notes)
 
 
-def _or_life(limit: Numbers | None) -> Numbers:
-    return np.inf if limit is None else limit
+def notes_of_two(first: Sequence[str], second: Sequence[str]) -> list[str]:
+    """Merge two tables' notes, naming the table of any that they do not share."""
+    return [
+        *(note if note in second else f"In the first table: {note}" for note in first),
+        *(f"In the second table: {note}" for note in second if note not in first),
+    ]
 
 
-def broadcast(value: Callable[..., float], **arguments: Numbers) -> Values:
-    """Apply a function of numbers to arguments that broadcast."""
-    try:
-        grid = np.broadcast(*(np.asarray(argument, float) for argument in arguments.values()))
-    except (TypeError, ValueError) as error:
-        raise MortlawError(
-            f"{', '.join(arguments)} must be numbers, or sequences of one length: {error}"
-        ) from None
-    results = [value(*map(float, point)) for point in grid]
-    return np.reshape(results, grid.shape) if grid.shape else float(results[0])
+def check_two(first: object, second: object, function: str) -> None:
+    """Refuse anything but two life tables."""
+    for place, table in {"first": first, "second": second}.items():
+        if not isinstance(table, LifeTable):
+            raise MortlawError(
+                f"{function} takes two life tables, and the {place} is of type "
+                f"{type(table).__name__}. Make one with life_table(data), or with the life_table "
+                "method of a fit or a forecast."
+            )

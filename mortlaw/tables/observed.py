@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -15,9 +16,12 @@ from mortlaw.tables.building import ages_in, refuse, refuse_gaps
 from mortlaw.tables.conventions import check_a0, years_lived
 from mortlaw.tables.extrapolation import LEAST_RISE, default_ages, fitted_line
 from mortlaw.tables.frames import Tables, filtered
-from mortlaw.tables.life import RADIX, LifeTable
+from mortlaw.tables.generations import generation
+from mortlaw.tables.life import LifeTable
 from mortlaw.tables.open_group import doubts, implausible
+from mortlaw.tables.pricing import RADIX
 from mortlaw.tables.rates import Rates
+from mortlaw.tables.sampling import Counts
 from mortlaw.tables.survival import Survival
 
 #: From these ages on, a missing rate means that the population has run out. Counts can be pooled
@@ -40,13 +44,13 @@ def life_table(
     exposure_type: str = "central",
     **where: Level,
 ) -> LifeTable:
-    """Build a life table, complete or abridged, from counts, rates or survivors.
+    """Build a life table, complete or abridged, from counts, rates, survivors or expectancies.
 
     Parameters
     ----------
     data : DataFrame or path
-        `age` and, in order of preference, `deaths` with `exposure`, `qx`, `mx` or `lx`. A column
-        `ax`, or `Lx` with `lx`, says when in its interval a death falls.
+        `age` and, in order of preference, `deaths` with `exposure`, `qx`, `mx`, `lx` or `ex`. A
+        column `ax`, or `Lx` with `lx`, says when in its interval a death falls.
     a0 : str or float, optional
         The part of a year lived by infants who die, or its rule: "andreev-kingkade" or
         "coale-demeny", averaged over the sexes unless "-male" or "-female" is appended.
@@ -60,7 +64,8 @@ def life_table(
     **where
         Pick one table out of several, as in ``sex="female", year=1970``. In a select table,
         ``issue_age=45`` follows that age along `duration` and on into the ultimate rates,
-        which alone serve past the select ages.
+        which alone serve past the select ages. In tables by year, ``cohort=1960`` follows those
+        born in that year.
 
     Returns
     -------
@@ -75,21 +80,39 @@ def life_table(
         check_a0(a0)
 
     def pick(frame: pd.DataFrame) -> pd.DataFrame:
+        others = dict(where)
+        if "cohort" in where and "cohort" not in frame and "year" in frame:
+            if "year" in where:
+                raise DataError(
+                    "Give year= for a period table or cohort= for a cohort's, not both."
+                )
+            del others["cohort"]
         if "issue_age" in where and "duration" in frame and "issue_age" not in frame:
-            others = {name: value for name, value in where.items() if name != "issue_age"}
+            del others["issue_age"]
             return _select_path(filtered(frame, others, columns), where["issue_age"])
-        return filtered(frame, where, columns)
+        return filtered(frame, others, columns)
 
     tables = Tables(data, columns, per, exposure_type, pick)
-    if len(tables.keys) > 1:
-        example = ", ".join(f"{name}={value!r}" for name, value in tables.keys[0].items())
-        raise DataError(
-            f"The data hold {len(tables.keys):,} tables, which differ by "
-            f"{listing(tables.cells.keys)}. Pick one, as in life_table(data, {example})."
-        )
-    table = tables.each(table_of, a0)[0]
-    table.notes = tables.notes()
+    by_birth = "cohort" in where and "cohort" not in tables.cells
+    _refuse_several(tables, spared=("year", "year_width") if by_birth else ())
+    if by_birth:
+        table = table_of(generation(tables, where["cohort"], a0))
+        table.notes = [*tables.notes(), *table.notes]
+    else:
+        table = tables.each(table_of, a0)[0]
+        table.notes = tables.notes()
     return table
+
+
+def _refuse_several(tables: Tables, spared: Collection[str]) -> None:
+    """Refuse tables that differ by anything but the `spared` columns."""
+    if names := [name for name in tables.cells.keys if name not in spared]:
+        count = len({tuple(key[name] for name in names) for key in tables.keys})
+        example = ", ".join(f"{name}={tables.keys[0][name]!r}" for name in names)
+        raise DataError(
+            f"The data hold {count:,} tables, which differ by {listing(names)}. Pick one, as in "
+            f"life_table(data, {example})."
+        )
 
 
 def _select_path(frame: pd.DataFrame, issue_age: Level) -> pd.DataFrame:
@@ -152,7 +175,8 @@ def table_of(rates: Rates) -> LifeTable:
     rates = rates.noting(*doubts(rates), *_sudden_end(rates))
     lived = years_lived(rates.width, rates.hazard, rates.mx)
     closed = bool(rates.qx[-1] == 1)
-    return LifeTable(Survival(rates.age, rates.width, rates.hazard, lived, closed), rates.notes)
+    life = Survival(rates.age, rates.width, rates.hazard, lived, closed)
+    return LifeTable(life, rates.notes, Counts.of(rates))
 
 
 def _without_thin_end(rates: Rates) -> Rates:
@@ -222,7 +246,12 @@ def _pooled(rates: Rates, latest: int) -> Rates:
     start = latest
     while start and deaths[start] < POOLED_DEATHS and rates.age[start - 1] >= OLDEST_COUNTS:
         start -= 1
-    return rates.opened(start, deaths[start] / exposure[start]).noting(
+    pooled = replace(
+        rates.opened(start, deaths[start] / exposure[start]),
+        deaths=np.append(rates.deaths[:start], deaths[start]),
+        exposure=np.append(rates.exposure[:start], exposure[start]),
+    )
+    return pooled.noting(
         f"The counts run out at the oldest ages, so those from {rates.age[start]:g} on are pooled "
         "in one open group. close(data) extends the rates by a law instead."
     )

@@ -97,6 +97,10 @@ class Rates:
         """Add notes."""
         return replace(self, notes=(*self.notes, *notes))
 
+    def without_notes(self) -> "Rates":
+        """Drop the notes, once they are kept elsewhere."""
+        return replace(self, notes=())
+
     def _arrays(self) -> dict[str, Array]:
         return {name: values for name, values in vars(self).items() if name != "notes"}
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array, Data, Level, Numbers, Values
+from mortlaw._typing import Array, Data, Interest, Level, Numbers, Values
 from mortlaw.errors import MortlawError
 from mortlaw.tables.frames import Tables
 from mortlaw.tables.life import LifeTable
@@ -60,7 +60,7 @@ def expectancy_gains(
 def premiums(
     data: Data,
     ages: Numbers,
-    interest: Numbers,
+    interest: Interest,
     pay: int | None = None,
     term: int | None = None,
     *,
@@ -77,7 +77,8 @@ def premiums(
     data : DataFrame or path
         One table or many.
     ages, interest : float or sequence
-        Each age at issue is priced at each effective yearly rate.
+        Each age at issue is priced at each effective yearly rate. A dict is one spot curve, as in
+        `LifeTable.annuity`, and leaves out the column `interest`.
     pay, term : int, optional
         The years of premiums and of cover, as in `LifeTable.premium`.
     by : str, optional
@@ -96,9 +97,12 @@ def premiums(
     if by is None and reference is not None:
         raise MortlawError(f"Say which column holds the reference {reference!r}, with by=.")
     tables = Tables(data, columns, per, exposure_type)
-    age, rate = map(np.ravel, np.meshgrid(_numbers("ages", ages), _numbers("interest", interest)))
-    price = _values(tables, lambda table: table.premium(age, rate, pay, term))
-    parts = {table: {"interest": rate, "age": age, "premium": price[table]} for table in price}
+    grid = {"age": _numbers("ages", ages)}
+    if not isinstance(interest, Mapping):
+        age, interest = map(np.ravel, np.meshgrid(grid["age"], _numbers("interest", interest)))
+        grid = {"interest": interest, "age": age}
+    price = _values(tables, lambda table: table.premium(grid["age"], interest, pay, term))
+    parts = {table: grid | {"premium": price[table]} for table in price}
     if by is None:
         return tables.frame(parts)
     by = tables.column(by)

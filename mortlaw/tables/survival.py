@@ -1,13 +1,13 @@
 """Survival and years lived between any two ages of a table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
-from mortlaw.tables.conventions import mean_time, part_way
+from mortlaw.tables.conventions import lived_under, mean_time, part_way
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,47 @@ class Survival:
             hazards.append(np.diff([0, *inner, self.hazard[i]]))
         age = np.concatenate(ages)
         return age, np.diff(age, append=self.end), np.concatenate(hazards)
+
+    @property
+    def qx(self) -> Array:
+        """The probability of death in each interval, which is 1 in the last of a closed table."""
+        qx = -np.expm1(-self.hazard)
+        return np.append(qx[:-1], 1) if self.closed else qx
+
+    @property
+    def log_lx(self) -> Array:
+        """The log chance of reaching each interval from the first."""
+        return -np.append(0, self.hazard[:-1].cumsum())
+
+    def columns(self) -> dict[str, Array]:
+        """Return `age`, `width`, `mx`, `qx` and `ax`, which give this table again."""
+        qx = self.qx
+        ax = np.append(self.ax[:-1], self.lived[-1]) if self.closed else self.ax
+        with np.errstate(divide="ignore", over="ignore"):
+            mx = qx / self.lived
+        return {"age": self.age, "width": self.width, "mx": mx, "qx": qx, "ax": ax}
+
+    def with_hazards(self, hazards: Array) -> list["Survival"]:
+        """Return a table on the same intervals for each row of other hazards."""
+        lived = lived_under(hazards, self.width, self.hazard, self.ax)
+        return [replace(self, hazard=h, lived=t) for h, t in zip(hazards, lived, strict=True)]
+
+    def grouped(self, starts: Array, end: float = np.inf) -> "Survival":
+        """Merge the intervals into groups, which start and end where some intervals do.
+
+        The last group of a closed table is open, unless `end` comes first.
+        """
+        first, stop = self.age.searchsorted(starts - 1e-9), self.age.searchsorted(end - 1e-9)
+        log_lx, closed = self.log_lx, self.closed and end >= self.end - 1e-9
+        reaching = np.exp(
+            log_lx[first[0] : stop] - log_lx[first].repeat(np.diff(first, append=stop))
+        )
+        lived = np.add.reduceat(reaching * self.lived[first[0] : stop], first - first[0])
+        hazard = np.add.reduceat(self.hazard[:stop], first)
+        if closed:
+            hazard[-1] = 1 / lived[-1]
+        width = np.diff(self.age[first], append=np.inf if closed else min(end, self.end))
+        return Survival(self.age[first], width, hazard, lived, closed)
 
     def check(self, age: float, to: float, what: str, remedy: str) -> None:
         """Refuse an age outside the table, and a value that needs ages beyond its end."""

@@ -75,7 +75,8 @@ def test_taiwan_follows_from_its_parameters():
 def test_each_set_is_described_and_credited():
     for name, description, credit in datasets.catalogue().itertuples(index=False):
         assert datasets.load(name).attrs == {"description": description, "credit": credit}
-    assert set(datasets.catalogue().name) == {*SHAPES, "taiwan_parameters", "channing"}
+    others = {"taiwan_parameters", "channing", "standard_populations"}
+    assert set(datasets.catalogue().name) == {*SHAPES, *others}
 
 
 def test_each_call_gives_a_fresh_copy():

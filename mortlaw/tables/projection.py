@@ -1,0 +1,137 @@
+"""A base table carried forward by an improvement scale."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from mortlaw._typing import Array, Data, Frame
+from mortlaw.data.arrays import plain
+from mortlaw.errors import DataError, MortlawError, listing
+from mortlaw.tables.frames import Tables
+from mortlaw.tables.life import LifeTable
+from mortlaw.tables.observed import table_of
+from mortlaw.tables.scales import Scales
+from mortlaw.tables.sources import Fitted, as_data
+from mortlaw.tables.survival import Survival
+
+_MOST_YEARS = 1000
+
+
+def project(
+    base: Data | LifeTable | Fitted,
+    scale: Frame | pd.Series,
+    base_year: int | None = None,
+    to: int | None = None,
+    *,
+    columns: Mapping[str, str] | None = None,
+    per: float | None = None,
+    exposure_type: str = "central",
+) -> pd.DataFrame:
+    """Carry a base table forward by an improvement scale.
+
+    Each year's q is the year before's times 1 less that year's improvement. In an open group the
+    central rate falls instead, and a q of 1 stays.
+
+    Parameters
+    ----------
+    base : DataFrame, path, LifeTable or fit
+        One table, or one for each group, such as each sex. Of several years, `base_year` is used.
+    scale : DataFrame or Series
+        `age`, `improvement` (0.01 for 1% a year) and perhaps `year`, or a Series by age. Further
+        columns, such as `sex`, are matched with the base's. Past the last year its rates go on.
+        The result of `improvement` is a scale too.
+    base_year : int, optional
+        The year whose mortality the base shows. By default its `year`, if it has just one.
+    to : int, optional
+        The last year. By default, that in which the youngest age reaches the oldest.
+    columns, per, exposure_type
+        As in `life_table`, for the base.
+
+    Returns
+    -------
+    DataFrame
+        The covariates, `year`, `age`, `width`, `mx`, `qx` and `ax`, from the base year on.
+        ``life_table(frame, cohort=1960)`` follows a generation through it.
+    """
+    for name, year in {"base_year": base_year, "to": to}.items():
+        if year is not None and not (isinstance(year, Real) and float(year).is_integer()):
+            raise MortlawError(f"{name}= takes one calendar year, such as 2020, not {year!r}.")
+    scales = Scales(scale)
+
+    def pick(frame: pd.DataFrame) -> pd.DataFrame:
+        return _of_base_year(frame, base_year)
+
+    tables = Tables(as_data(base, columns, per, exposure_type), columns, per, exposure_type, pick)
+    first = int(tables.cells["year"][0])
+    lives = {table: each._life for table, each in tables.each(table_of).items()}
+    if to is None:
+        to = first + int(np.ceil(max(life.age[-1] - life.age[0] for life in lives.values())))
+        # A generation meets a last group of ages in its middle.
+        to += int(max(np.nan_to_num(life.width[-1], posinf=0) for life in lives.values()) // 2)
+    if not first <= to <= first + _MOST_YEARS:
+        raise MortlawError(
+            f"to= is the last calendar year, from the base year {first} to {first + _MOST_YEARS}, "
+            f"not {to}."
+        )
+    years, parts = np.arange(first, int(to) + 1), {}
+    for table, life in lives.items():
+        with tables.naming(table):
+            rates, notes = scales.of(tables.covariates(table)).at(life, years[1:])
+            parts[table] = _carried(life, years, rates)
+        for note in notes:
+            tables.note(table, note)
+    note = f"The rates of {first} are carried forward by an improvement scale."
+    return tables.frame(parts, [*tables.left_out(), *scales.notes, note])
+
+
+def _of_base_year(frame: pd.DataFrame, base_year: int | None) -> pd.DataFrame:
+    """Return the base year's rows, with that year as their `year`."""
+    if "cohort" in frame and "year" not in frame:
+        raise DataError(
+            "The base follows a cohort, whose ages fall in different years. Give a period table."
+        )
+    years = sorted(frame["year"].unique()) if "year" in frame else []
+    single = "year_width" not in frame or (frame["year_width"] == 1).all()
+    notes = list(frame.attrs.get("notes", ()))
+    if base_year is None:
+        if not (len(years) == 1 and single and isinstance(plain(years[0]), int)):
+            raise MortlawError(
+                "Say which year's mortality the base shows, with base_year=. For a period of "
+                "several years, give its middle."
+            )
+        base_year = int(years[0])
+    elif len(years) > 1:
+        into = base_year - pd.to_numeric(frame["year"], errors="coerce")
+        frame = frame[(into >= 0) & (into < frame.get("year_width", 1))]
+        if frame.empty:
+            raise DataError(f"The base has no table for {base_year}; it has {listing(years, 12)}.")
+    elif years and single and years[0] != base_year:
+        notes.append(f"The base's own year is {years[0]}, and it is taken to show {base_year}.")
+    frame = frame.drop(columns=["year_width", "cohort"], errors="ignore").assign(year=base_year)
+    frame.attrs = {"notes": notes}
+    return frame
+
+
+def _carried(life: Survival, years: Array, rates: Array) -> dict[str, Array]:
+    """Return the columns of the base table and of each later year's."""
+    factors = np.cumprod(1 - rates, axis=0)
+    fixed, is_open = np.isinf(life.hazard), np.isinf(life.width)
+    if life.closed:
+        fixed[-1] = not is_open[-1]
+    qx = np.where(fixed | is_open, 0, -np.expm1(-life.hazard) * factors)
+    if len(impossible := np.argwhere((qx >= 1) & (factors > 1))):
+        row, at = impossible[0]
+        raise DataError(
+            f"The scale raises q at age {life.age[at]:g} to 1 by {years[row + 1]}. Stop earlier "
+            "with to=, or give that age a rate of 0. Measure a scale on smoothed rates."
+        )
+    with np.errstate(divide="ignore"):  # where q rounds to 1, the hazard is kept below
+        hazards = np.where(is_open, life.hazard * factors, -np.log1p(-qx))
+    hazards = np.where(fixed | (factors == 1), life.hazard, hazards)
+    each = [table.columns() for table in (life, *life.with_hazards(hazards))]
+    stacked = {name: np.concatenate([part[name] for part in each]) for name in each[0]}
+    return {"year": years.repeat(len(life.age))} | stacked
