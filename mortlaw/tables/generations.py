@@ -20,7 +20,7 @@ def generation(tables: Tables, cohort: Level, a0: str | float | None) -> Rates:
     in_order, parts = sorted(found, key=tables.period), []
     for table in in_order:
         rates, (start, span) = found[table], tables.period(table)
-        met = cohort + rates.age + np.where(rates.is_open, 0, (rates.width - 1) // 2).clip(0)
+        met = cohort + rates.age + np.where(rates.is_open, 0, rates.width - 1).clip(0) // 2
         if (mine := (start <= met) & (met < start + span)).any():
             parts.append(rates[mine])
             for note in rates.notes:

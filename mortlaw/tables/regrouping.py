@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -72,11 +73,13 @@ def regroup(
             period = {"year": first[0], "year_width": first[-1] + spans[-1] - first[0]}
         with tables.naming(table):
             part, notes = _added(members, starts) if counted else _weighted(members, spans, starts)
-        for note in notes:
-            tables.note(table, note)
+        for each, note in product(pool, notes):
+            tables.note(each, note)
         parts[table] = {name: np.full(len(part["age"]), period[name]) for name in period} | part
 
     notes = tables.left_out()
+    if years is not None and sum(map(len, pools)) < len(found):
+        notes.append(f"The years before {np.ravel(years)[0]} are left out.")
     if counted and tables.cells.initial:
         notes.append(
             "Lives at the start of each interval were turned into person-years, which add."
@@ -115,8 +118,6 @@ def _periods(tables: Tables, found: list[int], starts: Array) -> list[list[int]]
             pools.setdefault(tuple(key.values()), []).append(table)
     if not pools:
         raise DataError(f"The data end before {starts[0]:g}. Choose earlier years=.")
-    if sum(map(len, pools.values())) < len(found):
-        tables.cells = tables.cells.noting(f"The years before {starts[0]:g} are left out.")
     for pool in pools.values():
         pool.sort(key=tables.period)
         first, spans = np.transpose([tables.period(table) for table in pool])
@@ -143,7 +144,7 @@ def _groups(members: Sequence[Rates | Survival], starts: Array | None) -> tuple[
         starts,
         splits,
         "A group would start inside one of the data's intervals",
-        "Leave that out of ages=; or split groups with ungroup(data), an open one with close(data).",
+        "Leave that out of ages=, or split rates first with ungroup(data) or close(data).",
     )
     group = starts.searchsorted(age + 1e-9) - 1
     if (group < 0).all():
