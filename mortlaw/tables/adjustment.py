@@ -21,10 +21,11 @@ def adjusted(
         raise MortlawError(f"ratio is one number above 0, such as 0.9 for 90%, not {ratio!r}.")
     if not (isinstance(shift, Real) and np.isfinite(shift)):
         raise MortlawError(f"shift is one number of years, such as -2, not {shift!r}.")
-    if not (kept := life.age >= shift).any():
+    if shift > life.age[-1]:
         raise MortlawError(
             f"shift={shift:g} passes the table's last age, {life.age[-1]:g}. Give fewer years."
         )
+    kept = slice(life.age.searchsorted(shift), None)
     (scaled,) = life.with_hazards(life.hazard[None] * ratio)
     life = Survival(
         life.age[kept] - shift,

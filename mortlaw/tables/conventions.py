@@ -100,9 +100,8 @@ def lived_under(new: Array, width: Array, hazard: Array, ax: Array) -> Array:
 
 def _odds(hazard: Array) -> Array:
     """Return a / (n - a) under a constant force."""
-    share = np.where(
-        hazard < 1e-4, 1 / 2 - hazard / 12, 1 / hazard + np.exp(-hazard) / np.expm1(-hazard)
-    )
+    h = np.maximum(hazard, 1e-4)  # below which the two terms cancel
+    share = np.where(hazard < h, 1 / 2 - hazard / 12, 1 / h + np.exp(-h) / np.expm1(-h))
     return share / (1 - share)
 
 

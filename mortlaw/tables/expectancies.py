@@ -28,7 +28,7 @@ def with_rates_from_expectancies(cells: Cells, a0: str | float | None) -> tuple[
     refuse(
         age[:-1],
         ex[:-1] > width + ex[1:] + 1e-9,
-        "'ex' falls by more than the years that pass, as if nobody died and some came back,",
+        "'ex' falls by more than the years that pass",
         "Correct it; if these are exposures, call the column 'exposure'.",
     )
     ax = cells["ax"][:-1] if "ax" in cells else np.full(len(width), np.nan)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mortlaw._typing import Level
 from mortlaw.errors import DataError
+from mortlaw.tables.building import refuse
 from mortlaw.tables.frames import Tables
 from mortlaw.tables.rates import Rates
 
@@ -17,33 +18,39 @@ def generation(tables: Tables, cohort: Level, a0: str | float | None) -> Rates:
     if not isinstance(cohort, Real):
         raise DataError(f"cohort= takes one year of birth, such as 1960, not {cohort!r}.")
     found = tables.rates(a0)
-    in_order, parts = sorted(found, key=tables.period), []
-    for table in in_order:
-        rates, (start, span) = found[table], tables.period(table)
+    start, span = np.transpose([tables.period(table) for table in found])
+    first, last = start.min(), (start + span).max() - 1
+    parts, unfinished = [], False
+    for place, (table, rates) in enumerate(found.items()):
         met = cohort + rates.age + np.where(rates.is_open, 0, rates.width - 1).clip(0) // 2
-        if (mine := (start <= met) & (met < start + span)).any():
-            parts.append(rates[mine])
+        inside = (start[:, None] <= met) & (met < (start + span)[:, None])
+        if (skipped := (first < met) & (met < last) & ~inside.any(axis=0)).any():
+            raise DataError(
+                f"The data have no rate for those born in {cohort:g} at age "
+                f"{rates.age[skipped][0]:g}, from the year {met[skipped][0]:g}. Add that year, or "
+                "a column 'year_width' if each table stands for several."
+            )
+        unfinished |= met[-1] >= last + 1
+        if inside[place].any():
+            parts.append(rates[inside[place]].without_notes())
             for note in rates.notes:
                 tables.note(table, note)
-    first, last = tables.period(in_order[0])[0], start + span - 1
     if not parts:
         raise DataError(
             f"Those born in {cohort:g} have none of the data's ages in the years {first:g} to "
             f"{last:g}. Choose another cohort=."
         )
-    path = reduce(add, parts[1:], parts[0].without_notes())
-    ends = path.age + path.width
-    if (gap := ~np.isclose(ends[:-1], path.age[1:])).any():
-        age = ends[gap.argmax()]
-        raise DataError(
-            f"The data have no rate for those born in {cohort:g} at age {age:g}, from the year "
-            f"{cohort + age:g}. Add that year, or a column 'year_width' if each table stands for "
-            "several."
-        )
+    path = reduce(add, parts)
+    refuse(
+        path.age[1:],
+        path.age[1:] < (path.age + path.width)[:-1] - 1e-6,
+        "The years give this generation two rates",
+        "Give every year the same groups of ages, as regroup(data, ages=) does.",
+    )
     notes = [f"The rates are those of the generation born in {cohort:g}, from age {path.age[0]:g}."]
     if (path.width[~path.is_open] >= 3).any():
         notes.append("Each group of ages has the rate of the year in which its middle is reached.")
-    if met[-1] >= last + 1:
+    if unfinished:
         notes.append(
             f"The years end in {last:g}, when this generation is {last - cohort:g}. To follow it "
             "further, use a forecast, or project(..., to=) a later year."

@@ -163,8 +163,8 @@ class LifeTable(Pricing):
             `predicted`, `ci_lower` and `ci_upper`, with notes in `attrs["notes"]`.
         """
         check_function(function)
-        if other is self or not isinstance(other, LifeTable | None):
-            raise MortlawError("other= takes a second LifeTable, made from other people's counts.")
+        if not isinstance(other, LifeTable | None):
+            raise MortlawError(f"other= takes a second LifeTable, not this {type(other).__name__}.")
         tables = [self] if other is None else [self, other]
         counts = [sampling.required(table._counts) for table in tables]
 

@@ -23,7 +23,7 @@ def table_plot(
     ax, logarithmic = one_panel(canvas), which in ("mx", "qx")
     alone, zero = not ax.has_data(), logarithmic & (values == 0)
     name = None if label is None else text(label)
-    (line,) = ax.plot(age[~(zero | is_open)], values[~(zero | is_open)], ".-", ms=3, label=name)
+    (line,) = ax.plot(age, np.where(zero | is_open, np.nan, values), ".-", ms=4, label=name)
     colour = line.get_color()
     if is_open.any():
         ax.plot(age[is_open], values[is_open], "o", color=colour, fillstyle="none")
@@ -52,8 +52,9 @@ def _points(table: pd.DataFrame, which: str) -> tuple[Array, Array, Array]:
         edges, alive = np.append(age, age[-1] + width[-1]), np.append(lx, lx[-1] - dx[-1]) / RADIX
         finite = np.isfinite(edges)
         return edges[finite], alive[finite], np.zeros(finite.sum(), bool)
-    # A group stands at its middle, on the scale of single ages; an open one shows its first year.
+    # A group stands at its middle, on the scale of single ages, and an open one at its start.
     middle = age + np.where(is_open, 0, (width - 1) / 2).clip(0)
+    if which == "dx":  # an open group does not show when its lives die
+        return middle[~is_open], (dx / width / RADIX)[~is_open], is_open[~is_open]
     yearly = np.where(is_open, -np.expm1(-mx), 1 - (1 - qx) ** (1 / width))
-    deaths = np.where(is_open, lx * yearly, dx / width) / RADIX
-    return middle, {"mx": mx, "qx": yearly, "dx": deaths}[which], is_open
+    return middle, mx if which == "mx" else yearly, is_open

@@ -186,7 +186,7 @@ def _column(cells: Cells, name: str) -> Array:
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom > 0)
+    return np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom > 1e-300)
 
 
 def _ax_from_person_years(cells: Cells) -> Array:

@@ -19,6 +19,9 @@ from mortlaw.tables.functions import as_numbers, labelled_interval, stacked
 from mortlaw.tables.rates import Rates
 from mortlaw.tables.survival import Survival
 
+#: More than the further death ever amounts to, at either end of an interval.
+_MANY = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Counts:
@@ -85,6 +88,11 @@ def interval(
     """
     check_alpha(alpha)
     check_count("nsim", nsim, least=int(np.ceil(2 / alpha)))
+    if len(counts) > 1 and np.shares_memory(counts[0].deaths, counts[1].deaths):
+        raise MortlawError(
+            "other= rests on the same deaths as this table, so the two are not independent. Make "
+            "it inside the function, as in lambda t: two_lives(t, t.adjusted(shift=-3))."
+        )
     deaths, rng = np.concatenate([each.deaths for each in counts]), np.random.default_rng(seed)
     splits = np.cumsum([len(each.deaths) for each in counts])[:-1]
 
@@ -92,16 +100,11 @@ def interval(
         return stacked(central, on(*np.split(rows, splits, axis=1)))
 
     drawn = values(rng.gamma(deaths, size=(nsim, len(deaths))))
-    one_more = values(deaths + np.eye(len(deaths)))
-    effects = one_more - as_numbers(central).ravel()
+    effects = values(deaths + np.eye(len(deaths))) - as_numbers(central).ravel()
     # Deaths may pull either way, as in a difference, and each way has its own further death.
     up, down = rng.gamma(rng.integers(2, size=(2, nsim, 1)))
     widened = drawn + up * effects.max(axis=0, initial=0) + down * effects.min(axis=0, initial=0)
     ends = np.quantile(widened, [alpha / 2, 1 - alpha / 2], axis=0)
-    # The further death acts in a straight line, which must not carry a probability past 0 or 1.
-    seen = np.vstack([drawn, one_more])
-    positive = (seen >= 0).all(axis=0)
-    share = positive & (seen <= 1).all(axis=0)
-    return labelled_interval(
-        central, *ends.clip(np.where(positive, 0, -np.inf), np.where(share, 1, np.inf))
-    )
+    # The further death acts in a straight line, and so could carry a probability past 0 or 1.
+    possible = np.vstack([drawn, values(deaths + _MANY * np.eye(len(deaths)))])
+    return labelled_interval(central, *ends.clip(possible.min(axis=0), possible.max(axis=0)))

@@ -170,6 +170,7 @@ def _by_single_years(frame: pd.DataFrame) -> pd.DataFrame:
         return frame
     measured = "year_end" in frame
     span = frame["year_end"] - frame["year"] if measured else frame["year_width"]
+    span = span.replace(np.inf, 1)  # the last year goes on in any case
     if not ((span >= 1) & (span % 1 == 0)).all():
         raise DataError("The scale's periods must last whole years. Give a row for each year.")
     frame = frame.loc[frame.index.repeat(span.astype(int))]

@@ -13,7 +13,7 @@ import pandas as pd
 
 import mortlaw as ml
 
-SIZES = (5_000, 20_000, 5_000_000)
+SIZES = (20_000, 5_000_000, 5_000)
 LAYOUTS = {
     "single ages to 99+": range(100),
     "groups to 85+": [0, 1, *range(5, 90, 5)],

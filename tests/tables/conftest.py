@@ -1,7 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import strategies as st
 from scipy.integrate import quad
+
+import mortlaw as ml
+from mortlaw.tables.life import from_rates
 
 
 class Makeham:
@@ -38,3 +42,25 @@ def makeham():
 @pytest.fixture(scope="session")
 def gompertz():
     return Makeham(a=0, b=5e-5, c=np.exp(0.095))
+
+
+@pytest.fixture(scope="session")
+def textbook():
+    """The same model as a life table."""
+    return ml.law("makeham", {"A": 0.00022, "B": 2.7e-6, "c": 1.124}, omega=130).life_table()
+
+
+@pytest.fixture(scope="session")
+def closed_tables():
+    """A strategy for tables from age 40, in ones or fives, that end in q = 1 or an open group."""
+
+    @st.composite
+    def tables(draw):
+        rates = draw(st.lists(st.floats(0, 0.6), min_size=8, max_size=8))
+        width = draw(st.sampled_from([1, 5]))
+        age = 40 + width * np.arange(9)
+        if draw(st.booleans()):
+            return from_rates(age, width, qx=[*rates, 1])
+        return from_rates(age, [width] * 8 + [np.inf], mx=[*rates, draw(st.floats(0.1, 2))])
+
+    return tables()
