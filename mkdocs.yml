@@ -13,7 +13,9 @@ nav:
   - Comparing models: comparing.md
   - Standard errors: standard-errors.md
   - Forecasts: forecasts.md
-  - Life tables and premiums: life-tables.md
+  - Life tables: life-tables.md
+  - Pensions, premiums and reserves: pricing.md
+  - Comparing populations: demography.md
   - Study a portfolio: lives.md
   - Many fits, saved fits, the shell: workflows.md
   - Methods: methods.md

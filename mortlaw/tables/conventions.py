@@ -92,7 +92,7 @@ def lived_under(new: Array, width: Array, hazard: Array, ax: Array) -> Array:
 
     Deaths move within an interval as they would under a constant force, on the odds of a(x) / n.
     """
-    with np.errstate(divide="ignore", invalid="ignore"):  # an open interval is put in below
+    with np.errstate(all="ignore"):  # each branch is computed for open and closed intervals
         early, late = ax * _odds(new), (width - ax) * _odds(hazard)
         moved = np.where(new == hazard, ax, width * early / (early + late))
         return np.where(np.isinf(width), 1 / new, moved + (width - moved) * np.exp(-new))
