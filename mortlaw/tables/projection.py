@@ -19,6 +19,8 @@ from mortlaw.tables.sources import Fitted, as_data
 from mortlaw.tables.survival import Survival
 
 _MOST_YEARS = 1000
+#: From this age a q that worsens until it is 1 matters little, and is held just below.
+_HARDLY_REACHED, _NEARLY_CERTAIN = 100, 0.999999
 
 
 def project(
@@ -47,7 +49,7 @@ def project(
     base_year : int, optional
         The year whose mortality the base shows. By default its `year`, if it has just one.
     to : int, optional
-        The last year. By default, that in which the youngest age reaches the oldest.
+        The last year. By default, that in which those born in the base year reach the table's end.
     columns, per, exposure_type
         As in `life_table`, for the base.
 
@@ -69,9 +71,8 @@ def project(
     first = int(tables.cells["year"][0])
     lives = {table: each._life for table, each in tables.each(table_of).items()}
     if to is None:
-        to = first + int(np.ceil(max(life.age[-1] - life.age[0] for life in lives.values())))
-        # A generation meets a last group of ages in its middle.
-        to += int(max(np.nan_to_num(life.width[-1], posinf=0) for life in lives.values()) // 2)
+        oldest = (life.end if life.end < np.inf else life.age[-1] for life in lives.values())
+        to = first + int(np.ceil(max(oldest)))
     if not first <= to <= first + _MOST_YEARS:
         raise MortlawError(
             f"to= is the last calendar year, from the base year {first} to {first + _MOST_YEARS}, "
@@ -81,8 +82,9 @@ def project(
     for table, life in lives.items():
         with tables.naming(table):
             rates, notes = scales.of(tables.covariates(table)).at(life, years[1:])
-            parts[table] = _carried(life, years, rates)
-        for note in notes:
+            hazards, remarks = _hazards(life, years[1:], rates)
+        parts[table] = _stacked([life, *life.with_hazards(hazards)], years)
+        for note in notes + remarks:
             tables.note(table, note)
     note = f"The rates of {first} are carried forward by an improvement scale."
     return tables.frame(parts, [*tables.left_out(), *scales.notes, note])
@@ -116,22 +118,27 @@ def _of_base_year(frame: pd.DataFrame, base_year: int | None) -> pd.DataFrame:
     return frame
 
 
-def _carried(life: Survival, years: Array, rates: Array) -> dict[str, Array]:
-    """Return the columns of the base table and of each later year's."""
-    factors = np.cumprod(1 - rates, axis=0)
-    fixed, is_open = np.isinf(life.hazard), np.isinf(life.width)
-    if life.closed:
-        fixed[-1] = not is_open[-1]
-    qx = np.where(fixed | is_open, 0, -np.expm1(-life.hazard) * factors)
-    if len(impossible := np.argwhere((qx >= 1) & (factors > 1))):
-        row, at = impossible[0]
-        raise DataError(
-            f"The scale raises q at age {life.age[at]:g} to 1 by {years[row + 1]}. Stop earlier "
-            "with to=, or give that age a rate of 0. Measure a scale on smoothed rates."
-        )
-    with np.errstate(divide="ignore"):  # where q rounds to 1, the hazard is kept below
-        hazards = np.where(is_open, life.hazard * factors, -np.log1p(-qx))
-    hazards = np.where(fixed | (factors == 1), life.hazard, hazards)
-    each = [table.columns() for table in (life, *life.with_hazards(hazards))]
+def _hazards(life: Survival, years: Array, rates: Array) -> tuple[Array, list[str]]:
+    """Return the hazards of each year after the base, and a note if some q had to be held back."""
+    factors, is_open = np.cumprod(1 - rates, axis=0), np.isinf(life.width)
+    unchanged = (factors == 1) | ((life.qx == 1) & ~is_open)
+    qx = np.where(unchanged | is_open, 0, life.qx * factors)
+    held, notes = qx >= 1, []
+    if held.any():
+        at = held.any(axis=0).argmax()
+        fault = f"The scale raises q at age {life.age[at]:g} to 1 by {years[held[:, at].argmax()]}"
+        if life.age[at] < _HARDLY_REACHED:
+            raise DataError(
+                f"{fault}. Stop earlier with to=, or give that age a rate of 0. Measure a scale "
+                "on smoothed rates."
+            )
+        notes.append(f"{fault}; any such q is held at {_NEARLY_CERTAIN}.")
+    hazards = -np.log1p(-np.where(held, _NEARLY_CERTAIN, qx))
+    return np.select([unchanged, is_open], [life.hazard, life.hazard * factors], hazards), notes
+
+
+def _stacked(lives: list[Survival], years: Array) -> dict[str, Array]:
+    """Return the columns of one table for each year."""
+    each = [life.columns() for life in lives]
     stacked = {name: np.concatenate([part[name] for part in each]) for name in each[0]}
-    return {"year": years.repeat(len(life.age))} | stacked
+    return {"year": years.repeat(len(lives[0].age))} | stacked

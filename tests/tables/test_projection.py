@@ -24,8 +24,9 @@ def test_each_years_rate_leads_from_the_year_before_and_the_last_goes_on():
     frame = ml.project(BASE, BY_YEAR.sample(frac=1, random_state=0), base_year=2020)
     factors = np.cumprod([1, 0.99, 0.98, 0.98])
     qx = frame.pivot(index="year", columns="age", values="qx")
-    assert list(qx.index) == [2020, 2021, 2022, 2023]
-    assert_allclose(qx[[60, 61, 62]], np.outer(factors, [0.1, 0.2, 0.3]))
+    assert list(qx.index) == list(range(2020, 2085))
+    assert ml.life_table(frame, cohort=2020).closed
+    assert_allclose(qx[[60, 61, 62]].loc[:2023], np.outer(factors, [0.1, 0.2, 0.3]))
     assert (qx[63] == 1).all()
     table = ml.life_table(frame, cohort=1960)
     assert_allclose(table.to_frame()["qx"], [*(factors[:3] * [0.1, 0.2, 0.3]), 1])
@@ -88,6 +89,13 @@ def test_a_group_improves_as_its_deaths_would():
     assert frame["mx"][3] / 0.5 == pytest.approx(1 - 0.01 * (1 - np.exp(-0.5)))
 
 
+def test_a_q_that_worsens_to_1_at_the_oldest_ages_is_held_with_a_note():
+    base = {"age": [110, 111, 112], "qx": [0.5, 0.9, 1]}
+    frame = ml.project(base, {"age": [110], "improvement": [-0.1]}, 2020, 2022)
+    assert_allclose(ml.life_table(frame, year=2022).to_frame()["qx"], [0.605, 0.999999, 1])
+    assert noted(frame, "raises q at age 111 to 1 by 2022")
+
+
 def test_the_base_year_comes_from_the_data_or_is_asked_for():
     assert noted(ml.project(BASE.assign(year=2019), FLAT, 2020), "own year is 2019")
     with pytest.raises(ml.MortlawError, match="give its middle"):
@@ -108,7 +116,7 @@ def test_the_base_year_comes_from_the_data_or_is_asked_for():
         ({"scale": BASE}, "needs rows of 'age' and 'improvement'"),
         ({"scale": FLAT.assign(improvement=1.5)}, r"100% or more in row 0 \(age 60\)"),
         ({"scale": FLAT.assign(improvement=[0, np.nan, 0, 0])}, "missing or no number in row 1"),
-        ({"scale": FLAT.assign(improvement=-0.9)}, "raises q at age 62 to 1 by 2022"),
+        ({"scale": FLAT.assign(improvement=-0.9)}, "raises q at age 60 to 1 by 2024"),
         ({"scale": FLAT.assign(peak_age=70)}, "gains in survival"),
         ({"scale": FLAT.assign(year=2022)}, "needs its rates for 2021"),
         ({"scale": BY_YEAR.replace({2022: 2025})}, "no rates for 2022"),
