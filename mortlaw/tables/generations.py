@@ -6,11 +6,19 @@ from operator import add
 
 import numpy as np
 
-from mortlaw._typing import Level
+from mortlaw._typing import Array, Level
 from mortlaw.errors import DataError
 from mortlaw.tables.building import refuse
 from mortlaw.tables.frames import Tables
 from mortlaw.tables.rates import Rates
+
+
+def period_of(years: Array, start: Array, span: Array) -> Array:
+    """Return the period that holds each year, or -1; of rolling periods, the most nearly centred."""
+    since = years[:, None] - start
+    inside = (since >= 0) & (since < span)
+    nearest = np.where(inside, abs(since - (span - 1) / 2), np.inf).argmin(axis=1)
+    return np.where(inside.any(axis=1), nearest, -1)
 
 
 def generation(tables: Tables, cohort: Level, a0: str | float | None) -> Rates:
@@ -23,16 +31,16 @@ def generation(tables: Tables, cohort: Level, a0: str | float | None) -> Rates:
     parts, unfinished = [], False
     for place, (table, rates) in enumerate(found.items()):
         met = cohort + rates.age + np.where(rates.is_open, 0, rates.width - 1).clip(0) // 2
-        inside = (start[:, None] <= met) & (met < (start + span)[:, None])
-        if (skipped := (first < met) & (met < last) & ~inside.any(axis=0)).any():
+        period = period_of(met, start, span)
+        if (skipped := (first < met) & (met < last) & (period < 0)).any():
             raise DataError(
                 f"The data have no rate for those born in {cohort:g} at age "
                 f"{rates.age[skipped][0]:g}, from the year {met[skipped][0]:g}. Add that year, or "
                 "a column 'year_width' if each table stands for several."
             )
         unfinished |= met[-1] >= last + 1
-        if inside[place].any():
-            parts.append(rates[inside[place]].without_notes())
+        if (period == place).any():
+            parts.append(rates[period == place].without_notes())
             for note in rates.notes:
                 tables.note(table, note)
     if not parts:

@@ -12,6 +12,7 @@ from mortlaw._typing import Array, Data, Frame
 from mortlaw.data.arrays import plain
 from mortlaw.errors import DataError, MortlawError, listing
 from mortlaw.tables.frames import Tables
+from mortlaw.tables.generations import period_of
 from mortlaw.tables.life import LifeTable
 from mortlaw.tables.observed import table_of
 from mortlaw.tables.scales import Scales
@@ -107,10 +108,11 @@ def _of_base_year(frame: pd.DataFrame, base_year: int | None) -> pd.DataFrame:
             )
         base_year = int(years[0])
     elif len(years) > 1:
-        into = base_year - pd.to_numeric(frame["year"], errors="coerce")
-        frame = frame[(into >= 0) & (into < frame.get("year_width", 1))]
-        if frame.empty:
+        start = pd.to_numeric(frame["year"], errors="coerce").to_numpy(float, na_value=np.nan)
+        span = np.broadcast_to(frame.get("year_width", 1), len(frame))
+        if (row := period_of(np.array([base_year]), start, span)[0]) < 0:
             raise DataError(f"The base has no table for {base_year}; it has {listing(years, 12)}.")
+        frame = frame[(start == start[row]) & (span == span[row])]
     elif years and single and years[0] != base_year:
         notes.append(f"The base's own year is {years[0]}, and it is taken to show {base_year}.")
     frame = frame.drop(columns=["year_width", "cohort"], errors="ignore").assign(year=base_year)

@@ -121,6 +121,11 @@ def _periods(tables: Tables, found: list[int], starts: Array) -> list[list[int]]
     for pool in pools.values():
         pool.sort(key=tables.period)
         first, spans = np.transpose([tables.period(table) for table in pool])
+        if (shared := first[1:] < (first + spans)[:-1]).any():
+            raise DataError(
+                f"The data's periods overlap in {first[1:][shared][0]:g}, which would count twice. "
+                "Keep only periods that follow one another."
+            )
         if len(skipped := np.setdiff1d((first + spans)[:-1], first)):
             tables.note(pool[0], f"The period has no data for {skipped[0]:g}, and uses its others.")
     return list(pools.values())

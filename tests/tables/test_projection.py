@@ -143,6 +143,18 @@ def test_a_generation_is_the_diagonal_of_observed_tables(denmark):
     assert not young.closed and "when this generation is 82" in young.notes[-1]
 
 
+def test_of_rolling_periods_the_most_nearly_centred_serves():
+    periods = [
+        BASE.assign(year=year, year_width=3, qx=[*[(year - 2000) / 100] * 3, 1])
+        for year in range(2018, 2024)
+    ]
+    rolling = pd.concat(periods)
+    assert_allclose(ml.life_table(rolling, cohort=1960).to_frame()["qx"], [0.19, 0.2, 0.21, 1])
+    assert ml.project(rolling, FLAT, 2021)["qx"][0] == pytest.approx(0.2)
+    with pytest.raises(ml.DataError, match="overlap in 2019"):
+        ml.regroup(rolling, years=[2018])
+
+
 def test_survivors_by_period_are_not_mistaken_for_a_generations():
     lx = pd.DataFrame(
         {"year": [2000] * 3 + [2001] * 3, "age": [0, 1, 2] * 2, "lx": [100, 50, 40, 100, 90, 81]}
