@@ -14,7 +14,7 @@ from mortlaw.tables.rates import Rates
 
 
 def period_of(years: Array, start: Array, span: Array) -> Array:
-    """Return the period that holds each year, or -1; of rolling periods, the most nearly centred."""
+    """Return the period that holds each year, or -1; of rolling periods, the best centred."""
     since = years[:, None] - start
     inside = (since >= 0) & (since < span)
     nearest = np.where(inside, abs(since - (span - 1) / 2), np.inf).argmin(axis=1)

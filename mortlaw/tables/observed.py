@@ -157,7 +157,7 @@ def table_of(rates: Rates) -> LifeTable:
         rates = rates[: len(rates) - len(later)]
         if not np.isnan(later.hazard).all():
             rates = rates.noting(f"q is 1 at age {rates.age[-1]:g}, so later ages are left out.")
-    rates = _without_thin_end(rates)
+    given, rates = rates, _without_thin_end(rates)
     refuse_gaps(rates.age, rates.width)
     refuse(
         rates.age,
@@ -168,7 +168,8 @@ def table_of(rates: Rates) -> LifeTable:
     rates = _ended(rates)
     if (none := rates.hazard == 0).any():
         rates = rates.noting(f"Nobody dies at {ages_in(rates.age, none)}; graduate(data) smooths.")
-    if (high := (rates.mx > 1) & (rates.exposure > 0) & (rates.deaths > 0)).any():
+    pooled = rates.is_open & (rates is not given)  # which has a note already
+    if (high := (rates.mx > 1) & (rates.exposure > 0) & (rates.deaths > 0) & ~pooled).any():
         rates = rates.noting(
             f"The central rate is above 1 at {ages_in(rates.age, high)}; it is used as it stands."
         )
