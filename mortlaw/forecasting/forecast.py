@@ -221,8 +221,8 @@ class Forecast:
         pandas.Series or pandas.DataFrame
             `predicted`, `ci_lower` and `ci_upper`.
         """
-        check_function(function)
         schedules = [self._tables(each) for each in for_each_table(covariates)]
+        check_function(function, len(schedules))
         central, *draws = (
             function(*(each.table(path) for each in schedules)) for path in range(self.nsim + 1)
         )

@@ -31,12 +31,13 @@ def table_interval(
     fit: Fit, function: Callable[..., Numbers], alpha: float, covariates: Covariates
 ) -> pd.Series | pd.DataFrame:
     """Return `predicted`, `ci_lower` and `ci_upper`; the same call gives the same numbers."""
-    check_function(function)
+    wanted = for_each_table(covariates)
+    check_function(function, len(wanted))
     if fit.held.all() or not np.isfinite(critical := critical_value(fit, alpha)):
         raise MortlawError("This fit has no standard errors. Use bootstrap().interval(...).")
 
     def at(theta: Array) -> list[Schedule]:
-        return [schedules(fit, each, theta) for each in for_each_table(covariates)]
+        return [schedules(fit, each, theta) for each in wanted]
 
     def on(batches: list[Schedule]) -> Array:
         members = range(len(batches[0].mx))

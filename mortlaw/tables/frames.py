@@ -103,7 +103,7 @@ class Tables:
                 "Each table needs one 'year' that is a number. Name that column with "
                 "columns={'yours': 'year'}."
             )
-        return float(year), own.get("year_width", 1)
+        return float(year), float(np.nan_to_num(own.get("year_width", 1), nan=1))
 
     def left_out(self) -> list[str]:
         """Return a note on the covariates that vary with age, which new rows cannot keep."""

@@ -1,18 +1,28 @@
 """A user's function of life tables: the tables that it takes, and the interval that it gets."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from inspect import signature
 
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Covariates, Numbers
-from mortlaw.errors import MortlawError, check_alpha, listing
+from mortlaw.errors import MortlawError, check_alpha, counted, listing
 
 
-def check_function(function: object) -> None:
-    """Refuse what cannot be called."""
+def check_function(function: Callable[..., Numbers], tables: int) -> None:
+    """Refuse what cannot be called with so many tables."""
     if not callable(function):
         raise MortlawError("Give a function of a life table, such as lambda t: t.expectancy(65).")
+    try:
+        signature(function).bind(*range(tables))
+    except ValueError:  # some built-in functions do not say what they take
+        pass
+    except TypeError as error:
+        raise MortlawError(
+            f"The function is given {counted(tables, 'life table')} ({error}). Give it an argument "
+            "for each; several come from lists of covariates, or for counts from other=."
+        ) from None
 
 
 def for_each_table(covariates: Covariates) -> list[Covariates]:

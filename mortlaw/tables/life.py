@@ -162,10 +162,10 @@ class LifeTable(Pricing):
         pandas.Series or pandas.DataFrame
             `predicted`, `ci_lower` and `ci_upper`, with notes in `attrs["notes"]`.
         """
-        check_function(function)
         if not isinstance(other, LifeTable | None):
             raise MortlawError(f"other= takes a second LifeTable, not this {type(other).__name__}.")
         tables = [self] if other is None else [self, other]
+        check_function(function, len(tables))
         counts = [sampling.required(table._counts) for table in tables]
 
         def on(*deaths: Array) -> Iterator[Numbers]:

@@ -34,12 +34,12 @@ class Population:
         """Read a standard's name, or weights by the start or the label of each group."""
         if isinstance(population, str):
             return _named(population)
-        if not isinstance(population, pd.Series | Mapping) or not len(population):
+        given = pd.Series(population if isinstance(population, pd.Series | Mapping) else {})
+        if given.empty or given.index.nlevels > 1:
             raise DataError(
-                "population= takes 'esp2013', 'who2000', or a Series of weights by age, such as "
+                "population= takes 'esp2013', 'who2000', or a Series of weights by age alone, such as "
                 "data.groupby('age').exposure.sum()."
             )
-        given = pd.Series(population)
         age, width = intervals_of(pd.Series(given.index.astype(str), name="population"), [])
         order = np.argsort(age)
         age, width = age[order], width[order]

@@ -98,7 +98,8 @@ def _of_base_year(frame: pd.DataFrame, base_year: int | None) -> pd.DataFrame:
             "The base follows a cohort, whose ages fall in different years. Give a period table."
         )
     years = sorted(frame["year"].unique()) if "year" in frame else []
-    single = "year_width" not in frame or (frame["year_width"] == 1).all()
+    span = np.nan_to_num(np.broadcast_to(frame.get("year_width", 1), len(frame)), nan=1)
+    single = (span == 1).all()
     notes = list(frame.attrs.get("notes", ()))
     if base_year is None:
         if not (len(years) == 1 and single and isinstance(plain(years[0]), int)):
@@ -109,7 +110,6 @@ def _of_base_year(frame: pd.DataFrame, base_year: int | None) -> pd.DataFrame:
         base_year = int(years[0])
     elif len(years) > 1:
         start = pd.to_numeric(frame["year"], errors="coerce").to_numpy(float, na_value=np.nan)
-        span = np.broadcast_to(frame.get("year_width", 1), len(frame))
         if (row := period_of(np.array([base_year]), start, span)[0]) < 0:
             raise DataError(f"The base has no table for {base_year}; it has {listing(years, 12)}.")
         frame = frame[(start == start[row]) & (span == span[row])]

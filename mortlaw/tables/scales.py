@@ -124,8 +124,15 @@ class Scales:
 
 def _checked(scale: Frame | pd.Series) -> pd.DataFrame:
     """Return a tidy frame whose every row has an age, a possible rate, and one year if any."""
+    if (
+        isinstance(scale, Mapping)
+        and "improvement" not in scale
+        and all(map(np.isscalar, scale.values()))
+    ):
+        scale = pd.Series(scale)
     if isinstance(scale, pd.Series):
-        scale = scale.rename("improvement").rename_axis("age").reset_index()
+        by_age = scale.rename_axis("age") if scale.index.nlevels == 1 else scale
+        scale = by_age.rename("improvement").reset_index()
     if isinstance(scale, Mapping):
         try:
             scale = pd.DataFrame(dict(scale))
@@ -170,7 +177,7 @@ def _by_single_years(frame: pd.DataFrame) -> pd.DataFrame:
         return frame
     measured = "year_end" in frame
     span = frame["year_end"] - frame["year"] if measured else frame["year_width"]
-    span = span.replace(np.inf, 1)  # the last year goes on in any case
+    span = span.replace([np.inf, np.nan], 1)  # the last year goes on in any case
     if not ((span >= 1) & (span % 1 == 0)).all():
         raise DataError("The scale's periods must last whole years. Give a row for each year.")
     frame = frame.loc[frame.index.repeat(span.astype(int))]

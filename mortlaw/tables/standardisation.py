@@ -122,7 +122,7 @@ def _shared_groups(age: Array, end: float, standard: Population) -> tuple[Array,
     top, last, notes = standard.end, standard.age[-1], []
     if np.isnan(top):
         top = end if end > last else np.inf
-        if end > last + np.diff(standard.age, prepend=last)[-1]:
+        if age[-1] > last and end > last + np.diff(standard.age, prepend=last)[-1]:
             notes.append(f"The population's last weight is for all ages from {last:g} on.")
     if top == np.inf and _NEARLY_ALL <= end < np.inf:
         end = np.inf

@@ -150,5 +150,7 @@ def test_a_forecasts_couple_follows_one_path(forecast):
     ends = forecast.interval(gap, **COUPLE | {"year": 2030})
     expected = (paths.loc["female"] - paths.loc["male"]).quantile([0.025, 0.975])
     assert_allclose(ends[["ci_lower", "ci_upper"]], expected)
+    with pytest.raises(ml.MortlawError, match="given 2 life tables"):
+        forecast.interval(values, **COUPLE | {"year": 2030})
     with pytest.raises(ml.MortlawError, match="sex= has 2, cohort= has 3"):
         forecast.interval(gap, sex=COUPLE["sex"], cohort=[1950, 1951, 1952])

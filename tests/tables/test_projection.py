@@ -81,6 +81,12 @@ def test_ages_that_the_scale_lacks_are_filled_with_a_note():
     assert noted(ml.project(BASE, FLAT.assign(improvement=0.8), 2020), "divide it by 100")
 
 
+def test_a_scale_may_be_a_series_or_a_dict():
+    by_age, by_both = FLAT.set_index("age"), BY_YEAR.set_index(["year", "age"])
+    for scale in (by_age["improvement"], by_both["improvement"], {"60+": 0.01}):
+        assert_allclose(ml.project(BASE, scale, 2020, 2021)["qx"][4:], [0.099, 0.198, 0.297, 1])
+
+
 def test_a_group_improves_as_its_deaths_would():
     base = {"age": ["60-61", "62+"], "mx": [0.1, 0.5]}
     frame = ml.project(base, FLAT.assign(improvement=[0.04, 0.02, 0.01, 0]), 2020, 2021)

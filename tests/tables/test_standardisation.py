@@ -93,6 +93,7 @@ def test_ages_without_exposure_are_merged_at_the_top_and_refused_elsewhere(year)
     ("population", "message"),
     [
         ("esp", "Unknown population 'esp'.*esp2013"),
+        ({("male", 0): 1}, "by age alone"),
         ([1, 2], "Series of weights by age"),
         ({0: 1, 5: -1}, "negative at age 5"),
         ({"0-4": 1, "10+": 1}, "leave a gap at age 0"),
