@@ -37,8 +37,8 @@ class Population:
         given = pd.Series(population if isinstance(population, pd.Series | Mapping) else {})
         if given.empty or given.index.nlevels > 1:
             raise DataError(
-                "population= takes 'esp2013', 'who2000', or a Series of weights by age alone, such as "
-                "data.groupby('age').exposure.sum()."
+                "population= takes 'esp2013', 'who2000', or a Series of weights by age alone, "
+                "such as data.groupby('age').exposure.sum()."
             )
         age, width = intervals_of(pd.Series(given.index.astype(str), name="population"), [])
         order = np.argsort(age)

@@ -2,8 +2,8 @@
 
 Each age's expected deaths are drawn from a gamma distribution whose shape is the deaths seen. By
 itself that would take an age without deaths to be safe for certain. So half of the draws get one
-more death, at the age where it matters most: Fay and Kim's (2017) mid-p interval for a weighted
-sum of Poisson counts, which for a single count is the mid-p form of the exact interval.
+more death, at the age where it matters most, as in the mid-p gamma interval for a weighted sum
+of Poisson counts. For a single count that is the mid-p form of the exact interval.
 """
 
 from collections.abc import Callable, Iterable
@@ -93,6 +93,8 @@ def interval(
             "other= rests on the same deaths as this table, so the two are not independent. Make "
             "it inside the function, as in lambda t: two_lives(t, t.adjusted(shift=-3))."
         )
+    if not isinstance(seed, np.random.Generator | None):
+        check_count("seed=", seed, least=0)
     deaths, rng = np.concatenate([each.deaths for each in counts]), np.random.default_rng(seed)
     splits = np.cumsum([len(each.deaths) for each in counts])[:-1]
 

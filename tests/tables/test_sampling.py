@@ -112,6 +112,7 @@ def test_a_table_pickled_without_counts_still_opens(grouped):
     [
         (lambda t: ml.life_table(ml.close(t)).interval(at_birth), "interval method of its fit"),
         (lambda t: t.interval(lambda a, b: 0), "given 1 life table.*other="),
+        (lambda t: t.interval(at_birth, seed=-1), "seed= takes a whole number"),
         (lambda t: t.interval(65), "Give a function"),
         (lambda t: t.interval(lambda t: t.to_frame()), "must return a number"),
         (lambda t: t.interval(at_birth, alpha=95), "alpha"),
