@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import product
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -57,12 +59,14 @@ def regroup(
     if ages is None and years is None:
         raise MortlawError("Give the start of each group, as in ages=range(0, 95, 5), or years=.")
     starts = None if ages is None else _starts("ages", ages)
-    tables = Tables(as_data(data, columns, per, exposure_type), columns, per, exposure_type)
+    periods = None if years is None else _starts("years", years)
+    pick = None if periods is None else partial(_from_year, periods[0])
+    tables = Tables(as_data(data, columns, per, exposure_type), columns, per, exposure_type, pick)
     counted = tables.cells.has_counts
     found: dict[int, Any] = tables.each(_with_counts if counted else table_of)
     pools = [[table] for table in found]
-    if years is not None:
-        pools = _periods(tables, list(found), _starts("years", years))
+    if periods is not None:
+        pools = _periods(tables, list(found), periods)
 
     parts = {}
     for pool in pools:
@@ -78,8 +82,6 @@ def regroup(
         parts[table] = {name: np.full(len(part["age"]), period[name]) for name in period} | part
 
     notes = tables.left_out()
-    if years is not None and sum(map(len, pools)) < len(found):
-        notes.append(f"The years before {np.ravel(years)[0]} are left out.")
     if counted and tables.cells.initial:
         notes.append(
             "Lives at the start of each interval were turned into person-years, which add."
@@ -93,6 +95,12 @@ def regroup(
 
 
 def _starts(name: str, values: Numbers) -> Array:
+    if isinstance(values, Real):  # it could as well be a width as a start
+        example = "range(0, 95, 5)" if name == "ages" else "range(2000, 2020, 5)"
+        raise MortlawError(
+            f"{name}= takes a list with the start of each group, such as {example}. For one group "
+            f"that starts at {values}, give [{values}]."
+        )
     starts = np.ravel(values)
     if starts.dtype.kind not in "iuf" or not len(starts) or not (np.diff(starts) > 0).all():
         raise MortlawError(
@@ -101,6 +109,21 @@ def _starts(name: str, values: Numbers) -> Array:
     if not np.isfinite(starts).all():
         raise MortlawError(f"{name}= takes starts alone: the last group runs to the data's end.")
     return starts.astype(float)
+
+
+def _from_year(first: float, frame: pd.DataFrame) -> pd.DataFrame:
+    """Leave out earlier years before they are read, since their faults are no longer the data's."""
+    if "year" not in frame:
+        return frame
+    year = pd.to_numeric(frame["year"], errors="coerce").to_numpy(float, na_value=np.nan)
+    earlier = year + np.nan_to_num(frame.get("year_width", 1), nan=1) <= first
+    if not earlier.any():
+        return frame
+    if earlier.all():
+        raise DataError(f"The data end before {first:g}. Choose earlier years=.")
+    kept, note = frame[~earlier], f"The years before {first:g} are left out."
+    kept.attrs = {"notes": [*frame.attrs.get("notes", ()), note]}
+    return kept
 
 
 def _periods(tables: Tables, found: list[int], starts: Array) -> list[list[int]]:
@@ -113,11 +136,8 @@ def _periods(tables: Tables, found: list[int], starts: Array) -> list[list[int]]
                 f"No period can start in {starts[inside][0]:g}, inside the data's {year:g} to "
                 f"{year + span - 1:g}. Choose years= where their periods start."
             )
-        if year >= starts[0]:
-            key = tables.keys[table] | {"year": starts.searchsorted(year, "right"), "year_width": 0}
-            pools.setdefault(tuple(key.values()), []).append(table)
-    if not pools:
-        raise DataError(f"The data end before {starts[0]:g}. Choose earlier years=.")
+        key = tables.keys[table] | {"year": starts.searchsorted(year, "right"), "year_width": 0}
+        pools.setdefault(tuple(key.values()), []).append(table)
     for pool in pools.values():
         pool.sort(key=tables.period)
         first, spans = np.transpose([tables.period(table) for table in pool])

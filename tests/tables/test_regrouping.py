@@ -91,6 +91,8 @@ def test_initial_exposure_becomes_person_years():
     ("options", "message"),
     [
         ({}, "Give the start of each group"),
+        ({"ages": 5}, r"such as range\(0, 95, 5\).*give \[5\]"),
+        ({"years": 3}, "list with the start of each group"),
         ({"ages": [5, 0]}, "rising order"),
         ({"ages": [0, np.inf]}, "starts alone"),
         ({"ages": [0, 12, 95]}, "inside one of the data's intervals at ages 12, 95"),
@@ -108,3 +110,15 @@ def test_years_need_a_column_and_rates_the_same_ages(us):
         ml.regroup(us, years=[1979])
     with pytest.raises(ml.DataError, match="different ages"):
         ml.regroup(pd.concat([us.assign(year=1), us[:50].assign(year=2)]), years=[1])
+
+
+def test_years_that_are_left_out_bring_no_faults_or_notes():
+    rates = {2000: [0.1, np.nan, 0.5], 2001: [0.1, 0, 0.5], 2002: [0.1, 0.2, 0.5]}
+    data = pd.concat(
+        pd.DataFrame({"year": year, "age": ["95", "96", "97+"], "mx": mx})
+        for year, mx in rates.items()
+    )
+    frame = ml.regroup(data, [95, 97], [2002])
+    assert_allclose(frame["qx"], [1 - np.exp(-0.3), 1])
+    assert frame.attrs["notes"] == ["The years before 2002 are left out."]
+    assert not data.attrs
