@@ -43,6 +43,7 @@ def project(
     ----------
     base : DataFrame, path, LifeTable or fit
         One table, or one for each group, such as each sex. Of several years, `base_year` is used.
+        A fit stands for its rates at the fitted ages and years.
     scale : DataFrame or Series
         `age`, `improvement` (0.01 for 1% a year) and perhaps `year`, or a Series by age. Further
         columns, such as `sex`, are matched with the base's. Past the last year its rates go on.
@@ -85,6 +86,12 @@ def project(
             rates, notes = scales.of(tables.covariates(table)).at(life, years[1:])
             hazards, remarks = _hazards(life, years[1:], rates)
         parts[table] = _stacked([life, *life.with_hazards(hazards)], years)
+        if not life.closed:
+            own = ", or the fit's own life_table()" if isinstance(base, Fitted) else ""
+            notes.append(
+                f"The base stops at age {life.end:g} with people still alive. For values over the "
+                f"whole of life, project close(base){own}."
+            )
         for note in notes + remarks:
             tables.note(table, note)
     note = f"The rates of {first} are carried forward by an improvement scale."

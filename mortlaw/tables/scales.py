@@ -131,6 +131,11 @@ def _checked(scale: Frame | pd.Series) -> pd.DataFrame:
     ):
         scale = pd.Series(scale)
     if isinstance(scale, pd.Series):
+        if scale.index.nlevels > 1 and None in scale.index.names:
+            raise DataError(
+                "The levels of the scale's index need names, as from "
+                "scale.rename_axis(['age', 'year'])."
+            )
         by_age = scale.rename_axis("age") if scale.index.nlevels == 1 else scale
         scale = by_age.rename("improvement").reset_index()
     if isinstance(scale, Mapping):
@@ -142,7 +147,7 @@ def _checked(scale: Frame | pd.Series) -> pd.DataFrame:
         raise DataError(
             "The scale is a frame of 'age' and 'improvement', as in "
             f"{{'age': range(120), 'improvement': 0.01}}, not this {type(scale).__name__}. For a "
-            "file, pass read(path)."
+            "file, pass pandas.read_csv(path)."
         )
     frame = tidy_ages(scale)
     if not {"age", "improvement"} <= set(frame.columns) or frame.empty:

@@ -192,3 +192,25 @@ def test_a_generation_meets_a_group_in_its_middle(denmark):
 def test_impossible_generations_are_refused(denmark, where, message):
     with pytest.raises(ml.DataError, match=message):
         ml.life_table(denmark.query("year > 2005 and year != 2009"), **where)
+
+
+def test_the_remedies_for_a_file_and_for_a_stacked_grid_work(tmp_path):
+    BY_YEAR.pivot(index="age", columns="year", values="improvement").to_csv(
+        path := tmp_path / "scale.csv"
+    )
+    with pytest.raises(ml.DataError, match=r"pandas.read_csv\(path\)"):
+        ml.project(BASE, path, 2020)
+    stacked = pd.read_csv(path, index_col="age").stack()
+    with pytest.raises(ml.DataError, match=r"rename_axis\(\['age', 'year'\]\)"):
+        ml.project(BASE, stacked, 2020)
+    frame = ml.project(BASE, stacked.rename_axis(["age", "year"]), 2020, 2022)
+    assert_allclose(frame.query("age == 60")["qx"], [0.1, 0.099, 0.099 * 0.98])
+
+
+def test_a_base_that_stops_early_gets_a_note_whose_remedies_work(denmark):
+    fit = ml.fit("gompertz", denmark.query("sex == 'male' and year == 2012"), ages=(60, 89))
+    frame = ml.project(fit, FLAT, 2012)
+    assert noted(frame, "stops at age 90") and noted(frame, "close(base), or the fit's own")
+    for base in (ml.close(fit), fit.life_table()):
+        frame = ml.project(base, FLAT, 2012)
+        assert ml.life_table(frame, cohort=1952).closed and not noted(frame, "stops at")
