@@ -161,6 +161,11 @@ def reserve(life: Life, discount: Discount, term: float, pay: float, duration: f
         )
     if duration in (0, term):
         return 0.0
+    if life.table.closed and life.age + duration >= life.table.end:
+        raise MortlawError(
+            f"Nobody in the table lives to age {life.age + duration:g}, so there is no reserve at "
+            f"duration {duration:g}. Stop at duration {ceil(life.table.end - life.age) - 1}."
+        )
     older, later = Life(life.table, life.age + duration), discount.after(duration)
     income = price * annuity(older, later, Payments(max(pay - duration, 0)))
     return insurance(older, later, term - duration) - income
@@ -168,7 +173,8 @@ def reserve(life: Life, discount: Discount, term: float, pay: float, duration: f
 
 def count_periods(term: float, freq: float) -> float:
     """Return the number of periods in a term, which may be infinite."""
-    if not (np.ndim(freq) == 0 and freq >= 1 and float(freq).is_integer()):
+    is_number = np.ndim(freq) == 0 and np.asarray(freq).dtype.kind in "biuf"
+    if not (is_number and freq >= 1 and float(freq).is_integer()):
         raise MortlawError(f"freq is the number of payments a year, such as 1 or 12, not {freq}.")
     count = term * freq
     if not (count == np.inf or (count >= 0 and abs(count - round(count)) < 1e-9)):

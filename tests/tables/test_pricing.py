@@ -122,6 +122,8 @@ def test_growth_in_per_cent_gets_a_warning(textbook):
         (lambda table: table.endowment(60, 0.02, 1.5), "whole number of years"),
         (lambda table: table.insurance(60, 0.02, freq=0.5), "freq"),
         (lambda table: table.insurance(60, 0.02, freq=[1, 12]), "freq"),
+        (lambda table: table.insurance(60, 0.02, freq="monthly"), "such as 1 or 12, not monthly"),
+        (lambda table: table.annuity(60, 0.02, freq=None), "such as 1 or 12, not None"),
         (lambda table: table.reserve(60, 0.02, 1.5), "whole years since issue"),
         (lambda table: table.reserve(60, 0.02, 11, term=10), "not 11"),
         (lambda table: table.annuity(60, 0.02, growth=0.2), "growth of 0.2 the value has no bound"),
@@ -150,3 +152,10 @@ def test_impossible_requests_are_refused(ask, message):
 def test_values_beyond_a_table_that_is_not_closed_name_close(ask):
     with pytest.raises(ml.MortlawError, match=r"stops at 62.*close\(data\)"):
         ask(from_rates([60, 61], 1, qx=0.1))
+
+
+def test_a_reserve_past_the_end_of_life_names_the_last_duration():
+    table = from_rates([60, 61, 62], 1, qx=[0.1, 0.2, 1])
+    with pytest.raises(ml.MortlawError, match="lives to age 63.*Stop at duration 2"):
+        table.reserve(60, 0, range(5))
+    assert table.reserve(60, 0, 2) == pytest.approx(1 - 1 / (1 + 0.9 + 0.72))
