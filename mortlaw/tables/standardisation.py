@@ -19,7 +19,7 @@ from mortlaw.tables.populations import Population
 from mortlaw.tables.rates import Rates
 from mortlaw.tables.sources import Fitted, as_data
 
-#: Data that stop here or later miss so few people that they can stand for an open group.
+#: Ages that stop here or later miss so few people that they can stand for an open group.
 _NEARLY_ALL = 100
 
 
@@ -112,7 +112,10 @@ def _standardised(rates: Rates, standard: Population, alpha: float) -> _Row:
     each = np.divide(weight / weight.sum(), exposure, out=np.zeros(len(first)), where=weight > 0)
     lower, upper = _gamma_interval(each, deaths, alpha) if counted else (np.nan, np.nan)
     if not counted:
-        remarks.append("Rates without counts get no interval; a fit's or forecast's interval does.")
+        remarks.append(
+            "Rates and life tables get no interval. Give the deaths and exposure themselves, or "
+            "call standardise inside the interval method of a fit or a forecast."
+        )
     values = {"age": edges[0], "width": edges[-1] - edges[0], "rate": each @ deaths}
     return _Row(values | {"ci_lower": lower, "ci_upper": upper}, notes + remarks)
 
@@ -124,6 +127,10 @@ def _shared_groups(age: Array, end: float, standard: Population) -> tuple[Array,
         top = end if end > last else np.inf
         if age[-1] > last and end > last + np.diff(standard.age, prepend=last)[-1]:
             notes.append(f"The population's last weight is for all ages from {last:g} on.")
+    elif max(age[-1] + 1e-9, _NEARLY_ALL) <= top < np.inf and _NEARLY_ALL <= end != top:
+        # A group such as "85-120" would otherwise match none of the data's, and be left out.
+        top = np.inf
+        notes.append(f"The population's last weight is for all ages from {last:g} on.")
     if top == np.inf and _NEARLY_ALL <= end < np.inf:
         end = np.inf
         notes.append(f"The data's oldest ages, up to {age[-1]:g}, stand for all that follow.")

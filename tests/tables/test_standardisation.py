@@ -104,3 +104,12 @@ def test_ages_without_exposure_are_merged_at_the_top_and_refused_elsewhere(year)
 def test_impossible_populations_are_refused(year, population, message):
     with pytest.raises(ml.MortlawError, match=message):
         ml.standardise(year, population)
+
+
+@pytest.mark.parametrize("last", ["65-120", "[65, 200)"])
+def test_a_last_group_that_ends_past_all_lives_keeps_the_old(year, last):
+    sums = year.groupby(year["age"] >= 65)[["deaths", "exposure"]].sum()
+    frame = ml.standardise(year, {"0-64": 4, last: 1})
+    assert frame["rate"].item() == pytest.approx(sums["deaths"] / sums["exposure"] @ [0.8, 0.2])
+    assert noted(frame, "for all ages from 65 on")
+    assert ml.standardise(year, {"0-64": 4, "65-89": 1})["width"].item() == 90
