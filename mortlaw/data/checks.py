@@ -12,6 +12,8 @@ from mortlaw.data.arrays import Columns, combine_codes, covariates_of, plain
 from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, check_choice, listing
 
+NO_WIDTHS = "The data give no widths"
+
 
 def check_cells(
     columns: Columns,
@@ -116,7 +118,7 @@ def _with_widths(cells: Cells) -> Cells:
         if (width[unknown] != 1).any():
             last = np.flatnonzero(unknown)[-1]
             cells = cells.noting(
-                "The data give no widths, so the steps between ages serve: intervals of "
+                f"{NO_WIDTHS}, so the steps between ages serve: intervals of "
                 f"{listing(f'{n:g}' for n in np.unique(width[unknown]))} years, up to one from "
                 f"{age[last]:g} to {age[last] + width[last]:g}. A 'width' column or a label "
                 "such as '85+' says otherwise."

@@ -76,6 +76,8 @@ def last_decimal(values: Array, fewest: int) -> float:
     """Return the last decimal place to which the values are given."""
     known = values[np.isfinite(values)]
     for decimals in range(fewest, 12):
-        if np.allclose(known, known.round(decimals), rtol=1e-7, atol=0):
+        rounded = known.round(decimals)
+        # np.allclose would take half the time of following a generation through its years.
+        if (abs(known - rounded) <= 1e-7 * abs(rounded)).all():
             break
     return 10.0**-decimals

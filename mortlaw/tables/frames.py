@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import TypeVar
@@ -13,7 +14,7 @@ import pandas as pd
 from mortlaw._typing import Array, Covariates, Data, Level
 from mortlaw.data.aliases import our_label, our_name
 from mortlaw.data.arrays import codes_of, columns_of, describe, plain
-from mortlaw.data.checks import check_cells
+from mortlaw.data.checks import NO_WIDTHS, check_cells
 from mortlaw.data.synonyms import has_mortality
 from mortlaw.errors import DataError, MortlawError, counted, listing, suggestion
 from mortlaw.readers import as_frame
@@ -49,6 +50,9 @@ class Tables:
         self._by_expectancy = "ex" in frame and not has_mortality(frame.columns)
         given = columns_of(frame.assign(qx=np.nan) if self._by_expectancy else frame)
         self.cells = check_cells(given, frame.index, exposure_type)
+        if self._by_expectancy:  # whose last row is open, whatever the steps between ages
+            notes = tuple(note for note in self.cells.notes if not note.startswith(NO_WIDTHS))
+            self.cells = replace(self.cells, notes=notes)
         self.keys = [key for key, _ in self.cells.tables()]
         self._rows = [rows for _, rows in self.cells.tables()]
         self._remarks: list[tuple[int, str]] = []

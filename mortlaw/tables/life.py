@@ -175,7 +175,9 @@ class LifeTable(Pricing):
 
         ends = sampling.interval(function(*tables), on, counts, alpha, seed, nsim)
         notes = [[*t.notes, *c.notes(t._life)] for t, c in zip(tables, counts, strict=True)]
-        ends.attrs["notes"] = notes[0] if other is None else notes_of_two(*notes)
+        if other is not None:
+            notes = [[*notes_of_two(*notes), *sampling.overlap(*counts)]]
+        ends.attrs["notes"] = notes[0]
         return ends
 
     def plot(self, which: str = "mx", ax: Canvas = None, label: str | None = None) -> Axes:

@@ -74,6 +74,16 @@ def required(counts: Counts | None) -> Counts:
     return counts
 
 
+def overlap(first: Counts, second: Counts) -> list[str]:
+    """Return a note if two tables were probably built from the same deaths."""
+    if not (first.deaths.any() and np.array_equal(first.deaths, second.deaths)):
+        return []
+    return [
+        "The tables have the same deaths at every age, yet are taken as independent. If they are "
+        "the same people's, leave out other= and make the second inside the function."
+    ]
+
+
 def interval(
     central: Numbers,
     on: Callable[..., Iterable[Numbers]],

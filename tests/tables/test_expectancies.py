@@ -49,3 +49,10 @@ def test_many_tables_of_expectancies_go_where_rates_do():
 def test_impossible_expectancies_are_refused(ex, message):
     with pytest.raises(ml.DataError, match=message):
         ml.life_table({"age": [80, 81, 82], "ex": ex})
+
+
+def test_no_note_gives_the_open_group_an_end():
+    table = ml.life_table({"age": [60, 70, 80], "ex": [22.13, 14.27, 8.05]})
+    assert table.notes == [
+        "The rates are those that give the column 'ex', with 80+ as an open group."
+    ]

@@ -124,3 +124,10 @@ def test_a_table_pickled_without_counts_still_opens(grouped):
 def test_impossible_requests_are_refused(grouped, ask, message):
     with pytest.raises(ml.MortlawError, match=message):
         ask(ml.life_table(grouped, sex="male"))
+
+
+def test_a_second_table_built_from_the_same_deaths_gets_a_note(grouped):
+    men, again, women = (ml.life_table(grouped, sex=sex) for sex in ("male", "male", "female"))
+    for other, same in [(again.adjusted(0.9), True), (women, False)]:
+        ends = men.interval(lambda a, b: at_birth(b) - at_birth(a), other=other, nsim=40)
+        assert any("same deaths" in note for note in ends.attrs["notes"]) == same
