@@ -12,6 +12,7 @@ nav:
   - Age-by-year models: age-by-year.md
   - Comparing models: comparing.md
   - Standard errors: standard-errors.md
+  - Graduate: graduation.md
   - Forecasts: forecasts.md
   - Life tables: life-tables.md
   - Pensions, premiums and reserves: pricing.md

@@ -32,7 +32,8 @@ def graduate(
 
     The log force of mortality minimises a misfit plus `smoothness` times the sum of its squared
     differences. The misfit is the Poisson deviance where there is exposure, and otherwise the sum
-    of squares. No rate comes out negative, and missing ones are filled in.
+    of squares. No rate comes out negative, and missing ones are filled in. Each year is smoothed
+    alone: for a surface, or for standard errors, fit ``log(m) ~ s(age, year)``.
 
     Parameters
     ----------
