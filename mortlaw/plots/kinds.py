@@ -19,7 +19,7 @@ _OF_CELLS: _Plots = {
 _OF_FITS: _Plots = {
     "survival": survival_plot,
     "smooths": smooths.smooths_plot,
-    "surface": smooths.surface_plot,
+    "surface": smooths.lexis_plot,
 }
 
 

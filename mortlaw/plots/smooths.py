@@ -58,7 +58,7 @@ def smooths_plot(fit: Fit, view: View) -> Array:
     return axes
 
 
-def surface_plot(fit: Fit, view: View) -> Array:
+def lexis_plot(fit: Fit, view: View) -> Array:
     """Draw the rates by age and year, and their yearly fall, for each of a few groups."""
     from matplotlib.colors import LogNorm
 
