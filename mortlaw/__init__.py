@@ -7,7 +7,7 @@ from mortlaw.distribution import law
 from mortlaw.errors import DataError, FormulaError, MortlawError
 from mortlaw.inference.comparison import BoundaryWarning
 from mortlaw.model import MortalityModel, fit, load
-from mortlaw.readers import read
+from mortlaw.readers import File, read
 from mortlaw.results import MortalityResults
 from mortlaw.tables import (
     LifeTable,
@@ -35,6 +35,7 @@ from mortlaw.workflows.ranking import select
 __all__ = [
     "BoundaryWarning",
     "DataError",
+    "File",
     "FormulaError",
     "LifeTable",
     "MortalityModel",

@@ -13,6 +13,11 @@ class MortlawError(ValueError):
 class DataError(MortlawError):
     """Data that cannot be used as given. The message names the row, column or file."""
 
+    def __init__(self, message: str = "", **remedy: object) -> None:
+        super().__init__(message)
+        #: The arguments of `read` that would settle it, if there are any.
+        self.remedy = remedy
+
 
 class FormulaError(MortlawError):
     """A mistake in a formula. The message underlines the place.

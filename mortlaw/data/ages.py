@@ -34,6 +34,8 @@ class Label(NamedTuple):
 
 _FORMS: tuple[tuple[str, Kind, str], ...] = (
     (rf"{_N} ?(?:-+|~|to|_|至|bis) ?{_N}", "range", "both"),
+    (rf"(?:<=|≤|≦) ?{_N}|{_N} ?(?:and|or|&) ?(?:under|younger)", "range", "end"),
+    (rf"\[{_N}, ?\+\)", "exact", "start"),
     (rf"\[{_N}, ?(\d+(?:\.\d+)?|inf)\)", "exact", "both"),
     (rf"{_N} ?(?:- ?<|to under|to <|to less than) ?{_N}", "exact", "both"),
     (
@@ -113,6 +115,19 @@ def intervals_of(column: pd.Series, notes: list[str]) -> tuple[Array, Array]:
         notes.append(f"Dates among the ages were turned back into the age groups {groups}.")
     start, width = np.array([*_intervals(labels), (np.nan, np.nan)]).T
     return start[codes], width[codes]
+
+
+def marked_open(column: pd.Series) -> Array | None:
+    """Return the rows that a column marks as open groups; None if it holds something else."""
+    codes, cells = pd.factorize(column.to_numpy(object))
+    words = [clean(cell).lower() for cell in cells]
+    if set(words) <= {"true", "t", "1", "false", "f", "0", ""}:
+        marks = [word in ("true", "t", "1") for word in words]
+    elif all(labels := list(map(parse_label, words))):
+        marks = [label is not None and label.end == np.inf for label in labels]
+    else:
+        return None
+    return np.array([*marks, False])[codes]
 
 
 def _intervals(labels: Sequence[Label]) -> list[tuple[float, float]]:

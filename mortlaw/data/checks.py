@@ -10,6 +10,7 @@ from mortlaw._typing import Array
 from mortlaw.data.ages import infer_widths
 from mortlaw.data.arrays import Columns, combine_codes, covariates_of, plain
 from mortlaw.data.cells import Cells
+from mortlaw.data.synonyms import is_scale
 from mortlaw.errors import DataError, check_choice, listing
 
 NO_WIDTHS = "The data give no widths"
@@ -41,6 +42,11 @@ def check_cells(
     check_choice("exposure_type", exposure_type, ("central", "initial"))
     if not len(labels):
         raise DataError("The data have no rows. Check the filter that made them.")
+    if is_scale(columns):
+        raise DataError(
+            "This is an improvement scale, which holds no mortality. Apply it to a table with "
+            "project(base, scale)."
+        )
     if not ({"deaths", "exposure"} <= columns.keys() or {"qx", "mx", "lx"} & columns.keys()):
         raise DataError(
             "The data hold no mortality: they need 'deaths' with 'exposure', or 'qx', 'mx' or "

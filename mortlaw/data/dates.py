@@ -32,7 +32,9 @@ def is_blank(column: pd.Series) -> Array:
     return np.array([*(str(cell).strip().lower() in _BLANK for cell in cells), True])[codes]
 
 
-def decimal_years(columns: Mapping[str, pd.Series], notes: list[str]) -> dict[str, Array]:
+def decimal_years(
+    columns: Mapping[str, pd.Series], notes: list[str], dayfirst: bool | None = None
+) -> dict[str, Array]:
     """Read some columns of dates together; what is missing or no date becomes NaN."""
     years, year_last = {}, {}
     for name, column in columns.items():
@@ -45,9 +47,10 @@ def decimal_years(columns: Mapping[str, pd.Series], notes: list[str]) -> dict[st
             values, parts = _of_cells(cells, name, notes)
             years[name] = np.append(values, np.nan)[codes]
             year_last[name] = np.vstack([parts, np.full(3, np.nan)])[codes]
-    day_first = _day_comes_first(columns, year_last)
+    if dayfirst is None:
+        dayfirst = _day_comes_first(columns, year_last)
     for name, parts in year_last.items():
-        day, month, year = parts.T if day_first else parts.T[[1, 0, 2]]
+        day, month, year = parts.T if dayfirst else parts.T[[1, 0, 2]]
         years[name] = np.where(np.isnan(year), years[name], _of_parts(year, month, day))
     return years
 
@@ -125,7 +128,8 @@ def _day_comes_first(columns: Mapping[str, pd.Series], parts: dict[str, Array]) 
     if unclear and not (days or months):
         raise DataError(
             f"The dates are ambiguous: {unclear} may have the day or the month first, and no other "
-            "date shows which. Convert them with pandas.to_datetime(column, dayfirst=True), or "
-            "dayfirst=False."
+            "date shows which. Pass dayfirst=True or dayfirst=False: to read for a file, or to "
+            "pandas.to_datetime for a frame.",
+            dayfirst=True,
         )
     return not months

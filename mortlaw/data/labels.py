@@ -35,7 +35,8 @@ def periods_of(column: pd.Series) -> tuple[Array, Array] | None:
         odd = periods.index(None)
         raise DataError(
             f"{clean(cells[odd])!r} in {row_of(column, codes == odd)} of the column "
-            f"{column.name!r} is not a year. Write 1960 or 1960-1964."
+            f"{column.name!r} is not a year. Write 1960 or 1960-1964.",
+            recode={column.name: {clean(cells[odd]): None}},
         )
     first, last = np.array([*periods, (np.nan, np.nan)]).T
     span = (last - first)[last > first]

@@ -52,7 +52,7 @@ def are_lives(names: Collection[str]) -> bool:
 
 
 def tidy_lives(
-    frame: pd.DataFrame, columns: Mapping[str, str] | None = None
+    frame: pd.DataFrame, columns: Mapping[str, str] | None = None, dayfirst: bool | None = None
 ) -> pd.DataFrame | None:
     """Return checked lives, or None if the frame holds none.
 
@@ -69,7 +69,8 @@ def tidy_lives(
     if "died" not in lives:
         raise DataError(
             f"These look like lives, but none of {listing(theirs, 20)} says who died. Name that "
-            "column with columns={'yours': 'died'}; if all died, add died=1."
+            "column with columns={'yours': 'died'}; if all died, add died=1.",
+            **_who_died(lives),
         )
     if not len(lives):
         raise DataError("The data have no rows. Check the filter that made them.")
@@ -78,13 +79,21 @@ def tidy_lives(
             columns={"exit": "end"} | ({} if "start" in lives else {"entry": "start"})
         )
     faults: Faults = {}
-    times = _of_dates(lives, faults, notes) if is_dated(lives) else _of_ages(lives, faults)
+    times = (
+        _of_dates(lives, faults, notes, dayfirst) if is_dated(lives) else _of_ages(lives, faults)
+    )
     _refuse(faults, lives.index)
     lives = lives.assign(**times)
     if "sex" in lives and (sexes := standard_sexes(lives["sex"])) is not None:
         lives["sex"] = sexes
     lives.attrs = {**frame.attrs, "notes": list(dict.fromkeys(notes))}
     return lives
+
+
+def _who_died(lives: pd.DataFrame) -> dict[str, object]:
+    """Propose the last column that is all yes and no, or else that everybody died."""
+    markers = [name for name in lives if not np.isnan(_marker(lives[name])).any()]
+    return {"columns": {markers[-1]: "died"}} if markers else {"constants": {"died": 1}}
 
 
 def is_dated(names: Collection[str]) -> bool:
@@ -117,7 +126,8 @@ def _of_ages(lives: pd.DataFrame, faults: Faults) -> dict[str, Array]:
     if "entry" not in lives and (near := {"start", "age"} & set(lives.columns)):
         raise DataError(
             f"The lives have {min(near)!r} but no 'entry'. If it is the age at entry, pass "
-            f"columns={{{min(near)!r}: 'entry'}}; if all are seen from birth, add entry=0."
+            f"columns={{{min(near)!r}: 'entry'}}; if all are seen from birth, add entry=0.",
+            columns={min(near): "entry"},
         )
     ages = {name: _numbers(lives[name]) if name in lives else np.zeros(len(lives)) for name in AGES}
     for name, values in ages.items():
@@ -127,7 +137,9 @@ def _of_ages(lives: pd.DataFrame, faults: Faults) -> dict[str, Array]:
     return ages | {"died": np.nan_to_num(died).astype(int)}
 
 
-def _of_dates(lives: pd.DataFrame, faults: Faults, notes: list[str]) -> dict[str, Array]:
+def _of_dates(
+    lives: pd.DataFrame, faults: Faults, notes: list[str], dayfirst: bool | None
+) -> dict[str, Array]:
     died, blank = _marker(lives["died"]), is_blank(lives["died"])
     small = _numbers(lives["died"]) < 100  # codes such as 1 and 2 are wrong markers, not dates
     on_a_date = (np.isnan(died) & ~blank & ~small).sum() >= (~np.isnan(died) | small).sum()
@@ -137,7 +149,7 @@ def _of_dates(lives: pd.DataFrame, faults: Faults, notes: list[str]) -> dict[str
             "study as that column, or name yours with columns={'yours': 'end'}."
         )
     names = [name for name in (*DATES, *(["died"] if on_a_date else [])) if name in lives]
-    dates = decimal_years({name: lives[name] for name in names}, notes)
+    dates = decimal_years({name: lives[name] for name in names}, notes, dayfirst)
     birth, start, end = dates["birth"], dates.get("start", dates["birth"]), dates["end"]
     if on_a_date:
         faults["the death is after the end"] = dates["died"] > end

@@ -12,8 +12,15 @@ import pandas as pd
 
 from mortlaw.data import vocabulary
 from mortlaw.data.labels import parse_period
-from mortlaw.data.synonyms import Name, has_mortality, is_age, refuse_ambiguity, standard_names
-from mortlaw.data.vocabulary import KEYS, MEASURES, RATES, SEXES, UNNAMED, clean, squeeze
+from mortlaw.data.synonyms import (
+    Name,
+    has_mortality,
+    is_age,
+    is_scale,
+    refuse_ambiguity,
+    standard_names,
+)
+from mortlaw.data.vocabulary import KEYS, MEASURES, RATES, SCALE, SEXES, UNNAMED, clean, squeeze
 from mortlaw.errors import DataError, listing, suggestion
 
 #: A year or a period of years within a longer text.
@@ -21,6 +28,11 @@ YEARS = r"(?<![\d.,])(?:1[5-9]|2[01])\d\d(?: ?(?:-|to) ?(?:\d\d){1,2})?(?![-/]?\
 
 #: The user's `columns=`, in a form that can be hashed.
 Renames = tuple[tuple[str, str], ...]
+#: The sex and year that a column is confined to.
+Key = tuple[tuple[str, str], ...]
+
+#: In actuarial symbols a man's age is x and a woman's y.
+_WOMENS_SYMBOL = r"(?i)^([qlm][ _(]?)y\b"
 
 
 @dataclass(frozen=True)
@@ -35,17 +47,20 @@ class Heading:
         The sex and year that it is confined to, such as `(("sex", "male"),)`.
     per : float or None
         What the heading says its numbers must be divided by.
+    is_scale : bool
+        Whether it holds the improvements of a table that has no mortality.
     """
 
     original: str
     name: str
-    key: tuple[tuple[str, str], ...] = ()
+    key: Key = ()
     per: float | None = None
+    is_scale: bool = False
 
     @property
     def is_measure(self) -> bool:
         """Whether the column measures cells rather than describes them."""
-        return self.name in MEASURES or (self.name == UNNAMED and bool(self.key))
+        return self.name in MEASURES or self.is_scale or (self.name == UNNAMED and bool(self.key))
 
 
 def renames_of(columns: Mapping[str, str] | None) -> Renames:
@@ -85,7 +100,7 @@ def read_header(
         header = wide
     else:
         standard = standard_names(names, _settled(names, given), measures)
-        header = [_heading(*pair) for pair in zip(names, standard, strict=True)]
+        header = [_heading(*pair, standard) for pair in zip(names, standard, strict=True)]
     _refuse_repeats(header)
     return tuple(header)
 
@@ -94,29 +109,34 @@ def _settled(names: Sequence[str], given: Mapping[str, str]) -> dict[int, str]:
     return {i: given[clean(name)] for i, name in enumerate(names) if clean(name) in given}
 
 
-def _heading(original: str, name: str, key: tuple[tuple[str, str], ...] = ()) -> Heading:
+def _heading(original: str, name: str, beside: Collection[str], key: Key = ()) -> Heading:
     parsed = Name.parse(original)
+    if name == SCALE and is_scale(beside):
+        return Heading(original, name, key, parsed.per, is_scale=True)
     if name in RATES:
         return Heading(original, name, key, parsed.per)
     in_thousands = parsed.thousands and name in ("deaths", "exposure")
     return Heading(original, name, key, 1e-3 if in_thousands else None)
 
 
-def _split(name: str, initials: bool) -> tuple[tuple[tuple[str, str], ...], str]:
+def _split(name: str, initials: bool) -> tuple[Key, str]:
     """Split "qx_male_1990" into its key and its stem "qx"."""
     text, key = clean(name), {}
     if years := re.search(YEARS, text):
         key["year"] = years[0]
         text = re.sub(rf"(\b[XYy])?{re.escape(years[0])}(\.0\b|年)?", " ", text)
     sexes = SEXES | ({x: vocabulary.INITIALS[x] for x in "mft"} if initials else {})
-    found = re.finditer(r"(?i)both sexes|[男女]性?|[a-zà-ÿ]+|[^\W\d_男女]+", text)
+    found = re.finditer(rf"(?i)both sexes|[男女]性?|{vocabulary.WORD}|[^\W\d_男女]+", text)
     named = [match for match in found if squeeze(match[0]) in sexes]
     # "Total deaths, male" is about males, and "m_x_female" about females.
     named.sort(key=lambda match: (len(match[0]) == 1, sexes[squeeze(match[0])] == "total"))
     if named:
         key["sex"] = sexes[squeeze(named[0][0])]
         text = f"{text[: named[0].start()]} {text[named[0].end() :]}"
-    stem = clean(re.sub(r"\(\s*\)", "", text)).strip(" _.,:-/")
+    stem = clean(re.sub(r"\(\s*\)", "", text)).strip(" _.,:-/+")
+    if re.match(_WOMENS_SYMBOL, stem):
+        key.setdefault("sex", "female")
+        stem = re.sub(_WOMENS_SYMBOL, r"\1x", stem)
     return tuple(key.items()), (stem or UNNAMED) if key else name
 
 
@@ -126,13 +146,20 @@ def _wide(names: Sequence[str], given: Mapping[str, str]) -> list[Heading] | Non
     parts = [((), name) if clean(name) in given else _split(name, initials) for name in names]
     if not any(key for key, _ in parts):
         return None
+    if _has_womens_symbols(names):
+        parts = [_as_mens(key, stem, parts) for key, stem in parts]
     plain = [name for name, (key, _) in zip(names, parts, strict=True) if not key]
     long = standard_names(plain, _settled(plain, given))
-    if has_mortality(long):
+    # Beside a column of sexes, "Total" is some kind of sum.
+    totals = "sex" in long and {key for key, _ in parts} <= {(), (("sex", "total"),)}
+    if has_mortality(long) or totals:
         return None
     stems = list(dict.fromkeys(stem for _, stem in parts))
     standard = dict(zip(stems, standard_names(stems, _settled(stems, given)), strict=True))
-    header = [_heading(n, standard[stem], key) for n, (key, stem) in zip(names, parts, strict=True)]
+    header = [
+        _heading(name, standard[stem], standard.values(), key)
+        for name, (key, stem) in zip(names, parts, strict=True)
+    ]
     measured = [heading for heading in header if heading.is_measure]
     keys = {heading.key for heading in measured}
     if not any(keys):
@@ -140,10 +167,22 @@ def _wide(names: Sequence[str], given: Mapping[str, str]) -> list[Heading] | Non
     if len({tuple(dict(key)) for key in keys}) > 1:
         raise DataError(
             f"Of the columns {listing(repr(h.original) for h in measured)}, some name a year or "
-            "a sex and others do not. Name it in all of them, or remove the others."
+            "a sex and others do not. Name it in all of them, or remove the others.",
+            columns={h.original: None for h in measured if len(h.key) < max(map(len, keys))},
         )
     placed = [h for h in header if any(set(h.key) <= set(key) for key in keys)]
     return [h if h in placed else Heading(h.original, h.original) for h in header]
+
+
+def _has_womens_symbols(names: Sequence[str]) -> bool:
+    return any(re.match(_WOMENS_SYMBOL, re.sub(YEARS, "", clean(name))) for name in names)
+
+
+def _as_mens(key: Key, stem: str, parts: Sequence[tuple[Key, str]]) -> tuple[Key, str]:
+    """Give qx to the men where the women have qy."""
+    if ((*key, ("sex", "female")), stem) in parts:
+        return (*key, ("sex", "male")), stem
+    return key, stem
 
 
 def _refuse_repeats(header: Sequence[Heading]) -> None:
@@ -153,14 +192,16 @@ def _refuse_repeats(header: Sequence[Heading]) -> None:
         if heading.name in spread:
             raise DataError(
                 f"The {heading.name} is given both in the column {heading.original!r} and across "
-                "the other columns. Keep one of the two."
+                "the other columns. Keep one of the two.",
+                columns={heading.original: None},
             )
         key = heading.name, heading.key
         first = seen.get((heading.name, ())) or seen.setdefault(key, heading)
         if first is not heading:
             raise DataError(
                 f"Two columns, {first.original!r} and {heading.original!r}, would both be "
-                f"{heading.name!r}. Remove one, or rename it with columns=."
+                f"{heading.name!r}. Remove one, or rename it with columns=.",
+                names=[None if h is heading else h.original for h in header],
             )
 
 
@@ -186,6 +227,8 @@ def is_standard(names: tuple[Hashable, ...], renames: Renames, measures: bool) -
     if any(heading.name != heading.original or heading.key for heading in header):
         return False
     if measures and not ("age" in texts and has_mortality(texts)):
+        return False
+    if measures and any(squeeze(name) in vocabulary.OPEN_MARKERS for name in texts):
         return False
     return "year" in texts or not any(squeeze(name) in vocabulary.PERIODS for name in texts)
 
@@ -225,4 +268,7 @@ def guesses(header: Sequence[Heading], renames: Renames) -> list[str]:
         spelt = heading.name.lower() in (name.word, f"{name.letter.lower()}x")
         if not (spelt or heading.key or heading.name in (*chosen, heading.original)):
             guessed[heading.name] = f"{heading.original!r} as {heading.name!r}"
-    return [f"Read {listing(guessed.values())}."] if guessed else []
+    notes = [f"Read {listing(guessed.values())}."] if guessed else []
+    if _has_womens_symbols([heading.original for heading in header if heading.key]):
+        notes.append("Symbols in y, such as qy, were taken for women's, and those in x for men's.")
+    return notes

@@ -93,7 +93,8 @@ def decimal_mark(columns: Sequence[pd.Series], style: Style, notes: list[str]) -
     if style.usual is None:
         raise DataError(
             f"{place} may be {point:g} or {comma:g}, and no other number shows which. "
-            "Pass decimal='.' or decimal=','."
+            "Pass decimal='.' or decimal=','.",
+            decimal=".",
         )
     if "," in cell:
         notes.append(f"Commas were taken to separate thousands: {place} is {point:g}.")
@@ -108,15 +109,9 @@ def numbers_of(column: pd.Series, decimal: str, style: Style, notes: list[str]) 
     codes, distinct = pd.factorize(cells)
     read = [number(cell, decimal) for cell in distinct]
     marks = {i: clean(distinct[i]) for i, value in enumerate(read) if value is None}
-    for i, mark in marks.items():
-        if mark.lower() not in style.missing:
-            remedy = "Correct it, or leave the cell empty."
-            if is_number(distinct[i]):
-                remedy = f"The decimal mark of this table is {decimal!r}: use one throughout."
-            raise DataError(
-                f"{mark!r} in {row_of(column, codes == i)} of the column {column.name!r} "
-                f"is not a number. {remedy}"
-            )
+    if strange := {i: mark for i, mark in marks.items() if mark.lower() not in style.missing}:
+        place = f"{row_of(column, codes == min(strange))} of the column {column.name!r}"
+        raise _no_number(list(strange.values()), place, decimal)
     # A dash often means none rather than unknown, and an error may hide a number.
     if odd := [i for i, mark in marks.items() if mark.startswith(("-", "#"))]:
         where = np.isin(codes, odd)
@@ -126,6 +121,21 @@ def numbers_of(column: pd.Series, decimal: str, style: Style, notes: list[str]) 
             f"{row_of(column, where)}."
         )
     return np.array([*read, None], dtype=float)[codes]
+
+
+def _no_number(texts: list[str], place: str, decimal: str) -> DataError:
+    """Say what the first of a column's strange cells looks like."""
+    fault = f"{texts[0]!r} in {place} is not a number."
+    if is_number(texts[0]):
+        return DataError(
+            f"{fault} The decimal mark of this table is {decimal!r}: use one throughout."
+        )
+    flagged = [re.fullmatch(r"[\d.,' ]*\d ?([^\d%‰]+)", text) for text in texts]
+    if flagged[0]:
+        flags = sorted({match[1] for match in flagged if match})
+        return DataError(f"{fault} Correct it, or take its flag off.", flags=flags[:20])
+    missing = [text for text, match in zip(texts, flagged, strict=True) if not match]
+    return DataError(f"{fault} Correct it, or mark it as missing.", missing=missing[:20])
 
 
 def _plain(cells: Array) -> Array | None:

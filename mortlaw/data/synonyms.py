@@ -10,6 +10,7 @@ from mortlaw.errors import DataError, listing
 
 _STANDARD = (*KEYS, *MEASURES)
 _HARMLESS = r"\((years?|yrs|x|n|no\.?|number|count|persons|person.years|mid.year|人|岁|歲|\s*)\)"
+_SCALE = r"(annual|mortality)*improvement(s|rates?|scale|factors?)?"
 _LIFE_TABLE = {"q": "qx", "m": "mx", "l": "lx", "L": "Lx", "T": "Tx", "d": "dx", "e": "ex"}
 
 
@@ -55,6 +56,11 @@ def has_mortality(names: Collection[str]) -> bool:
     return bool({"qx", "mx", "lx"} & set(names)) or {"deaths", "exposure"} <= set(names)
 
 
+def is_scale(names: Collection[str]) -> bool:
+    """Say whether these standard names are those of an improvement scale."""
+    return vocabulary.SCALE in names and not set(names) & set(MEASURES)
+
+
 def is_age(name: str) -> bool:
     """Say whether a heading could be that of the ages."""
     parsed = Name.parse(name)
@@ -86,6 +92,7 @@ def standard_names(
     naming.claim(naming.offers(LOOSE), KEYS)
     if measures:
         naming.claim_loose_measures()
+        naming.claim_scale()
     return [naming.given.get(i, name) for i, name in enumerate(names)]
 
 
@@ -122,7 +129,8 @@ class _Naming:
             if len({self.names[i] for i in rivals}) > 1:
                 raise DataError(
                     f"The columns {listing(repr(self.names[i]) for i in rivals)} could each be "
-                    f"{standard!r}. Pass columns={{{self.names[rivals[0]]!r}: {standard!r}}}."
+                    f"{standard!r}. Pass columns={{{self.names[rivals[0]]!r}: {standard!r}}}.",
+                    columns={self.names[rivals[0]]: standard},
                 )
             self.given |= dict.fromkeys(rivals, standard)
 
@@ -159,15 +167,20 @@ class _Naming:
             if not has_mortality(self.given.values()):
                 self.claim(loose, (rate,))
 
+    def claim_scale(self) -> None:
+        if not set(self.given.values()) & set(MEASURES):
+            offers = {i for i, name in enumerate(self.parsed) if re.fullmatch(_SCALE, name.word)}
+            self.claim(dict.fromkeys(offers, vocabulary.SCALE), (vocabulary.SCALE,))
+
 
 def refuse_ambiguity(names: Sequence[str]) -> None:
     """Raise a `DataError` if the data would hold mortality under one reading of their names."""
-    if has_mortality(names):
+    if has_mortality(names) or vocabulary.SCALE in names:
         return
     if UNNAMED in names:
         raise DataError(
             "Nothing says what the numbers measure. Pass columns={'value': 'qx'} for "
-            "probabilities of death, or 'mx', 'lx', 'deaths' or 'exposure'."
+            "probabilities of death, or 'mx', 'lx', 'deaths', 'exposure' or 'improvement'."
         )
     if {"dx", "deaths"} & set(names) and {"ex", "exposure"} & set(names):
         doubts = {
@@ -178,7 +191,8 @@ def refuse_ambiguity(names: Sequence[str]) -> None:
         remedy = {name: standard for name, (standard, _) in doubts.items()}
         raise DataError(
             f"{', and '.join(doubt for _, doubt in doubts.values())}. "
-            f"For observed counts pass columns={remedy}."
+            f"For observed counts pass columns={remedy}.",
+            columns=remedy,
         )
     for name in names:
         parsed = Name.parse(name)
@@ -187,10 +201,12 @@ def refuse_ambiguity(names: Sequence[str]) -> None:
         ):
             raise DataError(
                 f"{name!r} may be a probability of death or a central rate. "
-                f"Pass columns={{{name!r}: 'qx'}} or columns={{{name!r}: 'mx'}}."
+                f"Pass columns={{{name!r}: 'qx'}} or columns={{{name!r}: 'mx'}}.",
+                columns={name: "qx"},
             )
     if "Lx" in names:
         raise DataError(
             "'Lx' is the years lived in a life table, which do not give its rates. "
-            "If these are survivors, pass columns={'Lx': 'lx'}."
+            "If these are survivors, pass columns={'Lx': 'lx'}.",
+            columns={"Lx": "lx"},
         )

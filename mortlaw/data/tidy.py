@@ -8,11 +8,12 @@ import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.data import naming
-from mortlaw.data.ages import intervals_of
+from mortlaw.data.ages import intervals_of, marked_open
 from mortlaw.data.labels import periods_of, standard_sexes
 from mortlaw.data.naming import Heading, Renames
 from mortlaw.data.numerals import Style, decimal_mark, numbers_of, row_of, whole_if_possible
-from mortlaw.data.vocabulary import MEASURES, RATES
+from mortlaw.data.synonyms import is_scale
+from mortlaw.data.vocabulary import MEASURES, OPEN_MARKERS, RATES, squeeze
 from mortlaw.errors import DataError, listing
 
 
@@ -78,7 +79,7 @@ def check_per(per: float | None, names: Collection[str]) -> None:
         return
     if not isinstance(per, Real) or not 0 < per < np.inf:
         raise DataError(f"per= must be a positive number, such as 1000, not {per!r}.")
-    if not any(rate in names for rate in RATES):
+    if not (any(rate in names for rate in RATES) or is_scale(names)):
         raise DataError(
             f"per= divides 'qx' and 'mx', and the data have neither: they have {listing(names)}."
         )
@@ -104,6 +105,8 @@ def standardise(
         pairs = zip(frame.columns, header, strict=True)
         out.columns = pd.Index([old if h.name == h.original else h.name for old, h in pairs])
     _convert_labels(out, notes)
+    if measures and "age" in out:
+        out = _with_open_groups(out, header, notes)
     # What an initial means depends on its neighbours, so new data are matched to a fit's levels.
     if measures and "sex" in out and (sexes := standard_sexes(out["sex"])) is not None:
         out["sex"] = sexes
@@ -139,7 +142,8 @@ def _convert_measures(
     decimal = decimal_mark(list(text.values()), style, notes)
     for i, column in measured.items():
         heading = header[i]
-        divisor = per if per is not None and heading.name in RATES else heading.per
+        is_rate = heading.name in RATES or heading.is_scale
+        divisor = per if per is not None and is_rate else heading.per
         if i not in text and divisor is None:
             continue
         if i in text:
@@ -179,7 +183,8 @@ def _convert_labels(frame: pd.DataFrame, notes: list[str]) -> None:
             if (differs := np.isfinite(width) & np.isfinite(stated) & (stated != width)).any():
                 raise DataError(
                     f"The age label and 'width' disagree in {row_of(frame['age'], differs)}. "
-                    "Correct one, or remove the 'width' column."
+                    "Correct one, or remove the 'width' column.",
+                    columns={"width": None},
                 )
             width = np.where(np.isnan(width), stated, width)
         frame["age"] = whole_if_possible(start)
@@ -190,6 +195,23 @@ def _convert_labels(frame: pd.DataFrame, notes: list[str]) -> None:
             frame[name] = whole_if_possible(found[0])
             if (found[1] > 1).any():
                 put(f"{name}_width", whole_if_possible(found[1]), after=name)
+
+
+def _with_open_groups(
+    frame: pd.DataFrame, header: Sequence[Heading], notes: list[str]
+) -> pd.DataFrame:
+    """Heed the ways in which R's packages and the United Nations mark an open age group."""
+    marks = {name: marked_open(frame[name]) for name in frame if squeeze(name) in OPEN_MARKERS}
+    for heading in header:
+        if heading.name == "width" and squeeze(heading.original) != "width":
+            oldest = frame["age"] == frame["age"].max()
+            unknown = frame["width"].isna() & oldest
+            marks[heading.original] = ((frame["width"] == -1) | unknown).to_numpy()
+    for name, is_open in marks.items():
+        if is_open is not None and is_open.any():
+            frame = frame.assign(width=np.where(is_open, np.inf, frame.get("width", np.nan)))
+            notes.append(f"By {name!r}, the age {frame['age'][is_open].max():g} is an open group.")
+    return frame
 
 
 def _may_hold_periods(column: pd.Series) -> bool:

@@ -10,6 +10,8 @@ RATES = ("qx", "mx")
 KEYS = ("year", "year_width", "cohort", "sex", "duration", "age", "width")
 #: The name of numbers whose heading says only which year or sex they belong to.
 UNNAMED = "value"
+#: Yearly falls in mortality: the measure of a table that has no other, and else a covariate.
+SCALE = "improvement"
 
 
 def _inverted(spellings: dict[str, str]) -> dict[str, str]:
@@ -20,8 +22,9 @@ def _inverted(spellings: dict[str, str]) -> dict[str, str]:
 SYNONYMS = _inverted(
     {
         "age": "ages agegroup agegroups agegrp ageband ageclass ageinterval agerange agex exactage "
-        "attainedage ageyears ageinyears agelastbirthday alter edad âge 年龄 年齡 年齢 年龄组 "
-        "年齡組 年齡別 年龄别",
+        "attainedage ageyears ageinyears agelastbirthday alter edad âge età idade leeftijd alder "
+        "ålder ikä wiek věk возраст 年龄 年齡 年齢 年龄组 年齡組 年齡別 年龄别",
+        "width": "ageint agespan agegrpspan agewidth",
         "year": "yr calendaryear jahr année año 年 年份 年度 年別 西元年",
         "cohort": "birthcohort birthyear yearofbirth 出生年 出生年份",
         "sex": "gender geschlecht sexe sexo 性别 性別",
@@ -67,20 +70,29 @@ LIVES = _inverted(
 #: Names that stand for `year` only if they hold calendar years.
 PERIODS = ("period", "years")
 
+#: Columns in which R's packages mark an open age group, as true or by a label such as "[99,+)".
+OPEN_MARKERS = ("openinterval", "openage", "openagegroup", "isopen", "xint", "agelabel")
+
 #: Names that actuaries give to qx and demographers to mx.
 EITHER_RATE = ("rate", "rates", "mortality", "mortalityrate", "mortalityrates", "死亡率")
 
 SEXES = _inverted(
     {
-        "male": "male males men boys männer männlich homme hommes hombres 男 男性",
-        "female": "female females women girls frauen weiblich femme femmes mujeres 女 女性",
-        "total": "total both bothsexes all persons 合计 合計 总计 總計 小计 小計 計 两性 兩性",
+        "male": "male males men boys männer männlich homme hommes hombres varones homens "
+        "uomini maschi mannen mænd män menn miehet mężczyźni muži мужчины 男 男性",
+        "female": "female females women girls frauen weiblich femme femmes mujeres mulheres "
+        "donne femmine vrouwen kvinder kvinnor kvinner naiset kobiety ženy женщины 女 女性",
+        "total": "total both bothsexes all persons insgesamt ensemble totale totaal ambossexos "
+        "合计 合計 总计 總計 小计 小計 計 两性 兩性",
     }
 )
 INITIALS = {"m": "male", "f": "female", "w": "female", "t": "total", "b": "total"}
 
 #: The Chinese words above, by which a file's encoding is recognised.
 CHINESE = tuple(word for word in (*SYNONYMS, *LOOSE, *SEXES) if word >= "\u4e00")
+
+#: A word in the Latin or the Cyrillic alphabet.
+WORD = "[a-zà-ž\u0430-\u044f]+"
 
 _POWER = r"10{1,2}[ ,.']?000|1[ ,.']?000(?:[ ,.']?000)?|100k|100"
 _LIVES = r"(?: (?:lives|people|population|person.years|persons))?"
@@ -115,7 +127,7 @@ def sex_in(title: str) -> str | None:
     text = clean(title).lower()
     if (whole := SEXES.get(squeeze(text))) or "both sexes" in text:
         return whole or "total"
-    words = re.findall(r"[男女]|[a-zà-ÿ]+", text)
+    words = re.findall(f"[男女]|{WORD}", text)
     named = {SEXES[word] for word in words if word in SEXES} - {"total"}
     blended = re.search(r"\d ?% ?(fe)?male|blend|unisex", text)
     return named.pop() if len(named) == 1 and not blended else None

@@ -4,65 +4,71 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from os import PathLike, fsdecode
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Data, FilePath
-from mortlaw.data.arrays import columns_of
-from mortlaw.data.checks import check_cells
 from mortlaw.data.lives import NOT_A_TABLE, are_lives, tidy_lives
-from mortlaw.data.naming import check_renames, renames_of
-from mortlaw.data.synonyms import has_mortality, refuse_ambiguity
+from mortlaw.data.naming import check_renames
 from mortlaw.data.tidy import check_per, tidy
-from mortlaw.data.vocabulary import MEASURES
-from mortlaw.errors import DataError, listing
-from mortlaw.readers.formats import naming, parts_of
-from mortlaw.readers.grids import Sheets
+from mortlaw.errors import DataError, check_choice, listing
+from mortlaw.readers.controls import Call, File, controls_of, with_defaults
 from mortlaw.readers.joining import combine
-from mortlaw.readers.parts import Part, Reading
+from mortlaw.readers.parts import Part
+from mortlaw.readers.review import reviewed
+from mortlaw.readers.sources import naming, parts_in
 
-__all__ = ["as_frame", "read"]
-
-_FIRST = ("region", "year", "year_width", "cohort", "cohort_width", "sex", "duration")
+__all__ = ["File", "as_frame", "read"]
 
 
-def read(
-    *paths: FilePath,
-    columns: Mapping[str, str] | None = None,
-    per: float | None = None,
-    sheet: str | int | Sequence[str | int] | None = None,
-    table: int | str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> pd.DataFrame:
-    """Read mortality from local files into a tidy frame.
+def read(*paths: FilePath, join: str = "exact", **controls: Any) -> pd.DataFrame:
+    """Read mortality, lives or an improvement scale from local files into a tidy frame.
 
-    The format is told from the content: files of the Human Mortality Database and its kin, the
-    Society of Actuaries' XTbML and CSV exports, and any table by age in a text file or an .xlsx
-    workbook, long or with years or sexes across the columns. A file of individual lives comes back
-    checked, with its dates as decimal years.
+    The format is told from the content: text, a workbook, a file of R, Stata or Parquet, or any of
+    them compressed. So is the layout, where that is safe. Where it is not, the error ends with a
+    call that says more. Rows are numbered from 1, as an editor or a spreadsheet shows them.
 
     Parameters
     ----------
-    *paths : str or path-like
+    *paths : str, path-like or File
         Files with different measures, such as deaths and exposures, are joined cell by cell.
-        Files with the same measures are stacked.
+        Files with the same measures are stacked. A `File` has controls of its own.
+    join : {"exact", "common"}
+        Whether files must have the same cells, or those that one lacks are left out.
     columns : dict, optional
-        From the file's names to standard ones, such as `{"Died": "deaths"}`. Numbers under bare
-        years or sexes go by the name "value".
+        From the file's names to standard ones, such as `{"Died": "deaths"}`, or to None to leave a
+        column out.
+    names : list, optional
+        The columns' names by position, in place of the file's. None leaves a column out.
+    header : int or list of int, optional
+        The rows that name the columns; 0 if there are none.
+    rows : tuple of int, optional
+        The first and the last row of data; None leaves that end open.
+    across : str, optional
+        What the headings are: "age", "year", "cohort", "duration", "sex" or any covariate.
+    values : str, optional
+        What the numbers under such headings are: "qx", "mx", "lx", "deaths", "exposure" or
+        "improvement"; or the column that says so for each row.
+    constants : dict, optional
+        Columns that the file lacks, such as `{"sex": "male"}`.
+    recode : dict, optional
+        New labels by column, such as `{"sex": {1: "male"}}`. None leaves a label's rows out.
+    missing, flags : list, optional
+        What stands for a missing value, and marks to take off the end of a number.
     per : float, optional
         The number of lives that `qx` and `mx` refer to, such as 1000.
-    sheet : str, int or list, optional
-        Sheets of a workbook, by name or by position from 0. By default, all that hold a table.
+    member, sheet : str, int or list, optional
+        Files of a .zip archive, and sheets of a workbook or objects of R, by name or by position
+        from 0. By default, all that hold a table.
     table : int or str, optional
         One of several tables in a file, by its number from 1 or by words from its title.
-    encoding : str, optional
-        A text file's encoding. By default it is detected.
-    decimal : {".", ","}, optional
-        The decimal mark, needed only where every number could be read both ways.
+    encoding, separator, decimal : str, optional
+        A text file's encoding, the characters between its fields, and its decimal mark.
+    dayfirst : bool, optional
+        Whether 01/02/2005 is in February, in a file of lives.
 
     Returns
     -------
@@ -84,18 +90,8 @@ def read(
         raise DataError(
             f"read takes paths, as in read('deaths.txt', 'exposures.txt'), not {kinds}."
         )
-    if decimal not in (None, ".", ","):
-        raise DataError(f"decimal= is '.' or ',', not {decimal!r}.")
-    check_per(per, ["qx"])
-    options = Reading(renames_of(columns), per, decimal, several=len(paths) > 1)
-    files = [Path(fsdecode(path)).expanduser() for path in paths]
-    # The error is raised outside the handler, whose traceback would keep the memory in use.
-    with suppress(MemoryError):
-        return _read(files, options, sheet, table, encoding)
-    raise DataError(
-        f"{listing(file.name for file in files)}: There is too little memory to read this much. "
-        "Read it in parts, or load the columns that you need with pandas and pass the frame."
-    )
+    files = tuple(path if isinstance(path, File) else File(path) for path in paths)
+    return answer(Call(files, controls_of(File("", **controls)), join))[0]
 
 
 def as_frame(
@@ -140,70 +136,61 @@ def as_frame(
     return frame
 
 
-def _read(
-    files: list[Path],
-    options: Reading,
-    sheet: Sheets,
-    table: int | str | None,
-    encoding: str | None,
-) -> pd.DataFrame:
-    parts, notes = [], []
-    for file in files:
-        for part in parts_of(file, options, sheet, table, encoding):
-            parts.append(part)
-            notes += [f"{file.name}: {note}" if options.several else note for note in part.notes]
-    check_renames(options.renames, [name for part in parts for name in part.names])
-    if any(are_lives(part.frame.columns) for part in parts):
-        return _stacked_lives(parts, options.per, notes)
-    frame = combine(parts, notes)
-    with naming(listing(file.name for file in files)):
-        frame = _checked(frame, options.per, notes)
+def answer(call: Call) -> tuple[pd.DataFrame, list[Part]]:
+    """Return the frame that a call reads, and the tables that it is made of."""
+    check_choice("join", call.join, ("exact", "common"))
+    # The error is raised outside the handler, whose traceback would keep the memory in use.
+    with suppress(MemoryError):
+        try:
+            return _read(call)
+        except DataError as error:
+            if error.remedy:
+                error.args = (f"{error}\n    {call.mended(error.remedy)}",)
+            raise
+    raise DataError(
+        f"{_names(call)}: There is too little memory to read this much. "
+        "Read it in parts, or load the columns that you need with pandas and pass the frame."
+    )
 
-    described = [name for name in frame.columns if name not in (*_FIRST, "age", "width", *MEASURES)]
-    order = [name for name in (*_FIRST, *described, "age", "width", *MEASURES) if name in frame]
-    frame = frame[order].reset_index(drop=True)
+
+def _names(call: Call) -> str:
+    return listing(Path(file).name for file in call.files)
+
+
+def _read(call: Call) -> tuple[pd.DataFrame, list[Part]]:
+    parts, notes, several = [], [], len(call.files) > 1
+    files = [with_defaults(file, call.shared) for file in call.files]
+    for position, file in enumerate(files):
+        try:
+            own = parts_in(file, several)
+        except DataError as error:
+            error.remedy = {"each": {position: error.remedy}} if error.remedy else {}
+            raise
+        _refuse_unused(controls_of(call.files[position]), own)
+        for part in own:
+            part.origin = position
+            notes += [f"{Path(file).name}: {note}" if several else note for note in part.notes]
+        parts += own
+    _refuse_unused(call.shared, parts)
+    frame = combine(parts, call.join, notes)
+    if not are_lives(frame.columns):
+        named = {
+            name for file in files for name in (*(file.columns or {}).values(), *(file.names or ()))
+        }
+        with naming(_names(call)):
+            frame = reviewed(frame, any(file.per for file in files), named, notes)
+    frame = frame.reset_index(drop=True)
     frame.attrs = {"notes": list(dict.fromkeys(notes))}
-    return frame
+    return frame, parts
 
 
-def _stacked_lives(parts: list[Part], per: float | None, notes: list[str]) -> pd.DataFrame:
-    check_per(per, parts[0].frame.columns)
-    for part in parts:
-        if set(part.frame.columns) != set(parts[0].frame.columns):
-            raise DataError(
-                f"{part.source} and {parts[0].source} have different columns, so they make no one "
-                "set of lives. Read them apart."
-            )
-    frame = pd.concat([part.frame for part in parts], ignore_index=True)
-    frame.attrs = {"notes": list(dict.fromkeys(notes))}
-    return frame
-
-
-def _checked(frame: pd.DataFrame, per: float | None, notes: list[str]) -> pd.DataFrame:
-    """Refuse impossible values while rows still have their numbers, and complete the widths."""
-    names = list(frame.columns)
-    refuse_ambiguity(names)
-    for present, absent in (("deaths", "exposure"), ("exposure", "deaths")):
-        if present in names and not has_mortality(names):
-            raise DataError(
-                f"The data have {present!r} but neither {absent!r} nor rates, among "
-                f"{listing(names, 20)}. Pass that file too, as in read(deaths, exposures), or name "
-                f"the column with columns={{'yours': {absent!r}}}."
-            )
-    cells = check_cells(columns_of(frame), frame.index)
-    check_per(per, names)
-    if not has_mortality([name for name in names if frame[name].notna().any()]):
-        raise DataError(
-            "A column that the rates need is empty. If it holds formulas, save the workbook from "
-            "a spreadsheet program, which stores their values."
-        )
-    if "mx" in cells and per is None:
-        high = cells["mx"] > 1
-        if high[cells.age < 85].sum() > 0.1 * (cells.age < 85).sum():
-            cells.refuse(high, "'mx' is above 1", "Pass per=1000 if it is per 1,000; else per=1.")
-    if (oldest := cells.age.max()) > 150:
-        notes.append(f"Ages go up to {oldest:g}: remove such rows if that is a code for unknown.")
-    if "width" not in frame:
-        return frame
-    notes += cells.notes
-    return frame.assign(width=cells.width[np.argsort(cells.rows)])
+def _refuse_unused(controls: Mapping[str, Any], parts: Sequence[Part]) -> None:
+    names = [name for part in parts for name in part.names]
+    check_renames(tuple((str(x), str(y)) for x, y in controls.get("columns", {}).items()), names)
+    columns = [name for part in parts for name in part.frame.columns]
+    for name in controls.get("recode", ()):
+        check_choice("column in recode=", name, [*names, *columns])
+    if not any("value" in part.measures for part in parts):
+        check_per(controls.get("per"), list(dict.fromkeys(columns)))
+    if "dayfirst" in controls and "birth" not in columns:
+        raise DataError("dayfirst= applies to lives with dates, and these are none.")

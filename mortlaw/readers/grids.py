@@ -1,200 +1,135 @@
-"""Text and worksheets as grids of cells, with no meaning given to them yet."""
+"""Text, worksheets and stored frames as grids of cells, with no meaning given to them yet."""
 
 import csv
 import io
 import re
 import sys
-import warnings
-import zipfile
-import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
-from typing import Any
-from xml.parsers.expat import ExpatError
+from itertools import islice
 
 import numpy as np
+import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.errors import DataError, listing, suggestion
-from mortlaw.readers.decoding import refuse_entities, refuse_size
+from mortlaw.data.arrays import plain
+from mortlaw.data.vocabulary import clean
+from mortlaw.errors import DataError
 
-#: The separators to try; None stands for runs of spaces.
-SEPARATORS = (",", ";", "\t", "|", None)
+#: The separators to try; the last stands for any run of spaces and tabs.
+SEPARATORS = (",", ";", "\t", "|", " ")
 MAX_CELLS = 100_000_000
 
-_LINE_END = re.compile(r"\r\n?|\n")
-#: The characters that are split into lines at a time.
-_PIECE = 1_000_000
-#: The distinct cells that are kept for later rows to share.
-_REMEMBERED = 20_000
+#: The rows that are turned into an array at a time.
+_BATCH = 10_000
 #: What a cell takes at the peak of reading, apart from its text.
-_BYTES_PER_CELL = 40
-
-Sheets = str | int | Sequence[str | int] | None
+_BYTES_PER_CELL = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Rows of cells. An empty cell is "", and one beyond the end of a short line is None.
-
-    Attributes
-    ----------
-    cells : ndarray of objects
-    sheet : str
-        The worksheet's name; empty for a text file.
-    separator : str or None
-        What a text file has between its fields.
-    """
+    """Rows of cells. An empty cell is "", and one beyond the end of a short line is None."""
 
     cells: Array
+    file: str
     sheet: str = ""
-    separator: str | None = ""
+    #: What a text file has between its fields.
+    separator: str = ""
+    #: The text of a file that is XML, and so has no cells yet.
+    xml: str = ""
 
-    def text(self, row: int) -> str:
+    @property
+    def source(self) -> str:
+        """Where the cells come from, for messages."""
+        return f"{self.file}, sheet {self.sheet!r}" if self.sheet else self.file
+
+    def texts(self, row: int) -> list[str]:
+        """Return a row's cells as clean text."""
+        return [text_of(cell) for cell in self.cells[row]]
+
+    def line(self, row: int) -> str:
         """Put a row together again, as a line of prose."""
-        return " ".join(word for cell in self.cells[row] if cell for word in str(cell).split())
+        return " ".join(filter(None, self.texts(row)))
 
 
-def text_grid(text: str, separator: str | None, rows: int | None = None) -> Grid:
-    """Split text, or only its first `rows`, into cells."""
-    if rows is None and len(text) > _PIECE:
-        _try_for_room(text, separator)
-    lines = chain.from_iterable(io.StringIO(piece, newline=None) for piece in _pieces(text))
-    if separator is None:
-        return Grid(_padded(_shared(map(str.split, islice(lines, rows))), None), separator=None)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+def text_of(cell: object) -> str:
+    """Write a cell as clean text; a workbook's 2010.0 is "2010"."""
+    return "" if cell is None else clean(plain(cell))
+
+
+def each(cells: Array, function: Callable[[object], object], dtype: type = bool) -> Array:
+    """Apply a function to every cell, though once only to those that are equal."""
+    codes, distinct = pd.factorize(cells)
+    return np.array([*map(function, distinct), function(None)], dtype)[codes]
+
+
+def frame_grid(frame: pd.DataFrame, file: str, sheet: str = "") -> Grid:
+    """Lay a frame out as a sheet, with its names in the first row."""
+    if any(frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    cells = np.where(frame.isna(), "", frame.astype(object))
+    return Grid(np.vstack([frame.columns.to_numpy(object), cells]), file, sheet)
+
+
+def lines_of(content: bytes, encoding: str) -> Iterator[str]:
+    """Decode a line at a time, since a large file leaves no room for its whole text."""
+    for line in io.TextIOWrapper(io.BytesIO(content), encoding):
+        yield line.strip("\ufeff\x1a")
+
+
+def text_grid(lines: Iterable[str], separator: str, file: str, whole: bool = True) -> Grid:
+    """Split lines into cells, at any of the characters in `separator`."""
+    if separator == " ":
+        return Grid(padded(map(_words, lines)), file, separator=separator)
+    if others := str.maketrans(dict.fromkeys(separator[1:], separator[0])):
+        lines = (line.translate(others) for line in lines)
+    reader = csv.reader(lines, delimiter=separator[0], skipinitialspace=True)
     try:
-        cells = _padded(_shared(islice(reader, rows)), None)
+        cells = padded(reader)
     except csv.Error as error:
         raise DataError(
             f"Line {reader.line_num} cannot be split into fields ({error}). "
             "Look above it for a quotation mark that is never closed."
         ) from None
-    if rows is None and reader.line_num > len(cells):
-        _refuse_swallowed_rows(cells, separator)
-    return Grid(cells, separator=separator)
-
-
-def _try_for_room(text: str, separator: str | None) -> None:
-    """Ask for all the memory that reading will take, so that a lack of it shows at once."""
-    cells = [cell for line in text[:_PIECE].splitlines() for cell in line.split(separator)]
-    needed = _BYTES_PER_CELL * len(cells) + sum(map(sys.getsizeof, set(cells)))
-    np.empty(needed * len(text) // _PIECE, np.uint8)
-
-
-def _pieces(text: str) -> Iterator[str]:
-    """Cut text at line ends, since a `StringIO` of it all would take four bytes a character."""
-    start = 0
-    while start < len(text):
-        line_end = _LINE_END.search(text, start + _PIECE)
-        end = line_end.end() if line_end else len(text)
-        yield text[start:end]
-        start = end
-
-
-def _shared(rows: Iterable[list[str]]) -> Iterator[list[str]]:
-    """Let equal cells be one string: most are years, ages and labels that come again and again."""
-    seen: dict[str, str] = {}
-    for row in rows:
-        if len(seen) > _REMEMBERED:
-            seen.clear()
-        yield list(map(seen.setdefault, row, row))
-
-
-def _refuse_swallowed_rows(cells: Array, separator: str) -> None:
-    """Refuse a quoted field that runs on over lines of numbers."""
-    numbers = rf"(?m)\n.{{0,80}}{re.escape(separator)}\d[\d.]*({re.escape(separator)}|$)"
-    for row, fields in enumerate(cells, 1):
-        if any(field and "\n" in field and re.search(numbers, field) for field in fields):
+    mark = re.escape(separator[0])
+    numbers = re.compile(rf"(?m)\n.{{0,80}}{mark}\d[\d.]*({mark}|$)")
+    for row, fields in enumerate(cells if whole and reader.line_num > len(cells) else (), 1):
+        if any(field and numbers.search(field) for field in fields):
             raise DataError(f"A quotation mark in row {row} is not closed. Close or remove it.")
+    return Grid(cells, file, separator=separator)
 
 
-def _padded(rows: Iterable[Sequence[object]], fill: str | None) -> Array:
-    # One flat list, since a million small ones would keep the garbage collector busy.
-    flat: list[object] = []
-    counts = []
-    for row in rows:
-        flat.extend(row)
-        counts.append(len(row))
-        if len(flat) > MAX_CELLS:
-            break
-    width = max([1, *counts])
-    if len(counts) * width > MAX_CELLS:
-        raise DataError(
-            f"The table spans {len(counts):,} rows and {width:,} columns, over the limit of "
-            f"{MAX_CELLS:,} cells. Remove what stands beside it."
+def _words(line: str) -> list[str]:
+    if '"' not in line:
+        return line.split()
+    return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)]
+
+
+def padded(rows: Iterable[Sequence[object]]) -> Array:
+    """Return rows of any lengths as one array, in which equal texts are mostly one string."""
+    rows, batches, count, width = iter(rows), [], 0, 1
+    while batch := list(islice(rows, _BATCH)):
+        count, width = count + len(batch), max(width, *map(len, batch))
+        if count * width > MAX_CELLS:
+            raise DataError(
+                f"The table spans {count:,} rows and {width:,} columns, over the limit of "
+                f"{MAX_CELLS:,} cells. Remove what stands beside it."
+            )
+        seen: dict[object, object] = {}
+        flat = [seen.setdefault(c, c) if type(c) is str else c for row in batch for c in row]
+        batches.append(np.full((len(batch), width), None, object))
+        batches[-1][np.arange(width) < np.array([*map(len, batch)])[:, None]] = np.array(
+            flat, object
         )
-    values = np.array(flat, dtype=object)
-    del flat
-    cells = np.full((len(counts), width), fill, dtype=object)
-    cells[np.arange(width) < np.array(counts, int)[:, None]] = values
+    cells = np.empty((count, width), object)
+    for start in range(0, count, _BATCH):
+        piece = batches.pop(0)
+        cells[start : start + _BATCH, : piece.shape[1]] = piece
     return cells
 
 
-def workbook_grids(content: bytes, sheet: Sheets, notes: list[str]) -> list[Grid]:
-    """Return the chosen sheets of an .xlsx workbook, or else all that are visible."""
-    from openpyxl import load_workbook
-
-    try:
-        _inspect(content)
-        with warnings.catch_warnings():
-            # These speak of styles and extensions that would be lost on saving; nothing is saved.
-            warnings.filterwarnings("ignore", ".*(default style|extension is not supported|footer)")
-            book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheets = _chosen({page.title: page for page in book.worksheets}, sheet, notes)
-            return [Grid(_padded(_rows(page), ""), page.title) for page in sheets]
-    except DataError:
-        raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        ExpatError,
-        SyntaxError,
-        LookupError,
-        OSError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise DataError(
-            f"The workbook is damaged or cut off ({error}). Save or download it again."
-        ) from error
-
-
-def _inspect(content: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        refuse_size(sum(member.file_size for member in archive.infolist()))
-        if "xl/workbook.xml" not in archive.namelist():
-            raise DataError(
-                "The file is an archive but no .xlsx workbook. Unpack it, or save it as .xlsx."
-            )
-        for name in archive.namelist():
-            if name.endswith((".xml", ".rels")):
-                with archive.open(name) as member:
-                    refuse_entities(member)
-
-
-def _chosen(pages: dict[str, Any], sheet: Sheets, notes: list[str]) -> list[Any]:
-    if sheet is None:
-        if hidden := [name for name, page in pages.items() if page.sheet_state != "visible"]:
-            notes.append(f"Passed over hidden sheets: {listing(map(repr, hidden))}.")
-        return [page for name, page in pages.items() if name not in hidden]
-    chosen = []
-    for name in sheet if isinstance(sheet, list | tuple) else [sheet]:
-        if str(name) in pages:
-            chosen.append(pages[str(name)])
-        elif isinstance(name, int) and 0 <= name < len(pages):
-            chosen.append(list(pages.values())[name])
-        else:
-            raise DataError(f"There is no sheet {name!r}. {suggestion(name, pages)}")
-    return chosen
-
-
-def _rows(page: Any) -> Iterator[list[Any]]:
-    page.reset_dimensions()  # Some programs record a wrong size, which would cut the sheet short.
-    for row in page.iter_rows(values_only=True):
-        cells = ["" if cell is None else cell for cell in row]
-        while cells and cells[-1] == "":
-            cells.pop()
-        yield cells
+def try_for_room(head: Grid, size: int) -> None:
+    """Ask for all the memory that `size` bytes like these will take, so that a lack shows at once."""
+    cells = [cell for cell in head.cells.flat if cell is not None]
+    needed = _BYTES_PER_CELL * len(cells) + sum(map(sys.getsizeof, set(cells)))
+    np.empty(needed * size // sum(len(cell) + 1 for cell in cells or [""]), np.uint8)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from mortlaw.errors import DataError
-from mortlaw.readers import formats, grids, read
+from mortlaw.readers import grids, read, sources
 
 CAPPED = """
 import resource, sys
@@ -48,7 +48,7 @@ def test_memory_that_runs_out_later_is_a_data_error_that_holds_none(write, monke
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr(formats, "part_of", exhausted)
+    monkeypatch.setattr(sources, "parts_of", exhausted)
     with pytest.raises(DataError, match=r"table\.csv: There is too little memory") as caught:
         read(write("age,qx\n60,0.01\n"))
     assert caught.value.__context__ is None

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mortlaw.errors import DataError
-from mortlaw.readers import decoding, read
+from mortlaw.readers import containers, read
 
 CLEAN = """sex,age,deaths,exposure
 male,0,1200,80500.5
@@ -312,7 +312,7 @@ def test_bad_arguments(write, tmp_path):
 def test_a_file_over_the_limit_is_refused(write):
     path = write(CLEAN)
     with path.open("r+b") as file:
-        file.truncate(decoding.MAX_BYTES + 1_000_000)
+        file.truncate(containers.MAX_BYTES + 1_000_000)
     with pytest.raises(DataError, match="501 MB, over the limit of 500 MB"):
         read(path)
     path.unlink()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mortlaw.errors import DataError
-from mortlaw.readers import decoding, read
+from mortlaw.readers import containers, read
 
 SIMPLE = [["age", "qx"], [0, 0.1], [1, 0.2]]
 
@@ -91,7 +91,7 @@ def repacked(path, change):
 
 
 def test_the_limit_applies_to_the_unpacked_size(write, monkeypatch):
-    monkeypatch.setattr(decoding, "MAX_BYTES", 1_000_000)
+    monkeypatch.setattr(containers, "MAX_BYTES", 1_000_000)
     path = repacked(write({"Data": SIMPLE}), lambda xml: xml + b" " * 2_000_000)
     assert path.stat().st_size < 20_000
     with pytest.raises(DataError, match="2 MB, over the limit of 1 MB"):

@@ -1,10 +1,9 @@
 """The Society of Actuaries' tables, as XTbML or as its CSV export."""
 
-import io
 import re
 from dataclasses import dataclass, field
 from xml.etree import ElementTree
-from xml.parsers.expat import ExpatError
+from xml.parsers import expat
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ import pandas as pd
 from mortlaw.data.numerals import Style, decimal_mark, numbers_of
 from mortlaw.data.vocabulary import clean, squeeze
 from mortlaw.errors import DataError
-from mortlaw.readers.decoding import refuse_entities
 from mortlaw.readers.grids import Grid
 
 
@@ -47,9 +45,15 @@ class Document:
     notes: list[str] = field(default_factory=list)
 
 
-def is_xml(text: str) -> bool:
-    """Say whether text starts as XML or HTML does."""
-    return bool(re.match(r"\s*<[?!A-Za-z]", text))
+def _refuse_entities(text: str) -> None:
+    """Refuse XML that declares entities, which can swell without limit or pull in other files."""
+
+    def declared(name: str, *_: object) -> None:
+        raise DataError(f"The XML declares the entity {name!r}. Remove its DOCTYPE.")
+
+    parser = expat.ParserCreate()
+    parser.EntityDeclHandler = declared
+    parser.Parse(text)
 
 
 def from_xml(text: str) -> Document:
@@ -57,9 +61,9 @@ def from_xml(text: str) -> Document:
     if re.match(r"(?i)\s*<(!doctype )?html", text):
         raise DataError("The file is a web page, perhaps a login page. Download the table again.")
     try:
-        refuse_entities(io.StringIO(text.lstrip()))
+        _refuse_entities(text.lstrip())
         root = ElementTree.fromstring(text.lstrip())
-    except (ExpatError, ElementTree.ParseError) as error:
+    except (expat.ExpatError, ElementTree.ParseError) as error:
         raise DataError(f"The XML is damaged or cut off ({error}). Download it again.") from None
     if root.tag.rpartition("}")[2] != "XTbML":
         raise DataError(f"The XML starts with <{root.tag}>; only <XTbML> is read. Save it as CSV.")
@@ -100,7 +104,7 @@ def from_export(grid: Grid, decimal: str | None) -> Document:
 
     def entry(key: str, rows: range) -> list[str]:
         row = next((row for row in rows if labels[row].endswith(key)), None)
-        return [] if row is None else [text for cell in cells[row, 1:] if (text := clean(cell))]
+        return [] if row is None else list(filter(None, grid.texts(row)[1:]))
 
     tables = []
     for first, end in zip(starts, [*starts[1:], len(cells)][: len(starts)], strict=True):
@@ -111,7 +115,7 @@ def from_export(grid: Grid, decimal: str | None) -> Document:
         _refuse_scaling("".join(entry("scalingfactor", rows)) or "0")
         axes, columns = entry("axisname", rows), entry("rowcolumn", rows)
         lowest, highest = entry("minscalevalue", rows), entry("maxscalevalue", rows)
-        body = [row for row in range(top + 1, end) if grid.text(row)]
+        body = [row for row in range(top + 1, end) if grid.line(row)]
         if any(any(map(clean, cells[row, len(columns) + 1 :])) for row in body):
             raise DataError(f"The table from row {first + 1} has more values than columns.")
         # A single column is always headed 1, whatever duration it stands for.

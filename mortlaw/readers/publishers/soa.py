@@ -8,27 +8,26 @@ import numpy as np
 import pandas as pd
 
 from mortlaw.data.numerals import whole_if_possible
-from mortlaw.data.vocabulary import sex_in
+from mortlaw.data.vocabulary import SCALE, sex_in
 from mortlaw.errors import DataError
-from mortlaw.readers.soa import Document, Table
+from mortlaw.readers.controls import File, chosen_table
+from mortlaw.readers.grids import Grid, frame_grid
+from mortlaw.readers.publishers.layout import Layout
+from mortlaw.readers.publishers.xtbml import Document, Table, from_export, from_xml, is_export
 
 _MORTALITY = r"mortality|cso|cet|life table|group life|adb"
+#: What some tables hold although their type of content is mortality.
+_OTHER_RATES = r"(?i)\bfactors\b|\bmonthly \w+ \w+|\bincidence rates"
+_OTHER_DECREMENTS = r"(?i)remarriage|\b(?:lapse|withdrawal|turnover|recovery) (?:rate|table)s?"
 
 
-def chosen(descriptions: list[str], table: int | str) -> int:
-    """Return the position of a table, given its number from 1 or words from its description."""
-    if str(table).isdigit() and 1 <= int(table) <= len(descriptions):
-        return int(table) - 1
-    matches = [i for i, text in enumerate(descriptions) if str(table).lower() in text.lower()]
-    if isinstance(table, int) or len(matches) != 1:
-        raise DataError(f"table={table!r} does not pick one table. {offer(descriptions)}")
-    return matches[0]
-
-
-def offer(descriptions: list[str]) -> str:
-    """List a file's tables, for a message."""
-    lines = [f"\n  table={i}: {text[:200]}" for i, text in enumerate(descriptions[:20], 1)]
-    return f"Choose with table=, from 1 to {len(descriptions)}:{''.join(lines)}"
+def recognise(grid: Grid, file: File) -> Layout | None:
+    """Lay XTbML or the CSV export out as a plain table, whose ages are attained ones."""
+    if not (grid.xml or is_export(grid)):
+        return None
+    document = from_xml(grid.xml) if grid.xml else from_export(grid, file.decimal)
+    plain = frame_grid(frame_of(document, file.table), grid.file, grid.sheet)
+    return Layout("Society of Actuaries", {"header": 1}, document.notes, grid=plain)
 
 
 def frame_of(document: Document, table: int | str | None) -> pd.DataFrame:
@@ -37,7 +36,7 @@ def frame_of(document: Document, table: int | str | None) -> pd.DataFrame:
     if not tables:
         raise DataError("The file holds no table: it may be cut off. Download it again.")
     descriptions = [one.description for one in tables]
-    wanted = None if table is None else chosen(descriptions, table)
+    wanted = None if table is None else chosen_table(descriptions, table)
     if wanted is not None and not _is_select_and_ultimate(tables):
         tables, wanted = [tables[wanted]], None
     _refuse_other_content(document, tables)
@@ -50,11 +49,10 @@ def frame_of(document: Document, table: int | str | None) -> pd.DataFrame:
     elif set(kinds) == {"ages"} and _follow_on(tables):
         frames = [_by_age(tables, document)]
     else:
-        raise DataError(
-            f"Unsupported layout: {len(tables)} tables that are neither select and ultimate nor "
-            f"consecutive ages. {offer(descriptions)}"
-        )
+        chosen_table(descriptions, None)  # Asks for one.
     frame = pd.concat(frames if wanted is None else [frames[wanted]], ignore_index=True)
+    if _is_scale(document):
+        frame = _as_scale(frame, document)
     if "qx" in frame and not frame["qx"].between(0, 1).all():
         raise DataError(
             f"Unsupported layout: values from {frame['qx'].min():g} to {frame['qx'].max():g}, "
@@ -69,13 +67,30 @@ def frame_of(document: Document, table: int | str | None) -> pd.DataFrame:
     return frame
 
 
+def _is_scale(document: Document) -> bool:
+    named = re.search(r"(?i)^(\w+ )?(projection|improvement) scale\b", document.name)
+    return document.content.lower() == "projection scale" or bool(named)
+
+
+def _as_scale(frame: pd.DataFrame, document: Document) -> pd.DataFrame:
+    scale = frame.rename(columns={"qx": SCALE}).drop(columns="width", errors="ignore")
+    if scale[SCALE].max() <= 0 < -scale[SCALE].min():
+        # As in Australia's tables, whose comments say that the values are negative for a decrease.
+        document.notes.append(
+            "The file gives falls as negative numbers, so their signs were turned."
+        )
+        scale[SCALE] = 0 - scale[SCALE]
+    return scale
+
+
 def _refuse_other_content(document: Document, tables: list[Table]) -> None:
-    remedy = "Only yearly rates of death, and survivors, are read."
-    if not re.search(_MORTALITY, document.content, re.IGNORECASE):
+    remedy = "Only yearly rates of death, survivors and improvement scales are read."
+    if not (_is_scale(document) or re.search(_MORTALITY, document.content, re.IGNORECASE)):
         raise DataError(f"Unsupported layout: a table of {document.content!r}. {remedy}")
     for table in tables:
         text = f"{document.name} {table.description}"
-        if other := re.search(r"(?i)\bfactors\b|\bmonthly \w+ \w+|\bincidence rates", text):
+        other = re.search(r"(?i)trend factors" if _is_scale(document) else _OTHER_RATES, text)
+        if other := other or re.search(_OTHER_DECREMENTS, document.name):
             raise DataError(f"Unsupported layout: a table of {other[0].lower()}. {remedy}")
         if table.values.empty:
             raise DataError(f"The table {table.description!r} has no values. Download it again.")
