@@ -73,6 +73,18 @@ PERIODS = ("period", "years")
 #: Columns in which R's packages mark an open age group, as true or by a label such as "[99,+)".
 OPEN_MARKERS = ("openinterval", "openage", "openagegroup", "isopen", "xint", "agelabel")
 
+#: What stands among the ages for a total or an unknown age, as `squeeze` writes it.
+NO_AGE = (
+    r"(grand|sub)?total\w*|tot|sum|all(ages)?|unk(nown)?|notstated|ns|insgesamt|"
+    r"[合总總小]?[计計]|[总總][数數]|不[详詳]"
+)
+
+#: What stands in a file for a missing number, in lower case.
+MISSING = (
+    *("", ".", "..", "...", ":", "-", "--", "na", "n/a", "n.a.", "nan", "null", "none"),
+    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?"),
+)
+
 #: Names that actuaries give to qx and demographers to mx.
 EITHER_RATE = ("rate", "rates", "mortality", "mortalityrate", "mortalityrates", "死亡率")
 

@@ -12,19 +12,17 @@ import pandas as pd
 
 from mortlaw._typing import Data, FilePath
 from mortlaw.data.lives import NOT_A_TABLE, are_lives, tidy_lives
-from mortlaw.data.naming import check_renames
+from mortlaw.data.naming import check_renames, renames_of
 from mortlaw.data.tidy import check_per, tidy
 from mortlaw.errors import DataError, check_choice, listing
-from mortlaw.readers.controls import Call, File, controls_of, with_defaults
+from mortlaw.readers.controls import File, controls_of, mended_call, with_defaults
 from mortlaw.readers.joining import combine
 from mortlaw.readers.parts import Part
 from mortlaw.readers.review import reviewed
 from mortlaw.readers.sources import naming, parts_in
 
-__all__ = ["File", "as_frame", "read"]
 
-
-def read(*paths: FilePath, join: str = "exact", **controls: Any) -> pd.DataFrame:
+def read(*paths: FilePath, **controls: Any) -> pd.DataFrame:
     """Read mortality, lives or an improvement scale from local files into a tidy frame.
 
     The format is told from the content: text, a workbook, a file of R, Stata or Parquet, or any of
@@ -74,24 +72,8 @@ def read(*paths: FilePath, join: str = "exact", **controls: Any) -> pd.DataFrame
     -------
     DataFrame
         One row per age interval, or per life. `attrs["notes"]` lists what was assumed or left out.
-
-    Raises
-    ------
-    DataError
-        If a file is damaged or ambiguous, holds no mortality, has impossible values, or is too
-        large for the memory.
-
-    Examples
-    --------
-    >>> data = read("Deaths_1x1.txt", "Exposures_1x1.txt")  # doctest: +SKIP
     """
-    if not paths or not all(isinstance(path, str | PathLike) for path in paths):
-        kinds = listing(type(path).__name__ for path in paths) or "nothing"
-        raise DataError(
-            f"read takes paths, as in read('deaths.txt', 'exposures.txt'), not {kinds}."
-        )
-    files = tuple(path if isinstance(path, File) else File(path) for path in paths)
-    return answer(Call(files, controls_of(File("", **controls)), join))[0]
+    return frame_and_parts(paths, controls)[0]
 
 
 def as_frame(
@@ -100,20 +82,7 @@ def as_frame(
     per: float | None = None,
     lives: bool = False,
 ) -> pd.DataFrame:
-    """Return the tidy frame of whatever was passed as data.
-
-    Parameters
-    ----------
-    data : DataFrame, dict of columns, path or list of paths
-    columns, per
-        As in `read`.
-    lives : bool
-        Whether the caller takes individual lives too.
-
-    Returns
-    -------
-    DataFrame
-    """
+    """Return the tidy frame of a frame, a dict or paths; `lives` says if those are welcome."""
     paths = data if isinstance(data, list | tuple) else [data]
     if isinstance(data, pd.DataFrame | Mapping):
         try:
@@ -136,49 +105,52 @@ def as_frame(
     return frame
 
 
-def answer(call: Call) -> tuple[pd.DataFrame, list[Part]]:
-    """Return the frame that a call reads, and the tables that it is made of."""
-    check_choice("join", call.join, ("exact", "common"))
+def frame_and_parts(
+    paths: Sequence[FilePath], controls: Mapping[str, Any]
+) -> tuple[pd.DataFrame, list[Part]]:
+    """Return what `read` does, and the tables that it is made of."""
+    if not paths or not all(isinstance(path, str | PathLike) for path in paths):
+        kinds = listing(type(path).__name__ for path in paths) or "nothing"
+        raise DataError(f"read takes paths, such as 'deaths.txt', 'exposures.txt', not {kinds}.")
+    files = [path if isinstance(path, File) else File(path) for path in paths]
+    controls = {name: value for name, value in controls.items() if value is not None}
+    source = listing(Path(file).name for file in files)
     # The error is raised outside the handler, whose traceback would keep the memory in use.
     with suppress(MemoryError):
         try:
-            return _read(call)
+            return _read(files, source, **controls)
         except DataError as error:
             if error.remedy:
-                error.args = (f"{error}\n    {call.mended(error.remedy)}",)
+                error.args = (f"{error}\n    {mended_call(files, controls, error.remedy)}",)
             raise
     raise DataError(
-        f"{_names(call)}: There is too little memory to read this much. "
+        f"{source}: There is too little memory to read this much. "
         "Read it in parts, or load the columns that you need with pandas and pass the frame."
     )
 
 
-def _names(call: Call) -> str:
-    return listing(Path(file).name for file in call.files)
-
-
-def _read(call: Call) -> tuple[pd.DataFrame, list[Part]]:
-    parts, notes, several = [], [], len(call.files) > 1
-    files = [with_defaults(file, call.shared) for file in call.files]
+def _read(
+    files: list[File], source: str, /, join: str = "exact", **shared: Any
+) -> tuple[pd.DataFrame, list[Part]]:
+    check_choice("join", join, ("exact", "common"))
+    parts, notes, several = [], [], len(files) > 1
     for position, file in enumerate(files):
         try:
-            own = parts_in(file, several)
+            own = parts_in(with_defaults(file, shared), several)
         except DataError as error:
             error.remedy = {"each": {position: error.remedy}} if error.remedy else {}
             raise
-        _refuse_unused(controls_of(call.files[position]), own)
+        _refuse_unused(controls_of(file), own)
         for part in own:
             part.origin = position
-            notes += [f"{Path(file).name}: {note}" if several else note for note in part.notes]
+            said = [*part.layout.notes, *part.block.notes]
+            notes += [f"{Path(file).name}: {note}" if several else note for note in said]
         parts += own
-    _refuse_unused(call.shared, parts)
-    frame = combine(parts, call.join, notes)
+    frame = combine(parts, join, notes)
     if not are_lives(frame.columns):
-        named = {
-            name for file in files for name in (*(file.columns or {}).values(), *(file.names or ()))
-        }
-        with naming(_names(call)):
-            frame = reviewed(frame, any(file.per for file in files), named, notes)
+        with naming(source):
+            frame = reviewed(frame, parts, notes)
+    _refuse_unused(shared, parts)
     frame = frame.reset_index(drop=True)
     frame.attrs = {"notes": list(dict.fromkeys(notes))}
     return frame, parts
@@ -186,11 +158,10 @@ def _read(call: Call) -> tuple[pd.DataFrame, list[Part]]:
 
 def _refuse_unused(controls: Mapping[str, Any], parts: Sequence[Part]) -> None:
     names = [name for part in parts for name in part.names]
-    check_renames(tuple((str(x), str(y)) for x, y in controls.get("columns", {}).items()), names)
-    columns = [name for part in parts for name in part.frame.columns]
-    for name in controls.get("recode", ()):
-        check_choice("column in recode=", name, [*names, *columns])
-    if not any("value" in part.measures for part in parts):
-        check_per(controls.get("per"), list(dict.fromkeys(columns)))
+    columns = list(dict.fromkeys(name for part in parts for name in part.frame.columns))
+    check_renames(renames_of(controls.get("columns")), names)
+    check_per(controls.get("per"), columns)
+    for name in {*controls.get("recode", ()), controls.get("values")} - {None, *names, *columns}:
+        raise DataError(f"recode= or values= has no use for {name!r}, among {listing(columns)}.")
     if "dayfirst" in controls and "birth" not in columns:
         raise DataError("dayfirst= applies to lives with dates, and these are none.")

@@ -11,250 +11,185 @@ import pandas as pd
 from mortlaw._typing import Array
 from mortlaw.data.aliases import our_name
 from mortlaw.data.numerals import is_number, number
-from mortlaw.data.vocabulary import KEYS, squeeze
+from mortlaw.data.vocabulary import KEYS, NO_AGE, squeeze
 from mortlaw.errors import DataError, counted
 from mortlaw.readers.controls import File, listed
 from mortlaw.readers.grids import Grid, each, text_of
 from mortlaw.readers.headers import Header, find_header, first_header, group_in, is_age_label
 
-NO_AGE = (
-    r"(grand|sub)?total\w*|tot|sum|all(ages)?|unk(nown)?|notstated|ns|insgesamt|"
-    r"[合总總小]?[计計]|[总總][数數]|不[详詳]"
-)
 _FOOTNOTE = r"(?!#[A-Z/0]+[!?]?$)(#(?!\d)|[*†©]|(?i:sources?|notes?)\b|注|註|[资資]料)"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Block:
-    """One table. Its rows are labelled by their numbers, and its columns by their positions."""
+    """One table: its controls, the lines above it, and the positions of its rows in the grid."""
 
     grid: Grid
+    file: File
     header: Header
     title: list[str]
-    frame: pd.DataFrame
+    rows: Array
     notes: list[str]
 
+    def leave_out(self, rows: Sequence[int] | Array, what: str) -> None:
+        """Note some rows that are no data."""
+        if len(rows):
+            first = f"the first being row {rows[0] + 1}: {self.grid.line(rows[0])[:80]!r}"
+            self.notes.append(f"Left out {counted(len(rows), 'row')} {what}, {first}.")
 
-def blocks_of(grid: Grid, file: File) -> list[Block]:
+
+def blocks_of(grid: Grid, file: File) -> Iterator[Block]:
     """Split a grid into its tables. A row that is neither data nor plainly text is refused."""
-    if (header := first_header(grid, file)) is None:
-        return []
-    if strips := _side_by_side(grid, header):
-        return [block for strip in strips for block in blocks_of(strip, file)]
-    blocks: list[Block] = []
-    start = 0
+    header, start, (first, last) = first_header(grid, file), 0, file.rows or (None, None)
+    if header and (strips := _side_by_side(grid, header)):
+        yield from (block for strip in strips for block in blocks_of(strip, file))
+        return
     while header:
         following = _following(grid, header, file)
-        body = _Body(grid, header, file, following.first if following else len(grid.cells))
+        end = following.first if following else len(grid.cells)
+        rows = np.arange(max(header.end, (first or 1) - 1), min(end, last or end))
         title = [line for row in range(start, header.first) if (line := grid.line(row))]
-        blocks += body.sections(title, is_last=not following)
-        start, header = body.after, following
-    return blocks
+        _edit(block := Block(grid, file, header, title, rows, []))
+        is_data = _is_data(block)
+        start = block.rows[is_data].max(initial=header.end - 1) + 1
+        yield from _sections(block, is_data, start if following else end)
+        header = following
 
 
 def _side_by_side(grid: Grid, header: Header) -> list[Grid]:
     """Cut a grid before each table whose ages have the same heading as the first's."""
     names = header.under
     ages = [
-        j for j, name in enumerate(names) if header.age is not None and name == names[header.age]
+        j for j, x in enumerate(names) if x and header.age is not None and x == names[header.age]
     ]
-    if len(ages) < 2 or not names[ages[0]]:
-        return []
-    before = ages[0] - next(j for j, name in enumerate(names) if name)
-    starts = [0, *(j - before for j in ages[1:])]
-    strips = []
-    for start, end in zip(starts, [*starts[1:], len(names)], strict=True):
-        cells = grid.cells[:, start:end].copy()
-        for row in range(header.first):
-            if sum(map(bool, grid.texts(row))) == 1:  # A title over them all.
-                cells[row] = [grid.line(row), *[""] * (end - start - 1)]
-        strips.append(replace(grid, cells=cells))
-    return strips
+    starts = [j - ages[0] + names.index(next(filter(None, names))) for j in ages[1:]]
+    strips = np.hsplit(grid.cells.copy(), starts) if starts else []
+    for row in range(header.first):
+        for cells in strips if sum(map(bool, grid.texts(row))) == 1 else ():
+            cells[row], cells[row, 0] = "", grid.line(row)  # A title over them all.
+    return [replace(grid, cells=cells) for cells in strips]
 
 
 def _following(grid: Grid, header: Header, file: File) -> Header | None:
-    if header.age is None or file.names is not None:
-        return None
-    has_age = each(grid.cells[header.end :, header.age], is_age_label)
-    for row in header.end + np.flatnonzero(~has_age):
-        found = find_header(grid, [row], file, header.end)
-        if found and (found.names[found.age or 0] or not header.names[header.age]):
-            return found
+    if header.age is not None and not file.names:
+        for row in np.flatnonzero(~each(grid.cells[header.end :, header.age], is_age_label)):
+            found = find_header(grid, [header.end + row], file, header.end)
+            if found and (found.names[found.age or 0] or not header.names[header.age]):
+                return found
     return None
+
+
+def _edit(block: Block) -> None:
+    """Apply `recode`, `flags` and `missing` to the cells."""
+    file, cells = block.file, block.grid.cells
+    missing = dict.fromkeys(map(text_of, listed(file.missing)), "")
+    flags = "|".join(map(re.escape, listed(file.flags)))
+    for j, name in enumerate(block.header.names):
+        is_ages = j == block.header.age
+        aliases = (name, file.columns.get(name), "age" if is_ages else our_name(name, KEYS))
+        new = {text_of(x): y for key in aliases for x, y in file.recode.get(key or "", {}).items()}
+        if dropped := {old for old, label in new.items() if label is None}:
+            gone = np.isin(each(cells[block.rows, j], text_of, object), list(dropped))
+            block.leave_out(block.rows[gone], f"by their {name or 'age'!r}")
+            block.rows = block.rows[~gone]
+        if new or (not is_ages and (missing or flags)):
+            edited = partial(_edited, new=new if is_ages else missing | new, flags=flags)
+            cells[block.rows, j] = each(cells[block.rows, j], edited, object)
+
+
+def _edited(cell: object, new: dict[str, object], flags: str) -> object:
+    text = text_of(cell)
+    bare = re.sub(f"(?: ?(?:{flags}))+$", "", text) if flags else text
+    return new.get(text, new.get(bare, bare if bare != text and is_number(bare) else cell))
 
 
 def _is_footnote(cell: object) -> bool:
     return isinstance(cell, str) and bool(re.match(_FOOTNOTE, cell.strip()))
 
 
-def _is_filled(cell: object) -> bool:
-    return cell is not None and bool(str(cell).strip())
-
-
-def _unmarked(cell: object, missing: set[str], flags: str) -> object:
-    """Take the flags off a number, and make a marker of a missing one empty."""
-    text = text_of(cell)
-    bare = re.sub(f"(?: ?(?:{flags}))+$", "", text) if flags else text
-    if cell is not None and (text in missing or bare in missing):
-        return ""
-    return bare if bare != text and (is_number(bare) or not bare) else cell
-
-
-class _Body:
-    """The rows from one header down to the next."""
-
-    def __init__(self, grid: Grid, header: Header, file: File, end: int) -> None:
-        self.grid, self.header, self.file = grid, header, file
-        first, last = file.rows or (None, None)
-        self.rows = np.arange(max(header.end, (first or 1) - 1), min(end, last or end))
-        self.after, self.notes = header.end, list[str]()
-        self._recode()
-        self._unmark()
-        is_data = self._is_data()
-        self.data, self.others = self.rows[is_data], self.rows[~is_data]
-
-    def _recode(self) -> None:
-        header, columns = self.header, self.file.columns or {}
-        for j, name in enumerate(header.names):
-            aliases = {name, columns.get(name), "age" if j == header.age else our_name(name, KEYS)}
-            for key in aliases & set(self.file.recode or ()):
-                new = {text_of(old): to for old, to in (self.file.recode or {})[str(key)].items()}
-                texts = pd.Series(each(self.grid.cells[self.rows, j], text_of, object))
-                dropped = texts.isin([old for old, to in new.items() if to is None]).to_numpy()
-                changed = texts.isin(new).to_numpy() & ~dropped
-                self.grid.cells[self.rows[changed], j] = texts[changed].map(new).to_numpy(object)
-                self._note(self.rows[dropped], f"by their {name or 'age'!r}")
-                self.rows = self.rows[~dropped]
-
-    def _unmark(self) -> None:
-        missing = set(map(text_of, listed(self.file.missing)))
-        flags = "|".join(map(re.escape, listed(self.file.flags)))
-        for j in range(len(self.header.names)) if missing or flags else ():
-            if j != self.header.age:
-                unmarked = partial(_unmarked, missing=missing, flags=flags)
-                self.grid.cells[self.rows, j] = each(
-                    self.grid.cells[self.rows, j], unmarked, object
-                )
-
-    def _is_data(self) -> Array:
-        cells, rows, age = self.grid.cells, self.rows, self.header.age
-        if age is None:
-            filled = sum(each(column[rows], _is_filled, int) for column in cells.T)
-            is_data = (filled > 1) & ~each(cells[rows, 0], lambda x: squeeze(x) == "total")
-            is_data |= (filled > 1) & bool(self.header.across)
-            is_data &= (cells[rows] != cells[self.header.end - 1]).any(axis=1) | (
-                not self.header.end
-            )
-        else:
-            is_data = each(cells[rows, age], is_age_label)
-        for i in np.flatnonzero(is_data & each(cells[rows, 0], _is_footnote)):
-            first, *others = cells[rows[i]]
-            is_data[i] = not first.startswith("#") and sum(map(is_number, others)) > 1
+def _is_data(block: Block) -> Array:
+    cells, rows, header = block.grid.cells, block.rows, block.header
+    if header.age is None:
+        is_data = (cells[rows].astype(bool) | (cells[rows] == 0)).sum(axis=1) > 1
+        is_data &= (cells[rows] != cells[header.end - 1]).any(axis=1) | (not header.end)
+        if not (header.across or block.file.across):
+            is_data &= ~each(cells[rows, 0], lambda cell: squeeze(cell) == "total")
+    else:
+        is_data = each(cells[rows, header.age], is_age_label)
         # A row of totals may have the sum of the ages where an age should be.
-        if age is not None and is_data.sum() > 1:
-            last = np.flatnonzero(is_data)[-1]
-            if (number(cells[rows[last], age]) or 0) > 200:
+        for last in np.flatnonzero(is_data)[1:][-1:]:
+            if (number(cells[rows[last], header.age]) or 0) > 200:
                 is_data[last] = not re.fullmatch(NO_AGE, squeeze(cells[rows[last], 0]))
-        return is_data
+    for i in np.flatnonzero(is_data & each(cells[rows, 0], _is_footnote)):
+        first, *others = cells[rows[i]]
+        is_data[i] = not first.startswith("#") and sum(map(is_number, others)) > 1
+    return is_data
 
-    def _note(self, rows: Sequence[int] | Array, what: str) -> None:
-        if len(rows):
-            self.notes.append(
-                f"Left out {counted(len(rows), 'row')} {what}, the first being row {rows[0] + 1}: "
-                f"{self.grid.line(rows[0])[:80]!r}."
-            )
 
-    def sections(self, title: list[str], is_last: bool) -> Iterator[Block]:
-        """Yield the table, in several blocks if rows that name a sex or a year divide it."""
-        end = self.data[-1] + 1 if len(self.data) else self.header.end
-        numeric = [
-            j for j, x in enumerate(self.grid.cells[self.data[:20]].T) if any(map(is_number, x))
-        ]
-        numbered, prose, starts = [], [], {self.header.end: title}
-        for row in self.others:
-            if not re.search(r"\w", text := self.grid.line(row)):
-                continue
-            if self._has_numbers(row, numeric):
-                numbered.append(row)
-            elif row < end and group_in(text) and not _is_footnote(text):
-                starts[row] = [*title, text]
-            elif row < end or is_last:
-                prose.append(row)
-        self._refuse_strange_ages(numbered)
-        self._note(numbered, "of totals or unknown ages")
-        self._note(prose, "of text")
-        self.after = max([end, *(row + 1 for row in numbered)])
-        if not len(self.data):
-            return
-        self._refuse_short_rows(max(numeric, default=0))
-        kept = self._kept_columns()
-        pieces = np.split(self.data, np.searchsorted(self.data, list(starts)[1:]))
-        for lines, rows in zip(starts.values(), pieces, strict=True):
-            if len(rows):
-                cells = self.grid.cells[np.ix_(rows, kept)]
-                frame = pd.DataFrame(cells, rows + 1, kept, dtype=object, copy=False)
-                yield Block(self.grid, self.header, lines, frame, self.notes)
-
-    def _has_numbers(self, row: int, numeric: list[int]) -> bool:
-        texts, names = self.grid.texts(row), self.header.names
-        filled = [
-            texts[j] for j in numeric or range(len(texts)) if texts[j] and j != self.header.age
-        ]
-        numbers = sum(map(is_number, filled))
-        wordy = self.grid.separator == " " and sum(map(bool, texts)) > sum(map(bool, names)) + 1
-        is_prose = wordy or _is_footnote(self.grid.line(row))
-        return bool(numbers) and 2 * numbers >= len(filled) and not is_prose
-
-    def _refuse_strange_ages(self, rows: list[int]) -> None:
-        """Of the rows with numbers and no age, allow only totals and unknown ages."""
-        strange = {}
-        for row in rows if self.header.age is not None else ():
-            texts = self.grid.texts(row)
-            age = texts[self.header.age or 0]
-            labels = [age] if age and not is_number(age) and self.grid.separator != " " else texts
+def _sections(block: Block, is_data: Array, end: int) -> Iterator[Block]:
+    """Yield the table, in several blocks if rows that name a sex or a year divide it."""
+    grid, data = block.grid, block.rows[is_data]
+    totals, strange, prose, titles = [], {}, [], {0: block.title}
+    for row in block.rows[~is_data]:
+        line, texts = grid.line(row), grid.texts(row)
+        if block.header.age is not None and _has_numbers(block, row, data[:1]):
+            age = texts[block.header.age]
+            labels = [age] if age and not is_number(age) and grid.separator != " " else texts
+            totals.append(row)
             if not any(re.fullmatch(NO_AGE, squeeze(label)) for label in labels):
-                strange[row] = age
-        for row, age in strange.items():
-            raise DataError(
-                f"Row {row + 1} has numbers, but {age!r} is not an age. Recode it as 40, '40-44', "
-                "'<1' or '85+', or as None to leave its rows out.",
-                recode={"age": dict.fromkeys(list(strange.values())[:30])},
-            )
+                strange[row + 1] = age
+        elif row < data.max(initial=0) and group_in(line) and not _is_footnote(line):
+            titles[row] = [*block.title, line]
+        elif row < end and re.search(r"\w", line):
+            prose.append(row)
+    for row, age in strange.items():
+        raise DataError(
+            f"Row {row} has numbers, but {age!r} is not an age. Recode it as 40, '40-44', '<1' or "
+            "'85+', or as None to leave its rows out.",
+            recode={"age": dict.fromkeys(list(strange.values())[:30])},
+        )
+    block.leave_out(totals, "of totals or unknown ages")
+    block.leave_out(prose, "of text")
+    pieces = np.split(data, np.searchsorted(data, list(titles)[1:]))
+    for title, rows in zip(titles.values(), pieces, strict=True):
+        if len(rows):
+            yield replace(block, title=title, rows=rows, notes=list(block.notes))
 
-    def _refuse_short_rows(self, reach: int) -> None:
-        if self.grid.separator == " ":
-            reach = max((j for j, name in enumerate(self.header.names) if name), default=reach)
-        short = self.data[pd.isna(self.grid.cells[self.data, reach])]
-        if not len(short) or "" in listed(self.file.missing):
-            return
-        fault = f"Row {short[0] + 1} has fewer fields than the header."
-        if short[0] == self.data[-1]:
-            rows = int(self.data[0] + 1), int(short[0])
-            raise DataError(f"{fault} The file may be cut off; if not, leave it out.", rows=rows)
-        raise DataError(f"{fault} If its last values are the missing ones, say so.", missing=[""])
 
-    def _kept_columns(self) -> list[int]:
-        header, file, kept = self.header, self.file, []
-        unwanted = {theirs for theirs, ours in (file.columns or {}).items() if ours is None}
-        last = max((j for j, name in enumerate(header.names) if name), default=0)
-        for j, name in enumerate(header.names):
-            if name or j == header.age:
-                kept += [] if {name, header.under[j]} & unwanted else [j]
-            elif j < len(file.names or ()) or not header.end:
-                continue
-            elif (filled := each(self.grid.cells[self.data, j], _is_filled)).any():
-                if j < last:
-                    kept.append(j)
-                elif self.grid.separator and file.names is None:
-                    raise DataError(
-                        f"Row {self.data[filled.argmax()] + 1} has more fields than the header. Put "
-                        "quotation marks around a value such as 1,234, or name every column.",
-                        names=[None] * (j - last) + header.names[: last + 1]
-                        if filled.all() and self.grid.separator == " "
-                        else header.names[: last + 1],
-                    )
-                else:
-                    self.notes.append(
-                        f"Left out a column with no name after {header.names[last]!r}."
-                    )
-        return kept
+def _has_numbers(block: Block, row: int, example: Array) -> bool:
+    """Say whether a row has numbers in most of the places where the first row of data has."""
+    grid, texts = block.grid, block.grid.texts(row)
+    like = grid.cells[example[0] if len(example) else row]
+    filled = [x for j, x in enumerate(texts) if x and is_number(like[j]) and j != block.header.age]
+    wordy = grid.separator == " " and sum(map(bool, texts)) > sum(map(bool, like)) + 1
+    is_prose = wordy or _is_footnote(grid.line(row))
+    return bool(filled) and 2 * sum(map(is_number, filled)) >= len(filled) and not is_prose
+
+
+def cells_of(block: Block) -> pd.DataFrame:
+    """Return the wanted cells, labelled by their rows' numbers and their columns' positions."""
+    grid, file, names, rows = block.grid, block.file, block.header.names, block.rows
+    last = max((j for j, name in enumerate(names) if name), default=0)
+    unwanted = {name for name, ours in file.columns.items() if ours is None}
+    kept = [j for j, x in enumerate(names) if x and not {x, block.header.under[j]} & unwanted]
+    for j in (j for j in range(len(file.names or ()), len(names)) if not names[j]):
+        if (filled := each(grid.cells[rows, j], lambda cell: bool(text_of(cell)))).any():
+            if j > last and grid.separator and not file.names:
+                raise DataError(
+                    f"Row {rows[filled.argmax()] + 1} has more fields than the header. Put a value "
+                    "such as 1,234 in quotation marks, or name the columns that you want.",
+                    names=[name or None for name in names[: last + 1]],
+                )
+            if j > last:
+                block.notes.append(f"Left out a column with no name after {names[last]!r}.")
+            else:
+                kept.append(j)
+    numeric = [j for j in kept if grid.separator == " " or is_number(grid.cells[rows[0], j])]
+    short = rows[pd.isna(grid.cells[rows, max(numeric, default=0)])].tolist()
+    if short and "" not in listed(file.missing):
+        raise DataError(
+            f"Row {short[0] + 1} has fewer fields than the header. The file may be cut off.",
+            **({"rows": (None, short[0])} if short[0] == rows[-1] else {"missing": [""]}),
+        )
+    cells = grid.cells[np.ix_(rows, kept := sorted(kept))]
+    return pd.DataFrame(cells, rows + 1, kept, dtype=object, copy=False)

@@ -1,30 +1,22 @@
-"""What the user says about a file, and the call that would say more."""
+"""What the user or a publisher says about a file, and the call that would say more."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from os import fsdecode
 from typing import Any
 
+import pandas as pd
+
 from mortlaw._typing import FilePath
-from mortlaw.data.naming import Renames
 from mortlaw.data.tidy import check_per
 from mortlaw.errors import DataError
 
-#: The controls that take a dict, each with an example.
-_DICTS = {
-    "columns": {"Died": "deaths"},
-    "constants": {"sex": "male"},
-    "recode": {"sex": {1: "male", 2: "female"}},
-}
 
-
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True)
 class File:
-    """A path with controls of its own, for one file of a set or for `fit` to read.
-
-    The controls are those of `read`, and come before any that `read` is given.
+    """A path with its own controls of `read`, for one file of a set or for `fit` to read.
 
     Examples
     --------
@@ -33,58 +25,66 @@ class File:
 
     path: FilePath
     _: KW_ONLY
-    columns: Mapping[str, str | None] | None = None
+    columns: Mapping[str, str | None] = field(default_factory=dict)
+    constants: Mapping[str, object] = field(default_factory=dict)
+    recode: Mapping[str, Mapping[Any, object]] = field(default_factory=dict)
+    names: Sequence[str | None] | None = None
+    header: int | Sequence[int] | None = None
+    rows: tuple[int | None, int | None] | None = None
+    across: str | None = None
+    values: str | None = None
+    missing: Sequence[str | float] | None = None
+    flags: Sequence[str] | None = None
     per: float | None = None
+    member: str | int | Sequence[str | int] | None = None
     sheet: str | int | Sequence[str | int] | None = None
     table: int | str | None = None
     encoding: str | None = None
-    decimal: str | None = None
-    header: int | Sequence[int] | None = None
-    rows: tuple[int | None, int | None] | None = None
-    names: Sequence[str | None] | None = None
-    across: str | None = None
-    values: str | None = None
-    constants: Mapping[str, object] | None = None
-    recode: Mapping[str, Mapping[Any, object]] | None = None
-    missing: Sequence[str | float] | None = None
-    flags: Sequence[str] | None = None
     separator: str | None = None
-    member: str | Sequence[str] | None = None
+    decimal: str | None = None
     dayfirst: bool | None = None
 
     def __post_init__(self) -> None:
-        for name, value in controls_of(self).items():
-            if wanted := _wanted(name, value):
-                raise DataError(f"{name}= is {wanted}, not {value!r}.")
         check_per(self.per, ["qx"])
+        for name, (valid, wanted) in _VALID.items():
+            if (value := getattr(self, name)) is not None and not valid(value):
+                raise DataError(f"{name}= is {wanted}, not {value!r}.")
 
     def __fspath__(self) -> str:
         return fsdecode(self.path)
 
-    def __repr__(self) -> str:
-        return f"File({', '.join([repr(fsdecode(self)), *_arguments(controls_of(self))])})"
+
+def _all(values: Any, kinds: Any) -> bool:
+    return all(isinstance(value, kinds) for value in listed(values))
 
 
-def _wanted(name: str, value: Any) -> str | None:
-    """Say what a control takes, if this value is something else."""
-    if name in _DICTS:
-        nested = name == "recode" and isinstance(value, Mapping)
-        valid = all(isinstance(each, Mapping) for each in (value.values() if nested else [value]))
-        return None if valid else f"a dict that maps names, such as {_DICTS[name]}"
-    if name == "header":
-        rows = listed(value)
-        valid = bool(rows) and all(type(row) is int and row > 0 for row in rows)
-        return None if valid or value == 0 else "a row's number from 1, a list of them, or 0"
-    if name == "rows":
-        valid = len(listed(value)) == 2 and all(row is None or type(row) is int for row in value)
-        return None if valid else "the first and the last row's number, such as (5, 105)"
-    if name == "names" and not isinstance(value, list | tuple):
-        return "a list, such as ['age', None, 'qx']"
-    if name == "decimal" and value not in (".", ","):
-        return "'.' or ','"
-    if name in ("across", "values", "separator") and not (isinstance(value, str) and value):
-        return "a text"
-    return "True or False" if name == "dayfirst" and not isinstance(value, bool) else None
+_VALID: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "columns": (lambda x: isinstance(x, Mapping), "a dict such as {'Died': 'deaths'}"),
+    "constants": (lambda x: isinstance(x, Mapping), "a dict such as {'sex': 'male'}"),
+    "recode": (
+        lambda x: isinstance(x, Mapping) and _all([*x.values()], Mapping),
+        "dicts in a dict",
+    ),
+    "names": (lambda x: isinstance(x, list | tuple), "a list such as ['age', None, 'qx']"),
+    "header": (lambda x: _all(x, int) and min(listed(x), default=-1) >= 0, "rows from 1, or 0"),
+    "rows": (lambda x: _all(x, int | None) and len(listed(x)) == 2, "a pair such as (5, 105)"),
+    "decimal": (lambda x: x in (".", ","), "'.' or ','"),
+    "dayfirst": (lambda x: isinstance(x, bool), "True or False"),
+    **dict.fromkeys(("across", "values", "separator"), (lambda x: x and type(x) is str, "a text")),
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The controls that a publisher's file needs. The user's own come before them."""
+
+    publisher: str = "no known publisher"
+    controls: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    #: The population that the title names, which tells several files apart.
+    region: str = ""
+    #: What is left to do to the tidy frame, given the notes.
+    finish: Callable[[pd.DataFrame, list[str]], pd.DataFrame] | None = None
 
 
 def listed(value: Any) -> list[Any]:
@@ -96,14 +96,7 @@ def listed(value: Any) -> list[Any]:
 
 def controls_of(file: File) -> dict[str, Any]:
     """Return the controls that are set."""
-    given = {field.name: getattr(file, field.name) for field in fields(file)[1:]}
-    return {name: value for name, value in given.items() if value is not None}
-
-
-def renames_of(file: File) -> Renames:
-    """Return the names that `columns=` gives, without the columns that it leaves out."""
-    pairs = (file.columns or {}).items()
-    return tuple((str(theirs), str(ours)) for theirs, ours in pairs if ours is not None)
+    return {name: x for name, x in vars(file).items() if name != "path" and x not in (None, {})}
 
 
 def merged(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
@@ -122,36 +115,17 @@ def with_defaults(file: File, defaults: Mapping[str, Any]) -> File:
     return replace(file, **merged(defaults, controls_of(file)))
 
 
-def _arguments(controls: Mapping[str, Any]) -> list[str]:
-    return [f"{name}={value!r}" for name, value in controls.items()]
-
-
-@dataclass(frozen=True)
-class Call:
-    """A call of `read`: its files, the controls that they share, and how they are joined."""
-
-    files: tuple[File, ...]
-    shared: Mapping[str, Any]
-    join: str = "exact"
-
-    def mended(self, remedy: Mapping[str, Any]) -> Call:
-        """Add an error's remedy, in which "each" holds the controls of single files by position."""
-        shared = dict(remedy)
-        each, join = shared.pop("each", {}), shared.pop("join", self.join)
-        if len(self.files) == 1 and not controls_of(self.files[0]):
-            return Call(self.files, merged(self.shared, shared | each.get(0, {})), join)
-        files = [
-            replace(file, **merged(controls_of(file), each.get(position, {})))
-            for position, file in enumerate(self.files)
-        ]
-        return Call(tuple(files), merged(self.shared, shared), join)
-
-    def __str__(self) -> str:
-        files = [
-            f"ml.{file!r}" if controls_of(file) else repr(fsdecode(file)) for file in self.files
-        ]
-        join = {} if self.join == "exact" else {"join": self.join}
-        return f"ml.read({', '.join([*files, *_arguments({**self.shared, **join})])})"
+def mended_call(files: Sequence[File], shared: Mapping[str, Any], remedy: Mapping[str, Any]) -> str:
+    """Write a call with an error's remedy, in which "each" has controls by a file's position."""
+    shared, arguments = merged(shared, remedy), []
+    each = shared.pop("each", {})
+    for position, file in enumerate(files):
+        own = merged(controls_of(file), each.get(position, {}))
+        if len(files) == 1:
+            shared, own = merged(shared, own), {}
+        words = ", ".join([repr(fsdecode(file)), *(f"{name}={x!r}" for name, x in own.items())])
+        arguments.append(f"ml.File({words})" if own else words)
+    return f"ml.read({', '.join([*arguments, *(f'{name}={x!r}' for name, x in shared.items())])})"
 
 
 def chosen_table(descriptions: list[str], table: int | str | None) -> int:
@@ -161,6 +135,5 @@ def chosen_table(descriptions: list[str], table: int | str | None) -> int:
     matches = [i for i, text in enumerate(descriptions) if str(table).lower() in text.lower()]
     if isinstance(table, str) and len(matches) == 1:
         return matches[0]
-    fault = "The tables are unrelated" if table is None else f"table={table!r} picks no one table"
     lines = "".join(f"\n  table={i}: {text[:200]}" for i, text in enumerate(descriptions[:20], 1))
-    raise DataError(f"{fault}. Choose from 1 to {len(descriptions)}:{lines}", table=1)
+    raise DataError(f"Pick one table, from 1 to {len(descriptions)}:{lines}", table=1)

@@ -1,12 +1,10 @@
 """Text, worksheets and stored frames as grids of cells, with no meaning given to them yet."""
 
 import csv
-import io
 import re
-import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, zip_longest
 
 import numpy as np
 import pandas as pd
@@ -16,14 +14,9 @@ from mortlaw.data.arrays import plain
 from mortlaw.data.vocabulary import clean
 from mortlaw.errors import DataError
 
-#: The separators to try; the last stands for any run of spaces and tabs.
-SEPARATORS = (",", ";", "\t", "|", " ")
 MAX_CELLS = 100_000_000
-
 #: The rows that are turned into an array at a time.
 _BATCH = 10_000
-#: What a cell takes at the peak of reading, apart from its text.
-_BYTES_PER_CELL = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,15 +26,8 @@ class Grid:
     cells: Array
     file: str
     sheet: str = ""
-    #: What a text file has between its fields.
+    #: What a text file has between its fields; " " stands for any run of spaces and tabs.
     separator: str = ""
-    #: The text of a file that is XML, and so has no cells yet.
-    xml: str = ""
-
-    @property
-    def source(self) -> str:
-        """Where the cells come from, for messages."""
-        return f"{self.file}, sheet {self.sheet!r}" if self.sheet else self.file
 
     def texts(self, row: int) -> list[str]:
         """Return a row's cells as clean text."""
@@ -65,71 +51,43 @@ def each(cells: Array, function: Callable[[object], object], dtype: type = bool)
 
 def frame_grid(frame: pd.DataFrame, file: str, sheet: str = "") -> Grid:
     """Lay a frame out as a sheet, with its names in the first row."""
-    if any(frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
+    frame = frame.reset_index(allow_duplicates=True) if any(frame.index.names) else frame
     cells = np.where(frame.isna(), "", frame.astype(object))
     return Grid(np.vstack([frame.columns.to_numpy(object), cells]), file, sheet)
-
-
-def lines_of(content: bytes, encoding: str) -> Iterator[str]:
-    """Decode a line at a time, since a large file leaves no room for its whole text."""
-    for line in io.TextIOWrapper(io.BytesIO(content), encoding):
-        yield line.strip("\ufeff\x1a")
 
 
 def text_grid(lines: Iterable[str], separator: str, file: str, whole: bool = True) -> Grid:
     """Split lines into cells, at any of the characters in `separator`."""
     if separator == " ":
-        return Grid(padded(map(_words, lines)), file, separator=separator)
-    if others := str.maketrans(dict.fromkeys(separator[1:], separator[0])):
+        words = ([x.strip('"') for x in re.findall(r'"[^"]*"|\S+', line)] for line in lines)
+        return Grid(_padded(words), file, separator=separator)
+    mark = separator[0]
+    if others := str.maketrans(dict.fromkeys(separator[1:], mark)):
         lines = (line.translate(others) for line in lines)
-    reader = csv.reader(lines, delimiter=separator[0], skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
     try:
-        cells = padded(reader)
+        cells = _padded(reader)
     except csv.Error as error:
-        raise DataError(
-            f"Line {reader.line_num} cannot be split into fields ({error}). "
-            "Look above it for a quotation mark that is never closed."
-        ) from None
-    mark = re.escape(separator[0])
-    numbers = re.compile(rf"(?m)\n.{{0,80}}{mark}\d[\d.]*({mark}|$)")
+        raise DataError(f"A quotation mark above line {reader.line_num} is not closed.") from error
+    numbers = re.compile(rf"(?m)\n.{{0,80}}{re.escape(mark)}\d[\d.]*({re.escape(mark)}|$)")
     for row, fields in enumerate(cells if whole and reader.line_num > len(cells) else (), 1):
         if any(field and numbers.search(field) for field in fields):
             raise DataError(f"A quotation mark in row {row} is not closed. Close or remove it.")
     return Grid(cells, file, separator=separator)
 
 
-def _words(line: str) -> list[str]:
-    if '"' not in line:
-        return line.split()
-    return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)]
-
-
-def padded(rows: Iterable[Sequence[object]]) -> Array:
-    """Return rows of any lengths as one array, in which equal texts are mostly one string."""
-    rows, batches, count, width = iter(rows), [], 0, 1
+def _padded(rows: Iterable[Sequence[str]]) -> Array:
+    """Return rows of any lengths as one array. The equal texts of a batch are one string."""
+    rows, batches, count, width = iter(rows), [], 0, 2
     while batch := list(islice(rows, _BATCH)):
         count, width = count + len(batch), max(width, *map(len, batch))
         if count * width > MAX_CELLS:
-            raise DataError(
-                f"The table spans {count:,} rows and {width:,} columns, over the limit of "
-                f"{MAX_CELLS:,} cells. Remove what stands beside it."
-            )
-        seen: dict[object, object] = {}
-        flat = [seen.setdefault(c, c) if type(c) is str else c for row in batch for c in row]
-        batches.append(np.full((len(batch), width), None, object))
-        batches[-1][np.arange(width) < np.array([*map(len, batch)])[:, None]] = np.array(
-            flat, object
+            raise DataError(f"The table spans over {MAX_CELLS:,} cells. Remove what is beside it.")
+        seen: dict[str, str] = {}
+        batches.append(
+            np.array([[*map(seen.setdefault, x, x)] for x in zip_longest(*batch)], object)
         )
     cells = np.empty((count, width), object)
-    for start in range(0, count, _BATCH):
-        piece = batches.pop(0)
-        cells[start : start + _BATCH, : piece.shape[1]] = piece
+    for start, columns in zip(range(0, count, _BATCH), batches, strict=True):
+        cells[start : start + _BATCH, : len(columns)] = columns.T
     return cells
-
-
-def try_for_room(head: Grid, size: int) -> None:
-    """Ask for all the memory that `size` bytes like these will take, so that a lack shows at once."""
-    cells = [cell for cell in head.cells.flat if cell is not None]
-    needed = _BYTES_PER_CELL * len(cells) + sum(map(sys.getsizeof, set(cells)))
-    np.empty(needed * size // sum(len(cell) + 1 for cell in cells or [""]), np.uint8)

@@ -1,38 +1,33 @@
 """Find a header among rows of cells, and join its rows into one name a column."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from mortlaw.data import vocabulary
 from mortlaw.data.ages import parse_label
 from mortlaw.data.lives import names_of_lives
-from mortlaw.data.naming import YEARS
+from mortlaw.data.naming import YEARS, renames_of
 from mortlaw.data.numerals import is_number
 from mortlaw.data.synonyms import Name, is_age, standard_names
-from mortlaw.data.vocabulary import clean, sex_in, squeeze
+from mortlaw.data.vocabulary import KEYS, LOOSE, SCALE, SYNONYMS, clean, sex_in, squeeze
 from mortlaw.errors import DataError
-from mortlaw.readers.controls import File, listed, renames_of
+from mortlaw.readers.controls import File, listed
 from mortlaw.readers.grids import Grid
 
 #: How far down a header is looked for.
 SEARCHED_ROWS = 200
-#: The names of ages that are not the start of the row's interval.
-OTHER_AGES = ("issue_age", "mid_age")
-
-_ISSUE_AGE = r"(?i)(iss(ue|\.)?|select|entry)[ _]?age|age at (issue|selection|entry)|(age )?\[x\]"
+ISSUE_AGE = r"(?i)(iss(ue|\.)?|select)[ _]?age|age at (issue|selection)|(age )?\[x\]"
 
 
 @dataclass(frozen=True)
 class Header:
-    """The rows from `first` up to `end`, which name the columns below them."""
+    """The rows from `first` up to `end`, which give each column one of `names`."""
 
     first: int
     end: int
-    #: A name for each column, made of all those rows.
     names: list[str]
-    #: The lowest row of names, and the labels that span them from above.
+    #: What the names are made of: their lowest row, and the labels that span it from above.
     under: list[str]
     over: list[str]
     #: The column of ages. Lives have none, and nor has a table whose ages run across.
@@ -45,11 +40,11 @@ def is_age_label(cell: object) -> bool:
     return cell is not None and parse_label(cell) is not None
 
 
-def age_kind(name: str) -> str:
-    """Say which ages a column of ages holds, by its name: "age", or one of `OTHER_AGES`."""
-    if re.fullmatch(_ISSUE_AGE, name):
-        return "issue_age"
-    return "mid_age" if squeeze(name) == "midage" else "age"
+def is_name(text: str) -> bool:
+    """Say whether a text is a name that some standard column goes by."""
+    name = Name.parse(text)
+    spelt = name.word in ("deaths", "exposure", SCALE, *SYNONYMS, *LOOSE) and len(name.word) > 1
+    return bool(name.letter or spelt)
 
 
 def group_in(text: str) -> str:
@@ -58,117 +53,102 @@ def group_in(text: str) -> str:
     return " ".join(filter(None, [sex_in(text), years[0] if len(years) == 1 else None]))
 
 
-def first_header(grid: Grid, file: File) -> Header | None:
-    """Return the header that the controls describe, or else the first that shows itself."""
-    rows = range(min(len(grid.cells), SEARCHED_ROWS))
-    header = _stated(grid, file) if file.header is not None else find_header(grid, rows, file)
-    if file.names is None:
-        return header
-    if header is None:
-        header = _stated(grid, replace(file, header=first_numbers(grid) or 0))
-    names = [clean(name or "") for name in file.names]
-    if len(names) > len(header.names):
-        raise DataError(f"names= has {len(names)} names for {len(header.names)} columns.")
-    names += [""] * (len(header.names) - len(names))
-    age = _named_age(names, file)
-    across = header.across if age is None else None
-    return replace(header, names=names, under=names, over=[""] * len(names), age=age, across=across)
-
-
 def first_numbers(grid: Grid) -> int | None:
-    """Return the first row that has numbers other than years, and more than one cell."""
+    """Return the first row in which a third of the cells are numbers other than years."""
     for row in range(min(len(grid.cells), SEARCHED_ROWS)):
         filled = [text for text in grid.texts(row) if text]
         numbers = [text for text in filled if is_number(text) and not re.fullmatch(YEARS, text)]
-        if (
-            len(filled) > 1
-            and numbers
-            and (len(filled) < 3 * len(numbers) or grid.separator != " ")
-        ):
+        if 1 < len(filled) <= 3 * len(numbers):
             return row
     return None
 
 
-def _stated(grid: Grid, file: File) -> Header:
-    rows = sorted(row - 1 for row in listed(file.header) if row)
-    if rows and rows[-1] >= len(grid.cells):
-        raise DataError(f"header={file.header} is past the last row, {len(grid.cells)}.")
-    layers = [grid.texts(row) for row in rows] or [[""] * grid.cells.shape[1]]
-    header = _joined(layers, min(rows, default=0), max(rows, default=-1) + 1, file)
-    if header.age is None and rows and not header.names[0] and file.across != "age":
-        return replace(header, age=None if names_of_lives(tuple(header.names)) else 0)
-    return header
+def first_header(grid: Grid, file: File) -> Header | None:
+    """Return the header that the controls describe, or else the first that shows itself."""
+    searched = range(min(len(grid.cells), SEARCHED_ROWS))
+    header = find_header(grid, searched, file) if file.header is None else None
+    if header is None and (file.header is not None or file.names):
+        stated = first_numbers(grid) if file.header is None else file.header
+        rows = sorted(row - 1 for row in listed(stated) if 0 < row <= len(grid.cells))
+        layers = [grid.texts(row) for row in rows] or [[""] * grid.cells.shape[1]]
+        header = _joined(layers, min(rows, default=0), max(rows, default=-1) + 1, 0, None)
+    if header is None or (file.header is None and not file.names):
+        return header
+    if names := [clean(name or "") for name in file.names or ()]:
+        if (spare := len(header.names) - len(names)) < 0:
+            raise DataError(f"names= has {len(names)} names for {len(header.names)} columns.")
+        names += [""] * spare
+        header = replace(header, names=names, under=names, over=[""] * len(names))
+    if file.across == "age" or names_of_lives(tuple(header.names), renames_of(file.columns)):
+        return replace(header, age=None)
+    age = _age_column(header.under, file, corner=not names)
+    return replace(header, age=age, across=header.across if age is None else None)
 
 
 def find_header(grid: Grid, rows: Iterable[int], file: File, top: int = 0) -> Header | None:
     """Return the first header among `rows`, reaching no higher than the row `top`."""
-    texts = {int(row): grid.texts(row) for row in rows}
-    texts = {row: names for row, names in texts.items() if sum(map(bool, names)) > 1}
+    texts = {int(row): names for row in rows if any((names := grid.texts(row))[1:])}
     for row, names in texts.items():
-        if not top and names_of_lives(tuple(filter(None, names)), renames_of(file)):
-            return replace(_joined([names], row, row + 1, file), age=None)
-    for locate in () if file.across == "age" else (_named_age, _blank_corner):
-        for row, names in texts.items():
-            age = locate(names, file)
-            if age is not None and (header := _above_ages(grid, row, age, top, file, locate)):
+        if not top and names_of_lives(tuple(filter(None, names)), renames_of(file.columns)):
+            return _joined([names], row, row + 1, 0, None)
+    for corner in () if file.across == "age" else (False, True):
+        for row in texts:
+            if header := _above_ages(grid, row, top, file, corner):
                 return header
     for row, names in texts.items():
         if not top and _has_ages_across(names, file):
             above = _labels_above(grid, row, top)
-            header = _joined([*above, names], row - len(above), row + 1, file)
-            return replace(header, age=None, across="age")
+            header = _joined([*above, names], row - len(above), row + 1, len(above), None)
+            return replace(header, across="age")
     return None
 
 
-def _named_age(texts: list[str], file: File) -> int | None:
-    given = {clean(theirs): ours for theirs, ours in (file.columns or {}).items()}
-    chosen = [j for j, text in enumerate(texts) if given.get(text) in ("age", *OTHER_AGES)]
-    found = [j for j, text in enumerate(texts) if text and text not in given and is_age(text)]
-    found.sort(key=lambda j: (squeeze(texts[j]) != "age", squeeze(texts[j]) == "x"))
-    others = [j for j, x in enumerate(texts) if x not in given and age_kind(x) in OTHER_AGES]
-    return next(iter(chosen + found + others), None)
-
-
-def _blank_corner(texts: list[str], file: File) -> int | None:
-    """Place the ages in the blank before a row of years, sexes or measures."""
+def _age_column(texts: list[str], file: File, corner: bool) -> int | None:
+    """Find the ages by their name, or in the blank `corner` before years, sexes or measures."""
+    given = {clean(theirs): ours for theirs, ours in file.columns.items()}
+    free = {j: text for j, text in enumerate(texts) if text and text not in given}
+    named = [j for j, text in free.items() if is_age(text)]
+    named.sort(key=lambda j: (squeeze(texts[j]) != "age", squeeze(texts[j]) == "x"))
+    found = [j for j, text in enumerate(texts) if given.get(text) in ("age", "issue_age")]
+    found += named + [j for j, text in free.items() if re.fullmatch(ISSUE_AGE, text)]
     filled = [text for text in texts if text]
-    if texts[0] or not filled:
+    if len(filled) > 1 and found:
+        return found[0]
+    if not (corner and filled) or texts[0]:
         return None
     groups = all(re.fullmatch(rf"X?{YEARS}\+?", text) or sex_in(text) for text in filled)
-    known = groups or file.across or any(is_name(text) for text in filled)
+    known = groups or file.across or given.keys() & filled or any(map(is_name, filled))
     return texts.index(filled[0]) - 1 if known else None
 
 
 def _has_ages_across(texts: list[str], file: File) -> bool:
     labels = [label for text in texts if text and (label := parse_label(text))]
     rising = sum(a.start < b.start <= 130 for a, b in pairwise(labels))
-    if file.across == "age":
-        return rising > 0
-    keyed = not texts[0] or set(standard_names(texts[:1], {})) & set(vocabulary.KEYS)
+    keyed = not texts[0] or standard_names(texts[:1], {})[0] in KEYS or file.across == "age"
     grouped = sum(label.kind != "plain" for label in labels) > 1
-    return bool(keyed or grouped) and rising >= max(2, len(labels) / 2)
+    return (keyed or grouped) and rising >= max(1 if file.across else 2, len(labels) / 2)
 
 
-def _above_ages(
-    grid: Grid, row: int, age: int, top: int, file: File, locate: Callable[..., int | None]
-) -> Header | None:
-    """Return the header around a row if ages follow it. It may have a row or two below that one."""
+def _above_ages(grid: Grid, row: int, top: int, file: File, corner: bool) -> Header | None:
+    """Return the header around a row, if ages follow. It may have a row or two below that one."""
+    if (age := _age_column(grid.texts(row), file, corner)) is None:
+        return None
     below = [r for r in range(row + 1, min(row + 8, len(grid.cells))) if grid.line(r)]
-    if (first := next((r for r in below if is_age_label(grid.cells[r, age])), None)) is None:
+    first = next((r for r in below if is_age_label(grid.cells[r, age])), None)
+    if first is None:
         return None
     layers, end = [grid.texts(row)], row + 1
     for r in below[: below.index(first)]:
-        texts = grid.texts(r)
-        filled = [text for text in texts if text]
-        if len(filled) > 1 and {_named_age(texts, file), locate(texts, file)} != {None}:
+        if _age_column(grid.texts(r), file, corner) is not None:
             return None  # The header proper is lower down.
-        years = not texts[age] or is_age(texts[age])
+        filled = [text for text in grid.texts(r) if text]
+        years = not grid.texts(r)[age] or is_age(grid.texts(r)[age])
         numbers = [x for x in filled if is_number(x) and not (years and re.fullmatch(YEARS, x))]
         if numbers or (len(filled) == 1 and group_in(filled[0])):
             break  # A total, or the name of a section.
-        layers, end = [*layers, texts], r + 1
+        layers, end = [*layers, grid.texts(r)], r + 1
     above = _labels_above(grid, row, top)
-    return _joined([*above, *layers], row - len(above), end, file, len(above), age)
+    return _joined([*above, *layers], row - len(above), end, len(above), age)
 
 
 def _labels_above(grid: Grid, row: int, top: int) -> list[list[str]]:
@@ -176,37 +156,27 @@ def _labels_above(grid: Grid, row: int, top: int) -> list[list[str]]:
     if row <= top or grid.separator == " ":
         return []
     labels, names = grid.texts(row - 1), [name for name in grid.texts(row) if name]
-    known = [x for x in labels if group_in(x) or (is_name(x) and not is_age(x))]
-    tell_apart = len(set(names)) < len(names) and sum(map(bool, labels)) > 1
-    return [*_labels_above(grid, row - 1, top), labels] if len(known) > 1 or tell_apart else []
-
-
-def is_name(text: str) -> bool:
-    """Say whether a text is a name that some standard column goes by."""
-    name = Name.parse(text)
-    loose = len(name.word) > 1 and name.word in vocabulary.LOOSE
-    spelt = name.word in ("deaths", "exposure", vocabulary.SCALE, *vocabulary.SYNONYMS)
-    return bool(name.letter or spelt or loose)
+    tell_apart = len(set(names)) < len(names)
+    useful = [
+        x for x in labels if x and not is_age(x) and (tell_apart or group_in(x) or is_name(x))
+    ]
+    return [*_labels_above(grid, row - 1, top), labels] if len(useful) > 1 else []
 
 
 def _gives_names(row: list[str], header: list[str]) -> bool:
     """Tell a second row of names from a row of units, such as "years" and "persons"."""
-    return any(
-        text and squeeze(text) != "persons" and (not above or is_name(text) or group_in(text))
-        for text, above in zip(row, header, strict=True)
-    )
+    pairs = [
+        (x, above) for x, above in zip(row, header, strict=True) if x and squeeze(x) != "persons"
+    ]
+    return any(not above or is_name(text) or group_in(text) for text, above in pairs)
 
 
-def _joined(
-    layers: list[list[str]], first: int, end: int, file: File, main: int = 0, age: int | None = None
-) -> Header:
+def _joined(layers: list[list[str]], first: int, end: int, main: int, age: int | None) -> Header:
     """Join the rows of a header, of which `main` names the ages, into one name a column."""
-    naming = [i for i in range(main + 1, len(layers)) if _gives_names(layers[i], layers[main])]
+    naming = [i for i in range(main + 1, len(layers)) if _gives_names(layers[i], layers[i - 1])]
     bottom = max(naming, default=main)
     under = [next(filter(None, column[bottom::-1]), "") for column in zip(*layers, strict=True)]
-    if age is None:
-        age = _named_age(under, file)
-    else:
+    if age is not None:
         under[age] = layers[main][age]
     names, over = list(under), [""] * len(under)
     for labels in reversed(layers[:bottom]):
@@ -218,8 +188,7 @@ def _joined(
                 # A sex or a year qualifies any name, and any name says what a sex or a year has.
                 addition = group_in(span) or (span if group_in(under[j]) else "")
                 names[j], over[j] = f"{names[j]} {addition}".strip(), f"{span} {over[j]}".strip()
-    for units in layers[bottom + 1 :]:
-        for j, unit in enumerate(units):
-            if (name := Name.parse(unit)).per or name.thousands:
-                names[j] = under[j] = f"{names[j]} ({unit.strip('()')})"
+    for j, unit in (cell for units in layers[bottom + 1 :] for cell in enumerate(units)):
+        if (name := Name.parse(unit)).per or name.thousands:
+            names[j] = under[j] = f"{names[j]} ({unit.strip('()')})"
     return Header(first, end, names, under, over, age)

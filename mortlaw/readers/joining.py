@@ -2,31 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import describe
-from mortlaw.data.vocabulary import SCALE, UNNAMED
+from mortlaw.data.vocabulary import MEASURES, UNNAMED
 from mortlaw.errors import DataError, counted, listing
 from mortlaw.readers.parts import Part
 
 _WIDTHS = ("width", "year_width", "cohort_width")
 _PLACING = ("year", "cohort", "sex", "duration", *_WIDTHS[1:])
+_ADD = ". Give it to the other with constants=, or leave it out with columns="
 
 
 def combine(parts: Sequence[Part], join: str, notes: list[str]) -> pd.DataFrame:
     """Stack the parts that have the same measures, and join the stacks cell by cell."""
     _refuse_unnamed(parts)
-    if len({part.region for part in parts}) > 1 and all(part.region for part in parts):
-        for part in parts:
-            part.frame["region"] = part.region
+    regions = {part.layout.region for part in parts}
     groups: dict[frozenset[str], list[Part]] = {}
     for part in parts:
         groups.setdefault(frozenset(part.measures), []).append(part)
+        if len(regions) > 1 and all(regions):
+            part.frame["region"] = part.layout.region
     joined, *others = (_stack(group, notes) for group in groups.values())
     for other in others:
         joined = _join(joined, other, join, notes)
@@ -34,36 +33,28 @@ def combine(parts: Sequence[Part], join: str, notes: list[str]) -> pd.DataFrame:
 
 
 def _refuse_unnamed(parts: Sequence[Part]) -> None:
-    """Ask what bare numbers are. Counts are likely to be deaths, unless they are the largest."""
-    if not (unnamed := [part for part in parts if UNNAMED in part.measures]):
-        return
-    sizes = [
-        pd.to_numeric(part.frame[part.measures[0]], errors="coerce").median() for part in parts
-    ]
-    each = {}
-    for part, size in zip(parts, sizes, strict=True):
-        counts = "exposure" if size > max(sizes) / 3 else "deaths"
-        if UNNAMED in part.measures:
-            each[part.origin] = {"values": counts if max(sizes) > 3 * min(sizes) >= 3 else "qx"}
-    raise DataError(
-        f"{listing(part.source for part in unnamed)}: Nothing says what the numbers measure. Say "
-        "whether they are 'qx', 'mx', 'lx', 'deaths', 'exposure' or 'improvement'; this is a guess.",
-        each=each,
-    )
+    """Ask what bare numbers are. Of two kinds of counts, the exposures are the larger."""
+    if unnamed := [part for part in parts if UNNAMED in part.measures]:
+        sizes = {x.origin: x.frame[x.measures].median(axis=None) for x in parts}
+        least, most = min(sizes.values()), max(sizes.values())
+        counts = {i: "exposure" if size > most / 3 else "deaths" for i, size in sizes.items()}
+        likely = counts if most > 3 * least >= 3 else dict.fromkeys(sizes, "qx")
+        raise DataError(
+            f"{listing(part.source for part in unnamed)}: Nothing says whether the numbers are "
+            "'qx', 'mx', 'lx', 'deaths', 'exposure' or 'improvement'. Say which; this is a guess.",
+            each={part.origin: {"values": likely[part.origin]} for part in unnamed},
+        )
 
 
 def _keys(part: Part) -> list[str]:
     return [name for name in part.frame.columns if name not in part.measures]
 
 
-def _mismatch(first: Part, second: Part, fault: str) -> DataError:
+def _mismatch(first: Part, second: Part, fault: str, **remedy: object) -> DataError:
     """Refuse two tables that make no whole. Within one file, the remedy is to pick one."""
-    remedy: Any = {"each": {first.origin: {"table": 1}}} if first.origin == second.origin else {}
-    return DataError(
-        f"{first.source} and {second.source} do not match: {fault}. Read them apart; member=, "
-        "sheet= or table= picks within a file, and constants= adds a column that one lacks.",
-        **remedy,
-    )
+    if not remedy and first.origin == second.origin:
+        remedy = {"each": {first.origin: {"table": 1}}}
+    return DataError(f"{first.source} and {second.source} do not match: {fault}.", **remedy)
 
 
 def _stack(parts: list[Part], notes: list[str]) -> Part:
@@ -77,32 +68,30 @@ def _stack(parts: list[Part], notes: list[str]) -> Part:
     keys = [name for name in _keys(parts[0]) if name not in _WIDTHS]
     for part in parts[1:]:
         if odd := set(keys) ^ (set(_keys(part)) - set(_WIDTHS)):
-            raise _mismatch(parts[0], part, f"only one has {listing(map(repr, sorted(odd)))}")
+            raise _mismatch(parts[0], part, f"only one has {listing(map(repr, sorted(odd)))}{_ADD}")
     frame = pd.concat([part.frame for part in parts])
     for name in frame.columns.intersection(_WIDTHS[1:]):
         frame[name] = frame[name].fillna(1).astype(int)
     origin = np.repeat(np.arange(len(parts)), [len(part.frame) for part in parts])
     cell = frame.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()
     earliest = origin[np.unique(cell, return_index=True)[1]][cell]
-    if parts[0].measures and (again := earliest != origin).any():
-        row = int(again.argmax())
+    for row in np.flatnonzero(earliest != origin) if parts[0].measures != ["died"] else ():
         first, second = parts[earliest[row]], parts[origin[row]]
         fault = f"both give {listing(first.measures)} for {describe(frame[keys].iloc[row])}"
-        error = _mismatch(first, second, f"{fault}, and nothing tells them apart")
-        if first.origin != second.origin:
-            labels = {part.origin: f"{part.origin + 1} {Path(part.source).stem}" for part in parts}
-            error.remedy = {"each": {i: {"constants": {"group": x}} for i, x in labels.items()}}
-        raise error
+        fault += ", and nothing tells them apart. Pick by sheet=, member= or table=, or label each"
+        each = {x.origin: {"constants": {"group": f"file {x.origin + 1}"}} for x in parts}
+        raise _mismatch(
+            first, second, fault, **({} if first.origin == second.origin else {"each": each})
+        )
     return replace(parts[0], frame=frame, source=listing((part.source for part in parts), 3))
 
 
 def _join(left: Part, right: Part, join: str, notes: list[str]) -> Part:
-    if SCALE in left.measures + right.measures or not (left.measures and right.measures):
-        raise _mismatch(left, right, "lives and improvement scales join no other kind of table")
-    if both := set(left.measures) & set(right.measures):
-        raise _mismatch(left, right, f"both have {listing(sorted(both))}, among other measures")
+    measures = left.measures + right.measures
+    if len(set(measures) & set(MEASURES)) < len(measures):
+        raise _mismatch(left, right, f"together they have {listing(measures)}. Read them apart")
     if odd := (set(left.frame) ^ set(right.frame)) & set(_PLACING):
-        raise _mismatch(left, right, f"only one has {listing(map(repr, sorted(odd)))}")
+        raise _mismatch(left, right, f"only one has {listing(map(repr, sorted(odd)))}{_ADD}")
     keys = [name for name in _keys(left) if name in right.frame]
     cells = pd.concat([left.frame[keys], right.frame[keys]])
     codes = cells.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()
@@ -115,23 +104,20 @@ def _join(left: Part, right: Part, join: str, notes: list[str]) -> Part:
     for part, own, other, others in ((left, ours, right, theirs), (right, theirs, left, ours)):
         if (twice := pd.Index(own).duplicated()).any():
             raise _mismatch(left, right, f"{some(part, twice)} twice in {part.source}")
-        if not (alone := ~np.isin(own, others)).any():
-            continue
-        # Populations often reach a year further than deaths, and to leave that out loses nothing.
-        spare = part.measures == ["exposure"] and "year" in keys
-        spare = spare and not part.frame["year"][alone].isin(other.frame["year"]).any()
-        if alone.all() or not (spare or join == "common"):
-            raise DataError(
-                f"{left.source} and {right.source} do not match: {some(part, alone)} only in "
-                f"{part.source}. Take both for the same population, years and ages.",
-                **({} if alone.all() else {"join": "common"}),
-            )
-        notes.append(f"Left out {some(part, alone)} found only in {part.source}.")
+        if (alone := ~np.isin(own, others)).any():
+            # Populations often reach a year further than deaths; to leave that out loses nothing.
+            spare = part.measures == ["exposure"] and "year" in keys
+            spare = spare and not part.frame["year"][alone].isin(other.frame["year"]).any()
+            fault = f"{some(part, alone)} only in {part.source}"
+            if alone.all() or not (spare or join == "common"):
+                raise _mismatch(left, right, fault, **({} if alone.all() else {"join": "common"}))
+            notes.append(f"Left out {fault}.")
     places = pd.Index(theirs).get_indexer(pd.Index(ours))
     added = right.frame.drop(columns=keys).iloc[places[places >= 0]]
     frame = left.frame[places >= 0].assign(**{str(x): added[x].to_numpy() for x in added})
-    source, measures = f"{left.source} with {right.source}", left.measures + right.measures
-    return replace(left, frame=frame, source=source, measures=measures)
+    return replace(
+        left, frame=frame, source=f"{left.source} with {right.source}", measures=measures
+    )
 
 
 def _with_counts(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

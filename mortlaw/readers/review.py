@@ -1,129 +1,142 @@
-"""The last look at what was read: refuse impossible values, and note what may not be meant."""
+"""The last look at what was read: refuse what is impossible or unclear, and propose a remedy."""
+
+import re
 
 import numpy as np
 import pandas as pd
 
 from mortlaw.data.arrays import columns_of, covariates_of
-from mortlaw.data.cells import Cells
 from mortlaw.data.checks import check_cells
-from mortlaw.data.synonyms import commutation_columns, has_mortality, is_scale
-from mortlaw.data.vocabulary import KEYS, MEASURES, SCALE, clean
+from mortlaw.data.naming import YEARS
+from mortlaw.data.numerals import number
+from mortlaw.data.synonyms import commutation_columns, has_mortality, is_scale, refuse_ambiguity
+from mortlaw.data.vocabulary import KEYS, MEASURES, RATES, SCALE, clean, sex_in
 from mortlaw.errors import DataError, listing
-from mortlaw.readers.refusals import no_mortality
+from mortlaw.readers.grids import Grid, text_of
+from mortlaw.readers.headers import first_numbers, is_age_label
+from mortlaw.readers.parts import Part
 
 _FIRST = ("region", "year", "year_width", "cohort", "cohort_width", "sex", "duration")
 
 
-def reviewed(frame: pd.DataFrame, per: bool, named: set[str], notes: list[str]) -> pd.DataFrame:
-    """Check a table while its rows have their numbers in the file, and complete its widths.
+def no_header(grids: dict[str, Grid]) -> DataError:
+    """Propose names for the first columns of numbers, which no header explains."""
+    seen = "No header with an 'age' column above rows of ages was found"
+    for source, grid in grids.items():
+        if (row := first_numbers(grid)) is None:
+            continue
+        width = max(j for j, text in enumerate(grid.texts(row)) if text) + 1
+        cells = pd.DataFrame(grid.cells[row : row + 20, :width]).map(text_of)
+        above = grid.texts(row - 1)[:width] if row else [""] * width
+        names = {
+            j: name for j, name in enumerate(above) if re.fullmatch(YEARS, name) or sex_in(name)
+        }
+        tests = {"year": re.compile(YEARS).fullmatch, "sex": sex_in, "age": is_age_label}
+        for name, test in tests.items():
+            fits = [
+                j for j in cells if j not in names and cells[j].map(test).astype(bool).mean() > 0.7
+            ]
+            names |= dict.fromkeys(fits[:1], name)
+        numbers = cells.map(lambda x: number(x) or number(x, ",")).astype(float)
+        names |= _likely_measures(numbers.drop(columns=list(names)), [])
+        return DataError(
+            f"{source}: {seen}; row {row + 1} is {grid.line(row)[:80]!r}. Name the columns in "
+            "order; these names are a guess.",
+            names=[names.get(j) or above[j] or f"column{j + 1}" for j in cells],
+            **({"sheet": grid.sheet} if grid.sheet else {}),
+        )
+    return DataError(f"{seen}, and no row of numbers, in {listing(grids) or 'it'}. Check the file.")
 
-    `per` says whether the user has given the unit of rates, and `named` holds the user's names.
-    """
-    if is_scale(frame.columns):
-        frame, last = _scale(frame, per, notes), ["age", SCALE]
-    else:
-        frame, last = _mortality(frame, per, notes), ["age", "width", *MEASURES]
+
+def _likely_measures(numbers: pd.DataFrame, known: list[str]) -> dict:
+    """Go by size: exposures are the largest numbers, deaths the next, and rates are below 1."""
+    sizes = numbers.median().dropna().sort_values(ascending=False)
+    lacking = [name for name in ("exposure", "deaths") if name not in known]
+    if (sizes >= 1).sum() >= len(lacking):
+        return dict(zip(sizes.index.tolist(), lacking, strict=False))
+    return dict.fromkeys(sizes.index.tolist()[-1:], "qx")
+
+
+def reviewed(frame: pd.DataFrame, parts: list[Part], notes: list[str]) -> pd.DataFrame:
+    """Check a table while its rows have their numbers in the file, and complete its widths."""
+    files = [part.block.file for part in parts]
+    if not any(file.per for file in files):
+        _refuse_other_units(frame)
+    frame = _scale(frame, notes) if is_scale(frame.columns) else _mortality(frame, notes)
+    last = ["age", "width", *MEASURES, *([SCALE] if is_scale(frame.columns) else [])]
     described = [name for name in frame.columns if name not in (*_FIRST, *last)]
     if money := commutation_columns(list(frame.columns)):
         notes.append(f"{listing(money)} are commutation columns, not deaths or rates.")
-    if rates := [x for x in described if x not in (*named, *money) and _is_like_rates(frame, x)]:
-        notes.append(
-            f"The numbers in {listing(map(repr, rates))} look like rates, but were not understood "
-            "and stay as covariates. Name them in columns=, or say with across= what they are for."
-        )
-    for name in covariates_of(frame.columns):
-        seen: dict[str, str] = {}
-        for level in frame[name].dropna().unique()[:1000] if frame[name].dtype.kind == "O" else ():
-            if (twin := seen.setdefault(clean(level).lower().rstrip("."), level)) != level:
+    named = {*money, *(name for file in files for name in file.columns.values())}
+    if rates := [repr(x) for x in described if x not in named and _is_like_rates(frame, x)]:
+        seen = f"The numbers in {listing(rates)} look like rates, but were not understood"
+        notes.append(f"{seen} and stay as covariates; columns= or across= says what they are.")
+    for name in frame[covariates_of(frame.columns)].select_dtypes(exclude="number"):
+        spelt: dict[str, str] = {}
+        for level in frame[name].dropna().unique()[:1000]:
+            if (twin := spelt.setdefault(clean(level).lower().rstrip("."), level)) != level:
                 notes.append(f"{name!r} has both {twin!r} and {level!r}, which stay apart.")
                 break
     return frame[[name for name in (*_FIRST, *described, *last) if name in frame]]
 
 
+def _refuse_other_units(frame: pd.DataFrame) -> None:
+    young = frame["age"] < 85
+    for name in [SCALE] if is_scale(frame.columns) else frame.columns.intersection(RATES):
+        limit = 0.25 if name == SCALE else 1
+        high = frame[name].abs() > limit
+        if high.any() and (name != "mx" or high[young].sum() > 0.1 * young.sum()):
+            per = 100 if name == SCALE else 1000 if frame[name].max() <= 1000 else 100_000
+            seen = f"{name!r} is above {limit} in row {high.idxmax()}."
+            raise DataError(f"{seen} Give its unit, or per=1 if it is meant.", per=per)
+
+
 def _is_like_rates(frame: pd.DataFrame, name: str) -> bool:
-    """Say whether a column holds fractions, or numbers that rise with the death rates."""
+    """Say whether a column holds fractions, or broken numbers that rise with the death rates."""
     if frame[name].dtype.kind != "f" or not (frame[name].dropna() % 1).any():
         return False
-    if frame[name].abs().max() <= 1:
-        return True
-    rates = next((frame[rate] for rate in ("qx", "mx") if rate in frame), None)
-    rates = frame.get("deaths", 0) / frame.get("exposure", 1) if rates is None else rates
-    both = pd.DataFrame({"ours": np.asarray(rates), "theirs": frame[name].to_numpy()})
-    return bool(both[:10_000].corr("spearman").iloc[0, 1] > 0.9)
+    rates = frame.get("qx", frame.get("mx", frame.get("deaths", 0) / frame.get("exposure", 1)))
+    both = pd.DataFrame({"ours": np.asarray(rates), "theirs": frame[name].to_numpy()})[:10_000]
+    return frame[name].abs().max() <= 1 or both.corr("spearman").iloc[0, 1] > 0.9
 
 
-def _mortality(frame: pd.DataFrame, per: bool, notes: list[str]) -> pd.DataFrame:
-    names = list(frame.columns)
+def _mortality(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    refuse_ambiguity(names := list(frame.columns))
     if not has_mortality(names):
         known = [name for name in names if name in (*KEYS, *MEASURES)]
-        for present, absent in (("deaths", "exposure"), ("exposure", "deaths")):
-            if present in names:
-                raise DataError(
-                    f"The data have {present!r} but neither {absent!r} nor rates, among "
-                    f"{listing(names, 20)}. Pass that file too, as in read(deaths, exposures), or "
-                    f"name the column with columns={{'yours': {absent!r}}}.",
-                    **no_mortality(frame.drop(columns=known), known).remedy,
-                )
-        raise no_mortality(frame.drop(columns=known), known)
-    if not has_mortality([name for name in names if frame[name].notna().any()]):
+        likely = _likely_measures(frame.drop(columns=known).select_dtypes("number"), known)
+        ask = f"What is in {listing(map(repr, likely))}? This is a guess." if likely else ""
         raise DataError(
-            "A column that the rates need is empty. If it holds formulas, save the workbook from "
-            "a spreadsheet program, which stores their values."
+            f"The data hold no mortality: they need 'deaths' with 'exposure', or 'qx', 'mx' or 'lx'"
+            f", and have {listing(names, 20)}. {ask or 'Pass the file that has the rest too.'}",
+            **({"columns": likely} if likely else {}),
         )
-    young = frame["age"] < 85
-    for name in () if per else {"qx", "mx"} & set(names):
-        high = frame[name] > 1
-        if high.any() and (name == "qx" or high[young].sum() > 0.1 * young.sum()):
-            raise DataError(
-                f"{name!r} is above 1 in row {high.idxmax()}. Pass per=1000 if it is per 1,000"
-                + (", and call central rates 'mx'." if name == "qx" else "; else per=1."),
-                per=1000 if frame[name].max() <= 1000 else 100_000,
-            )
+    if not has_mortality([name for name in names if frame[name].notna().any()]):
+        raise DataError("A column that the rates need is empty. If it has formulas, save it again.")
     cells = check_cells(columns_of(frame), frame.index, members=True)
-    _note_ages(cells, notes)
-    width = cells.width.copy()
-    if {"qx", "ax"} <= set(names):
-        last = np.append(np.diff(cells.table) != 0, True)
-        if (outlived := last & (cells["qx"] == 1) & (cells["ax"] > width)).any():
-            notes.append("The last age is an open group, since its 'ax' reaches past its end.")
-            width[outlived] = np.inf
-    if "width" not in frame and not np.isinf(width).any():
-        return frame
-    notes += cells.notes
-    return frame.assign(width=width[np.argsort(cells.rows)])
-
-
-def _note_ages(cells: Cells, notes: list[str]) -> None:
     if (oldest := cells.age.max()) > 150:
         notes.append(f"Ages go up to {oldest:g}: remove such rows if that is a code for unknown.")
     if (cells.age % 1 == 0.5).all():
-        notes.append(
-            f"Ages such as {cells.age[0]:g} were taken to start their intervals. If they are "
-            "mid-points, name their column 'mid_age' in columns=."
-        )
-    tables = [cells.age[rows] for _, rows in cells.tables()]
-    order = cells.table[np.argsort(cells.rows)]
-    first, last = tables[order[0]], tables[order[-1]]
+        notes.append(f"{oldest:g} starts its interval. If it is a mid-point, recode= the ages.")
+    order, width = np.argsort(cells.rows), cells.width
+    first, last = (cells.age[cells.table == cells.table[order[row]]] for row in (0, -1))
     if "duration" not in cells and len(last) < len(first) and (last == first[: len(last)]).all():
-        notes.append(
-            f"The file may be cut off: the last table ends at age {last[-1]:g}, and the first at "
-            f"{first[-1]:g}."
-        )
+        notes.append(f"The file may be cut off: its last table ends early, at age {last[-1]:g}.")
+    if {"qx", "ax"} <= set(names) and (
+        outlived := (cells["qx"] == 1) & (cells["ax"] > width)
+    ).any():
+        notes.append("The last age is an open group, since its 'ax' reaches past its end.")
+        return frame.assign(width=np.where(outlived, np.inf, width)[order])
+    notes += cells.notes if "width" in frame else ()
+    return frame.assign(width=width[order]) if "width" in frame else frame
 
 
-def _scale(frame: pd.DataFrame, per: bool, notes: list[str]) -> pd.DataFrame:
+def _scale(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Check an improvement scale, and give each single age a row."""
-    if not per and (large := frame[SCALE].abs() > 0.25).any():
-        raise DataError(
-            f"An improvement of {frame[SCALE][large].iloc[0]:g} in row {large.idxmax()} is no "
-            "yearly fall. Pass per=100 if it is in per cent, and per=1 if it is meant.",
-            per=100,
-        )
-    cells = check_cells(columns_of(frame.assign(qx=0.0).drop(columns=SCALE)), frame.index)
+    cells = check_cells(columns_of(frame.drop(columns=SCALE).assign(qx=0.0)), frame.index)
     if "width" not in frame:
         return frame
+    notes.append("The improvement of an age group was given to each of its ages.")
     ages = np.nan_to_num(cells.width[np.argsort(cells.rows)], posinf=1).clip(1, 200).astype(int)
-    if (ages > 1).any():
-        notes.append("The improvement of an age group was given to each of its ages.")
     frame = frame.drop(columns="width").iloc[np.repeat(np.arange(len(frame)), ages)]
     return frame.assign(age=frame["age"] + np.concatenate([np.arange(n) for n in ages]))

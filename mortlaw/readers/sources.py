@@ -1,6 +1,8 @@
 """From one file to its parts: unpack it, split it into cells, and find and read each table."""
 
+import io
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,15 +13,15 @@ import numpy as np
 
 from mortlaw.data.numerals import is_number
 from mortlaw.errors import DataError, listing
-from mortlaw.readers import grids, refusals
-from mortlaw.readers.blocks import Block, blocks_of
+from mortlaw.readers.blocks import blocks_of
 from mortlaw.readers.containers import binary_grids, contents_of
 from mortlaw.readers.controls import File, chosen_table, with_defaults
 from mortlaw.readers.decoding import encoding_of
-from mortlaw.readers.grids import Grid
+from mortlaw.readers.grids import Grid, text_grid
 from mortlaw.readers.headers import SEARCHED_ROWS, first_header
 from mortlaw.readers.parts import Part, parts_of
-from mortlaw.readers.publishers import Layout, layout_of, soa
+from mortlaw.readers.publishers import layout_of, soa
+from mortlaw.readers.review import no_header
 
 
 @contextmanager
@@ -28,54 +30,48 @@ def naming(source: str) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        if not str(error).startswith(source):
-            error.args = (f"{source}: {error}",)
+        error.args = (str(error) if str(error).startswith(source) else f"{source}: {error}",)
         raise
 
 
 def parts_in(file: File, several: bool) -> list[Part]:
-    """Read every table of one file. Those with no mortality are passed over, if another has some."""
+    """Read every table of one file. Those with no mortality are passed over if another has some."""
     notes: list[str] = []
-    found: list[tuple[Block, str, File, Layout]] = []
-    passed: dict[str, DataError] = {}
+    found, passed, parts = [], {}, []
     with naming(Path(file).name or str(Path(file))):
-        for grid in _grids(file, notes, passed):
-            with naming(grid.source):
-                layout = soa.recognise(grid, file) or layout_of(grid)
-                controls = with_defaults(file, layout.controls)
-                if layout.grid is not None:  # The publisher has picked the table.
-                    grid, file = layout.grid, replace(file, table=None)
-                if not (blocks := blocks_of(grid, controls)):
-                    passed[grid.source] = refusals.no_header(grid)
+        for grid in _grids(file, notes):
+            with naming(
+                source := f"{grid.file}, sheet {grid.sheet!r}" if grid.sheet else grid.file
+            ):
+                if plain := soa.recognise(grid, file):
+                    (grid, layout), file = plain, replace(file, table=None)
+                else:
+                    layout = layout_of(grid)
+                blocks = list(blocks_of(grid, with_defaults(file, layout.controls)))
+            passed |= {} if blocks else {source: grid}
             for number, block in enumerate(blocks, 1):
-                source = f"{grid.source}, table {number}" if len(blocks) > 1 else grid.source
-                found.append((block, source, controls, layout))
-        if found and file.table is not None:
-            descriptions = [" ".join([source, *block.title]) for block, source, *_ in found]
-            found, passed = [found[chosen_table(descriptions, file.table)]], {}
-    parts = []
-    for block, source, controls, layout in found:
-        try:
-            with naming(source):
-                parts += parts_of(
-                    block, source, controls, layout, several or "/" in block.grid.file
-                )
-        except refusals.NoTableError as error:
-            passed = {source: error} | passed
-    if not parts:
-        source = max(passed, key=lambda source: bool(passed[source].remedy))
+                found.append((f"{source}, table {number}" if blocks[1:] else source, block, layout))
+        if not found:
+            raise no_header(passed)
+        if file.table is not None:
+            descriptions = [" ".join([source, *block.title]) for source, block, _ in found]
+            found = [found[chosen_table(descriptions, file.table)]]
+    for source, block, layout in found:
         with naming(source):
-            raise passed[source]
-    if passed:
-        notes.append(f"Passed over what holds no table of mortality: {listing(passed)}.")
-    parts[0].notes[:0] = notes
-    return parts
+            own = parts_of(block, layout, several or "/" in block.grid.file)
+            parts += [replace(part, source=source) for part in own]
+    tables = [part for part in parts if part.measures not in ([], ["died"])]
+    kept = tables or [part for part in parts if part.measures] or parts[:1]
+    if others := [*passed, *sorted({part.source for part in parts} - {x.source for x in kept})]:
+        notes.append(f"Passed over what holds no table of mortality: {listing(others)}.")
+    kept[0].block.notes[:0] = notes
+    return kept
 
 
-def _grids(file: File, notes: list[str], passed: dict[str, DataError]) -> Iterator[Grid]:
+def _grids(file: File, notes: list[str]) -> Iterator[Grid]:
     for name, content in contents_of(file):
-        if "/" in name and re.search(r"(?i)\.(pdf|docx?|html?|png|jpe?g)$", name):
-            passed[name] = DataError("The file is a document, not a table.")
+        if re.search(r"(?i)/.*\.(pdf|docx?|html?|png|jpe?g)$", name):
+            notes.append(f"Passed over the document {name}.")
             continue
         with naming(name):
             found = binary_grids(content, name, file, notes)
@@ -83,39 +79,39 @@ def _grids(file: File, notes: list[str], passed: dict[str, DataError]) -> Iterat
 
 
 def _text(content: bytes, name: str, file: File, notes: list[str]) -> Grid:
-    encoding = encoding_of(content, file.encoding, notes)
-    start = list(islice(grids.lines_of(content, encoding), SEARCHED_ROWS + 10))
+    """Split a text at the separator under which a header shows, or that frees the most digits."""
+    stream = io.TextIOWrapper(io.BytesIO(content), encoding_of(content, file.encoding, notes))
+    lines = (line.strip("\ufeff\x1a") for line in stream)
+    start = list(islice(lines, SEARCHED_ROWS + 10))
     if re.match(r"\s*<[?!A-Za-z]", "".join(start)):
-        return Grid(np.empty((0, 1), object), name, xml="".join(grids.lines_of(content, encoding)))
-    marks = [file.separator] if file.separator else grids.SEPARATORS
-    heads = [grids.text_grid(start, mark, name, whole=False) for mark in marks]
-    head = max(heads, key=lambda head: _sense(head, file))
-    separator = file.separator or layout_of(head).controls.get("separator")
-    if len(content) > 10**6:
-        grids.try_for_room(head, len(content))
-    grid = grids.text_grid(grids.lines_of(content, encoding), separator or head.separator, name)
+        return Grid(np.array([["".join([*start, *lines])]], object), name)  # XML is one cell.
+
+    def sense(head: Grid) -> tuple[bool, int]:
+        unnamed = replace(file, header=None, names=None)
+        known = layout_of(head).controls or soa.is_export(head) or first_header(head, unnamed)
+        digits = sum(len(x) for row in head.cells if any(row[1:]) for x in row if is_number(x))
+        return bool(known), 0 if known and head.separator == " " else digits
+
+    marks = [file.separator] if file.separator else ",;\t| "
+    head = max((text_grid(start, mark, name, whole=False) for mark in marks), key=sense)
+    # Ask for all the memory that reading will take, so that a lack of it shows at once.
+    needed = 16 * head.cells.size + sum(map(sys.getsizeof, set(head.cells.flat)))
+    np.empty(needed * len(content) // len("".join(start)), np.uint8)
+    stream.seek(0)
+    separator = file.separator or layout_of(head).controls.get("separator", head.separator)
+    grid = text_grid((line.strip("\ufeff\x1a") for line in stream), separator, name)
+    ends = np.not_equal(grid.cells[:3, -2:], np.array(None)).tolist()
+    if start[0].startswith('"') and ends == [[True, False], [True, True], [True, True]]:
+        grid.cells[0] = ["", *grid.cells[0, :-1]]  # R gives its row names no heading.
     if file.rows is None and not content.rstrip(b"\0").endswith((b"\n", b"\r")):
-        _refuse_cut_number(grid)
+        _refuse_cut_number(grid, len(grid.cells))
     return grid
 
 
-def _sense(head: Grid, file: File) -> tuple[bool, int]:
-    """Rate a separator: first by whether a header shows, and then by the numbers that it frees."""
-    numbers = sum(len(x) for row in head.cells if row[1:].any() for x in row if is_number(x))
-    plain = replace(file, header=None, names=None)
-    has_header = layout_of(head).controls or soa.is_export(head) or first_header(head, plain)
-    # A title may split at its spaces into what looks like a header.
-    return bool(has_header), -1 if has_header and head.separator == " " else numbers
-
-
-def _refuse_cut_number(grid: Grid) -> None:
+def _refuse_cut_number(grid: Grid, size: int) -> None:
     """Refuse a last line that has no line end and fewer decimals than the many before it."""
-    size = len(grid.cells)
     ends = [re.search(r"\.(\d*)$", grid.line(row)) for row in range(max(size - 12, 0), size)]
     decimals = [len(end[1]) for end in ends if end]
     if len(decimals) == 12 and len(set(decimals[:-1])) == 1 and decimals[-1] < decimals[0]:
-        raise DataError(
-            f"The file seems cut off within its last number: {grid.line(size - 1)!r}. Download it "
-            "again, end that line if it is whole, or leave it out.",
-            rows=(None, size - 1),
-        )
+        seen = f"The file seems cut off within its last number: {grid.line(size - 1)!r}."
+        raise DataError(f"{seen} End that line if it is whole.", rows=(None, size - 1))

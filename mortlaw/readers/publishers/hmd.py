@@ -15,9 +15,9 @@ from mortlaw.data.ages import intervals_of
 from mortlaw.data.numerals import number
 from mortlaw.data.vocabulary import sex_in
 from mortlaw.errors import DataError, listing
+from mortlaw.readers.controls import Layout
 from mortlaw.readers.grids import Grid, text_of
 from mortlaw.readers.headers import is_age_label
-from mortlaw.readers.publishers.layout import Layout
 from mortlaw.readers.titles import measures_in
 
 _TITLE = (

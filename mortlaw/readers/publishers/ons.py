@@ -3,8 +3,8 @@
 A sheet for each period of three years has the males' table and the females' side by side.
 """
 
+from mortlaw.readers.controls import Layout
 from mortlaw.readers.grids import Grid
-from mortlaw.readers.publishers.layout import Layout
 
 _FUNCTIONS = ["mx", "qx", "lx", "dx", "ex"]
 _NAMES = ["age", *_FUNCTIONS, "", "age", *_FUNCTIONS]

@@ -10,9 +10,8 @@ import pandas as pd
 from mortlaw.data.numerals import whole_if_possible
 from mortlaw.data.vocabulary import SCALE, sex_in
 from mortlaw.errors import DataError
-from mortlaw.readers.controls import File, chosen_table
+from mortlaw.readers.controls import File, Layout, chosen_table
 from mortlaw.readers.grids import Grid, frame_grid
-from mortlaw.readers.publishers.layout import Layout
 from mortlaw.readers.publishers.xtbml import Document, Table, from_export, from_xml, is_export
 
 _MORTALITY = r"mortality|cso|cet|life table|group life|adb"
@@ -21,13 +20,14 @@ _OTHER_RATES = r"(?i)\bfactors\b|\bmonthly \w+ \w+|\bincidence rates"
 _OTHER_DECREMENTS = r"(?i)remarriage|\b(?:lapse|withdrawal|turnover|recovery) (?:rate|table)s?"
 
 
-def recognise(grid: Grid, file: File) -> Layout | None:
+def recognise(grid: Grid, file: File) -> tuple[Grid, Layout] | None:
     """Lay XTbML or the CSV export out as a plain table, whose ages are attained ones."""
-    if not (grid.xml or is_export(grid)):
+    is_xml = grid.cells.shape == (1, 1) and grid.line(0).startswith("<")
+    if not (is_xml or is_export(grid)):
         return None
-    document = from_xml(grid.xml) if grid.xml else from_export(grid, file.decimal)
+    document = from_xml(grid.cells[0, 0]) if is_xml else from_export(grid, file.decimal)
     plain = frame_grid(frame_of(document, file.table), grid.file, grid.sheet)
-    return Layout("Society of Actuaries", {"header": 1}, document.notes, grid=plain)
+    return plain, Layout("Society of Actuaries", {"header": 1}, document.notes)
 
 
 def frame_of(document: Document, table: int | str | None) -> pd.DataFrame:
@@ -49,7 +49,8 @@ def frame_of(document: Document, table: int | str | None) -> pd.DataFrame:
     elif set(kinds) == {"ages"} and _follow_on(tables):
         frames = [_by_age(tables, document)]
     else:
-        chosen_table(descriptions, None)  # Asks for one.
+        # They are neither select and ultimate nor consecutive ages, so this asks for one.
+        chosen_table(descriptions, None)
     frame = pd.concat(frames if wanted is None else [frames[wanted]], ignore_index=True)
     if _is_scale(document):
         frame = _as_scale(frame, document)

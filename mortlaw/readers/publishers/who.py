@@ -7,8 +7,8 @@ download has years and sexes across the columns, and the other a row for each va
 import re
 from typing import Any
 
+from mortlaw.readers.controls import Layout
 from mortlaw.readers.grids import Grid, text_of
-from mortlaw.readers.publishers.layout import Layout
 
 _SYMBOLS = {"nMx": "mx", "nqx": "qx", "lx": "lx", "ndx": "dx", "nLx": "Lx", "Tx": "Tx", "ex": "ex"}
 _LONG = {

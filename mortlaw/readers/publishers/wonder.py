@@ -7,8 +7,8 @@ computed from Deaths and Population. A description of the query follows the tabl
 import re
 
 from mortlaw.errors import counted
+from mortlaw.readers.controls import Layout
 from mortlaw.readers.grids import Grid
-from mortlaw.readers.publishers.layout import Layout
 
 _AGES = r"(.*-Year )?Age(s| Groups?)"
 _DERIVED = r"Notes|.* Code|(Crude|Age Adjusted) Rate.*|% of Total.*"

@@ -8,8 +8,8 @@ import re
 from typing import Any
 
 from mortlaw.data.vocabulary import squeeze
+from mortlaw.readers.controls import Layout
 from mortlaw.readers.grids import Grid, text_of
-from mortlaw.readers.publishers.layout import Layout
 from mortlaw.readers.titles import POPULATION
 
 _FUNCTIONS = ("mx", "qx", "lx", "dx", "Lx", "Tx", "ex", "ax")
