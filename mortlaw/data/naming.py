@@ -20,7 +20,7 @@ from mortlaw.data.synonyms import (
     refuse_ambiguity,
     standard_names,
 )
-from mortlaw.data.vocabulary import KEYS, MEASURES, RATES, SCALE, SEXES, UNNAMED, clean, squeeze
+from mortlaw.data.vocabulary import KEYS, MEASURES, RATES, SCALE, UNNAMED, clean, squeeze
 from mortlaw.errors import DataError, listing, suggestion
 
 #: A year or a period of years within a longer text.
@@ -125,8 +125,10 @@ def _split(name: str, initials: bool) -> tuple[Key, str]:
     if years := re.search(YEARS, text):
         key["year"] = years[0]
         text = re.sub(rf"(\b[XYy])?{re.escape(years[0])}(\.0\b|年)?", " ", text)
-    sexes = SEXES | ({x: vocabulary.INITIALS[x] for x in "mft"} if initials else {})
-    found = re.finditer(rf"(?i)both sexes|[男女]性?|{vocabulary.WORD}|[^\W\d_男女]+", text)
+    sexes = vocabulary.SEXES_IN_HEADINGS | (
+        {x: vocabulary.INITIALS[x] for x in "mft"} if initials else {}
+    )
+    found = re.finditer(r"(?i)both sexes|[男女]性?|[a-zà-ž]+|[^\W\d_男女]+", text)
     named = [match for match in found if squeeze(match[0]) in sexes]
     # "Total deaths, male" is about males, and "m_x_female" about females.
     named.sort(key=lambda match: (len(match[0]) == 1, sexes[squeeze(match[0])] == "total"))

@@ -104,7 +104,7 @@ def decimal_mark(columns: Sequence[pd.Series], style: Style, notes: list[str]) -
 def numbers_of(column: pd.Series, decimal: str, style: Style, notes: list[str]) -> Array:
     """Convert a column of text or mixed cells, refusing whatever is no number."""
     cells = column.to_numpy(object)
-    if decimal == "." and (plain := _plain(cells)) is not None:
+    if decimal == "." and (plain := plain_numbers(cells)) is not None:
         return plain
     codes, distinct = pd.factorize(cells)
     read = [number(cell, decimal) for cell in distinct]
@@ -138,12 +138,14 @@ def _no_number(texts: list[str], place: str, decimal: str) -> DataError:
     return DataError(f"{fault} Correct it, or mark it as missing.", missing=missing[:20])
 
 
-def _plain(cells: Array) -> Array | None:
+def plain_numbers(cells: Array) -> Array | None:
     """Convert at C speed where every cell is a plain number."""
-    if pd.api.types.infer_dtype(cells) != "string":
+    if not set(map(type, cells)) <= {str, float}:
         return None
     try:
-        # Python would read "1_0" as ten.
-        return None if "_" in "".join(cells) else cells.astype(float)
-    except (TypeError, ValueError):
+        values = cells.astype(float)
+    except ValueError:
         return None
+    # Python would read "1_0" as ten, and "01" may be a code.
+    texts = "\n".join(cell for cell in cells if type(cell) is str)
+    return None if re.search(r"_|^ *0\d", texts, re.MULTILINE) else values

@@ -73,38 +73,29 @@ PERIODS = ("period", "years")
 #: Columns in which R's packages mark an open age group, as true or by a label such as "[99,+)".
 OPEN_MARKERS = ("openinterval", "openage", "openagegroup", "isopen", "xint", "agelabel")
 
-#: What stands among the ages for a total or an unknown age, as `squeeze` writes it.
-NO_AGE = (
-    r"(grand|sub)?total\w*|tot|sum|all(ages)?|unk(nown)?|notstated|ns|insgesamt|"
-    r"[合总總小]?[计計]|[总總][数數]|不[详詳]"
-)
-
-#: What stands in a file for a missing number, in lower case.
-MISSING = (
-    *("", ".", "..", "...", ":", "-", "--", "na", "n/a", "n.a.", "nan", "null", "none"),
-    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?"),
-)
-
 #: Names that actuaries give to qx and demographers to mx.
 EITHER_RATE = ("rate", "rates", "mortality", "mortalityrate", "mortalityrates", "死亡率")
 
 SEXES = _inverted(
     {
-        "male": "male males men boys männer männlich homme hommes hombres varones homens "
-        "uomini maschi mannen mænd män menn miehet mężczyźni muži мужчины 男 男性",
-        "female": "female females women girls frauen weiblich femme femmes mujeres mulheres "
-        "donne femmine vrouwen kvinder kvinnor kvinner naiset kobiety ženy женщины 女 女性",
-        "total": "total both bothsexes all persons insgesamt ensemble totale totaal ambossexos "
-        "合计 合計 总计 總計 小计 小計 計 两性 兩性",
+        "male": "male males men boys männer männlich homme hommes hombres 男 男性",
+        "female": "female females women girls frauen weiblich femme femmes mujeres 女 女性",
+        "total": "total both bothsexes all persons 合计 合計 总计 總計 小计 小計 計 两性 兩性",
+    }
+)
+#: More of them, which count in a heading but leave a user's own labels as they are.
+SEXES_IN_HEADINGS = SEXES | _inverted(
+    {
+        "male": "varones homens uomini maschi mannen mænd män menn miehet mężczyźni muži мужчины",
+        "female": "mulheres donne femmine vrouwen kvinder kvinnor kvinner naiset kobiety ženy "
+        "женщины",
+        "total": "insgesamt ensemble totale totaal ambossexos",
     }
 )
 INITIALS = {"m": "male", "f": "female", "w": "female", "t": "total", "b": "total"}
 
 #: The Chinese words above, by which a file's encoding is recognised.
 CHINESE = tuple(word for word in (*SYNONYMS, *LOOSE, *SEXES) if word >= "\u4e00")
-
-#: A word in the Latin or the Cyrillic alphabet.
-WORD = "[a-zà-ž\u0430-\u044f]+"
 
 _POWER = r"10{1,2}[ ,.']?000|1[ ,.']?000(?:[ ,.']?000)?|100k|100"
 _LIVES = r"(?: (?:lives|people|population|person.years|persons))?"
@@ -137,9 +128,9 @@ def split_per(text: str) -> tuple[str, float | None]:
 def sex_in(title: str) -> str | None:
     """Return the one sex that a title speaks of, if it speaks of one."""
     text = clean(title).lower()
-    if (whole := SEXES.get(squeeze(text))) or "both sexes" in text:
+    if (whole := SEXES_IN_HEADINGS.get(squeeze(text))) or "both sexes" in text:
         return whole or "total"
-    words = re.findall(f"[男女]|{WORD}", text)
+    words = re.findall(r"[男女]|[a-zà-ÿ]+", text)
     named = {SEXES[word] for word in words if word in SEXES} - {"total"}
     blended = re.search(r"\d ?% ?(fe)?male|blend|unisex", text)
     return named.pop() if len(named) == 1 and not blended else None

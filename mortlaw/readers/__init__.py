@@ -143,7 +143,7 @@ def _read(
         _refuse_unused(controls_of(file), own)
         for part in own:
             part.origin = position
-            said = [*part.layout.notes, *part.block.notes]
+            said = [*part.layout.notes, *part.notes]
             notes += [f"{Path(file).name}: {note}" if several else note for note in said]
         parts += own
     frame = combine(parts, join, notes)

@@ -11,13 +11,17 @@ import pandas as pd
 from mortlaw._typing import Array
 from mortlaw.data.aliases import our_name
 from mortlaw.data.numerals import is_number, number
-from mortlaw.data.vocabulary import KEYS, NO_AGE, squeeze
+from mortlaw.data.vocabulary import KEYS, squeeze
 from mortlaw.errors import DataError, counted
 from mortlaw.readers.controls import File, listed
 from mortlaw.readers.grids import Grid, each, text_of
 from mortlaw.readers.headers import Header, find_header, first_header, group_in, is_age_label
 
-_FOOTNOTE = r"(?!#[A-Z/0]+[!?]?$)(#(?!\d)|[*†©]|(?i:sources?|notes?)\b|注|註|[资資]料)"
+NO_AGE = (
+    r"(grand|sub)?total\w*|tot|sum|all(ages)?|unk(nown)?|notstated|ns|insgesamt|"
+    r"[合总總小]?[计計]|[总總][数數]|不[详詳]"
+)
+_FOOTNOTE = re.compile(r" *(?!#[A-Z/0]+[!?]?$)(#(?!\d)|[*†©注註]|(?i:source|note)s?\b|[资資]料)")
 
 
 @dataclass
@@ -104,23 +108,21 @@ def _edited(cell: object, new: dict[str, object], flags: str) -> object:
 
 
 def _is_footnote(cell: object) -> bool:
-    return isinstance(cell, str) and bool(re.match(_FOOTNOTE, cell.strip()))
+    return isinstance(cell, str) and bool(_FOOTNOTE.match(cell))
 
 
 def _is_data(block: Block) -> Array:
     cells, rows, header = block.grid.cells, block.rows, block.header
     if header.age is None:
-        is_data = (cells[rows].astype(bool) | (cells[rows] == 0)).sum(axis=1) > 1
-        is_data &= (cells[rows] != cells[header.end - 1]).any(axis=1) | (not header.end)
-        if not (header.across or block.file.across):
-            is_data &= ~each(cells[rows, 0], lambda cell: squeeze(cell) == "total")
+        is_data = (((cells != "") & pd.notna(cells)).sum(axis=1) > 1)[rows]
+        is_data &= (cells != cells[header.end - 1]).any(axis=1)[rows] | (not header.end)
     else:
         is_data = each(cells[rows, header.age], is_age_label)
-        # A row of totals may have the sum of the ages where an age should be.
-        for last in np.flatnonzero(is_data)[1:][-1:]:
-            if (number(cells[rows[last], header.age]) or 0) > 200:
-                is_data[last] = not re.fullmatch(NO_AGE, squeeze(cells[rows[last], 0]))
-    for i in np.flatnonzero(is_data & each(cells[rows, 0], _is_footnote)):
+    # A last row of totals may pass for a life, or have the sum of the ages where an age should be.
+    for last in np.flatnonzero(is_data)[1:][-1:] if not header.across else ():
+        if header.age is None or (number(cells[rows[last], header.age]) or 0) > 200:
+            is_data[last] = not re.fullmatch(NO_AGE, squeeze(cells[rows[last], 0]))
+    for i in np.flatnonzero(is_data & np.fromiter(map(_is_footnote, cells[rows, 0]), bool)):
         first, *others = cells[rows[i]]
         is_data[i] = not first.startswith("#") and sum(map(is_number, others)) > 1
     return is_data
@@ -191,5 +193,7 @@ def cells_of(block: Block) -> pd.DataFrame:
             f"Row {short[0] + 1} has fewer fields than the header. The file may be cut off.",
             **({"rows": (None, short[0])} if short[0] == rows[-1] else {"missing": [""]}),
         )
-    cells = grid.cells[np.ix_(rows, kept := sorted(kept))]
-    return pd.DataFrame(cells, rows + 1, kept, dtype=object, copy=False)
+    # A slice, unlike a list of rows, takes no second copy of a large file.
+    span = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+    cells = {j: grid.cells[span, j] for j in sorted(kept)}
+    return pd.DataFrame(cells, rows + 1, dtype=object, copy=False)

@@ -16,7 +16,8 @@ from mortlaw.errors import DataError
 
 MAX_CELLS = 100_000_000
 #: The rows that are turned into an array at a time.
-_BATCH = 10_000
+_BATCH = 500
+_PLAIN_NUMBERS = re.compile(r"(?:-?(?:0|[1-9]\d{0,14}+)(?:\.\d++)?(?:\n|$))++")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ def text_of(cell: object) -> str:
 
 def each(cells: Array, function: Callable[[object], object], dtype: type = bool) -> Array:
     """Apply a function to every cell, though once only to those that are equal."""
-    codes, distinct = pd.factorize(cells)
+    codes, distinct = pd.factorize(cells, size_hint=1)
     return np.array([*map(function, distinct), function(None)], dtype)[codes]
 
 
@@ -66,28 +67,31 @@ def text_grid(lines: Iterable[str], separator: str, file: str, whole: bool = Tru
         lines = (line.translate(others) for line in lines)
     reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
     try:
-        cells = _padded(reader)
+        cells = _padded(reader, commas=separator == ",")
     except csv.Error as error:
         raise DataError(f"A quotation mark above line {reader.line_num} is not closed.") from error
     numbers = re.compile(rf"(?m)\n.{{0,80}}{re.escape(mark)}\d[\d.]*({re.escape(mark)}|$)")
     for row, fields in enumerate(cells if whole and reader.line_num > len(cells) else (), 1):
-        if any(field and numbers.search(field) for field in fields):
+        if any(numbers.search(str(field)) for field in fields):
             raise DataError(f"A quotation mark in row {row} is not closed. Close or remove it.")
     return Grid(cells, file, separator=separator)
 
 
-def _padded(rows: Iterable[Sequence[str]]) -> Array:
-    """Return rows of any lengths as one array. The equal texts of a batch are one string."""
-    rows, batches, count, width = iter(rows), [], 0, 2
+def _padded(rows: Iterable[Sequence[str]], commas: bool = False) -> Array:
+    """Return rows of any lengths as one array, which takes little room."""
+    rows, batches, count, width, seen = iter(rows), [], 0, 2, dict[str, str]()
     while batch := list(islice(rows, _BATCH)):
         count, width = count + len(batch), max(width, *map(len, batch))
         if count * width > MAX_CELLS:
             raise DataError(f"The table spans over {MAX_CELLS:,} cells. Remove what is beside it.")
-        seen: dict[str, str] = {}
-        batches.append(
-            np.array([[*map(seen.setdefault, x, x)] for x in zip_longest(*batch)], object)
-        )
-    cells = np.empty((count, width), object)
+        batches.append(columns := np.empty((width, len(batch)), object))
+        seen = seen if len(seen) < 20_000 else {}
+        for j, texts in enumerate(zip_longest(*batch)):
+            # Labels come again and again, and can share a string. What does not is a measure.
+            varied = commas and len(set(texts)) > 0.9 * _BATCH and all(texts)
+            is_plain = varied and _PLAIN_NUMBERS.fullmatch("\n".join(texts))
+            columns[j] = [*map(float, texts)] if is_plain else [*map(seen.setdefault, texts, texts)]
+    cells = np.empty((count, width), object, order="F")
     for start, columns in zip(range(0, count, _BATCH), batches, strict=True):
         cells[start : start + _BATCH, : len(columns)] = columns.T
     return cells

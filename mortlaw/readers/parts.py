@@ -10,21 +10,26 @@ import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.data.aliases import our_name
+from mortlaw.data.arrays import plain
 from mortlaw.data.lives import names_of_lives, tidy_lives
 from mortlaw.data.naming import YEARS, Heading, names_in, read_header
-from mortlaw.data.numerals import Style, number, row_of, whole_if_possible
+from mortlaw.data.numerals import Style, number, plain_numbers, row_of, whole_if_possible
 from mortlaw.data.synonyms import has_mortality
 from mortlaw.data.tidy import standardise
-from mortlaw.data.vocabulary import KEYS, MEASURES, MISSING, SCALE, UNNAMED, sex_in
+from mortlaw.data.vocabulary import KEYS, MEASURES, SCALE, UNNAMED, sex_in
 from mortlaw.errors import DataError, counted, listing, suggestion
 from mortlaw.readers.across import long_frame
 from mortlaw.readers.blocks import Block
-from mortlaw.readers.controls import Layout
+from mortlaw.readers.controls import File, Layout
 from mortlaw.readers.grids import each, text_of
 from mortlaw.readers.headers import ISSUE_AGE
 from mortlaw.readers.titles import POPULATION, check_units, measure_of
 
 _VALUES = (*MEASURES, SCALE, POPULATION)
+_MISSING = (
+    *("", ".", "..", "...", ":", "-", "--", "na", "n/a", "n.a.", "nan", "null", "none"),
+    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?"),
+)
 
 
 @dataclass
@@ -36,8 +41,9 @@ class Part:
     measures: list[str]
     #: From each name by which the controls can refer to a column, to what it became.
     names: dict[str, str]
-    block: Block
+    file: File
     layout: Layout
+    notes: list[str]
     source: str = ""
     #: The year or period that its title names, and the position of its file in the call.
     years: str | None = None
@@ -64,7 +70,8 @@ def parts_of(block: Block, layout: Layout, several: bool) -> Iterator[Part]:
         lives = tidy_lives(frame, {x: given[x] for x in given if x in frame}, file.dayfirst)
         assert lives is not None
         block.notes += lives.attrs.pop("notes")
-        yield Part(lives, ["died"], names | dict(zip(frame, lives, strict=False)), block, layout)
+        names |= dict(zip(frame, lives, strict=False))
+        yield Part(lives, ["died"], names, file, layout, block.notes)
         return
     frame = frame.rename(columns=lambda x: UNNAMED if x == "Value" and x not in given else x)
     labels = [*reversed(block.title), block.grid.sheet, block.grid.file if several else ""]
@@ -77,7 +84,7 @@ def parts_of(block: Block, layout: Layout, several: bool) -> Iterator[Part]:
             )
         part = _table(rows, given | {UNNAMED: measure}, block, layout)
         part.names = names | part.names
-        _add_surroundings(part, labels)
+        _add_surroundings(part, labels, text_of(block.grid.sheet))
         yield part
 
 
@@ -122,7 +129,7 @@ def _table(frame: pd.DataFrame, given: dict[str, str], block: Block, layout: Lay
     check_units(block, header)
 
     # Where commas or spaces part the fields, a point is decimal; elsewhere 1.234 may be thousands.
-    style = Style(file.decimal, "." if separator in (",", " ") else None, MISSING)
+    style = Style(file.decimal, "." if separator in (",", " ") else None, _MISSING)
     frame = standardise(_filled_down(frame, header, notes), header, renames, file.per, style)
     notes += frame.attrs.pop("notes", [])
     for name in frame.select_dtypes(exclude="number"):
@@ -141,7 +148,7 @@ def _table(frame: pd.DataFrame, given: dict[str, str], block: Block, layout: Lay
         frame = frame.assign(age=frame["age"] + frame["duration"] - first, width=1.0)
     names = {h.original: ", ".join([h.name, *dict(h.key).values()]) for h in header}
     frame = layout.finish(frame, notes) if layout.finish else frame
-    return Part(frame, measures, dict.fromkeys(names_in(header), "") | names, block, layout)
+    return Part(frame, measures, dict.fromkeys(names_in(header), "") | names, file, layout, notes)
 
 
 def _check_unnamed_ages(age: Array, value: Array, block: Block) -> None:
@@ -174,9 +181,11 @@ def _filled_down(frame: pd.DataFrame, header: Sequence[Heading], notes: list[str
 
 def numbers_or_text(column: pd.Series, block: Block) -> Array:
     """Return numbers if every cell is one, and otherwise text without stray spaces."""
-    codes, cells = pd.factorize(column.to_numpy(object))
-    texts = [normalize("NFC", str(cell)).strip(" \t\r\n\0\xa0") for cell in cells]
-    present = [text.lower() not in MISSING for text in texts]
+    if block.file.decimal != "," and (quick := plain_numbers(column.to_numpy(object))) is not None:
+        return whole_if_possible(quick)
+    codes, cells = pd.factorize(column.to_numpy(object), size_hint=1)
+    texts = [normalize("NFC", str(plain(cell))).strip(" \t\r\n\0\xa0") for cell in cells]
+    present = [text.lower() not in _MISSING for text in texts]
     if any(present) and not any(re.fullmatch(r"0\d+", text) for text in texts):  # A code, as 01.
         for mark in block.file.decimal or ("." if block.grid.separator == "," else ".,"):
             values = [number(cell, mark) for cell in cells]
@@ -185,15 +194,14 @@ def numbers_or_text(column: pd.Series, block: Block) -> Array:
     return np.array([*(text or None for text in texts), None], object)[codes]
 
 
-def _add_surroundings(part: Part, labels: list[str]) -> None:
+def _add_surroundings(part: Part, labels: list[str], sheet: str) -> None:
     """Add the sex and the years that the title, the sheet's name or the file's name give."""
-    notes, sheet = part.block.notes, text_of(part.block.grid.sheet)
     if "sex" not in part.frame and (label := next(filter(sex_in, labels), None)):
         part.frame.insert(0, "sex", sex_in(label))
-        notes.append(f"The sex was taken to be {sex_in(label)}, from {label[:120]!r}.")
+        part.notes.append(f"The sex was taken to be {sex_in(label)}, from {label[:120]!r}.")
     for label in filter(re.compile("(?i)cohort|year of birth").search, labels):
         if "year" in part.frame and "cohort" not in part.frame:
-            notes.append(f"{label[:120]!r} speaks of cohorts, but 'year' is the calendar year.")
+            part.notes.append(f"{label[:120]!r} speaks of cohorts, but 'year' is no year of birth.")
     years = (set(re.findall(YEARS, text_of(label))) for label in labels)
     part.years = next((found.pop() for found in years if len(found) == 1), None)
     if re.fullmatch(YEARS, sheet):

@@ -59,7 +59,7 @@ def _likely_measures(numbers: pd.DataFrame, known: list[str]) -> dict:
 
 def reviewed(frame: pd.DataFrame, parts: list[Part], notes: list[str]) -> pd.DataFrame:
     """Check a table while its rows have their numbers in the file, and complete its widths."""
-    files = [part.block.file for part in parts]
+    files = [part.file for part in parts]
     if not any(file.per for file in files):
         _refuse_other_units(frame)
     frame = _scale(frame, notes) if is_scale(frame.columns) else _mortality(frame, notes)

@@ -64,7 +64,7 @@ def parts_in(file: File, several: bool) -> list[Part]:
     kept = tables or [part for part in parts if part.measures] or parts[:1]
     if others := [*passed, *sorted({part.source for part in parts} - {x.source for x in kept})]:
         notes.append(f"Passed over what holds no table of mortality: {listing(others)}.")
-    kept[0].block.notes[:0] = notes
+    kept[0].notes[:0] = notes
     return kept
 
 
