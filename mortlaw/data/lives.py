@@ -1,5 +1,6 @@
 """A frame of individual lives: how it is recognised, and its one pass to checked numbers."""
 
+import re
 from collections.abc import Collection, Mapping
 from functools import lru_cache
 
@@ -82,7 +83,7 @@ def tidy_lives(
     times = (
         _of_dates(lives, faults, notes, dayfirst) if is_dated(lives) else _of_ages(lives, faults)
     )
-    _refuse(faults, lives.index)
+    _refuse(faults, lives["died"].rename(theirs[names.index("died")]))
     lives = lives.assign(**times)
     if "sex" in lives and (sexes := standard_sexes(lives["sex"])) is not None:
         lives["sex"] = sexes
@@ -168,13 +169,21 @@ def _of_dates(
     return times | {"died": np.nan_to_num(died).astype(int)}
 
 
-def _refuse(faults: Faults, labels: pd.Index) -> None:
+def _refuse(faults: Faults, died: pd.Series) -> None:
     """Name every bad record at once."""
-    if not (count := int(np.any(list(faults.values()), axis=0).sum())):
+    bad, labels = np.any(list(faults.values()), axis=0), died.index
+    if not (count := int(bad.sum())):
         return
     lines = [f"{count:,} of the {len(labels):,} lives cannot be used. Correct or remove them."]
     for fault, mask in faults.items():
         if mask.any():
             rows = listing(map(plain, labels[mask]), _MOST_ROWS)
             lines.append(f"- In row{'s' if mask.sum() > 1 else ''} {rows}, {fault}.")
-    raise DataError("\n".join(lines))
+    levels = died.dropna().unique().tolist()
+    if count > len(labels) / 10 and 1 < len(levels) < 10 and np.isnan(_marker(died)).any():
+        # R's survival package writes 1 for alive and 2 for dead.
+        codes = {x: int(x == 2 or bool(re.match("(?i)d(ea|ec|ie|$)", str(x)))) for x in levels}
+        lines.append("Recode who died as 1 and the others as 0; check the guess, if one follows.")
+        raise DataError("\n".join(lines), recode={died.name: codes})
+    remedy = {"skip": labels[bad].tolist()} if count <= min(_MOST_ROWS, len(labels) / 2) else {}
+    raise DataError("\n".join(lines), **remedy)

@@ -84,8 +84,9 @@ def _following(grid: Grid, header: Header, file: File) -> Header | None:
 
 
 def _edit(block: Block) -> None:
-    """Apply `recode`, `flags` and `missing` to the cells."""
+    """Apply `skip`, `recode`, `flags` and `missing` to the cells."""
     file, cells = block.file, block.grid.cells
+    block.rows = block.rows[~np.isin(block.rows + 1, listed(file.skip))]
     missing = dict.fromkeys(map(text_of, listed(file.missing)), "")
     flags = "|".join(map(re.escape, listed(file.flags)))
     for j, name in enumerate(block.header.names):
@@ -116,6 +117,7 @@ def _is_data(block: Block) -> Array:
     if header.age is None:
         is_data = (((cells != "") & pd.notna(cells)).sum(axis=1) > 1)[rows]
         is_data &= (cells != cells[header.end - 1]).any(axis=1)[rows] | (not header.end)
+        is_data[:1] &= any(re.search(r"\d", block.grid.line(row)) for row in rows[:1])  # Units.
     else:
         is_data = each(cells[rows, header.age], is_age_label)
     # A last row of totals may pass for a life, or have the sum of the ages where an age should be.
@@ -186,14 +188,25 @@ def cells_of(block: Block) -> pd.DataFrame:
                 block.notes.append(f"Left out a column with no name after {names[last]!r}.")
             else:
                 kept.append(j)
-    numeric = [j for j in kept if grid.separator == " " or is_number(grid.cells[rows[0], j])]
-    short = rows[pd.isna(grid.cells[rows, max(numeric, default=0)])].tolist()
-    if short and "" not in listed(file.missing):
-        raise DataError(
-            f"Row {short[0] + 1} has fewer fields than the header. The file may be cut off.",
-            **({"rows": (None, short[0])} if short[0] == rows[-1] else {"missing": [""]}),
-        )
+    _refuse_cut_rows(block, kept)
     # A slice, unlike a list of rows, takes no second copy of a large file.
     span = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
     cells = {j: grid.cells[span, j] for j in sorted(kept)}
     return pd.DataFrame(cells, rows + 1, dtype=object, copy=False)
+
+
+def _refuse_cut_rows(block: Block, columns: list[int]) -> None:
+    """Refuse a row that lacks fields, or a last one with fewer decimals than all before it."""
+    grid, rows = block.grid, block.rows
+    numeric = [j for j in columns if grid.separator == " " or is_number(grid.cells[rows[0], j])]
+    cells = grid.cells[rows, max(numeric, default=0)]
+    if len(short := rows[pd.isna(cells)]) and "" not in listed(block.file.missing):
+        seen = f"Row {short[0] + 1} has fewer fields than the header. The file may be cut off."
+        raise DataError(
+            seen, **{"skip": [int(short[0]) + 1]} if len(short) == 1 else {"missing": [""]}
+        )
+    *usual, last = (len(str(cell).partition(".")[2]) for cell in cells[-60:])
+    unended = grid.ends_midline and rows[-1] + 1 == len(grid.cells) and block.header.age is not None
+    if unended and len(usual) > 10 and min(usual) == max(usual) > last and "." in str(cells[-1]):
+        seen = f"The file seems cut off within its last number: {grid.line(-1)!r}."
+        raise DataError(f"{seen} End that line if it is whole.", skip=[len(grid.cells)])

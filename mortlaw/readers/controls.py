@@ -13,15 +13,23 @@ from mortlaw._typing import FilePath
 from mortlaw.data.tidy import check_per
 from mortlaw.errors import DataError
 
+#: What a control, or each of its rows, must be; and an example.
+_TAKES: dict[str, tuple[Any, object]] = {
+    "columns": (Mapping, {"Died": "deaths"}),
+    "constants": (Mapping, {"sex": "male"}),
+    **dict.fromkeys(("header", "rows", "skip"), (int | None, (5, 6))),
+    "recode": (Mapping, {"sex": {1: "male", 2: "female"}}),
+    "names": (list | tuple, ["age", None, "qx"]),
+    "across": (str, "age"),
+    "values": (str, "qx"),
+    "separator": (str, ";"),
+    "dayfirst": (bool, True),
+}
+
 
 @dataclass(frozen=True)
 class File:
-    """A path with its own controls of `read`, for one file of a set or for `fit` to read.
-
-    Examples
-    --------
-    >>> read(File("D.csv", values="deaths"), File("E.csv", values="exposure"))  # doctest: +SKIP
-    """
+    """A path with its own controls, which are those of `read`, for a set of files or for `fit`."""
 
     path: FilePath
     _: KW_ONLY
@@ -31,6 +39,7 @@ class File:
     names: Sequence[str | None] | None = None
     header: int | Sequence[int] | None = None
     rows: tuple[int | None, int | None] | None = None
+    skip: int | Sequence[int] | None = None
     across: str | None = None
     values: str | None = None
     missing: Sequence[str | float] | None = None
@@ -46,32 +55,16 @@ class File:
 
     def __post_init__(self) -> None:
         check_per(self.per, ["qx"])
-        for name, (valid, wanted) in _VALID.items():
-            if (value := getattr(self, name)) is not None and not valid(value):
-                raise DataError(f"{name}= is {wanted}, not {value!r}.")
+        for name, (kinds, example) in _TAKES.items():
+            value = getattr(self, name)
+            items = listed(value) if name in ("header", "rows", "skip") else [value]
+            if value is not None and not all(isinstance(item, kinds) for item in items):
+                raise DataError(f"{name}= is something like {example!r}, not {value!r}.")
+        if self.decimal not in (None, ".", ",") or len(listed(self.rows)) not in (0, 2):
+            raise DataError("decimal= is '.' or ',', and rows= the first and last, as in (5, 105).")
 
     def __fspath__(self) -> str:
         return fsdecode(self.path)
-
-
-def _all(values: Any, kinds: Any) -> bool:
-    return all(isinstance(value, kinds) for value in listed(values))
-
-
-_VALID: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "columns": (lambda x: isinstance(x, Mapping), "a dict such as {'Died': 'deaths'}"),
-    "constants": (lambda x: isinstance(x, Mapping), "a dict such as {'sex': 'male'}"),
-    "recode": (
-        lambda x: isinstance(x, Mapping) and _all([*x.values()], Mapping),
-        "dicts in a dict",
-    ),
-    "names": (lambda x: isinstance(x, list | tuple), "a list such as ['age', None, 'qx']"),
-    "header": (lambda x: _all(x, int) and min(listed(x), default=-1) >= 0, "rows from 1, or 0"),
-    "rows": (lambda x: _all(x, int | None) and len(listed(x)) == 2, "a pair such as (5, 105)"),
-    "decimal": (lambda x: x in (".", ","), "'.' or ','"),
-    "dayfirst": (lambda x: isinstance(x, bool), "True or False"),
-    **dict.fromkeys(("across", "values", "separator"), (lambda x: x and type(x) is str, "a text")),
-}
 
 
 @dataclass(frozen=True)
@@ -105,7 +98,7 @@ def merged(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any
     for name in first.keys() & second.keys():
         if isinstance(second[name], Mapping):
             both[name] = merged(first[name], second[name])
-        elif name in ("missing", "flags"):
+        elif name in ("missing", "flags", "skip"):
             both[name] = listed(first[name]) + listed(second[name])
     return both
 

@@ -1,18 +1,11 @@
 """Find the encoding of a text file."""
 
-import codecs
 import re
 
 from mortlaw.data.vocabulary import CHINESE
 from mortlaw.errors import DataError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {(b"\xff\xfe\0\0", b"\0\0\xfe\xff"): "utf-32", (b"\xff\xfe", b"\xfe\xff"): "utf-16"}
 _CHINESE_PAGES = ("gb18030", "cp950", "cp932")
 _OTHER_PAGES = ("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp949")
 
@@ -44,7 +37,7 @@ def encoding_of(content: bytes, encoding: str | None, notes: list[str]) -> str:
 
 
 def _marked(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    for mark, encoding in (*_MARKS.items(), (b"\xef\xbb\xbf", "utf-8")):
         if content.startswith(mark):
             return encoding
     start = content[:400]

@@ -191,6 +191,8 @@ def numbers_or_text(column: pd.Series, block: Block) -> Array:
             values = [number(cell, mark) for cell in cells]
             if [value is not None for value in values] == present:
                 return whole_if_possible(np.array([*values, None], float)[codes])
+        if 2 * sum(bool(re.fullmatch(r"\W?[\d.,]+", text)) for text in texts) > len(texts):
+            block.notes.append(f"{column.name!r} stays text, since not all its cells are numbers.")
     return np.array([*(text or None for text in texts), None], object)[codes]
 
 

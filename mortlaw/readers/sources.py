@@ -103,15 +103,4 @@ def _text(content: bytes, name: str, file: File, notes: list[str]) -> Grid:
     ends = np.not_equal(grid.cells[:3, -2:], np.array(None)).tolist()
     if start[0].startswith('"') and ends == [[True, False], [True, True], [True, True]]:
         grid.cells[0] = ["", *grid.cells[0, :-1]]  # R gives its row names no heading.
-    if file.rows is None and not content.rstrip(b"\0").endswith((b"\n", b"\r")):
-        _refuse_cut_number(grid, len(grid.cells))
-    return grid
-
-
-def _refuse_cut_number(grid: Grid, size: int) -> None:
-    """Refuse a last line that has no line end and fewer decimals than the many before it."""
-    ends = [re.search(r"\.(\d*)$", grid.line(row)) for row in range(max(size - 12, 0), size)]
-    decimals = [len(end[1]) for end in ends if end]
-    if len(decimals) == 12 and len(set(decimals[:-1])) == 1 and decimals[-1] < decimals[0]:
-        seen = f"The file seems cut off within its last number: {grid.line(size - 1)!r}."
-        raise DataError(f"{seen} End that line if it is whole.", rows=(None, size - 1))
+    return replace(grid, ends_midline=not content.rstrip(b"\0").endswith((b"\n", b"\r")))
