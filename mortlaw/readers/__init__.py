@@ -32,41 +32,30 @@ def read(*paths: FilePath, **controls: Any) -> pd.DataFrame:
     Parameters
     ----------
     *paths : str, path-like or File
-        Files with different measures, such as deaths and exposures, are joined cell by cell.
-        Files with the same measures are stacked. A `File` has controls of its own.
-    join : {"exact", "common"}
-        Whether files must have the same cells, or those that one lacks are left out.
-    columns : dict, optional
-        From the file's names to standard ones, such as `{"Died": "deaths"}`, or to None to leave a
-        column out.
-    names : list, optional
-        The columns' names by position, in place of the file's. None leaves a column out.
-    header : int or list of int, optional
-        The rows that name the columns; 0 if there are none.
-    rows : tuple of int, optional
-        The first and the last row of data; None leaves that end open.
+        Files with different measures, such as deaths and exposures, are joined cell by cell, and
+        those with the same are stacked. A `File` has controls of its own.
+    columns, names : dict and list, optional
+        Standard names by the file's, as `{"Died": "deaths"}`, or by position. None drops a column.
+    header, rows, skip : int or list of int, optional
+        The rows of names (0 for none), the first and the last of data, and rows to leave out.
     across : str, optional
         What the headings are: "age", "year", "cohort", "duration", "sex" or any covariate.
     values : str, optional
-        What the numbers under such headings are: "qx", "mx", "lx", "deaths", "exposure" or
-        "improvement"; or the column that says so for each row.
-    constants : dict, optional
-        Columns that the file lacks, such as `{"sex": "male"}`.
-    recode : dict, optional
-        New labels by column, such as `{"sex": {1: "male"}}`. None leaves a label's rows out.
+        The measure under such headings, as "mx" or "improvement"; or a column naming each row's.
+    constants, recode : dict, optional
+        Columns that the file lacks, as `{"sex": "male"}`; new labels, as `{"sex": {1: "male"}}`.
     missing, flags : list, optional
         What stands for a missing value, and marks to take off the end of a number.
     per : float, optional
         The number of lives that `qx` and `mx` refer to, such as 1000.
     member, sheet : str, int or list, optional
-        Files of a .zip archive, and sheets of a workbook or objects of R, by name or by position
-        from 0. By default, all that hold a table.
+        Files of an archive, and sheets or objects of R, by name or by position from 0.
     table : int or str, optional
         One of several tables in a file, by its number from 1 or by words from its title.
-    encoding, separator, decimal : str, optional
-        A text file's encoding, the characters between its fields, and its decimal mark.
-    dayfirst : bool, optional
-        Whether 01/02/2005 is in February, in a file of lives.
+    encoding, separator, decimal, dayfirst : str or bool, optional
+        How a text is encoded, what parts its fields, and how it writes numbers and dates.
+    join : {"exact", "common"}
+        Whether files must have the same cells, or those that one lacks are left out.
 
     Returns
     -------
@@ -96,10 +85,8 @@ def as_frame(
         frame = read(*paths, columns=columns, per=per)
     else:
         hint = " For a fit, use its own life_table()." if hasattr(data, "life_table") else ""
-        raise DataError(
-            "The data must be a pandas DataFrame, a dict of columns, a path or a list of paths, "
-            f"not this {type(data).__name__}.{hint}"
-        )
+        wanted = "a pandas DataFrame, a dict of columns, a path or a list of paths"
+        raise DataError(f"The data must be {wanted}, not this {type(data).__name__}.{hint}")
     if not lives and are_lives(frame.columns):
         raise DataError(NOT_A_TABLE)
     return frame
@@ -123,10 +110,8 @@ def frame_and_parts(
             if error.remedy:
                 error.args = (f"{error}\n    {mended_call(files, controls, error.remedy)}",)
             raise
-    raise DataError(
-        f"{source}: There is too little memory to read this much. "
-        "Read it in parts, or load the columns that you need with pandas and pass the frame."
-    )
+    remedy = "Read it in parts, or load the columns that you need with pandas and pass the frame."
+    raise DataError(f"{source}: There is too little memory to read this much. {remedy}")
 
 
 def _read(
@@ -161,7 +146,7 @@ def _refuse_unused(controls: Mapping[str, Any], parts: Sequence[Part]) -> None:
     columns = list(dict.fromkeys(name for part in parts for name in part.frame.columns))
     check_renames(renames_of(controls.get("columns")), names)
     check_per(controls.get("per"), columns)
-    for name in {*controls.get("recode", ()), controls.get("values")} - {None, *names, *columns}:
-        raise DataError(f"recode= or values= has no use for {name!r}, among {listing(columns)}.")
+    if odd := {*controls.get("recode", ()), controls.get("values")} - {None, *names, *columns}:
+        raise DataError(f"recode= or values= has no use for {min(odd)!r} among {listing(columns)}.")
     if "dayfirst" in controls and "birth" not in columns:
         raise DataError("dayfirst= applies to lives with dates, and these are none.")

@@ -17,10 +17,8 @@ from mortlaw.readers.controls import File, listed
 from mortlaw.readers.grids import Grid, each, text_of
 from mortlaw.readers.headers import Header, find_header, first_header, group_in, is_age_label
 
-NO_AGE = (
-    r"(grand|sub)?total\w*|tot|sum|all(ages)?|unk(nown)?|notstated|ns|insgesamt|"
-    r"[合总總小]?[计計]|[总總][数數]|不[详詳]"
-)
+_TOTAL = r"(grand|sub)?total\w*|tot|sum|all(ages)?|insgesamt|[合总總小]?[计計]|[总總][数數]"
+NO_AGE = rf"{_TOTAL}|unk(nown)?|notstated|ns|不[详詳]"
 _FOOTNOTE = re.compile(r" *(?!#[A-Z/0]+[!?]?$)(#(?!\d)|[*†©注註]|(?i:source|note)s?\b|[资資]料)")
 
 
@@ -63,15 +61,14 @@ def blocks_of(grid: Grid, file: File) -> Iterator[Block]:
 def _side_by_side(grid: Grid, header: Header) -> list[Grid]:
     """Cut a grid before each table whose ages have the same heading as the first's."""
     names = header.under
-    ages = [
-        j for j, x in enumerate(names) if x and header.age is not None and x == names[header.age]
-    ]
+    heading = None if header.age is None else names[header.age]
+    ages = [j for j, name in enumerate(names) if name and name == heading]
     starts = [j - ages[0] + names.index(next(filter(None, names))) for j in ages[1:]]
     strips = np.hsplit(grid.cells.copy(), starts) if starts else []
     for row in range(header.first):
         for cells in strips if sum(map(bool, grid.texts(row))) == 1 else ():
             cells[row], cells[row, 0] = "", grid.line(row)  # A title over them all.
-    return [replace(grid, cells=cells) for cells in strips]
+    return [replace(grid, cells=cells, is_strip=True) for cells in strips]
 
 
 def _following(grid: Grid, header: Header, file: File) -> Header | None:
@@ -108,10 +105,6 @@ def _edited(cell: object, new: dict[str, object], flags: str) -> object:
     return new.get(text, new.get(bare, bare if bare != text and is_number(bare) else cell))
 
 
-def _is_footnote(cell: object) -> bool:
-    return isinstance(cell, str) and bool(_FOOTNOTE.match(cell))
-
-
 def _is_data(block: Block) -> Array:
     cells, rows, header = block.grid.cells, block.rows, block.header
     if header.age is None:
@@ -123,8 +116,9 @@ def _is_data(block: Block) -> Array:
     # A last row of totals may pass for a life, or have the sum of the ages where an age should be.
     for last in np.flatnonzero(is_data)[1:][-1:] if not header.across else ():
         if header.age is None or (number(cells[rows[last], header.age]) or 0) > 200:
-            is_data[last] = not re.fullmatch(NO_AGE, squeeze(cells[rows[last], 0]))
-    for i in np.flatnonzero(is_data & np.fromiter(map(_is_footnote, cells[rows, 0]), bool)):
+            is_data[last] = not re.fullmatch(_TOTAL, squeeze(cells[rows[last], 0]))
+    footnotes = (bool(_FOOTNOTE.match(str(cell))) for cell in cells[rows, 0])
+    for i in np.flatnonzero(is_data & np.fromiter(footnotes, bool)):
         first, *others = cells[rows[i]]
         is_data[i] = not first.startswith("#") and sum(map(is_number, others)) > 1
     return is_data
@@ -142,16 +136,14 @@ def _sections(block: Block, is_data: Array, end: int) -> Iterator[Block]:
             totals.append(row)
             if not any(re.fullmatch(NO_AGE, squeeze(label)) for label in labels):
                 strange[row + 1] = age
-        elif row < data.max(initial=0) and group_in(line) and not _is_footnote(line):
+        elif row < data.max(initial=0) and group_in(line) and not _FOOTNOTE.match(line):
             titles[row] = [*block.title, line]
         elif row < end and re.search(r"\w", line):
             prose.append(row)
-    for row, age in strange.items():
-        raise DataError(
-            f"Row {row} has numbers, but {age!r} is not an age. Recode it as 40, '40-44', '<1' or "
-            "'85+', or as None to leave its rows out.",
-            recode={"age": dict.fromkeys(list(strange.values())[:30])},
-        )
+    if strange:
+        seen = f"Row {min(strange)} has numbers, but {strange[min(strange)]!r} is not an age."
+        remedy = {"age": dict.fromkeys(list(strange.values())[:30])}
+        raise DataError(f"{seen} Recode it as 40, '40-44' or the like, or as None.", recode=remedy)
     block.leave_out(totals, "of totals or unknown ages")
     block.leave_out(prose, "of text")
     pieces = np.split(data, np.searchsorted(data, list(titles)[1:]))
@@ -166,7 +158,7 @@ def _has_numbers(block: Block, row: int, example: Array) -> bool:
     like = grid.cells[example[0] if len(example) else row]
     filled = [x for j, x in enumerate(texts) if x and is_number(like[j]) and j != block.header.age]
     wordy = grid.separator == " " and sum(map(bool, texts)) > sum(map(bool, like)) + 1
-    is_prose = wordy or _is_footnote(grid.line(row))
+    is_prose = wordy or _FOOTNOTE.match(grid.line(row))
     return bool(filled) and 2 * sum(map(is_number, filled)) >= len(filled) and not is_prose
 
 
@@ -177,17 +169,15 @@ def cells_of(block: Block) -> pd.DataFrame:
     unwanted = {name for name, ours in file.columns.items() if ours is None}
     kept = [j for j, x in enumerate(names) if x and not {x, block.header.under[j]} & unwanted]
     for j in (j for j in range(len(file.names or ()), len(names)) if not names[j]):
-        if (filled := each(grid.cells[rows, j], lambda cell: bool(text_of(cell)))).any():
-            if j > last and grid.separator and not file.names:
-                raise DataError(
-                    f"Row {rows[filled.argmax()] + 1} has more fields than the header. Put a value "
-                    "such as 1,234 in quotation marks, or name the columns that you want.",
-                    names=[name or None for name in names[: last + 1]],
-                )
-            if j > last:
-                block.notes.append(f"Left out a column with no name after {names[last]!r}.")
-            else:
-                kept.append(j)
+        filled = rows[each(grid.cells[rows, j], lambda cell: bool(text_of(cell)))]
+        if len(filled) and j > last and (file.names or grid.is_strip):
+            block.notes.append(f"Left out a column with no name after {names[last]!r}.")
+        elif len(filled) and j > last and grid.separator:
+            seen = f"Row {filled[0] + 1} has more fields than the header."
+            remedy = "Put a value such as 1,234 in quotation marks, or name the columns to keep."
+            raise DataError(f"{seen} {remedy}", names=[x or None for x in names[: last + 1]])
+        elif len(filled):
+            kept.append(j)
     _refuse_cut_rows(block, kept)
     # A slice, unlike a list of rows, takes no second copy of a large file.
     span = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
@@ -202,9 +192,8 @@ def _refuse_cut_rows(block: Block, columns: list[int]) -> None:
     cells = grid.cells[rows, max(numeric, default=0)]
     if len(short := rows[pd.isna(cells)]) and "" not in listed(block.file.missing):
         seen = f"Row {short[0] + 1} has fewer fields than the header. The file may be cut off."
-        raise DataError(
-            seen, **{"skip": [int(short[0]) + 1]} if len(short) == 1 else {"missing": [""]}
-        )
+        remedy = {"skip": [int(short[0]) + 1]} if len(short) == 1 else {"missing": [""]}
+        raise DataError(seen, **remedy)
     *usual, last = (len(str(cell).partition(".")[2]) for cell in cells[-60:])
     unended = grid.ends_midline and rows[-1] + 1 == len(grid.cells) and block.header.age is not None
     if unended and len(usual) > 10 and min(usual) == max(usual) > last and "." in str(cells[-1]):

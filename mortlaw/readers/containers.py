@@ -91,8 +91,8 @@ def _members(content: bytes) -> list[str]:
 def _chosen(names: list[str], wanted: Any, kind: str) -> list[str]:
     """Pick sheets or members by name or by position; by default, all."""
     known = {str(position): name for position, name in enumerate(names)} | {x: x for x in names}
-    for name in (name for name in listed(wanted) if str(name) not in known):
-        raise DataError(f"There is no {kind} {name!r}. {suggestion(name, names)}")
+    if unknown := [name for name in listed(wanted) if str(name) not in known]:
+        raise DataError(f"There is no {kind} {unknown[0]!r}. {suggestion(unknown[0], names)}")
     return [known[str(name)] for name in listed(wanted)] or names
 
 

@@ -20,17 +20,16 @@ def encoding_of(content: bytes, encoding: str | None, notes: list[str]) -> str:
     try:
         text = content.decode(named or "utf-8")
     except LookupError:
-        raise DataError(
-            f"Unknown encoding {named!r}. Pass one such as encoding='cp1252', 'gbk' or 'big5'."
-        ) from None
+        raise DataError(f"Unknown encoding {named!r}. Name one such as 'cp1252'.") from None
     except UnicodeError as error:
-        if not named and (page := _guessed(content, notes)):
+        lines = [line for line in content.splitlines() if not line.isascii()][:2000]
+        if not named and (page := _code_page(lines)) and _decoded(content, page):
+            word = re.findall(r"[A-Za-z]{0,12}[^\0-\x7f][^\0-@]{0,12}", lines[0].decode(page))[0]
+            notes.append(f"Read as {page}, the text has {word!r}; encoding= names another.")
             return page
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise DataError(
-            f"Line {line} is not valid {named or 'UTF-8'}. Correct it, or name the encoding.",
-            encoding="latin-1",
-        ) from None
+        seen = f"Line {line} is not valid {named or 'UTF-8'}."
+        raise DataError(f"{seen} Correct it, or name the encoding.", encoding="latin-1") from None
     if not re.search(r"[^\s\ufeff\x1a]", text):
         raise DataError("The file is empty. Save or download it again.")
     return named or "utf-8"
@@ -55,18 +54,6 @@ def _decoded(content: bytes, encoding: str) -> str:
         return ""
 
 
-def _guessed(content: bytes, notes: list[str]) -> str | None:
-    lines = [line for line in content.splitlines() if not line.isascii()][:2000]
-    if not (encoding := _code_page(lines)) or not _decoded(content, encoding):
-        return None
-    word = re.findall(r"[A-Za-z]{0,12}[^\0-\x7f][^\0-@]{0,12}", lines[0].decode(encoding))[0]
-    notes.append(
-        f"The file is not UTF-8 and was read as {encoding}, which gives {word!r}; "
-        "encoding= names another."
-    )
-    return encoding
-
-
 def _code_page(lines: list[bytes]) -> str | None:
     """Guess from the lines that are not ASCII. Digits are the same in every candidate."""
     sample = b"\n".join(dict.fromkeys(lines))
@@ -86,9 +73,5 @@ def _code_page(lines: list[bytes]) -> str | None:
     if best and best.encoding == "cp949" and _decoded(sample, "gb2312"):
         if re.search("[\u4e00-\u9fff]", str(best)):  # Korean seldom uses these characters.
             return "gb18030"
-        raise DataError(
-            "The text may be Chinese or Korean, which share their codes. "
-            "Pass encoding='gbk' or encoding='cp949'.",
-            encoding="gbk",
-        )
+        raise DataError("The text may be Chinese ('gbk') or Korean ('cp949').", encoding="gbk")
     return best.encoding if best else None

@@ -30,6 +30,7 @@ class Grid:
     #: What a text file has between its fields; " " stands for any run of spaces and tabs.
     separator: str = ""
     ends_midline: bool = False
+    is_strip: bool = False
 
     def texts(self, row: int) -> list[str]:
         """Return a row's cells as clean text."""

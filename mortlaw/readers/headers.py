@@ -40,8 +40,7 @@ def is_age_label(cell: object) -> bool:
     return cell is not None and parse_label(cell) is not None
 
 
-def is_name(text: str) -> bool:
-    """Say whether a text is a name that some standard column goes by."""
+def _is_name(text: str) -> bool:
     name = Name.parse(text)
     spelt = name.word in ("deaths", "exposure", SCALE, *SYNONYMS, *LOOSE) and len(name.word) > 1
     return bool(name.letter or spelt)
@@ -79,10 +78,11 @@ def first_header(grid: Grid, file: File) -> Header | None:
             raise DataError(f"names= has {len(names)} names for {len(header.names)} columns.")
         names += [""] * spare
         header = replace(header, names=names, under=names, over=[""] * len(names))
-    if file.across == "age" or names_of_lives(tuple(header.names), renames_of(file.columns)):
-        return replace(header, age=None)
     age = _age_column(header.under, file, corner=not names)
-    return replace(header, age=age, across=header.across if age is None else None)
+    across = file.across == "age" or (header.across and age is None)
+    if across or names_of_lives(tuple(header.names), renames_of(file.columns)):
+        return replace(header, age=None)
+    return None if age is None else replace(header, age=age, across=None)
 
 
 def find_header(grid: Grid, rows: Iterable[int], file: File, top: int = 0) -> Header | None:
@@ -117,7 +117,7 @@ def _age_column(texts: list[str], file: File, corner: bool) -> int | None:
     if not (corner and filled) or texts[0]:
         return None
     groups = all(re.fullmatch(rf"X?{YEARS}\+?", text) or sex_in(text) for text in filled)
-    known = groups or file.across or given.keys() & filled or any(map(is_name, filled))
+    known = groups or file.across or given.keys() & filled or any(map(_is_name, filled))
     return texts.index(filled[0]) - 1 if known else None
 
 
@@ -134,11 +134,10 @@ def _above_ages(grid: Grid, row: int, top: int, file: File, corner: bool) -> Hea
     if (age := _age_column(grid.texts(row), file, corner)) is None:
         return None
     below = [r for r in range(row + 1, min(row + 8, len(grid.cells))) if grid.line(r)]
-    first = next((r for r in below if is_age_label(grid.cells[r, age])), None)
-    if first is None:
+    if not any(has_age := [is_age_label(grid.cells[r, age]) for r in below]):
         return None
     layers, end = [grid.texts(row)], row + 1
-    for r in below[: below.index(first)]:
+    for r in below[: has_age.index(True)]:
         if _age_column(grid.texts(r), file, corner) is not None:
             return None  # The header proper is lower down.
         filled = [text for text in grid.texts(r) if text]
@@ -156,19 +155,16 @@ def _labels_above(grid: Grid, row: int, top: int) -> list[list[str]]:
     if row <= top or grid.separator == " ":
         return []
     labels, names = grid.texts(row - 1), [name for name in grid.texts(row) if name]
-    tell_apart = len(set(names)) < len(names)
-    useful = [
-        x for x in labels if x and not is_age(x) and (tell_apart or group_in(x) or is_name(x))
-    ]
+    repeated, labelled = len(set(names)) < len(names), [x for x in labels if x and not is_age(x)]
+    useful = [label for label in labelled if repeated or group_in(label) or _is_name(label)]
     return [*_labels_above(grid, row - 1, top), labels] if len(useful) > 1 else []
 
 
 def _gives_names(row: list[str], header: list[str]) -> bool:
     """Tell a second row of names from a row of units, such as "years" and "persons"."""
-    pairs = [
-        (x, above) for x, above in zip(row, header, strict=True) if x and squeeze(x) != "persons"
-    ]
-    return any(not above or is_name(text) or group_in(text) for text, above in pairs)
+    cells = {j: text for j, text in enumerate(row) if squeeze(text) not in ("", "persons")}
+    spanned = any(not header[j] or header.count(header[j]) > 1 for j in cells)
+    return spanned or any(_is_name(text) or group_in(text) for text in cells.values())
 
 
 def _joined(layers: list[list[str]], first: int, end: int, main: int, age: int | None) -> Header:

@@ -10,7 +10,7 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import describe
 from mortlaw.data.vocabulary import MEASURES, UNNAMED
 from mortlaw.errors import DataError, counted, listing
-from mortlaw.readers.parts import Part
+from mortlaw.readers.parts import Part, dated
 
 _WIDTHS = ("width", "year_width", "cohort_width")
 _PLACING = ("year", "cohort", "sex", "duration", *_WIDTHS[1:])
@@ -46,13 +46,9 @@ def _refuse_unnamed(parts: Sequence[Part]) -> None:
         )
 
 
-def _keys(part: Part) -> list[str]:
-    return [name for name in part.frame.columns if name not in part.measures]
-
-
 def _mismatch(first: Part, second: Part, fault: str, **remedy: object) -> DataError:
     """Refuse two tables that make no whole. Within one file, the remedy is to pick one."""
-    if not remedy and first.origin == second.origin:
+    if first.origin == second.origin and "join" not in remedy:
         remedy = {"each": {first.origin: {"table": 1}}}
     return DataError(f"{first.source} and {second.source} do not match: {fault}.", **remedy)
 
@@ -63,11 +59,10 @@ def _stack(parts: list[Part], notes: list[str]) -> Part:
     years = {part.years for part in parts}
     if len(years) > 1 and None not in years and not {"year", "cohort"} & set(parts[0].frame):
         notes.append("Each table's year was taken from its title or name.")
-        for part in parts:
-            part.date()
-    keys = [name for name in _keys(parts[0]) if name not in _WIDTHS]
+        parts = [replace(x, frame=dated(x.frame, x.years)) for x in parts]
+    keys = [name for name in parts[0].frame if name not in (*parts[0].measures, *_WIDTHS)]
     for part in parts[1:]:
-        if odd := set(keys) ^ (set(_keys(part)) - set(_WIDTHS)):
+        if odd := set(keys) ^ (set(part.frame) - {*part.measures, *_WIDTHS}):
             raise _mismatch(parts[0], part, f"only one has {listing(map(repr, sorted(odd)))}{_ADD}")
     frame = pd.concat([part.frame for part in parts])
     for name in frame.columns.intersection(_WIDTHS[1:]):
@@ -75,14 +70,12 @@ def _stack(parts: list[Part], notes: list[str]) -> Part:
     origin = np.repeat(np.arange(len(parts)), [len(part.frame) for part in parts])
     cell = frame.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()
     earliest = origin[np.unique(cell, return_index=True)[1]][cell]
-    for row in np.flatnonzero(earliest != origin) if parts[0].measures != ["died"] else ():
+    if (row := int((earliest != origin).argmax())) and parts[0].measures != ["died"]:
         first, second = parts[earliest[row]], parts[origin[row]]
         fault = f"both give {listing(first.measures)} for {describe(frame[keys].iloc[row])}"
         fault += ", and nothing tells them apart. Pick by sheet=, member= or table=, or label each"
         each = {x.origin: {"constants": {"group": f"file {x.origin + 1}"}} for x in parts}
-        raise _mismatch(
-            first, second, fault, **({} if first.origin == second.origin else {"each": each})
-        )
+        raise _mismatch(first, second, fault, each=each)
     return replace(parts[0], frame=frame, source=listing((part.source for part in parts), 3))
 
 
@@ -92,7 +85,7 @@ def _join(left: Part, right: Part, join: str, notes: list[str]) -> Part:
         raise _mismatch(left, right, f"together they have {listing(measures)}. Read them apart")
     if odd := (set(left.frame) ^ set(right.frame)) & set(_PLACING):
         raise _mismatch(left, right, f"only one has {listing(map(repr, sorted(odd)))}{_ADD}")
-    keys = [name for name in _keys(left) if name in right.frame]
+    keys = [name for name in left.frame if name in right.frame]
     cells = pd.concat([left.frame[keys], right.frame[keys]])
     codes = cells.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()
     ours, theirs = np.split(codes, [len(left.frame)])
@@ -115,9 +108,7 @@ def _join(left: Part, right: Part, join: str, notes: list[str]) -> Part:
     places = pd.Index(theirs).get_indexer(pd.Index(ours))
     added = right.frame.drop(columns=keys).iloc[places[places >= 0]]
     frame = left.frame[places >= 0].assign(**{str(x): added[x].to_numpy() for x in added})
-    return replace(
-        left, frame=frame, source=f"{left.source} with {right.source}", measures=measures
-    )
+    return replace(left, frame=frame, source=f"{left.source}, {right.source}", measures=measures)
 
 
 def _with_counts(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unicodedata import normalize
 
 import numpy as np
@@ -15,7 +15,7 @@ from mortlaw.data.lives import names_of_lives, tidy_lives
 from mortlaw.data.naming import YEARS, Heading, names_in, read_header
 from mortlaw.data.numerals import Style, number, plain_numbers, row_of, whole_if_possible
 from mortlaw.data.synonyms import has_mortality
-from mortlaw.data.tidy import standardise
+from mortlaw.data.tidy import standardise, tidy_ages
 from mortlaw.data.vocabulary import KEYS, MEASURES, SCALE, UNNAMED, sex_in
 from mortlaw.errors import DataError, counted, listing, suggestion
 from mortlaw.readers.across import long_frame
@@ -49,43 +49,41 @@ class Part:
     years: str | None = None
     origin: int = 0
 
-    def date(self) -> None:
-        """Give the table the years of its title, unless it has its own."""
-        if not {"year", "cohort"} & set(self.frame.columns):
-            dated = self.frame.assign(year=self.years)
-            self.frame = standardise(dated, [Heading(x, x) for x in dated], measures=False)
+
+def dated(frame: pd.DataFrame, years: str | None) -> pd.DataFrame:
+    """Give a table a year or a period, unless it has its own."""
+    has_own = "year" in frame or "cohort" in frame
+    return frame if has_own else tidy_ages(frame.assign(year=years), keep=frame.columns)
 
 
 def parts_of(block: Block, layout: Layout, several: bool) -> Iterator[Part]:
     """Give a block's columns their meaning."""
     file, frame = block.file, long_frame(block)
     given = {str(theirs): ours for theirs, ours in file.columns.items() if ours is not None}
-    for name in file.constants.keys() & {given.get(x) or our_name(x, KEYS) for x in frame}:
-        raise DataError(f"constants= gives {name!r}, and the table has that column already.")
+    if twice := file.constants.keys() & {given.get(x) or our_name(x, KEYS) for x in frame}:
+        raise DataError(f"constants= gives {min(twice)!r}, and the table has that column already.")
     frame = frame.assign(**file.constants)
     names = dict.fromkeys([*block.header.under, *block.header.names], "")
+    labels = [*reversed(block.title), block.grid.sheet, block.grid.file if several else ""]
     if names_of_lives(tuple(frame.columns), tuple(given.items())):
         # R and pandas leave their row numbers unnamed.
-        frame = frame.drop(columns="column1", errors="ignore").apply(numbers_or_text, block=block)
+        frame = frame.drop(columns="column1", errors="ignore").apply(_numbers_or_text, block=block)
         lives = tidy_lives(frame, {x: given[x] for x in given if x in frame}, file.dayfirst)
         assert lives is not None
         block.notes += lives.attrs.pop("notes")
         names |= dict(zip(frame, lives, strict=False))
-        yield Part(lives, ["died"], names, file, layout, block.notes)
+        yield _surrounded(Part(lives, ["died"], names, file, layout, block.notes), labels, "")
         return
     frame = frame.rename(columns=lambda x: UNNAMED if x == "Value" and x not in given else x)
-    labels = [*reversed(block.title), block.grid.sheet, block.grid.file if several else ""]
     for rows, measure in _by_measure(frame, block, given, several):
-        if measure == POPULATION and (measure := given.get(UNNAMED, "")) == "":
+        if measure == POPULATION and not (measure := given.get(UNNAMED, "")):
             raise DataError(
                 "This is a population count, which holds no mortality: deaths are missing, and so "
                 "are person-years. Read deaths and exposures, or let these numbers serve.",
                 columns={UNNAMED: "exposure"},
             )
         part = _table(rows, given | {UNNAMED: measure}, block, layout)
-        part.names = names | part.names
-        _add_surroundings(part, labels, text_of(block.grid.sheet))
-        yield part
+        yield _surrounded(replace(part, names=names | part.names), labels, block.grid.sheet)
 
 
 def _by_measure(
@@ -125,7 +123,7 @@ def _table(frame: pd.DataFrame, given: dict[str, str], block: Block, layout: Lay
     if "age" not in (found := [heading.name for heading in header]):
         raise DataError(f"No column holds the ages: name one of {listing(frame.columns)} 'age'.")
     unnamed = UNNAMED in found and not has_mortality(found)
-    measures = [*{h.name: 0 for h in header if h.is_measure or (unnamed and h.name == UNNAMED)}]
+    measures = sorted({h.name for h in header if h.is_measure or (unnamed and h.name == UNNAMED)})
     check_units(block, header)
 
     # Where commas or spaces part the fields, a point is decimal; elsewhere 1.234 may be thousands.
@@ -133,9 +131,9 @@ def _table(frame: pd.DataFrame, given: dict[str, str], block: Block, layout: Lay
     frame = standardise(_filled_down(frame, header, notes), header, renames, file.per, style)
     notes += frame.attrs.pop("notes", [])
     for name in frame.select_dtypes(exclude="number"):
-        frame[name] = numbers_or_text(frame[name], block)
+        frame[name] = _numbers_or_text(frame[name], block)
     if measures and not ages:
-        _check_unnamed_ages(frame["age"].to_numpy(), frame[measures[-1]].to_numpy(), block)
+        _check_unnamed_ages(frame["age"].to_numpy(), frame[measures].to_numpy(), block)
     if not separator and (empty := frame[measures].isna().any(axis=1)).any():
         where = f"{counted(empty.sum(), 'row')}, first in row {empty.idxmax()}"
         notes.append(f"A number is missing, or an error such as #DIV/0!, in {where}.")
@@ -152,9 +150,9 @@ def _table(frame: pd.DataFrame, given: dict[str, str], block: Block, layout: Lay
 
 
 def _check_unnamed_ages(age: Array, value: Array, block: Block) -> None:
-    """Refuse the row numbers that R and pandas write: every measure falls after a true age 0."""
+    """Refuse the row numbers that R and pandas write: some measure falls after a true age 0."""
     numbered = len(age) > 2 and (age - np.arange(len(age)) == age[0]).all()
-    if numbered and (age[0] == 1 or (age[0] == 0 and value[0] <= value[1])):
+    if numbered and (age[0] == 1 or (age[0] == 0 and (value[0] <= value[1]).all())):
         names = ["age" if j == block.header.age else x for j, x in enumerate(block.header.names)]
         seen = f"The column with no name counts from {age[0]}, as the numbers of rows do."
         raise DataError(f"{seen} If it holds the ages, say so.", names=names)
@@ -179,7 +177,7 @@ def _filled_down(frame: pd.DataFrame, header: Sequence[Heading], notes: list[str
     return frame
 
 
-def numbers_or_text(column: pd.Series, block: Block) -> Array:
+def _numbers_or_text(column: pd.Series, block: Block) -> Array:
     """Return numbers if every cell is one, and otherwise text without stray spaces."""
     if block.file.decimal != "," and (quick := plain_numbers(column.to_numpy(object))) is not None:
         return whole_if_possible(quick)
@@ -196,7 +194,7 @@ def numbers_or_text(column: pd.Series, block: Block) -> Array:
     return np.array([*(text or None for text in texts), None], object)[codes]
 
 
-def _add_surroundings(part: Part, labels: list[str], sheet: str) -> None:
+def _surrounded(part: Part, labels: list[str], sheet: str) -> Part:
     """Add the sex and the years that the title, the sheet's name or the file's name give."""
     if "sex" not in part.frame and (label := next(filter(sex_in, labels), None)):
         part.frame.insert(0, "sex", sex_in(label))
@@ -206,6 +204,5 @@ def _add_surroundings(part: Part, labels: list[str], sheet: str) -> None:
             part.notes.append(f"{label[:120]!r} speaks of cohorts, but 'year' is no year of birth.")
     years = (set(re.findall(YEARS, text_of(label))) for label in labels)
     part.years = next((found.pop() for found in years if len(found) == 1), None)
-    if re.fullmatch(YEARS, sheet):
-        part.years = sheet
-        part.date()
+    is_dated = re.fullmatch(YEARS, text_of(sheet))
+    return replace(part, frame=dated(part.frame, sheet)) if is_dated else part

@@ -1,6 +1,7 @@
 """The last look at what was read: refuse what is impossible or unclear, and propose a remedy."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from mortlaw.readers.headers import first_numbers, is_age_label
 from mortlaw.readers.parts import Part
 
 _FIRST = ("region", "year", "year_width", "cohort", "cohort_width", "sex", "duration")
+_KINDS = {"year": re.compile(YEARS).fullmatch, "sex": sex_in, "age": is_age_label}
 
 
 def no_header(grids: dict[str, Grid]) -> DataError:
@@ -28,15 +30,10 @@ def no_header(grids: dict[str, Grid]) -> DataError:
         width = max(j for j, text in enumerate(grid.texts(row)) if text) + 1
         cells = pd.DataFrame(grid.cells[row : row + 20, :width]).map(text_of)
         above = grid.texts(row - 1)[:width] if row else [""] * width
-        names = {
-            j: name for j, name in enumerate(above) if re.fullmatch(YEARS, name) or sex_in(name)
-        }
-        tests = {"year": re.compile(YEARS).fullmatch, "sex": sex_in, "age": is_age_label}
-        for name, test in tests.items():
-            fits = [
-                j for j in cells if j not in names and cells[j].map(test).astype(bool).mean() > 0.7
-            ]
-            names |= dict.fromkeys(fits[:1], name)
+        names = {j: x for j, x in enumerate(above) if re.fullmatch(YEARS, x) or sex_in(x)}
+        for name, test in _KINDS.items():
+            shares = cells.drop(columns=list(names)).map(test).astype(bool).mean()
+            names |= dict.fromkeys(shares.index[shares > 0.7][:1], name)
         numbers = cells.map(lambda x: number(x) or number(x, ",")).astype(float)
         names |= _likely_measures(numbers.drop(columns=list(names)), [])
         return DataError(
@@ -48,7 +45,7 @@ def no_header(grids: dict[str, Grid]) -> DataError:
     return DataError(f"{seen}, and no row of numbers, in {listing(grids) or 'it'}. Check the file.")
 
 
-def _likely_measures(numbers: pd.DataFrame, known: list[str]) -> dict:
+def _likely_measures(numbers: pd.DataFrame, known: list[str]) -> dict[Any, str]:
     """Go by size: exposures are the largest numbers, deaths the next, and rates are below 1."""
     sizes = numbers.median().dropna().sort_values(ascending=False)
     lacking = [name for name in ("exposure", "deaths") if name not in known]

@@ -40,9 +40,8 @@ def parts_in(file: File, several: bool) -> list[Part]:
     found, passed, parts = [], {}, []
     with naming(Path(file).name or str(Path(file))):
         for grid in _grids(file, notes):
-            with naming(
-                source := f"{grid.file}, sheet {grid.sheet!r}" if grid.sheet else grid.file
-            ):
+            source = f"{grid.file}, sheet {grid.sheet!r}" if grid.sheet else grid.file
+            with naming(source):
                 if plain := soa.recognise(grid, file):
                     (grid, layout), file = plain, replace(file, table=None)
                 else:
@@ -63,7 +62,8 @@ def parts_in(file: File, several: bool) -> list[Part]:
     tables = [part for part in parts if part.measures not in ([], ["died"])]
     kept = tables or [part for part in parts if part.measures] or parts[:1]
     if others := [*passed, *sorted({part.source for part in parts} - {x.source for x in kept})]:
-        notes.append(f"Passed over what holds no table of mortality: {listing(others)}.")
+        places = listing(other.removeprefix(f"{Path(file).name}, ") for other in others)
+        notes.append(f"Passed over what holds no table of mortality: {places}.")
     kept[0].notes[:0] = notes
     return kept
 

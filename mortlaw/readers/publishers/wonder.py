@@ -27,8 +27,8 @@ def recognise(grid: Grid) -> Layout | None:
     deaths, population = (grid.cells[:, names.index(name)] for name in ("Deaths", "Population"))
     if hidden := int((deaths == "Suppressed").sum()):
         notes.append(
-            f"Deaths are suppressed in {counted(hidden, 'row')}, for being fewer than ten. To leave "
-            "those out overstates mortality; wider groups avoid that."
+            f"Deaths are suppressed in {counted(hidden, 'row')}, for being fewer than ten. To "
+            "leave those out overstates mortality; wider groups avoid that."
         )
     if unknown := int((population == "Not Applicable").sum()):
         notes.append(
