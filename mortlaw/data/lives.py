@@ -92,8 +92,9 @@ def tidy_lives(
 
 
 def _who_died(lives: pd.DataFrame) -> dict[str, object]:
-    """Propose the last column that is all yes and no, or else that everybody died."""
+    """Propose a column by its values or its name, or else that everybody died."""
     markers = [name for name in lives if not np.isnan(_marker(lives[name])).any()]
+    markers += [name for name in lives if re.search("(?i)status|outcome|reason|fail", name)]
     return {"columns": {markers[-1]: "died"}} if markers else {"constants": {"died": 1}}
 
 

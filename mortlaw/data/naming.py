@@ -84,9 +84,14 @@ def check_renames(renames: Renames, known: Collection[str]) -> None:
             )
 
 
+def stem_of(name: str) -> str:
+    """Return a heading without the sex and the year that it names."""
+    return _split(name, True)[1]
+
+
 def names_in(header: Sequence[Heading]) -> list[str]:
     """List the names by which `columns=` can refer to a header's columns."""
-    stems = [_split(heading.original, True)[1] for heading in header if heading.key]
+    stems = [stem_of(heading.original) for heading in header if heading.key]
     return list(dict.fromkeys([*(heading.original for heading in header), *stems]))
 
 

@@ -25,6 +25,7 @@ MAX_BYTES = 500_000_000
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _ZIP, _XLS = b"PK\3\4", b"\xd0\xcf\x11\xe0"
 _STATA, _R = rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\x00", rb"RD[XA][23]\n|X\n\0\0\0[\x02\x03]"
+_NO_TABLE = r"(?i)/$|(^|/)(\.|__MACOSX)|\.(pdf|docx?|html?|png|jpe?g)$"
 
 
 @contextmanager
@@ -37,7 +38,7 @@ def _library(kind: str, module: str = "pandas", extra: str = "") -> Iterator[Non
     except (DataError, MemoryError):
         raise
     except Exception as error:  # Each library has many errors of its own.
-        raise DataError(f"The {kind} is damaged or cut off ({error}). Save it again.") from error
+        raise DataError(f"The {kind} is damaged or cut off, or unusual: {error!r}.") from error
 
 
 def contents_of(file: File) -> Iterator[tuple[str, bytes]]:
@@ -84,7 +85,7 @@ def _members(content: bytes) -> list[str]:
         return []
     with _library("workbook or archive"), ZipFile(BytesIO(content)) as archive:
         _refuse_size(sum(member.file_size for member in archive.infolist()))
-        names = [name for name in archive.namelist() if not re.search(r"/$|__MACOSX", name)]
+        names = [name for name in archive.namelist() if not re.search(_NO_TABLE, name)]
     return [] if {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & set(names) else names
 
 

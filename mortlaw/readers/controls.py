@@ -20,9 +20,7 @@ _TAKES: dict[str, tuple[Any, object]] = {
     **dict.fromkeys(("header", "rows", "skip"), (int | None, (5, 6))),
     "recode": (Mapping, {"sex": {1: "male", 2: "female"}}),
     "names": (list | tuple, ["age", None, "qx"]),
-    "across": (str, "age"),
-    "values": (str, "qx"),
-    "separator": (str, ";"),
+    **dict.fromkeys(("across", "values", "separator", "encoding"), (str, "a text")),
     "dayfirst": (bool, True),
 }
 

@@ -13,7 +13,7 @@ from mortlaw.data.synonyms import Name, is_age, standard_names
 from mortlaw.data.vocabulary import KEYS, LOOSE, SCALE, SYNONYMS, clean, sex_in, squeeze
 from mortlaw.errors import DataError
 from mortlaw.readers.controls import File, listed
-from mortlaw.readers.grids import Grid
+from mortlaw.readers.grids import Grid, text_of
 
 #: How far down a header is looked for.
 SEARCHED_ROWS = 200
@@ -134,7 +134,10 @@ def _above_ages(grid: Grid, row: int, top: int, file: File, corner: bool) -> Hea
     if (age := _age_column(grid.texts(row), file, corner)) is None:
         return None
     below = [r for r in range(row + 1, min(row + 8, len(grid.cells))) if grid.line(r)]
-    if not any(has_age := [is_age_label(grid.cells[r, age]) for r in below]):
+    # A column with no name is not one of ages if it has years.
+    cells = [text_of(grid.cells[r, age]) for r in below]
+    has_age = [is_age_label(x) and not (corner and re.match(YEARS, x)) for x in cells]
+    if not any(has_age):
         return None
     layers, end = [grid.texts(row)], row + 1
     for r in below[: has_age.index(True)]:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import describe
+from mortlaw.data.tidy import tidy_ages
 from mortlaw.data.vocabulary import MEASURES, UNNAMED
 from mortlaw.errors import DataError, counted, listing
-from mortlaw.readers.parts import Part, dated
+from mortlaw.readers.parts import Part
 
 _WIDTHS = ("width", "year_width", "cohort_width")
 _PLACING = ("year", "cohort", "sex", "duration", *_WIDTHS[1:])
@@ -57,9 +58,11 @@ def _stack(parts: list[Part], notes: list[str]) -> Part:
     if len(parts) == 1:
         return parts[0]
     years = {part.years for part in parts}
-    if len(years) > 1 and None not in years and not {"year", "cohort"} & set(parts[0].frame):
+    is_dated = any(name in part.frame for part in parts for name in ("year", "cohort"))
+    if len(years) > 1 and None not in years and not is_dated:
         notes.append("Each table's year was taken from its title or name.")
-        parts = [replace(x, frame=dated(x.frame, x.years)) for x in parts]
+        for part in parts:
+            part.frame = tidy_ages(part.frame.assign(year=part.years), keep=part.frame.columns)
     keys = [name for name in parts[0].frame if name not in (*parts[0].measures, *_WIDTHS)]
     for part in parts[1:]:
         if odd := set(keys) ^ (set(part.frame) - {*part.measures, *_WIDTHS}):
@@ -121,9 +124,7 @@ def _with_counts(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     deaths, mx = frame["deaths"].to_numpy(float), frame["mx"].to_numpy(float)
     notes.append("Exposure is the deaths over the rate, and carries the rate's rounding.")
     if unknown := int(((mx == 0) | ((deaths == 0) & (mx > 0))).sum()):
-        notes.append(
-            f"Exposure is unknown in {counted(unknown, 'cell')} with no deaths. Leaving those out "
-            "overstates mortality; a file of exposures avoids that."
-        )
+        seen = f"Exposure is unknown in {counted(unknown, 'cell')} with no deaths."
+        notes.append(f"{seen} Leaving those out overstates mortality; prefer a file of exposures.")
     known = (mx > 0) & (deaths > 0)
     return frame.assign(exposure=np.divide(deaths, mx, out=np.full(len(mx), np.nan), where=known))

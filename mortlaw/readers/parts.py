@@ -16,14 +16,14 @@ from mortlaw.data.naming import YEARS, Heading, names_in, read_header
 from mortlaw.data.numerals import Style, number, plain_numbers, row_of, whole_if_possible
 from mortlaw.data.synonyms import has_mortality
 from mortlaw.data.tidy import standardise, tidy_ages
-from mortlaw.data.vocabulary import KEYS, MEASURES, SCALE, UNNAMED, sex_in
+from mortlaw.data.vocabulary import EITHER_RATE, KEYS, MEASURES, SCALE, UNNAMED, sex_in, squeeze
 from mortlaw.errors import DataError, counted, listing, suggestion
 from mortlaw.readers.across import long_frame
 from mortlaw.readers.blocks import Block
 from mortlaw.readers.controls import File, Layout
 from mortlaw.readers.grids import each, text_of
 from mortlaw.readers.headers import ISSUE_AGE
-from mortlaw.readers.titles import POPULATION, check_units, measure_of
+from mortlaw.readers.titles import POPULATION, check_units, measure_of, measures_in
 
 _VALUES = (*MEASURES, SCALE, POPULATION)
 _MISSING = (
@@ -36,8 +36,7 @@ _MISSING = (
 class Part:
     """One table of one file, tidy, but perhaps with only half of a pair of measures."""
 
-    #: Its index holds the row numbers in the file.
-    frame: pd.DataFrame
+    frame: pd.DataFrame  # Its index holds the row numbers in the file.
     measures: list[str]
     #: From each name by which the controls can refer to a column, to what it became.
     names: dict[str, str]
@@ -48,12 +47,6 @@ class Part:
     #: The year or period that its title names, and the position of its file in the call.
     years: str | None = None
     origin: int = 0
-
-
-def dated(frame: pd.DataFrame, years: str | None) -> pd.DataFrame:
-    """Give a table a year or a period, unless it has its own."""
-    has_own = "year" in frame or "cohort" in frame
-    return frame if has_own else tidy_ages(frame.assign(year=years), keep=frame.columns)
 
 
 def parts_of(block: Block, layout: Layout, several: bool) -> Iterator[Part]:
@@ -74,7 +67,9 @@ def parts_of(block: Block, layout: Layout, several: bool) -> Iterator[Part]:
         names |= dict(zip(frame, lives, strict=False))
         yield _surrounded(Part(lives, ["died"], names, file, layout, block.notes), labels, "")
         return
-    frame = frame.rename(columns=lambda x: UNNAMED if x == "Value" and x not in given else x)
+    is_scale = SCALE in measures_in(" ".join([*labels, block.grid.file]))
+    bare = {x for x in frame if squeeze(x) == UNNAMED or (is_scale and squeeze(x) in EITHER_RATE)}
+    frame = frame.rename(columns=dict.fromkeys(bare - set(given), UNNAMED))
     for rows, measure in _by_measure(frame, block, given, several):
         if measure == POPULATION and not (measure := given.get(UNNAMED, "")):
             raise DataError(
@@ -204,5 +199,6 @@ def _surrounded(part: Part, labels: list[str], sheet: str) -> Part:
             part.notes.append(f"{label[:120]!r} speaks of cohorts, but 'year' is no year of birth.")
     years = (set(re.findall(YEARS, text_of(label))) for label in labels)
     part.years = next((found.pop() for found in years if len(found) == 1), None)
-    is_dated = re.fullmatch(YEARS, text_of(sheet))
-    return replace(part, frame=dated(part.frame, sheet)) if is_dated else part
+    if re.fullmatch(YEARS, text_of(sheet)) and not {"year", "cohort"} & set(part.frame):
+        part.frame = tidy_ages(part.frame.assign(year=sheet), keep=part.frame.columns)
+    return part

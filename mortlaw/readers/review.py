@@ -8,7 +8,7 @@ import pandas as pd
 
 from mortlaw.data.arrays import columns_of, covariates_of
 from mortlaw.data.checks import check_cells
-from mortlaw.data.naming import YEARS
+from mortlaw.data.naming import YEARS, stem_of
 from mortlaw.data.numerals import number
 from mortlaw.data.synonyms import commutation_columns, has_mortality, is_scale, refuse_ambiguity
 from mortlaw.data.vocabulary import KEYS, MEASURES, RATES, SCALE, clean, sex_in
@@ -35,7 +35,8 @@ def no_header(grids: dict[str, Grid]) -> DataError:
             shares = cells.drop(columns=list(names)).map(test).astype(bool).mean()
             names |= dict.fromkeys(shares.index[shares > 0.7][:1], name)
         numbers = cells.map(lambda x: number(x) or number(x, ",")).astype(float)
-        names |= _likely_measures(numbers.drop(columns=list(names)), [])
+        for j, name in _likely_measures(numbers.drop(columns=list(names)), []).items():
+            names |= {} if name in names.values() else {j: name}
         return DataError(
             f"{source}: {seen}; row {row + 1} is {grid.line(row)[:80]!r}. Name the columns in "
             "order; these names are a guess.",
@@ -46,12 +47,12 @@ def no_header(grids: dict[str, Grid]) -> DataError:
 
 
 def _likely_measures(numbers: pd.DataFrame, known: list[str]) -> dict[Any, str]:
-    """Go by size: exposures are the largest numbers, deaths the next, and rates are below 1."""
+    """Go by size: rates are below 1, exposures are the largest numbers, and deaths the next."""
     sizes = numbers.median().dropna().sort_values(ascending=False)
     lacking = [name for name in ("exposure", "deaths") if name not in known]
-    if (sizes >= 1).sum() >= len(lacking):
+    if sizes.min() >= 1 and len(sizes) >= len(lacking):
         return dict(zip(sizes.index.tolist(), lacking, strict=False))
-    return dict.fromkeys(sizes.index.tolist()[-1:], "qx")
+    return dict.fromkeys(sizes.index[sizes <= max(sizes.min(), 1)].tolist(), "qx")
 
 
 def reviewed(frame: pd.DataFrame, parts: list[Part], notes: list[str]) -> pd.DataFrame:
@@ -101,13 +102,16 @@ def _mortality(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     refuse_ambiguity(names := list(frame.columns))
     if not has_mortality(names):
         known = [name for name in names if name in (*KEYS, *MEASURES)]
-        likely = _likely_measures(frame.drop(columns=known).select_dtypes("number"), known)
-        ask = f"What is in {listing(map(repr, likely))}? This is a guess." if likely else ""
-        raise DataError(
-            f"The data hold no mortality: they need 'deaths' with 'exposure', or 'qx', 'mx' or 'lx'"
-            f", and have {listing(names, 20)}. {ask or 'Pass the file that has the rest too.'}",
-            **({"columns": likely} if likely else {}),
-        )
+        numbers = frame.drop(columns=known).select_dtypes("number").rename(columns=stem_of)
+        likely = _likely_measures(numbers, known)
+        seen = f"The data hold no mortality, such as deaths with exposure, in {listing(names, 20)}."
+        if not likely:
+            raise DataError(f"{seen} Pass the file that has the rest too.")
+        seen += f" What is in {listing(map(repr, likely))}? This is a guess."
+        across = "duration" if all(re.search(r"\d", name) for name in likely) else "group"
+        several = list(likely.values()).count("qx") > 1
+        remedy = {"across": across, "values": "qx"} if several else {"columns": likely}
+        raise DataError(seen, **remedy)
     if not has_mortality([name for name in names if frame[name].notna().any()]):
         raise DataError("A column that the rates need is empty. If it has formulas, save it again.")
     cells = check_cells(columns_of(frame), frame.index, members=True)
@@ -130,10 +134,10 @@ def _mortality(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 def _scale(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Check an improvement scale, and give each single age a row."""
-    cells = check_cells(columns_of(frame.drop(columns=SCALE).assign(qx=0.0)), frame.index)
+    check_cells(columns_of(frame.drop(columns=SCALE).assign(qx=0.0, width=1.0)), frame.index)
     if "width" not in frame:
         return frame
     notes.append("The improvement of an age group was given to each of its ages.")
-    ages = np.nan_to_num(cells.width[np.argsort(cells.rows)], posinf=1).clip(1, 200).astype(int)
+    ages = np.nan_to_num(frame["width"], nan=1, posinf=1).clip(1, 200).astype(int)
     frame = frame.drop(columns="width").iloc[np.repeat(np.arange(len(frame)), ages)]
     return frame.assign(age=frame["age"] + np.concatenate([np.arange(n) for n in ages]))

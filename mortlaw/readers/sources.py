@@ -15,12 +15,12 @@ from mortlaw.data.numerals import is_number
 from mortlaw.errors import DataError, listing
 from mortlaw.readers.blocks import blocks_of
 from mortlaw.readers.containers import binary_grids, contents_of
-from mortlaw.readers.controls import File, chosen_table, with_defaults
+from mortlaw.readers.controls import File, Layout, chosen_table, with_defaults
 from mortlaw.readers.decoding import encoding_of
 from mortlaw.readers.grids import Grid, text_grid
 from mortlaw.readers.headers import SEARCHED_ROWS, first_header
 from mortlaw.readers.parts import Part, parts_of
-from mortlaw.readers.publishers import layout_of, soa
+from mortlaw.readers.publishers import cmi, eurostat, hmd, ons, soa, who, wonder, wpp
 from mortlaw.readers.review import no_header
 
 
@@ -45,7 +45,7 @@ def parts_in(file: File, several: bool) -> list[Part]:
                 if plain := soa.recognise(grid, file):
                     (grid, layout), file = plain, replace(file, table=None)
                 else:
-                    layout = layout_of(grid)
+                    layout = _layout_of(grid)
                 blocks = list(blocks_of(grid, with_defaults(file, layout.controls)))
             passed |= {} if blocks else {source: grid}
             for number, block in enumerate(blocks, 1):
@@ -70,12 +70,14 @@ def parts_in(file: File, several: bool) -> list[Part]:
 
 def _grids(file: File, notes: list[str]) -> Iterator[Grid]:
     for name, content in contents_of(file):
-        if re.search(r"(?i)/.*\.(pdf|docx?|html?|png|jpe?g)$", name):
-            notes.append(f"Passed over the document {name}.")
-            continue
         with naming(name):
             found = binary_grids(content, name, file, notes)
             yield from [_text(content, name, file, notes)] if found is None else found
+
+
+def _layout_of(grid: Grid) -> Layout:
+    layouts = (module.recognise(grid) for module in (eurostat, wonder, who, wpp, ons, hmd, cmi))
+    return next(filter(None, layouts), Layout())
 
 
 def _text(content: bytes, name: str, file: File, notes: list[str]) -> Grid:
@@ -88,7 +90,7 @@ def _text(content: bytes, name: str, file: File, notes: list[str]) -> Grid:
 
     def sense(head: Grid) -> tuple[bool, int]:
         unnamed = replace(file, header=None, names=None)
-        known = layout_of(head).controls or soa.is_export(head) or first_header(head, unnamed)
+        known = _layout_of(head).controls or soa.is_export(head) or first_header(head, unnamed)
         digits = sum(len(x) for row in head.cells if any(row[1:]) for x in row if is_number(x))
         return bool(known), 0 if known and head.separator == " " else digits
 
@@ -98,7 +100,7 @@ def _text(content: bytes, name: str, file: File, notes: list[str]) -> Grid:
     needed = 16 * head.cells.size + sum(map(sys.getsizeof, set(head.cells.flat)))
     np.empty(needed * len(content) // len("".join(start)), np.uint8)
     stream.seek(0)
-    separator = file.separator or layout_of(head).controls.get("separator", head.separator)
+    separator = file.separator or _layout_of(head).controls.get("separator", head.separator)
     grid = text_grid((line.strip("\ufeff\x1a") for line in stream), separator, name)
     ends = np.not_equal(grid.cells[:3, -2:], np.array(None)).tolist()
     if start[0].startswith('"') and ends == [[True, False], [True, True], [True, True]]:

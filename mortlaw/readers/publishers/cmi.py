@@ -12,7 +12,7 @@ from mortlaw.readers.grids import Grid
 from mortlaw.readers.headers import ISSUE_AGE
 
 _SYMBOL = r"([ql])(?:\[x\](?:\+(\d+))?|\[x-(\d+)\]\+\3|x\+(\d+))"
-_WORDS = r"(?:qx?)?(?:dur(?:ations?)?|sel(?:ect)?|policyyear)(\d*)(\+|andover)?(?:qx?)?"
+_WORDS = r"(?:qx?)?(?:dur(?:ations?)?|sel(?:ect)?|(?:policy)?year)(\d{0,2})(\+|andover)?(?:qx?)?"
 _ULTIMATE = r"(?:qx?)?ult(?:imate)?(?:qx?)?"
 _ATTAINED = r"att(?:ained)?age|(?:age)?x\+\w+"
 
