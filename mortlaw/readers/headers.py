@@ -166,7 +166,8 @@ def _labels_above(grid: Grid, row: int, top: int) -> list[list[str]]:
 def _gives_names(row: list[str], header: list[str]) -> bool:
     """Tell a second row of names from a row of units, such as "years" and "persons"."""
     cells = {j: text for j, text in enumerate(row) if squeeze(text) not in ("", "persons")}
-    spanned = any(not header[j] or header.count(header[j]) > 1 for j in cells)
+    pairs = {(header[j], text) for j, text in cells.items()}
+    spanned = "" in dict(pairs) or len(pairs) > len(dict(pairs))
     return spanned or any(_is_name(text) or group_in(text) for text in cells.values())
 
 

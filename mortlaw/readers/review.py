@@ -48,7 +48,7 @@ def no_header(grids: dict[str, Grid]) -> DataError:
 
 def _likely_measures(numbers: pd.DataFrame, known: list[str]) -> dict[Any, str]:
     """Go by size: rates are below 1, exposures are the largest numbers, and deaths the next."""
-    sizes = numbers.median().dropna().sort_values(ascending=False)
+    sizes = numbers.median().groupby(level=0).max().dropna().sort_values(ascending=False)
     lacking = [name for name in ("exposure", "deaths") if name not in known]
     if sizes.min() >= 1 and len(sizes) >= len(lacking):
         return dict(zip(sizes.index.tolist(), lacking, strict=False))
@@ -102,7 +102,9 @@ def _mortality(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     refuse_ambiguity(names := list(frame.columns))
     if not has_mortality(names):
         known = [name for name in names if name in (*KEYS, *MEASURES)]
-        numbers = frame.drop(columns=known).select_dtypes("number").rename(columns=stem_of)
+        numbers = frame.drop(columns=known).select_dtypes("number")
+        stems = numbers.columns.map(stem_of)  # One name settles a column of each sex or year.
+        numbers.columns = stems.where(stems.duplicated(keep=False), numbers.columns)
         likely = _likely_measures(numbers, known)
         seen = f"The data hold no mortality, such as deaths with exposure, in {listing(names, 20)}."
         if not likely:
