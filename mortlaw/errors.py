@@ -1,6 +1,7 @@
 """The errors that mortlaw raises, and the phrases they share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 import numpy as np
@@ -84,3 +85,13 @@ def check_alpha(alpha: float) -> None:
 def counted(number: int, noun: str) -> str:
     """Return "1 cell" or "2,500 cells"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+@contextmanager
+def naming(source: str) -> Iterator[None]:
+    """Start the message of any `DataError` with the place that it comes from."""
+    try:
+        yield
+    except DataError as error:
+        error.args = (str(error) if str(error).startswith(source) else f"{source}: {error}",)
+        raise

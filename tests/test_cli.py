@@ -55,7 +55,7 @@ def test_a_remedy_is_also_given_as_a_flag(capsys, us):
     us.assign(qx=1000 * us["qx"]).to_csv("thousands.csv", index=False)
     command = ["fit", "gompertz", "thousands.csv", "--ages", "50-90"]
     assert main(command) == 1
-    assert "per= is --per" in capsys.readouterr().err
+    assert "thousands.csv --ages 50-90 --per 1000" in capsys.readouterr().err
     assert main([*command, "--per", "1000"]) == 0
 
 

@@ -45,6 +45,9 @@ def columns_of(frame: pd.DataFrame) -> Columns:
             values = column.to_numpy(float if numeric else None, copy=True)
         elif numeric or column.dtype.kind in "iuf":
             values = column.to_numpy(float, copy=True, na_value=np.nan)
+        elif isinstance(column.dtype, pd.StringDtype):  # Arrow would make a new str for each row
+            codes, levels = pd.factorize(column)
+            values = np.append(levels.to_numpy(object), np.array([None]))[codes]
         else:
             values = column.to_numpy(object, copy=True, na_value=None)
         columns[str(name)] = values

@@ -63,7 +63,7 @@ class Heading:
         return self.name in MEASURES or self.is_scale or (self.name == UNNAMED and bool(self.key))
 
 
-def renames_of(columns: Mapping[str, str] | None) -> Renames:
+def renames_of(columns: Mapping[str, str | None] | None) -> Renames:
     """Check the argument `columns`, and return its pairs."""
     if columns is None:
         return ()

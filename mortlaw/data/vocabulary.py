@@ -73,6 +73,33 @@ PERIODS = ("period", "years")
 #: Columns in which R's packages mark an open age group, as true or by a label such as "[99,+)".
 OPEN_MARKERS = ("openinterval", "openage", "openagegroup", "isopen", "xint", "agelabel")
 
+#: People counted on one day, which are not an exposure unless the user says so.
+POPULATION = "population"
+#: All that the bare numbers of a file can be.
+VALUES = (*MEASURES, SCALE, POPULATION)
+
+#: How a title or the name of a file speaks of each measure.
+PHRASES = {
+    "qx": r"\bn?q ?\(?x\b|probabilit|死亡[概機]率",
+    "mx": r"\bc?m ?\(?x\b|death rates?|central rates?|\brate\$",
+    "lx": r"\bl ?\(?x\b|survivors",
+    "deaths": r"\bc?deaths\b(?! per)|\bdxt\b|死亡(人数|人數|数|數)",
+    "exposure": r"\bc?exposures?\b|exposed to risk|person.years|\bext\b|\bpop\$",
+    POPULATION: r"\bpopulation size|^population\b|人口",
+    SCALE: r"(?<!with )(?<!without )\bimprovement|projection scale|\bscale (mp|aa|bb|g2)\b",
+}
+
+#: What files write for a missing number.
+MISSING = (
+    *("", ".", "..", "...", ":", "-", "--", "na", "n/a", "n.a.", "nan", "null", "none"),
+    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?"),
+)
+
+#: Rows that are no data.
+TOTAL = r"(grand|sub)?total\w*|tot|sum|all(ages)?|insgesamt|[合总總小]?[计計]|[总總][数數]"
+NO_AGE = rf"{TOTAL}|unk(nown)?|notstated|ns|不[详詳]"
+FOOTNOTE = re.compile(r" *(?!#[A-Z/0]+[!?]?$)(#(?!\d)|[*†©注註]|(?i:source|note)s?\b|[资資]料)")
+
 #: Names that actuaries give to qx and demographers to mx.
 EITHER_RATE = ("rate", "rates", "mortality", "mortalityrate", "mortalityrates", "死亡率")
 

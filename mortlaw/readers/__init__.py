@@ -14,12 +14,12 @@ from mortlaw._typing import Data, FilePath
 from mortlaw.data.lives import NOT_A_TABLE, are_lives, tidy_lives
 from mortlaw.data.naming import check_renames, renames_of
 from mortlaw.data.tidy import check_per, tidy
-from mortlaw.errors import DataError, check_choice, listing
+from mortlaw.errors import DataError, check_choice, listing, naming
 from mortlaw.readers.controls import File, controls_of, mended_call, with_defaults
 from mortlaw.readers.joining import combine
 from mortlaw.readers.parts import Part
 from mortlaw.readers.review import reviewed
-from mortlaw.readers.sources import naming, parts_in
+from mortlaw.readers.sources import parts_in
 
 
 def read(*paths: FilePath, **controls: Any) -> pd.DataFrame:
@@ -100,6 +100,8 @@ def frame_and_parts(
         kinds = listing(type(path).__name__ for path in paths) or "nothing"
         raise DataError(f"read takes paths, such as 'deaths.txt', 'exposures.txt', not {kinds}.")
     files = [path if isinstance(path, File) else File(path) for path in paths]
+    for name in controls:
+        check_choice("argument of read:", name, [*vars(files[0]), "join"][1:])
     controls = {name: value for name, value in controls.items() if value is not None}
     source = listing(Path(file).name for file in files)
     # The error is raised outside the handler, whose traceback would keep the memory in use.
@@ -147,6 +149,8 @@ def _refuse_unused(controls: Mapping[str, Any], parts: Sequence[Part]) -> None:
     check_renames(renames_of(controls.get("columns")), names)
     check_per(controls.get("per"), columns)
     if odd := {*controls.get("recode", ()), controls.get("values")} - {None, *names, *columns}:
-        raise DataError(f"recode= or values= has no use for {min(odd)!r} among {listing(columns)}.")
+        raise DataError(
+            f"recode= or values= has no use for {odd.pop()!r} among {listing(columns)}."
+        )
     if "dayfirst" in controls and "birth" not in columns:
         raise DataError("dayfirst= applies to lives with dates, and these are none.")

@@ -7,9 +7,9 @@ import pandas as pd
 from mortlaw.data.aliases import our_name
 from mortlaw.data.naming import YEARS
 from mortlaw.data.numerals import is_number
-from mortlaw.data.vocabulary import KEYS, UNNAMED, clean, squeeze
+from mortlaw.data.vocabulary import KEYS, NO_AGE, UNNAMED, clean, squeeze
 from mortlaw.errors import DataError, listing
-from mortlaw.readers.blocks import NO_AGE, Block, cells_of
+from mortlaw.readers.blocks import Block, cells_of
 from mortlaw.readers.headers import is_age_label
 
 #: The part of a heading that gives its value, where that is not the whole.

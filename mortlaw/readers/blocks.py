@@ -11,15 +11,11 @@ import pandas as pd
 from mortlaw._typing import Array
 from mortlaw.data.aliases import our_name
 from mortlaw.data.numerals import is_number, number
-from mortlaw.data.vocabulary import KEYS, squeeze
+from mortlaw.data.vocabulary import FOOTNOTE, KEYS, NO_AGE, TOTAL, squeeze
 from mortlaw.errors import DataError, counted
 from mortlaw.readers.controls import File, listed
 from mortlaw.readers.grids import Grid, each, text_of
 from mortlaw.readers.headers import Header, find_header, first_header, group_in, is_age_label
-
-_TOTAL = r"(grand|sub)?total\w*|tot|sum|all(ages)?|insgesamt|[合总總小]?[计計]|[总總][数數]"
-NO_AGE = rf"{_TOTAL}|unk(nown)?|notstated|ns|不[详詳]"
-_FOOTNOTE = re.compile(r" *(?!#[A-Z/0]+[!?]?$)(#(?!\d)|[*†©注註]|(?i:source|note)s?\b|[资資]料)")
 
 
 @dataclass
@@ -74,7 +70,7 @@ def _side_by_side(grid: Grid, header: Header) -> list[Grid]:
 def _following(grid: Grid, header: Header, file: File) -> Header | None:
     if header.age is not None and not file.names:
         for row in np.flatnonzero(~each(grid.cells[header.end :, header.age], is_age_label)):
-            found = find_header(grid, [header.end + row], file, header.end)
+            found = find_header(grid, [header.end + int(row)], file, header.end)
             if found and (found.names[found.age or 0] or not header.names[header.age]):
                 return found
     return None
@@ -116,8 +112,8 @@ def _is_data(block: Block) -> Array:
     # A last row of totals may pass for a life, or have the sum of the ages where an age should be.
     for last in np.flatnonzero(is_data)[1:][-1:] if not header.across else ():
         if header.age is None or (number(cells[rows[last], header.age]) or 0) > 200:
-            is_data[last] = not re.fullmatch(_TOTAL, squeeze(cells[rows[last], 0]))
-    footnotes = (bool(_FOOTNOTE.match(str(cell))) for cell in cells[rows, 0])
+            is_data[last] = not re.fullmatch(TOTAL, squeeze(cells[rows[last], 0]))
+    footnotes = (bool(FOOTNOTE.match(str(cell))) for cell in cells[rows, 0])
     for i in np.flatnonzero(is_data & np.fromiter(footnotes, bool)):
         first, *others = cells[rows[i]]
         is_data[i] = not first.startswith("#") and sum(map(is_number, others)) > 1
@@ -136,7 +132,7 @@ def _sections(block: Block, is_data: Array, end: int) -> Iterator[Block]:
             totals.append(row)
             if not any(re.fullmatch(NO_AGE, squeeze(label)) for label in labels):
                 strange[row + 1] = age
-        elif row < data.max(initial=0) and group_in(line) and not _FOOTNOTE.match(line):
+        elif row < data.max(initial=0) and group_in(line) and not FOOTNOTE.match(line):
             titles[row] = [*block.title, line]
         elif row < end and re.search(r"\w", line):
             prose.append(row)
@@ -158,7 +154,7 @@ def _has_numbers(block: Block, row: int, example: Array) -> bool:
     like = grid.cells[example[0] if len(example) else row]
     filled = [x for j, x in enumerate(texts) if x and is_number(like[j]) and j != block.header.age]
     wordy = grid.separator == " " and sum(map(bool, texts)) > sum(map(bool, like)) + 1
-    is_prose = wordy or _FOOTNOTE.match(grid.line(row))
+    is_prose = wordy or FOOTNOTE.match(grid.line(row))
     return bool(filled) and 2 * sum(map(is_number, filled)) >= len(filled) and not is_prose
 
 

@@ -38,7 +38,8 @@ def _library(kind: str, module: str = "pandas", extra: str = "") -> Iterator[Non
     except (DataError, MemoryError):
         raise
     except Exception as error:  # Each library has many errors of its own.
-        raise DataError(f"The {kind} is damaged or cut off, or unusual: {error!r}.") from error
+        seen = f"The {kind} is damaged or cut off, or has a password: {error!r}."
+        raise DataError(f"{seen} Download it again, or save it as plain .xlsx or CSV.") from error
 
 
 def contents_of(file: File) -> Iterator[tuple[str, bytes]]:

@@ -5,7 +5,7 @@ import re
 from mortlaw.data.vocabulary import CHINESE
 from mortlaw.errors import DataError
 
-_MARKS = {(b"\xff\xfe\0\0", b"\0\0\xfe\xff"): "utf-32", (b"\xff\xfe", b"\xfe\xff"): "utf-16"}
+_MARKS = {"utf-32": b"\xff\xfe\0\0|\0\0\xfe\xff", "utf-16": b"\xff\xfe|\xfe\xff"}
 _CHINESE_PAGES = ("gb18030", "cp950", "cp932")
 _OTHER_PAGES = ("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp949")
 
@@ -36,8 +36,8 @@ def encoding_of(content: bytes, encoding: str | None, notes: list[str]) -> str:
 
 
 def _marked(content: bytes) -> str | None:
-    for mark, encoding in (*_MARKS.items(), (b"\xef\xbb\xbf", "utf-8")):
-        if content.startswith(mark):
+    for encoding, mark in (*_MARKS.items(), ("utf-8", b"\xef\xbb\xbf")):
+        if re.match(mark, content):
             return encoding
     start = content[:400]
     for encoding, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):

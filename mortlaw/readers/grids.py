@@ -18,6 +18,7 @@ MAX_CELLS = 100_000_000
 #: The rows that are turned into an array at a time.
 _BATCH = 500
 _PLAIN_NUMBERS = re.compile(r"(?:-?(?:0|[1-9]\d{0,14}+)(?:\.\d++)?(?:\n|$))++")
+_DECIMAL_MARK = re.compile(r"([.,])(?:\d\d?|\d{4,})\n")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ def text_grid(lines: Iterable[str], separator: str, file: str, whole: bool = Tru
         lines = (line.translate(others) for line in lines)
     reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
     try:
-        cells = _padded(reader, commas=separator == ",")
+        cells = _padded(reader)
     except csv.Error as error:
         raise DataError(f"A quotation mark above line {reader.line_num} is not closed.") from error
     numbers = re.compile(rf"(?m)\n.{{0,80}}{re.escape(mark)}\d[\d.]*({re.escape(mark)}|$)")
@@ -79,7 +80,7 @@ def text_grid(lines: Iterable[str], separator: str, file: str, whole: bool = Tru
     return Grid(cells, file, separator=separator)
 
 
-def _padded(rows: Iterable[Sequence[str]], commas: bool = False) -> Array:
+def _padded(rows: Iterable[Sequence[str]]) -> Array:
     """Return rows of any lengths as one array, which takes little room."""
     rows, batches, count, width, seen = iter(rows), [], 0, 2, dict[str, str]()
     while batch := list(islice(rows, _BATCH)):
@@ -89,11 +90,20 @@ def _padded(rows: Iterable[Sequence[str]], commas: bool = False) -> Array:
         batches.append(columns := np.empty((width, len(batch)), object))
         seen = seen if len(seen) < 20_000 else {}
         for j, texts in enumerate(zip_longest(*batch)):
-            # Labels come again and again, and can share a string. What does not is a measure.
-            varied = commas and len(set(texts)) > 0.9 * _BATCH and all(texts)
-            is_plain = varied and _PLAIN_NUMBERS.fullmatch("\n".join(texts))
-            columns[j] = [*map(float, texts)] if is_plain else [*map(seen.setdefault, texts, texts)]
+            # Labels can share a string. The first rows stay text, to show the decimal mark.
+            numbers = count > _BATCH and _varied_numbers(texts)
+            columns[j] = numbers or list(map(seen.setdefault, texts, texts))
     cells = np.empty((count, width), object, order="F")
     for start, columns in zip(range(0, count, _BATCH), batches, strict=True):
         cells[start : start + _BATCH, : len(columns)] = columns.T
     return cells
+
+
+def _varied_numbers(texts: Sequence[str]) -> Sequence[object] | None:
+    """Convert cells that mostly differ, if all are plain numbers with an evident mark."""
+    if 2 * len(set(texts)) < _BATCH or not all(texts):
+        return None
+    mark = _DECIMAL_MARK.search(joined := "\n".join(texts))
+    joined = joined.replace(".", "?").replace(",", ".") if mark and mark[1] == "," else joined
+    is_plain = mark and _PLAIN_NUMBERS.fullmatch(joined) and joined.count("\n") < len(texts)
+    return [*map(float, joined.split("\n"))] if is_plain else None

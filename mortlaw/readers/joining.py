@@ -21,8 +21,7 @@ _ADD = ". Give it to the other with constants=, or leave it out with columns="
 def combine(parts: Sequence[Part], join: str, notes: list[str]) -> pd.DataFrame:
     """Stack the parts that have the same measures, and join the stacks cell by cell."""
     _refuse_unnamed(parts)
-    regions = {part.layout.region for part in parts}
-    groups: dict[frozenset[str], list[Part]] = {}
+    regions, groups = {part.layout.region for part in parts}, dict[frozenset[str], list[Part]]()
     for part in parts:
         groups.setdefault(frozenset(part.measures), []).append(part)
         if len(regions) > 1 and all(regions):

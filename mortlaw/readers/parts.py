@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
+from mortlaw.data import vocabulary
 from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import plain
 from mortlaw.data.lives import names_of_lives, tidy_lives
@@ -16,20 +17,14 @@ from mortlaw.data.naming import YEARS, Heading, names_in, read_header
 from mortlaw.data.numerals import Style, number, plain_numbers, row_of, whole_if_possible
 from mortlaw.data.synonyms import has_mortality
 from mortlaw.data.tidy import standardise, tidy_ages
-from mortlaw.data.vocabulary import EITHER_RATE, KEYS, MEASURES, SCALE, UNNAMED, sex_in, squeeze
+from mortlaw.data.vocabulary import KEYS, MISSING, SCALE, UNNAMED, VALUES, sex_in, squeeze
 from mortlaw.errors import DataError, counted, listing, suggestion
 from mortlaw.readers.across import long_frame
 from mortlaw.readers.blocks import Block
 from mortlaw.readers.controls import File, Layout
 from mortlaw.readers.grids import each, text_of
 from mortlaw.readers.headers import ISSUE_AGE
-from mortlaw.readers.titles import POPULATION, check_units, measure_of, measures_in
-
-_VALUES = (*MEASURES, SCALE, POPULATION)
-_MISSING = (
-    *("", ".", "..", "...", ":", "-", "--", "na", "n/a", "n.a.", "nan", "null", "none"),
-    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?"),
-)
+from mortlaw.readers.titles import check_units, measure_of, measures_in
 
 
 @dataclass
@@ -68,10 +63,11 @@ def parts_of(block: Block, layout: Layout, several: bool) -> Iterator[Part]:
         yield _surrounded(Part(lives, ["died"], names, file, layout, block.notes), labels, "")
         return
     is_scale = SCALE in measures_in(" ".join([*labels, block.grid.file]))
-    bare = {x for x in frame if squeeze(x) == UNNAMED or (is_scale and squeeze(x) in EITHER_RATE)}
+    words = (UNNAMED, *vocabulary.EITHER_RATE) if is_scale else (UNNAMED,)
+    bare = {x for x in frame if squeeze(x) in words}
     frame = frame.rename(columns=dict.fromkeys(bare - set(given), UNNAMED))
     for rows, measure in _by_measure(frame, block, given, several):
-        if measure == POPULATION and not (measure := given.get(UNNAMED, "")):
+        if measure == vocabulary.POPULATION and not (measure := given.get(UNNAMED, "")):
             raise DataError(
                 "This is a population count, which holds no mortality: deaths are missing, and so "
                 "are person-years. Read deaths and exposures, or let these numbers serve.",
@@ -86,20 +82,20 @@ def _by_measure(
 ) -> Iterator[tuple[pd.DataFrame, str]]:
     """Yield the table with what its bare numbers are, or its rows of each measure in turn."""
     values, chosen = block.file.values, given.get(UNNAMED)
-    if values and values not in (*_VALUES, *frame.columns):
-        raise DataError(f"Unknown values={values!r}. {suggestion(values, [*_VALUES, *frame])}")
+    if values and values not in (*VALUES, *frame.columns):
+        raise DataError(f"Unknown values={values!r}. {suggestion(values, [*VALUES, *frame])}")
     renames = tuple(pair for pair in given.items() if pair[0] != UNNAMED)
     found = [heading.name for heading in read_header(tuple(frame.columns), renames)]
     if UNNAMED not in found or has_mortality(found) or (chosen and not several and not values):
         yield frame, chosen or UNNAMED
         return
-    telling = (x for x in frame if all(our_name(text_of(y), _VALUES) in _VALUES for y in frame[x]))
-    if (column := values or next(telling, None)) in _VALUES or column is None:
+    telling = (x for x in frame if all(our_name(text_of(y), VALUES) in VALUES for y in frame[x]))
+    if (column := values or next(telling, None)) in VALUES or column is None:
         # Among several files, the name in columns= is for those that do not say what they hold.
         yield frame, values or measure_of(block) or chosen or UNNAMED
         return
-    kinds = each(frame[column].to_numpy(), lambda x: our_name(text_of(x), _VALUES), object)
-    if others := sorted(set(kinds) - set(_VALUES)):
+    kinds = each(frame[column].to_numpy(), lambda x: our_name(text_of(x), VALUES), object)
+    if others := sorted(set(kinds) - set(VALUES)):
         seen = f"{column!r} has {listing(map(repr, others))}, which names no measure."
         remedy = {column: dict.fromkeys(others)}
         raise DataError(f"{seen} Recode it as 'qx' or the like, or as None.", recode=remedy)
@@ -122,7 +118,7 @@ def _table(frame: pd.DataFrame, given: dict[str, str], block: Block, layout: Lay
     check_units(block, header)
 
     # Where commas or spaces part the fields, a point is decimal; elsewhere 1.234 may be thousands.
-    style = Style(file.decimal, "." if separator in (",", " ") else None, _MISSING)
+    style = Style(file.decimal, "." if separator in (",", " ") else None, MISSING)
     frame = standardise(_filled_down(frame, header, notes), header, renames, file.per, style)
     notes += frame.attrs.pop("notes", [])
     for name in frame.select_dtypes(exclude="number"):
@@ -178,7 +174,7 @@ def _numbers_or_text(column: pd.Series, block: Block) -> Array:
         return whole_if_possible(quick)
     codes, cells = pd.factorize(column.to_numpy(object), size_hint=1)
     texts = [normalize("NFC", str(plain(cell))).strip(" \t\r\n\0\xa0") for cell in cells]
-    present = [text.lower() not in _MISSING for text in texts]
+    present = [text.lower() not in MISSING for text in texts]
     if any(present) and not any(re.fullmatch(r"0\d+", text) for text in texts):  # A code, as 01.
         for mark in block.file.decimal or ("." if block.grid.separator == "," else ".,"):
             values = [number(cell, mark) for cell in cells]

@@ -43,7 +43,8 @@ def no_header(grids: dict[str, Grid]) -> DataError:
             names=[names.get(j) or above[j] or f"column{j + 1}" for j in cells],
             **({"sheet": grid.sheet} if grid.sheet else {}),
         )
-    return DataError(f"{seen}, and no row of numbers, in {listing(grids) or 'it'}. Check the file.")
+    starts = (f"{name} starts with {x.line(0)[:80]!r}" for name, x in grids.items() if len(x.cells))
+    return DataError(f"{seen}, and no row of numbers. Check the file: {listing(starts, 3)}.")
 
 
 def _likely_measures(numbers: pd.DataFrame, known: list[str]) -> dict[Any, str]:
@@ -100,6 +101,8 @@ def _is_like_rates(frame: pd.DataFrame, name: str) -> bool:
 
 def _mortality(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     refuse_ambiguity(names := list(frame.columns))
+    if set(names) & set(MEASURES) == {"ex"}:  # Life expectancies make a life table too.
+        return frame
     if not has_mortality(names):
         known = [name for name in names if name in (*KEYS, *MEASURES)]
         numbers = frame.drop(columns=known).select_dtypes("number")
@@ -108,7 +111,8 @@ def _mortality(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         likely = _likely_measures(numbers, known)
         seen = f"The data hold no mortality, such as deaths with exposure, in {listing(names, 20)}."
         if not likely:
-            raise DataError(f"{seen} Pass the file that has the rest too.")
+            half = "They have 'deaths' but neither 'exposure' nor rates. " * ("deaths" in names)
+            raise DataError(f"{seen} {half}Pass the file that has the rest too.")
         seen += f" What is in {listing(map(repr, likely))}? This is a guess."
         across = "duration" if all(re.search(r"\d", name) for name in likely) else "group"
         several = list(likely.values()).count("qx") > 1
@@ -125,9 +129,8 @@ def _mortality(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     first, last = (cells.age[cells.table == cells.table[order[row]]] for row in (0, -1))
     if "duration" not in cells and len(last) < len(first) and (last == first[: len(last)]).all():
         notes.append(f"The file may be cut off: its last table ends early, at age {last[-1]:g}.")
-    if {"qx", "ax"} <= set(names) and (
-        outlived := (cells["qx"] == 1) & (cells["ax"] > width)
-    ).any():
+    outlived = (cells.columns.get("qx", 0) == 1) & (cells.columns.get("ax", 0) > width)
+    if outlived.any():
         notes.append("The last age is an open group, since its 'ax' reaches past its end.")
         return frame.assign(width=np.where(outlived, np.inf, width)[order])
     notes += cells.notes if "width" in frame else ()

@@ -4,7 +4,6 @@ import io
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -12,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mortlaw.data.numerals import is_number
-from mortlaw.errors import DataError, listing
+from mortlaw.errors import listing, naming
 from mortlaw.readers.blocks import blocks_of
 from mortlaw.readers.containers import binary_grids, contents_of
 from mortlaw.readers.controls import File, Layout, chosen_table, with_defaults
@@ -24,20 +23,9 @@ from mortlaw.readers.publishers import cmi, eurostat, hmd, ons, soa, who, wonder
 from mortlaw.readers.review import no_header
 
 
-@contextmanager
-def naming(source: str) -> Iterator[None]:
-    """Start the message of any `DataError` with the place that it comes from."""
-    try:
-        yield
-    except DataError as error:
-        error.args = (str(error) if str(error).startswith(source) else f"{source}: {error}",)
-        raise
-
-
 def parts_in(file: File, several: bool) -> list[Part]:
     """Read every table of one file. Those with no mortality are passed over if another has some."""
-    notes: list[str] = []
-    found, passed, parts = [], {}, []
+    found, parts, notes, passed = [], [], list[str](), dict[str, Grid]()
     with naming(Path(file).name or str(Path(file))):
         for grid in _grids(file, notes):
             source = f"{grid.file}, sheet {grid.sheet!r}" if grid.sheet else grid.file

@@ -4,28 +4,15 @@ import re
 from collections.abc import Sequence
 
 from mortlaw.data.naming import Heading
-from mortlaw.data.vocabulary import RATES, SCALE, THOUSANDS, clean, split_per
+from mortlaw.data.vocabulary import PHRASES, RATES, SCALE, THOUSANDS, clean, split_per
 from mortlaw.errors import DataError
 from mortlaw.readers.blocks import Block
-
-#: People counted on one day, which are not an exposure unless the user says so.
-POPULATION = "population"
-
-_PHRASES = {
-    "qx": r"\bn?q ?\(?x\b|probabilit|死亡[概機]率",
-    "mx": r"\bc?m ?\(?x\b|death rates?|central rates?|\brate\$",
-    "lx": r"\bl ?\(?x\b|survivors",
-    "deaths": r"\bc?deaths\b(?! per)|\bdxt\b|死亡(人数|人數|数|數)",
-    "exposure": r"\bc?exposures?\b|exposed to risk|person.years|\bext\b|\bpop\$",
-    POPULATION: r"\bpopulation size|^population\b|人口",
-    SCALE: r"(?<!with )(?<!without )\bimprovement|projection scale|\bscale (mp|aa|bb|g2)\b",
-}
 
 
 def measures_in(text: str) -> list[str]:
     """Return the measures that a text names."""
     text = clean(text).lower().replace("_", " ")
-    return [name for name, phrase in _PHRASES.items() if re.search(phrase, text)]
+    return [name for name, phrase in PHRASES.items() if re.search(phrase, text)]
 
 
 def measure_of(block: Block) -> str | None:

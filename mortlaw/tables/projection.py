@@ -44,7 +44,7 @@ def project(
     base : DataFrame, path, LifeTable or fit
         One table, or one for each group, such as each sex. Of several years, `base_year` is used.
         A fit stands for its rates at the fitted ages and years.
-    scale : DataFrame or Series
+    scale : DataFrame, Series or path
         `age`, `improvement` (0.01 for 1% a year) and perhaps `year`, or a Series by age. Further
         columns, such as `sex`, are matched with the base's. Past the last year its rates go on.
         The result of `improvement` is a scale too.

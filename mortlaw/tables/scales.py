@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from os import PathLike
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from mortlaw.data.aliases import our_label
 from mortlaw.data.arrays import describe, plain
 from mortlaw.data.tidy import tidy_ages
 from mortlaw.errors import DataError, listing
+from mortlaw.readers import read
 from mortlaw.tables.survival import Survival
 
 _OWN = ("age", "width", "year", "year_width", "year_end", "improvement")
@@ -143,11 +145,12 @@ def _checked(scale: Frame | pd.Series) -> pd.DataFrame:
             scale = pd.DataFrame(dict(scale))
         except (TypeError, ValueError) as error:
             raise DataError(f"A scale as a dict needs columns of one length: {error}.") from None
+    if isinstance(scale, str | PathLike):
+        scale = read(scale)
     if not isinstance(scale, pd.DataFrame):
         raise DataError(
-            "The scale is a frame of 'age' and 'improvement', as in "
-            f"{{'age': range(120), 'improvement': 0.01}}, not this {type(scale).__name__}. For a "
-            "file, pass pandas.read_csv(path)."
+            "The scale is a file, or a frame of 'age' and 'improvement', as in "
+            f"{{'age': range(120), 'improvement': 0.01}}, not this {type(scale).__name__}."
         )
     frame = tidy_ages(scale)
     if not {"age", "improvement"} <= set(frame.columns) or frame.empty:

@@ -21,6 +21,7 @@ from mortlaw.readers import read
 #: Tables that break the custom of select rates by issue age and ultimate rates by attained age.
 SELECT_BY_ATTAINED_AGE = {2361, 2362, 2363, 2371, 2372, 2373}
 ULTIMATE_BY_ISSUE_AGE = {3601, 3602, 3603, 3604}
+COLUMNS = ("duration", "year", "cohort", "age", "qx", "lx", "improvement")
 
 
 def expected_rows(number, tables):
@@ -61,9 +62,13 @@ def outcome(path, tables, table=None):
         if "'lx' rises" in str(error) and (tables[0].Values.vals.diff() > 0).any():
             return "refused: its survivors rise with age"
         return f"WRONG error: {error}"
-    names = [name for name in ("duration", "year", "cohort", "age", "qx", "lx") if name in frame]
+    names = [name for name in COLUMNS if name in frame]
+    if any("signs were turned" in note for note in frame.attrs["notes"]):
+        frame["improvement"] *= -1
     got = sorted(frame[names].itertuples(index=False, name=None))
     same = got == sorted(expected_rows(int(path.stem[1:]), tables))
+    if same and "improvement" in frame:
+        return "equal, as an improvement scale"
     return "equal" if same else f"WRONG values: {path.name}"
 
 

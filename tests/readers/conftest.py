@@ -1,5 +1,9 @@
+from functools import partial
+
 import openpyxl
 import pytest
+
+import mortlaw as ml
 
 
 @pytest.fixture
@@ -20,3 +24,22 @@ def write(tmp_path):
         return path
 
     return save
+
+
+@pytest.fixture
+def mended():
+    """Return a function that reads, running the call that each refusal ends with."""
+
+    def read(*paths, **controls):
+        call, refusals = lambda: ml.read(*paths, **controls), []
+        for _ in range(4):
+            try:
+                return call(), refusals
+            except ml.DataError as error:
+                refusals.append(str(error))
+                text = str(error).splitlines()[-1].strip()
+                assert text.startswith("ml.read("), error
+                call = partial(eval, text, {"ml": ml})
+        raise AssertionError(refusals)
+
+    return read

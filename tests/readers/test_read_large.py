@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from mortlaw.errors import DataError
-from mortlaw.readers import grids, read, sources
+from mortlaw.readers import read, sources
 
 CAPPED = """
 import resource, sys
@@ -54,11 +54,10 @@ def test_memory_that_runs_out_later_is_a_data_error_that_holds_none(write, monke
     assert caught.value.__context__ is None
 
 
-@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("piece", range(1, 14))
-def test_the_place_where_text_is_cut_does_not_matter(monkeypatch, end, piece):
-    monkeypatch.setattr(grids, "_PIECE", piece)
-    monkeypatch.setattr(grids, "_REMEMBERED", 2)
-    text = end.join(["age,remark", '60,"two', 'lines"', "", "61,last"])
-    expected = [["age", "remark"], ["60", "two\nlines"], [None, None], ["61", "last"]]
-    assert grids.text_grid(text, ",").cells.tolist() == expected
+@pytest.mark.parametrize(("separator", "decimal"), [",.", ";,", ";.", "\t."])
+def test_numbers_past_the_first_rows_are_read_as_those_are(tmp_path, separator, decimal):
+    rng, i = np.random.default_rng(0), np.arange(2200)
+    frame = pd.DataFrame({"year": 1990 + i // 100, "age": i % 100})
+    frame = frame.assign(deaths=rng.uniform(1, 900, len(i)).round(3), exposure=i + 1000.25)
+    frame.to_csv(tmp_path / "long.csv", sep=separator, decimal=decimal, index=False)
+    pd.testing.assert_frame_equal(read(tmp_path / "long.csv"), frame)

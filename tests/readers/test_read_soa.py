@@ -111,9 +111,14 @@ def test_unrelated_tables_need_a_choice(write):
     assert read(path, table=2).qx.item() == read(path, table="retired").qx.item() == 0.5
 
 
+def test_a_projection_scale_is_no_mortality(write):
+    scale = read(write(xtbml(table({60: 0.02, 61: 0.01}), content="Projection Scale")))
+    assert scale["improvement"].tolist() == [0.02, 0.01] and "qx" not in scale
+
+
 PLAIN = xtbml(table(ULTIMATE))
 FAULTS = [
-    (xtbml(table(ULTIMATE), content="Projection Scale"), "a table of 'Projection Scale'"),
+    (xtbml(table(ULTIMATE), content="Termination Voluntary"), "a table of 'Termination Voluntary'"),
     (xtbml(table(ULTIMATE), name="Adjustment Factors"), "a table of factors"),
     (xtbml(table(SELECT, "Month")), "a table by age and month"),
     (xtbml(table({0: 12.5})), "not probabilities of death"),

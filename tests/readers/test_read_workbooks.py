@@ -34,10 +34,10 @@ def test_a_sheet_per_period_with_the_sexes_side_by_side(write):
         [2000, 3, "male", 0, 0.4, 1000],
         [2000, 3, "female", 0, 0.2, 1000],
     ]
-    assert frame.attrs["notes"] == [
-        "Passed over sheets with no table by age: 'Contents'.",
-        "Left out what stands to the right of column 7 in the sheet '2000-2002'.",
-    ]
+    assert frame.attrs["notes"][0] == (
+        "Passed over what holds no table of mortality: "
+        "sheet 'Contents', sheet '2000-2002', table 3."
+    )
     for sheet in ("2000-2002", 2, ["2000-2002"]):
         assert read(path, sheet=sheet).equals(frame[2:].reset_index(drop=True))
     with pytest.raises(DataError, match="Did you mean '2000-2002'"):
@@ -62,7 +62,7 @@ def test_sheets_of_deaths_and_exposures_are_joined_by_cell(write):
 
 def test_sheets_that_nothing_tells_apart_need_a_choice(write):
     assert read(write({"Men": SIMPLE, "Women": SIMPLE})).sex.tolist()[1:3] == ["male", "female"]
-    with pytest.raises(DataError, match="'North' and .*'South' both give qx.*sheet="):
+    with pytest.raises(DataError, match="'North' and .*'South' .*both give qx.*sheet="):
         read(write({"North": SIMPLE, "South": SIMPLE}))
 
 
@@ -76,7 +76,7 @@ def test_dates_text_and_errors_in_cells(write):
     frame = read(write({"Data": rows}))
     expected = [[0, 1, 12, 1.234], [1, 4, 3, 1234.5], [5, np.inf, np.nan, 7]]
     np.testing.assert_array_equal(frame, expected)
-    assert "'#DIV/0!' as missing" in frame.attrs["notes"][0]
+    assert "#DIV/0!, in 1 row, first in row 4" in frame.attrs["notes"][-1]
 
 
 def repacked(path, change):
@@ -98,11 +98,14 @@ def test_the_limit_applies_to_the_unpacked_size(write, monkeypatch):
         read(path)
 
 
-def test_entities_in_a_workbook_are_refused(write):
-    doctype = b'<!DOCTYPE worksheet [<!ENTITY a "b">]><worksheet'
-    path = repacked(write({"Data": SIMPLE}), lambda xml: xml.replace(b"<worksheet", doctype))
-    with pytest.raises(DataError, match="declares the entity 'a'"):
-        read(path)
+def test_entities_in_a_workbook_are_not_expanded(write):
+    doctype = b'<!DOCTYPE worksheet [<!ENTITY a "0.9">]><worksheet'
+
+    def with_entity(xml):
+        return xml.replace(b"<worksheet", doctype).replace(b"<v>0.2", b"<v>&a;")
+
+    frame = read(repacked(write({"Data": SIMPLE}), with_entity))
+    assert np.isnan(frame.qx[1]) and "first in row 3" in frame.attrs["notes"][0]
 
 
 def test_damaged_workbooks(write):
@@ -110,5 +113,5 @@ def test_damaged_workbooks(write):
     for path in (write(whole[:-200], "a.xlsx"), repacked(write(whole), lambda xml: xml[:-40])):
         with pytest.raises(DataError, match="damaged or cut off"):
             read(path)
-    with pytest.raises(DataError, match="No header .* in the sheets 'Notes'"):
+    with pytest.raises(DataError, match="No header .* sheet 'Notes' starts with 'Nothing here'"):
         read(write({"Notes": [["Nothing here"]]}))

@@ -198,13 +198,15 @@ def test_the_remedies_for_a_file_and_for_a_stacked_grid_work(tmp_path):
     BY_YEAR.pivot(index="age", columns="year", values="improvement").to_csv(
         path := tmp_path / "scale.csv"
     )
-    with pytest.raises(ml.DataError, match=r"pandas.read_csv\(path\)"):
+    with pytest.raises(ml.DataError, match="Nothing says .* 'improvement'"):
         ml.project(BASE, path, 2020)
+    read = ml.project(BASE, ml.File(path, values="improvement"), 2020, 2022)
     stacked = pd.read_csv(path, index_col="age").stack()
     with pytest.raises(ml.DataError, match=r"rename_axis\(\['age', 'year'\]\)"):
         ml.project(BASE, stacked, 2020)
     frame = ml.project(BASE, stacked.rename_axis(["age", "year"]), 2020, 2022)
     assert_allclose(frame.query("age == 60")["qx"], [0.1, 0.099, 0.099 * 0.98])
+    assert read.equals(frame)
 
 
 def test_a_base_that_stops_early_gets_a_note_whose_remedies_work(denmark):

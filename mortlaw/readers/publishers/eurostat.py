@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from mortlaw.data.arrays import covariates_of
-from mortlaw.data.vocabulary import MEASURES
+from mortlaw.data.vocabulary import MEASURES, POPULATION
 from mortlaw.errors import counted
 from mortlaw.readers.controls import Layout
 from mortlaw.readers.grids import Grid
-from mortlaw.readers.titles import POPULATION
 
 _DATA_SETS = {r"demo_(r_)?magec": "deaths", r"demo_(r_)?(pjan|d2jan)": POPULATION}
 _INDICATORS = {

@@ -40,7 +40,7 @@ def recognise(grid: Grid) -> Layout | None:
     if not (title or coded or by_sex):
         return None
 
-    heading, body, notes = grid.texts(top), grid.cells[top + 1 :], []
+    heading, body, notes = grid.texts(top), grid.cells[top + 1 :], list[str]()
     year, age = heading[0], names.index("age")
     controls: dict[str, Any] = {"recode": {year: _territories(body[:, 0], notes)}}
     ages = set(map(text_of, set(body[:, age])))

@@ -7,10 +7,9 @@ of life tables have a column for each function, and a span of -1 for the open ag
 import re
 from typing import Any
 
-from mortlaw.data.vocabulary import squeeze
+from mortlaw.data.vocabulary import POPULATION, squeeze
 from mortlaw.readers.controls import Layout
 from mortlaw.readers.grids import Grid, text_of
-from mortlaw.readers.titles import POPULATION
 
 _FUNCTIONS = ("mx", "qx", "lx", "dx", "Lx", "Tx", "ex", "ax")
 _KEYS = {
