@@ -23,6 +23,9 @@ from mortlaw.tables.schedule import OMEGA
 from mortlaw.tables.sources import Fitted, as_data
 from mortlaw.tables.survival import Survival
 
+#: With this many deaths, chance moves an open group's life expectancy by under 5%.
+_MANY_DEATHS = 500
+
 
 def regroup(
     data: Data | LifeTable | Fitted,
@@ -205,7 +208,27 @@ def _added(members: list[Rates], starts: Array | None) -> tuple[dict[str, Array]
         notes.append(f"The data reach the end of life, so the last group is open: {first[-1]:g}+.")
         end[-1] = np.inf
     sums = {name: groups[name].sum(min_count=1).to_numpy() for name in ("deaths", "exposure")}
+    if end[-1] == np.inf:
+        notes += _on_open_group(members, first[-1])
     return {"age": first, "width": end - first} | sums, notes
+
+
+def _on_open_group(members: list[Rates], age: float) -> list[str]:
+    """Say if the summed counts give another life expectancy than their own ages do."""
+    own, pooled = [], []
+    for rates in filter(_is_closed, members):
+        old, table = rates.age >= age, table_of(rates)
+        deaths, exposure = np.nansum(rates.deaths[old]), np.nansum(rates.exposure[old])
+        if deaths >= _MANY_DEATHS and rates.age[0] <= age < table._life.age[-1]:
+            own.append(table.expectancy(age))
+            pooled.append(exposure / deaths)
+    if not own or abs(np.mean(pooled) / np.mean(own) - 1) < 0.05:
+        return []
+    return [
+        f"The summed counts of {age:g}+ give a life expectancy of {np.mean(pooled):.1f} there, and "
+        f"its own ages {np.mean(own):.1f}, since the generations differ in size. Start the last "
+        "group later."
+    ]
 
 
 def _is_closed(rates: Rates) -> bool:

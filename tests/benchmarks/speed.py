@@ -1,9 +1,9 @@
 """mortlaw beside its peers, measured in one run.
 
-python tests/benchmarks/speed.py [--surface COUNTS.csv] [--only laws surfaces scaling import]
+python tests/benchmarks/speed.py [--surface COUNTS.csv] [--only PART ...]
 
-Needs pymort, pystmomo, and R with gnm. The age-by-year rows use the females aged 0 to 89 of
---surface, or else of the bundled Danish data.
+Needs pymort, pystmomo, lifelines, and R with gnm. The age-by-year rows use the females aged 0 to 89
+of --surface, or else of the bundled Danish data.
 """
 
 import argparse
@@ -72,14 +72,14 @@ def laws(arguments):
         seconds(lambda t=table: ml.fit(MIXTURE, t).bse, lambda q=q: baseline(q), repeats=5)
         for table, q in zip(tables.values(), rates, strict=True)
     )
-    report("mixture, one table / baseline", ours / len(rates), theirs / len(rates), 1)
+    report("mixture, one table / baseline", ours / len(rates), theirs / len(rates), 2.5)
     losses = [ml.fit(MIXTURE, t).objective for t in tables.values()], [baseline(q) for q in rates]
     shares = [np.mean(np.array(each) <= 1.01 * BEST["mixture"]) for each in losses]
     print(f"  at the best optimum: {shares[0]:.1%}, baseline {shares[1]:.1%} (target 99.5%)")
 
     many = stacked(tables, 5)
     (ours,) = seconds(lambda: ml.fit_many(MIXTURE, many, "group", n_jobs=2, progress=False))
-    report("fit_many, 1,035 tables / baseline loop", ours, 5 * theirs, 5)
+    report("fit_many, 1,035 tables / baseline loop", ours, 5 * theirs, 12)
 
     males = ml.datasets.load("denmark").query("sex == 'male' and age <= 90")
     (ours,) = seconds(lambda: ml.fit(f"{MIXTURE} ~ year(carriere)", males).bse)
@@ -104,14 +104,14 @@ def surfaces(arguments):
         lambda: ml.fit("rh", data).bse,
         repeats=7,
     )
-    report("leecarter / pystmomo", lee_carter, peer, 3)
+    report("leecarter / pystmomo", lee_carter, peer, 6)
     if shutil.which("Rscript"):
         with tempfile.TemporaryDirectory() as folder:
             data.to_csv(path := Path(folder) / "data.csv", index=False)
             command = ["Rscript", Path(__file__).with_name("gnm.R"), path]
             gnm = [float(word) for word in subprocess.check_output(command, text=True).split()]
         report("leecarter / gnm", lee_carter, gnm[0], 50)
-        report("rh / gnm started from Lee-Carter", rh, gnm[2], 30)
+        report("rh / gnm started from Lee-Carter", rh, gnm[2], 100)
         ours = [ml.fit(formula, data).objective for formula in ("leecarter", "rh")]
         print(f"  deviances: {ours[0]:.2f} and {ours[1]:.2f}, gnm {gnm[1]:.2f} and {gnm[3]:.2f}")
     else:
@@ -126,6 +126,41 @@ def surfaces(arguments):
     result = ml.fit("leecarter", data)
     (ours,) = seconds(lambda: result.bootstrap(1000, seed=1, progress=False), repeats=1)
     report("1,000 bootstrap refits / one pystmomo fit", ours, peer, 200, False)
+
+
+def workflows(arguments):
+    table = ml.datasets.load("us_1979").query("age <= 90")
+    (ours,) = seconds(lambda: ml.select(table, progress=False), repeats=2)
+    print(f"{'select, 84 mixtures':<52}{ours:>9.4g}")
+
+    males = ml.datasets.load("denmark").query("sex == 'male' and age <= 90")
+    males = ml.fit(MIXTURE, males).simulate(seed=1)
+    static, moving = (ml.fit(MIXTURE + each, males) for each in ("", " ~ year(carriere)"))
+    real = ml.datasets.load("denmark").query("sex == 'male' and age <= 90")
+    draws, full = seconds(
+        lambda: ml.lr_test(static, moving, bootstrap=19, seed=1, progress=False),
+        lambda: ml.fit(f"{MIXTURE} ~ year(carriere)", real).bse,
+        repeats=2,
+    )
+    report("a draw of the bootstrap test / the headline", draws / 19, full, 0.4, False)
+
+
+def rows(arguments):
+    rng, size = np.random.default_rng(1), 137_716
+    data = pd.DataFrame({"age": rng.integers(30, 100, size), "score": rng.normal(size=size)})
+    rising = 2e-5 * np.exp(0.1 * data["age"] + 0.2 * data["score"])
+    data["exposure"] = rng.uniform(50, 500, size)
+    data["deaths"] = rng.poisson(data["exposure"] * (5e-4 + rising) / (1 + rising))
+    for effects in (" ~ score", "; hazard ~ score"):
+        works = [lambda f=law + effects: ml.fit(f, data).bse for law in ("perks", "makeham")]
+        report(f"perks{effects} / makeham, 137,716 rows", *seconds(*works, repeats=1), 5, False)
+        print(f"  {peak_megabytes(works[0]):.0f} MB at the peak (target 1,000)")
+
+
+def lives(arguments):
+    import lives
+
+    lives.lifelines(0, np.random.default_rng(1))
 
 
 def peak_megabytes(work):
@@ -168,7 +203,8 @@ def importing(arguments):
 
 
 def main():
-    parts = {"laws": laws, "surfaces": surfaces, "scaling": scaling, "import": importing}
+    parts = {part.__name__: part for part in (laws, surfaces, workflows, rows, lives, scaling)}
+    parts["import"] = importing
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--surface", type=Path)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

@@ -122,3 +122,12 @@ def test_years_that_are_left_out_bring_no_faults_or_notes():
     assert_allclose(frame["qx"], [1 - np.exp(-0.3), 1])
     assert frame.attrs["notes"] == ["The years before 2002 are left out."]
     assert not data.attrs
+
+
+def test_an_open_group_of_unequal_generations_gets_a_note(denmark):
+    data = denmark.query("sex == 'female' and year == 2000")
+    growing = np.exp(-0.06 * data["age"].clip(70))
+    data = data.assign(**{name: data[name] * growing * 1e3 for name in ("deaths", "exposure")})
+    for last, noted in [(80, True), (95, False)]:
+        notes = ml.regroup(data, ages=range(0, last + 1, 5)).attrs["notes"]
+        assert any("Start the last group later" in note for note in notes) == noted
