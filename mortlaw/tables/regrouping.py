@@ -208,7 +208,7 @@ def _added(members: list[Rates], starts: Array | None) -> tuple[dict[str, Array]
         notes.append(f"The data reach the end of life, so the last group is open: {first[-1]:g}+.")
         end[-1] = np.inf
     sums = {name: groups[name].sum(min_count=1).to_numpy() for name in ("deaths", "exposure")}
-    if end[-1] == np.inf:
+    if end[-1] == np.inf and first[-1] >= 60:  # a younger one closes no life table
         notes += _on_open_group(members, first[-1])
     return {"age": first, "width": end - first} | sums, notes
 
@@ -220,7 +220,7 @@ def _on_open_group(members: list[Rates], age: float) -> list[str]:
         old, table = rates.age >= age, table_of(rates)
         deaths, exposure = np.nansum(rates.deaths[old]), np.nansum(rates.exposure[old])
         if deaths >= _MANY_DEATHS and rates.age[0] <= age < table._life.age[-1]:
-            own.append(table.expectancy(age))
+            own.append(float(table.expectancy(age)))
             pooled.append(exposure / deaths)
     if not own or abs(np.mean(pooled) / np.mean(own) - 1) < 0.05:
         return []

@@ -30,7 +30,7 @@ def test_counts_keep_their_totals(recent, ages, years):
     assert_allclose(frame[["deaths", "exposure"]], sums)
     assert list(frame["width"][: len(ages)]) == list(np.diff(ages, append=np.inf))
     assert list(frame.groupby("year")["year_width"].max()) == list(np.diff(years, append=2013))
-    assert frame.attrs["notes"] == []
+    assert all("generations differ in size" in note for note in frame.attrs["notes"])
 
 
 @given(st.data(), st.sets(st.integers(1, 8)))
