@@ -48,7 +48,7 @@ def periods_of(column: pd.Series) -> tuple[Array, Array] | None:
 def standard_sexes(column: pd.Series) -> Array | pd.Categorical | None:
     """Return the column's values as male, female and total; None if nothing would change."""
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    levels = set(column.cat.categories if categorical else np.asarray(column.array).tolist())
+    levels = set(column.cat.categories if categorical else column.unique())
     if levels <= _STANDARD_SEXES:
         return None
     words = {level: squeeze(level) for level in levels if isinstance(level, str)}

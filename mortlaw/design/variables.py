@@ -106,7 +106,8 @@ class Variable:
         assert self.levels is not None
         pinned = self.name == "year" and PINNED_YEAR in columns
         values = np.asarray(columns[PINNED_YEAR] if pinned else self.raw(columns))
-        codes = pd.Index(self.levels).get_indexer(values)
+        own, distinct = pd.factorize(values, use_na_sentinel=False)
+        codes = pd.Index(self.levels).get_indexer(distinct)[own]
         if (codes < 0).any():
             unseen = dict.fromkeys(repr(plain(value)) for value in values[codes < 0])
             hint = " For later years use forecast()." if self.name in ("year", "cohort") else ""

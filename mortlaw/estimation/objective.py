@@ -13,6 +13,8 @@ from mortlaw.estimation.losses import Loss
 
 #: The `table` of a batch of one `theta`, on an objective of one table.
 ONE_TABLE = np.zeros(1, int)
+#: The cells that are evaluated at a time; more would spill out of the processor's cache.
+_BATCH_CELLS = 15_000
 R = TypeVar("R", bound=CellRates, covariant=True)
 
 
@@ -49,6 +51,15 @@ class Objective(Generic[R]):
 
     def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
         """Return the loss, half its gradient, and half its expected Hessian."""
+        step = max(_BATCH_CELLS // self.observed.shape[1], 1)
+        if len(theta) <= step:
+            return self._derivatives(theta, table)
+        batches = (slice(first, first + step) for first in range(0, len(theta), step))
+        parts = zip(*(self._derivatives(theta[each], table[each]) for each in batches), strict=True)
+        value, gradient, information = map(np.concatenate, parts)
+        return value, gradient, information
+
+    def _derivatives(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
         with np.errstate(all="ignore"):
             rates, pull_back = self.predictor.linearise(theta)
             terms, slope, curvature = self.loss.terms(self.observed.take(table, 0), rates)

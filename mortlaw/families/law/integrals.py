@@ -3,7 +3,7 @@
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.laws.dual import Real, chain, join, linear, value_of
+from mortlaw.laws.dual import Real, chain, linear, value_of
 from mortlaw.laws.quadrature import panel_rule
 
 
@@ -52,8 +52,6 @@ class Intervals:
             self._entry = at[interval[panel]]
             self._sums = np.flatnonzero(np.diff(interval[panel], prepend=-1))
             self._integrated = integrated[:, wide]
-            self._order = np.arange(count)
-            self._order[wide] = count + np.arange(len(wide))
             self.nodes = np.concatenate([self.nodes, nodes], axis=1)
 
     def hazard(self, log_sf: Real) -> Real:
@@ -77,7 +75,12 @@ class Intervals:
         central = _dying(wide) / years
         if not self._integrated.all():
             central = np.where(self._integrated, central, wide)
-        return join([hazard, central])[..., self._order]
+        return linear(self._insert, hazard, central)
+
+    def _insert(self, hazard: Array, central: Array) -> Array:
+        """Write the central rates over their intervals' hazards, which nothing else holds."""
+        hazard[..., self._wide] = central
+        return hazard
 
 
 def _dying(hazard: Real) -> Real:

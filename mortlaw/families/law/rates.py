@@ -20,7 +20,10 @@ from mortlaw.families.law.parameters import SMOOTH, Anchors
 from mortlaw.families.law.profiles import Links, Profiles
 from mortlaw.laws.adult import NEGLIGIBLE
 from mortlaw.laws.composite import Composite
-from mortlaw.laws.dual import ONE, Dual, Real, value_of
+from mortlaw.laws.dual import ONE, Dual, Real, linear, value_of
+
+#: Rows with ages of their own are evaluated so many at a time, since quadrature needs much room.
+_BATCH_ROWS = 8000
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +45,16 @@ class Curve:
     observed: Array | None = None
     dual: bool = False
 
+    def _some(self, rows: slice) -> "Curve":
+        observed = None if self.observed is None else self.observed[rows]
+        return replace(self, values=self.values[:, rows], observed=observed)
+
     def _evaluate(self, function: Callable[..., Real], x: Array, *more: float) -> Real:
-        count = self.values.shape[-1]
+        batch, profiles, count = self.values.shape
+        if len(x) > 1 and profiles > (step := max(_BATCH_ROWS // batch, 2)):
+            parts = (slice(first, first + step) for first in range(0, profiles, step))
+            results = [self._some(rows)._evaluate(function, x[rows], *more) for rows in parts]
+            return linear(lambda *arrays: np.concatenate(arrays, axis=-2), *results)
         each: list[Real] = list(self.values.transpose(2, 0, 1)[..., None].copy())
         if self.dual:
             each = [Dual(value_of(value), {slot: ONE}) for slot, value in enumerate(each)]

@@ -18,7 +18,7 @@ _PACES = ((0.5, 1.0), (0.7, 2.5), (2.0, 1.2))
 _OTHER_PACES = ((0.15, 0.7), (0.3, 4.0), (0.8, 4.0), (5.0, 0.6), (2.0, 2.5))
 #: A law's own list of guesses is tried whole up to this length, however poorly some begin.
 _GUESSES = 16
-#: Cells in one batch of the optimiser; more would spill out of the processor's cache.
+#: Cells in one batch of the optimiser, which keeps the state of all its starts.
 _BATCH_CELLS = 50_000
 
 
