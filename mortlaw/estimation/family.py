@@ -235,6 +235,10 @@ class Family(Protocol):
         """Return starts at which this model may have the rates of a smaller one."""
         return ()
 
+    def briefer(self, smaller: Family) -> Family | None:
+        """Return this model with a shorter search, if one is enough to test it against another."""
+        return None
+
     def paths(self, fit: Fit, plan: Plan) -> Paths:
         """Simulate the future."""
         raise MortlawError(f"{fit.setup.formula.text!r} gives no forecast.")

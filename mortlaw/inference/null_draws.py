@@ -33,6 +33,18 @@ class NullDraws:
     n_jobs: int | None
     progress: bool | None
 
+    def _briefly(self, statistic: float) -> tuple["NullDraws", float]:
+        """Shorten the search where the family can, for the real data just as for the draws."""
+        setup = self.full.setup
+        if setup.cells.lives or not (family := setup.family.briefer(self.small.family)):
+            return self, statistic
+        setup = replace(setup, family=family)
+        (found,) = refit(setup, setup.target.observed[None], None)
+        if found is None:
+            return self, statistic
+        full = Fit(setup, found, self.full.errors)
+        return replace(self, full=full), statistic_of(self.small, full, self.df)
+
     def _run(self, seeds: Sequence[np.random.SeedSequence], progress: bool | None) -> Array:
         small = replace(self.small, errors=replace(self.small.errors, scale=self.full.errors.scale))
         work = partial(_statistics, small, self.full, self.df)
@@ -41,17 +53,19 @@ class NullDraws:
 
     def pvalue(self, statistic: float, nsim: int) -> tuple[float, int, int]:
         """Return the p-value from a fixed number of draws, that number, and how many failed."""
-        null = self._run(seeds_for(self.seed, nsim), self.progress)
+        draws, statistic = self._briefly(statistic)
+        null = draws._run(seeds_for(self.seed, nsim), self.progress)
         return _share(null, statistic), nsim, int(np.isnan(null).sum())
 
     def early_pvalue(self, statistic: float) -> tuple[float, int, int]:
         """Return the same from only as many draws as it takes to see that it is large."""
+        draws, statistic = self._briefly(statistic)
         seeds, null = seeds_for(self.seed, _LOOKS[-1]), np.zeros(0)
         step = chunk_size(self.full.setup) * (1 if self.n_jobs in (None, 1) else 4)
         looks = np.union1d(_LOOKS, np.arange(0, len(seeds), step))
         with progress_bar(len(seeds), "bootstrap", self.progress, delay=2) as bar:
             for first, end in pairwise(looks):
-                null = np.append(null, self._run(seeds[first:end], False))
+                null = np.append(null, draws._run(seeds[first:end], False))
                 bar.update(end - first)
                 if len(reached := np.flatnonzero(null >= statistic - 1e-6)) >= _ENOUGH:
                     null = null[: reached[_ENOUGH - 1] + 1]

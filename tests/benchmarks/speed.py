@@ -138,11 +138,11 @@ def workflows(arguments):
     static, moving = (ml.fit(MIXTURE + each, males) for each in ("", " ~ year(carriere)"))
     real = ml.datasets.load("denmark").query("sex == 'male' and age <= 90")
     draws, full = seconds(
-        lambda: ml.lr_test(static, moving, bootstrap=19, seed=1, progress=False),
+        lambda: ml.lr_test(static, moving, bootstrap=99, seed=1, progress=False),
         lambda: ml.fit(f"{MIXTURE} ~ year(carriere)", real).bse,
         repeats=2,
     )
-    report("a draw of the bootstrap test / the headline", draws / 19, full, 0.4, False)
+    report("a draw of the bootstrap test / the headline", draws / 99, full, 0.4, False)
 
 
 def rows(arguments):

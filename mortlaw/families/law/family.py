@@ -1,12 +1,13 @@
 """How laws answer the `Family` protocol."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.design.terms import Term
-from mortlaw.estimation import Estimate, Fit, Objective, Plan
+from mortlaw.estimation import Estimate, Family, Fit, Objective, Plan
 from mortlaw.estimation.smoothing import smoothed
 from mortlaw.families.law import causes, derived, equation, nesting, notes, origin, plot, precision
 from mortlaw.families.law.compiled import CompiledLaw
@@ -56,6 +57,18 @@ class LawFamily(CompiledLaw):
             params[~self.penalty.mask] = plain.report(found.theta)[0]
         start = np.clip(self.internal(params), self.on_cells.lower, self.on_cells.upper)
         return smoothed(objective, self.penalty, start, maxiter, bool(self.pooling), stiff=True)
+
+    def briefer(self, smaller: Family) -> Family | None:
+        """Try few shapes of Carriere's curves, if those are all that this adds to a law."""
+        rates = self.on_cells
+        if not isinstance(smaller, LawFamily) or smaller.on_cells.profiles.curves:
+            return None
+        same_law = smaller.law.slots == self.law.slots
+        if not (same_law and rates.profiles.curves) or self.two_stage or self.penalty:
+            return None
+        brief = copy(self)
+        brief.on_cells = replace(rates, brief=True)
+        return brief
 
     def terms(self) -> list[Term]:
         """Return the parameters by term."""

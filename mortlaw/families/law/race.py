@@ -42,7 +42,7 @@ def race(
 
     table = np.repeat(np.arange(tables), count)
     # A mixture converges slowly; it rests within about a thousandth of a standard error.
-    tolerance = 1e-7 if rates.law.pairs and len(rates.profiles) == 1 else 1e-10
+    tolerance = 1e-7 if rates.brief or (rates.law.pairs and len(rates.profiles) == 1) else 1e-10
     runs = minimise(objective, starts.reshape(-1, size), table, maxiter, tolerance, drop=drop)
     unusable = ~rates.admissible(runs.theta) | np.isinf(runs.value)
     # Where a leader has since left the order, the runs that lost to it get their turn after all.

@@ -176,6 +176,8 @@ class LawRates(CellRates):
         Lowest for the reference profile, where components must be in order.
     profile, age, width : ndarray
         Each cell's profile and finite interval.
+    brief : bool
+        Whether the search is to be short, and may miss the best shape of a Carriere curve.
     """
 
     law: Composite
@@ -189,6 +191,7 @@ class LawRates(CellRates):
     width: Array
     quantity: str
     observed: Array | None = None
+    brief: bool = False
     # A 95% interval from a 20,000th of the estimate to 20,000 times it.
     vague: ClassVar[float] = 5
 

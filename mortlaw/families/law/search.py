@@ -82,7 +82,7 @@ def _search_group(objective: Objective[LawRates], maxiter: int) -> Runs:
     tried = propose(objective, False)
     runs = race(objective, tried, maxiter)
     best = winners(runs)
-    if rates.profiles.curves:
+    if rates.profiles.curves and not rates.brief:
         _try_other_paces(objective, best, maxiter)
     elif constant and len(rates.law.pairs) > 1 and not starts.is_classic(rates.law, rates.age):
         _try_other_places(objective, best, maxiter)
@@ -147,6 +147,8 @@ def _starts_with_effects(objective: Objective[LawRates], thorough: bool) -> Arra
     if not len(constant.lower):
         return np.zeros((tables, 1, len(rates.lower)))
     overall = _distinct_optima(pooled, thorough)
+    brief = rates.brief and not thorough
+    overall = overall[:, :1] if brief else overall
     choices = [overall[:, :, None]]
     near, which = np.unique(_neighbourhoods(rates), axis=0, return_inverse=True)
     if len(near) > 1:
@@ -156,8 +158,9 @@ def _starts_with_effects(objective: Objective[LawRates], thorough: bool) -> Arra
         for seed in overall.swapaxes(0, 1):
             moved = race(local, np.repeat(seed, len(near), axis=0)[:, None], 15)
             choices.append(moved.theta.reshape(tables, 1, len(near), -1))
-        fresh = winners(race(local, _constant_starts(local, False), 40))
-        choices.append(fresh.theta.reshape(tables, 1, len(near), -1))
+        if not brief:
+            fresh = winners(race(local, _constant_starts(local, False), 40))
+            choices.append(fresh.theta.reshape(tables, 1, len(near), -1))
 
     is_value = (anchors.role <= LIMIT) & (anchors.slot < len(rates.law.slots))
     column = np.searchsorted(constant.anchors.slot, anchors.slot) * is_value
@@ -167,6 +170,8 @@ def _starts_with_effects(objective: Objective[LawRates], thorough: bool) -> Arra
         return theta
     moving = theta[:, overall.shape[1] :]
     shaped = [_with_pace(rates, moving, pace, anchors.role > LIMIT) for pace in _PACES]
+    if brief and moving.size:
+        return np.concatenate(shaped, axis=1)
     still = _with_pace(rates, theta[:, :1], _PACES[0], anchors.role > LIMIT)
     return np.concatenate([still, *shaped], axis=1)
 
