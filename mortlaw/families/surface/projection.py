@@ -14,6 +14,10 @@ from mortlaw.estimation.optimiser import bordered, solve
 from mortlaw.families.surface.rates import SurfaceRates, from_link
 
 
+def _block(matrix: Array, rows: Array, columns: Array) -> Array:
+    return matrix.compress(rows, axis=0).compress(columns, axis=1)  # np.ix_ takes thrice as long
+
+
 class Projected:
     """One table's loss as a function of the elements of `theta` in the mask `outer`."""
 
@@ -52,19 +56,19 @@ class Projected:
             eta = rates.predictor(sides)[0]
             _, slope, weight = self._working(eta)
             gradient, gram = rates.normal_equations(sides[0], slope, weight)
-            cross = gram[np.ix_(inner, outer)]
+            cross = _block(gram, inner, outer)
             solved = self._solve(gram, np.column_stack([gradient[inner], cross]))
             theta[inner] -= solved[:, 0]
             value = self._working(eta := rates.predictor(rates.sides(theta[None]))[0])[0]
         if value < self.value:
             self.best, self.value, self._eta = theta, value, eta
-        hessian = gram[np.ix_(outer, outer)] - cross.T @ solved[:, 1:]
+        hessian = _block(gram, outer, outer) - cross.T @ solved[:, 1:]
         gradient = gradient[outer] - cross.T @ solved[:, 0]
         return np.array([value if value < np.inf else np.inf]), gradient[None], hessian[None]
 
     def _solve(self, gram: Array, right: Array) -> Array:
-        block = gram[np.ix_(~self.outer, ~self.outer)]
-        block += np.diag(1e-14 * block.diagonal() + 1e-100)
+        block = _block(gram, ~self.outer, ~self.outer)
+        np.fill_diagonal(block, (1 + 1e-14) * block.diagonal() + 1e-100)
         padded = np.vstack([right, np.zeros((len(self._inner_rows), right.shape[1]))])
         return solve(bordered(block[None], self._inner_rows), padded[None])[0, : len(block)]
 
