@@ -5,25 +5,29 @@ theme:
   highlightjs: false
 extra_css: [tables.css]
 nav:
-  - Getting started: index.md
-  - The formula language: formulas.md
-  - Data and files: data.md
-  - The laws: laws.md
-  - Age-by-year models: age-by-year.md
-  - Comparing models: comparing.md
-  - Standard errors: standard-errors.md
-  - Graduate: graduation.md
-  - Forecasts: forecasts.md
-  - Life tables: life-tables.md
-  - Pensions, premiums and reserves: pricing.md
-  - Comparing populations: demography.md
-  - Study a portfolio: lives.md
-  - Many fits, saved fits, the shell: workflows.md
-  - Methods: methods.md
-  - Coming from R: from-r.md
-  - Benchmarks: benchmarks.md
-  - API reference: api.md
-  - Architecture: architecture.md
+  - Fit:
+      - Fit a law: index.md
+      - The formula language: formulas.md
+      - The laws: laws.md
+      - Age-by-year models: age-by-year.md
+      - Compare models: comparing.md
+      - Standard errors: standard-errors.md
+      - Graduate: graduation.md
+  - Use:
+      - Forecast: forecasts.md
+      - Life tables: life-tables.md
+      - Price: pricing.md
+      - Compare populations: demography.md
+      - Study a portfolio: lives.md
+      - Read a file: data.md
+      - Many fits, saved fits, the shell: workflows.md
+  - Look up:
+      - Coming from R: from-r.md
+      - Changelog: changelog.md
+      - Methods: methods.md
+      - Benchmarks: benchmarks.md
+      - API reference: api.md
+      - Architecture: architecture.md
 markdown_extensions:
   - tables
   - fenced_code
