@@ -145,13 +145,16 @@ def _of_dates(
     died, blank = _marker(lives["died"]), is_blank(lives["died"])
     small = _numbers(lives["died"]) < 100  # codes such as 1 and 2 are wrong markers, not dates
     on_a_date = (np.isnan(died) & ~blank & ~small).sum() >= (~np.isnan(died) | small).sum()
-    if "end" not in lives:
-        raise DataError(
-            "The lives have no 'end', the last date on which each was seen. Add the end of the "
-            "study as that column, or name yours with columns={'yours': 'end'}."
-        )
     names = [name for name in (*DATES, *(["died"] if on_a_date else [])) if name in lives]
     dates = decimal_years({name: lives[name] for name in names}, notes, dayfirst)
+    if "end" not in dates:
+        last = np.nanmax(np.concatenate([*dates.values(), [0]]))
+        raise DataError(
+            "The lives have no 'end', the last date on which each was seen. Name that column with "
+            "columns={'yours': 'end'}, or add the end of the study; the dates stop in "
+            f"{last // 1:.0f}.",
+            constants={"end": f"{last // 1:.0f}-12-31"},
+        )
     birth, start, end = dates["birth"], dates.get("start", dates["birth"]), dates["end"]
     if on_a_date:
         faults["the death is after the end"] = dates["died"] > end

@@ -23,10 +23,13 @@ class Standard:
     ----------
     columns : dict
         The keys, `age`, `width` and `mx`; and `year_width`, for periods of several years.
+    sex : object, optional
+        The one sex that the whole of it is for.
     """
 
     columns: Columns
     keys: tuple[str, ...]
+    sex: object = None
 
     @classmethod
     def of(cls, table: "Data | LifeTable | Standard") -> "Standard":
@@ -51,7 +54,15 @@ class Standard:
             columns[name] = np.concatenate([getattr(part, name) for part in parts])
         # Where q is 1 life ends, and whoever outlives the table keeps its last rate.
         ends = np.concatenate([np.isinf(part.hazard) for part in parts])
-        return cls(columns | {"width": np.where(ends, np.inf, columns["width"])}, cells.keys)
+        columns["width"] = np.where(ends, np.inf, columns["width"])
+        sexes = levels_of(cells["sex"]) if "sex" in cells else []
+        return cls(columns, cells.keys, sexes[0] if len(sexes) == 1 else None)
+
+    def notes(self, columns: Columns) -> list[str]:
+        """Say if one sex's table serves for others."""
+        if self.sex in ("female", "male") and set(columns.get("sex", ())) - {self.sex}:
+            return [f"The standard is for {self.sex}s, and serves here for the other rows too."]
+        return []
 
     def check(self, names: Collection[str]) -> None:
         """Refuse data that lack what picks one of the tables."""

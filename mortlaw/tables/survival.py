@@ -107,8 +107,8 @@ class Survival:
             needs = "the whole of life" if to == np.inf else f"ages up to {to:g}"
             raise MortlawError(
                 f"{what} needs {needs}, but the table stops at {self.end:g} with people still "
-                "alive. Extend the rates with close(data), or a cohort with a longer forecast "
-                f"first, or {remedy}."
+                f"alive. Extend the rates with close(data), or {remedy}. A cohort's table may "
+                "need a longer forecast."
             )
 
     def expectancy(self, age: float, to: float) -> float:

@@ -127,7 +127,7 @@ def actual_expected(
     chosen = {"ages": ages, "years": years, "exposure_type": exposure_type}
     cells, by = _cells(data, by, amount, **chosen, columns=columns)
     against = fit_of(standard) if isinstance(standard, MortalityResults) else Standard.of(standard)
-    notes, parts = list[str](), []
+    notes, parts = against.notes(cells.columns) if isinstance(against, Standard) else [], []
     for some, expected in (_of_lives if cells.lives else _of_cells)(cells, against, by, notes):
         size = some.columns.get(WEIGHTS, 1)
         sums = {

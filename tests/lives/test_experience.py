@@ -119,3 +119,10 @@ def test_a_column_named_offset_keeps_its_time_curve(men):
     data = men.query("year >= 2008")
     ours = ml.fit("gompertz ~ offset(linear)", data.assign(offset=data["year"]))
     assert ours.llf == pytest.approx(ml.fit("gompertz ~ year(linear)", data).llf)
+
+
+def test_one_sex_s_standard_for_both_gets_a_note(channing):
+    women = ml.datasets.load("table_a_1983").query("sex == 'female'")
+    for lives, noted in [(channing, True), (channing.query("sex == 'female'"), False)]:
+        notes = ml.actual_expected(lives, women).attrs["notes"]
+        assert any("is for females" in note for note in notes) == noted

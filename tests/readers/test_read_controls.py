@@ -87,6 +87,10 @@ REFUSED = {
     "twins": (["age,qx\n60,.01\n", "age,qx\n60,.02\n"], 2),
     "unlike cells": (["age,deaths\n60,5\n61,7\n", "age,exposure\n60,500\n"], 1),
     "unclear dates": ([LIVES], 1),
+    "no end of study": (
+        ["birth,start,died\n1940-01-01,2000-01-01,2010-03-05\n1941-01-01,2000-01-01,\n"],
+        2,
+    ),
     "codes for death": (["entry,exit,died\n60,65,2\n61,66,1\n62,63,2\n"], 3),
     "a bad life": (["entry,exit,died\n60,65,1\n61,60,0\n62,63,0\n"], 2),
 }
