@@ -72,6 +72,7 @@ DAYS = pd.to_datetime(["2008-01-01", "2012-07-01"])
     [
         *(DAYS, DAYS.date, DAYS.to_period("M"), DAYS.tz_localize("Asia/Taipei"), DAYS - DAYS[0]),
         *(pd.cut(DAYS, 2), pd.cut([1, 5], [-np.inf, 2, np.inf]), pd.Categorical(DAYS - DAYS[0])),
+        (DAYS - DAYS[0]).as_unit("ns"),
         pd.Index([datetime.timedelta(9), datetime.timedelta(10)], dtype=object),
         pd.Index([datetime.time(9), datetime.time(10)]),
         pd.Index([Decimal("9.5"), Decimal("10.5")]),
@@ -82,7 +83,7 @@ DAYS = pd.to_datetime(["2008-01-01", "2012-07-01"])
 )
 def test_levels_of_any_type_survive(levels, men, tmp_path):
     data = men.query("year >= 2011").reset_index(drop=True)
-    data["x"] = pd.Series(levels[(data["year"] - 2011).to_numpy()])
+    data["x"] = pd.Series(levels[(data["year"] - 2011).to_numpy()], dtype=levels.dtype)
     fit = ml.fit("gompertz; hazard ~ C(x)", data)
     fit.save(tmp_path / "fit.json")
     again = ml.load(tmp_path / "fit.json")

@@ -19,6 +19,8 @@ WEIGHTS = "`weights`"
 
 def plain(value: Level) -> Level:
     """Turn a NumPy scalar into a Python one, and a whole float into an integer."""
+    if isinstance(value, np.timedelta64):  # in nanoseconds its item is a bare integer
+        value = value.astype("m8[us]")
     if isinstance(value, np.number | np.bool_ | np.str_):
         value = value.item()
     return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -25,7 +25,7 @@ def test_an_annuity_has_the_delta_methods_interval(denmark):
 
 
 def test_several_values_and_steps(moving):
-    ends = moving.interval(lambda table: table.to_frame().set_index("age")["qx"][:90], year=2030)
+    ends = moving.interval(lambda table: table.to_frame().set_index("age").qx.head(90), year=2030)
     theirs = moving.get_prediction({"age": range(90), "year": 2030}).summary_frame()
     assert (np.abs(ends.to_numpy() - theirs[ends.columns]) < 0.1 * theirs[["se"]].to_numpy()).all(
         axis=None
