@@ -6,6 +6,7 @@ learns from data, such as `center`, always learns from the fitted data.
 
 import operator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ class Variable:
     levels: list[Level] | None = None
     width: int = 1
 
-    @property
+    @cached_property
     def name(self) -> str:
         """The factor's part in a parameter's name."""
         if isinstance(self.factor, spec.TimeCurve):
@@ -106,7 +107,7 @@ class Variable:
         assert self.levels is not None
         pinned = self.name == "year" and PINNED_YEAR in columns
         values = np.asarray(columns[PINNED_YEAR] if pinned else self.raw(columns))
-        own, distinct = pd.factorize(values, use_na_sentinel=False)
+        own, distinct = pd.factorize(values, use_na_sentinel=False, size_hint=1)
         codes = pd.Index(self.levels).get_indexer(distinct)[own]
         if (codes < 0).any():
             unseen = dict.fromkeys(repr(plain(value)) for value in values[codes < 0])

@@ -16,9 +16,6 @@ from mortlaw._typing import Array
 from mortlaw.laws.declaration import Law, force, log_survival
 from mortlaw.laws.dual import Dual, Real, chain, value_of
 
-#: The log of a share of survivors that adds nothing to any sum.
-_VANISHED = -300.0
-
 
 @dataclass(frozen=True)
 class Single:
@@ -78,9 +75,7 @@ class Mixture:
         stack = np.array([value_of(log) for log in logs])
         shares = np.array([value_of(weight) for weight in weights])
         top = np.maximum.reduce(stack)
-        # The processor takes many times as long over numbers that underflow.
-        stack -= top
-        ratios = np.exp(np.maximum(stack, _VANISHED)) * (stack > _VANISHED)
+        ratios = np.exp(stack - top)
         total = np.add.reduce(shares * ratios)
         if type(weights[0]) is not Dual:
             return top + np.log(total)

@@ -115,7 +115,8 @@ class SurfaceRates(CellRates):
             design = self.design(sides)
             return slope @ design, (design.T @ self.design(sides, weight)).toarray()
         (first, second, places), size, slopes = self._pairs, len(self.lower), self._slopes(sides)
-        products = (slopes * weight)[first] * slopes[second]
+        products = (slopes * weight).take(first, 0)
+        products *= slopes.take(second, 0)
         upper = np.bincount(places, products.ravel(), size * size).reshape(size, size)
         gram = upper + upper.T
         np.fill_diagonal(gram, upper.diagonal())

@@ -160,7 +160,7 @@ def add_terms(
         free, sides = rates.mask(blocks), rates.sides(theta[None])
         residual = eta - rates.predictor(sides)[0]
         gradient, gram = rates.normal_equations(sides[0], weight * residual, weight)
-        gram = gram[np.ix_(free, free)]
+        gram = gram.compress(free, 0).compress(free, 1)
         gram += np.diag(1e-10 * gram.diagonal() + 1e-100)
         rows = rates.constraints[:, free]
         (step,) = solve_constrained(gram[None], gradient[None, free], rows[rows.any(axis=1)])
