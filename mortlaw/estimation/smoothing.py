@@ -60,12 +60,16 @@ def neutral(penalty: Penalty, information: Array) -> Array:
 
 
 class _Point(NamedTuple):
-    """-2 ln(marginal likelihood), its derivatives in ln smoothness, and the best parameters."""
+    """-2 ln(marginal likelihood), its derivatives in ln smoothness, and the best parameters.
+
+    `inverse` is that of the penalised information.
+    """
 
     value: float
     gradient: Array
     hessian: Array
     theta: Array
+    inverse: Array
 
 
 class _Quadratic:
@@ -106,7 +110,8 @@ class _Quadratic:
         shares = parts[:, total > 0] / total[total > 0]
         traces = parts @ inverse.diagonal() - shares.sum(axis=1)
         bend += np.diag(traces) - parts @ inverse**2 @ parts.T + shares @ shares.T
-        return _Point(misfit + volume - np.log(total[total > 0]).sum(), slope + traces, bend, theta)
+        value = misfit + volume - np.log(total[total > 0]).sum()
+        return _Point(value, slope + traces, bend, theta, inverse)
 
     def best(self, smoothness: Array, low: Array, high: Array) -> tuple[Array, Array, float]:
         """Return the best smoothness within bounds by Newton's method, its parameters and gain."""
@@ -133,11 +138,10 @@ def spread_from_smoothness(
     """Return what the error in the chosen smoothness adds to the covariance (Kass and Steffey)."""
     theta, smoothness = estimate.theta, np.array(estimate.smoothness)
     near, chosen = _Quadratic(Shrunk(objective, 0 * theta), penalty, theta, pooled), penalty.chosen
-    parts = smoothness[:, None] * near.weights
-    inverse = _inverse(near.information + np.diag(parts.sum(axis=0)))[0]
+    point, parts = near.at(smoothness), smoothness[:, None] * near.weights
     moves = np.zeros((chosen.sum(), len(theta)))
-    moves[:, near.free] = (parts * theta[near.free])[chosen] @ inverse
-    bends, axes = np.linalg.eigh(near.at(smoothness).hessian[np.ix_(chosen, chosen)])
+    moves[:, near.free] = (parts * theta[near.free])[chosen] @ point.inverse
+    bends, axes = np.linalg.eigh(point.hessian[np.ix_(chosen, chosen)])
     root = (axes / np.sqrt(np.maximum(bends / 2, _LONGEST**-2))).T @ moves
     return root.T @ root
 

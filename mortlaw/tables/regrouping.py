@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import product
 from numbers import Real
@@ -204,20 +205,21 @@ def _added(members: list[Rates], starts: Array | None) -> tuple[dict[str, Array]
     end = groups["end"].max().to_numpy(copy=True)
     if len(absent := np.setdiff1d((age + width)[kept].round(9), np.append(age, end).round(9))):
         notes.append(f"There is no row for age {absent[0]:g}, so its group has only the others.")
-    if end[-1] < np.inf and (end[-1] >= OMEGA or any(map(_is_closed, members))):
+    closed = _closed_tables(members)
+    if end[-1] < np.inf and (end[-1] >= OMEGA or closed):
         notes.append(f"The data reach the end of life, so the last group is open: {first[-1]:g}+.")
         end[-1] = np.inf
     sums = {name: groups[name].sum(min_count=1).to_numpy() for name in ("deaths", "exposure")}
     if end[-1] == np.inf and first[-1] >= 60:  # a younger one closes no life table
-        notes += _on_open_group(members, first[-1])
+        notes += _on_open_group(closed, first[-1])
     return {"age": first, "width": end - first} | sums, notes
 
 
-def _on_open_group(members: list[Rates], age: float) -> list[str]:
+def _on_open_group(closed: list[tuple[Rates, LifeTable]], age: float) -> list[str]:
     """Say if the summed counts give another life expectancy than their own ages do."""
     own, pooled = [], []
-    for rates in filter(_is_closed, members):
-        old, table = rates.age >= age, table_of(rates)
+    for rates, table in closed:
+        old = rates.age >= age
         deaths, exposure = np.nansum(rates.deaths[old]), np.nansum(rates.exposure[old])
         if deaths >= _MANY_DEATHS and rates.age[0] <= age < table._life.age[-1]:
             own.append(float(table.expectancy(age)))
@@ -231,11 +233,14 @@ def _on_open_group(members: list[Rates], age: float) -> list[str]:
     ]
 
 
-def _is_closed(rates: Rates) -> bool:
-    try:
-        return table_of(rates).closed
-    except DataError:  # counts with gaps make no life table, and still add up
-        return False
+def _closed_tables(members: list[Rates]) -> list[tuple[Rates, LifeTable]]:
+    """Return the members that reach the end of life, each with its life table."""
+    closed = []
+    for rates in members:
+        with suppress(DataError):  # counts with gaps make no life table, and still add up
+            if (table := table_of(rates)).closed:
+                closed.append((rates, table))
+    return closed
 
 
 def _weighted(

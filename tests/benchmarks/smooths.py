@@ -58,8 +58,7 @@ def drawn(data, rates, rng):
 
 
 def in_fives(data):
-    groups = data.assign(age=data["age"] // 5 * 5, width=5).groupby(["year", "age", "width"])
-    return groups[["deaths", "exposure"]].sum().reset_index()
+    return ml.regroup(data, ages=range(0, 90, 5))
 
 
 def coverage(arguments, rng):

@@ -14,7 +14,8 @@ from mortlaw.estimation.optimiser import bordered, solve
 from mortlaw.families.surface.rates import SurfaceRates, from_link
 
 
-def _block(matrix: Array, rows: Array, columns: Array) -> Array:
+def block_of(matrix: Array, rows: Array, columns: Array) -> Array:
+    """Return the part of a matrix that two masks pick."""
     return matrix.compress(rows, axis=0).compress(columns, axis=1)  # np.ix_ takes thrice as long
 
 
@@ -56,18 +57,18 @@ class Projected:
             eta = rates.predictor(sides)[0]
             _, slope, weight = self._working(eta)
             gradient, gram = rates.normal_equations(sides[0], slope, weight)
-            cross = _block(gram, inner, outer)
+            cross = block_of(gram, inner, outer)
             solved = self._solve(gram, np.column_stack([gradient[inner], cross]))
             theta[inner] -= solved[:, 0]
             value = self._working(eta := rates.predictor(rates.sides(theta[None]))[0])[0]
         if value < self.value:
             self.best, self.value, self._eta = theta, value, eta
-        hessian = _block(gram, outer, outer) - cross.T @ solved[:, 1:]
+        hessian = block_of(gram, outer, outer) - cross.T @ solved[:, 1:]
         gradient = gradient[outer] - cross.T @ solved[:, 0]
         return np.array([value if value < np.inf else np.inf]), gradient[None], hessian[None]
 
     def _solve(self, gram: Array, right: Array) -> Array:
-        block = _block(gram, ~self.outer, ~self.outer)
+        block = block_of(gram, ~self.outer, ~self.outer)
         np.fill_diagonal(block, (1 + 1e-14) * block.diagonal() + 1e-100)
         padded = np.vstack([right, np.zeros((len(self._inner_rows), right.shape[1]))])
         return solve(bordered(block[None], self._inner_rows), padded[None])[0, : len(block)]

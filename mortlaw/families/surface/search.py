@@ -9,7 +9,7 @@ from mortlaw.estimation import ONE_TABLE, Objective, Runs, minimise
 from mortlaw.estimation.optimiser import bordered, solve, solve_constrained
 from mortlaw.families.surface.blocks import Block
 from mortlaw.families.surface.compiled import CompiledSurface
-from mortlaw.families.surface.projection import Projected
+from mortlaw.families.surface.projection import Projected, block_of
 from mortlaw.families.surface.rates import NO_RATE, SurfaceRates, from_link, to_link
 
 
@@ -160,7 +160,7 @@ def add_terms(
         free, sides = rates.mask(blocks), rates.sides(theta[None])
         residual = eta - rates.predictor(sides)[0]
         gradient, gram = rates.normal_equations(sides[0], weight * residual, weight)
-        gram = gram.compress(free, 0).compress(free, 1)
+        gram = block_of(gram, free, free)
         gram += np.diag(1e-10 * gram.diagonal() + 1e-100)
         rows = rates.constraints[:, free]
         (step,) = solve_constrained(gram[None], gradient[None, free], rows[rows.any(axis=1)])

@@ -146,8 +146,7 @@ def test_infants_have_their_own_level(one_year):
 
 
 def in_fives(data):
-    groups = data.assign(age=data["age"] // 5 * 5, width=5).groupby(["year", "age", "width"])
-    return groups[["deaths", "exposure"]].sum().reset_index()
+    return ml.regroup(data, ages=range(0, 90, 5))
 
 
 @pytest.mark.parametrize(("sex", "year"), [("male", 1998), ("female", 2003), ("male", 2010)])
