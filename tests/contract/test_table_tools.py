@@ -142,7 +142,9 @@ def test_the_errors_of_separately_fitted_lives_add_in_squares(request, name):
     widths = [ends["ci_upper"] - ends["ci_lower"] for ends in (both, *each)]
     assert both["predicted"] == pytest.approx(each[1]["predicted"] - each[0]["predicted"])
     assert widths[0] == pytest.approx(np.hypot(*widths[1:]), rel=1e-3)
-    assert_allclose(fit.interval(gap, sex=["male", "male"], year=2012), 0)
+    # The gap between two equal lives is 0 up to rounding, which is 4e-15 in an expectancy of 17 years
+    # and is magnified by the delta method's finite differences. A real gap's interval is about 0.1 wide.
+    assert_allclose(fit.interval(gap, sex=["male", "male"], year=2012), 0, atol=1e-9)
 
 
 def test_a_forecasts_couple_follows_one_path(forecast):
