@@ -169,3 +169,12 @@ def test_a_failed_save_leaves_the_old_file(us, tmp_path, monkeypatch):
     with pytest.raises(ml.MortlawError, match="No space"):
         ml.fit("gompertz", us, ages=(40, 90)).save(path)
     assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("fit.json", "old")]
+
+
+def test_the_keys_are_those_that_version_2_was_released_with(tmp_path):
+    released = json.loads((SAVED / "v2-smooth-surface.json").read_text())
+    ml.load(SAVED / "v2-smooth-surface.json").save(tmp_path / "fit.json")
+    written = json.loads((tmp_path / "fit.json").read_text())
+    assert list(written) == list(released)
+    for section in ("options", "errors", "estimate", "data"):
+        assert written[section].keys() == released[section].keys()

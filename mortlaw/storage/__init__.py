@@ -26,8 +26,6 @@ from mortlaw.tables.standard import Standard
 FORMAT, VERSION = "mortlaw-fit", 2
 #: The most bytes, and the most lists and objects, each of which takes far more memory than text.
 _LARGEST, _MOST_CONTAINERS = 500_000_000, 3_000_000
-#: How the search ended.
-_ENDING = ("settled", "iterations", "method", "df")
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:
@@ -52,43 +50,84 @@ def write_atomically(path: FilePath, content: bytes) -> None:
 
 
 def save(fit: Fit, path: FilePath) -> None:
-    """Write a fit."""
-    setup, cells, estimate = fit.setup, fit.setup.source, fit.estimate
-    labels = cells.labels[cells.rows]
-    standard = None
-    if table := setup.options.standard:
-        standard = {"keys": table.keys, "columns": {n: encode(v) for n, v in table.columns.items()}}
+    """Write a fit as JSON.
+
+    Every key is written out here, so that renaming an attribute cannot change the format.
+    """
     document = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "formula": setup.formula.text,
-        "options": vars(setup.options) | {"loss": setup.target.loss.name, "standard": standard},
-        "errors": asdict(fit.errors),
-        "estimate": {
-            "params": dict(zip(setup.names, fit.parameters.values.tolist(), strict=True)),
-            "theta": estimate.theta.tolist(),
-            "spread": None if estimate.spread is None else estimate.spread.tolist(),
-            **{
-                name: getattr(estimate, name)
-                for name in (*_ENDING, "notes", "optimiser", "smoothness")
-            },
-        },
-        "data": {
-            "columns": {name: encode(values) for name, values in cells.columns.items()},
-            "index": [encode(labels.get_level_values(i)) for i in range(labels.nlevels)],
-            "index_names": [None if name is None else str(name) for name in labels.names],
-            "rows": np.argsort(np.argsort(cells.rows)).tolist(),
-            "table": cells.table.tolist(),
-            "keys": cells.keys,
-            "exposure_type": "initial" if cells.initial else "central",
-            "notes": cells.notes,
-            "lives": cells.lives,
-            "observed": None if setup.cells.lives else setup.target.observed.tolist(),
-        },
+        "formula": fit.setup.formula.text,
+        "options": _encode_options(fit.setup),
+        "errors": _encode_cov_options(fit.errors),
+        "estimate": _encode_estimate(fit),
+        "data": _encode_data(fit.setup),
     }
     text = json.dumps(document, allow_nan=False, default=lambda value: value.item())
     write_atomically(path, text.encode("ascii") + b"\n")
+
+
+def _encode_options(setup: Setup) -> dict[str, object]:
+    options, standard = setup.options, None
+    if options.standard:
+        columns = {name: encode(values) for name, values in options.standard.columns.items()}
+        standard = {"keys": options.standard.keys, "columns": columns}
+    return {
+        "loss": setup.target.loss.name,
+        "clip": options.clip,
+        "omega": options.omega,
+        "two_stage": options.two_stage,
+        "tail": options.tail,
+        "centred": options.centred,
+        "version": options.version,
+        "standard": standard,
+        "by": options.by,
+    }
+
+
+def _encode_cov_options(options: Errors) -> dict[str, object]:
+    return {
+        "cov_type": options.cov_type,
+        "scale": options.scale,
+        "maxlags": options.maxlags,
+        "groups": options.groups,
+        "use_correction": options.use_correction,
+        "use_t": options.use_t,
+    }
+
+
+def _encode_estimate(fit: Fit) -> dict[str, object]:
+    estimate = fit.estimate
+    return {
+        "params": dict(zip(fit.setup.names, fit.parameters.values.tolist(), strict=True)),
+        "theta": estimate.theta.tolist(),
+        "spread": None if estimate.spread is None else estimate.spread.tolist(),
+        "settled": estimate.settled,
+        "iterations": estimate.iterations,
+        "method": estimate.method,
+        "df": estimate.df,
+        "notes": estimate.notes,
+        "optimiser": estimate.optimiser,
+        "smoothness": estimate.smoothness,
+    }
+
+
+def _encode_data(setup: Setup) -> dict[str, object]:
+    cells = setup.source
+    labels = cells.labels[cells.rows]
+    return {
+        "columns": {name: encode(values) for name, values in cells.columns.items()},
+        "index": [encode(labels.get_level_values(i)) for i in range(labels.nlevels)],
+        "index_names": [None if name is None else str(name) for name in labels.names],
+        "rows": np.argsort(np.argsort(cells.rows)).tolist(),
+        "table": cells.table.tolist(),
+        "keys": cells.keys,
+        "exposure_type": "initial" if cells.initial else "central",
+        "notes": cells.notes,
+        "lives": cells.lives,
+        "observed": None if setup.cells.lives else setup.target.observed.tolist(),
+    }
 
 
 def load(path: FilePath) -> Fit:
@@ -185,12 +224,22 @@ def _restore(document: dict[str, Any]) -> Fit:
         theta = setup.family.internal(params)
     if (spread := saved["spread"]) is not None:
         spread = np.array(spread, float).reshape(len(theta), -1)[np.ix_(places, places)]
-    ending = {name: saved[name] for name in (*_ENDING, "optimiser") if name in saved}
-    ending["smoothness"] = tuple(map(float, saved.get("smoothness", ())))
+    smoothness = tuple(map(float, saved.get("smoothness", ())))
     count = len(setup.family.penalty.fixed) if setup.family.penalty else 0
-    if len(ending["smoothness"]) != count or min(ending["smoothness"], default=0) < 0:
+    if len(smoothness) != count or min(smoothness, default=0) < 0:
         raise ValueError("its smoothness is not valid")
-    estimate = Estimate(theta, spread=spread, alpha=alpha, notes=tuple(saved["notes"]), **ending)
+    estimate = Estimate(
+        theta,
+        settled=saved["settled"],
+        iterations=saved["iterations"],
+        method=saved.get("method", ""),
+        spread=spread,
+        df=saved.get("df"),
+        notes=tuple(saved["notes"]),
+        optimiser=saved.get("optimiser", "levenberg-marquardt"),
+        alpha=alpha,
+        smoothness=smoothness,
+    )
     fit = Fit(setup, estimate, _errors(document["errors"], setup))
     if not np.isfinite(fit.value):
         raise ValueError("its parameters are not valid")
@@ -202,7 +251,18 @@ def _options(saved: dict[str, Any]) -> Options:
         columns = {name: decode(column) for name, column in standard["columns"].items()}
         standard = Standard(columns, tuple(standard["keys"]))
     check_omega(saved["omega"])
-    return replace(Options(**saved), standard=standard, by=tuple(saved.get("by", ())))
+    return Options(
+        loss=saved["loss"],
+        clip=saved["clip"],
+        omega=saved["omega"],
+        two_stage=saved["two_stage"],
+        # Version 1 had none of the keys below.
+        tail=saved.get("tail"),
+        centred=saved.get("centred", False),
+        version=saved.get("version", 2),
+        standard=standard,
+        by=tuple(saved.get("by", ())),
+    )
 
 
 def _errors(saved: dict[str, Any], setup: Setup) -> Errors:
