@@ -2,13 +2,13 @@
 
 from mortlaw import laws
 from mortlaw._version import __version__
+from mortlaw.api.law import law
+from mortlaw.api.model import MortalityModel, fit, load
+from mortlaw.api.results import MortalityResults
 from mortlaw.data import datasets
-from mortlaw.distribution import law
 from mortlaw.errors import DataError, FormulaError, MortlawError
-from mortlaw.inference.comparison import BoundaryWarning
-from mortlaw.model import MortalityModel, fit, load
+from mortlaw.inference.lrtest.comparison import BoundaryWarning
 from mortlaw.readers import File, read
-from mortlaw.results import MortalityResults
 from mortlaw.tables import (
     LifeTable,
     close,

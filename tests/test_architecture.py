@@ -17,6 +17,7 @@ LAYERS = [
     "_typing",
     "_blas",
     "errors",
+    "notes",
     "_axes",
     "formula",
     "data",
@@ -29,12 +30,9 @@ LAYERS = [
     "plots",
     "reporting",
     "forecasting",
-    "families",
+    "models",
     "storage",
-    "distribution",
-    "keywords",
-    "results",
-    "model",
+    "api",
     "workflows",
     "__init__",
     "cli",
@@ -60,7 +58,7 @@ def test_a_module_imports_only_from_those_before_it():
 @pytest.mark.parametrize("package", COMMON)
 def test_the_common_code_names_no_family(package):
     for path in (ROOT / package).rglob("*.py"):
-        assert not {"families", "laws"} & {name for name, *_ in imports_of(path)}, path.name
+        assert not {"models", "laws"} & {name for name, *_ in imports_of(path)}, path.name
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             name = str(getattr(node, "id", "") or getattr(node, "attr", ""))
             assert not re.search(
@@ -69,11 +67,11 @@ def test_the_common_code_names_no_family(package):
 
 
 @pytest.mark.parametrize(
-    ("family", "bases"), [("law", []), ("surface", []), ("linearlink", ["surface"])]
+    ("family", "bases"), [("law", []), ("predictor", []), ("linearlink", ["predictor"])]
 )
 def test_a_family_leans_on_no_other_but_its_base(family, bases):
-    for path in (ROOT / "families" / family).glob("*.py"):
-        assert {parts[1] for parts in imports_of(path) if parts[0] == "families"} <= {
+    for path in (ROOT / "models" / family).glob("*.py"):
+        assert {parts[1] for parts in imports_of(path) if parts[0] == "models"} <= {
             family,
             *bases,
         }

@@ -14,17 +14,17 @@ import pandas as pd
 
 import mortlaw as ml
 from mortlaw._typing import Array, Axes
+from mortlaw.api.keywords import Keywords
+from mortlaw.api.results import fit_of
 from mortlaw.cli.arguments import parser_of_commands
 from mortlaw.cli.reading import in_shell_terms, read, understood
 from mortlaw.data.arrays import columns_of, describe, distinct_groups
 from mortlaw.errors import MortlawError
 from mortlaw.forecasting.forecast import Forecast
 from mortlaw.inference.grouping import as_table
-from mortlaw.inference.scope import Scope
-from mortlaw.keywords import Keywords
+from mortlaw.inference.support import Support
 from mortlaw.plots.canvas import panels, text
 from mortlaw.reporting.table import Table, harmless
-from mortlaw.results import fit_of
 from mortlaw.storage import write_atomically
 from mortlaw.workflows.forecasts import forecast_cells
 
@@ -42,7 +42,7 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
 def _life_tables(result: ml.MortalityResults) -> pd.DataFrame:
     fit = fit_of(result)
     cells = as_table(fit)[0]
-    names = Scope.of(fit).table_names("year" in cells)
+    names = Support.of(fit).table_names("year" in cells)
     groups = distinct_groups(cells.columns, names, len(cells))
     frames = [result.life_table(**group).to_frame().assign(**group) for group in groups]
     whole = pd.concat(frames, ignore_index=True)

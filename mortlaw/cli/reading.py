@@ -11,8 +11,8 @@ from typing import Any
 import pandas as pd
 
 from mortlaw.data import datasets
-from mortlaw.data.aliases import our_label, our_name
 from mortlaw.data.arrays import plain
+from mortlaw.data.parsing.aliases import our_label, our_name
 from mortlaw.errors import DataError, counted, listing, suggestion
 from mortlaw.readers import frame_and_parts
 from mortlaw.readers.controls import File, listed, merged

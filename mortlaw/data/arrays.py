@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Covariates, Level
-from mortlaw.data.vocabulary import MEASURES
+from mortlaw.data.parsing.vocabulary import MEASURES
 
 #: A NumPy array, or a pandas Categorical, which keeps its order of levels.
 Vector: TypeAlias = Array | pd.Categorical

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.ages import infer_widths
 from mortlaw.data.arrays import Columns, combine_codes, covariates_of, plain
 from mortlaw.data.cells import Cells
-from mortlaw.data.synonyms import is_scale
+from mortlaw.data.parsing.ages import infer_widths
+from mortlaw.data.parsing.synonyms import is_scale
 from mortlaw.errors import DataError, check_choice, listing
 
 NO_WIDTHS = "The data give no widths"

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Level
-from mortlaw.data.aliases import our_label
 from mortlaw.data.arrays import Vector, codes_of, plain
+from mortlaw.data.parsing.aliases import our_label
 from mortlaw.errors import DataError, listing
 
 

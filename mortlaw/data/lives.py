@@ -9,12 +9,12 @@ import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import plain
-from mortlaw.data.dates import decimal_years, is_blank
-from mortlaw.data.labels import standard_sexes
-from mortlaw.data.naming import Renames, check_renames, read_header, renames_of
-from mortlaw.data.synonyms import has_mortality
+from mortlaw.data.parsing.dates import decimal_years, is_blank
+from mortlaw.data.parsing.labels import standard_sexes
+from mortlaw.data.parsing.naming import Renames, check_renames, read_header, renames_of
+from mortlaw.data.parsing.synonyms import has_mortality
+from mortlaw.data.parsing.vocabulary import LIVES, squeeze
 from mortlaw.data.units import OLDEST
-from mortlaw.data.vocabulary import LIVES, squeeze
 from mortlaw.errors import DataError, listing
 
 AGES, DATES = ("entry", "exit"), ("birth", "start", "end")

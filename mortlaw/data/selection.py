@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Numbers, Span
-from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import WEIGHTS, Columns, columns_of, plain
 from mortlaw.data.cells import Cells
 from mortlaw.data.checks import check_cells
 from mortlaw.data.lives import are_lives
+from mortlaw.data.parsing.aliases import our_name
 from mortlaw.data.spells import exposed, lives_of, within
 from mortlaw.errors import DataError, MortlawError, suggestion
 

@@ -15,7 +15,7 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import WEIGHTS, Columns, combine_codes, distinct_rows, take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.lives import AGES, DATES, is_dated
-from mortlaw.data.vocabulary import MEASURES
+from mortlaw.data.parsing.vocabulary import MEASURES
 from mortlaw.errors import DataError, counted, suggestion
 
 #: Exact ages; the time of birth; and the age from which duration counts. No formula can name them.

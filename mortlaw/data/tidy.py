@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data import naming
-from mortlaw.data.ages import intervals_of, marked_open
-from mortlaw.data.labels import periods_of, standard_sexes
-from mortlaw.data.naming import Heading, Renames
-from mortlaw.data.numerals import Style, decimal_mark, numbers_of, row_of, whole_if_possible
-from mortlaw.data.synonyms import is_scale
-from mortlaw.data.vocabulary import MEASURES, OPEN_MARKERS, RATES, squeeze
+from mortlaw.data.parsing import naming
+from mortlaw.data.parsing.ages import intervals_of, marked_open
+from mortlaw.data.parsing.labels import periods_of, standard_sexes
+from mortlaw.data.parsing.naming import Heading, Renames
+from mortlaw.data.parsing.numerals import Style, decimal_mark, numbers_of, row_of, whole_if_possible
+from mortlaw.data.parsing.synonyms import is_scale
+from mortlaw.data.parsing.vocabulary import MEASURES, OPEN_MARKERS, RATES, squeeze
 from mortlaw.errors import DataError, listing
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import Columns
 from mortlaw.data.levels import find_level, kind_of, levels_of, like_levels
+from mortlaw.data.parsing.aliases import our_name
 from mortlaw.design.variables import COMPARISONS
 from mortlaw.errors import suggestion
 from mortlaw.formula import spec

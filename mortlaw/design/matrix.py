@@ -170,7 +170,7 @@ def _in_words(variable: Variable, suffixes: list[str]) -> list[str]:
     return [f"{variable.name} {shown.get(suffix[1:-1], suffix)}" for suffix in suffixes]
 
 
-def find_anchors(matrix: Array) -> tuple[Array, Array]:
+def independent_columns(matrix: Array) -> tuple[Array, Array]:
     """Match each independent column with a row that tells it apart, by Gaussian elimination.
 
     Returns

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
 from mortlaw.data.units import unit_of
-from mortlaw.design.matrix import Design, check_size, find_anchors
+from mortlaw.design.matrix import Design, check_size, independent_columns
 from mortlaw.design.splines import FEWEST, Margin, tensor
 from mortlaw.design.variables import Variable, learn
 from mortlaw.errors import listing
@@ -27,7 +27,7 @@ _CLOCKS = ("age", "year", "cohort", "duration")
 _GROUPS_APART = 1.5
 
 
-class Seen(NamedTuple):
+class SmoothDomain(NamedTuple):
     """The rows that smooths must span, and the width of the age groups that hold them."""
 
     columns: Columns
@@ -54,14 +54,14 @@ class Smooth:
     variables: list[Variable]
     margins: list[Margin]
     by: tuple[Design, int] | None
-    turn: Array
+    reparametrisation: Array
     weights: Array
     fixed: Array
 
     @property
     def size(self) -> int:
         """The number of coefficients."""
-        return self.turn.shape[1]
+        return self.reparametrisation.shape[1]
 
     @property
     def plain(self) -> Array:
@@ -78,7 +78,9 @@ class Smooth:
             index = index.reshape(size, -1)
             values = (values[:, :, None] * heights[:, None]).reshape(size, -1)
         starts = np.arange(0, index.size + 1, index.shape[1])
-        matrix = csr_array((values.ravel(), index.ravel(), starts), (size, len(self.turn)))
+        matrix = csr_array(
+            (values.ravel(), index.ravel(), starts), (size, len(self.reparametrisation))
+        )
         matrix.eliminate_zeros()
         return matrix
 
@@ -91,16 +93,18 @@ class Smooth:
 
     def plain_columns(self, columns: Columns) -> Array:
         """Return the columns of the coefficients that no penalty touches."""
-        return self.splines(columns) @ self.turn[:, self.plain]
+        return self.splines(columns) @ self.reparametrisation[:, self.plain]
 
     def keeping(self, plain: Array) -> "Smooth":
         """Keep some of those coefficients."""
         kept = ~self.plain
         kept[self.plain] = plain
-        return replace(self, turn=self.turn[:, kept], weights=self.weights[:, kept])
+        return replace(
+            self, reparametrisation=self.reparametrisation[:, kept], weights=self.weights[:, kept]
+        )
 
 
-def smooths_of(terms: Sequence[spec.Term], seen: Seen) -> Iterator[Smooth]:
+def smooths_of(terms: Sequence[spec.Term], seen: SmoothDomain) -> Iterator[Smooth]:
     """Yield a smooth for each term, or for each level of the factors in it."""
     fitted = seen.columns
     for term in terms:
@@ -159,12 +163,12 @@ class Aliases:
     """Which columns of a matrix the earlier ones do not cover."""
 
     def __init__(self, matrix: Array) -> None:
-        columns, rows = find_anchors(matrix)
+        columns, rows = independent_columns(matrix)
         self.kept = np.isin(np.arange(matrix.shape[1]), columns)
         self._size = np.abs(matrix).max(axis=0)[~self.kept]
         self._others = np.linalg.solve(matrix[rows][:, self.kept], matrix[rows][:, ~self.kept])
 
-    def undetermined(self, matrix: Array) -> Array:
+    def not_estimable(self, matrix: Array) -> Array:
         """Mark the rows in which the other columns are not what the kept ones made them."""
         gap = matrix[:, self.kept] @ self._others - matrix[:, ~self.kept]
         return (np.abs(gap) > 1e-6 * self._size).any(axis=1)
@@ -182,7 +186,7 @@ def identified(
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
+class SmoothTerm:
     """A smooth in a model: its name there, its place in `theta`, and the size of a unit of it."""
 
     name: str
@@ -200,7 +204,7 @@ class Placed:
 class Penalty:
     """The smooths among `size` parameters. Each variable of each has its own smoothness."""
 
-    terms: list[Placed]
+    terms: list[SmoothTerm]
     size: int
 
     @cached_property

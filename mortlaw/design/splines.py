@@ -62,12 +62,14 @@ def tensor(margins: list[Margin]) -> tuple[Array, Array]:
 
     But for the first, which is constant, every turned coefficient's curve has mean 0.
     """
-    turn: Array = np.ones((1, 1))
+    reparametrisation: Array = np.ones((1, 1))
     means: Array = np.ones(1)
     weights = np.zeros((0, 1))
     for margin in margins:
         axes, own = margin.axes
-        weights = np.vstack([weights.repeat(len(own), axis=1), np.tile(own, len(turn))])
-        turn, means = np.kron(turn, axes), np.kron(means, margin.means)
-    turn[:, 1:] -= means @ turn[:, 1:]  # the splines sum to 1
-    return np.where(np.abs(turn) < 1e-14, 0, turn), weights
+        weights = np.vstack(
+            [weights.repeat(len(own), axis=1), np.tile(own, len(reparametrisation))]
+        )
+        reparametrisation, means = np.kron(reparametrisation, axes), np.kron(means, margin.means)
+    reparametrisation[:, 1:] -= means @ reparametrisation[:, 1:]  # the splines sum to 1
+    return np.where(np.abs(reparametrisation) < 1e-14, 0, reparametrisation), weights

@@ -12,7 +12,7 @@ from mortlaw.formula import spec
 
 
 @dataclass(frozen=True)
-class Request:
+class Requirements:
     """What a formula asks of the data.
 
     Attributes
@@ -40,7 +40,7 @@ class Request:
     spells: bool = False
 
 
-class Series(NamedTuple):
+class ParameterSeries(NamedTuple):
     """Parameters that run along an axis, and that a summary gives one line."""
 
     name: str
@@ -61,11 +61,11 @@ class Description:
 
     equation: list[str]
     parameters: list[list[str]]
-    series: Sequence[Series] = ()
+    series: Sequence[ParameterSeries] = ()
 
 
 @dataclass(frozen=True)
-class Review:
+class ModelNotes:
     """What a family has to say of one fit.
 
     Attributes
@@ -91,7 +91,7 @@ class Review:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class ForecastOptions:
     """What a forecast simulates.
 
     Attributes
@@ -126,7 +126,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class View:
+class PlotOptions:
     """The arguments of a result's `plot`."""
 
     ax: Canvas
@@ -161,7 +161,7 @@ class Estimate:
     settled: bool
     iterations: int
     method: str = ""
-    spread: Array | None = None
+    normalized_cov: Array | None = None
     df: float | None = None
     notes: tuple[str, ...] = ()
     optimiser: str = "levenberg-marquardt"

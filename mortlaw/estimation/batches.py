@@ -9,42 +9,42 @@ from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.estimation import negbin
 from mortlaw.estimation.answers import Estimate
-from mortlaw.estimation.errors import Errors
-from mortlaw.estimation.family import Family
+from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.losses import LOSSES
 from mortlaw.estimation.objective import ONE_TABLE, Objective
-from mortlaw.estimation.setup import Setup
+from mortlaw.estimation.problem import Problem
+from mortlaw.estimation.specification import Specification
 
 MAXITER, _MOST_TURNS = 1000, 30
 #: What may go wrong with one table, and must not stop the others. A `MortlawError` is among them.
 FAILURES = (ValueError, ArithmeticError, LookupError)
 
 
-def stacked(setups: Sequence[Setup]) -> Objective:
+def stacked(problems: Sequence[Problem]) -> Objective:
     """Return the objective with a row for each of some models that share a family."""
-    targets = [setup.target for setup in setups]
+    targets = [problem.response for problem in problems]
     data = [
         np.array([getattr(t, name) for t in targets]) for name in ("observed", "weight", "exposure")
     ]
-    return Objective(setups[0].family.on_cells, targets[0].loss, *data)
+    return Objective(problems[0].model.mean_function, targets[0].loss, *data)
 
 
 @one_blas_thread
 def estimate(
-    setup: Setup, objective: Objective, start: Array | None = None, maxiter: int = MAXITER
+    problem: Problem, objective: Objective, start: Array | None = None, maxiter: int = MAXITER
 ) -> list[Estimate]:
     """Return an estimate for each table of an objective, from `start` or else with no start."""
-    if not setup.has_alpha:
-        return setup.family.search(objective, start, maxiter)
+    if not problem.has_alpha:
+        return problem.model.search(objective, start, maxiter)
     poisson = replace(objective, loss=LOSSES["poisson"])
-    found = setup.family.search(poisson, start, maxiter)
+    found = problem.model.search(poisson, start, maxiter)
     pairs = zip(poisson.tables(), found, strict=True)
-    return [_with_alpha(setup.family, *pair, start is None, maxiter) for pair in pairs]
+    return [_with_alpha(problem.model, *pair, start is None, maxiter) for pair in pairs]
 
 
 def _with_alpha(
-    family: Family, table: Objective, found: Estimate, afresh: bool, maxiter: int
+    model: Specification, table: Objective, found: Estimate, afresh: bool, maxiter: int
 ) -> Estimate:
     """Go from a Poisson estimate to the negative binomial's, by turns with alpha."""
     assert table.exposure is not None
@@ -54,7 +54,7 @@ def _with_alpha(
     def profiled(each: Estimate) -> tuple[float, Estimate, Array]:
         """Return the log-likelihood at the best alpha, and the Poisson weights that go with it."""
         with np.errstate(all="ignore"):  # grid points without a cell need not be valid
-            mean = table.predictor.rates(each.theta[None])[0] * exposure
+            mean = table.mean_function.rates(each.theta[None])[0] * exposure
         alpha = negbin.best_alpha(deaths, mean, weights)
         llf = float(weights @ negbin.loglikeobs(deaths, mean, alpha))
         return llf, replace(each, alpha=alpha), 1 / (1 + alpha * mean)
@@ -66,7 +66,7 @@ def _with_alpha(
         weighted, before = replace(table, weight=table.weight * shrink), shrink
         # The new weights favour the ages with few deaths, where another optimum may be the best.
         starts = [found.theta, None] if afresh and not turn else [found.theta]
-        tries = (profiled(family.search(weighted, start, maxiter)[0]) for start in starts)
+        tries = (profiled(model.search(weighted, start, maxiter)[0]) for start in starts)
         _, found, shrink = max(tries, key=lambda each: each[0])
         iterations += found.iterations
         if np.abs(shrink / before - 1).max() < 1e-6 or not found.settled:
@@ -75,28 +75,28 @@ def _with_alpha(
 
 
 def estimate_each(
-    setup: Setup, objective: Objective, start: Array | None = None, maxiter: int = MAXITER
+    problem: Problem, objective: Objective, start: Array | None = None, maxiter: int = MAXITER
 ) -> list[Estimate | str]:
     """Estimate as a batch; if that fails, the tables at fault get the reason instead."""
     try:
-        return list(estimate(setup, objective, start, maxiter))
+        return list(estimate(problem, objective, start, maxiter))
     except FAILURES as error:
         if len(objective) == 1:
             return [str(error)]
-    return [estimate_each(setup, table, start, maxiter)[0] for table in objective.tables()]
+    return [estimate_each(problem, table, start, maxiter)[0] for table in objective.tables()]
 
 
-def fit_anew(setup: Setup, errors: Errors) -> Fit:
+def fit_problem(problem: Problem, errors: CovarianceOptions) -> Fit:
     """Fit a model to its own data."""
-    return Fit(setup, estimate(setup, setup.objective())[0], errors)
+    return Fit(problem, estimate(problem, problem.objective())[0], errors)
 
 
 def evaluate_together(fits: list[Fit]) -> list[Fit]:
     """Return fits that share a family with their rates and derivatives, computed as one batch."""
-    if len(fits) < 2 or fits[0].setup.has_alpha:  # each alpha makes another loss
+    if len(fits) < 2 or fits[0].problem.has_alpha:  # each alpha makes another loss
         return fits
-    objective, theta = stacked([fit.setup for fit in fits]), np.array([fit.theta for fit in fits])
+    objective, theta = stacked([fit.problem for fit in fits]), np.array([fit.theta for fit in fits])
     with np.errstate(all="ignore"):  # as for `Fit.fitted`
-        rates = objective.predictor.rates(theta)
+        rates = objective.mean_function.rates(theta)
     rows = zip(rates, *objective(theta, np.arange(len(fits))), strict=True)
     return [replace(fit, known=row) for fit, row in zip(fits, rows, strict=True)]

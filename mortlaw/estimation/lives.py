@@ -9,26 +9,26 @@ from dataclasses import replace
 import numpy as np
 
 from mortlaw.data import spells
-from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import WEIGHTS
 from mortlaw.data.cells import Cells
+from mortlaw.data.parsing.aliases import our_name
 from mortlaw.errors import DataError, MortlawError, counted, listing
-from mortlaw.estimation.answers import Request
-from mortlaw.estimation.family import Options
+from mortlaw.estimation.answers import Requirements
 from mortlaw.estimation.losses import EXACT, LOSSES, poisson_as_observed
-from mortlaw.estimation.target import Target
+from mortlaw.estimation.response import Response
+from mortlaw.estimation.specification import Options
 
 #: The exposure of a moment: too short to count, and long enough to have a rate.
 _MOMENT = 1e-8
 
 
-def cut_by(lives: Cells, request: Request, options: Options) -> list[str]:
+def cut_by(lives: Cells, requirements: Requirements, options: Options) -> list[str]:
     """Return the columns and clocks that a model's cells must keep apart."""
-    if options.clip and request.spells and options.loss in (None, EXACT):
+    if options.clip and requirements.spells and options.loss in (None, EXACT):
         raise MortlawError("clip= is for a table. Leave out lives by their year of birth instead.")
     known = spells.names_of(lives)
     clipped = ["cohort"] if options.clip else []
-    names = [*request.columns, *(our_name(name, known) for name in options.by), *clipped]
+    names = [*requirements.columns, *(our_name(name, known) for name in options.by), *clipped]
     spells.check_names(lives, names)
     return list(dict.fromkeys(names))
 
@@ -42,13 +42,13 @@ def usable(lives: Cells) -> Cells:
     return replace(lives, table=np.arange(len(lives)))
 
 
-def as_spells(lives: Cells, names: list[str]) -> tuple[Cells, Target]:
+def as_spells(lives: Cells, names: list[str]) -> tuple[Cells, Response]:
     """Return the cells and the target of the exact likelihood."""
     cells = spells.with_moments(spells.cut(spells.only(lives, names), names))
     exposure = np.where(cells["deaths"] > 0, _MOMENT, cells["exposure"])
     precision = cells.columns.get(WEIGHTS, np.ones(len(cells)))
     loss = replace(LOSSES[EXACT], deviance=poisson_as_observed)
-    return cells, Target(loss, "mx", cells["deaths"] / exposure, exposure, precision)
+    return cells, Response(loss, "mx", cells["deaths"] / exposure, exposure, precision)
 
 
 def as_table(lives: Cells, names: list[str]) -> Cells:
@@ -60,7 +60,7 @@ def as_table(lives: Cells, names: list[str]) -> Cells:
     )
 
 
-def of_table(cells: Cells) -> Target:
+def response_of_tabulated_lives(cells: Cells) -> Response:
     """Return the target of a table of lives, under their own likelihood."""
     exposure = cells["exposure"]
-    return Target(LOSSES[EXACT], "mx", cells["deaths"] / exposure, exposure, np.ones(len(cells)))
+    return Response(LOSSES[EXACT], "mx", cells["deaths"] / exposure, exposure, np.ones(len(cells)))

@@ -8,14 +8,14 @@ from typing import Generic, Self, TypeVar
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.estimation.cell_rates import CellRates
 from mortlaw.estimation.losses import Loss
+from mortlaw.estimation.mean_function import MeanFunction
 
 #: The `table` of a batch of one `theta`, on an objective of one table.
 ONE_TABLE = np.zeros(1, int)
 #: The cells that are evaluated at a time; more would spill out of the processor's cache.
 _BATCH_CELLS = 15_000
-R = TypeVar("R", bound=CellRates, covariant=True)
+R = TypeVar("R", bound=MeanFunction, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Objective(Generic[R]):
         Likewise, that exposure; only the negative binomial needs it apart.
     """
 
-    predictor: R
+    mean_function: R
     loss: Loss
     observed: Array
     weight: Array
@@ -45,7 +45,7 @@ class Objective(Generic[R]):
     def value(self, theta: Array, table: Array) -> Array:
         """Return the loss of each `theta` on its table: infinite where it is not valid."""
         with np.errstate(all="ignore"):  # a trial point may overflow; it is then rejected
-            rates = self.predictor.rates(theta)
+            rates = self.mean_function.rates(theta)
             terms = self.loss.terms(self.observed[table], rates)[0]
             return _or_infinite(np.vecdot(terms, self.weight[table]), rates)
 
@@ -61,7 +61,7 @@ class Objective(Generic[R]):
 
     def _derivatives(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
         with np.errstate(all="ignore"):
-            rates, pull_back = self.predictor.linearise(theta)
+            rates, pull_back = self.mean_function.linearise(theta)
             terms, slope, curvature = self.loss.terms(self.observed.take(table, 0), rates)
             weight = self.weight.take(table, 0)
             gradient, information = pull_back(weight * slope, weight * curvature)

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.estimation.cell_rates import CellRates
+from mortlaw.estimation.mean_function import MeanFunction
 
 #: The longest step, on its link scale, of a parameter that has two bounds.
 _LONGEST_STEP = 1.5
@@ -15,11 +15,11 @@ _LONGEST_STEP = 1.5
 _RIGID = 1e100
 
 
-class Problem(Protocol):
+class Minimisable(Protocol):
     """What the optimiser asks of an objective."""
 
     @property
-    def predictor(self) -> CellRates:
+    def mean_function(self) -> MeanFunction:
         """The source of bounds and constraints."""
 
     @property
@@ -37,10 +37,10 @@ class Penalised:
     """
 
     def __init__(
-        self, problem: Problem, residuals: Callable[[Array, Array], tuple[Array, Array]]
+        self, problem: Minimisable, residuals: Callable[[Array, Array], tuple[Array, Array]]
     ) -> None:
         self.problem, self.residuals = problem, residuals
-        self.predictor, self.resolution = problem.predictor, problem.resolution
+        self.mean_function, self.resolution = problem.mean_function, problem.resolution
 
     def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
         """Return the penalised loss, half its gradient, and half its expected Hessian."""
@@ -89,7 +89,7 @@ class Runs:
 
 
 def minimise(
-    problem: Problem,
+    problem: Minimisable,
     theta: Array,
     table: Array,
     maxiter: int = 300,
@@ -108,7 +108,7 @@ def minimise(
     drop : callable, optional
         Called now and then; it returns a mask of the runs that are not worth finishing.
     """
-    stepper = _Stepper(problem.predictor)
+    stepper = _Stepper(problem.mean_function)
     theta = np.minimum(np.maximum(theta, stepper.lower), stepper.upper)
     value, gradient, information = problem(theta, table)
     unsettled = np.zeros(len(theta), bool)
@@ -131,13 +131,15 @@ def minimise(
             new_value, new_gradient, new_information = problem(trial, table)
 
             # Nielsen's rule: the better the promise was kept, the less the next step is damped.
-            better, promise = new_value < value, np.abs(gain)
-            kept = np.minimum((value - new_value) / promise, 1)
+            better, predicted_reduction = new_value < value, np.abs(gain)
+            gain_ratio = np.minimum((value - new_value) / predicted_reduction, 1)
             # Damping shrinks a promise.
             caution = np.where(better, np.minimum(1 + lam * 1e3, 10), 1)
-            done = (promise * caution <= tolerance * (value + floor)) | (lam > 1e10)
-            lam = lam * np.where(better, np.maximum(1 - (2 * kept - 1) ** 3, 0.15), 8) + 1e-14
-            if np.count_nonzero(overshot := better & (kept < 0.7) & (promise < 0.1 * value)):
+            done = (predicted_reduction * caution <= tolerance * (value + floor)) | (lam > 1e10)
+            lam = lam * np.where(better, np.maximum(1 - (2 * gain_ratio - 1) ** 3, 0.15), 8) + 1e-14
+            if np.count_nonzero(
+                overshot := better & (gain_ratio < 0.7) & (predicted_reduction < 0.1 * value)
+            ):
                 _stiffen(new_information, step, gradient - new_gradient, overshot)
             if np.count_nonzero(better) < len(better):
                 worse = ~better
@@ -147,7 +149,11 @@ def minimise(
 
             review = drop if runs.iterations % 2 == 0 else None
             if review or np.count_nonzero(done) or runs.iterations == maxiter:
-                runs.theta[live], runs.value[live], runs.gain[live] = theta, value, promise
+                runs.theta[live], runs.value[live], runs.gain[live] = (
+                    theta,
+                    value,
+                    predicted_reduction,
+                )
                 runs.settled[live] = done
                 runs.pull[live] = -gradient / information.diagonal(axis1=1, axis2=2)
             if review:
@@ -170,7 +176,7 @@ def _stiffen(information: Array, step: Array, change: Array, rows: Array) -> Non
 class _Stepper:
     """Solves the damped normal equations within a predictor's bounds and constraints."""
 
-    def __init__(self, rates: CellRates) -> None:
+    def __init__(self, rates: MeanFunction) -> None:
         self.lower, self.upper, self.constraints = rates.lower, rates.upper, rates.constraints
         room = self.upper - self.lower
         longest = np.maximum(

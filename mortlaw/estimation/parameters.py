@@ -22,12 +22,12 @@ class Parameters:
     fit: Fit
 
     def _then(self, own: Array | list[str], of_alpha: float | str) -> Array:
-        return np.append(own, of_alpha) if self.fit.setup.has_alpha else np.asarray(own)
+        return np.append(own, of_alpha) if self.fit.problem.has_alpha else np.asarray(own)
 
     @property
     def names(self) -> list[str]:
         """Their names."""
-        return self.fit.setup.names
+        return self.fit.problem.names
 
     @property
     def values(self) -> Array:
@@ -37,17 +37,17 @@ class Parameters:
     @property
     def kinds(self) -> Array:
         """Their domains."""
-        return self._then(self.fit.family.kinds, "positive")
+        return self._then(self.fit.model.kinds, "positive")
 
     @property
     def tested(self) -> Array:
         """A mask of those for which 0 is a null that someone might hold."""
-        return self._then(self.fit.family.tested(), False)
+        return self._then(self.fit.model.tested(), False)
 
     @property
-    def held(self) -> Array:
+    def no_standard_error(self) -> Array:
         """A mask of those that get no standard error."""
-        return self._then(self.fit.held, np.isnan(self.bse[-1]))
+        return self._then(self.fit.no_standard_error, np.isnan(self.bse[-1]))
 
     @property
     def bse(self) -> Array:
@@ -61,7 +61,7 @@ class Parameters:
 
     def joined(self, own: Array, alpha_variance: float) -> Array:
         """Return a covariance of the family's parameters, with alpha's after it."""
-        if not self.fit.setup.has_alpha:
+        if not self.fit.problem.has_alpha:
             return own
         whole = np.pad(own, (0, 1))
         whole[-1, -1] = alpha_variance
@@ -70,18 +70,20 @@ class Parameters:
     @property
     def alpha_scores(self) -> Array:
         """The slope of each cell's log-likelihood in alpha."""
-        target = self.fit.setup.target
-        return target.precision * negbin.score(*target.counts(self.fit.fitted), target.alpha)
+        response = self.fit.problem.response
+        return response.precision * negbin.score(*response.counts(self.fit.fitted), response.alpha)
 
     @cached_property
     def alpha_variance(self) -> float:
         """The variance of alpha, given the rates; 0 if it is at its bound, or there is none."""
-        fit, target = self.fit, self.fit.setup.target
-        if not target.alpha:
+        fit, response = self.fit, self.fit.problem.response
+        if not response.alpha:
             return 0.0
-        information = negbin.information(*target.counts(fit.fitted), target.precision, target.alpha)
+        information = negbin.information(
+            *response.counts(fit.fitted), response.precision, response.alpha
+        )
         if not information > 0:
             return 0.0
-        if fit.errors.cov_type == "nonrobust":
+        if fit.cov_options.cov_type == "nonrobust":
             return 1 / information
         return fit.meat(self.alpha_scores[:, None]).item() / information**2

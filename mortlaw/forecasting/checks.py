@@ -7,8 +7,8 @@ import numpy as np
 
 from mortlaw._typing import Array, Covariates
 from mortlaw.data.arrays import describe
-from mortlaw.forecasting.history import History
-from mortlaw.tables.schedule import Schedule
+from mortlaw.forecasting.statespace.history import History
+from mortlaw.tables.lifetable.schedule import Schedule
 
 #: So many groups at most are each looked at for a note.
 MOST_GROUPS = 12

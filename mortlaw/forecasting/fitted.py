@@ -11,17 +11,18 @@ from mortlaw.data.arrays import TableRows, constant_columns, distinct_intervals,
 from mortlaw.data.selection import with_time
 from mortlaw.data.units import OLDEST
 from mortlaw.errors import MortlawError, check_choice, counted, listing
-from mortlaw.estimation import Fit, Plan
+from mortlaw.estimation.answers import ForecastOptions
+from mortlaw.estimation.fit import Fit
 from mortlaw.forecasting.checks import MOST_GROUPS, last_shocks
-from mortlaw.forecasting.history import History, central_rates
-from mortlaw.forecasting.model_error import ModelError
-from mortlaw.inference.grouping import Seen
-from mortlaw.inference.notes import on_errors, on_rates
+from mortlaw.forecasting.statespace.history import History, central_rates
+from mortlaw.forecasting.statespace.model_error import ModelError
+from mortlaw.inference.grouping import ObservedTable
+from mortlaw.inference.notes import notes_on_intervals, notes_on_rates
 from mortlaw.inference.prediction import predict
-from mortlaw.inference.scope import Scope
+from mortlaw.inference.support import Support
 from mortlaw.plots.canvas import matching
-from mortlaw.tables.conventions import force_of, hazard_from_mx
-from mortlaw.tables.schedule import CUMULATIVE, Schedule
+from mortlaw.tables.lifetable.schedule import CUMULATIVE, Schedule
+from mortlaw.tables.rates.conventions import force_of, hazard_from_mx
 
 #: At these two ages, and on a line between, no simulated rate may be higher than these.
 _CEILING = (90, 110), (1, 10)
@@ -33,17 +34,22 @@ class FitSource:
     """A family's paths, moved to jump off from the observed rates and widened, if that is asked."""
 
     def __init__(
-        self, fit: Fit, seen: Seen, plan: Plan, jump_off: str, model_error: bool | None
+        self,
+        fit: Fit,
+        seen: ObservedTable,
+        plan: ForecastOptions,
+        jump_off: str,
+        model_error: bool | None,
     ) -> None:
         check_choice("jump_off", jump_off, ("fitted", "observed"))
         check_choice("model_error", model_error, (None, True, False))
-        self.paths, self.plan = fit.family.paths(fit, plan), plan
-        self.fit, self.title = self.paths.fit, fit.setup.formula.text
-        cells, self.target = seen
+        self.paths, self.plan = fit.model.paths(fit, plan), plan
+        self.fit, self.title = self.paths.fit, fit.problem.formula.text
+        cells, self.response = seen
         self.cells, self.fitted = with_time(cells, {"year"}), self.fit.fitted
-        if fit.setup.exact:
-            self.fitted = self.fit.family.rates(self.fit.theta[None], cells.columns, "mx")[0][0]
-        fitted = central_rates(self.cells, self.target, self.fitted)
+        if fit.problem.individual_likelihood:
+            self.fitted = self.fit.model.rates(self.fit.theta[None], cells.columns, "mx")[0][0]
+        fitted = central_rates(self.cells, self.response, self.fitted)
         young = (self.cells.age >= 1) & (self.cells.age < 70) & np.isfinite(self.cells.width)
         self.human = bool(self.cells.age.max() <= OLDEST and (fitted[young] < _HUMAN_RATE).all())
         if (plan.drift_years or plan.skipped) and not self.paths.periodic:
@@ -57,21 +63,21 @@ class FitSource:
         self._errors: dict[int, ModelError] = {}
         self._seed = int(plan.rng.integers(2**63))
 
-        self.doubts = [*self._on_shocks(), *self.fit.review.doubts, *on_rates(self.fit)]
+        self.doubts = [*self._on_shocks(), *self.fit.review.doubts, *notes_on_rates(self.fit)]
         self.notes = [*self._includes(), *dict.fromkeys(self.paths.notes), *self.doubts]
         if plan.period and not self.paths.periodic:
             self.notes.append("This forecast has no period series, so period= does not apply.")
-        if plan.cohort != Plan.cohort and not (
-            self.paths.stochastic and "cohort" in fit.family.needs
+        if plan.cohort != ForecastOptions.cohort and not (
+            self.paths.stochastic and "cohort" in fit.model.needs
         ):
             self.notes.append("This forecast has no cohort series, so cohort= does not apply.")
         # Without shocks, the parameters' errors are all that there is.
         if not (self.paths.stochastic or self.widened) or self.fit.clusters_fit_themselves:
-            self.notes += on_errors(self.fit)
+            self.notes += notes_on_intervals(self.fit)
         self.ratios = self._jump_off() if jump_off == "observed" else None
 
     def _includes(self) -> Iterator[str]:
-        paths, held = self.paths, self.fit.held
+        paths, held = self.paths, self.fit.no_standard_error
         sources = ["future shocks", "the error in their drift"] if paths.stochastic else []
         if paths.given:
             sources.append(f"the error in the parameters given {paths.given}")
@@ -98,10 +104,10 @@ class FitSource:
             )
 
     def _on_shocks(self) -> Iterator[str]:
-        groups, target = self.plan.groups, self.target
+        groups, response = self.plan.groups, self.response
         if len(groups) > MOST_GROUPS or (np.diff(self.plan.known) % 1).any():
             return
-        histories = (History.of(self.cells, target, matching(self.cells, g)) for g in groups)
+        histories = (History.of(self.cells, response, matching(self.cells, g)) for g in groups)
         shocks = np.unique(np.concatenate(list(map(last_shocks, histories))))
         start = self.plan.known[~np.isin(self.plan.known, self.plan.skipped)][-1]
         if start in shocks:
@@ -122,18 +128,20 @@ class FitSource:
 
     def _jump_off(self) -> list[tuple[float, Array, Array, Array]]:
         """Return each group's last year and its intervals, with observed over fitted force."""
-        cells, target, years = self.cells, self.target, np.asarray(self.cells["year"])
-        if target.quantity == "dx":
+        cells, response, years = self.cells, self.response, np.asarray(self.cells["year"])
+        if response.quantity == "dx":
             raise MortlawError("jump_off='observed' needs a fit with a loss on rates.")
-        rates = np.array([target.observed, self.fitted])
-        forces = force_of(rates, target.quantity, cells.width)
-        if self.fit.family.origin is None:
-            forces = Schedule.of_rates(cells.age, cells.width, forces, np.inf, target.quantity).mx
+        rates = np.array([response.observed, self.fitted])
+        forces = force_of(rates, response.quantity, cells.width)
+        if self.fit.model.origin is None:
+            forces = Schedule.of_rates(cells.age, cells.width, forces, np.inf, response.quantity).mx
         ratios, kept = [], 0
         for group in self.plan.groups:
             last = years[rows := self._last_rows(group)][0]
             age, width, column = distinct_intervals(cells.age[rows], cells.width[rows])
-            observed, fitted = (np.bincount(column, each[rows]) for each in forces * target.weight)
+            observed, fitted = (
+                np.bincount(column, each[rows]) for each in forces * response.weight
+            )
             ratios.append((last, age, width, np.where(observed > 0, observed / fitted, 1)))
             kept += len(np.unique(cells.age)) - int((observed > 0).sum())
         but = f", but for {counted(kept, 'cell')} with no data or no deaths" if kept else ""
@@ -165,16 +173,14 @@ class FitSource:
 
     def _in_year(self, group: int, age: Array, width: Array, year: float) -> Schedule:
         table = constant_columns(self.plan.groups[group] | {"year": year}, 1)
-        return self._own(group, Scope.of(self.fit).rows(table, 1, age, width))
+        return self._own(group, Support.of(self.fit).rows(table, 1, age, width))
 
     def _model_error(self, group: int) -> ModelError:
         if group not in self._errors:
-            rows, target = self._last_rows(self.plan.groups[group]), self.target
-            last, family = History.of(self.cells, target, rows), self.fit.family
-            steps = Scope.of(self.fit).ages_for("mx", last.age, last.width)
-            steps = (
-                steps if family.origin is not None or family.intervals else (last.age, last.width)
-            )
+            rows, response = self._last_rows(self.plan.groups[group]), self.response
+            last, model = History.of(self.cells, response, rows), self.fit.model
+            steps = Support.of(self.fit).ages_for("mx", last.age, last.width)
+            steps = steps if model.origin is not None or model.intervals else (last.age, last.width)
             first = self._in_year(group, *steps, self.plan.future[0])
             rates, rng = (
                 first.read("mx", last.age, last.width)[0],
@@ -185,10 +191,10 @@ class FitSource:
 
     def past(self, group: Covariates, age: float, which: str) -> pd.DataFrame:
         """Return the `year`, `fitted` and `observed` values of one age."""
-        cells, target = self.cells, self.target
+        cells, response = self.cells, self.response
         rows, seen = (
             matching(cells, group) & (cells.age == age),
-            central_rates(cells, target, target.observed),
+            central_rates(cells, response, response.observed),
         )
         if which == "qx":
             seen = np.where(
@@ -205,7 +211,7 @@ def _below_ceiling(schedule: Schedule, future: Array) -> Schedule:
     ceiling = np.interp(schedule.age, *_CEILING)
     if not (over := (schedule.mx > ceiling) & future).any():
         return schedule
-    if schedule.exact:
+    if schedule.integrated:
         capped = schedule.with_force(np.where(over, ceiling, np.nan))
     else:
         capped = schedule.scaled(np.where(over, ceiling / np.maximum(schedule.mx, ceiling), 1))

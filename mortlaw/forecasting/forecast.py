@@ -13,15 +13,15 @@ import pandas as pd
 from mortlaw._typing import Array, Axes, Canvas, Covariates, Level, Numbers
 from mortlaw.data.arrays import TableRows, constant_columns, describe, plain, take_rows
 from mortlaw.errors import MortlawError, check_alpha, check_choice, listing
-from mortlaw.estimation import Plan
+from mortlaw.estimation.answers import ForecastOptions
 from mortlaw.forecasting.checks import MOST_GROUPS, absurd, crossings
 from mortlaw.inference.attrs import noted
-from mortlaw.inference.coverage import of_table
-from mortlaw.inference.scope import Scope
+from mortlaw.inference.extrapolation import table_extrapolation_notes
+from mortlaw.inference.support import Support
 from mortlaw.plots.fans import fan_chart
 from mortlaw.tables import LifeTable
-from mortlaw.tables.functions import check_function, for_each_table, percentile_interval
-from mortlaw.tables.schedule import CUMULATIVE, QUANTITIES, Schedule
+from mortlaw.tables.lifetable.functions import check_function, for_each_table, percentile_interval
+from mortlaw.tables.lifetable.schedule import CUMULATIVE, QUANTITIES, Schedule
 
 
 class Source(Protocol):
@@ -58,11 +58,11 @@ class Forecast:
         How the paths are made, and what their intervals include.
     """
 
-    def __init__(self, source: Source, scope: Scope, plan: Plan) -> None:
+    def __init__(self, source: Source, support: Support, plan: ForecastOptions) -> None:
         self._source, self._plan = source, plan
-        self._scope = replace(scope, years=(plan.known[0], plan.future[-1]))
+        self._scope = replace(support, years=(plan.known[0], plan.future[-1]))
         self.years, self.nsim = list(plan.years), plan.nsim
-        self._scopes: dict[int, Scope] = {}
+        self._scopes: dict[int, Support] = {}
         self._absurd, crossed = self._examine()
         self.notes = [*chain(*self._absurd.values()), *crossed, *source.notes]
 
@@ -87,12 +87,14 @@ class Forecast:
 
     def _period(self, group: int, year: float, which: str) -> tuple[TableRows, Schedule]:
         """Return the rows and paths of one year, on ages from which `which` can be read."""
-        scope = self._within(group)
-        steps = scope.ages_for("ex" if which == "ex" else "mx", *scope.intervals)
-        rows = scope.rows(constant_columns(self._plan.groups[group] | {"year": year}, 1), 1, *steps)
+        support = self._within(group)
+        steps = support.ages_for("ex" if which == "ex" else "mx", *support.intervals)
+        rows = support.rows(
+            constant_columns(self._plan.groups[group] | {"year": year}, 1), 1, *steps
+        )
         return rows, self._source.schedule(group, rows).checked()
 
-    def _within(self, group: int) -> Scope:
+    def _within(self, group: int) -> Support:
         if group not in self._scopes:
             self._scopes[group] = self._scope.within(self._plan.groups[group])
         return self._scopes[group]
@@ -100,7 +102,7 @@ class Forecast:
     def _unfitted(self, rows: TableRows) -> list[str]:
         """Return notes on the ages that a table adds; its years are new in any case."""
         timeless = [name for name in self._scope.needs if name not in ("year", "cohort")]
-        return of_table(replace(self._scope, needs=timeless), rows.columns)
+        return table_extrapolation_notes(replace(self._scope, needs=timeless), rows.columns)
 
     def _values(self, which: str, group: int, notes: list[str]) -> Iterator[Array]:
         """Yield every path's values at a group's fitted ages, year by year, and add to `notes`."""

@@ -10,10 +10,10 @@ from mortlaw._typing import Array, Numbers, Order, Seed, Span, Years
 from mortlaw.data.arrays import distinct_groups, plain
 from mortlaw.data.selection import inclusive, numeric, with_time
 from mortlaw.errors import MortlawError, check_count, listing
-from mortlaw.estimation import Plan
+from mortlaw.estimation.answers import ForecastOptions
 from mortlaw.forecasting.arima import check_order
-from mortlaw.inference.scope import Scope
 from mortlaw.inference.simulation import seeds_for
+from mortlaw.inference.support import Support
 
 
 def _wanted_years(years: Years, last: float, step: float) -> Array:
@@ -39,27 +39,27 @@ def _wanted_years(years: Years, last: float, step: float) -> Array:
     return np.unique(wanted)
 
 
-def make_plan(scope: Scope, years: Years, nsim: int, seed: Seed) -> Plan:
+def make_plan(support: Support, years: Years, nsim: int, seed: Seed) -> ForecastOptions:
     """Check the arguments, and lay out the years and the groups."""
     check_count("nsim", nsim)
-    cells = scope.cells
+    cells = support.cells
     known = np.unique(numeric(with_time(cells, {"year"}), "year", "A forecast"))
-    grouped = "year_width" in cells or (scope.born and cells.width.min() > 1)
+    grouped = "year_width" in cells or (support.born and cells.width.min() > 1)
     step = np.diff(known).min() if grouped and len(known) > 1 else 1.0
     wanted = _wanted_years(years, known[-1], step)
     future = np.arange(known[-1] + step, wanted[-1] + step / 2, step)
-    groups = distinct_groups(cells.columns, scope.groups, len(cells))
+    groups = distinct_groups(cells.columns, support.groups, len(cells))
     rng = np.random.default_rng(seeds_for(seed, 1)[0])
-    return Plan(known, future, [plain(year) for year in wanted], groups, nsim, rng)
+    return ForecastOptions(known, future, [plain(year) for year in wanted], groups, nsim, rng)
 
 
 def with_series(
-    plan: Plan,
+    plan: ForecastOptions,
     period: Order | None,
     cohort: Order,
     drift_years: Span | None,
     skip_years: Years | None,
-) -> Plan:
+) -> ForecastOptions:
     """Add how period and cohort series go on."""
     period, cohort = (
         check_order("period", period) if period else None,
@@ -88,7 +88,9 @@ def with_series(
     )
 
 
-def with_expectancy(plan: Plan, expectancy: Mapping[float, float] | Numbers) -> Plan:
+def with_expectancy(
+    plan: ForecastOptions, expectancy: Mapping[float, float] | Numbers
+) -> ForecastOptions:
     """Add a path of life expectancy, given by year or in the order of the forecast years."""
     if not isinstance(expectancy, Mapping | pd.Series):
         if (values := np.asarray(expectancy)).shape != (len(plan.years),):

@@ -11,7 +11,7 @@ import numpy as np
 
 from mortlaw._typing import Array, Order
 from mortlaw.errors import DataError, MortlawError, listing
-from mortlaw.estimation import Plan
+from mortlaw.estimation.answers import ForecastOptions
 from mortlaw.forecasting.arima import arima
 
 #: Up to this share of a series' yearly changes may be sampling noise before it is taken out; so a
@@ -78,7 +78,9 @@ class Walk:
         return np.where(at > self.start, moved, 0)
 
 
-def arima_walk(series: Series, ahead: Array, order: Order, plan: Plan, notes: list[str]) -> Walk:
+def arima_walk(
+    series: Series, ahead: Array, order: Order, plan: ForecastOptions, notes: list[str]
+) -> Walk:
     """Carry a series of even steps on by its own ARIMA model."""
     times, values = series.times, series.values
     future, own = arima(series.name, values, len(ahead), order, plan.nsim, plan.rng)
@@ -87,7 +89,7 @@ def arima_walk(series: Series, ahead: Array, order: Order, plan: Plan, notes: li
     return Walk(times[-1], times[[0, -1]], ahead, future - line)
 
 
-def period_walks(plan: Plan, every: list[Series], notes: list[str]) -> list[Walk]:
+def period_walks(plan: ForecastOptions, every: list[Series], notes: list[str]) -> list[Walk]:
     """Carry period series on from their own last years, and note how."""
     every = [series.take(~np.isin(series.times, plan.skipped)) for series in every]
     low, high = plan.drift_years or (-np.inf, np.inf)
@@ -128,7 +130,7 @@ def period_walks(plan: Plan, every: list[Series], notes: list[str]) -> list[Walk
 
 
 def _joint_walks(
-    plan: Plan, every: list[Series], starts: Array, ahead: Array, notes: list[str]
+    plan: ForecastOptions, every: list[Series], starts: Array, ahead: Array, notes: list[str]
 ) -> list[Walk]:
     """Return random walks with drift, and AR(1) series that revert, whose shocks are correlated."""
     if not all(series.reverts for series in every):

@@ -11,46 +11,50 @@ import pandas as pd
 
 from mortlaw._typing import Array, Numbers, Seed
 from mortlaw.errors import MortlawError, check_alpha, check_choice, check_count
-from mortlaw.estimation import Errors, Estimate, Fit, Setup, estimate_each
+from mortlaw.estimation.answers import Estimate
+from mortlaw.estimation.batches import estimate_each
+from mortlaw.estimation.covariance_options import CovarianceOptions
+from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.problem import Problem
 from mortlaw.inference import lives
 from mortlaw.inference.attrs import noted, with_origin
-from mortlaw.inference.notes import on_draws, on_rates
-from mortlaw.inference.parallel import chunked, spread
+from mortlaw.inference.notes import notes_on_draws, notes_on_rates
+from mortlaw.inference.parallel import chunked, parallel_map
 from mortlaw.inference.simulation import METHODS, draw, seeds_for
-from mortlaw.tables.functions import percentile_interval
+from mortlaw.tables.lifetable.functions import percentile_interval
 
 Result = TypeVar("Result")
 
 
-def chunk_size(setup: Setup) -> int:
+def chunk_size(problem: Problem) -> int:
     """Return how many tables make a batch; it must not depend on the number of workers."""
-    return int(np.clip(10_000 // len(setup.cells), 4, 64))
+    return int(np.clip(10_000 // len(problem.cells), 4, 64))
 
 
-def refit(setup: Setup, tables: Array, start: Array | None) -> list[Estimate | None]:
+def refit(problem: Problem, tables: Array, start: Array | None) -> list[Estimate | None]:
     """Fit a model to each row of rates; None stands for a failure."""
-    found = estimate_each(setup, setup.objective(tables), start)
+    found = estimate_each(problem, problem.objective(tables), start)
     return [each if isinstance(each, Estimate) and each.settled else None for each in found]
 
 
-def redrawn(fit: Fit, seed: np.random.SeedSequence, method: str = "parametric") -> Setup:
+def redrawn(fit: Fit, seed: np.random.SeedSequence, method: str = "parametric") -> Problem:
     """Return a fit's model on one set of new data."""
     if method == "lives":
         return lives.resampled(fit, np.random.default_rng(seed))
-    if fit.setup.cells.lives:
-        return fit.setup.anew(lives.drawn(fit, np.random.default_rng(seed)))
-    return fit.setup.observing(draw(fit, seed, method))
+    if fit.problem.cells.lives:
+        return fit.problem.rebuilt(lives.drawn(fit, np.random.default_rng(seed)))
+    return fit.problem.with_observed(draw(fit, seed, method))
 
 
-def refit_one(fit: Fit, setup: Callable[[], Setup], start: Array | None) -> Fit | None:
+def refit_one(fit: Fit, problem: Callable[[], Problem], start: Array | None) -> Fit | None:
     """Fit a model again on other lives; None if it fails, or has other parameters there."""
     try:
-        other = setup()
+        other = problem()
     except MortlawError:
         return None
-    if other.names != fit.setup.names:
+    if other.names != fit.problem.names:
         return None
-    (found,) = refit(other, other.target.observed[None], start)
+    (found,) = refit(other, other.response.observed[None], start)
     return Fit(other, found) if found else None
 
 
@@ -58,11 +62,11 @@ def _refit_draws(
     fit: Fit, method: str, seeds: Sequence[np.random.SeedSequence]
 ) -> list[tuple[Estimate, Array] | None]:
     """Return each refit's estimate, and its parameters."""
-    if method == "lives" or fit.setup.cells.lives:
+    if method == "lives" or fit.problem.cells.lives:
         fits = [refit_one(fit, partial(redrawn, fit, seed, method), fit.theta) for seed in seeds]
     else:
-        found = refit(fit.setup, np.array([draw(fit, seed, method) for seed in seeds]), fit.theta)
-        fits = [Fit(fit.setup, each) if each else None for each in found]
+        found = refit(fit.problem, np.array([draw(fit, seed, method) for seed in seeds]), fit.theta)
+        fits = [Fit(fit.problem, each) if each else None for each in found]
     return [(each.estimate, each.parameters.values) if each else None for each in fits]
 
 
@@ -90,20 +94,20 @@ class Bootstrap(Generic[Result]):
         progress: bool | None,
     ) -> None:
         check_count("nsim", nsim, 2)
-        of_lives = fit.setup.exact
+        of_lives = fit.problem.individual_likelihood
         method = method or ("lives" if of_lives else "parametric")
         check_choice("method", method, (*METHODS, "lives") if of_lives else METHODS)
-        if method == "residual" and (fit.sparse or fit.setup.cells.lives):
+        if method == "residual" and (fit.sparse or fit.problem.cells.lives):
             raise MortlawError(
                 "Many cells expect almost no deaths, so their residuals cannot stand for one "
                 "another. Use method='parametric', or sum the rows by age."
             )
         self._fit, self._as_result, self._method = fit, as_result, method
-        self.notes = [*on_rates(fit), *on_draws(fit, method)]
+        self.notes = [*notes_on_rates(fit), *notes_on_draws(fit, method)]
         self._seeds = seeds_for(seed, nsim)
-        chunks = chunked(self._seeds, chunk_size(fit.setup))
+        chunks = chunked(self._seeds, chunk_size(fit.problem))
         work = partial(_refit_draws, fit, method)
-        estimates = spread(work, chunks, n_jobs, progress, "bootstrap")
+        estimates = parallel_map(work, chunks, n_jobs, progress, "bootstrap")
         self._estimates = {index: each[0] for index, each in enumerate(estimates) if each}
         self.failures = nsim - len(self._estimates)
         if not self._estimates:
@@ -111,8 +115,10 @@ class Bootstrap(Generic[Result]):
                 f"All {nsim} refits failed. Check the fit's notes, or simplify the model."
             )
         params = [each[1] for each in estimates if each]
-        self.params = pd.DataFrame(params, pd.Index(self._estimates, name="draw"), fit.setup.names)
-        with_origin(self.params, fit.family.origin)
+        self.params = pd.DataFrame(
+            params, pd.Index(self._estimates, name="draw"), fit.problem.names
+        )
+        with_origin(self.params, fit.model.origin)
 
     @property
     def bse(self) -> pd.Series:
@@ -150,9 +156,13 @@ class Bootstrap(Generic[Result]):
         """
         fit, values = self._fit, []
         for index, each in self._estimates.items():
-            setup = redrawn(fit, self._seeds[index], self._method)
-            errors = fit.errors if len(setup.cells) == len(fit.setup.cells) else Errors()
-            values.append(function(self._as_result(Fit(setup, each, errors))))
+            problem = redrawn(fit, self._seeds[index], self._method)
+            errors = (
+                fit.cov_options
+                if len(problem.cells) == len(fit.problem.cells)
+                else CovarianceOptions()
+            )
+            values.append(function(self._as_result(Fit(problem, each, errors))))
         return noted(percentile_interval(function(self._as_result(fit)), values, alpha), self.notes)
 
     def __repr__(self) -> str:

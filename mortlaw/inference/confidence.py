@@ -9,7 +9,11 @@ from scipy import optimize, special
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError, check_alpha
-from mortlaw.estimation import ONE_TABLE, Estimate, Fit, Penalised, dense, minimise
+from mortlaw.estimation.answers import Estimate
+from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.mean_function import dense
+from mortlaw.estimation.objective import ONE_TABLE
+from mortlaw.estimation.optimiser import Penalised, minimise
 
 
 def critical_value(fit: Fit, alpha: float) -> float:
@@ -45,18 +49,18 @@ def wald(value: Array, error: Array, kind: Array | str, critical: float) -> Arra
 def fitted_intervals(fit: Fit, cells: Array, alpha: float) -> Array:
     """Return intervals for the fitted rates of some cells."""
     with np.errstate(all="ignore"):  # grid points without a cell need not be valid
-        slopes = fit.family.on_cells.jacobian(fit.theta)
+        slopes = fit.model.mean_function.jacobian(fit.theta)
     slopes = dense(slopes[cells])
     variance = np.abs((slopes * (slopes @ fit.steady_covariance)).sum(axis=1))
-    error = np.where(fit.held.all(), np.nan, np.sqrt(variance))
-    kind = "positive" if fit.setup.target.quantity == "mx" else "weight"
+    error = np.where(fit.no_standard_error.all(), np.nan, np.sqrt(variance))
+    kind = "positive" if fit.problem.response.quantity == "mx" else "weight"
     return wald(fit.fitted[cells], error, kind, critical_value(fit, alpha))
 
 
 @one_blas_thread
 def profile(fit: Fit, elements: Sequence[int], alpha: float) -> Array:
     """Return the values of each parameter that a likelihood-ratio or F test would not reject."""
-    if method := fit.estimate.method or (fit.family.penalty and "penalised"):
+    if method := fit.estimate.method or (fit.model.penalty and "penalised"):
         raise MortlawError(
             f"A {method} fit is no maximum of the likelihood, so it has no profile. "
             "Use bootstrap()."
@@ -75,18 +79,20 @@ def _limit(fit: Fit, element: int, sign: int, critical: float) -> float:
 
     Wherever the spring comes to rest is exactly on the profile, and no reparametrisation is needed.
     """
-    kind, scale = fit.family.kinds[element], max(fit.scale, 1e-300)
+    kind, scale = fit.model.kinds[element], max(fit.scale, 1e-300)
 
     def position(theta: Array) -> tuple[Array, Array]:
-        params, jacobian = fit.family.report(theta)
+        params, jacobian = fit.model.transform_params(theta)
         line, slope = unbounded(params[element], kind)
         row = np.arange(len(theta)) == element if jacobian is None else jacobian[element]
         return line, slope * row
 
     centre, slope = position(fit.theta)
     error = np.sqrt(abs(slope @ fit.curvature.inverse @ slope) * scale)
-    unit = fit.family.on_cells.unit(fit.theta)[element] if kind == "real" else 1
-    step = min(error, unit) if error > 0 and not fit.held[element] else min(unit, 1) / 4
+    unit = fit.model.mean_function.unit(fit.theta)[element] if kind == "real" else 1
+    step = (
+        min(error, unit) if error > 0 and not fit.no_standard_error[element] else min(unit, 1) / 4
+    )
     stiffness, ends = 10 * np.sqrt(scale) / step, {0.0: fit.theta}
 
     def excess(distance: float) -> float:
@@ -114,22 +120,22 @@ def _limit(fit: Fit, element: int, sign: int, critical: float) -> float:
     else:
         domain = {"weight": (0, 1), "positive": (0, np.inf), "real": (-np.inf, np.inf)}[kind]
         return domain[sign > 0]
-    return float(fit.family.report(ends[far])[0][element])
+    return float(fit.model.transform_params(ends[far])[0][element])
 
 
 def _alpha_limit(fit: Fit, sign: int, critical: float) -> float:
     """Move alpha, refitting the rates, until the likelihood has fallen enough."""
 
     def excess(alpha: float) -> float:
-        objective = Fit(fit.setup, replace(fit.estimate, alpha=alpha)).objective
+        objective = Fit(fit.problem, replace(fit.estimate, alpha=alpha)).objective
         runs = minimise(objective, fit.theta[None], ONE_TABLE, 200, 1e-10, 1e-5)
-        other = Fit(fit.setup, replace(Estimate.of(runs), alpha=alpha))
+        other = Fit(fit.problem, replace(Estimate.of(runs), alpha=alpha))
         return 2 * (fit.llf - other.llf) - critical**2
 
     best = fit.estimate.alpha
     if sign < 0:
         return 0.0 if excess(0) <= 0 else optimize.brentq(excess, 0, best, xtol=1e-5 * best)
-    far = 2 * best + 1 / fit.setup.target.counts(fit.fitted)[1].max()
+    far = 2 * best + 1 / fit.problem.response.counts(fit.fitted)[1].max()
     while excess(far) < 0:
         if (far := 4 * far) > 1e6:
             return np.inf

@@ -7,8 +7,8 @@ from scipy import special, stats
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import describe
-from mortlaw.estimation import Fit
-from mortlaw.estimation.covariance import serial_correlation
+from mortlaw.estimation.curvature import serial_correlation
+from mortlaw.estimation.fit import Fit
 
 #: A test's name, the table that it is on (empty for all), statistic, p-value and verdict.
 Row = tuple[str, str, float, float, str]
@@ -43,8 +43,8 @@ def _void(name: str, statistic: float, reason: str) -> Row:
 
 def graduation_tests(fit: Fit) -> Iterator[Row]:
     """Yield every test of a fit."""
-    counts, table, df = fit.setup.target.loss.counts, fit.setup.cells.table, fit.df_resid
-    if fit.exact:
+    counts, table, df = fit.problem.response.loss.counts, fit.problem.cells.table, fit.df_resid
+    if fit.perfect_fit:
         reason = "holds by construction: the fit is exact, so nothing is tested"
         yield from (_void("chi-square", 0, reason), *_distances(fit))
         return
@@ -69,7 +69,7 @@ def graduation_tests(fit: Fit) -> Iterator[Row]:
     if counts:
         dispersion, tail = fit.chi_square.dispersion, fit.chi_square.pvalue
         failure = "" if dispersion > 1 else "underdispersed; the data may be smoothed"
-        if dispersion > 1 and fit.setup.has_alpha:
+        if dispersion > 1 and fit.problem.has_alpha:
             failure = "overdispersed even for a negative binomial; use cov_type='HC0'"
         yield _row("dispersion", dispersion, 2 * min(tail, 1 - tail), failure)
     else:
@@ -80,13 +80,13 @@ def graduation_tests(fit: Fit) -> Iterator[Row]:
 
 def _share_positive(fit: Fit) -> float:
     """Return the chance that a cell lies above its mean, which is under a half for few deaths."""
-    target = fit.setup.target
-    deaths = target.observed * target.exposure
-    whole = target.loss.counts and np.allclose(deaths, deaths.round())
-    if not whole or target.quantity != "mx":
+    response = fit.problem.response
+    deaths = response.observed * response.exposure
+    whole = response.loss.counts and np.allclose(deaths, deaths.round())
+    if not whole or response.quantity != "mx":
         return 0.5
-    mean = fit.fitted * target.exposure
-    if alpha := target.alpha:
+    mean = fit.fitted * response.exposure
+    if alpha := response.alpha:
         return float(stats.nbinom.sf(np.floor(mean), 1 / alpha, 1 / (1 + alpha * mean)).mean())
     return float(special.pdtrc(np.floor(mean), mean).mean())
 
@@ -115,14 +115,14 @@ def _runs(positive: Array, table: Array) -> Row:
 
 def _cumulative(fit: Fit, z: Array) -> Row:
     """Test the total deviation, allowing for the part of it that the fit removes."""
-    name, target = "cumulative deviations", fit.setup.target
-    root = np.sqrt(target.weight * target.loss.terms(target.observed, fit.fitted)[2])
-    each = target.exposure / root if target.loss.counts else np.ones(len(z))
+    name, response = "cumulative deviations", fit.problem.response
+    root = np.sqrt(response.weight * response.loss.terms(response.observed, fit.fitted)[2])
+    each = response.exposure / root if response.loss.counts else np.ones(len(z))
     with np.errstate(all="ignore"):  # grid points without a cell need not be valid
-        along = (each * root) @ fit.family.on_cells.jacobian(fit.theta)
+        along = (each * root) @ fit.model.mean_function.jacobian(fit.theta)
     remaining = each @ each - (0 if fit.estimate.method else along @ fit.curvature.inverse @ along)
     if remaining < 0.01 * (each @ each):
-        what = "deaths" if target.loss.counts else "residuals"
+        what = "deaths" if response.loss.counts else "residuals"
         reason = f"holds by construction: the fit balances the total of the {what}"
         return _void(name, float(each @ z / np.sqrt(each @ each)), reason)
     statistic = float(each @ z / np.sqrt(remaining))
@@ -131,14 +131,16 @@ def _cumulative(fit: Fit, z: Array) -> Row:
 
 def _distances(fit: Fit) -> Iterator[Row]:
     """Yield the largest gap between observed and fitted survival in each table (Chang, 1998)."""
-    cells, target = fit.setup.cells, fit.setup.target
+    cells, response = fit.problem.cells, fit.problem.response
     for key, rows in cells.tables():
         if not (closed := np.isfinite(cells.width[rows])).any():
             continue
-        rates = np.array([target.observed[rows], fit.fitted[rows]])[:, closed]
-        if target.quantity == "mx":
+        rates = np.array([response.observed[rows], fit.fitted[rows]])[:, closed]
+        if response.quantity == "mx":
             rates = -np.expm1(-rates * cells.width[rows][closed])
-        alive = 1 - rates.cumsum(axis=1) if target.quantity == "dx" else (1 - rates).cumprod(axis=1)
+        alive = (
+            1 - rates.cumsum(axis=1) if response.quantity == "dx" else (1 - rates).cumprod(axis=1)
+        )
         distance, limit = np.abs(alive[0] - alive[1]).max(), 1.36 / np.sqrt(closed.sum())
         side = "passes: below" if distance < limit else "fails: above"
         verdict = f"{side} {limit:.3f}, Chang's lenient limit"

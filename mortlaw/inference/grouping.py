@@ -10,25 +10,21 @@ from scipy.sparse import csr_array
 
 from mortlaw._typing import Array, Covariates
 from mortlaw.data import roles, spells
-from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import WEIGHTS, combine_codes, constant_columns
 from mortlaw.data.cells import Cells
 from mortlaw.data.levels import kind_of
+from mortlaw.data.parsing.aliases import our_name
 from mortlaw.data.selection import with_time
 from mortlaw.errors import MortlawError
-from mortlaw.estimation import (
-    CellRates,
-    Curvature,
-    Errors,
-    Family,
-    Fit,
-    Jacobian,
-    Setup,
-    Target,
-    dense,
-)
-from mortlaw.estimation.lives import of_table
+from mortlaw.estimation.covariance_options import CovarianceOptions
+from mortlaw.estimation.curvature import Curvature
+from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.lives import response_of_tabulated_lives
 from mortlaw.estimation.losses import LOSSES
+from mortlaw.estimation.mean_function import Jacobian, MeanFunction, dense
+from mortlaw.estimation.problem import Problem
+from mortlaw.estimation.response import Response
+from mortlaw.estimation.specification import Specification
 
 #: Numbers with more values than this make no groups; and a band of ages expects so many deaths.
 _MOST_LEVELS, _ENOUGH = 6, 5
@@ -37,13 +33,13 @@ _MOST_VALUES = 200
 #: The column with the mean age of a band's exposure.
 MEAN_AGE = "`mean age`"
 #: A table, and what was observed in it.
-Seen = tuple[Cells, Target]
+ObservedTable = tuple[Cells, Response]
 
 
-def group_names(setup: Setup) -> list[str]:
+def group_names(problem: Problem) -> list[str]:
     """Return the covariates of a model of lives that put them in a few groups."""
-    cells = setup.cells
-    names = [n for n in setup.family.needs if n not in ("age", "year", "cohort", "duration")]
+    cells = problem.cells
+    names = [n for n in problem.model.needs if n not in ("age", "year", "cohort", "duration")]
     return [
         n
         for n in names
@@ -51,18 +47,22 @@ def group_names(setup: Setup) -> list[str]:
     ]
 
 
-def as_table(fit: Fit) -> Seen:
+def as_table(fit: Fit) -> ObservedTable:
     """Return a fit's cells and target; for spells of lives, a table by all that the model reads."""
-    if not fit.setup.cells.lives:
-        return fit.setup.cells, fit.setup.target
-    cells = with_time(spells.tabulate(fit.setup.rows, fit.family.needs), fit.family.needs)
-    return cells, of_table(cells)
+    if not fit.problem.cells.lives:
+        return fit.problem.cells, fit.problem.response
+    cells = with_time(spells.tabulate(fit.problem.rows, fit.model.needs), fit.model.needs)
+    return cells, response_of_tabulated_lives(cells)
 
 
-def standardised(fit: Fit, given: Covariates) -> Seen:
+def standardised(fit: Fit, given: Covariates) -> ObservedTable:
     """Return `as_table` as if all lives had some amounts: each exposure expects the same deaths."""
-    cells, target = as_table(fit)
-    measured = [name for name in roles.group_names(cells, fit.family.needs) if fit.setup.exact]
+    cells, response = as_table(fit)
+    measured = [
+        name
+        for name in roles.group_names(cells, fit.model.needs)
+        if fit.problem.individual_likelihood
+    ]
     measured = [name for name in measured if kind_of(cells[name]) in "iuf"]
     given = {our_name(name, measured): value for name, value in given.items()}
     for name, value in given.items():
@@ -79,26 +79,26 @@ def standardised(fit: Fit, given: Covariates) -> Seen:
             f"forecast(..., {loose[0]}={usual:g})."
         )
     if not given:
-        return cells, target
+        return cells, response
     moved = cells.assign(**constant_columns(given, len(cells)))
-    old, new = (fit.family.rates(fit.theta[None], c.columns, "mx")[0][0] for c in (cells, moved))
+    old, new = (fit.model.rates(fit.theta[None], c.columns, "mx")[0][0] for c in (cells, moved))
     code = combine_codes((moved[name] for name in (*cells.keys, "age")), len(cells))
     sums = np.bincount(code, cells["deaths"]), np.bincount(code, cells["exposure"] * old / new)
     moved = moved.take(np.unique(code, return_index=True)[1])
     table = combine_codes((moved[name] for name in cells.keys), len(moved))
     moved = replace(moved.assign(deaths=sums[0], exposure=sums[1]), table=table)
-    return moved, of_table(moved)
+    return moved, response_of_tabulated_lives(moved)
 
 
-def coarse_table(setup: Setup, names: Collection[str]) -> tuple[Cells, Target]:
+def coarse_table(problem: Problem, names: Collection[str]) -> tuple[Cells, Response]:
     """Tabulate a model's lives by group, with any other of `names` at its median."""
-    cells = spells.tabulate(setup.rows, [*group_names(setup), *({"year"} & set(names))])
+    cells = spells.tabulate(problem.rows, [*group_names(problem), *({"year"} & set(names))])
     usual = {
-        n: np.sort(np.asarray(setup.cells[n]))[len(setup.cells) // 2]
+        n: np.sort(np.asarray(problem.cells[n]))[len(problem.cells) // 2]
         for n in names
         if n not in cells
     }
-    return cells.assign(**constant_columns(usual, len(cells))), of_table(cells)
+    return cells.assign(**constant_columns(usual, len(cells))), response_of_tabulated_lives(cells)
 
 
 def by_age(
@@ -121,10 +121,10 @@ def by_age(
     always : bool
         Whether to pool a table of lives too whose own cells have deaths enough.
     """
-    setup = fit.setup
-    if not setup.exact or not (setup.cells.lives or fit.sparse or always):
+    problem = fit.problem
+    if not problem.individual_likelihood or not (problem.cells.lives or fit.sparse or always):
         return fit
-    keys = list(dict.fromkeys([*group_names(setup), *also]))
+    keys = list(dict.fromkeys([*group_names(problem), *also]))
     sums = pd.concat(_sums(fit, keys, slopes)).groupby([*keys, "age"], observed=True).sum()
     where, size = sums.index.to_frame(index=False), len(sums)
     table, age = (
@@ -145,7 +145,7 @@ def by_age(
         table[first],
     )
     derivatives = np.reshape(jacobian, (-1, len(rows))).T / exposure[:, None]
-    family = _Sums(fit, expected / exposure, derivatives)
+    model = _Sums(fit, expected / exposure, derivatives)
     # Of the parameters, the table spends only the share that its cells inform.
     used = (
         np.sum(derivatives * (derivatives @ fit.curvature.inverse), axis=1)
@@ -153,25 +153,28 @@ def by_age(
         if slopes
         else 0
     )
-    target = replace(of_table(cells), loss=LOSSES["poisson"])
-    grouped = replace(setup, cells=cells, target=target, family=family, lives=None)
+    response = replace(response_of_tabulated_lives(cells), loss=LOSSES["poisson"])
+    grouped = replace(problem, cells=cells, response=response, model=model, lives=None)
     return Grouped(
-        grouped, replace(fit.estimate, df=round(float(used), 6)), Errors(scale=fit.scale), whole=fit
+        grouped,
+        replace(fit.estimate, df=round(float(used), 6)),
+        CovarianceOptions(scale=fit.scale),
+        whole=fit,
     )
 
 
 def by_life(fit: Fit) -> Fit:
     """Return a fit to spells as one to each life's deaths, 0 or 1; any other fit as it is."""
-    setup = fit.setup
-    if not setup.cells.lives:
+    problem = fit.problem
+    if not problem.cells.lives:
         return fit
-    lives, expected = setup.rows, setup.by_row(fit.fitted * setup.cells["exposure"])
+    lives, expected = problem.rows, problem.sum_by_row(fit.fitted * problem.cells["exposure"])
     ones = np.ones(len(lives))
-    target = Target(
+    response = Response(
         LOSSES["poisson"], "mx", lives["deaths"], ones, lives.columns.get(WEIGHTS, ones)
     )
-    family = _Sums(fit, expected, np.zeros((len(lives), 0)))
-    return Fit(replace(setup, cells=lives, target=target, family=family), fit.estimate)
+    model = _Sums(fit, expected, np.zeros((len(lives), 0)))
+    return Fit(replace(problem, cells=lives, response=response, model=model), fit.estimate)
 
 
 def _sums(fit: Fit, keys: list[str], slopes: bool) -> Iterator[pd.DataFrame]:
@@ -193,20 +196,20 @@ def _sums(fit: Fit, keys: list[str], slopes: bool) -> Iterator[pd.DataFrame]:
 def _single_ages(
     fit: Fit, keys: list[str], slopes: bool
 ) -> Iterator[tuple[Cells, Array, Jacobian | None]]:
-    setup, theta = fit.setup, fit.theta
-    if not setup.cells.lives and set(keys) <= set(setup.cells.columns):
-        yield setup.cells, fit.fitted, fit.family.on_cells.jacobian(theta) if slopes else None
+    problem, theta = fit.problem, fit.theta
+    if not problem.cells.lives and set(keys) <= set(problem.cells.columns):
+        yield problem.cells, fit.fitted, fit.model.mean_function.jacobian(theta) if slopes else None
         return
-    assert setup.lives
-    spells.check_names(setup.lives, keys)
-    names = [*keys, *fit.family.needs, "age"]
-    if not setup.cells.lives:
-        cells = setup.anew(setup.source, keys).cells
-        (rates,), jacobian = fit.family.rates(theta[None], cells.columns, "mx", slopes)
+    assert problem.lives
+    spells.check_names(problem.lives, keys)
+    names = [*keys, *fit.model.needs, "age"]
+    if not problem.cells.lives:
+        cells = problem.rebuilt(problem.source, keys).cells
+        (rates,), jacobian = fit.model.rates(theta[None], cells.columns, "mx", slopes)
         yield cells, rates, jacobian
         return
-    for some in spells.in_batches(spells.only(setup.lives, names), names):
-        rates = fit.family.on_spells(some)
+    for some in spells.in_batches(spells.only(problem.lives, names), names):
+        rates = fit.model.mean_on_spells(some)
         yield some, rates.rates(theta[None])[0], rates.jacobian(theta) if slopes else None
 
 
@@ -222,11 +225,11 @@ def _bands(table: Array, expected: Array) -> Array:
     return np.array(starts)
 
 
-class _Line(CellRates):
+class _Line(MeanFunction):
     """Rates that are linear in `theta`, about an estimate."""
 
     def __init__(self, fit: Fit, fitted: Array, slopes: Array) -> None:
-        self.lower, self.upper = fit.family.on_cells.lower, fit.family.on_cells.upper
+        self.lower, self.upper = fit.model.mean_function.lower, fit.model.mean_function.upper
         self.theta, self.fitted, self.slopes = fit.theta, fitted, slopes
 
     def rates(self, theta: Array) -> Array:
@@ -236,12 +239,12 @@ class _Line(CellRates):
         return self.slopes
 
 
-class _Sums(Family):
+class _Sums(Specification):
     """A model's rates on pooled cells, which belong to no one row of covariates."""
 
     def __init__(self, fit: Fit, fitted: Array, slopes: Array) -> None:
-        self.names, self.kinds, self.needs = fit.family.names, fit.family.kinds, []
-        self.on_cells = _Line(fit, fitted, slopes)
+        self.names, self.kinds, self.needs = fit.model.names, fit.model.kinds, []
+        self.mean_function = _Line(fit, fitted, slopes)
 
     def rates(self, *arguments: object, **options: object) -> tuple[Array, None]:
         raise NotImplementedError

@@ -6,11 +6,11 @@ from itertools import combinations
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.data.aliases import our_name
-from mortlaw.design.matrix import find_anchors
+from mortlaw.data.parsing.aliases import our_name
+from mortlaw.design.matrix import independent_columns
 from mortlaw.design.terms import Term
 from mortlaw.errors import MortlawError, suggestion
-from mortlaw.estimation import Fit
+from mortlaw.estimation.fit import Fit
 
 
 def no_effect(fit: Fit, terms: Sequence[Term]) -> Array:
@@ -20,12 +20,12 @@ def no_effect(fit: Fit, terms: Sequence[Term]) -> Array:
         np.diff(identity[t.elements], axis=0) if t.has_level else identity[t.elements]
         for t in terms
     ]
-    rows, constraints = np.vstack(each), fit.objective.predictor.constraints
+    rows, constraints = np.vstack(each), fit.objective.mean_function.constraints
     jacobian = fit.reported[1]
-    whole = np.pad(rows, ((0, 0), (0, int(fit.setup.has_alpha))))
+    whole = np.pad(rows, ((0, 0), (0, int(fit.problem.has_alpha))))
     if not len(constraints) or not len(rows):
         return whole
-    independent = find_anchors(
+    independent = independent_columns(
         np.vstack([constraints, rows if jacobian is None else rows @ jacobian]).T
     )[0]
     return whole[independent[independent >= len(constraints)] - len(constraints)]
@@ -35,8 +35,8 @@ def pairs_of_levels(
     fit: Fit, name: str, labels: Sequence[object] | None
 ) -> tuple[Array, list[str], Array]:
     """Return a row and a label for each difference between two levels, and their coding."""
-    factors = {term.name: term for term in fit.family.terms() if term.levels is not None}
-    column = our_name(name.removeprefix("C(").removesuffix(")"), fit.family.needs)
+    factors = {term.name: term for term in fit.model.terms() if term.levels is not None}
+    column = our_name(name.removeprefix("C(").removesuffix(")"), fit.model.needs)
     endings = (f".{column}", f".C({column})", f".{column}(free)")
     found = [name] if name in factors else [key for key in factors if f".{key}".endswith(endings)]
     if len(found) != 1:
@@ -50,7 +50,7 @@ def pairs_of_levels(
             f"factor_labels needs a label for each of the {len(term.levels)} levels."
         )
     labels = list(term.levels.index if labels is None else labels)
-    effects = term.levels.to_numpy() @ np.eye(len(fit.setup.names))[term.elements]
+    effects = term.levels.to_numpy() @ np.eye(len(fit.problem.names))[term.elements]
     pairs = list(combinations(range(len(labels)), 2))
     rows = np.array([effects[later] - effects[first] for first, later in pairs])
     names = [f"{labels[later]}-{labels[first]}" for first, later in pairs]

@@ -13,9 +13,11 @@ from mortlaw.data.cells import Cells
 from mortlaw.data.levels import as_fitted
 from mortlaw.data.lives import DATES
 from mortlaw.data.spells import BIRTH, ENTRY, EXIT, SINCE
-from mortlaw.estimation import Fit, Jacobian, Setup, dense
-from mortlaw.inference.coverage import beyond_the_data
-from mortlaw.inference.scope import Scope
+from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.mean_function import Jacobian, dense
+from mortlaw.estimation.problem import Problem
+from mortlaw.inference.extrapolation import extrapolation_notes
+from mortlaw.inference.support import Support
 
 #: From rows of single ages to their central rates, and any derivatives.
 OfRows = Callable[[pd.DataFrame], tuple[pd.Series, Jacobian | None]]
@@ -28,26 +30,24 @@ def hazards(
 
     The hazard is exact where the model is in continuous age, and otherwise by single ages.
     """
-    scope, needs = Scope.of(fit), covariates_of(fit.family.needs)
+    support, needs = Support.of(fit), covariates_of(fit.model.needs)
     spells.check_names(lives, [*needs, *by])
     for name in (name for name in needs if name in lives):
         lives.refuse(np.asarray(pd.isna(lives[name])), f"{name!r} is missing", "Correct it.")
-        lives = lives.assign(**{name: as_fitted(name, lives[name], scope.cells[name])})
-    exact = scope.origin is not None and not fit.family.from_response
-    exact = exact and scope.origin <= lives.age.min() and lives[EXIT].max() <= fit.family.reach
-    born = scope.born and "cohort" not in lives and not (exact and scope.cells.lives)
+        lives = lives.assign(**{name: as_fitted(name, lives[name], support.cells[name])})
+    exact = support.origin is not None and not fit.model.from_response
+    exact = exact and support.origin <= lives.age.min() and lives[EXIT].max() <= fit.model.reach
+    born = support.born and "cohort" not in lives and not (exact and support.cells.lives)
     read = (
-        [*(n for n in fit.family.needs if n != "cohort"), "year", "age"]
-        if born
-        else fit.family.needs
+        [*(n for n in fit.model.needs if n != "cohort"), "year", "age"] if born else fit.model.needs
     )
     read = list(dict.fromkeys(read if exact else [*read, "age"]))
     for some in spells.in_batches(spells.only(lives, [*read, *by]), [*read, *by]):
         if exact and not born:
-            scope.check(some.columns)
-            notes += beyond_the_data(scope, some.columns, some.age, some[EXIT])
+            support.check(some.columns)
+            notes += extrapolation_notes(support, some.columns, some.age, some[EXIT])
             with np.errstate(all="ignore"):  # what is not valid is refused below
-                own = fit.family.on_spells(some)
+                own = fit.model.mean_on_spells(some)
                 rates, slopes = (
                     own.rates(fit.theta[None])[0],
                     own.jacobian(fit.theta) if derivatives else None,
@@ -65,35 +65,36 @@ def hazards(
         yield some, rates * time, None if slopes is None else dense(slopes) * time[:, None]
 
 
-def resampled(fit: Fit, rng: np.random.Generator) -> Setup:
+def resampled(fit: Fit, rng: np.random.Generator) -> Problem:
     """Return the model on lives drawn with replacement, or on clusters of them."""
-    setup, lives, groups = fit.setup, fit.setup.lives, fit.errors.groups
+    problem, lives, groups = fit.problem, fit.problem.lives, fit.cov_options.groups
     assert lives
     unit = np.arange(len(lives))
-    if groups is not None and setup.cells.lives:
-        unit[setup.cells.table] = groups
+    if groups is not None and problem.cells.lives:
+        unit[problem.cells.table] = groups
     count = unit.max() + 1
     times = np.bincount(rng.integers(count, size=count), minlength=count)[unit]
-    if setup.cells.lives:
-        precision = setup.target.precision * times[setup.cells.table]
-        return replace(setup, target=replace(setup.target, precision=precision))
+    if problem.cells.lives:
+        precision = problem.response.precision * times[problem.cells.table]
+        return replace(problem, response=replace(problem.response, precision=precision))
     weighted = lives.assign(**{WEIGHTS: times * lives.columns.get(WEIGHTS, 1)})
-    table = spells.tabulate(weighted, setup.cells.keys).take(setup.cells.rows)
+    table = spells.tabulate(weighted, problem.cells.keys).take(problem.cells.rows)
     exposure = np.maximum(table["exposure"], 1e-12)
     return replace(
-        setup, target=replace(setup.target, observed=table["deaths"] / exposure, exposure=exposure)
+        problem,
+        response=replace(problem.response, observed=table["deaths"] / exposure, exposure=exposure),
     )
 
 
 def drawn(fit: Fit, rng: np.random.Generator) -> Cells:
     """Return the fitted lives with new deaths, from the same entries."""
-    lives, needs, theta = fit.setup.rows, fit.family.needs, fit.theta[None]
+    lives, needs, theta = fit.problem.rows, fit.model.needs, fit.theta[None]
     planned = spells.between(lives, lives[ENTRY], _planned_exits(fit, rng))
     due, end, died = rng.exponential(size=len(lives)), planned[EXIT].copy(), np.zeros(len(lives))
 
     def hazard(some: Cells) -> Array:
         with np.errstate(all="ignore"):  # where the law ends, so does life
-            rates = fit.family.on_spells(some).rates(theta)[0]
+            rates = fit.model.mean_on_spells(some).rates(theta)[0]
         return np.nan_to_num(rates * some["exposure"], nan=1e3).clip(max=1e3)
 
     for some in spells.in_batches(spells.only(planned, needs), needs):
@@ -117,7 +118,7 @@ def _planned_exits(fit: Fit, rng: np.random.Generator) -> Array:
     For the dead that is drawn from the departures of those still there (Davison and Hinkley's
     conditional bootstrap): in calendar time if there are dates, and otherwise since entry.
     """
-    lives = fit.setup.rows
+    lives = fit.problem.rows
     clock, left = lives.columns.get(BIRTH, -lives[ENTRY]), lives["deaths"] == 0
     start, end = (lives[ENTRY] + clock).round(9), (lives[EXIT] + clock).round(9)
     times, count = np.unique(end[left], return_counts=True)
@@ -127,8 +128,8 @@ def _planned_exits(fit: Fit, rng: np.random.Generator) -> Array:
     last = end.max() if BIRTH in lives or left.any() else np.inf
     planned = np.append(times, last)[np.searchsorted(total[1:], due)] - clock
     oldest = lives[EXIT].max()
-    limit = oldest if left[lives[EXIT].argmax()] else max(fit.setup.options.omega, oldest)
-    if "duration" in fit.family.needs and SINCE in lives:  # a later one may have no parameter
+    limit = oldest if left[lives[EXIT].argmax()] else max(fit.problem.options.omega, oldest)
+    if "duration" in fit.model.needs and SINCE in lives:  # a later one may have no parameter
         limit = np.minimum(limit, lives[SINCE] + np.ceil((lives[EXIT] - lives[SINCE]).max()))
     return np.where(left, lives[EXIT], np.clip(planned, lives[EXIT], limit))
 

@@ -10,18 +10,18 @@ from mortlaw.data.arrays import Columns, columns_of, plain, take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.levels import as_fitted
 from mortlaw.data.lives import names_of_lives, tidy_lives
+from mortlaw.data.parsing.synonyms import standard_names
 from mortlaw.data.spells import lives_of
-from mortlaw.data.synonyms import standard_names
 from mortlaw.data.tidy import tidy_ages
 from mortlaw.errors import DataError, MortlawError, listing
-from mortlaw.estimation import Fit
-from mortlaw.inference.scope import Scope
-from mortlaw.tables.schedule import MOST_OMEGA
+from mortlaw.estimation.fit import Fit
+from mortlaw.inference.support import Support
+from mortlaw.tables.lifetable.schedule import MOST_OMEGA
 
 
-def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Columns, pd.Index]:
+def rows_of(support: Support, newdata: Frame | None, ages: bool = True) -> tuple[Columns, pd.Index]:
     """Return the columns and labels of new data, or of the fitted rows in the caller's order."""
-    cells, needs = scope.cells, scope.needs
+    cells, needs = support.cells, support.needs
     if newdata is None and cells.lives:  # each life as it enters
         cells = cells.take(np.diff(cells.table, prepend=-1) != 0)
     if newdata is None:
@@ -31,8 +31,8 @@ def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Col
     wanted = [name for name in (*needs, "age", "width", "year", "cohort") if name in frame]
     columns = columns_of(frame[list(dict.fromkeys(wanted))])
     if "age" in columns:
-        columns |= _other_time(scope, columns)
-        columns |= scope.following_age(columns["age"], columns)
+        columns |= _other_time(support, columns)
+        columns |= support.following_age(columns["age"], columns)
     for name in [*needs, "age"] if ages else needs:
         if name not in columns:
             raise DataError(f"newdata needs the column {name!r}, and has {listing(frame.columns)}.")
@@ -54,25 +54,25 @@ def rows_of(scope: Scope, newdata: Frame | None, ages: bool = True) -> tuple[Col
             raise DataError(
                 f"'width' is not positive in row {frame.index[bad.argmax()]} of newdata."
             )
-        columns["width"] = np.where(np.isnan(given), _widths(scope, columns["age"]), given)
+        columns["width"] = np.where(np.isnan(given), _widths(support, columns["age"]), given)
     return columns, frame.index
 
 
-def _widths(scope: Scope, age: Array) -> Array | float:
+def _widths(support: Support, age: Array) -> Array | float:
     """Return the widths that ages stand for: single years in a run, or the groups they start."""
     steps = np.diff(np.unique(age))
     single = len(steps) > 1 and (steps == 1).all()
-    if single and scope.continuous:
+    if single and support.continuous:
         return 1.0
-    if np.isin(age, scope.fitted_intervals[0]).all() and not scope.cells.lives:
-        scope = replace(scope, extended=None)
-    return scope.widths(age)
+    if np.isin(age, support.fitted_intervals[0]).all() and not support.cells.lives:
+        support = replace(support, extended=None)
+    return support.widths(age)
 
 
 def lives_in(fit: Fit, newdata: Frame | None) -> Cells | None:
     """Return the rows as lives, if that is what they are; they need not say who died."""
     if newdata is None:
-        return fit.setup.rows if fit.setup.cells.lives else None
+        return fit.problem.rows if fit.problem.cells.lives else None
     frame = as_rows(newdata)
     names = names_of_lives(tuple(map(str, frame.columns)))
     if names is None or ("age" in names and "died" not in names):
@@ -82,16 +82,16 @@ def lives_in(fit: Fit, newdata: Frame | None) -> Cells | None:
     return lives_of(columns_of(lives), lives.index)
 
 
-def _other_time(scope: Scope, columns: Columns) -> Columns:
+def _other_time(support: Support, columns: Columns) -> Columns:
     """Return the cohort of rows that have a year, or the reverse, if it is wanted and missing."""
-    if scope.cohorts.is_label:
+    if support.cohorts.is_label:
         return {}
-    wanted = scope.needs if scope.continuous else [*scope.needs, "year"]
+    wanted = support.needs if support.continuous else [*support.needs, "year"]
     try:
         if "cohort" in wanted and "cohort" not in columns and "year" in columns:
-            return {"cohort": scope.cohorts.cohort(columns["year"], columns["age"])}
+            return {"cohort": support.cohorts.cohort(columns["year"], columns["age"])}
         if "year" in wanted and "year" not in columns and "cohort" in columns:
-            return {"year": scope.cohorts.year(columns["cohort"], columns["age"])}
+            return {"year": support.cohorts.year(columns["cohort"], columns["age"])}
     except MortlawError:
         raise
     except (TypeError, ValueError):

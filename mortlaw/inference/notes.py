@@ -6,39 +6,39 @@ import numpy as np
 
 from mortlaw.data.arrays import WEIGHTS
 from mortlaw.errors import counted, listing
-from mortlaw.estimation import Fit
-from mortlaw.estimation.covariance import serial_correlation
-from mortlaw.estimation.setup import OVERLAP
+from mortlaw.estimation.curvature import serial_correlation
+from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.problem import OVERLAP
 from mortlaw.inference.grouping import by_age
-from mortlaw.inference.smooths import on_age_groups, on_smooths
+from mortlaw.inference.smooths import notes_on_age_groups, notes_on_smooths
 
 _FEW_CLUSTERS = 20
 
 
-def notes_on(fit: Fit) -> list[str]:
+def notes_on_fit(fit: Fit) -> list[str]:
     """Return the notes, the gravest first."""
     review, notes = fit.review, [] if fit.converged else [failure(fit)]
     notes += fit.estimate.notes
     if not fit.estimate.method:
         notes += _without_errors(fit)
     notes += [*review.notes, *review.caveats, *review.doubts, *_on_residuals(fit)]
-    notes += [*on_smooths(fit), *on_age_groups(fit), *_on_lives(fit), *review.remarks]
-    return [*notes, *fit.setup.cells.notes]
+    notes += [*notes_on_smooths(fit), *notes_on_age_groups(fit), *_on_lives(fit), *review.remarks]
+    return [*notes, *fit.problem.cells.notes]
 
 
 def threats_to_forecasts(fit: Fit) -> list[str]:
     """Return those of the notes that put a forecast in doubt, and not just some of its rates."""
-    overlap = [note for note in fit.setup.cells.notes if note == OVERLAP]
+    overlap = [note for note in fit.problem.cells.notes if note == OVERLAP]
     return [*([] if fit.converged else [failure(fit)]), *fit.review.doubts, *overlap]
 
 
-def on_rates(fit: Fit) -> list[str]:
+def notes_on_rates(fit: Fit) -> list[str]:
     """Return those of the notes that bear on whatever is made of the fitted rates."""
     failed = [] if fit.converged else [failure(fit)]
-    return [*failed, *fit.review.caveats, *on_age_groups(fit), *fit.setup.cells.notes]
+    return [*failed, *fit.review.caveats, *notes_on_age_groups(fit), *fit.problem.cells.notes]
 
 
-def on_errors(fit: Fit) -> list[str]:
+def notes_on_intervals(fit: Fit) -> list[str]:
     """Return those that bear on an interval as well."""
     notes = list(_on_residuals(fit))
     if not fit.estimate.method and (bound := _at_bounds(fit)):
@@ -46,9 +46,9 @@ def on_errors(fit: Fit) -> list[str]:
     return notes
 
 
-def on_draws(fit: Fit, method: str) -> Iterator[str]:
+def notes_on_draws(fit: Fit, method: str) -> Iterator[str]:
     """Say where simulated data are tamer than the real ones."""
-    if fit.df_resid < 5 or fit.exact or method == "lives":
+    if fit.df_resid < 5 or fit.perfect_fit or method == "lives":
         return
     if method == "parametric" and fit.overdispersed and fit.chi_square.dispersion > 1.1 * fit.scale:
         yield (
@@ -64,15 +64,15 @@ def on_draws(fit: Fit, method: str) -> Iterator[str]:
 
 def serial(fit: Fit) -> float:
     """Return the correlation of residuals at neighbouring ages if it matters, and else 0."""
-    if fit.setup.exact:
+    if fit.problem.individual_likelihood:
         return 0
-    rho, pairs = serial_correlation(fit.pearson_residuals, fit.setup.cells.table)
+    rho, pairs = serial_correlation(fit.pearson_residuals, fit.problem.cells.table)
     return rho if rho > 0.2 and rho * np.sqrt(pairs) > 2.33 and not fit.sparse else 0
 
 
 def _at_bounds(fit: Fit) -> str:
     bound = np.flatnonzero(fit.curvature.at_bound).tolist()
-    return listing((fit.review.bounds.get(at, fit.family.names[at]) for at in bound), 12)
+    return listing((fit.review.bounds.get(at, fit.model.names[at]) for at in bound), 12)
 
 
 def failure(fit: Fit) -> str:
@@ -87,22 +87,24 @@ def failure(fit: Fit) -> str:
 
 
 def _without_errors(fit: Fit) -> Iterator[str]:
-    names, curvature = np.array(fit.family.names), fit.curvature
+    names, curvature = np.array(fit.model.names), fit.curvature
     if bound := _at_bounds(fit):
         yield f"At a bound, and so without a standard error: {bound}."
     yield from fit.review.unseen
-    if (vague := curvature.vague & ~curvature.at_bound & ~curvature.unseen).any():
+    if (
+        weakly_identified := curvature.weakly_identified & ~curvature.at_bound & ~curvature.unseen
+    ).any():
         yield (
-            f"The data leave {listing(names[vague], 12)} not identified: very different values "
+            f"The data leave {listing(names[weakly_identified], 12)} not identified: very different values "
             "fit about as well, so there is no standard error."
         )
-    wide = (np.array(fit.family.kinds) != "real") & (fit.bse > 2.35 * np.abs(fit.reported[0]))
+    wide = (np.array(fit.model.kinds) != "real") & (fit.bse > 2.35 * np.abs(fit.reported[0]))
     if wide.any():
         yield (
             "Barely identified, with intervals of over a hundredfold each way: "
             f"{listing(names[wide])}."
         )
-    if fit.held.any() and not fit.held.all():
+    if fit.no_standard_error.any() and not fit.no_standard_error.all():
         yield (
             "The other standard errors are conditional on those values, and so too small. "
             "bootstrap() and conf_int(method='profile') let those parameters move."
@@ -113,14 +115,14 @@ def _without_errors(fit: Fit) -> Iterator[str]:
 
 def _on_residuals(fit: Fit) -> Iterator[str]:
     yield from _on_alpha_and_clusters(fit)
-    if fit.setup.exact:
+    if fit.problem.individual_likelihood:
         return
-    if fit.df_resid < 5 or fit.exact:
+    if fit.df_resid < 5 or fit.perfect_fit:
         return
     yield from _on_dispersion(fit)
-    groups, neighbours = fit.errors.groups, np.diff(fit.setup.cells.table) == 0
+    groups, neighbours = fit.cov_options.groups, np.diff(fit.problem.cells.table) == 0
     clustered = groups is not None and not np.diff(groups)[neighbours].any()
-    allowed = fit.errors.cov_type == "HAC" or clustered or fit.held.all()
+    allowed = fit.cov_options.cov_type == "HAC" or clustered or fit.no_standard_error.all()
     if (rho := serial(fit)) and not allowed:
         yield (
             f"Residuals at neighbouring ages show serial correlation ({rho:.2f}), so the standard "
@@ -130,10 +132,10 @@ def _on_residuals(fit: Fit) -> Iterator[str]:
 
 def _on_lives(fit: Fit) -> Iterator[str]:
     """Say so if the deaths by age are plainly not those that the fit expects."""
-    if not fit.setup.exact or not fit.setup.lives:
+    if not fit.problem.individual_likelihood or not fit.problem.lives:
         return
-    if WEIGHTS in fit.setup.lives:
-        if fit.errors.cov_type == "nonrobust":
+    if WEIGHTS in fit.problem.lives:
+        if fit.cov_options.cov_type == "nonrobust":
             yield (
                 "A row of weight w counts as w lives. If the weights are amounts, the standard "
                 "errors are far too small: refit with cov_type='HC0'."
@@ -147,8 +149,8 @@ def _on_lives(fit: Fit) -> Iterator[str]:
 
 
 def _on_dispersion(fit: Fit) -> Iterator[str]:
-    dispersion, nonrobust = fit.chi_square.dispersion, fit.errors.cov_type == "nonrobust"
-    if fit.sparse and fit.errors.scale == "X2" and not 0.5 < fit.scale / dispersion < 2:
+    dispersion, nonrobust = fit.chi_square.dispersion, fit.cov_options.cov_type == "nonrobust"
+    if fit.sparse and fit.cov_options.scale == "X2" and not 0.5 < fit.scale / dispersion < 2:
         yield (
             f"Many cells expect almost no deaths, so scale='X2' ({fit.scale:.3g}) is no measure of "
             f"their dispersion; on pooled cells it is {dispersion:.3g}. Drop it, or give a number."
@@ -156,11 +158,11 @@ def _on_dispersion(fit: Fit) -> Iterator[str]:
     if not fit.overdispersed:
         return
     advice = "the standard errors allow for it"
-    if fit.estimate.method and fit.estimate.spread is None:
+    if fit.estimate.method and fit.estimate.normalized_cov is None:
         advice = "the fitted rates miss them by more than chance would"
     elif fit.clusters_fit_themselves:
         advice = "these clusters cannot allow for it"
-    elif nonrobust and fit.errors.scale != "X2" and dispersion > 1.1 * fit.scale:
+    elif nonrobust and fit.cov_options.scale != "X2" and dispersion > 1.1 * fit.scale:
         remedy = overdispersion_remedy(fit)
         times = np.sqrt(dispersion / fit.scale)
         advice = f"standard errors are about {times:.1f} times too small. Refit with {remedy}"
@@ -172,22 +174,27 @@ def _on_dispersion(fit: Fit) -> Iterator[str]:
 
 def overdispersion_remedy(fit: Fit) -> str:
     """Name the options that allow for a fit's overdispersion."""
-    if fit.setup.has_alpha:
+    if fit.problem.has_alpha:
         return "cov_type='HC0'"
-    if fit.family.penalty and fit.setup.target.quantity == "mx":  # it bears on the smoothness too
+    if (
+        fit.model.penalty and fit.problem.response.quantity == "mx"
+    ):  # it bears on the smoothness too
         return "loss='negbin'"
     return f"scale={fit.chi_square.dispersion:.3g}" if fit.sparse else "loss='negbin' or scale='X2'"
 
 
 def _on_alpha_and_clusters(fit: Fit) -> Iterator[str]:
-    if fit.setup.has_alpha and not fit.estimate.alpha:
+    if fit.problem.has_alpha and not fit.estimate.alpha:
         yield ("alpha is at its bound, 0, so this is the Poisson fit.")
     if fit.clusters_fit_themselves:
         yield (
             "Some clusters have parameters of their own. The errors of those, and of their rates, "
             "are far too small: cluster by something else, or use cov_type='HAC'."
         )
-    if fit.errors.groups is not None and (count := max(fit.errors.groups) + 1) < _FEW_CLUSTERS:
+    if (
+        fit.cov_options.groups is not None
+        and (count := max(fit.cov_options.groups) + 1) < _FEW_CLUSTERS
+    ):
         yield (
             f"There are only {count} clusters, so the standard errors are rough, and tend to be "
             f"too small. A joint test can have {counted(count - 1, 'restriction')} at most."

@@ -29,7 +29,7 @@ def progress_bar(total: int, label: str, progress: bool | None, delay: float = 0
     )
 
 
-def spread(
+def parallel_map(
     work: Callable[[Sequence[Item]], list[T]],
     chunks: Sequence[Sequence[Item]],
     n_jobs: int | None,

@@ -15,17 +15,18 @@ from mortlaw.data.cells import Cells
 from mortlaw.data.spells import ENTRY, EXIT, HAIR, at_entry, between, check_names
 from mortlaw.data.tidy import tidy_ages
 from mortlaw.errors import DataError, MortlawError, check_choice
-from mortlaw.estimation import Fit, Jacobian, dense
+from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.mean_function import Jacobian, dense
 from mortlaw.inference.attrs import noted
 from mortlaw.inference.confidence import critical_value, wald
-from mortlaw.inference.coverage import BRIEF, beyond_the_data, of_table
+from mortlaw.inference.extrapolation import BRIEF, extrapolation_notes, table_extrapolation_notes
 from mortlaw.inference.lives import hazards
 from mortlaw.inference.new_rows import as_rows, exposure_of, lives_in, rows_of
-from mortlaw.inference.notes import on_errors, on_rates
-from mortlaw.inference.scope import Scope
-from mortlaw.tables.conventions import hazard_from_mx, mx_from_hazard
-from mortlaw.tables.life import LifeTable
-from mortlaw.tables.schedule import CUMULATIVE, QUANTITIES, Schedule
+from mortlaw.inference.notes import notes_on_intervals, notes_on_rates
+from mortlaw.inference.support import Support
+from mortlaw.tables.lifetable.schedule import CUMULATIVE, QUANTITIES, Schedule
+from mortlaw.tables.lifetable.table import LifeTable
+from mortlaw.tables.rates.conventions import hazard_from_mx, mx_from_hazard
 
 
 def predict(
@@ -37,45 +38,45 @@ def predict(
         return _of_lives(fit, lives, which, derivatives)
     if which == "deaths":
         return _deaths(fit, newdata, derivatives)
-    scope = Scope.of(fit)
-    columns, labels = rows_of(scope, newdata)
-    age, omega, is_open = columns["age"], scope.omega, np.isinf(columns["width"])
+    support = Support.of(fit)
+    columns, labels = rows_of(support, newdata)
+    age, omega, is_open = columns["age"], support.omega, np.isinf(columns["width"])
 
     def refuse(mask: Array, fault: str) -> None:
         if mask.any():
             row = int(mask.argmax())
-            where = describe({name: columns[name][row] for name in (*scope.needs, "age")})
+            where = describe({name: columns[name][row] for name in (*support.needs, "age")})
             raise DataError(f"Row {plain(labels[row])} ({where}) {fault}")
 
     if which in ("qx", "mx", "dx"):
         unclear = np.isnan(columns["width"])
         refuse(unclear, "starts none of the fitted age groups. Give it a 'width'.")
     columns = columns | {"width": np.nan_to_num(columns["width"], nan=1, posinf=np.inf)}
-    if scope.origin is not None:
+    if support.origin is not None:
         beyond = (age > omega) & (which == "ex") | (age >= omega) & is_open & (which == "mx")
         refuse(beyond, f"lies past the limiting age, {omega:g}. Fit with a higher omega=.")
-        refuse(age < scope.origin, f"is below age {scope.origin:g}, where the law starts.")
+        refuse(age < support.origin, f"is below age {support.origin:g}, where the law starts.")
 
     values, slopes = np.empty(len(age)), []
     own, notes = (
-        _is_own(scope, columns, which, fit.family.reach),
+        _is_own(support, columns, which, fit.model.reach),
         list[str](),
     )
-    notes += _on_rows(scope, columns, which, own)
+    notes += _on_rows(support, columns, which, own)
     if (
         which in CUMULATIVE
         and newdata is not None
-        and "year" in scope.needs
+        and "year" in support.needs
         and "year" not in tidy_ages(as_rows(newdata))
     ):
         notes.append("Each row has the table of its year. life_table(cohort=) follows a cohort.")
     if newdata is not None and own.any():
-        scope.check(take_rows(columns, own))
-    routes: list[tuple[Array, Scope, Callable[..., tuple[Array, Jacobian | None]]]] = [
-        (own, scope, _own_rates)
+        support.check(take_rows(columns, own))
+    routes: list[tuple[Array, Support, Callable[..., tuple[Array, Jacobian | None]]]] = [
+        (own, support, _own_rates)
     ]
-    for mask, narrow, held in _alike(scope, columns, ~own):
-        notes += scope.held(held)
+    for mask, narrow, held in _alike(support, columns, ~own):
+        notes += support.held(held)
         routes.append((mask, narrow, partial(_read_off, names=held, notes=notes)))
     for mask, narrow, route in routes:
         if mask.any():
@@ -102,13 +103,13 @@ def _of_lives(
 ) -> tuple[pd.Series, Jacobian | None]:
     """Return q, m or the expected deaths over the time that each life was seen; else at entry."""
     if which not in ("qx", "mx", "deaths"):
-        check_names(lives, fit.family.needs)
-        rows = at_entry(lives, fit.family.needs).assign(
+        check_names(lives, fit.model.needs)
+        rows = at_entry(lives, fit.model.needs).assign(
             age=lives[ENTRY], width=lives["exposure"].clip(HAIR)
         )
-        if which == "mu" and fit.family.origin is None:  # it is constant in each year of age
+        if which == "mu" and fit.model.origin is None:  # it is constant in each year of age
             rows = rows.assign(age=lives.age, width=np.ones(len(lives)))
-        names = list(dict.fromkeys([*fit.family.needs, "age", "width"]))
+        names = list(dict.fromkeys([*fit.model.needs, "age", "width"]))
         return predict(fit, rows.to_frame()[names], which, derivatives)
     lives, notes = replace(lives, table=np.arange(len(lives))), list[str]()
     lives = between(lives, lives[ENTRY], np.maximum(lives[EXIT], lives[ENTRY] + HAIR))
@@ -130,7 +131,7 @@ def _deaths(
     fit: Fit, newdata: Frame | None, derivatives: bool
 ) -> tuple[pd.Series, Jacobian | None]:
     """Return the exposure times its own kind of rate: m for person-years, and q for lives."""
-    cells = fit.setup.cells
+    cells = fit.problem.cells
     rates, jacobian = predict(fit, newdata, "qx" if cells.initial else "mx", derivatives)
     exposure = exposure_of(cells.to_frame() if newdata is None else as_rows(newdata))
     deaths = noted(
@@ -139,56 +140,58 @@ def _deaths(
     return deaths, None if jacobian is None else jacobian * exposure[:, None]
 
 
-def _on_rows(scope: Scope, columns: Columns, which: str, own: Array) -> Iterator[str]:
+def _on_rows(support: Support, columns: Columns, which: str, own: Array) -> Iterator[str]:
     """Point out the ages and covariates that a prediction draws on, and that were not fitted."""
     age, width = columns["age"], columns["width"]
     low, high = age, np.where(np.isinf(width) | (which in ("mu", "sx")), age, age + width)
-    if which in ("sx", "dx") and scope.origin is not None:
-        low = np.full(len(age), scope.origin)
+    if which in ("sx", "dx") and support.origin is not None:
+        low = np.full(len(age), support.origin)
     for_life = (which == "ex") | ((which == "mx") & np.isinf(width))
-    yield from beyond_the_data(scope, columns, low, np.fmax(high, for_life * (scope.omega - BRIEF)))
-    if not scope.continuous and (own & (age >= np.sum(scope.intervals, axis=0).max())).any():
+    yield from extrapolation_notes(
+        support, columns, low, np.fmax(high, for_life * (support.omega - BRIEF))
+    )
+    if not support.continuous and (own & (age >= np.sum(support.intervals, axis=0).max())).any():
         yield "Past the fitted ages this is the predictor's own rate; life tables use Kannisto's."
 
 
-def _is_own(scope: Scope, columns: Columns, which: str, reach: float) -> Array:
+def _is_own(support: Support, columns: Columns, which: str, reach: float) -> Array:
     """Say which rows are one rate of the model, and need no table."""
-    (starts, widths), age, width = scope.intervals, columns["age"], columns["width"]
+    (starts, widths), age, width = support.intervals, columns["age"], columns["width"]
     if which in CUMULATIVE:
         return np.zeros(len(age), bool)
     if which == "mu":
         return age < reach
     fitted_open = np.isinf(width) & np.isin(age, starts[np.isinf(widths)])
-    ageing = "age" in scope.needs or bool(scope.by_age) or (scope.born and "year" in columns)
-    whole = (width == scope.widths(age)) | (scope.continuous and not ageing)
+    ageing = "age" in support.needs or bool(support.by_age) or (support.born and "year" in columns)
+    whole = (width == support.widths(age)) | (support.continuous and not ageing)
     return fitted_open | (whole & (age + width <= reach))
 
 
 def _alike(
-    scope: Scope, columns: Columns, wanted: Array
-) -> Iterator[tuple[Array, Scope, list[str]]]:
+    support: Support, columns: Columns, wanted: Array
+) -> Iterator[tuple[Array, Support, list[str]]]:
     """Yield the rows whose tables have the same ages, with what those tables hold still."""
     if not wanted.any():
         return
-    names, size = scope.table_names("year" in columns), len(wanted)
+    names, size = support.table_names("year" in columns), len(wanted)
     # A row that departs from the data's own pattern by age keeps its value for all of life.
-    usual = scope.following_age(scope.start_of(columns["age"]), ())
+    usual = support.following_age(support.start_of(columns["age"]), ())
     apart = {name: np.asarray(columns[name]) != usual[name] for name in usual}
     # Each group has its own ages, where the data leave some of the others' open.
-    ragged = {name: columns[name] for name in scope.groups} if scope.ragged else {}
+    ragged = {name: columns[name] for name in support.groups} if support.ragged else {}
     kinds = {"`open`": np.isinf(columns["width"])} | apart | ragged
     keys, kind, _ = arrays.distinct_rows(kinds, list(kinds), size)
     for at in np.unique(kind[wanted]):
-        narrow = scope.within({name: keys[name][at] for name in ragged})
+        narrow = support.within({name: keys[name][at] for name in ragged})
         yield wanted & (kind == at), narrow, [*names, *(name for name in apart if keys[name][at])]
 
 
 def _own_rates(
-    fit: Fit, scope: Scope, columns: Columns, which: str, derivatives: bool
+    fit: Fit, support: Support, columns: Columns, which: str, derivatives: bool
 ) -> tuple[Array, Jacobian | None]:
     """Ask the family for its rates; the tables' conventions turn a fitted m into q, and back."""
-    quantity = which if scope.continuous else fit.setup.target.quantity
-    (rates,), jacobian = fit.family.rates(fit.theta[None], columns, quantity, derivatives)
+    quantity = which if support.continuous else fit.problem.response.quantity
+    (rates,), jacobian = fit.model.rates(fit.theta[None], columns, quantity, derivatives)
     age, width, near = columns["age"], columns["width"], np.outer([1, 1 - 1e-6, 1 + 1e-6], rates)
     if quantity == "mx" and which == "qx":
         near = -np.expm1(-hazard_from_mx(age, width, near))
@@ -203,7 +206,7 @@ def _own_rates(
 
 def _read_off(
     fit: Fit,
-    scope: Scope,
+    support: Support,
     columns: Columns,
     which: str,
     derivatives: bool,
@@ -214,19 +217,21 @@ def _read_off(
     age, theta = columns["age"], fit.theta[None]
     width = 0 * age if which in ("sx", "ex", "mu") else columns["width"]
     # Where a law's table leaves the fit, its rates at the fitted ages stay its own.
-    whole = which in CUMULATIVE or np.isinf(width).any() or not scope.continuous
+    whole = which in CUMULATIVE or np.isinf(width).any() or not support.continuous
     tables, table, count = arrays.distinct_rows(columns, names, len(age))
     if derivatives:
-        steps = fit.family.on_cells.steps(fit.theta)
+        steps = fit.model.mean_function.steps(fit.theta)
         theta = theta + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
     values, chunk = np.empty((len(theta), len(age))), max(500 // len(theta), 1)
     for first in range(0, count, chunk):
         mine = np.flatnonzero((table >= first) & (table < first + chunk))
         starts, widths, place = arrays.distinct_intervals(age[mine], width[mine])
         some = take_rows(tables, slice(first, first + chunk))
-        rows = scope.rows(some, min(chunk, count - first), *scope.ages_for(which, starts, widths))
-        scope.check(rows.columns)
-        schedule = fit.family.schedule(fit, theta, rows)
+        rows = support.rows(
+            some, min(chunk, count - first), *support.ages_for(which, starts, widths)
+        )
+        support.check(rows.columns)
+        schedule = fit.model.schedule(fit, theta, rows)
         schedule = schedule.whole() if whole else schedule
         read = schedule.read(which, starts, widths)
         notes += schedule.notes
@@ -239,12 +244,12 @@ def _read_off(
 
 def schedules(fit: Fit, covariates: Covariates, theta: Array) -> Schedule:
     """Return the whole table for one value of each covariate, at each of a batch of `theta`."""
-    scope = Scope.of(fit)
-    rows, notes = scope.table_rows(covariates)
-    scope.check(rows.columns)
-    notes += of_table(scope, rows.columns)
-    schedule = fit.family.schedule(fit, theta, rows).whole()
-    return schedule.noting(*notes, *on_rates(fit), first=True).checked()
+    support = Support.of(fit)
+    rows, notes = support.table_rows(covariates)
+    support.check(rows.columns)
+    notes += table_extrapolation_notes(support, rows.columns)
+    schedule = fit.model.schedule(fit, theta, rows).whole()
+    return schedule.noting(*notes, *notes_on_rates(fit), first=True).checked()
 
 
 def life_table(fit: Fit, covariates: Covariates) -> LifeTable:
@@ -269,9 +274,11 @@ class Prediction:
         self._summed = jacobian.sum(axis=0) if which in ("deaths", "dx") else None
         with np.errstate(invalid="ignore"):  # an infinite hazard at birth has no error
             variance = (jacobian * (jacobian @ fit.steady_covariance)).sum(axis=1)
-        variance = np.where(fit.held.all(), np.nan, np.abs(variance))
+        variance = np.where(fit.no_standard_error.all(), np.nan, np.abs(variance))
         self.se = pd.Series(np.sqrt(variance), self.predicted.index, name="se")
-        self.notes: list[str] = noted(self.predicted, on_rates(fit), on_errors(fit)).attrs["notes"]
+        self.notes: list[str] = noted(
+            self.predicted, notes_on_rates(fit), notes_on_intervals(fit)
+        ).attrs["notes"]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return `predicted`, `se`, `ci_lower` and `ci_upper`.
@@ -301,7 +308,11 @@ class Prediction:
                 f"A sum of {self.predicted.name} means nothing. Predict which='deaths'."
             )
         fit, value = self._fit, self.predicted.sum()
-        error = np.nan if fit.held.all() else np.sqrt(abs(slope @ fit.steady_covariance @ slope))
+        error = (
+            np.nan
+            if fit.no_standard_error.all()
+            else np.sqrt(abs(slope @ fit.steady_covariance @ slope))
+        )
         ends = wald(np.array([value]), np.array([error]), "positive", critical_value(fit, alpha))[0]
         total = pd.Series([value, error, *ends], ["predicted", "se", "ci_lower", "ci_upper"])
         return noted(total, self.notes)

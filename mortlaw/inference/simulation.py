@@ -7,9 +7,9 @@ import pandas as pd
 
 from mortlaw._typing import Array, Seed
 from mortlaw.data.arrays import WEIGHTS
-from mortlaw.data.vocabulary import MEASURES
+from mortlaw.data.parsing.vocabulary import MEASURES
 from mortlaw.errors import MortlawError
-from mortlaw.estimation import Fit
+from mortlaw.estimation.fit import Fit
 from mortlaw.inference import lives
 
 METHODS = ("parametric", "residual")
@@ -27,13 +27,13 @@ def seeds_for(seed: Seed, count: int) -> list[np.random.SeedSequence]:
 def draw(fit: Fit, seed: np.random.SeedSequence, method: str = "parametric") -> Array:
     """Return one simulated rate for each cell."""
     fit, rng = fit.maximum, np.random.default_rng(seed)
-    target, size = fit.setup.target, len(fit.fitted)
+    response, size = fit.problem.response, len(fit.fitted)
     if not np.isfinite(fit.scale):
         raise MortlawError(
             "There are as many parameters as cells, so nothing measures the dispersion to draw "
             "with. Give scale= a number, or fit a smaller model."
         )
-    if target.loss.counts and method == "parametric":
+    if response.loss.counts and method == "parametric":
         return _counts(fit, rng)
     rates, centring, pool = np.full(size, np.nan), _centring(fit, method), _pool(fit)
     for _ in range(50):  # a residual that would make a rate impossible is drawn again
@@ -54,15 +54,15 @@ def _pool(fit: Fit) -> Array:
 
 def _rates(fit: Fit, noise: Array, factor: Array | float = 1.0) -> Array:
     """Return the rates that have given standardised residuals; NaN where none is possible."""
-    target, fitted = fit.setup.target, fit.fitted
-    noise = noise / np.sqrt(target.weight)
+    response, fitted = fit.problem.response, fit.fitted
+    noise = noise / np.sqrt(response.weight)
     with np.errstate(all="ignore"):
-        if target.loss.observed:
-            rates = factor * target.loss.observed(fitted, noise)
+        if response.loss.observed:
+            rates = factor * response.loss.observed(fitted, noise)
         else:
-            rates = factor * (fitted + noise / np.sqrt(target.loss.terms(fitted, fitted)[2]))
+            rates = factor * (fitted + noise / np.sqrt(response.loss.terms(fitted, fitted)[2]))
     return np.where(
-        (rates > 0) & (rates < (np.inf if target.quantity == "mx" else 1)), rates, np.nan
+        (rates > 0) & (rates < (np.inf if response.quantity == "mx" else 1)), rates, np.nan
     )
 
 
@@ -81,7 +81,7 @@ def _centring(fit: Fit, method: str) -> Array:
     rates, best = _rates(fit, noise[:, None]), fit.fitted
     with np.errstate(all="ignore"):  # impossible rates are not drawn, and count for nothing
         for _ in range(6):
-            terms = fit.setup.target.loss.terms(rates, best + 0 * rates)[1:]
+            terms = fit.problem.response.loss.terms(rates, best + 0 * rates)[1:]
             slope, curvature = (np.nansum(chance[:, None] * each, axis=0) for each in terms)
             best = np.clip(best - np.nan_to_num(slope / curvature), best / 2, best * 2)
         return np.nan_to_num(fit.fitted / best, nan=1)
@@ -89,15 +89,15 @@ def _centring(fit: Fit, method: str) -> Array:
 
 def _counts(fit: Fit, rng: np.random.Generator) -> Array:
     """Draw deaths with the fit's dispersion; a precision weight acts as that much more exposure."""
-    target, fitted, scale = fit.setup.target, fit.fitted, fit.scale
-    if target.alpha:
-        shape = target.precision / target.alpha
-        return rng.poisson(rng.gamma(shape, fitted * target.weight / shape)) / target.weight
-    if target.quantity == "mx" and scale > 1:
-        mean = fitted * target.weight
-        return rng.poisson(rng.gamma(mean / (scale - 1), scale - 1)) / target.weight
-    size = target.weight / scale
-    if target.quantity == "mx":
+    response, fitted, scale = fit.problem.response, fit.fitted, fit.scale
+    if response.alpha:
+        shape = response.precision / response.alpha
+        return rng.poisson(rng.gamma(shape, fitted * response.weight / shape)) / response.weight
+    if response.quantity == "mx" and scale > 1:
+        mean = fitted * response.weight
+        return rng.poisson(rng.gamma(mean / (scale - 1), scale - 1)) / response.weight
+    size = response.weight / scale
+    if response.quantity == "mx":
         return rng.poisson(fitted * size) / size
     part, whole = np.modf(size)
     deaths = rng.binomial(whole.astype(np.int64), fitted) + rng.binomial(1, part * fitted)
@@ -106,20 +106,20 @@ def _counts(fit: Fit, rng: np.random.Generator) -> Array:
 
 def new_data(fit: Fit, seed: np.random.SeedSequence) -> pd.DataFrame:
     """Return simulated data as a frame that the same call would fit."""
-    if fit.setup.cells.lives:
+    if fit.problem.cells.lives:
         return lives.as_frame(lives.drawn(fit, np.random.default_rng(seed)))
-    cells, target, rates = fit.setup.cells, fit.setup.target, draw(fit, seed)
+    cells, response, rates = fit.problem.cells, fit.problem.response, draw(fit, seed)
     kept = {name: v for name, v in cells.columns.items() if name not in (*MEASURES, WEIGHTS)}
-    if target.loss.counts:
-        deaths, exposure = (rates * target.exposure).round(9), target.exposure
-        if target.quantity == "qx" and not cells.initial:
+    if response.loss.counts:
+        deaths, exposure = (rates * response.exposure).round(9), response.exposure
+        if response.quantity == "qx" and not cells.initial:
             exposure = cells.width * (exposure - deaths / 2)
-        elif target.quantity == "mx" and cells.initial:
+        elif response.quantity == "mx" and cells.initial:
             exposure = exposure / cells.width + deaths / 2
         kept |= {"deaths": deaths, "exposure": exposure}
-    elif target.quantity == "dx":
+    elif response.quantity == "dx":
         before = pd.Series(rates).groupby(cells.table).cumsum().to_numpy() - rates
         kept["qx"] = np.divide(rates, 1 - before, out=np.ones(len(rates)), where=before + rates < 1)
     else:
-        kept[target.quantity] = rates
+        kept[response.quantity] = rates
     return cells.assign(**kept).to_frame()[list(kept)]

@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 from mortlaw._typing import Array, Axes
 from mortlaw.errors import MortlawError, check_choice
-from mortlaw.estimation import Fit, View
+from mortlaw.estimation.answers import PlotOptions
+from mortlaw.estimation.fit import Fit
 from mortlaw.inference.grouping import by_age
 from mortlaw.plots import rates, smooths
 from mortlaw.plots.survival import survival_plot
 
-_Plots = dict[str, Callable[[Fit, View], "Axes | Array"]]
+_Plots = dict[str, Callable[[Fit, PlotOptions], "Axes | Array"]]
 #: Those that draw cells, and so group lives by age first; and the others.
 _OF_CELLS: _Plots = {
     "fit": rates.fit_plot,
@@ -23,16 +24,16 @@ _OF_FITS: _Plots = {
 }
 
 
-def draw(fit: Fit, kind: str | None, view: View) -> Axes | Array:
+def draw(fit: Fit, kind: str | None, view: PlotOptions) -> Axes | Array:
     """Draw the figure that is asked for, or else the one that suits the model."""
-    usual, own = fit.family.plots
-    usual = smooths.usual_kind(fit) if fit.family.penalty else usual
+    usual, own = fit.model.plots
+    usual = smooths.usual_kind(fit) if fit.model.penalty else usual
     if view.covariates and (usual != "surface" or "year" in view.covariates):
         usual = "fit"
     kind = kind or usual
     if kind == own:
-        return fit.family.plot(fit, view)
-    if kind == "effects" and fit.family.penalty:
+        return fit.model.plot(fit, view)
+    if kind == "effects" and fit.model.penalty:
         kind = "smooths"
     if kind in ("paths", "effects"):
         raise MortlawError(

@@ -6,41 +6,42 @@ import numpy as np
 
 from mortlaw._typing import Array, Axes
 from mortlaw.errors import MortlawError
-from mortlaw.estimation import Fit, View
+from mortlaw.estimation.answers import PlotOptions
+from mortlaw.estimation.fit import Fit
 from mortlaw.inference.confidence import fitted_intervals
 from mortlaw.plots import canvas
 from mortlaw.plots.canvas import LABELS, matching, middle, one_panel, some_tables, text
-from mortlaw.tables.conventions import force_of
+from mortlaw.tables.rates.conventions import force_of
 
 _DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 
 
-def fit_plot(fit: Fit, view: View) -> Axes:
+def fit_plot(fit: Fit, view: PlotOptions) -> Axes:
     """Draw observed and fitted rates on a log scale, with a band and the components."""
-    cells, target, ax = fit.setup.cells, fit.setup.target, one_panel(view.ax)
+    cells, response, ax = fit.problem.cells, fit.problem.response, one_panel(view.ax)
     tables, keys = some_tables(cells, view.covariates), canvas.Keys()
-    rates = np.concatenate([np.append(target.observed[r], fit.fitted[r]) for _, r in tables])
-    rates = rates[rates > min(1e-7, target.observed[target.observed > 0].min() / 2)]
+    rates = np.concatenate([np.append(response.observed[r], fit.fitted[r]) for _, r in tables])
+    rates = rates[rates > min(1e-7, response.observed[response.observed > 0].min() / 2)]
     floor = rates.min() / 4
     for index, (label, rows) in enumerate(tables):
         colour = f"C{index}"
         keys = _observed(ax, fit, rows, colour, floor * 1.15 ** (index + 1)) | keys
         keys = _fitted(ax, fit, rows, colour, label or "fitted", view.alpha) | keys
         closed = np.isfinite(cells.width[rows])
-        shares = fit.family.shares(fit, rows) if len(tables) <= 2 else {}
+        shares = fit.model.shares(fit, rows) if len(tables) <= 2 else {}
         for dashes, (name, share) in zip(cycle(_DASHES), shares.items()):
             points = middle(cells)[rows][closed], (share * fit.fitted[rows])[closed]
             keys.setdefault(name, *ax.plot(*points, color=colour, linewidth=1, linestyle=dashes))
-    ax.set(yscale="log", xlabel="age", ylabel=LABELS[target.quantity])
+    ax.set(yscale="log", xlabel="age", ylabel=LABELS[response.quantity])
     ax.set_ylim(floor, rates.max() * 2)
-    ax.set_title(text(fit.setup.formula.text), fontsize="medium", wrap=True)
+    ax.set_title(text(fit.problem.formula.text), fontsize="medium", wrap=True)
     canvas.legend(ax, keys, grey=len(tables) > 1)
     return ax
 
 
 def _observed(ax: Axes, fit: Fit, rows: Array, colour: str, foot: float) -> canvas.Keys:
     """Draw one table's rates; those of 0, which a log scale lacks, go at its foot."""
-    x, rates = middle(fit.setup.cells)[rows], fit.setup.target.observed[rows]
+    x, rates = middle(fit.problem.cells)[rows], fit.problem.response.observed[rows]
     keys = {"observed": canvas.dots(ax, x[rates > 0], rates[rates > 0], colour)}
     if (none := rates == 0).any():
         (keys["no deaths"],) = ax.plot(x[none], foot + rates[none], "v", color=colour, markersize=4)
@@ -49,7 +50,7 @@ def _observed(ax: Axes, fit: Fit, rows: Array, colour: str, foot: float) -> canv
 
 def _fitted(ax: Axes, fit: Fit, rows: Array, colour: str, label: str, alpha: float) -> canvas.Keys:
     """Draw one table's curve and band. An open group is no point of the curve, and stands apart."""
-    cells, fitted = fit.setup.cells, fit.fitted[rows]
+    cells, fitted = fit.problem.cells, fit.fitted[rows]
     ends = fitted_intervals(fit, rows, alpha).T
     x, closed = middle(cells)[rows], np.isfinite(cells.width[rows])
     ax.plot(x[closed], fitted[closed], color=colour, label=label)
@@ -67,9 +68,9 @@ def _standardised(fit: Fit) -> Array:
     return fit.deviance_residuals / np.sqrt(fit.scale if fit.scale > 0 else 1)
 
 
-def residual_plot(fit: Fit, view: View) -> Axes:
+def residual_plot(fit: Fit, view: PlotOptions) -> Axes:
     """Draw standardised deviance residuals against age."""
-    cells, ax = fit.setup.cells, one_panel(view.ax)
+    cells, ax = fit.problem.cells, one_panel(view.ax)
     mask = matching(cells, view.covariates)
     size, opacity = (4, 0.9) if mask.sum() < 400 else (2, 0.4)
     ax.axhspan(-2, 2, color="0.92", label="within 2 standard deviations")
@@ -80,9 +81,9 @@ def residual_plot(fit: Fit, view: View) -> Axes:
     return ax
 
 
-def heat_map(fit: Fit, view: View) -> Axes:
+def heat_map(fit: Fit, view: PlotOptions) -> Axes:
     """Draw residuals by age and year; red is where more died than the model says."""
-    cells = fit.setup.cells
+    cells = fit.problem.cells
     if "year" not in cells:
         raise MortlawError("A heat map needs a 'year' column. Use plot('residuals').")
     mask = matching(cells, view.covariates)
@@ -102,12 +103,12 @@ def heat_map(fit: Fit, view: View) -> Axes:
     return ax
 
 
-def choice_plot(fit: Fit, view: View) -> Array:
+def choice_plot(fit: Fit, view: PlotOptions) -> Array:
     """Draw Chang's plots of the observed ln mu: a straight stretch suggests a law."""
-    cells, target, axes = fit.setup.cells, fit.setup.target, canvas.panels(view.ax, 2)
+    cells, response, axes = fit.problem.cells, fit.problem.response, canvas.panels(view.ax, 2)
     closed = np.isfinite(cells.width)
-    rates = cells.probability() if target.quantity == "dx" else target.observed
-    mu = force_of(rates, target.quantity, cells.width)
+    rates = cells.probability() if response.quantity == "dx" else response.observed
+    mu = force_of(rates, response.quantity, cells.width)
     for label, rows in some_tables(cells, view.covariates):
         rows = rows[closed[rows] & (mu[rows] > 0)]
         x = cells.age[rows] + cells.width[rows] / 2

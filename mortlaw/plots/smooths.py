@@ -6,11 +6,12 @@ import pandas as pd
 from mortlaw._typing import Array, Axes
 from mortlaw.data.arrays import describe, distinct_groups
 from mortlaw.errors import MortlawError
-from mortlaw.estimation import Fit, View
+from mortlaw.estimation.answers import PlotOptions
+from mortlaw.estimation.fit import Fit
 from mortlaw.inference.grouping import group_names
 from mortlaw.inference.prediction import predict
-from mortlaw.inference.scope import Scope
 from mortlaw.inference.smooths import effect, smooths_in
+from mortlaw.inference.support import Support
 from mortlaw.plots.canvas import LABELS, matching, panels, picked, text
 
 _MOST_GROUPS = 4
@@ -24,15 +25,15 @@ def usual_kind(fit: Fit) -> str:
     if {"age", "year"} in over:
         return "surface"
     # A curve in age alone is the fitted rates, which are best seen beside the data.
-    alone = all(each == {"age"} for each in over) and "year" not in fit.family.needs
+    alone = all(each == {"age"} for each in over) and "year" not in fit.model.needs
     return (
         "fit"
-        if alone and fit.family.origin is None and not fit.setup.options.standard
+        if alone and fit.model.origin is None and not fit.problem.options.standard
         else "smooths"
     )
 
 
-def smooths_plot(fit: Fit, view: View) -> Array:
+def smooths_plot(fit: Fit, view: PlotOptions) -> Array:
     """Draw each smooth on its link scale: a curve with its band, or a heat map."""
     terms = {term.name: term for term in smooths_in(fit, "plot('smooths')")}
     names = picked(view.names, list(terms))
@@ -58,22 +59,22 @@ def smooths_plot(fit: Fit, view: View) -> Array:
     return axes
 
 
-def lexis_plot(fit: Fit, view: View) -> Array:
+def lexis_plot(fit: Fit, view: PlotOptions) -> Array:
     """Draw the rates by age and year, and their yearly fall, for each of a few groups."""
     from matplotlib.colors import LogNorm
 
-    scope, cells = Scope.of(fit), fit.setup.cells
-    if "year" not in scope.needs:
+    support, cells = Support.of(fit), fit.problem.cells
+    if "year" not in support.needs:
         raise MortlawError("plot('surface') needs a model with a year, such as s(age, year).")
-    names = [name for name in group_names(fit.setup) if name not in view.covariates]
+    names = [name for name in group_names(fit.problem) if name not in view.covariates]
     chosen = {name: value for name, value in view.covariates.items() if name in names}
     rows = cells.take(matching(cells, chosen))
     groups = distinct_groups(rows.columns, names, len(rows))[:_MOST_GROUPS]
-    (age, width), year = scope.intervals, np.unique(np.asarray(cells["year"]))
+    (age, width), year = support.intervals, np.unique(np.asarray(cells["year"]))
     shown = np.isfinite(width) & (age <= cells.last_age)
     axes = panels(view.ax, 2 * len(groups), columns=2)
     for at, group in enumerate(groups):
-        given = scope.covariates(group | view.covariates, ("year", "cohort", *scope.by_age))
+        given = support.covariates(group | view.covariates, ("year", "cohort", *support.by_age))
         grid = pd.DataFrame({"age": age[shown], "width": width[shown]})
         grid = grid.merge(pd.Series(year, name="year"), how="cross").assign(**given)
         grid["mx"] = predict(fit, grid, "mx")[0]

@@ -7,7 +7,8 @@ from mortlaw.data.arrays import WEIGHTS
 from mortlaw.data.cells import Cells
 from mortlaw.data.spells import ENTRY, EXIT, cut
 from mortlaw.errors import MortlawError
-from mortlaw.estimation import Fit, View
+from mortlaw.estimation.answers import PlotOptions
+from mortlaw.estimation.fit import Fit
 from mortlaw.inference.confidence import critical_value, wald
 from mortlaw.inference.grouping import by_age
 from mortlaw.plots import canvas
@@ -17,16 +18,16 @@ from mortlaw.plots import canvas
 _AT_RISK = 20
 
 
-def survival_plot(fit: Fit, view: View) -> Axes:
+def survival_plot(fit: Fit, view: PlotOptions) -> Axes:
     """Draw each group's curves; the fit's has the mean hazard of those at risk at each age."""
-    if not fit.setup.lives or not fit.setup.exact:
+    if not fit.problem.lives or not fit.problem.individual_likelihood:
         raise MortlawError("plot('survival') is for a fit to individual lives, with no loss=.")
     table, ax = (
         by_age(fit, view.covariates, bands=False, slopes=False, always=True),
         canvas.one_panel(view.ax),
     )
-    cells, keys = table.setup.cells, canvas.Keys()
-    groups, lives = canvas.some_tables(cells, view.covariates), cut(fit.setup.lives, cells.keys)
+    cells, keys = table.problem.cells, canvas.Keys()
+    groups, lives = canvas.some_tables(cells, view.covariates), cut(fit.problem.lives, cells.keys)
     exposures = [(cells.age[rows], cells["exposure"][rows]) for _, rows in groups]
     start = max(age[(each >= min(_AT_RISK, each.max() / 3)).argmax()] for age, each in exposures)
     for index, (label, rows) in enumerate(groups):
@@ -49,7 +50,7 @@ def survival_plot(fit: Fit, view: View) -> Axes:
         ylim=(0, 1.25),
         yticks=np.linspace(0, 1, 6),
     )
-    ax.set_title(canvas.text(fit.setup.formula.text), fontsize="medium", wrap=True)
+    ax.set_title(canvas.text(fit.problem.formula.text), fontsize="medium", wrap=True)
     canvas.legend(ax, keys, grey=len(groups) > 1)
     return ax
 

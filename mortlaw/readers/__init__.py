@@ -12,7 +12,7 @@ import pandas as pd
 
 from mortlaw._typing import Data, FilePath
 from mortlaw.data.lives import NOT_A_TABLE, are_lives, tidy_lives
-from mortlaw.data.naming import check_renames, renames_of
+from mortlaw.data.parsing.naming import check_renames, renames_of
 from mortlaw.data.tidy import check_per, tidy
 from mortlaw.errors import DataError, check_choice, listing, naming
 from mortlaw.readers.controls import File, controls_of, mended_call, with_defaults

@@ -4,10 +4,10 @@ import re
 
 import pandas as pd
 
-from mortlaw.data.aliases import our_name
-from mortlaw.data.naming import YEARS
-from mortlaw.data.numerals import is_number
-from mortlaw.data.vocabulary import KEYS, NO_AGE, UNNAMED, clean, squeeze
+from mortlaw.data.parsing.aliases import our_name
+from mortlaw.data.parsing.naming import YEARS
+from mortlaw.data.parsing.numerals import is_number
+from mortlaw.data.parsing.vocabulary import KEYS, NO_AGE, UNNAMED, clean, squeeze
 from mortlaw.errors import DataError, listing
 from mortlaw.readers.blocks import Block, cells_of
 from mortlaw.readers.headers import is_age_label

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.aliases import our_name
-from mortlaw.data.numerals import is_number, number
-from mortlaw.data.vocabulary import FOOTNOTE, KEYS, NO_AGE, TOTAL, squeeze
+from mortlaw.data.parsing.aliases import our_name
+from mortlaw.data.parsing.numerals import is_number, number
+from mortlaw.data.parsing.vocabulary import FOOTNOTE, KEYS, NO_AGE, TOTAL, squeeze
 from mortlaw.errors import DataError, counted
 from mortlaw.readers.controls import File, listed
 from mortlaw.readers.grids import Grid, each, text_of

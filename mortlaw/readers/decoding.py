@@ -2,7 +2,7 @@
 
 import re
 
-from mortlaw.data.vocabulary import CHINESE
+from mortlaw.data.parsing.vocabulary import CHINESE
 from mortlaw.errors import DataError
 
 _MARKS = {"utf-32": b"\xff\xfe\0\0|\0\0\xfe\xff", "utf-16": b"\xff\xfe|\xfe\xff"}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import plain
-from mortlaw.data.vocabulary import clean
+from mortlaw.data.parsing.vocabulary import clean
 from mortlaw.errors import DataError
 
 MAX_CELLS = 100_000_000

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from mortlaw.data.ages import parse_label
 from mortlaw.data.lives import names_of_lives
-from mortlaw.data.naming import YEARS, renames_of
-from mortlaw.data.numerals import is_number
-from mortlaw.data.synonyms import Name, is_age, standard_names
-from mortlaw.data.vocabulary import KEYS, LOOSE, SCALE, SYNONYMS, clean, sex_in, squeeze
+from mortlaw.data.parsing.ages import parse_label
+from mortlaw.data.parsing.naming import YEARS, renames_of
+from mortlaw.data.parsing.numerals import is_number
+from mortlaw.data.parsing.synonyms import Name, is_age, standard_names
+from mortlaw.data.parsing.vocabulary import KEYS, LOOSE, SCALE, SYNONYMS, clean, sex_in, squeeze
 from mortlaw.errors import DataError
 from mortlaw.readers.controls import File, listed
 from mortlaw.readers.grids import Grid, text_of

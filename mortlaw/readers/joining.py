@@ -8,8 +8,8 @@ import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import describe
+from mortlaw.data.parsing.vocabulary import MEASURES, UNNAMED
 from mortlaw.data.tidy import tidy_ages
-from mortlaw.data.vocabulary import MEASURES, UNNAMED
 from mortlaw.errors import DataError, counted, listing
 from mortlaw.readers.parts import Part
 

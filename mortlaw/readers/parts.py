@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data import vocabulary
-from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import plain
 from mortlaw.data.lives import names_of_lives, tidy_lives
-from mortlaw.data.naming import YEARS, Heading, names_in, read_header
-from mortlaw.data.numerals import Style, number, plain_numbers, row_of, whole_if_possible
-from mortlaw.data.synonyms import has_mortality
+from mortlaw.data.parsing import vocabulary
+from mortlaw.data.parsing.aliases import our_name
+from mortlaw.data.parsing.naming import YEARS, Heading, names_in, read_header
+from mortlaw.data.parsing.numerals import Style, number, plain_numbers, row_of, whole_if_possible
+from mortlaw.data.parsing.synonyms import has_mortality
+from mortlaw.data.parsing.vocabulary import KEYS, MISSING, SCALE, UNNAMED, VALUES, sex_in, squeeze
 from mortlaw.data.tidy import standardise, tidy_ages
-from mortlaw.data.vocabulary import KEYS, MISSING, SCALE, UNNAMED, VALUES, sex_in, squeeze
 from mortlaw.errors import DataError, counted, listing, suggestion
 from mortlaw.readers.across import long_frame
 from mortlaw.readers.blocks import Block

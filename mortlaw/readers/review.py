@@ -8,10 +8,15 @@ import pandas as pd
 
 from mortlaw.data.arrays import columns_of, covariates_of
 from mortlaw.data.checks import check_cells
-from mortlaw.data.naming import YEARS, stem_of
-from mortlaw.data.numerals import number
-from mortlaw.data.synonyms import commutation_columns, has_mortality, is_scale, refuse_ambiguity
-from mortlaw.data.vocabulary import KEYS, MEASURES, RATES, SCALE, clean, sex_in
+from mortlaw.data.parsing.naming import YEARS, stem_of
+from mortlaw.data.parsing.numerals import number
+from mortlaw.data.parsing.synonyms import (
+    commutation_columns,
+    has_mortality,
+    is_scale,
+    refuse_ambiguity,
+)
+from mortlaw.data.parsing.vocabulary import KEYS, MEASURES, RATES, SCALE, clean, sex_in
 from mortlaw.errors import DataError, listing
 from mortlaw.readers.grids import Grid, text_of
 from mortlaw.readers.headers import first_numbers, is_age_label

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mortlaw.data.numerals import is_number
+from mortlaw.data.parsing.numerals import is_number
 from mortlaw.errors import listing, naming
 from mortlaw.readers.blocks import blocks_of
 from mortlaw.readers.containers import binary_grids, contents_of

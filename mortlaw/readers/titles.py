@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from mortlaw.data.naming import Heading
-from mortlaw.data.vocabulary import PHRASES, RATES, SCALE, THOUSANDS, clean, split_per
+from mortlaw.data.parsing.naming import Heading
+from mortlaw.data.parsing.vocabulary import PHRASES, RATES, SCALE, THOUSANDS, clean, split_per
 from mortlaw.errors import DataError
 from mortlaw.readers.blocks import Block
 

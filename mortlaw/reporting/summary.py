@@ -13,7 +13,9 @@ from statsmodels.iolib.table import SimpleTable
 
 from mortlaw._typing import Array
 from mortlaw.design.smooths import Penalty
-from mortlaw.estimation import Fit, Series, Setup
+from mortlaw.estimation.answers import ParameterSeries
+from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.problem import Problem
 from mortlaw.inference.confidence import critical_value, wald
 from mortlaw.inference.smooths import edf
 from mortlaw.reporting import markup
@@ -64,11 +66,11 @@ class FitSummary(Summary):
         self, fit: Fit, notes: list[str], pvalues: Array, alpha: float, title: str | None
     ) -> None:
         super().__init__()
-        self._title = title or fit.setup.formula.text
-        description = fit.family.describe()
+        self._title = title or fit.problem.formula.text
+        description = fit.model.describe()
         self._sections = [_facts(fit), *_estimates(fit, description.series, pvalues, alpha)]
         self._equation, self._notes = description.equation, list(notes)
-        if fit.setup.has_alpha:
+        if fit.problem.has_alpha:
             self._equation.append("Deaths with mean mu have variance mu + alpha mu^2.")
         self.tables = [_SafeTable(section) for section in self._sections]
 
@@ -157,29 +159,31 @@ class FrameSummary(summary2.Summary):
 
 
 def _facts(fit: Fit) -> _Section:
-    cells, target = fit.setup.cells, fit.setup.target
+    cells, response = fit.problem.cells, fit.problem.response
     aic, bic = fit.information_criteria()
     last = cells.age.argmax()
     plus = "+" if np.isinf(cells.width[last]) else ""
-    covariance = f"HAC, {fit.lags} lags" if fit.errors.cov_type == "HAC" else fit.errors.cov_type
-    if fit.errors.groups is not None:
-        covariance = f"{max(fit.errors.groups) + 1:,} clusters"
+    covariance = (
+        f"HAC, {fit.lags} lags" if fit.cov_options.cov_type == "HAC" else fit.cov_options.cov_type
+    )
+    if fit.cov_options.groups is not None:
+        covariance = f"{max(fit.cov_options.groups) + 1:,} clusters"
     left = {
-        "Loss:": f"{target.loss.name} on {target.quantity}",
+        "Loss:": f"{response.loss.name} on {response.quantity}",
         "Cells:": f"{len(cells):,}",
         "Ages:": f"{cells.age.min():g} to {cells.last_age:g}{plus}",
         "Parameters:": f"{fit.df_model:.5g}",
         "Converged:": "yes" if fit.converged else "NO",
     }
     right = {
-        "Deviance:" if target.loss.counts else "Objective:": number(fit.value, 6),
+        "Deviance:" if response.loss.counts else "Objective:": number(fit.value, 6),
         "Log-Likelihood:": f"{fit.llf:.2f}",
         "AIC:": f"{aic:.2f}",
         "BIC:": f"{bic:.2f}",
         "Covariance:": f"{covariance}, scale {number(fit.scale, 3)}",
     }
     if cells.lives:
-        seen = f"{fit.setup.nobs:,} ({cells['deaths'].sum():,.0f} deaths)"
+        seen = f"{fit.problem.nobs:,} ({cells['deaths'].sum():,.0f} deaths)"
         left = {"Loss:": "exact", "Lives:": seen} | dict(list(left.items())[2:])
         right = {"Exposure:": f"{cells['exposure'].sum():,.1f}"} | dict(list(right.items())[1:])
     pairs = zip(left.items(), right.items(), strict=True)
@@ -197,7 +201,7 @@ def _smooths(fit: Fit, penalty: Penalty) -> _Section:
 
 
 def _estimates(
-    fit: Fit, series: Sequence[Series], pvalues: Array, alpha: float
+    fit: Fit, series: Sequence[ParameterSeries], pvalues: Array, alpha: float
 ) -> Iterator[_Section]:
     own, critical = fit.parameters, critical_value(fit, alpha)
     params, bse, tested = own.values, own.bse, own.tested
@@ -210,13 +214,16 @@ def _estimates(
         rows.append([name, *ends, number(values.min()), number(values.max()), number(error, 3)])
     if series:
         yield _Section(rows, [0])
-    if penalty := fit.family.penalty:
+    if penalty := fit.model.penalty:
         alone[: len(penalty.mask)] &= ~penalty.mask
         yield _smooths(fit, penalty)
     if not alone.any():
         return
 
-    letter, conditional = "t" if fit.uses_t else "z", fit.held.any() and not fit.held.all()
+    letter, conditional = (
+        "t" if fit.uses_t else "z",
+        fit.no_standard_error.any() and not fit.no_standard_error.all(),
+    )
     header = ["estimate", "cond. std err" if conditional else "std err", letter, f"P>|{letter}|"]
     rows = [["", *header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
 
@@ -234,19 +241,19 @@ def _estimates(
             remark = "at bound" if bound else "not identified"
         pvalue = pvalues[at] if tested[at] else np.nan
         add(own.names[at], params[at], bse[at], own.kinds[at], pvalue, remark)
-    for name, value, error, kind in fit.family.derived(fit):
+    for name, value, error, kind in fit.model.derived(fit):
         add(name, value, error, kind)
     if not any(row[3] for row in rows[1:]):
         rows = [row[:3] + row[5:] for row in rows]
     yield _Section(rows, [0])
 
 
-def describe_model(setup: Setup) -> str:
+def describe_model(problem: Problem) -> str:
     """Return an unfitted model's formula, loss, equation and parameters."""
-    description, loss = setup.family.describe(), setup.target.loss
-    rows = f"{setup.nobs:,} {'lives' if setup.cells.lives else 'cells'}"
-    head = [setup.formula.text, f"Loss: {loss.name}, {loss.formula}, on {rows}"]
-    title = f"Parameters ({setup.free_count} to estimate):"
-    alpha = [["alpha", "the variance of deaths is mu + alpha mu^2"]] if setup.has_alpha else []
+    description, loss = problem.model.describe(), problem.response.loss
+    rows = f"{problem.nobs:,} {'lives' if problem.cells.lives else 'cells'}"
+    head = [problem.formula.text, f"Loss: {loss.name}, {loss.formula}, on {rows}"]
+    title = f"Parameters ({problem.free_count} to estimate):"
+    alpha = [["alpha", "the variance of deaths is mu + alpha mu^2"]] if problem.has_alpha else []
     body = [f"  {line}" for line in aligned(description.parameters + alpha, (0, 1))]
     return "\n".join([*head, "", *description.equation, "", title, *body])

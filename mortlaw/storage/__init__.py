@@ -4,7 +4,7 @@ import json
 import operator
 import os
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -16,12 +16,16 @@ from mortlaw._typing import FilePath
 from mortlaw._version import __version__
 from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, MortlawError
-from mortlaw.estimation import Errors, Estimate, Fit, Options, Setup
-from mortlaw.families import prepare
+from mortlaw.estimation.answers import Estimate
+from mortlaw.estimation.covariance_options import CovarianceOptions
+from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.problem import Problem
+from mortlaw.estimation.specification import Options
+from mortlaw.models import prepare
 from mortlaw.storage import version_1
 from mortlaw.storage.columns import decode, encode
-from mortlaw.tables.schedule import check_omega
-from mortlaw.tables.standard import Standard
+from mortlaw.tables.actuarial.standard import Standard
+from mortlaw.tables.lifetable.schedule import check_omega
 
 FORMAT, VERSION = "mortlaw-fit", 2
 #: The most bytes, and the most lists and objects, each of which takes far more memory than text.
@@ -58,23 +62,23 @@ def save(fit: Fit, path: FilePath) -> None:
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "formula": fit.setup.formula.text,
-        "options": _encode_options(fit.setup),
-        "errors": _encode_cov_options(fit.errors),
+        "formula": fit.problem.formula.text,
+        "options": _encode_options(fit.problem),
+        "errors": _encode_cov_options(fit.cov_options),
         "estimate": _encode_estimate(fit),
-        "data": _encode_data(fit.setup),
+        "data": _encode_data(fit.problem),
     }
     text = json.dumps(document, allow_nan=False, default=lambda value: value.item())
     write_atomically(path, text.encode("ascii") + b"\n")
 
 
-def _encode_options(setup: Setup) -> dict[str, object]:
-    options, standard = setup.options, None
+def _encode_options(problem: Problem) -> dict[str, object]:
+    options, standard = problem.options, None
     if options.standard:
         columns = {name: encode(values) for name, values in options.standard.columns.items()}
         standard = {"keys": options.standard.keys, "columns": columns}
     return {
-        "loss": setup.target.loss.name,
+        "loss": problem.response.loss.name,
         "clip": options.clip,
         "omega": options.omega,
         "two_stage": options.two_stage,
@@ -86,7 +90,7 @@ def _encode_options(setup: Setup) -> dict[str, object]:
     }
 
 
-def _encode_cov_options(options: Errors) -> dict[str, object]:
+def _encode_cov_options(options: CovarianceOptions) -> dict[str, object]:
     return {
         "cov_type": options.cov_type,
         "scale": options.scale,
@@ -100,9 +104,9 @@ def _encode_cov_options(options: Errors) -> dict[str, object]:
 def _encode_estimate(fit: Fit) -> dict[str, object]:
     estimate = fit.estimate
     return {
-        "params": dict(zip(fit.setup.names, fit.parameters.values.tolist(), strict=True)),
+        "params": dict(zip(fit.problem.names, fit.parameters.values.tolist(), strict=True)),
         "theta": estimate.theta.tolist(),
-        "spread": None if estimate.spread is None else estimate.spread.tolist(),
+        "spread": None if estimate.normalized_cov is None else estimate.normalized_cov.tolist(),
         "settled": estimate.settled,
         "iterations": estimate.iterations,
         "method": estimate.method,
@@ -113,8 +117,8 @@ def _encode_estimate(fit: Fit) -> dict[str, object]:
     }
 
 
-def _encode_data(setup: Setup) -> dict[str, object]:
-    cells = setup.source
+def _encode_data(problem: Problem) -> dict[str, object]:
+    cells = problem.source
     labels = cells.labels[cells.rows]
     return {
         "columns": {name: encode(values) for name, values in cells.columns.items()},
@@ -126,7 +130,7 @@ def _encode_data(setup: Setup) -> dict[str, object]:
         "exposure_type": "initial" if cells.initial else "central",
         "notes": cells.notes,
         "lives": cells.lives,
-        "observed": None if setup.cells.lives else setup.target.observed.tolist(),
+        "observed": None if problem.cells.lives else problem.response.observed.tolist(),
     }
 
 
@@ -207,25 +211,32 @@ def _restore(document: dict[str, Any]) -> Fit:
     initial = data["exposure_type"] == "initial"
     lives = bool(data.get("lives"))
     cells = Cells(columns, rows, labels[np.argsort(rows)], keys, table, initial, notes, lives)
-    setup = prepare(document["formula"], cells, _options(document["options"]))
-    if not setup.cells.lives:
-        setup = setup.observing(np.array(data["observed"], float).reshape(len(setup.cells)))
+    problem = prepare(document["formula"], cells, _options(document["options"]))
+    if not problem.cells.lives:
+        problem = problem.with_observed(
+            np.array(data["observed"], float).reshape(len(problem.cells))
+        )
 
     # `params` is the lasting record; `theta` only spares it a round trip, while it still agrees.
-    places = _places(values := saved["params"], setup.names)
+    places = _places(values := saved["params"], problem.names)
     params = np.array(values if isinstance(values, list) else list(values.values()), float)[places]
-    alpha, places = float(params[-1]) if setup.has_alpha else 0.0, places[: len(setup.family.names)]
+    alpha, places = (
+        float(params[-1]) if problem.has_alpha else 0.0,
+        places[: len(problem.model.names)],
+    )
     if not 0 <= alpha < np.inf:
         raise ValueError("its alpha is not valid")
     params, theta = params[: len(places)], np.array(saved["theta"], float)
     if theta.shape != params.shape or not np.allclose(
-        setup.family.report(theta)[0], params, 1e-9, 1e-300
+        problem.model.transform_params(theta)[0], params, 1e-9, 1e-300
     ):
-        theta = setup.family.internal(params)
-    if (spread := saved["spread"]) is not None:
-        spread = np.array(spread, float).reshape(len(theta), -1)[np.ix_(places, places)]
+        theta = problem.model.untransform_params(params)
+    if (normalized_cov := saved["spread"]) is not None:
+        normalized_cov = np.array(normalized_cov, float).reshape(len(theta), -1)[
+            np.ix_(places, places)
+        ]
     smoothness = tuple(map(float, saved.get("smoothness", ())))
-    count = len(setup.family.penalty.fixed) if setup.family.penalty else 0
+    count = len(problem.model.penalty.fixed) if problem.model.penalty else 0
     if len(smoothness) != count or min(smoothness, default=0) < 0:
         raise ValueError("its smoothness is not valid")
     estimate = Estimate(
@@ -233,14 +244,14 @@ def _restore(document: dict[str, Any]) -> Fit:
         settled=saved["settled"],
         iterations=saved["iterations"],
         method=saved.get("method", ""),
-        spread=spread,
+        normalized_cov=normalized_cov,
         df=saved.get("df"),
         notes=tuple(saved["notes"]),
         optimiser=saved.get("optimiser", "levenberg-marquardt"),
         alpha=alpha,
         smoothness=smoothness,
     )
-    fit = Fit(setup, estimate, _errors(document["errors"], setup))
+    fit = Fit(problem, estimate, _errors(document["errors"], problem))
     if not np.isfinite(fit.value):
         raise ValueError("its parameters are not valid")
     return fit
@@ -265,12 +276,12 @@ def _options(saved: dict[str, Any]) -> Options:
     )
 
 
-def _errors(saved: dict[str, Any], setup: Setup) -> Errors:
+def _errors(saved: dict[str, Any], problem: Problem) -> CovarianceOptions:
     if saved["cov_type"] != "cluster":
         settings = {} if saved["maxlags"] is None else {"maxlags": saved["maxlags"]}
-        return Errors.of(saved["cov_type"], saved["scale"], settings)
-    groups = pd.factorize(np.array(saved["groups"], int).reshape(len(setup.cells)))[0]
+        return CovarianceOptions.of(saved["cov_type"], saved["scale"], settings)
+    groups = pd.factorize(np.array(saved["groups"], int).reshape(len(problem.cells)))[0]
     settings = {"groups": groups.tolist()} | {
         name: saved[name] for name in ("use_correction", "use_t")
     }
-    return Errors.of("cluster", saved["scale"], settings)
+    return CovarianceOptions.of("cluster", saved["scale"], settings)

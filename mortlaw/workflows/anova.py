@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from mortlaw._typing import Seed
+from mortlaw.api.model import result_of
+from mortlaw.api.results import MortalityResults, fit_of
 from mortlaw.errors import MortlawError
-from mortlaw.estimation import Fit
-from mortlaw.inference.comparison import LRTest
-from mortlaw.inference.testing import Tester
-from mortlaw.model import result_of
+from mortlaw.estimation.fit import Fit
+from mortlaw.inference.lrtest.comparison import LRTest
+from mortlaw.inference.lrtest.testing import Tester
 from mortlaw.reporting.table import Table
-from mortlaw.results import MortalityResults, fit_of
 
 
 def lr_test(
@@ -97,5 +97,5 @@ def anova(
                 name = test.test if test.reliable else f"{test.test}, not valid"
                 tested = {key: getattr(test, key) for key in tested} | {"test": name}
                 notes += [f"Row {index}: {note}" for note in test.notes]
-        rows.append({"formula": fit.setup.formula.text} | statistics_of(fits[index]) | tested)
+        rows.append({"formula": fit.problem.formula.text} | statistics_of(fits[index]) | tested)
     return Table.of(rows, notes, [result_of(fit) for fit in fits])

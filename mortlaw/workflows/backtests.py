@@ -12,10 +12,12 @@ import pandas as pd
 from scipy import special
 
 from mortlaw._typing import Array, Data, Seed
-from mortlaw.data.aliases import our_name
+from mortlaw.api.keywords import Keywords
+from mortlaw.api.model import quiet_fit, result_of
 from mortlaw.data.arrays import WEIGHTS, describe
 from mortlaw.data.cells import Cells
 from mortlaw.data.lives import NOT_A_TABLE
+from mortlaw.data.parsing.aliases import our_name
 from mortlaw.data.selection import inclusive, numeric
 from mortlaw.errors import (
     DataError,
@@ -26,18 +28,20 @@ from mortlaw.errors import (
     check_count,
     counted,
 )
-from mortlaw.estimation import LOSSES, Fit, Options, Request, make_target
-from mortlaw.families import prepare
-from mortlaw.families.linearlink.family import LinearLinkFamily
+from mortlaw.estimation.answers import Requirements
+from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.losses import LOSSES
+from mortlaw.estimation.response import make_response
+from mortlaw.estimation.specification import Options
 from mortlaw.forecasting.forecast import Forecast
 from mortlaw.formula.presets import parse
 from mortlaw.inference.notes import threats_to_forecasts
-from mortlaw.inference.scope import Scope
-from mortlaw.keywords import Keywords
-from mortlaw.model import quiet_fit, result_of
+from mortlaw.inference.support import Support
+from mortlaw.models import prepare
+from mortlaw.models.linearlink.model import LinearLinkModel
 from mortlaw.reporting.table import Table
-from mortlaw.tables.conventions import force_of
-from mortlaw.tables.schedule import expectancy_at_start
+from mortlaw.tables.lifetable.schedule import expectancy_at_start
+from mortlaw.tables.rates.conventions import force_of
 from mortlaw.workflows.forecasts import forecast, forecast_cells
 
 #: From rows and a kind of rate to `predicted`, `ci_lower` and `ci_upper`.
@@ -166,10 +170,10 @@ def _splits(
     return [(cells.take(train), cells.take(test)) for train, test in masks]
 
 
-def _observed_expectancy(formula: str, cells: Cells, model: Options) -> dict[float, float]:
-    family = prepare(formula, cells, model).family
-    assert isinstance(family, LinearLinkFamily)
-    return dict(zip(family.periods, family.expectancy, strict=True))
+def _observed_expectancy(formula: str, cells: Cells, options: Options) -> dict[float, float]:
+    model = prepare(formula, cells, options).model
+    assert isinstance(model, LinearLinkModel)
+    return dict(zip(model.periods, model.expectancy, strict=True))
 
 
 def _recommended(train: Cells, over: str, alpha: float, draws: dict[str, Any]) -> Predictor:
@@ -179,8 +183,8 @@ def _recommended(train: Cells, over: str, alpha: float, draws: dict[str, Any]) -
 
 
 def _of_fit(fit: Fit, over: str, alpha: float, options: dict[str, Any]) -> Predictor:
-    result, scope = result_of(fit), Scope.of(fit)
-    if over == "year" and ("year" in scope.needs or scope.born):
+    result, support = result_of(fit), Support.of(fit)
+    if over == "year" and ("year" in support.needs or support.born):
         return partial(_forecast, partial(result.forecast, **options), alpha)
     return lambda frame, which: result.get_prediction(frame, which).summary_frame(alpha)
 
@@ -201,21 +205,21 @@ def _score(predictor: Predictor, test: Cells, alpha: float, spread: float) -> pd
     """Return the held-out cells with observed and predicted rates; `spread` is a negbin's alpha."""
     test = test.take(np.isfinite(test.width)) if np.isinf(test.width).any() else test
     loss = LOSSES["poisson" if test.has_counts else "squared"]
-    test, target = make_target(test, loss, Request({}, rate="qx"))
+    test, response = make_response(test, loss, Requirements({}, rate="qx"))
     frame = pd.DataFrame({n: v for n, v in test.columns.items() if n != WEIGHTS})
-    predicted = predictor(frame, target.quantity)
+    predicted = predictor(frame, response.quantity)
     centre, lower, upper = predicted[["predicted", "ci_lower", "ci_upper"]].to_numpy().T
-    variance = centre / target.exposure + spread * centre**2
-    noise = special.ndtri(1 - alpha / 2) * np.sqrt(variance) * target.loss.counts
-    error = target.observed - centre
+    variance = centre / response.exposure + spread * centre**2
+    noise = special.ndtri(1 - alpha / 2) * np.sqrt(variance) * response.loss.counts
+    error = response.observed - centre
     inside = np.abs(error) <= np.hypot(np.where(error > 0, upper, lower) - centre, noise)
-    scored = pd.DataFrame({"observed": target.observed, "predicted": centre, "inside": inside})
+    scored = pd.DataFrame({"observed": response.observed, "predicted": centre, "inside": inside})
     scored["expectancy"] = np.nan
     for _, rows in test.tables():
         age, width = test.age[rows], test.width[rows]
-        rates = np.array([centre[rows], target.observed[rows]])
+        rates = np.array([centre[rows], response.observed[rows]])
         if np.allclose(np.diff(age), width[:-1]):
-            mx = force_of(rates, target.quantity, width)
+            mx = force_of(rates, response.quantity, width)
             scored.loc[rows.start, "expectancy"] = np.subtract(*expectancy_at_start(age, width, mx))
     return scored
 

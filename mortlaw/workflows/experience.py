@@ -10,23 +10,23 @@ import pandas as pd
 from scipy.special import gammaincinv
 
 from mortlaw._typing import Array, Data, Span
+from mortlaw.api.keywords import Keywords
+from mortlaw.api.results import MortalityResults, fit_of
 from mortlaw.data import spells
-from mortlaw.data.aliases import our_name
 from mortlaw.data.arrays import WEIGHTS, covariates_of
 from mortlaw.data.cells import Cells
+from mortlaw.data.parsing.aliases import our_name
 from mortlaw.data.selection import refuse_totals, with_time
 from mortlaw.errors import DataError, check_alpha, listing, suggestion
-from mortlaw.estimation import Fit
+from mortlaw.estimation.fit import Fit
 from mortlaw.inference.attrs import noted
 from mortlaw.inference.lives import hazards
-from mortlaw.inference.notes import on_rates
+from mortlaw.inference.notes import notes_on_rates
 from mortlaw.inference.prediction import predict
-from mortlaw.keywords import Keywords
 from mortlaw.reporting.table import Table
-from mortlaw.results import MortalityResults, fit_of
-from mortlaw.tables.conventions import hazard_from_mx
-from mortlaw.tables.life import LifeTable
-from mortlaw.tables.standard import Standard
+from mortlaw.tables.actuarial.standard import Standard
+from mortlaw.tables.lifetable.table import LifeTable
+from mortlaw.tables.rates.conventions import hazard_from_mx
 
 
 def exposures(
@@ -151,7 +151,10 @@ def actual_expected(
     if not expected.all():
         notes.append("Where no deaths are expected there is no ratio.")
     if isinstance(against, Fit):
-        notes += [*(n for n in on_rates(against) if n not in against.setup.cells.notes), _AS_KNOWN]
+        notes += [
+            *(n for n in notes_on_rates(against) if n not in against.problem.cells.notes),
+            _AS_KNOWN,
+        ]
     return Table.of(found.reset_index(drop=not by), list(dict.fromkeys([*cells.notes, *notes])))
 
 

@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Data, Seed, Span, Years
+from mortlaw.api.keywords import Keywords
 from mortlaw.data.cells import Cells
 from mortlaw.data.lives import NOT_A_TABLE
 from mortlaw.data.selection import numeric, refuse_totals, with_time
 from mortlaw.data.units import OLDEST
 from mortlaw.errors import DataError
-from mortlaw.estimation import LOSSES, Request, make_target
+from mortlaw.estimation.answers import Requirements
+from mortlaw.estimation.losses import LOSSES
+from mortlaw.estimation.response import make_response
 from mortlaw.forecasting.forecast import Forecast
 from mortlaw.forecasting.planning import make_plan
-from mortlaw.forecasting.recommended import Recommended
-from mortlaw.forecasting.standard import Improvement
-from mortlaw.inference.scope import Scope
-from mortlaw.keywords import Keywords
-from mortlaw.tables.schedule import OMEGA
+from mortlaw.forecasting.statespace.model import Improvement
+from mortlaw.forecasting.statespace.recommended import Recommended
+from mortlaw.inference.support import Support
+from mortlaw.tables.lifetable.schedule import OMEGA
 
 #: The most years that a history may span, each of which is one step of the filter.
 _LONGEST = 1000
@@ -89,7 +91,7 @@ def forecast_cells(
     for name in groups:
         cells = cells.without(np.asarray(pd.isna(cells[name])), f"with a missing {name}")
     loss = LOSSES["poisson" if cells.has_counts else "squared"]
-    cells, target = make_target(cells, loss, Request({}))
+    cells, response = make_response(cells, loss, Requirements({}))
     since = cells["year"] - cells["year"].min()
     cells.refuse(
         (since % 1 != 0) | (since > _LONGEST),
@@ -99,7 +101,7 @@ def forecast_cells(
     if cells.age.max() > OLDEST:
         raise DataError("This forecast is of human lives, by age in years. Fit a model instead.")
 
-    scope = Scope(cells, [*groups, "age", "year"], OMEGA)
-    plan = make_plan(scope, years, nsim, seed)
-    source = Recommended(cells, target, plan, improvement, OMEGA)
-    return Forecast(source, replace(scope, undetermined=source.undetermined), plan)
+    support = Support(cells, [*groups, "age", "year"], OMEGA)
+    plan = make_plan(support, years, nsim, seed)
+    source = Recommended(cells, response, plan, improvement, OMEGA)
+    return Forecast(source, replace(support, not_estimable=source.not_estimable), plan)

@@ -14,23 +14,24 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortlaw._typing import Array, Data, Level
-from mortlaw.data.aliases import our_label, our_name
+from mortlaw.api.keywords import Keywords
+from mortlaw.api.model import result_of, valid
+from mortlaw.api.results import MortalityResults
 from mortlaw.data.arrays import plain, take_rows
 from mortlaw.data.cells import Cells
+from mortlaw.data.parsing.aliases import our_label, our_name
 from mortlaw.data.selection import select_cells, with_weights
 from mortlaw.design.binding import check_levels
 from mortlaw.errors import DataError, FormulaError, MortlawError, counted, listing, suggestion
-from mortlaw.estimation import Estimate, Fit, Setup
+from mortlaw.estimation.answers import Estimate
 from mortlaw.estimation.batches import FAILURES, estimate_each, evaluate_together, stacked
-from mortlaw.estimation.setup import Known
-from mortlaw.families import prepare
+from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.problem import ModelCache, Problem
 from mortlaw.formula.presets import parse
 from mortlaw.inference.attrs import noted, with_origin
-from mortlaw.inference.parallel import chunked, spread
-from mortlaw.keywords import Keywords
-from mortlaw.model import result_of, valid
+from mortlaw.inference.parallel import chunked, parallel_map
+from mortlaw.models import prepare
 from mortlaw.readers import as_frame
-from mortlaw.results import MortalityResults
 from mortlaw.workflows.anova import statistics_of
 
 #: Cells that one worker fits at a time.
@@ -59,13 +60,13 @@ class Fits(Mapping[Level, MortalityResults]):
 
         def frame(values: list[Array]) -> pd.DataFrame:
             pairs = zip(fits.values(), values, strict=True)
-            rows = [dict(zip(fit.setup.names, row, strict=True)) for fit, row in pairs]
+            rows = [dict(zip(fit.problem.names, row, strict=True)) for fit, row in pairs]
             return pd.DataFrame(rows, index)
 
         self.params = frame([fit.parameters.values for fit in fits.values()])
-        if len(origins := {fit.family.origin for fit in fits.values()}) == 1:
+        if len(origins := {fit.model.origin for fit in fits.values()}) == 1:
             with_origin(self.params, *origins)
-        moved = [key for key, fit in fits.items() if fit.setup.options.centred]
+        moved = [key for key, fit in fits.items() if fit.problem.options.centred]
         self.notes = []
         if 0 < len(moved) < len(fits):
             self.notes.append(
@@ -75,7 +76,7 @@ class Fits(Mapping[Level, MortalityResults]):
         noted(self.params, self.notes)
         self.bse = frame([fit.parameters.bse for fit in fits.values()])
         self.statistics = pd.DataFrame(map(statistics_of, fits.values()), index)
-        self.statistics["nobs"] = [fit.setup.nobs for fit in fits.values()]
+        self.statistics["nobs"] = [fit.problem.nobs for fit in fits.values()]
         self.statistics["converged"] = [fit.converged for fit in fits.values()]
 
     def __getitem__(self, key: Level) -> MortalityResults:
@@ -108,8 +109,8 @@ class Fits(Mapping[Level, MortalityResults]):
         return "\n".join([head, repr(self.params), *(f"Note: {note}" for note in self.notes)])
 
 
-def _fit_chunk(maxiter: int, setups: Sequence[Setup]) -> list[Estimate | str]:
-    return estimate_each(setups[0], stacked(setups), maxiter=maxiter)
+def _fit_chunk(maxiter: int, problems: Sequence[Problem]) -> list[Estimate | str]:
+    return estimate_each(problems[0], stacked(problems), maxiter=maxiter)
 
 
 def _groups(frame: pd.DataFrame, by: list[str]) -> dict[Level, Array]:
@@ -193,38 +194,42 @@ def fit_many(
             "optimiser."
         )
 
-    if not isinstance(keywords.errors.groups, str | pd.Series | None):
+    if not isinstance(keywords.cov_options.groups, str | pd.Series | None):
         raise MortlawError("fit_many takes the clusters as a column's name or a Series.")
 
-    order, setups, covariances, errors = [], {}, {}, {}
+    order, problems, covariances, errors = [], {}, {}, {}
     batches: dict[int, list[Level]] = {}
-    known: Known = {}
+    known: ModelCache = {}
     for key, cells in _tables(data, by, keywords, formula):
         order.append(key)
         try:
             if isinstance(cells, DataError):
                 raise cells
-            setup = prepare(formula, cells, keywords.options, known)
-            setups[key], covariances[key] = setup, keywords.errors.on(setup)
-            batches.setdefault(id(setups[key].family), []).append(key)
+            problem = prepare(formula, cells, keywords.options, known)
+            problems[key], covariances[key] = problem, keywords.cov_options.for_problem(problem)
+            batches.setdefault(id(problems[key].model), []).append(key)
         except FAILURES as error:
             errors[key] = error
-    if not setups and (mistakes := [e for e in errors.values() if isinstance(e, FormulaError)]):
+    if not problems and (mistakes := [e for e in errors.values() if isinstance(e, FormulaError)]):
         raise mistakes[-1]
 
     chunks: list[Sequence[Level]] = []
     for keys in batches.values():
-        chunks += chunked(keys, _CHUNK_CELLS // len(setups[keys[0]].cells) + 1)
-    work, jobs = partial(_fit_chunk, keywords.maxiter), [[setups[k] for k in c] for c in chunks]
-    found = dict(zip(chain(*chunks), spread(work, jobs, n_jobs, progress, "fit_many"), strict=True))
+        chunks += chunked(keys, _CHUNK_CELLS // len(problems[keys[0]].cells) + 1)
+    work, jobs = partial(_fit_chunk, keywords.maxiter), [[problems[k] for k in c] for c in chunks]
+    found = dict(
+        zip(chain(*chunks), parallel_map(work, jobs, n_jobs, progress, "fit_many"), strict=True)
+    )
     errors |= {key: MortlawError(why) for key, why in found.items() if isinstance(why, str)}
     fits = {}
     for chunk in chunks:
         pairs = [(key, each) for key in chunk if isinstance(each := found[key], Estimate)]
-        batch = evaluate_together([Fit(setups[key], each, covariances[key]) for key, each in pairs])
+        batch = evaluate_together(
+            [Fit(problems[key], each, covariances[key]) for key, each in pairs]
+        )
         for (key, _), fit in zip(pairs, batch, strict=True):
             try:
-                fit = valid(fit.family.revise(fit, keywords.maxiter))
+                fit = valid(fit.model.revise(fit, keywords.maxiter))
                 _ = fit.bse, fit.converged  # what fails in these must fail here
                 fits[key] = fit
             except FAILURES as error:

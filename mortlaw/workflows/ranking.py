@@ -8,14 +8,14 @@ from itertools import product
 from typing import Any
 
 from mortlaw._typing import Data
+from mortlaw.api.keywords import Keywords
+from mortlaw.api.model import quiet_fit, result_of
 from mortlaw.data.cells import Cells
 from mortlaw.errors import FormulaError, MortlawError
-from mortlaw.estimation import Fit
-from mortlaw.families import prepare
-from mortlaw.inference.comparison import check_comparable
-from mortlaw.inference.parallel import chunked, spread
-from mortlaw.keywords import Keywords
-from mortlaw.model import quiet_fit, result_of
+from mortlaw.estimation.fit import Fit
+from mortlaw.inference.lrtest.comparison import check_comparable
+from mortlaw.inference.parallel import chunked, parallel_map
+from mortlaw.models import prepare
 from mortlaw.reporting.table import Table
 from mortlaw.workflows.anova import statistics_of
 
@@ -76,7 +76,7 @@ def select(
     if not candidates:
         raise MortlawError("There are no candidates. Give at least one formula.")
     work = partial(_try_formulas, keywords.cells(data, *candidates), keywords)
-    outcomes = spread(work, chunked(candidates, 1), n_jobs, progress, "select")
+    outcomes = parallel_map(work, chunked(candidates, 1), n_jobs, progress, "select")
 
     fits = [outcome for outcome in outcomes if isinstance(outcome, Fit)]
     pairs = zip(candidates, outcomes, strict=True)
@@ -89,8 +89,8 @@ def select(
         check_comparable(fits[0], fit)
         gap = fit.information_criteria()[1] - fits[0].information_criteria()[1]
         standing = {"delta_bic": gap, "converged": fit.converged}
-        rows.append({"formula": fit.setup.formula.text} | statistics_of(fit) | standing)
-    if not fits[0].setup.target.loss.counts or fits[0].overdispersed:
+        rows.append({"formula": fit.problem.formula.text} | statistics_of(fit) | standing)
+    if not fits[0].problem.response.loss.counts or fits[0].overdispersed:
         notes.append(
             "BIC takes the errors as independent and of the assumed size; on a graduated table "
             "or on national counts it favours larger models."

@@ -18,8 +18,8 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mortlaw as ml
-from mortlaw.estimation import Penalised, minimise
-from mortlaw.families.law.humps import humps_of
+from mortlaw.estimation.optimiser import Penalised, minimise
+from mortlaw.models.law.humps import humps_of
 
 MIXTURE = "weibull + invweibull + gompertz"
 YEARS = {"tuning": range(1955, 2020, 8), "held-out": range(1960, 2021, 6)}
@@ -65,7 +65,7 @@ def random_starts(rates, generator, count):
 
 def descend(objective, starts, best):
     """Return the lower of `best`, a loss with its `theta`, and the optima in order from `starts`."""
-    admissible = objective.predictor.admissible
+    admissible = objective.mean_function.admissible
     runs = minimise(objective, starts, np.zeros(len(starts), int), 25, 1e-5)
     ahead = np.lexsort((runs.value, ~admissible(runs.theta)))
     # One run from each valley, so that a popular one does not crowd out the others.
@@ -87,12 +87,14 @@ def sweep(objective, hump, theta):
         objective.take(0 * rows), lambda at, row: ((at - starts[row]) @ stiff, stiff[None])
     )
     runs = minimise(held, starts, rows, 12, 1e-4)
-    return runs.theta[np.lexsort((runs.value, ~objective.predictor.admissible(runs.theta)))[:12]]
+    return runs.theta[
+        np.lexsort((runs.value, ~objective.mean_function.admissible(runs.theta)))[:12]
+    ]
 
 
 def wide_search(objective, fitted, others, generator):
     """Search from random points, other tables' fits, humps at every age, and the best in part."""
-    rates = objective.predictor
+    rates = objective.mean_function
     count = 2 * len(rates.lower) ** 2 + 10
     borrowed = generator.permutation(others)[: count // 5]
     best = descend(objective, np.vstack([random_starts(rates, generator, count), borrowed]), fitted)

@@ -1,6 +1,6 @@
 import pytest
 
-from mortlaw.data.aliases import our_label, our_name
+from mortlaw.data.parsing.aliases import our_label, our_name
 
 
 @pytest.mark.parametrize(

@@ -154,10 +154,10 @@ def test_failed_refits_are_counted(adults, monkeypatch):
 
     real = estimators.estimate
 
-    def flaky(setup, objective, *options):
+    def flaky(problem, objective, *options):
         if (objective.observed[:, 0] > adults.fittedvalues.iloc[0]).any():
             raise np.linalg.LinAlgError
-        return real(setup, objective, *options)
+        return real(problem, objective, *options)
 
     monkeypatch.setattr(estimators, "estimate", flaky)
     draws = adults.bootstrap(20, seed=1)

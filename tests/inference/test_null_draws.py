@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import mortlaw as ml
-from mortlaw.inference.null_draws import NullDraws
-from mortlaw.results import fit_of
+from mortlaw.api.results import fit_of
+from mortlaw.inference.lrtest.bootstrap import NullDraws
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mortlaw as ml
-from mortlaw.inference import boundary
-from mortlaw.inference.splitting import halves, split_bound
+from mortlaw.inference.lrtest import boundary
+from mortlaw.inference.lrtest.split_bound import halves, split_bound
 
 MIXTURE = "weibull + invweibull + gompertz"
 
@@ -82,7 +82,7 @@ def test_a_large_gain_gets_a_bound_that_prints_as_one(moving):
 
 def test_the_split_bound_is_what_separate_fits_give(null):
     small, large = (ml.fit(formula, null) for formula in ("gompertz(sigma=9)", "gompertz"))
-    cells, ratios = large._fit.setup.cells, []
+    cells, ratios = large._fit.problem.cells, []
     for mask in halves(cells):
         train = cells.series(mask).to_numpy()
         expected = ml.fit("gompertz", null[train]).predict(null[~train], "deaths")

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import mortlaw as ml
-from mortlaw.tables.life import from_rates
+from mortlaw.tables.lifetable.table import from_rates
 
 ages = st.integers(40, 47) | st.floats(40, 48)
 interests = st.floats(0, 0.2) | st.just({1: 0.01, 70: 0.03})

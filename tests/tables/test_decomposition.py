@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mortlaw as ml
-from mortlaw.tables.life import from_rates
+from mortlaw.tables.lifetable.table import from_rates
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mortlaw as ml
-from mortlaw.tables.life import from_rates
+from mortlaw.tables.lifetable.table import from_rates
 
 
 @given(st.lists(st.floats(0.001, 0.6), min_size=6, max_size=6), st.booleans())

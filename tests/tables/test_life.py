@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from mortlaw.errors import DataError, MortlawError
-from mortlaw.tables.kannisto import kannisto_rates
-from mortlaw.tables.life import from_rates, from_survival
-from mortlaw.tables.schedule import expectancy_at_start
+from mortlaw.tables.closure.kannisto import kannisto_rates
+from mortlaw.tables.lifetable.schedule import expectancy_at_start
+from mortlaw.tables.lifetable.table import from_rates, from_survival
 
 LAYOUTS = [
     np.array(edges, float)

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortlaw as ml
-from mortlaw.tables.life import from_rates
+from mortlaw.tables.lifetable.table import from_rates
 
 TABLE = from_rates([60, 65, 70, 75], [5, 5, 5, np.inf], qx=[0.1, 0, 0.2, 1], mx=0.2)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mortlaw as ml
-from mortlaw.tables.life import from_rates
+from mortlaw.tables.lifetable.table import from_rates
 
 ages, terms, interests = st.integers(40, 43), st.integers(1, 4), st.floats(-0.03, 0.2)
 CURVE = {10: 0.04, 1: 0.01, 2: 0.02, 60: 0.03}

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from mortlaw.data.datasets import load
 from mortlaw.errors import MortlawError
 from mortlaw.tables import life_table
-from mortlaw.tables.life import from_rates
+from mortlaw.tables.lifetable.table import from_rates
 
 
 @st.composite

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw.data.arrays import covariates_of
-from mortlaw.data.vocabulary import MEASURES, POPULATION
+from mortlaw.data.parsing.vocabulary import MEASURES, POPULATION
 from mortlaw.errors import counted
 from mortlaw.readers.controls import Layout
 from mortlaw.readers.grids import Grid

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortlaw.data.ages import intervals_of
-from mortlaw.data.numerals import number
-from mortlaw.data.vocabulary import sex_in
+from mortlaw.data.parsing.ages import intervals_of
+from mortlaw.data.parsing.numerals import number
+from mortlaw.data.parsing.vocabulary import sex_in
 from mortlaw.errors import DataError, listing
 from mortlaw.readers.controls import Layout
 from mortlaw.readers.grids import Grid, text_of

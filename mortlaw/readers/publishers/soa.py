@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from mortlaw.data.numerals import whole_if_possible
-from mortlaw.data.vocabulary import SCALE, sex_in
+from mortlaw.data.parsing.numerals import whole_if_possible
+from mortlaw.data.parsing.vocabulary import SCALE, sex_in
 from mortlaw.errors import DataError
 from mortlaw.readers.controls import File, Layout, chosen_table
 from mortlaw.readers.grids import Grid, frame_grid

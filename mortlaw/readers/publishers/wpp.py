@@ -7,7 +7,7 @@ of life tables have a column for each function, and a span of -1 for the open ag
 import re
 from typing import Any
 
-from mortlaw.data.vocabulary import POPULATION, squeeze
+from mortlaw.data.parsing.vocabulary import POPULATION, squeeze
 from mortlaw.readers.controls import Layout
 from mortlaw.readers.grids import Grid, text_of
 

@@ -8,8 +8,8 @@ from xml.parsers import expat
 import numpy as np
 import pandas as pd
 
-from mortlaw.data.numerals import Style, decimal_mark, numbers_of
-from mortlaw.data.vocabulary import clean, squeeze
+from mortlaw.data.parsing.numerals import Style, decimal_mark, numbers_of
+from mortlaw.data.parsing.vocabulary import clean, squeeze
 from mortlaw.errors import DataError
 from mortlaw.readers.grids import Grid
 

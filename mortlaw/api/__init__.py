@@ -1,0 +1,1 @@
+"""The statsmodels classes that users meet, and the functions that make them."""

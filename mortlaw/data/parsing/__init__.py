@@ -1,0 +1,1 @@
+"""Column names, numbers, ages, dates and labels, as people write them."""

@@ -1,1 +1,0 @@
-"""Li and Lee's coherent model of several populations."""

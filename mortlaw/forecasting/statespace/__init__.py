@@ -1,0 +1,1 @@
+"""The state-space model behind the recommended forecast and model error."""

@@ -1,0 +1,1 @@
+"""Likelihood-ratio tests: nesting, boundary mixtures, the split bound and the bootstrap."""

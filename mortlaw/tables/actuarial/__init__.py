@@ -1,0 +1,1 @@
+"""Two lives, improvement scales, projections and standard tables."""

@@ -1,0 +1,1 @@
+"""Rates at the oldest ages, where data are thin or missing."""

@@ -1,0 +1,1 @@
+"""Graduation, regrouping, standardisation, decomposition and comparisons of tables."""

@@ -1,0 +1,1 @@
+"""The life table, its present values, and the ways to build one."""
