@@ -50,9 +50,14 @@ class Case:
         return ml.fit(MODELS[self.model], self.data if data is None else data, **options)
 
 
-@pytest.fixture(scope="module", params=MODELS)
+@cache
+def fitted(model):
+    return Case(model)
+
+
+@pytest.fixture(params=MODELS)
 def case(request):
-    return Case(request.param)
+    return fitted(request.param)
 
 
 @pytest.mark.parametrize(
