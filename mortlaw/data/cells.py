@@ -10,6 +10,7 @@ import pandas as pd
 from mortlaw._typing import Array, Covariates
 from mortlaw.data.arrays import Columns, Vector, covariates_of, describe, plain, take_rows
 from mortlaw.errors import DataError, counted
+from mortlaw.notes import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +124,9 @@ class Cells:
             self.place(int(mask.argmax())),
         )
         where = first if mask.sum() == 1 else f"the first is {first}"
-        return self.take(~mask).noting(f"Left out {cells} {reason}: {where}.")
+        return self.take(~mask).noting(
+            Note("rows_left_out", f"Left out {cells} {reason}: {where}.")
+        )
 
     def tables(self) -> Iterator[tuple[Covariates, slice]]:
         """Yield each table's key and the slice of its cells."""

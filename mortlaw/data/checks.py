@@ -12,6 +12,7 @@ from mortlaw.data.cells import Cells
 from mortlaw.data.parsing.ages import infer_widths
 from mortlaw.data.parsing.synonyms import is_scale
 from mortlaw.errors import DataError, check_choice, listing
+from mortlaw.notes import Note
 
 NO_WIDTHS = "The data give no widths"
 
@@ -124,10 +125,13 @@ def _with_widths(cells: Cells) -> Cells:
         if (width[unknown] != 1).any():
             last = np.flatnonzero(unknown)[-1]
             cells = cells.noting(
-                f"{NO_WIDTHS}, so the steps between ages serve: intervals of "
-                f"{listing(f'{n:g}' for n in np.unique(width[unknown]))} years, up to one from "
-                f"{age[last]:g} to {age[last] + width[last]:g}. A 'width' column or a label "
-                "such as '85+' says otherwise."
+                Note(
+                    "widths_assumed",
+                    f"{NO_WIDTHS}, so the steps between ages serve: intervals of "
+                    f"{listing(f'{n:g}' for n in np.unique(width[unknown]))} years, up to one from "
+                    f"{age[last]:g} to {age[last] + width[last]:g}. A 'width' column or a label "
+                    "such as '85+' says otherwise.",
+                )
             )
     cells = cells.assign(width=width)
     cells.refuse(
