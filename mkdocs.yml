@@ -10,6 +10,7 @@ nav:
       - The formula language: formulas.md
       - The laws: laws.md
       - Age-by-year models: age-by-year.md
+      - What each model offers: models.md
       - Compare models: comparing.md
       - Standard errors: standard-errors.md
       - Graduate: graduation.md

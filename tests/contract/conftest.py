@@ -1,4 +1,7 @@
-"""The models and the shapes of data that the contract runs on. A new family or feature joins here."""
+"""The models and the shapes of data that the contract runs on.
+
+A new model joins here, and takes a row in the table of test_features.py.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -146,9 +149,11 @@ def by_sex(request):
     return request.param, MODELS[request.param.model][0]
 
 
-@pytest.fixture(
-    params=[c for c in cases() if c.shape == "single" or c.model in ("mixture", "lilee")], ids=str
-)
+def is_representative(case):
+    return case.shape == "single" or case.model in ("mixture", "lilee")
+
+
+@pytest.fixture(params=list(filter(is_representative, cases())), ids=str)
 def once(request):
     """Each model on one shape, for the checks that the shape has no bearing on."""
     return request.param

@@ -1,8 +1,6 @@
 """One list of checks, for every family on every shape of data that it accepts."""
 
-import inspect
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -136,18 +134,6 @@ def test_score_matches_differences_of_loglike(case):
     )
 
 
-@pytest.mark.parametrize("cov_type", ["HC0", "HAC", "cluster"])
-def test_a_cov_type_changes_the_errors_or_is_refused(once, cov_type):
-    try:
-        robust = once.refit(
-            cov_type=cov_type, cov_kwds={"groups": "age"} if cov_type == "cluster" else None
-        )
-    except ml.MortlawError as error:
-        assert "cov_type" in str(error)
-    else:
-        assert not np.allclose(robust.bse, once.fit.bse, equal_nan=True)
-
-
 def made_from(fit, case):
     things = [
         fit.summary(),
@@ -188,47 +174,3 @@ def test_simulating_and_refitting_centres_on_the_estimate(case):
     draws = [case.refit(fit.simulate(seed=seed)).fittedvalues for seed in range(runs)]
     shift = np.log(np.array(draws) / fit.fittedvalues.to_numpy()).mean(axis=1)
     assert abs(shift.mean()) < 4.5 * shift.std(ddof=1) / np.sqrt(runs) + 0.002
-
-
-#: What the methods that need arguments are called with.
-ARGUMENTS = {
-    "bootstrap": lambda fit: (2,),
-    "interval": lambda fit: (lambda table: table.median(),),
-    "forecast": lambda fit: (5, 2),
-    "compare_lr_test": lambda fit: (fit,),
-    "get_nlfun": lambda fit: (lambda params: params[:1] ** 2,),
-    "initialize": lambda fit: (fit.model, fit.params),
-    "t_test_pairwise": lambda fit: ("year",),
-    "from_formula": lambda fit: ("gompertz", ml.datasets.load("us_1979")),
-    **dict.fromkeys(["t_test", "f_test", "wald_test"], lambda fit: (np.eye(len(fit.params))[-1:],)),
-    **dict.fromkeys(["save", "load"], lambda fit: ("fit.json",)),
-}
-
-
-@pytest.mark.parametrize("owner", ["result", "model"])
-def test_every_public_attribute_works_or_says_why_not(once, owner, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    fit, broken = pickle.loads(pickle.dumps(once.fit)), {}
-    subject = fit if owner == "result" else fit.model
-    for name in (name for name in dir(subject) if not name.startswith("_")):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ml.BoundaryWarning)
-                if callable(value := getattr(subject, name)):
-                    takes = list(inspect.signature(value).parameters)
-                    own = name in ARGUMENTS and (owner == "result" or name == "from_formula")
-                    value(
-                        *ARGUMENTS[name](fit)
-                        if own
-                        else [fit.params]
-                        if takes[:1] == ["params"]
-                        else []
-                    )
-        except ml.MortlawError:
-            pass
-        except Exception as error:
-            broken[name] = repr(error)
-    assert not broken
-    assert (fit.df_model, fit.model.df_resid) == pytest.approx(
-        (once.fit.df_model, once.fit.model.df_resid), abs=1e-3
-    )

@@ -79,16 +79,6 @@ def test_a_saved_fit_is_the_original(case, tmp_path):
     contract.test_a_saved_fit_is_the_original(case, tmp_path)
 
 
-@pytest.mark.parametrize("cov_type", ["HC0", "HAC"])
-def test_a_cov_type_changes_the_errors_or_is_refused(case, cov_type):
-    contract.test_a_cov_type_changes_the_errors_or_is_refused(case, cov_type)
-
-
-@pytest.mark.parametrize("owner", ["result", "model"])
-def test_every_public_attribute_works_or_says_why_not(case, owner, tmp_path, monkeypatch):
-    contract.test_every_public_attribute_works_or_says_why_not(case, owner, tmp_path, monkeypatch)
-
-
 def test_predict_agrees_with_the_life_table(case):
     frame, rows = contract.in_table(case)
     assert_allclose(case.fit.predict(rows, "ex"), frame["ex"], rtol=1e-8)
