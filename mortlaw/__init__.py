@@ -2,13 +2,17 @@
 
 from mortlaw import laws
 from mortlaw._version import __version__
-from mortlaw.api.law import law
+from mortlaw.api.law import MortalityLaw, law
 from mortlaw.api.model import MortalityModel, fit, load
 from mortlaw.api.results import MortalityResults
 from mortlaw.data import datasets
 from mortlaw.errors import DataError, FormulaError, MortlawError
-from mortlaw.inference.lrtest.comparison import BoundaryWarning
+from mortlaw.forecasting.forecast import Forecast
+from mortlaw.inference.bootstrap import Bootstrap
+from mortlaw.inference.lrtest.comparison import BoundaryWarning, LRTest
+from mortlaw.inference.prediction import Prediction
 from mortlaw.readers import File, read
+from mortlaw.reporting.table import Table
 from mortlaw.tables import (
     LifeTable,
     close,
@@ -25,22 +29,31 @@ from mortlaw.tables import (
     two_lives,
     ungroup,
 )
+from mortlaw.tables.actuarial.two_lives import TwoLives
 from mortlaw.workflows.anova import anova, lr_test
 from mortlaw.workflows.backtests import backtest
 from mortlaw.workflows.experience import actual_expected, exposures
 from mortlaw.workflows.forecasts import forecast
-from mortlaw.workflows.many import fit_many
+from mortlaw.workflows.many import Fits, fit_many
 from mortlaw.workflows.ranking import select
 
 __all__ = [
+    "Bootstrap",
     "BoundaryWarning",
     "DataError",
     "File",
+    "Fits",
+    "Forecast",
     "FormulaError",
+    "LRTest",
     "LifeTable",
+    "MortalityLaw",
     "MortalityModel",
     "MortalityResults",
     "MortlawError",
+    "Prediction",
+    "Table",
+    "TwoLives",
     "__version__",
     "actual_expected",
     "anova",

@@ -20,10 +20,11 @@ from mortlaw._typing import Array, Numbers
 from mortlaw.errors import MortlawError, check_choice
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.residuals import Residuals
 from mortlaw.inference import confidence
 from mortlaw.inference.attrs import noted, with_origin
-from mortlaw.inference.grouping import by_age, by_life
 from mortlaw.inference.notes import notes_on_fit
+from mortlaw.inference.tabulation import residuals_by_age, residuals_by_row
 
 Matrix: TypeAlias = Array | pd.DataFrame | Sequence[Numbers] | Numbers
 
@@ -54,15 +55,15 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         # The generic constructor would count the parameters by the rank of a design matrix.
         params = pd.Series(fit.parameters.values.copy(), _index(*fit.problem.names).view())
         with_origin(params, fit.model.origin)
-        dispersion = {"scale": fit.scale, "use_t": fit.uses_t}
+        dispersion = {"scale": fit.covariance.scale, "use_t": fit.covariance.uses_t}
         LikelihoodModelResults.__init__(self, model, params, **dispersion)
         del self.normalized_cov_params  # so that the property below computes it
         self._fit, self._cache = fit, dict[str, object]()
         self.endog, self.exog, self.nobs = model.endog, None, fit.problem.nobs
-        self.df_model, self.df_resid = fit.df_model, fit.df_resid
+        self.df_model, self.df_resid = fit.solution.df_model, fit.solution.df_resid
         self.cov_type = fit.cov_options.cov_type
         self.params: pd.Series
-        self.objective, self.converged = fit.shown_value, fit.converged
+        self.objective, self.converged = fit.solution.reported_loss, fit.converged
         self.mle_retvals = {"converged": self.converged, "iterations": fit.estimate.iterations}
         self.mle_settings = {"optimizer": fit.estimate.method or fit.estimate.optimiser}
 
@@ -88,7 +89,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The log-likelihood; for least squares, Gaussian with the variance profiled out."""
-        return self._fit.llf
+        return self._fit.solution.llf
 
     @property
     def deviance(self) -> float:
@@ -98,8 +99,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     @property
     def pearson_chi2(self) -> float:
         """The sum of the squared Pearson residuals; for lives, of those in bands of age."""
-        fit = by_age(self._fit, slopes=False)
-        return float(np.sum(fit.pearson_residuals**2))
+        return float(np.sum(residuals_by_age(self._fit, slopes=False).pearson ** 2))
 
     @property
     def df_modelwc(self) -> float:
@@ -109,12 +109,12 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return self._fit.information_criteria()[0]
+        return self._fit.solution.information_criteria()[0]
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion, whose sample size is the cells or the lives."""
-        return self._fit.information_criteria()[1]
+        return self._fit.solution.information_criteria()[1]
 
     @property
     def bse(self) -> pd.Series:
@@ -125,17 +125,13 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     def normalized_cov_params(self) -> pd.DataFrame:
         """The covariance per unit of dispersion, whatever `cov_type` is."""
         return self._square(
-            replace(self._fit, cov_options=CovarianceOptions(scale=1)).parameters.covariance
+            replace(self._fit, cov_options=CovarianceOptions(scale=1)).parameters.covariance.values
         )
 
     @property
     def covjac(self) -> pd.DataFrame:
         """The covariance from the outer product of the scores, under the constraints."""
-        fit, parameters = self._fit, self._fit.parameters
-        of_alpha = 1 / np.sum(parameters.alpha_scores**2) if fit.estimate.alpha else 0
-        return self._square(
-            parameters.joined(fit.as_reported(fit.outer_product_covariance), of_alpha)
-        )
+        return self._square(self._fit.parameters.outer_product_covariance().values)
 
     @property
     def covjhj(self) -> pd.DataFrame:
@@ -143,7 +139,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         return self._square(
             replace(
                 self._fit, cov_options=CovarianceOptions("HC0", self._fit.cov_options.scale)
-            ).parameters.covariance
+            ).parameters.covariance.values
         )
 
     @property
@@ -165,15 +161,19 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     def pvalues(self) -> pd.Series:
         """Two-sided p-values against 0, which mean little for a positive parameter."""
         low = -np.abs(self.tvalues.to_numpy())
-        tail = special.stdtr(self._fit.df_inference, low) if self.use_t else special.ndtr(low)
+        tail = (
+            special.stdtr(self._fit.covariance.df_inference, low)
+            if self.use_t
+            else special.ndtr(low)
+        )
         return self._labelled(2 * tail)
 
     def _per_cell(self, values: Array, name: str) -> pd.Series:
         return self._fit.problem.rows.series(values, name)
 
     @cached_property
-    def _rows(self) -> Fit:
-        return by_life(self._fit)
+    def _residuals(self) -> Residuals:
+        return residuals_by_row(self._fit)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -182,28 +182,28 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         For a law on lives it is each life's expected deaths: the hazard that it went through.
         """
         name = "deaths" if self._fit.problem.cells.lives else self._fit.problem.response.quantity
-        return self._per_cell(self._rows.fitted, name)
+        return self._per_cell(self._residuals.fitted, name)
 
     @property
     def resid(self) -> pd.Series:
         """Observed less fitted rates; for lives, martingale residuals."""
-        return self._per_cell(self._rows.problem.response.observed - self._rows.fitted, "resid")
+        return self._per_cell(self._residuals.response.observed - self._residuals.fitted, "resid")
 
     @property
     def resid_pearson(self) -> pd.Series:
         """For counts, deaths less expected deaths over their standard deviation."""
-        return self._per_cell(self._rows.pearson_residuals, "resid_pearson")
+        return self._per_cell(self._residuals.pearson, "resid_pearson")
 
     @property
     def resid_deviance(self) -> pd.Series:
         """Signed residuals whose squares sum to `objective`, but for lives."""
-        return self._per_cell(self._rows.deviance_residuals, "resid_deviance")
+        return self._per_cell(self._residuals.deviance, "resid_deviance")
 
     def _plain(self) -> LikelihoodModelResults:
         """Return the stock result on bare arrays, whose tests the methods below reuse."""
-        params, covariance = self._fit.parameters.values, self._fit.parameters.covariance
+        params, covariance = self._fit.parameters.values, self._fit.parameters.covariance.values
         plain = LikelihoodModelResults(self.model, params, covariance, use_t=self.use_t)
-        plain.df_resid = self._fit.df_inference
+        plain.df_resid = self._fit.covariance.df_inference
         return plain
 
     def cov_params(
@@ -231,7 +231,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         """
         if cov_p is None:
             cov_p = (
-                self._fit.parameters.covariance
+                self._fit.parameters.covariance.values
                 if scale is None
                 else scale * self.normalized_cov_params
             )

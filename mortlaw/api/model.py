@@ -19,14 +19,13 @@ from mortlaw.api.results import MortalityResults
 from mortlaw.data.cells import Cells
 from mortlaw.data.selection import Weights
 from mortlaw.errors import MortlawError, check_choice, listing
-from mortlaw.estimation.answers import Estimate
-from mortlaw.estimation.batches import MAXITER, estimate
+from mortlaw.estimation.batches import MAXITER, estimate, revise
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.mean_function import Jacobian, dense
 from mortlaw.estimation.objective import ONE_TABLE
 from mortlaw.estimation.problem import Problem
-from mortlaw.estimation.specification import Options
+from mortlaw.estimation.specification import Estimate, Options
 from mortlaw.estimation.statsmodels_optimisers import optimise_with
 from mortlaw.inference.notes import failure
 from mortlaw.inference.prediction import predict
@@ -223,20 +222,20 @@ class MortalityModel(GenericLikelihoodModel):
     def _scores(self, params: Params, gather: Callable[[Jacobian], Array]) -> Array:
         """Return the cells' scores as `gather` leaves them, a parameter to a row."""
         fit = self._at(params)
-        response, jacobian = fit.problem.response, fit.reported[1]
+        response, jacobian = fit.problem.response, fit.solution.transformed.jacobian
         with np.errstate(all="ignore"):  # outside the valid parameters the score is NaN
             terms = response.loss.terms(response.observed, fit.fitted)[0]
             variance = 1 if response.loss.counts else np.mean(response.weight * terms)
-            scores = gather(fit.scores) / -variance
+            scores = gather(fit.solution.scores()) / -variance
             scores = scores if jacobian is None else np.linalg.solve(jacobian.T, scores)
             if not fit.problem.has_alpha:
                 return scores
-            return np.concatenate([scores, gather(fit.parameters.alpha_scores[:, None])])
+            return np.concatenate([scores, gather(fit.solution.alpha_scores()[:, None])])
 
     def hessian(self, params: Params) -> Array:
         """Return the Hessian of `loglike`, by central differences of the exact score."""
         fit, model = self._at(params), self._setup.model
-        alpha = fit.parameters.values[len(fit.theta) :]
+        alpha = fit.solution.params[len(fit.theta) :]
         # Steps on the optimiser's scale stay inside every parameter's domain.
         steps = np.diag([*model.mean_function.steps(fit.theta), *(1e-4 * alpha + 1e-9)])
 
@@ -303,24 +302,24 @@ def quiet_fit(problem: Problem, keywords: Keywords) -> Fit:
         fit = optimise_with(
             optimiser, Fit(problem, Estimate(start, False, 0), errors), keywords.maxiter
         )
-        if (revised := model.revise(fit, maxiter)) is fit:
+        if (revised := revise(fit, maxiter)) is fit:
             return fit
     else:
         fit = Fit(problem, estimate(problem, objective, start, maxiter)[0], errors)
-        revised = valid(model.revise(fit, maxiter))
+        revised = valid(revise(fit, maxiter))
     return optimise_with(optimiser, revised, keywords.maxiter) if optimiser else revised
 
 
 def valid(fit: Fit) -> Fit:
     """Refuse a fit that found no valid parameters at all, or whose errors are void."""
-    if not np.isfinite(fit.value):
+    if not np.isfinite(fit.solution.loss):
         raise MortlawError(
             f"No parameters were found at which {fit.problem.formula.text!r} is valid on all these "
             "ages. Check its fixed values, or narrow ages= to those that laws.catalogue() suggests."
         )
-    if fit.clusters_fit_themselves:
+    if fit.covariance.has_saturated_cluster:
         plain = replace(fit, cov_options=CovarianceOptions(scale=fit.cov_options.scale))
-        if not (fit.bse > 1e-3 * plain.bse).any():
+        if not (fit.parameters.bse > 1e-3 * plain.parameters.bse)[: len(fit.theta)].any():
             raise MortlawError(
                 "Each cluster has its own parameters, so cov_type='cluster' gives errors of 0. "
                 "Cluster by something else, or use cov_type='HAC'."

@@ -26,23 +26,24 @@ from mortlaw._typing import (
 from mortlaw.api.model_specific_results import ModelSpecificResults
 from mortlaw.data.parsing.aliases import our_name
 from mortlaw.errors import MortlawError, check_count
-from mortlaw.estimation.answers import Estimate, PlotOptions
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.specification import Estimate
 from mortlaw.forecasting.fitted import FitSource
 from mortlaw.forecasting.forecast import Forecast
-from mortlaw.forecasting.planning import make_plan, with_expectancy, with_series
+from mortlaw.forecasting.options import make_plan, with_expectancy, with_series
 from mortlaw.inference import prediction, simulation
 from mortlaw.inference.attrs import noted
 from mortlaw.inference.bootstrap import Bootstrap
 from mortlaw.inference.diagnostics import graduation_tests
-from mortlaw.inference.grouping import as_table, by_age, standardised
 from mortlaw.inference.lrtest.testing import Tester
 from mortlaw.inference.notes import notes_on_rates
 from mortlaw.inference.support import Support
 from mortlaw.inference.table_intervals import table_interval
+from mortlaw.inference.tabulation import as_table, standardised
 from mortlaw.models.linearlink.model import LinearLinkModel
 from mortlaw.plots.kinds import draw
+from mortlaw.plots.protocols import PlotOptions
 from mortlaw.reporting.summary import FitSummary, FrameSummary
 from mortlaw.reporting.table import Table
 from mortlaw.tables import LifeTable
@@ -283,7 +284,7 @@ class MortalityResults(ModelSpecificResults):
         Lives are tested in bands of age that each expect five deaths or more.
         """
         columns = ["test", "table", "statistic", "pvalue", "verdict"]
-        tests = pd.DataFrame(graduation_tests(by_age(self._fit)), columns=columns)
+        tests = pd.DataFrame(graduation_tests(self._fit), columns=columns)
         return Table.of(tests.set_index("test"), [])
 
     def simulate(self, nsim: int | None = None, seed: Seed = None) -> pd.DataFrame:

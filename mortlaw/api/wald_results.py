@@ -45,7 +45,9 @@ class WaldResults(LikelihoodResults):
 
     def _has_clusters_for(self, rows: Array) -> bool:
         """Say whether the covariance has the rank for a joint test: the clusters, less one."""
-        return self._fit.cov_options.groups is None or len(rows) <= self._fit.df_inference
+        return (
+            self._fit.cov_options.groups is None or len(rows) <= self._fit.covariance.df_inference
+        )
 
     def t_test(
         self, r_matrix: Hypothesis, cov_p: Matrix | None = None, use_t: bool | None = None
@@ -85,7 +87,7 @@ class WaldResults(LikelihoodResults):
                 f"There are too few clusters to test {len(rows)} restrictions at once. Test fewer, "
                 "or use smaller clusters."
             )
-        covariance = self._fit.parameters.covariance if cov_p is None else np.asarray(cov_p)
+        covariance = self._fit.parameters.covariance.values if cov_p is None else np.asarray(cov_p)
         if invcov is None:  # on one scale, or the pseudo-inverse would lose the precise hypotheses
             size = np.sqrt(np.abs(np.vecdot(rows @ covariance, rows)))[:, None]
             rows, values = (each / np.where(size > 0, size, 1) for each in (rows, values))
@@ -137,7 +139,7 @@ class WaldResults(LikelihoodResults):
         columns = ["statistic", "pvalue", "df_constraint"]
         table = pd.DataFrame.from_dict(rows, "index", columns=columns)
         if self.use_t:
-            table["df_denom"] = fit.df_inference
+            table["df_denom"] = fit.covariance.df_inference
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(
@@ -170,5 +172,5 @@ class WaldResults(LikelihoodResults):
     def get_nlfun(self, fun: Callable[[Array], Array]) -> NonlinearDeltaCov:
         """Return a function of the array of parameters, with its errors by the delta method."""
         return NonlinearDeltaCov(
-            fun, self._fit.parameters.values.copy(), self._fit.parameters.covariance.copy()
+            fun, self._fit.parameters.values.copy(), self._fit.parameters.covariance.values.copy()
         )

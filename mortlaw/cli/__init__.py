@@ -21,8 +21,8 @@ from mortlaw.cli.reading import in_shell_terms, read, understood
 from mortlaw.data.arrays import columns_of, describe, distinct_groups
 from mortlaw.errors import MortlawError
 from mortlaw.forecasting.forecast import Forecast
-from mortlaw.inference.grouping import as_table
 from mortlaw.inference.support import Support
+from mortlaw.inference.tabulation import as_table
 from mortlaw.plots.canvas import panels, text
 from mortlaw.reporting.table import Table, harmless
 from mortlaw.storage import write_atomically

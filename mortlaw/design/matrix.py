@@ -16,8 +16,11 @@ from mortlaw.data.arrays import Columns
 from mortlaw.design.terms import Term
 from mortlaw.design.variables import Variable, learn
 from mortlaw.formula import spec
+from mortlaw.notes import Note
 
-BARE_YEAR = "A bare year puts the baseline at year 0; year(linear) puts it at the first."
+BARE_YEAR = Note(
+    "bare_year", "A bare year puts the baseline at year 0; year(linear) puts it at the first."
+)
 
 
 @dataclass(frozen=True, eq=False)

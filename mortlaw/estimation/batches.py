@@ -1,5 +1,6 @@
 """Estimate and evaluate one model on many tables at once."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,13 +9,13 @@ import numpy as np
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.estimation import negbin
-from mortlaw.estimation.answers import Estimate
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.losses import LOSSES
 from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.problem import Problem
-from mortlaw.estimation.specification import Specification
+from mortlaw.estimation.solution import Evaluation
+from mortlaw.estimation.specification import Estimate, Specification
 
 MAXITER, _MOST_TURNS = 1000, 30
 #: What may go wrong with one table, and must not stop the others. A `MortlawError` is among them.
@@ -91,6 +92,19 @@ def fit_problem(problem: Problem, errors: CovarianceOptions) -> Fit:
     return Fit(problem, estimate(problem, problem.objective())[0], errors)
 
 
+class HasRevision(ABC):
+    """A model that may restate itself after a first fit, as by moving a covariate's origin."""
+
+    @abstractmethod
+    def revise(self, fit: Fit, maxiter: int) -> Fit:
+        """Return the fit itself, or a fit of a better statement of the same model."""
+
+
+def revise(fit: Fit, maxiter: int) -> Fit:
+    """Return a fit after any revision that its model makes."""
+    return fit.model.revise(fit, maxiter) if isinstance(fit.model, HasRevision) else fit
+
+
 def evaluate_together(fits: list[Fit]) -> list[Fit]:
     """Return fits that share a family with their rates and derivatives, computed as one batch."""
     if len(fits) < 2 or fits[0].problem.has_alpha:  # each alpha makes another loss
@@ -99,4 +113,4 @@ def evaluate_together(fits: list[Fit]) -> list[Fit]:
     with np.errstate(all="ignore"):  # as for `Fit.fitted`
         rates = objective.mean_function.rates(theta)
     rows = zip(rates, *objective(theta, np.arange(len(fits))), strict=True)
-    return [replace(fit, known=row) for fit, row in zip(fits, rows, strict=True)]
+    return [replace(fit, evaluation=Evaluation(*row)) for fit, row in zip(fits, rows, strict=True)]

@@ -1,4 +1,4 @@
-"""Covariance of the estimates, and which of them have none."""
+"""The inverse information under bounds and constraints, and which parameters it identifies."""
 
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ import numpy as np
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.design.matrix import independent_columns
-from mortlaw.estimation.mean_function import dense
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.optimiser import bordered
 
@@ -51,28 +50,27 @@ class Curvature:
     newton_decrement: float
     ordering_active: bool = False
 
+    @classmethod
+    def at(
+        cls, objective: Objective, theta: Array, gradient: Array, information: Array, scale: float
+    ) -> "Curvature":
+        """Find which elements of `theta` one table identifies, given its dispersion `scale`."""
+        mean_function = objective.mean_function
+        constraints = mean_function.constraints
+        at_bound = (theta <= mean_function.lower + 1e-9) | (theta >= mean_function.upper - 1e-9)
+        inverse = invert_free_block(information, constraints, ~at_bound)
 
-def examine(
-    objective: Objective, theta: Array, gradient: Array, information: Array, scale: float
-) -> Curvature:
-    """Find what one table identifies at `theta`, given its dispersion."""
-    rates = objective.mean_function
-    at_bound = (theta <= rates.lower + 1e-9) | (theta >= rates.upper - 1e-9)
-    inverse = invert_free_block(information, rates.constraints, ~at_bound)
-    variance = np.abs(inverse.diagonal())
-    noise = max(scale, objective.resolution[0] / objective.observed.shape[1])
-    weakly_identified = variance * noise > (rates.weakly_identified * rates.unit(theta)) ** 2
-    weakly_identified |= variance * information.diagonal() * _ALIASED > 1
-    free = ~(at_bound | weakly_identified)
-    firm = (
-        invert_free_block(information, rates.constraints, free)
-        if weakly_identified.any()
-        else inverse
-    )
-    newton_decrement = float(gradient @ firm @ gradient)
-    return Curvature(
-        inverse, at_bound, weakly_identified, np.zeros_like(weakly_identified), newton_decrement
-    )
+        variance = np.abs(inverse.diagonal())
+        noise = max(scale, objective.resolution[0] / objective.observed.shape[1])
+        largest_error = mean_function.largest_relative_error * mean_function.unit(theta)
+        weak = variance * noise > largest_error**2
+        weak |= variance * information.diagonal() * _ALIASED > 1
+
+        given_weak = inverse
+        if weak.any():
+            given_weak = invert_free_block(information, constraints, ~(at_bound | weak))
+        newton_decrement = float(gradient @ given_weak @ gradient)
+        return cls(inverse, at_bound, weak, np.zeros_like(weak), newton_decrement)
 
 
 def fixed_by_constraints(constraints: Array) -> Array:
@@ -114,40 +112,3 @@ def observed_information(objective: Objective, theta: Array) -> Array:
             ahead, behind = np.split(rates.linearise(points)[1](slopes, 0 * slopes)[0], 2)
             second[at : at + chunk] = (ahead - behind) / (2 * sizes[at : at + chunk, None])
     return first + (second + second.T) / 2
-
-
-def lagged_products(scores: Array, table: Array, lags: int) -> Array:
-    """Return the meat of White's sandwich, or of Newey and West's along age within each table."""
-    meat = scores.T @ scores
-    for lag in range(1, lags + 1):
-        rows = np.flatnonzero(table[lag:] == table[:-lag])
-        lagged = scores[rows].T @ scores[rows + lag] * (1 - lag / (lags + 1))
-        meat = meat + lagged + lagged.T
-    return dense(meat)
-
-
-def square_root(covariance: Array) -> Array:
-    """Return R such that z @ R has some covariance, however its variances differ in size."""
-    covariance = np.nan_to_num(covariance)
-    scale = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale
-
-
-def serial_correlation(residuals: Array, table: Array) -> tuple[float, int]:
-    """Return the correlation of residuals at neighbouring ages, and the number of pairs."""
-    same = np.diff(table) == 0
-    centred = residuals - residuals.mean()
-    total = centred @ centred
-    if not (total > 0 and same.any()):
-        return 0.0, int(same.sum())
-    products = (centred[1:] * centred[:-1])[same].sum()
-    return float(products / total * (len(table) - 1) / same.sum()), int(same.sum())
-
-
-def default_lags(residuals: Array, table: Array) -> int:
-    """Return Andrews's (1991) bandwidth for residuals that follow an AR(1)."""
-    rho = np.clip(serial_correlation(residuals, table)[0], -0.97, 0.97)
-    longest = int(np.bincount(table).max())
-    bandwidth = 1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * longest) ** (1 / 3)
-    return int(np.clip(np.ceil(bandwidth), 1, max(longest // 4, 1)))

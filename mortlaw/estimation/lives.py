@@ -13,9 +13,8 @@ from mortlaw.data.arrays import WEIGHTS
 from mortlaw.data.cells import Cells
 from mortlaw.data.parsing.aliases import our_name
 from mortlaw.errors import DataError, MortlawError, counted, listing
-from mortlaw.estimation.answers import Requirements
 from mortlaw.estimation.losses import EXACT, LOSSES, poisson_as_observed
-from mortlaw.estimation.response import Response
+from mortlaw.estimation.response import Requirements, Response
 from mortlaw.estimation.specification import Options
 
 #: The exposure of a moment: too short to count, and long enough to have a rate.

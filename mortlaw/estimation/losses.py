@@ -53,6 +53,11 @@ class Loss:
         residual, slope = self.residual(o, f)
         return residual * residual, residual * slope, slope * slope
 
+    def resolution(self, observed: Array, weight: Array) -> Array:
+        """Return the loss of each table if every rate were wrong by one part in a million."""
+        rates = np.clip(observed, 1e-10, None if self.quantity == "mx" else 1 - 1e-9)
+        return 1e-12 * np.vecdot(self.terms(rates, rates)[2] * rates**2, weight)
+
     def __reduce__(self) -> tuple[object, ...]:
         if self is LOSSES[self.name]:  # its lambdas do not pickle
             return _by_name, (self.name,)

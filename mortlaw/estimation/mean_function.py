@@ -25,7 +25,7 @@ class MeanFunction(Protocol):
     upper: Array
     #: A parameter whose standard error is this many times its `unit` is not identified. Errors
     #: along a ridge are huge but true, and cancel in the rates; only emptiness is worse.
-    weakly_identified: ClassVar[float] = 200
+    largest_relative_error: ClassVar[float] = 200
 
     @cached_property
     def constraints(self) -> Array:

@@ -71,8 +71,7 @@ class Objective(Generic[R]):
     @cached_property
     def resolution(self) -> Array:
         """The loss of each table that an error of one part in a million in every rate gives."""
-        rates = np.clip(self.observed, 1e-10, None if self.loss.quantity == "mx" else 1 - 1e-9)
-        return 1e-12 * np.vecdot(self.loss.terms(rates, rates)[2] * rates**2, self.weight)
+        return self.loss.resolution(self.observed, self.weight)
 
     def take(self, tables: Array | slice) -> Self:
         """Keep some tables."""

@@ -19,19 +19,20 @@ from mortlaw.design.binding import as_version_1, bind
 from mortlaw.design.matrix import unique
 from mortlaw.errors import DataError, counted, listing, suggestion
 from mortlaw.estimation import lives as of_lives
-from mortlaw.estimation.answers import Requirements
 from mortlaw.estimation.losses import EXACT, NEGBIN
 from mortlaw.estimation.objective import Objective
-from mortlaw.estimation.response import Response, choose_loss, make_response
+from mortlaw.estimation.response import Requirements, Response, choose_loss, make_response
 from mortlaw.estimation.specification import Options, Specification
 from mortlaw.formula import spec
+from mortlaw.notes import Note
 from mortlaw.tables.lifetable.schedule import MOST_OMEGA, OMEGA
 
 #: A cache, through which tables of one shape share a compiled model.
 ModelCache: TypeAlias = dict[Hashable, Specification]
-OVERLAP = (
+OVERLAP = Note(
+    "overlapping_periods",
     "The periods overlap, so the same deaths count more than once: standard errors and forecast "
-    "intervals are too narrow. Keep periods that do not overlap."
+    "intervals are too narrow. Keep periods that do not overlap.",
 )
 
 

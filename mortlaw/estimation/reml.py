@@ -11,9 +11,9 @@ from scipy.linalg import lapack
 
 from mortlaw._typing import Array
 from mortlaw.design.smooths import Penalty
-from mortlaw.estimation.answers import Estimate
 from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.optimiser import Runs, minimise
+from mortlaw.estimation.specification import Estimate
 
 _MOST_TURNS, _MOST_STEPS = 60, 40
 #: How far ln smoothness may go from its neutral value, and in one step.

@@ -1,5 +1,6 @@
 """Which cells a loss can use, and what it compares the fit with."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,9 +12,38 @@ from mortlaw.data.arrays import WEIGHTS
 from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, check_choice
 from mortlaw.estimation import negbin
-from mortlaw.estimation.answers import Requirements
 from mortlaw.estimation.losses import EXACT, LOSSES, NEGBIN, Loss
+from mortlaw.formula import spec
 from mortlaw.tables.rates.agreement import disagreements
+
+
+@dataclass(frozen=True)
+class Requirements:
+    """What a formula asks of the data.
+
+    Attributes
+    ----------
+    columns : dict
+        The columns that it reads, and where it names each.
+    losses : tuple of str
+        The default loss for counts, and for rates alone.
+    rate : {"qx", "mx"}
+        What least squares fits where the data have both.
+    open_below : float
+        An open group is fitted only if it starts below this age.
+    shared : tuple, optional
+        If given, tables that differ only in their mortality share one compiled model for as long
+        as this stays equal.
+    spells : bool
+        Whether it takes lives as they are, and not summed into a table.
+    """
+
+    columns: dict[str, spec.Place]
+    losses: tuple[str, str] = ("poisson", "log")
+    rate: str = "mx"
+    open_below: float = np.inf
+    shared: tuple[Hashable, ...] | None = None
+    spells: bool = False
 
 
 @dataclass(frozen=True, eq=False)

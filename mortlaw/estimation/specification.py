@@ -1,53 +1,49 @@
-"""The seam between the kinds of model and everything else."""
+"""The protocol that every kind of model implements so that it can be fitted.
 
-from __future__ import annotations
+A `Specification` knows its parameters, gives rates for them, and searches for an estimate. It never
+sees a `Fit`. What a model can say after a fit is a protocol of the layer that asks: see
+`inference/protocols.py`, `inference/lrtest/nesting.py`, `plots/protocols.py`,
+`reporting/description.py` and `forecasting/paths.py`.
+"""
 
-from collections.abc import Iterable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import Columns, TableRows
+from mortlaw.data.arrays import Columns
 from mortlaw.data.cells import Cells
 from mortlaw.design.smooths import Penalty
 from mortlaw.design.terms import Term
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.age_aggregation import AgeAggregation
-from mortlaw.estimation.answers import (
-    Description,
-    Estimate,
-    ForecastOptions,
-    Influence,
-    ModelNotes,
-    PlotOptions,
-    Requirements,
-)
 from mortlaw.estimation.curvature import Curvature
 from mortlaw.estimation.mean_function import Jacobian, MeanFunction
 from mortlaw.estimation.objective import Objective
-from mortlaw.estimation.optimiser import minimise
-from mortlaw.estimation.response import Response
+from mortlaw.estimation.optimiser import Runs, minimise
+from mortlaw.estimation.response import Requirements, Response
 from mortlaw.formula import spec
 from mortlaw.tables.actuarial.standard import Standard
-from mortlaw.tables.lifetable.schedule import Schedule
-from mortlaw.tables.rates.conventions import force_of
-
-if TYPE_CHECKING:
-    from mortlaw.estimation.fit import Fit
 
 
 @dataclass(frozen=True)
 class Options:
-    """What a model is, beside its formula and its data.
+    """The keywords of `fit` that define a model, beside its formula and its data.
 
     Attributes
     ----------
+    loss : str or None
+        The name of the loss; None leaves it to the model.
+    clip : int
+        How many of the oldest and of the youngest cohorts are left out.
     omega : float
         The limiting age; 0 until the data have chosen it.
+    two_stage : bool
+        Whether a law is fitted by Chang's two-stage method.
     tail : str or None
-        How the rates go on past the fitted ages; None leaves it to the family.
+        How the rates are extrapolated past the fitted ages; None leaves it to the model.
     centred : bool
         Whether covariates that are never 0 are measured from a row of the data.
     version : int
@@ -55,7 +51,7 @@ class Options:
     standard : Standard, optional
         The table that the rates are relative to.
     by : tuple of str
-        What lives are cut or tabulated by, beside the formula's own columns.
+        The columns by which lives are split or tabulated, beside those of the formula.
     """
 
     loss: str | None = None
@@ -69,37 +65,56 @@ class Options:
     by: tuple[str, ...] = ()
 
 
-class Paths(Protocol):
-    """Simulated futures. The first member of every batch is the central one.
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The result of a search for one table's parameters.
 
     Attributes
     ----------
-    fit : Fit
-        The fit that they carry on.
-    stochastic : bool
-        Whether they have future shocks.
-    periodic, curve : bool
-        Whether they carry on series over the years; and whether they only follow a fitted curve.
-    given : str
-        What the error in the parameters is conditional on, if anything.
+    theta : ndarray
+        The parameters, on the optimiser's scale.
+    settled : bool
+        Whether the optimiser met its stopping rule. `Fit.converged` also checks the gradient.
+    iterations : int
+        How many steps the optimiser took.
+    method : str
+        Empty if `theta` minimises the loss; otherwise the name of the estimator.
+    normalized_cov : ndarray, optional
+        The covariance of such an estimator per unit of dispersion, if it has one.
+    df : float, optional
+        The effective number of parameters of such an estimator.
+    notes : tuple of str
+        Notes on how the estimate was made.
+    optimiser : str
+        The name of the last optimiser that was run.
+    alpha : float
+        The dispersion parameter of a negative binomial.
+    smoothness : tuple of float
+        The smoothing parameter of each part of the model's penalty.
     """
 
-    fit: Fit
-    stochastic: bool
-    notes: list[str]
-    periodic: bool = False
-    curve: bool = False
-    given: str = ""
+    theta: Array
+    settled: bool
+    iterations: int
+    method: str = ""
+    normalized_cov: Array | None = None
+    df: float | None = None
+    notes: tuple[str, ...] = ()
+    optimiser: str = "levenberg-marquardt"
+    alpha: float = 0.0
+    smoothness: tuple[float, ...] = ()
 
-    def schedule(self, group: int, rows: TableRows) -> Schedule:
-        """Return every path's rates for one table of a group."""
+    @classmethod
+    def from_runs(cls, runs: Runs, row: int = 0) -> "Estimate":
+        """Return the point at which one of the optimiser's runs ended."""
+        return cls(runs.theta[row], bool(runs.settled[row]), runs.iterations)
 
 
-class Specification(Protocol):
+class Specification(ABC):
     """One kind of model, compiled for the cells that it is fitted on.
 
-    A subclass sets `names`, `kinds`, `needs` and `mean_function`, and defines `rates`. The rest has
-    defaults.
+    A subclass sets `names`, `kinds`, `needs` and `mean_function`, and defines `rates`. Everything
+    else has a default.
 
     Attributes
     ----------
@@ -107,154 +122,135 @@ class Specification(Protocol):
         Each parameter's name, and its domain: "real", "positive" or "weight".
     needs : list of str
         The columns that a prediction needs.
-    on_cells : CellRates
-        What the optimiser works on.
+    mean_function : MeanFunction
+        The rates of the fitted cells as a function of `theta`, which the optimiser works on.
+    penalty : Penalty or None
+        The quadratic penalty on the coefficients of smooths.
+    aggregation : AgeAggregation or None
+        The single ages within age groups, if a smooth gives each of them its own rate.
     origin : float or None
-        The age from which a model in continuous age counts survival. None is a model that has one
-        rate for each fitted interval.
+        The age from which a model in continuous age counts survival. It is None for a model that
+        has one rate for each fitted interval.
     reach : float
-        The age up to which `rates` holds; past it, rates are read off a `schedule`.
+        The age up to which `rates` is used. Past it, rates are read from a closed life table.
     years : tuple or None
-        The first and last year that it gives rates for, if not the fitted ones.
+        The first and last year that the model has rates for, if these are not the fitted ones.
     intervals : tuple or None
-        The starts and widths of its life tables, if they go on past the fitted ones.
+        The starts and widths of the ages in its life tables, if these are not the fitted ones.
     from_response : bool
-        Whether a covariate comes from the rates, so that the likelihood compares with no other.
+        Whether a covariate is computed from the observed rates. The likelihood of such a model
+        cannot be compared with that of any other.
     own_estimator : bool
         Whether the formula names an estimator other than the minimum of the loss.
-    pooling : Pooling or None
-        The single ages within the cells, where a smooth gives each its own rate.
-    penalty : Penalty or None
-        That of its smooths.
-    plots : tuple of str
-        The kind of its default plot, and of the plot of its parameters.
     """
 
     names: list[str]
     kinds: list[str]
     needs: list[str]
     mean_function: MeanFunction
+    penalty: Penalty | None = None
+    aggregation: AgeAggregation | None = None
     origin: float | None = None
     reach: float = np.inf
     years: tuple[float, float] | None = None
     intervals: tuple[Array, Array] | None = None
     from_response: bool = False
     own_estimator: bool = False
-    penalty: Penalty | None = None
-    aggregation: AgeAggregation | None = None
-    plots: tuple[str, str] = ("fit", "")
 
+    @abstractmethod
     def __init__(
         self, formula: spec.Formula, cells: Cells, response: Response, options: Options
-    ) -> None: ...
+    ) -> None:
+        """Compile a formula for the cells that its loss can use."""
 
     @staticmethod
     def requirements(formula: spec.Formula, options: Options) -> Requirements:
-        """Say what a formula needs of the data, and refuse the options that do not apply."""
+        """Return what a formula needs of the data, and refuse the options that do not apply."""
         if options.two_stage:
-            raise MortlawError("method='two-stage' is for a law with year(carriere).")
+            raise MortlawError(
+                "method='two-stage' applies only to a law with year(carriere). Leave out method=."
+            )
         if options.tail == "law":
-            raise MortlawError("tail='law' is for a law. Other models go on by Kannisto's.")
+            raise MortlawError(
+                "tail='law' applies only to a law. The life tables of other models are closed by "
+                "Kannisto's law, so leave out tail=."
+            )
         return Requirements(formula.columns)
 
+    @abstractmethod
     def rates(
         self, theta: Array, columns: Columns, which: str, derivatives: bool = False
     ) -> tuple[Array, Jacobian | None]:
-        """Return a rate for each row (last axis), and its derivatives for a batch of one.
+        """Return the rates of any rows (batch by row), and their Jacobian if it is asked for.
 
-        `which` is the rate that was fitted; in continuous age, any of "qx", "mx" and "mu".
+        `which` is the rate that was fitted; a model in continuous age also takes any of "qx", "mx"
+        and "mu". The Jacobian is for a batch of one `theta`.
         """
 
-    def mean_on_spells(self, spells: Cells) -> MeanFunction:
-        """Return the mean force of mortality in spells of lives, if it is in continuous age."""
-        raise MortlawError("This model has one rate for each interval, and none for a spell.")
-
-    def schedule(self, fit: Fit, theta: Array, rows: TableRows) -> Schedule:
-        """Return some life tables for each member of a batch, member after member."""
-        quantity = fit.problem.response.quantity
-        rates = self.rates(theta, rows.columns, quantity)[0].reshape(-1, len(rows.age))
-        force = force_of(rates, quantity, rows.width)
-        return Schedule.of_rates(rows.age, rows.width, force, fit.problem.options.omega, quantity)
-
-    def not_estimable(self, columns: Columns) -> Array:
-        """Mark the rows whose rate the data leave open, though each of their levels was fitted."""
-        return np.zeros(len(columns["age"]), bool)
+    def search(self, objective: Objective, start: Array | None, maxiter: int) -> list[Estimate]:
+        """Return an estimate for each table of the objective. `start` may be None."""
+        tables = np.arange(len(objective))
+        first_guess = np.zeros(len(self.names)) if start is None else start
+        runs = minimise(objective, np.tile(first_guess, (len(tables), 1)), tables, maxiter)
+        return [Estimate.from_runs(runs, row) for row in range(len(tables))]
 
     def transform_params(self, theta: Array) -> tuple[Array, Array | None]:
-        """Return the parameters that users see, and their derivatives unless they are `theta`."""
+        """Return the parameters that users see, and their Jacobian unless they equal `theta`."""
         return theta, None
 
     def untransform_params(self, params: Array) -> Array:
-        """Invert `transform_params`."""
+        """Return the `theta` of some parameters; this inverts `transform_params`."""
         return np.array(params, float)
 
-    def search(self, objective: Objective, start: Array | None, maxiter: int) -> list[Estimate]:
-        """Return an estimate for each table, from `start` or else with no start."""
-        tables, first = np.arange(len(objective)), np.zeros(len(self.names))
-        starts = np.tile(first if start is None else start, (len(tables), 1))
-        runs = minimise(objective, starts, tables, maxiter)
-        return [Estimate.of(runs, row) for row in range(len(tables))]
+    def not_estimable(self, columns: Columns) -> Array:
+        """Return a mask of the rows whose rate is not an estimable function of the parameters."""
+        return np.zeros(len(columns["age"]), bool)
 
-    def revise(self, fit: Fit, maxiter: int) -> Fit:
-        """Return a fit, or a better way to state the same model."""
-        return fit
-
-    def maximum(self, fit: Fit) -> Fit:
-        """Return the fit that new data are drawn from, so that refits centre on the estimate."""
-        return fit
-
-    def influence(self, fit: Fit) -> Influence:
-        """Say how each cell moves an estimate that does not minimise the loss."""
-        raise MortlawError(f"A {fit.estimate.method} fit has no robust errors. Drop cov_type=.")
-
-    def examine(self, fit: Fit, curvature: Curvature) -> Curvature:
-        """Add what the family knows of an estimate to what the shape of its loss shows."""
+    def refine_curvature(self, theta: Array, curvature: Curvature) -> Curvature:
+        """Add what only this kind of model knows about the identification of an estimate."""
         return curvature
-
-    def inverse_information(self, fit: Fit) -> Array:
-        """Return the covariance of `theta` per unit of dispersion."""
-        return fit.curvature.inverse
-
-    def describe(self) -> Description:
-        """Return the equation and the parameters."""
-        return Description([], [[name, ""] for name in self.names])
-
-    def review(self, fit: Fit) -> ModelNotes:
-        """Return the notes that are the family's own."""
-        return ModelNotes()
-
-    def derived(self, fit: Fit) -> Iterable[tuple[str, float, float, str]]:
-        """Return the name, value, standard error and domain of what follows from the parameters."""
-        return ()
 
     def terms(self) -> list[Term]:
         """Return the parameters, grouped by the term of the formula that they come from."""
-        return [Term(name, [at]) for at, name in enumerate(self.names)]
+        return [Term(name, [position]) for position, name in enumerate(self.names)]
 
     def tested(self) -> Array:
-        """Mark the parameters for which 0 is a sensible null: effects, and not baselines."""
+        """Return a mask of the parameters for which 0 is a sensible null, such as effects."""
         return np.equal(self.kinds, "real")
 
-    def general_position(self, fit: Fit) -> Array:
-        """Return a `theta` near the estimate at which no term vanishes by chance."""
-        return fit.theta
 
-    def translate(self, smaller: Specification, theta: Array) -> Iterable[Array]:
-        """Return starts at which this model may have the rates of a smaller one."""
-        return ()
+class Influence(NamedTuple):
+    """The linear approximation of an estimator, from which its sandwich covariance follows.
 
-    def with_short_search(self, smaller: Specification) -> Specification | None:
-        """Return this model with a shorter search, if one is enough to test it against another."""
-        return None
+    Attributes
+    ----------
+    slopes : ndarray
+        The derivative of each estimate (row) in each cell's observed rate (column).
+    prior : ndarray or float
+        The covariance per unit of dispersion that comes from a prior, and not from the data.
+    """
 
-    def paths(self, fit: Fit, plan: ForecastOptions) -> Paths:
-        """Simulate the future."""
-        raise MortlawError(f"{fit.problem.formula.text!r} gives no forecast.")
+    slopes: Array
+    prior: Array | float = 0.0
 
-    def shares(self, fit: Fit, cells: Array) -> dict[str, Array]:
-        """Return each component's share of the deaths in the cells of one table."""
-        return {}
 
-    def plot(self, fit: Fit, view: PlotOptions) -> Array:
-        """Draw the parameters."""
-        raise MortlawError(f"{fit.problem.formula.text!r} has no plot of its parameters.")
+class HasOwnEstimator(ABC):
+    """A model whose estimate may be something other than the minimum of its loss."""
+
+    @abstractmethod
+    def influence(self, objective: Objective) -> Influence:
+        """Return how each cell of one table moves the estimate."""
+
+    @abstractmethod
+    def loss_minimum(self, objective: Objective) -> Estimate | None:
+        """Return the minimum of the loss, or None if data should be drawn from the estimate."""
+
+
+class HasObservedInformation(ABC):
+    """A model whose observed information is a better guide than its expected information."""
+
+    @abstractmethod
+    def inverse_observed_information(
+        self, objective: Objective, theta: Array, curvature: Curvature
+    ) -> Array:
+        """Return the inverse of the observed information, wherever that is positive definite."""

@@ -12,9 +12,9 @@ from statsmodels.base.model import LikelihoodModel
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.answers import Estimate
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.objective import ONE_TABLE
+from mortlaw.estimation.specification import Estimate
 
 OPTIMISERS = ("newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize")
 _SETTINGS: dict[str, dict[str, object]] = {
@@ -33,13 +33,15 @@ class _Whitened(LikelihoodModel):
         super().__init__(np.zeros(1), hasconst=False)
         self.start, self.objective, self.rates = (
             fit.theta,
-            fit.objective,
-            fit.objective.mean_function,
+            fit.solution.objective,
+            fit.solution.objective.mean_function,
         )
         self.variance = (
-            1.0 if fit.problem.response.loss.counts else fit.value / len(fit.fitted) + 1e-300
+            1.0
+            if fit.problem.response.loss.counts
+            else fit.solution.loss / len(fit.fitted) + 1e-300
         )
-        _, gradient, information = fit.derivatives
+        gradient, information = fit.solution.gradient, fit.solution.information
         pressed = np.where(
             gradient > 0, self.start <= self.rates.lower, self.start >= self.rates.upper
         )

@@ -59,7 +59,7 @@ def crossings(
     later: list[Schedule],
     year: float,
     end: float,
-    title: str,
+    coherent: bool,
 ) -> Iterator[str]:
     """Point out two groups that are in one order today, and later not; the data stop at `end`."""
     for a, b in combinations(range(len(groups)), 2):
@@ -73,7 +73,7 @@ def crossings(
             higher, lower = (describe(groups[at]) for at in ((a, b) if order > 0 else (b, a)))
             crossed, names = ages[last == -order], " * ".join(groups[0])
             remedy = f"Under 'lilee ~ {names}' their ratios settle"
-            if title.startswith("lilee"):
+            if coherent:
                 remedy = "Their ratios settle at their means over the fitted years"
             if crossed[0] >= end:
                 remedy = "That is past the data, where each table is closed alone"

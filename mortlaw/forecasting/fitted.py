@@ -11,15 +11,17 @@ from mortlaw.data.arrays import TableRows, constant_columns, distinct_intervals,
 from mortlaw.data.selection import with_time
 from mortlaw.data.units import OLDEST
 from mortlaw.errors import MortlawError, check_choice, counted, listing
-from mortlaw.estimation.answers import ForecastOptions
 from mortlaw.estimation.fit import Fit
 from mortlaw.forecasting.checks import MOST_GROUPS, last_shocks
+from mortlaw.forecasting.options import ForecastOptions
+from mortlaw.forecasting.paths import model_paths
 from mortlaw.forecasting.statespace.history import History, central_rates
 from mortlaw.forecasting.statespace.model_error import ModelError
-from mortlaw.inference.grouping import ObservedTable
 from mortlaw.inference.notes import notes_on_intervals, notes_on_rates
 from mortlaw.inference.prediction import predict
+from mortlaw.inference.protocols import model_notes
 from mortlaw.inference.support import Support
+from mortlaw.inference.tabulation import ObservedTable
 from mortlaw.plots.canvas import matching
 from mortlaw.tables.lifetable.schedule import CUMULATIVE, Schedule
 from mortlaw.tables.rates.conventions import force_of, hazard_from_mx
@@ -43,8 +45,9 @@ class FitSource:
     ) -> None:
         check_choice("jump_off", jump_off, ("fitted", "observed"))
         check_choice("model_error", model_error, (None, True, False))
-        self.paths, self.plan = fit.model.paths(fit, plan), plan
+        self.paths, self.plan = model_paths(fit, plan), plan
         self.fit, self.title = self.paths.fit, fit.problem.formula.text
+        self.coherent = self.paths.coherent
         cells, self.response = seen
         self.cells, self.fitted = with_time(cells, {"year"}), self.fit.fitted
         if fit.problem.individual_likelihood:
@@ -63,7 +66,11 @@ class FitSource:
         self._errors: dict[int, ModelError] = {}
         self._seed = int(plan.rng.integers(2**63))
 
-        self.doubts = [*self._on_shocks(), *self.fit.review.doubts, *notes_on_rates(self.fit)]
+        self.doubts = [
+            *self._on_shocks(),
+            *model_notes(self.fit).on_forecasts,
+            *notes_on_rates(self.fit),
+        ]
         self.notes = [*self._includes(), *dict.fromkeys(self.paths.notes), *self.doubts]
         if plan.period and not self.paths.periodic:
             self.notes.append("This forecast has no period series, so period= does not apply.")
@@ -72,12 +79,12 @@ class FitSource:
         ):
             self.notes.append("This forecast has no cohort series, so cohort= does not apply.")
         # Without shocks, the parameters' errors are all that there is.
-        if not (self.paths.stochastic or self.widened) or self.fit.clusters_fit_themselves:
+        if not (self.paths.stochastic or self.widened) or self.fit.covariance.has_saturated_cluster:
             self.notes += notes_on_intervals(self.fit)
         self.ratios = self._jump_off() if jump_off == "observed" else None
 
     def _includes(self) -> Iterator[str]:
-        paths, held = self.paths, self.fit.no_standard_error
+        paths, held = self.paths, self.fit.covariance.no_standard_error
         sources = ["future shocks", "the error in their drift"] if paths.stochastic else []
         if paths.given:
             sources.append(f"the error in the parameters given {paths.given}")

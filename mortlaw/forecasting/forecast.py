@@ -13,8 +13,8 @@ import pandas as pd
 from mortlaw._typing import Array, Axes, Canvas, Covariates, Level, Numbers
 from mortlaw.data.arrays import TableRows, constant_columns, describe, plain, take_rows
 from mortlaw.errors import MortlawError, check_alpha, check_choice, listing
-from mortlaw.estimation.answers import ForecastOptions
 from mortlaw.forecasting.checks import MOST_GROUPS, absurd, crossings
+from mortlaw.forecasting.options import ForecastOptions
 from mortlaw.inference.attrs import noted
 from mortlaw.inference.extrapolation import table_extrapolation_notes
 from mortlaw.inference.support import Support
@@ -28,11 +28,13 @@ class Source(Protocol):
     """What a forecast is made from; it need not be a fit.
 
     `doubts` are those of the `notes` that pass on to a life table, and `human` says whether
-    the rates may be judged as people's.
+    the rates may be judged as people's. `coherent` says whether the ratios between the groups
+    settle, as in Li and Lee's model.
     """
 
     title: str
     human: bool
+    coherent: bool
     notes: list[str]
     doubts: list[str]
 
@@ -82,7 +84,7 @@ class Forecast:
             return found, []
         end = np.sum(self._scope.intervals, axis=0).max()
         return found, list(
-            islice(crossings(groups, now, later, year, end, self._source.title), 3)
+            islice(crossings(groups, now, later, year, end, self._source.coherent), 3)
         ) if now else []
 
     def _period(self, group: int, year: float, which: str) -> tuple[TableRows, Schedule]:

@@ -11,8 +11,8 @@ import numpy as np
 
 from mortlaw._typing import Array, Order
 from mortlaw.errors import DataError, MortlawError, listing
-from mortlaw.estimation.answers import ForecastOptions
 from mortlaw.forecasting.arima import arima
+from mortlaw.forecasting.options import ForecastOptions
 
 #: Up to this share of a series' yearly changes may be sampling noise before it is taken out; so a
 #: large population keeps the textbook's random walk.

@@ -11,11 +11,11 @@ import pandas as pd
 
 from mortlaw._typing import Array, Numbers, Seed
 from mortlaw.errors import MortlawError, check_alpha, check_choice, check_count
-from mortlaw.estimation.answers import Estimate
 from mortlaw.estimation.batches import estimate_each
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import Problem
+from mortlaw.estimation.specification import Estimate
 from mortlaw.inference import lives
 from mortlaw.inference.attrs import noted, with_origin
 from mortlaw.inference.notes import notes_on_draws, notes_on_rates
@@ -67,7 +67,7 @@ def _refit_draws(
     else:
         found = refit(fit.problem, np.array([draw(fit, seed, method) for seed in seeds]), fit.theta)
         fits = [Fit(fit.problem, each) if each else None for each in found]
-    return [(each.estimate, each.parameters.values) if each else None for each in fits]
+    return [(each.estimate, each.solution.params) if each else None for each in fits]
 
 
 class Bootstrap(Generic[Result]):
@@ -97,7 +97,7 @@ class Bootstrap(Generic[Result]):
         of_lives = fit.problem.individual_likelihood
         method = method or ("lives" if of_lives else "parametric")
         check_choice("method", method, (*METHODS, "lives") if of_lives else METHODS)
-        if method == "residual" and (fit.sparse or fit.problem.cells.lives):
+        if method == "residual" and (fit.residuals.sparse or fit.problem.cells.lives):
             raise MortlawError(
                 "Many cells expect almost no deaths, so their residuals cannot stand for one "
                 "another. Use method='parametric', or sum the rows by age."

@@ -9,18 +9,19 @@ from scipy import optimize, special
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError, check_alpha
-from mortlaw.estimation.answers import Estimate
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.mean_function import dense
 from mortlaw.estimation.objective import ONE_TABLE
 from mortlaw.estimation.optimiser import Penalised, minimise
+from mortlaw.estimation.residuals import Residuals
+from mortlaw.estimation.specification import Estimate
 
 
 def critical_value(fit: Fit, alpha: float) -> float:
     """Return the two-sided quantile of t or of the normal distribution."""
     check_alpha(alpha)
-    if fit.uses_t:
-        return float(special.stdtrit(fit.df_inference, 1 - alpha / 2))
+    if fit.covariance.uses_t:
+        return float(special.stdtrit(fit.covariance.df_inference, 1 - alpha / 2))
     return float(special.ndtri(1 - alpha / 2))
 
 
@@ -46,15 +47,11 @@ def wald(value: Array, error: Array, kind: Array | str, critical: float) -> Arra
     return np.column_stack([bounded(line + sign * half, kind) for sign in (-1, 1)])
 
 
-def fitted_intervals(fit: Fit, cells: Array, alpha: float) -> Array:
-    """Return intervals for the fitted rates of some cells."""
-    with np.errstate(all="ignore"):  # grid points without a cell need not be valid
-        slopes = fit.model.mean_function.jacobian(fit.theta)
-    slopes = dense(slopes[cells])
-    variance = np.abs((slopes * (slopes @ fit.steady_covariance)).sum(axis=1))
-    error = np.where(fit.no_standard_error.all(), np.nan, np.sqrt(variance))
-    kind = "positive" if fit.problem.response.quantity == "mx" else "weight"
-    return wald(fit.fitted[cells], error, kind, critical_value(fit, alpha))
+def fitted_intervals(fit: Fit, residuals: Residuals, cells: Array, alpha: float) -> Array:
+    """Return confidence intervals for the fitted rates of some of the cells in `residuals`."""
+    errors = fit.covariance.standard_errors(dense(residuals.jacobian()[cells]))
+    kind = "positive" if residuals.response.quantity == "mx" else "weight"
+    return wald(residuals.fitted[cells], errors, kind, critical_value(fit, alpha))
 
 
 @one_blas_thread
@@ -79,7 +76,7 @@ def _limit(fit: Fit, element: int, sign: int, critical: float) -> float:
 
     Wherever the spring comes to rest is exactly on the profile, and no reparametrisation is needed.
     """
-    kind, scale = fit.model.kinds[element], max(fit.scale, 1e-300)
+    kind, scale = fit.model.kinds[element], max(fit.covariance.scale, 1e-300)
 
     def position(theta: Array) -> tuple[Array, Array]:
         params, jacobian = fit.model.transform_params(theta)
@@ -88,10 +85,12 @@ def _limit(fit: Fit, element: int, sign: int, critical: float) -> float:
         return line, slope * row
 
     centre, slope = position(fit.theta)
-    error = np.sqrt(abs(slope @ fit.curvature.inverse @ slope) * scale)
+    error = np.sqrt(abs(slope @ fit.covariance.curvature.inverse @ slope) * scale)
     unit = fit.model.mean_function.unit(fit.theta)[element] if kind == "real" else 1
     step = (
-        min(error, unit) if error > 0 and not fit.no_standard_error[element] else min(unit, 1) / 4
+        min(error, unit)
+        if error > 0 and not fit.covariance.no_standard_error[element]
+        else min(unit, 1) / 4
     )
     stiffness, ends = 10 * np.sqrt(scale) / step, {0.0: fit.theta}
 
@@ -103,9 +102,9 @@ def _limit(fit: Fit, element: int, sign: int, critical: float) -> float:
 
         if distance not in ends:
             nearest = ends[min(ends, key=lambda tried: abs(tried - distance))]
-            problem = Penalised(fit.objective, spring)
+            problem = Penalised(fit.solution.objective, spring)
             ends[distance] = minimise(problem, nearest[None], ONE_TABLE, 200, 1e-10, 1e-5).theta[0]
-        rise = fit.objective.value(ends[distance][None], ONE_TABLE)[0] - fit.value
+        rise = fit.solution.objective.value(ends[distance][None], ONE_TABLE)[0] - fit.solution.loss
         return float(np.sqrt(max(rise, 0) / scale) - critical)
 
     near, far = 0.0, 1.05 * critical * step
@@ -127,10 +126,10 @@ def _alpha_limit(fit: Fit, sign: int, critical: float) -> float:
     """Move alpha, refitting the rates, until the likelihood has fallen enough."""
 
     def excess(alpha: float) -> float:
-        objective = Fit(fit.problem, replace(fit.estimate, alpha=alpha)).objective
+        objective = Fit(fit.problem, replace(fit.estimate, alpha=alpha)).solution.objective
         runs = minimise(objective, fit.theta[None], ONE_TABLE, 200, 1e-10, 1e-5)
-        other = Fit(fit.problem, replace(Estimate.of(runs), alpha=alpha))
-        return 2 * (fit.llf - other.llf) - critical**2
+        other = Fit(fit.problem, replace(Estimate.from_runs(runs), alpha=alpha))
+        return 2 * (fit.solution.llf - other.solution.llf) - critical**2
 
     best = fit.estimate.alpha
     if sign < 0:

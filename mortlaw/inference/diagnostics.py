@@ -7,8 +7,9 @@ from scipy import special, stats
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import describe
-from mortlaw.estimation.curvature import serial_correlation
 from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.residuals import Residuals
+from mortlaw.inference.tabulation import residuals_by_age
 
 #: A test's name, the table that it is on (empty for all), statistic, p-value and verdict.
 Row = tuple[str, str, float, float, str]
@@ -43,49 +44,52 @@ def _void(name: str, statistic: float, reason: str) -> Row:
 
 def graduation_tests(fit: Fit) -> Iterator[Row]:
     """Yield every test of a fit."""
-    counts, table, df = fit.problem.response.loss.counts, fit.problem.cells.table, fit.df_resid
-    if fit.perfect_fit:
+    residuals = residuals_by_age(fit)
+    counts, table, df = residuals.response.loss.counts, residuals.cells.table, residuals.df_resid
+    if residuals.perfect_fit:
         reason = "holds by construction: the fit is exact, so nothing is tested"
-        yield from (_void("chi-square", 0, reason), *_distances(fit))
+        yield from (_void("chi-square", 0, reason), *_distances(residuals))
         return
-    z = fit.pearson_residuals / np.sqrt(fit.scale)
-    if fit.estimates_scale:
+    z = residuals.pearson / np.sqrt(fit.covariance.scale)
+    if fit.covariance.estimates_scale:
         reason = "holds by construction: the variance is estimated from these residuals"
         yield _void("chi-square", z @ z, reason)
     else:
-        scaled = fit.chi_square._replace(statistic=fit.chi_square.statistic / fit.scale)
+        scaled = residuals.chi_square._replace(
+            statistic=residuals.chi_square.statistic / fit.covariance.scale
+        )
         yield _row("chi-square", scaled.statistic, scaled.pvalue)
     # Deviance residuals are nearer normal where deaths are few, and fitting shrinks them.
-    deviations = _standardised(fit.deviance_residuals * np.sqrt(len(z) / df / fit.scale))
+    deviations = _standardised(residuals.deviance * np.sqrt(len(z) / df / fit.covariance.scale))
     above = int((z > 0).sum())
-    signs = _row("signs", above, stats.binomtest(above, len(z), _share_positive(fit)).pvalue)
-    rho, pairs = serial_correlation(z, table)
+    signs = _row("signs", above, stats.binomtest(above, len(z), _share_positive(residuals)).pvalue)
+    rho, pairs = residuals.serial_correlation()
     serial = _row("serial correlation", rho, special.ndtr(-rho * np.sqrt(pairs)))
     by_cell = [deviations, signs, _runs(z > 0, table), serial]
-    if fit.sparse:
+    if residuals.sparse:
         reason = "not tested: many cells expect almost no deaths; sum them by age first"
         by_cell = [_void(row[0], row[2], reason) for row in by_cell]
-    yield from (*by_cell[:3], _cumulative(fit, z), by_cell[3])
+    yield from (*by_cell[:3], _cumulative(fit, residuals, z), by_cell[3])
     if counts:
-        dispersion, tail = fit.chi_square.dispersion, fit.chi_square.pvalue
+        dispersion, tail = residuals.chi_square.dispersion, residuals.chi_square.pvalue
         failure = "" if dispersion > 1 else "underdispersed; the data may be smoothed"
         if dispersion > 1 and fit.problem.has_alpha:
             failure = "overdispersed even for a negative binomial; use cov_type='HC0'"
         yield _row("dispersion", dispersion, 2 * min(tail, 1 - tail), failure)
     else:
         reason = "not tested: without counts there is no variance to expect"
-        yield _void("dispersion", fit.dispersion, reason)
-    yield from _distances(fit)
+        yield _void("dispersion", residuals.dispersion, reason)
+    yield from _distances(residuals)
 
 
-def _share_positive(fit: Fit) -> float:
+def _share_positive(residuals: Residuals) -> float:
     """Return the chance that a cell lies above its mean, which is under a half for few deaths."""
-    response = fit.problem.response
+    response = residuals.response
     deaths = response.observed * response.exposure
     whole = response.loss.counts and np.allclose(deaths, deaths.round())
     if not whole or response.quantity != "mx":
         return 0.5
-    mean = fit.fitted * response.exposure
+    mean = residuals.fitted * response.exposure
     if alpha := response.alpha:
         return float(stats.nbinom.sf(np.floor(mean), 1 / alpha, 1 / (1 + alpha * mean)).mean())
     return float(special.pdtrc(np.floor(mean), mean).mean())
@@ -113,14 +117,15 @@ def _runs(positive: Array, table: Array) -> Row:
     return _row("runs", starts.sum(), pvalue)
 
 
-def _cumulative(fit: Fit, z: Array) -> Row:
+def _cumulative(fit: Fit, residuals: Residuals, z: Array) -> Row:
     """Test the total deviation, allowing for the part of it that the fit removes."""
-    name, response = "cumulative deviations", fit.problem.response
-    root = np.sqrt(response.weight * response.loss.terms(response.observed, fit.fitted)[2])
+    name, response = "cumulative deviations", residuals.response
+    root = np.sqrt(residuals.precision)
     each = response.exposure / root if response.loss.counts else np.ones(len(z))
-    with np.errstate(all="ignore"):  # grid points without a cell need not be valid
-        along = (each * root) @ fit.model.mean_function.jacobian(fit.theta)
-    remaining = each @ each - (0 if fit.estimate.method else along @ fit.curvature.inverse @ along)
+    along = (each * root) @ residuals.jacobian()
+    remaining = each @ each - (
+        0 if fit.estimate.method else along @ fit.covariance.curvature.inverse @ along
+    )
     if remaining < 0.01 * (each @ each):
         what = "deaths" if response.loss.counts else "residuals"
         reason = f"holds by construction: the fit balances the total of the {what}"
@@ -129,13 +134,13 @@ def _cumulative(fit: Fit, z: Array) -> Row:
     return _row(name, statistic, 2 * special.ndtr(-abs(statistic)))
 
 
-def _distances(fit: Fit) -> Iterator[Row]:
+def _distances(residuals: Residuals) -> Iterator[Row]:
     """Yield the largest gap between observed and fitted survival in each table (Chang, 1998)."""
-    cells, response = fit.problem.cells, fit.problem.response
+    cells, response = residuals.cells, residuals.response
     for key, rows in cells.tables():
         if not (closed := np.isfinite(cells.width[rows])).any():
             continue
-        rates = np.array([response.observed[rows], fit.fitted[rows]])[:, closed]
+        rates = np.array([response.observed[rows], residuals.fitted[rows]])[:, closed]
         if response.quantity == "mx":
             rates = -np.expm1(-rates * cells.width[rows][closed])
         alive = (

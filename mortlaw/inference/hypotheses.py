@@ -20,8 +20,8 @@ def no_effect(fit: Fit, terms: Sequence[Term]) -> Array:
         np.diff(identity[t.elements], axis=0) if t.has_level else identity[t.elements]
         for t in terms
     ]
-    rows, constraints = np.vstack(each), fit.objective.mean_function.constraints
-    jacobian = fit.reported[1]
+    rows, constraints = np.vstack(each), fit.solution.objective.mean_function.constraints
+    jacobian = fit.solution.transformed.jacobian
     whole = np.pad(rows, ((0, 0), (0, int(fit.problem.has_alpha))))
     if not len(constraints) or not len(rows):
         return whole

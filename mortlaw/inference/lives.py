@@ -17,6 +17,7 @@ from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.mean_function import Jacobian, dense
 from mortlaw.estimation.problem import Problem
 from mortlaw.inference.extrapolation import extrapolation_notes
+from mortlaw.inference.protocols import mean_on_spells
 from mortlaw.inference.support import Support
 
 #: From rows of single ages to their central rates, and any derivatives.
@@ -47,7 +48,7 @@ def hazards(
             support.check(some.columns)
             notes += extrapolation_notes(support, some.columns, some.age, some[EXIT])
             with np.errstate(all="ignore"):  # what is not valid is refused below
-                own = fit.model.mean_on_spells(some)
+                own = mean_on_spells(fit, some)
                 rates, slopes = (
                     own.rates(fit.theta[None])[0],
                     own.jacobian(fit.theta) if derivatives else None,
@@ -94,7 +95,7 @@ def drawn(fit: Fit, rng: np.random.Generator) -> Cells:
 
     def hazard(some: Cells) -> Array:
         with np.errstate(all="ignore"):  # where the law ends, so does life
-            rates = fit.model.mean_on_spells(some).rates(theta)[0]
+            rates = mean_on_spells(fit, some).rates(theta)[0]
         return np.nan_to_num(rates * some["exposure"], nan=1e3).clip(max=1e3)
 
     for some in spells.in_batches(spells.only(planned, needs), needs):

@@ -1,5 +1,7 @@
 """Predictions for new rows, and a fit's life tables."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -23,6 +25,7 @@ from mortlaw.inference.extrapolation import BRIEF, extrapolation_notes, table_ex
 from mortlaw.inference.lives import hazards
 from mortlaw.inference.new_rows import as_rows, exposure_of, lives_in, rows_of
 from mortlaw.inference.notes import notes_on_intervals, notes_on_rates
+from mortlaw.inference.protocols import model_schedule
 from mortlaw.inference.support import Support
 from mortlaw.tables.lifetable.schedule import CUMULATIVE, QUANTITIES, Schedule
 from mortlaw.tables.lifetable.table import LifeTable
@@ -231,7 +234,7 @@ def _read_off(
             some, min(chunk, count - first), *support.ages_for(which, starts, widths)
         )
         support.check(rows.columns)
-        schedule = fit.model.schedule(fit, theta, rows)
+        schedule = model_schedule(fit, theta, rows)
         schedule = schedule.whole() if whole else schedule
         read = schedule.read(which, starts, widths)
         notes += schedule.notes
@@ -248,7 +251,7 @@ def schedules(fit: Fit, covariates: Covariates, theta: Array) -> Schedule:
     rows, notes = support.table_rows(covariates)
     support.check(rows.columns)
     notes += table_extrapolation_notes(support, rows.columns)
-    schedule = fit.model.schedule(fit, theta, rows).whole()
+    schedule = model_schedule(fit, theta, rows).whole()
     return schedule.noting(*notes, *notes_on_rates(fit), first=True).checked()
 
 
@@ -272,10 +275,9 @@ class Prediction:
         self.predicted, jacobian = predict(fit, newdata, which, derivatives=True)
         assert jacobian is not None
         self._summed = jacobian.sum(axis=0) if which in ("deaths", "dx") else None
-        with np.errstate(invalid="ignore"):  # an infinite hazard at birth has no error
-            variance = (jacobian * (jacobian @ fit.steady_covariance)).sum(axis=1)
-        variance = np.where(fit.no_standard_error.all(), np.nan, np.abs(variance))
-        self.se = pd.Series(np.sqrt(variance), self.predicted.index, name="se")
+        self.se = pd.Series(
+            fit.covariance.standard_errors(jacobian), self.predicted.index, name="se"
+        )
         self.notes: list[str] = noted(
             self.predicted, notes_on_rates(fit), notes_on_intervals(fit)
         ).attrs["notes"]
@@ -308,11 +310,7 @@ class Prediction:
                 f"A sum of {self.predicted.name} means nothing. Predict which='deaths'."
             )
         fit, value = self._fit, self.predicted.sum()
-        error = (
-            np.nan
-            if fit.no_standard_error.all()
-            else np.sqrt(abs(slope @ fit.steady_covariance @ slope))
-        )
+        error = float(fit.covariance.standard_errors(slope))
         ends = wald(np.array([value]), np.array([error]), "positive", critical_value(fit, alpha))[0]
         total = pd.Series([value, error, *ends], ["predicted", "se", "ci_lower", "ci_upper"])
         return noted(total, self.notes)

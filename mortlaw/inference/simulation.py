@@ -26,9 +26,9 @@ def seeds_for(seed: Seed, count: int) -> list[np.random.SeedSequence]:
 
 def draw(fit: Fit, seed: np.random.SeedSequence, method: str = "parametric") -> Array:
     """Return one simulated rate for each cell."""
-    fit, rng = fit.maximum, np.random.default_rng(seed)
+    fit, rng = fit.at_loss_minimum, np.random.default_rng(seed)
     response, size = fit.problem.response, len(fit.fitted)
-    if not np.isfinite(fit.scale):
+    if not np.isfinite(fit.covariance.scale):
         raise MortlawError(
             "There are as many parameters as cells, so nothing measures the dispersion to draw "
             "with. Give scale= a number, or fit a smaller model."
@@ -40,7 +40,7 @@ def draw(fit: Fit, seed: np.random.SeedSequence, method: str = "parametric") -> 
         if method == "residual":
             noise = rng.choice(pool, size)
         else:
-            noise = rng.normal(0, np.sqrt(fit.scale), size)
+            noise = rng.normal(0, np.sqrt(fit.covariance.scale), size)
         rates = np.where(np.isnan(rates), _rates(fit, noise, centring), rates)
         if not np.isnan(rates).any():
             break
@@ -48,8 +48,8 @@ def draw(fit: Fit, seed: np.random.SeedSequence, method: str = "parametric") -> 
 
 
 def _pool(fit: Fit) -> Array:
-    pool = fit.pearson_residuals - fit.pearson_residuals.mean()
-    return pool * np.sqrt(len(pool) / max(fit.df_resid, 1))
+    pool = fit.residuals.pearson - fit.residuals.pearson.mean()
+    return pool * np.sqrt(len(pool) / max(fit.solution.df_resid, 1))
 
 
 def _rates(fit: Fit, noise: Array, factor: Array | float = 1.0) -> Array:
@@ -77,7 +77,7 @@ def _centring(fit: Fit, method: str) -> Array:
         noise, chance = np.array([(part.mean(), len(part)) for part in parts]).T
     else:
         noise, chance = np.polynomial.hermite_e.hermegauss(31)
-        noise = noise * np.sqrt(fit.scale)
+        noise = noise * np.sqrt(fit.covariance.scale)
     rates, best = _rates(fit, noise[:, None]), fit.fitted
     with np.errstate(all="ignore"):  # impossible rates are not drawn, and count for nothing
         for _ in range(6):
@@ -89,7 +89,7 @@ def _centring(fit: Fit, method: str) -> Array:
 
 def _counts(fit: Fit, rng: np.random.Generator) -> Array:
     """Draw deaths with the fit's dispersion; a precision weight acts as that much more exposure."""
-    response, fitted, scale = fit.problem.response, fit.fitted, fit.scale
+    response, fitted, scale = fit.problem.response, fit.fitted, fit.covariance.scale
     if response.alpha:
         shape = response.precision / response.alpha
         return rng.poisson(rng.gamma(shape, fitted * response.weight / shape)) / response.weight

@@ -30,7 +30,7 @@ def smooths_in(fit: Fit, what: str) -> list[SmoothTerm]:
 def edf(fit: Fit) -> pd.Series:
     """Return each smooth's effective degrees of freedom."""
     terms = smooths_in(fit, "edf")
-    kept = 1 - fit.shrinkage.diagonal()
+    kept = 1 - fit.solution.shrinkage.diagonal()
     return pd.Series({term.name: kept[term.span].sum() for term in terms}, name="edf")
 
 
@@ -46,8 +46,8 @@ def effect(fit: Fit, term: SmoothTerm, alpha: float) -> pd.DataFrame:
     index = pd.MultiIndex.from_product(grids, names=[str(v.factor) for v in term.smooth.variables])
     points = [index.get_level_values(at).to_numpy() for at in range(len(grids))]
     columns = term.smooth.at(points) @ term.smooth.reparametrisation * term.unit
-    value, covariance = columns @ fit.theta[term.span], fit.rate_covariance[term.span, term.span]
-    error = np.sqrt(np.abs(np.vecdot(columns @ covariance, columns)))
+    value = columns @ fit.theta[term.span]
+    error = fit.covariance.unconditional.block(term.span).standard_errors(columns)
     lower, upper = wald(value, error, "real", critical_value(fit, alpha)).T
     found = {"estimate": value, "se": error, "ci_lower": lower, "ci_upper": upper}
     return pd.DataFrame(found, index if grids[1:] else index.get_level_values(0))
@@ -67,7 +67,7 @@ def notes_on_smooths(fit: Fit) -> Iterator[str]:
     if (
         chosen
         and allowed
-        and fit.overdispersed
+        and fit.residuals.overdispersed
         and not (fit.problem.has_alpha or fit.model.aggregation)
     ):
         yield (
@@ -113,8 +113,8 @@ def _on_zigzags(fit: Fit, aggregation: AgeAggregation) -> Iterator[str]:
 def tested_df(fit: Fit) -> float:
     """Return the degrees of freedom that a test spends: tr(2F - FF), for the smoother F."""
     if not fit.model.penalty:
-        return fit.df_model
-    return fit.problem.free_count - float((fit.shrinkage * fit.shrinkage.T).sum())
+        return fit.solution.df_model
+    return fit.problem.free_count - float((fit.solution.shrinkage * fit.solution.shrinkage.T).sum())
 
 
 def lies_within(small: Fit, large: Fit) -> bool:
@@ -123,10 +123,12 @@ def lies_within(small: Fit, large: Fit) -> bool:
         return False
     objective, weights = large.problem.objective(small.fitted), 0 * large.theta
     if penalty := large.model.penalty:
-        weights = 1e-6 * initial_lambda(penalty, large.derivatives[2] - np.diag(large.penalties))
+        weights = 1e-6 * initial_lambda(
+            penalty, large.solution.information - np.diag(large.solution.penalty_weights)
+        )
         weights = weights @ penalty.weights
     theta = PenalisedObjective(objective, weights).descend(large.theta[None], MAXITER).theta
     ends: Array = objective.value(np.vstack([theta, large.theta]), np.zeros(2, int))
     if large.problem.cells.lives:  # their loss has a constant
         ends -= (objective.weight * objective.loss.terms(*[objective.observed] * 2)[0]).sum()
-    return bool(ends[0] <= large.scale + 0.05 * ends[1])
+    return bool(ends[0] <= large.covariance.scale + 0.05 * ends[1])

@@ -13,7 +13,6 @@ import pandas as pd
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array, Covariates, Numbers
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.curvature import square_root
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.attrs import noted
 from mortlaw.inference.confidence import critical_value, wald
@@ -38,7 +37,9 @@ def table_interval(
     """Return `predicted`, `ci_lower` and `ci_upper`; the same call gives the same numbers."""
     wanted = for_each_table(covariates)
     check_function(function, len(wanted))
-    if fit.no_standard_error.all() or not np.isfinite(critical := critical_value(fit, alpha)):
+    if fit.covariance.no_standard_error.all() or not np.isfinite(
+        critical := critical_value(fit, alpha)
+    ):
         raise MortlawError("This fit has no standard errors. Use bootstrap().interval(...).")
 
     def at(theta: Array) -> list[Schedule]:
@@ -67,12 +68,14 @@ def table_interval(
     else:  # there are fewer rates than parameters
         moved = scaled(np.exp(_STEP * np.vstack([np.eye(ages), -np.eye(ages)])))
         slopes = of_logs @ _slopes(moved, np.full(ages, _STEP))
-    error = np.sqrt(np.abs((slopes * (fit.steady_covariance @ slopes)).sum(axis=0)))
+    error = fit.covariance.standard_errors(slopes.T)
     ends = wald(value, error, _domains(value, scaled, sizes), critical).T
 
     if (flat := ~slopes.any(axis=0) & np.isfinite(value)).all() or (flat & (value % 1 == 0)).any():
         normals = np.random.default_rng(0).standard_normal((_DRAWS, len(steps)))
-        errors = (normals @ square_root(fit.steady_covariance) @ of_logs).clip(-1, 1)
+        errors = (normals @ fit.covariance.given_flat_directions.square_root() @ of_logs).clip(
+            -1, 1
+        )
         drawn = np.quantile(scaled(np.exp(errors)), [alpha / 2, 1 - alpha / 2], axis=0)
         ends = np.where(flat, drawn, ends)
     return noted(

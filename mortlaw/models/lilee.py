@@ -4,11 +4,12 @@ from dataclasses import replace
 
 from mortlaw._typing import Array
 from mortlaw.data.cells import Cells
-from mortlaw.estimation.answers import Estimate, ForecastOptions, Influence
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.response import Response
-from mortlaw.estimation.specification import Options, Paths
+from mortlaw.estimation.specification import Estimate, Influence, Options
+from mortlaw.forecasting.options import ForecastOptions
+from mortlaw.forecasting.paths import Paths
 from mortlaw.forecasting.series import Series
 from mortlaw.formula import spec
 from mortlaw.models.predictor.apc import in_stages
@@ -49,9 +50,8 @@ class LiLeeModel(PredictorModel):
         estimate, influence = in_stages(self, objective, [levels + common, levels + own], maxiter)
         return replace(estimate, method="Li-Lee", notes=(_NOTE,)), influence
 
-    def maximum(self, fit: Fit) -> Fit:
-        """Return the fit itself: the joint optimum lies on a ridge."""
-        return fit
+    def loss_minimum(self, objective: Objective) -> None:
+        """Return None: the joint optimum lies on a ridge, so data are drawn from the estimate."""
 
     def paths(self, fit: Fit, plan: ForecastOptions) -> Paths:
         """Let the common index walk, and the groups' own revert."""
@@ -60,6 +60,8 @@ class LiLeeModel(PredictorModel):
 
 class LiLeePaths(SurfacePaths):
     """Paths along which the ratios between the groups settle."""
+
+    coherent = True
 
     def _series(self, strand: GroupSeries, root: Array) -> Series:
         return replace(super()._series(strand, root), reverts=strand.lead.part == _OWN_INDEX)

@@ -15,7 +15,7 @@ from mortlaw.data.arrays import describe, plain
 from mortlaw.data.cells import Cells
 from mortlaw.data.levels import find_level
 from mortlaw.errors import MortlawError, check_choice, listing, suggestion
-from mortlaw.inference.grouping import MEAN_AGE
+from mortlaw.inference.tabulation import MEAN_AGE
 
 #: From what a kind of mark means to an artist that shows it.
 Keys = dict[str, Any]

@@ -4,20 +4,17 @@ from collections.abc import Callable
 
 from mortlaw._typing import Array, Axes
 from mortlaw.errors import MortlawError, check_choice
-from mortlaw.estimation.answers import PlotOptions
 from mortlaw.estimation.fit import Fit
-from mortlaw.inference.grouping import by_age
 from mortlaw.plots import rates, smooths
+from mortlaw.plots.protocols import HasParameterPlot, PlotOptions
 from mortlaw.plots.survival import survival_plot
 
-_Plots = dict[str, Callable[[Fit, PlotOptions], "Axes | Array"]]
-#: Those that draw cells, and so group lives by age first; and the others.
-_OF_CELLS: _Plots = {
+#: The figures that any model has, by the `kind` under which users ask for them.
+_PLOTS: dict[str, Callable[[Fit, PlotOptions], "Axes | Array"]] = {
     "fit": rates.fit_plot,
     "residuals": rates.residual_plot,
     "choice": rates.choice_plot,
-}
-_OF_FITS: _Plots = {
+    "heatmap": rates.heat_map,
     "survival": survival_plot,
     "smooths": smooths.smooths_plot,
     "surface": smooths.lexis_plot,
@@ -26,23 +23,25 @@ _OF_FITS: _Plots = {
 
 def draw(fit: Fit, kind: str | None, view: PlotOptions) -> Axes | Array:
     """Draw the figure that is asked for, or else the one that suits the model."""
-    usual, own = fit.model.plots
-    usual = smooths.usual_kind(fit) if fit.model.penalty else usual
-    if view.covariates and (usual != "surface" or "year" in view.covariates):
-        usual = "fit"
-    kind = kind or usual
-    if kind == own:
-        return fit.model.plot(fit, view)
-    if kind == "effects" and fit.model.penalty:
+    kind, model = kind or _default_kind(fit, view), fit.model
+    if isinstance(model, HasParameterPlot) and kind == model.parameter_plot:
+        return model.plot_parameters(fit, view)
+    if kind == "effects" and model.penalty:
         kind = "smooths"
     if kind in ("paths", "effects"):
         raise MortlawError(
             "plot('paths') is for a law that moves in time, and plot('effects') is for "
             "age-by-year models."
         )
-    check_choice("kind", kind, filter(None, [*_OF_CELLS, "heatmap", *_OF_FITS, own]))
-    if kind in _OF_FITS:
-        return _OF_FITS[kind](fit, view)
-    if kind == "heatmap":
-        return rates.heat_map(by_age(fit, [*view.covariates, "year"], bands=False), view)
-    return _OF_CELLS[kind](by_age(fit, view.covariates), view)
+    parameter_plots = [model.parameter_plot] if isinstance(model, HasParameterPlot) else []
+    check_choice("kind", kind, [*_PLOTS, *parameter_plots])
+    return _PLOTS[kind](fit, view)
+
+
+def _default_kind(fit: Fit, view: PlotOptions) -> str:
+    """Return the kind of figure that shows a model best, or the tables that were selected."""
+    kind = fit.model.default_plot if isinstance(fit.model, HasParameterPlot) else None
+    kind = kind or (smooths.usual_kind(fit) if fit.model.penalty else "fit")
+    if view.covariates and (kind != "surface" or "year" in view.covariates):
+        return "fit"
+    return kind

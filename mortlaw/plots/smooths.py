@@ -6,13 +6,13 @@ import pandas as pd
 from mortlaw._typing import Array, Axes
 from mortlaw.data.arrays import describe, distinct_groups
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.answers import PlotOptions
 from mortlaw.estimation.fit import Fit
-from mortlaw.inference.grouping import group_names
 from mortlaw.inference.prediction import predict
 from mortlaw.inference.smooths import effect, smooths_in
 from mortlaw.inference.support import Support
+from mortlaw.inference.tabulation import group_names
 from mortlaw.plots.canvas import LABELS, matching, panels, picked, text
+from mortlaw.plots.protocols import PlotOptions
 
 _MOST_GROUPS = 4
 #: With a standard error above this, age 0 had no deaths, and would only flatten the curve.

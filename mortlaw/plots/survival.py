@@ -7,11 +7,11 @@ from mortlaw.data.arrays import WEIGHTS
 from mortlaw.data.cells import Cells
 from mortlaw.data.spells import ENTRY, EXIT, cut
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.answers import PlotOptions
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.confidence import critical_value, wald
-from mortlaw.inference.grouping import by_age
+from mortlaw.inference.tabulation import residuals_by_age
 from mortlaw.plots import canvas
+from mortlaw.plots.protocols import PlotOptions
 
 #: With late entry, one death among the first few lives would decide the whole curve; so it starts
 #: at the first age at which each group has so many, or else a third of its most.
@@ -23,10 +23,10 @@ def survival_plot(fit: Fit, view: PlotOptions) -> Axes:
     if not fit.problem.lives or not fit.problem.individual_likelihood:
         raise MortlawError("plot('survival') is for a fit to individual lives, with no loss=.")
     table, ax = (
-        by_age(fit, view.covariates, bands=False, slopes=False, always=True),
+        residuals_by_age(fit, view.covariates, bands=False, slopes=False, always=True),
         canvas.one_panel(view.ax),
     )
-    cells, keys = table.problem.cells, canvas.Keys()
+    cells, keys = table.cells, canvas.Keys()
     groups, lives = canvas.some_tables(cells, view.covariates), cut(fit.problem.lives, cells.keys)
     exposures = [(cells.age[rows], cells["exposure"][rows]) for _, rows in groups]
     start = max(age[(each >= min(_AT_RISK, each.max() / 3)).argmax()] for age, each in exposures)

@@ -13,12 +13,12 @@ from statsmodels.iolib.table import SimpleTable
 
 from mortlaw._typing import Array
 from mortlaw.design.smooths import Penalty
-from mortlaw.estimation.answers import ParameterSeries
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import Problem
 from mortlaw.inference.confidence import critical_value, wald
 from mortlaw.inference.smooths import edf
 from mortlaw.reporting import markup
+from mortlaw.reporting.description import HasDerivedQuantities, ParameterSeries, model_description
 from mortlaw.reporting.markup import aligned, for_spreadsheet, latex, number, wrapped
 from mortlaw.reporting.table import html_notes, html_table, html_text
 
@@ -67,7 +67,7 @@ class FitSummary(Summary):
     ) -> None:
         super().__init__()
         self._title = title or fit.problem.formula.text
-        description = fit.model.describe()
+        description = model_description(fit.model)
         self._sections = [_facts(fit), *_estimates(fit, description.series, pvalues, alpha)]
         self._equation, self._notes = description.equation, list(notes)
         if fit.problem.has_alpha:
@@ -160,11 +160,13 @@ class FrameSummary(summary2.Summary):
 
 def _facts(fit: Fit) -> _Section:
     cells, response = fit.problem.cells, fit.problem.response
-    aic, bic = fit.information_criteria()
+    aic, bic = fit.solution.information_criteria()
     last = cells.age.argmax()
     plus = "+" if np.isinf(cells.width[last]) else ""
     covariance = (
-        f"HAC, {fit.lags} lags" if fit.cov_options.cov_type == "HAC" else fit.cov_options.cov_type
+        f"HAC, {fit.covariance.lags} lags"
+        if fit.cov_options.cov_type == "HAC"
+        else fit.cov_options.cov_type
     )
     if fit.cov_options.groups is not None:
         covariance = f"{max(fit.cov_options.groups) + 1:,} clusters"
@@ -172,15 +174,15 @@ def _facts(fit: Fit) -> _Section:
         "Loss:": f"{response.loss.name} on {response.quantity}",
         "Cells:": f"{len(cells):,}",
         "Ages:": f"{cells.age.min():g} to {cells.last_age:g}{plus}",
-        "Parameters:": f"{fit.df_model:.5g}",
+        "Parameters:": f"{fit.solution.df_model:.5g}",
         "Converged:": "yes" if fit.converged else "NO",
     }
     right = {
-        "Deviance:" if response.loss.counts else "Objective:": number(fit.value, 6),
-        "Log-Likelihood:": f"{fit.llf:.2f}",
+        "Deviance:" if response.loss.counts else "Objective:": number(fit.solution.loss, 6),
+        "Log-Likelihood:": f"{fit.solution.llf:.2f}",
         "AIC:": f"{aic:.2f}",
         "BIC:": f"{bic:.2f}",
-        "Covariance:": f"{covariance}, scale {number(fit.scale, 3)}",
+        "Covariance:": f"{covariance}, scale {number(fit.covariance.scale, 3)}",
     }
     if cells.lives:
         seen = f"{fit.problem.nobs:,} ({cells['deaths'].sum():,.0f} deaths)"
@@ -221,8 +223,8 @@ def _estimates(
         return
 
     letter, conditional = (
-        "t" if fit.uses_t else "z",
-        fit.no_standard_error.any() and not fit.no_standard_error.all(),
+        "t" if fit.covariance.uses_t else "z",
+        fit.covariance.no_standard_error.any() and not fit.covariance.no_standard_error.all(),
     )
     header = ["estimate", "cond. std err" if conditional else "std err", letter, f"P>|{letter}|"]
     rows = [["", *header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
@@ -237,12 +239,13 @@ def _estimates(
     for at in np.flatnonzero(alone):
         remark = ""
         if not fit.estimate.method:
-            bound = at == len(fit.theta) or fit.curvature.at_bound[at]
+            bound = at == len(fit.theta) or fit.covariance.curvature.at_bound[at]
             remark = "at bound" if bound else "not identified"
         pvalue = pvalues[at] if tested[at] else np.nan
         add(own.names[at], params[at], bse[at], own.kinds[at], pvalue, remark)
-    for name, value, error, kind in fit.model.derived(fit):
-        add(name, value, error, kind)
+    if isinstance(fit.model, HasDerivedQuantities):
+        for name, value, error, kind in fit.model.derived_quantities(fit):
+            add(name, value, error, kind)
     if not any(row[3] for row in rows[1:]):
         rows = [row[:3] + row[5:] for row in rows]
     yield _Section(rows, [0])
@@ -250,7 +253,7 @@ def _estimates(
 
 def describe_model(problem: Problem) -> str:
     """Return an unfitted model's formula, loss, equation and parameters."""
-    description, loss = problem.model.describe(), problem.response.loss
+    description, loss = model_description(problem.model), problem.response.loss
     rows = f"{problem.nobs:,} {'lives' if problem.cells.lives else 'cells'}"
     head = [problem.formula.text, f"Loss: {loss.name}, {loss.formula}, on {rows}"]
     title = f"Parameters ({problem.free_count} to estimate):"

@@ -16,11 +16,10 @@ from mortlaw._typing import FilePath
 from mortlaw._version import __version__
 from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, MortlawError
-from mortlaw.estimation.answers import Estimate
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import Problem
-from mortlaw.estimation.specification import Options
+from mortlaw.estimation.specification import Estimate, Options
 from mortlaw.models import prepare
 from mortlaw.storage import version_1
 from mortlaw.storage.columns import decode, encode
@@ -252,7 +251,7 @@ def _restore(document: dict[str, Any]) -> Fit:
         smoothness=smoothness,
     )
     fit = Fit(problem, estimate, _errors(document["errors"], problem))
-    if not np.isfinite(fit.value):
+    if not np.isfinite(fit.solution.loss):
         raise ValueError("its parameters are not valid")
     return fit
 

@@ -51,9 +51,15 @@ def lr_test(
 
 def statistics_of(fit: Fit) -> dict[str, object]:
     """Return the columns that every table of fits has."""
-    aic, bic = fit.information_criteria()
+    aic, bic = fit.solution.information_criteria()
     names = "parameters", "objective", "llf", "aic", "bic"
-    return dict(zip(names, (fit.df_model, fit.shown_value, fit.llf, aic, bic), strict=True))
+    return dict(
+        zip(
+            names,
+            (fit.solution.df_model, fit.solution.reported_loss, fit.solution.llf, aic, bic),
+            strict=True,
+        )
+    )
 
 
 def anova(

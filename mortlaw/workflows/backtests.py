@@ -28,10 +28,9 @@ from mortlaw.errors import (
     check_count,
     counted,
 )
-from mortlaw.estimation.answers import Requirements
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.losses import LOSSES
-from mortlaw.estimation.response import make_response
+from mortlaw.estimation.response import Requirements, make_response
 from mortlaw.estimation.specification import Options
 from mortlaw.forecasting.forecast import Forecast
 from mortlaw.formula.presets import parse

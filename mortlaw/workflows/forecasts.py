@@ -15,11 +15,10 @@ from mortlaw.data.lives import NOT_A_TABLE
 from mortlaw.data.selection import numeric, refuse_totals, with_time
 from mortlaw.data.units import OLDEST
 from mortlaw.errors import DataError
-from mortlaw.estimation.answers import Requirements
 from mortlaw.estimation.losses import LOSSES
-from mortlaw.estimation.response import make_response
+from mortlaw.estimation.response import Requirements, make_response
 from mortlaw.forecasting.forecast import Forecast
-from mortlaw.forecasting.planning import make_plan
+from mortlaw.forecasting.options import make_plan
 from mortlaw.forecasting.statespace.model import Improvement
 from mortlaw.forecasting.statespace.recommended import Recommended
 from mortlaw.inference.support import Support

@@ -23,10 +23,10 @@ from mortlaw.data.parsing.aliases import our_label, our_name
 from mortlaw.data.selection import select_cells, with_weights
 from mortlaw.design.binding import check_levels
 from mortlaw.errors import DataError, FormulaError, MortlawError, counted, listing, suggestion
-from mortlaw.estimation.answers import Estimate
-from mortlaw.estimation.batches import FAILURES, estimate_each, evaluate_together, stacked
+from mortlaw.estimation.batches import FAILURES, estimate_each, evaluate_together, revise, stacked
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import ModelCache, Problem
+from mortlaw.estimation.specification import Estimate
 from mortlaw.formula.presets import parse
 from mortlaw.inference.attrs import noted, with_origin
 from mortlaw.inference.parallel import chunked, parallel_map
@@ -229,8 +229,8 @@ def fit_many(
         )
         for (key, _), fit in zip(pairs, batch, strict=True):
             try:
-                fit = valid(fit.model.revise(fit, keywords.maxiter))
-                _ = fit.bse, fit.converged  # what fails in these must fail here
+                fit = valid(revise(fit, keywords.maxiter))
+                _ = fit.parameters.bse, fit.converged  # what fails in these must fail here
                 fits[key] = fit
             except FAILURES as error:
                 errors[key] = error

@@ -83,14 +83,14 @@ def select(
     errors = {formula: each for formula, each in pairs if isinstance(each, MortlawError)}
     if not fits:
         raise next(iter(errors.values()))
-    fits.sort(key=lambda fit: fit.information_criteria()[1])
+    fits.sort(key=lambda fit: fit.solution.information_criteria()[1])
     rows, notes = [], [f"{formula!r} failed: {error}" for formula, error in errors.items()]
     for fit in fits:
         check_comparable(fits[0], fit)
-        gap = fit.information_criteria()[1] - fits[0].information_criteria()[1]
+        gap = fit.solution.information_criteria()[1] - fits[0].solution.information_criteria()[1]
         standing = {"delta_bic": gap, "converged": fit.converged}
         rows.append({"formula": fit.problem.formula.text} | statistics_of(fit) | standing)
-    if not fits[0].problem.response.loss.counts or fits[0].overdispersed:
+    if not fits[0].problem.response.loss.counts or fits[0].residuals.overdispersed:
         notes.append(
             "BIC takes the errors as independent and of the assumed size; on a graduated table "
             "or on national counts it favours larger models."

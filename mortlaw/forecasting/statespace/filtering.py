@@ -7,7 +7,7 @@ from scipy import linalg
 
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
-from mortlaw.estimation.curvature import square_root
+from mortlaw.estimation.covariance import CovarianceMatrix
 from mortlaw.forecasting.statespace import model as standard
 from mortlaw.forecasting.statespace.history import History
 from mortlaw.forecasting.statespace.model import Dynamics
@@ -58,11 +58,17 @@ class State:
         """
         model, size = self.dynamics, len(self.improvement)
         level, slope, cohort, pace = np.split(self.mean, size * np.arange(1, 4))
-        errors = rng.standard_normal((nsim, len(self.mean))) @ square_root(self.covariance)
+        errors = (
+            rng.standard_normal((nsim, len(self.mean)))
+            @ CovarianceMatrix(self.covariance).square_root()
+        )
         off_level, off_slope, off_cohort, off_pace = np.split(
             errors, size * np.arange(1, 4), axis=1
         )
-        to_cohort, passing = square_root(model.cohort_shocks), square_root(model.passing)
+        to_cohort, passing = (
+            CovarianceMatrix(model.cohort_shocks).square_root(),
+            CovarianceMatrix(model.passing).square_root(),
+        )
         spread, wandered = (
             np.clip(np.sqrt(self.surprise), 1, _MOST_SPREAD),
             model.wander(off_slope, rng),

@@ -14,7 +14,7 @@ import pandas as pd
 
 from mortlaw._typing import Array, Numbers
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.curvature import square_root
+from mortlaw.estimation.covariance import CovarianceMatrix
 
 Improvement: TypeAlias = Numbers | Mapping[float, float] | pd.DataFrame | None
 
@@ -125,7 +125,7 @@ class Dynamics:
     @cached_property
     def root(self) -> Array:
         """A square root of `shocks`."""
-        return square_root(self.shocks)
+        return CovarianceMatrix(self.shocks).square_root()
 
     def wander(self, slope: Array, rng: np.random.Generator) -> Iterator[Array]:
         """Yield, year after year, how far shocks and a slope (path by age) have moved the level."""

@@ -12,7 +12,7 @@ import numpy as np
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.data.arrays import TableRows
-from mortlaw.estimation.answers import ForecastOptions
+from mortlaw.forecasting.options import ForecastOptions
 from mortlaw.forecasting.statespace.history import History
 from mortlaw.forecasting.statespace.model import SLOPE_SIZE, Dynamics, improvement_at, places
 from mortlaw.tables.lifetable.schedule import Schedule

@@ -9,8 +9,8 @@ from mortlaw._typing import Array, Covariates
 from mortlaw.data.arrays import Columns, TableRows, describe
 from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, listing
-from mortlaw.estimation.answers import ForecastOptions
 from mortlaw.estimation.response import Response
+from mortlaw.forecasting.options import ForecastOptions
 from mortlaw.forecasting.statespace.filtering import PANDEMIC, State, filtered
 from mortlaw.forecasting.statespace.history import History
 from mortlaw.forecasting.statespace.model import STANDARD, Improvement, improvement_at
@@ -29,6 +29,8 @@ _MOST_KEPT = 12_000_000
 
 class Recommended:
     """Filtered states and their paths."""
+
+    coherent = False
 
     title, human = "ml.forecast", True
 

@@ -13,6 +13,7 @@ from mortlaw.estimation.fit import Fit
 from mortlaw.inference.bootstrap import chunk_size, refit, refit_one
 from mortlaw.inference.lives import drawn
 from mortlaw.inference.lrtest.comparison import statistic_of
+from mortlaw.inference.lrtest.nesting import HasNesting
 from mortlaw.inference.parallel import chunked, parallel_map, progress_bar
 from mortlaw.inference.simulation import draw, seeds_for
 
@@ -36,7 +37,9 @@ class NullDraws:
     def _briefly(self, statistic: float) -> tuple["NullDraws", float]:
         """Shorten the search where the family can, for the real data just as for the draws."""
         problem = self.full.problem
-        if problem.cells.lives or not (model := problem.model.with_short_search(self.small.model)):
+        if problem.cells.lives or not isinstance(problem.model, HasNesting):
+            return self, statistic
+        if not (model := problem.model.with_short_search(self.small.model)):
             return self, statistic
         problem = replace(problem, model=model)
         (found,) = refit(problem, problem.response.observed[None], None)

@@ -7,7 +7,6 @@ import numpy as np
 from mortlaw.data.arrays import WEIGHTS
 from mortlaw.data.spells import ENTRY, EXIT, clocks, names_of
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.answers import Estimate
 from mortlaw.estimation.batches import MAXITER, estimate
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
@@ -15,6 +14,7 @@ from mortlaw.estimation.losses import EXACT, NEGBIN
 from mortlaw.estimation.objective import ONE_TABLE
 from mortlaw.estimation.optimiser import minimise
 from mortlaw.estimation.problem import Problem
+from mortlaw.estimation.specification import Estimate
 from mortlaw.inference.lrtest.nesting import embed
 from mortlaw.inference.notes import overdispersion_remedy, serial
 
@@ -135,35 +135,42 @@ def on_same_cells(fit: Fit, other: Fit) -> Fit:
 
 def statistic_of(small: Fit, full: Fit, df: float) -> float:
     """Return twice the gain in log-likelihood over the dispersion, or F if that is estimated."""
-    gain = max(small.criterion - full.criterion, 0) / max(full.scale, 1e-300)
-    return gain / df if full.estimates_scale and df else gain
+    gain = max(small.solution.comparable_loss - full.solution.comparable_loss, 0) / max(
+        full.covariance.scale, 1e-300
+    )
+    return gain / df if full.covariance.estimates_scale and df else gain
 
 
 def restarted(small: Fit, full: Fit) -> Fit:
     """Return `full`, refitted from `small`'s estimate if it ended at a higher loss."""
-    if full.criterion <= small.criterion:
+    if full.solution.comparable_loss <= small.solution.comparable_loss:
         return full
     start = embed(small.problem.with_alpha(0), small.theta, full.problem.with_alpha(0))[0]
     objective = full.problem.with_alpha(alpha := small.estimate.alpha).objective()
     runs = minimise(objective, start[None], ONE_TABLE, MAXITER)
-    nearest = Estimate.of(runs)
+    nearest = Estimate.from_runs(runs)
     if not full.model.mean_function.admissible(runs.theta)[0]:
         nearest = Estimate(start, True, 0)
     tries = estimate(full.problem, objective, start)[0], replace(nearest, alpha=alpha)
     fits = (Fit(full.problem, each, full.cov_options) for each in tries)
-    return min(full, *fits, key=lambda fit: fit.criterion)
+    return min(full, *fits, key=lambda fit: fit.solution.comparable_loss)
 
 
 def cautions(small: Fit, full: Fit, pvalue: float, cov_type: str) -> list[str]:
     """Return what puts any p-value in doubt, however it is computed."""
     stuck = [fit.problem.formula.text for fit in (small, full) if not fit.converged]
     notes = [f"{formula!r} did not converge." for formula in stuck]
-    if full.overdispersed and full.cov_options.scale is None and not full.problem.has_alpha:
+    if (
+        full.residuals.overdispersed
+        and full.cov_options.scale is None
+        and not full.problem.has_alpha
+    ):
         notes.append(
-            f"The deaths show overdispersion ({full.chi_square.dispersion:.3g}), which makes the "
+            f"The deaths show overdispersion ({full.residuals.chi_square.dispersion:.3g}), "
+            "which makes the "
             f"p-value too small. Fit both with {overdispersion_remedy(full)}."
         )
-    if 1e-8 < pvalue < 0.1 and not full.perfect_fit and serial(full):
+    if 1e-8 < pvalue < 0.1 and not full.residuals.perfect_fit and serial(full):
         notes.append(
             "Residuals at neighbouring ages are correlated, which makes the p-value too small. "
             "wald_test under cov_type='HAC' allows for that."

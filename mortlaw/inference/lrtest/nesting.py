@@ -6,6 +6,8 @@ laws that are special cases of others. Where the larger model then stands shows 
 chi-square approximation holds: it does not if a parameter is at a bound or undefined there.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from itertools import compress
 from typing import NamedTuple
 
@@ -14,12 +16,29 @@ from scipy import linalg
 
 from mortlaw._typing import Array
 from mortlaw.estimation.batches import estimate
-from mortlaw.estimation.curvature import examine
+from mortlaw.estimation.curvature import Curvature
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.optimiser import minimise
 from mortlaw.estimation.problem import Problem
+from mortlaw.estimation.specification import Specification
 from mortlaw.inference.lrtest.boundary import one_sided
+
+
+class HasNesting(ABC):
+    """A nonlinear model that helps to find where a smaller model lies within it."""
+
+    @abstractmethod
+    def general_position(self, fit: Fit) -> Array:
+        """Return a `theta` near the estimate at which no term vanishes by chance."""
+
+    @abstractmethod
+    def embedding_starts(self, smaller: Specification, theta: Array) -> Iterable[Array]:
+        """Return starts at which this model may have the rates of a smaller one at `theta`."""
+
+    @abstractmethod
+    def with_short_search(self, smaller: Specification) -> Specification | None:
+        """Return this model with a shorter search, if that is enough to test the smaller one."""
 
 
 class Nesting(NamedTuple):
@@ -56,7 +75,7 @@ def _of_rates(fit: Fit, small: Problem, large: Problem) -> Nesting | None:
         and _same_rates(fit, large)
     ):
         return regular
-    point = small.model.general_position(fit)
+    point = small.model.general_position(fit) if isinstance(small.model, HasNesting) else fit.theta
     theta, objective, exact = embed(small, point, large)
     if not exact:
         return None
@@ -80,7 +99,7 @@ def _same_rates(fit: Fit, other: Problem) -> bool:
 
 def _not_estimable(objective: Objective, theta: Array) -> Array:
     _, gradient, information = objective(theta[None], ONE_TABLE)
-    curvature = examine(objective, theta, gradient[0], information[0], 0.0)
+    curvature = Curvature.at(objective, theta, gradient[0], information[0], 0.0)
     noise = objective.resolution[0] / objective.observed.shape[1]
     vanishing = objective.mean_function.logged & (curvature.inverse.diagonal() * noise > 25)
     return curvature.at_bound | curvature.weakly_identified | vanishing
@@ -90,7 +109,9 @@ def embed(small: Problem, theta: Array, large: Problem) -> tuple[Array, Objectiv
     """Fit `large` to the exact rates of `small`; also say whether it reproduces them."""
     with np.errstate(all="ignore"):  # starts that are not valid simply lose
         objective = large.objective(small.model.mean_function.rates(theta[None]))
-        starts = np.array(list(large.model.translate(small.model, theta)))
+        starts = np.zeros((0, len(large.model.names)))
+        if isinstance(large.model, HasNesting):
+            starts = np.array(list(large.model.embedding_starts(small.model, theta)))
     best, value, goal = np.zeros(len(large.model.names)), np.inf, 10 * objective.resolution[0]
     if len(starts):
         rates, tables = objective.mean_function, np.zeros(len(starts), int)

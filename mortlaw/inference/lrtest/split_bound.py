@@ -12,9 +12,9 @@ from scipy import special
 
 from mortlaw._typing import Array
 from mortlaw.data.cells import Cells
-from mortlaw.estimation.answers import Estimate
 from mortlaw.estimation.batches import estimate_each
 from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.specification import Estimate
 
 
 def halves(cells: Cells) -> Array:
@@ -34,7 +34,7 @@ def halves(cells: Cells) -> Array:
 def split_bound(small: Fit, full: Fit) -> float:
     """Return a bound on the p-value; 1 if a half cannot be fitted."""
     masks = halves(full.problem.cells)
-    if masks.sum(axis=1).min() <= full.df_model:
+    if masks.sum(axis=1).min() <= full.solution.df_model:
         return 1.0
     # The larger model starts afresh: its estimate has seen the cells that it is to be scored on.
     trained = _on_halves(full, masks, None)
@@ -58,7 +58,9 @@ def _score(fit: Fit, fitted: Array, scored: Array, full: Fit) -> float:
     response = fit.problem.response
     with np.errstate(all="ignore"):  # a model need not be valid on the cells that it has not seen
         if response.loss.counts:
-            return float(response.loglikeobs(fit.fitted)[scored].sum() / full.scale)
+            return float(response.loglikeobs(fit.fitted)[scored].sum() / full.covariance.scale)
         terms = response.weight * response.loss.terms(response.observed, fit.fitted)[0]
-        variance = terms[fitted].mean() if full.estimates_scale else full.scale
+        variance = (
+            terms[fitted].mean() if full.covariance.estimates_scale else full.covariance.scale
+        )
         return float(-(scored.sum() * np.log(variance) + terms[scored].sum() / variance) / 2)

@@ -58,20 +58,23 @@ class Tester:
             return None, given
         if small.model.penalty or full.model.penalty:
             return self._of_smooths(small, full), given
-        df = int(full.df_model - small.df_model)
+        df = int(full.solution.df_model - small.solution.df_model)
         if (place := nesting(small, full.problem) if df >= 0 else None) is None:
             if df <= 0 and nesting(full, small.problem) is not None:
                 raise _wrong_order(small, full)
             return None, given
 
-        best, name = restarted(small, full), "F" if full.estimates_scale else "chi2"
+        best, name = restarted(small, full), "F" if full.covariance.estimates_scale else "chi2"
         test = LRTest(statistic_of(small, best, df), np.nan, df, name)
         if reason := _untestable(small, best, test):
             test = replace(test, notes=(reason,))
         else:
             test = self._with_pvalue(test, small, best, place)
         notes = cautions(small, best, test.pvalue, given.cov_options.cov_type)
-        if full.criterion - best.criterion > 1e-6 * full.value + full.objective.resolution[0]:
+        if (
+            full.solution.comparable_loss - best.solution.comparable_loss
+            > 1e-6 * full.solution.loss + full.solution.objective.resolution[0]
+        ):
             notes.insert(
                 0, "The larger model had ended below the smaller, and was restarted from it."
             )
@@ -94,18 +97,18 @@ class Tester:
 
     def _of_smooths(self, small: Fit, full: Fit) -> LRTest | None:
         if not lies_within(small, full):
-            if small.df_model > full.df_model and lies_within(full, small):
+            if small.solution.df_model > full.solution.df_model and lies_within(full, small):
                 raise _wrong_order(small, full)
             return None
         # A smooth that has shrunk away still had its chance to bend.
         df = round(max(tested_df(full) - tested_df(small), 1), 2)
-        name = "F" if full.estimates_scale else "chi2"
+        name = "F" if full.covariance.estimates_scale else "chi2"
         test = LRTest(statistic_of(small, full, df), np.nan, df, name)
         if self.bootstrap:
             draws = self._draws(small, full, df)
             test = _simulated(test, *draws.pvalue(test.statistic, self.bootstrap), [])
         else:
-            scaled = (df, full.df_resid) if full.estimates_scale else (1, None)
+            scaled = (df, full.solution.df_resid) if full.covariance.estimates_scale else (1, None)
             pvalue = float(boundary.tail(test.statistic * scaled[0], df, scaled[1]))
             test = replace(test, pvalue=pvalue, test=f"{name}, approximate", notes=(_APPROXIMATE,))
         notes = cautions(small, full, test.pvalue, full.cov_options.cov_type)
@@ -115,9 +118,9 @@ class Tester:
         draws = self._draws(small, full, test.df)
         if self.bootstrap:
             return _simulated(test, *draws.pvalue(test.statistic, self.bootstrap), [])
-        gain = test.statistic * (test.df if full.estimates_scale else 1)
+        gain = test.statistic * (test.df if full.covariance.estimates_scale else 1)
         df_resid, names = (
-            full.df_resid if full.estimates_scale else None,
+            full.solution.df_resid if full.covariance.estimates_scale else None,
             listing(place.irregular, 4),
         )
         if self.method == "chi2" or not place.irregular:
@@ -158,9 +161,9 @@ def _untestable(small: Fit, full: Fit, test: LRTest) -> str:
         return "The two formulas differ only in their bounds, for which there is no test."
     if not test.df:
         return "The two formulas state the same model, so there is nothing to test."
-    if full.estimates_scale and full.df_resid <= 0:
+    if full.covariance.estimates_scale and full.solution.df_resid <= 0:
         return "The larger model has a parameter for each cell, so nothing measures the error."
-    if full.estimates_scale and small.perfect_fit:
+    if full.covariance.estimates_scale and small.residuals.perfect_fit:
         return "The smaller model fits exactly, so there is nothing to test but rounding."
     return ""
 

@@ -14,11 +14,11 @@ from mortlaw.design.smooths import SmoothDomain
 from mortlaw.design.variables import PINNED_YEAR
 from mortlaw.errors import DataError, MortlawError
 from mortlaw.estimation.age_aggregation import AgeAggregation, moves_with_age, single_ages
-from mortlaw.estimation.answers import Requirements
 from mortlaw.estimation.fit import Fit
-from mortlaw.estimation.response import Response
+from mortlaw.estimation.response import Requirements, Response
 from mortlaw.estimation.specification import Options, Specification
 from mortlaw.formula import spec
+from mortlaw.inference.protocols import HasSchedules, HasSpellRates
 from mortlaw.laws.composite import compose
 from mortlaw.laws.dual import value_of
 from mortlaw.laws.registry import LAWS
@@ -38,7 +38,7 @@ _YOUNGEST_END = 50
 REMOTE = 20
 
 
-class CompiledLaw(Specification):
+class CompiledLaw(Specification, HasSchedules, HasSpellRates):
     """Everything about a law's formula that depends on the data but not on the mortality in it.
 
     Attributes

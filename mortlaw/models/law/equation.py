@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from itertools import compress
 
-from mortlaw.estimation.answers import Description
 from mortlaw.formula import spec
 from mortlaw.models.law.clauses import HAZARD
 from mortlaw.models.law.compiled import CompiledLaw
 from mortlaw.models.law.lives import LifeRates
 from mortlaw.models.law.parameters import ParameterMap
+from mortlaw.reporting.description import Description
 
 _RATES = {
     "qx": "Fitted: q = 1 - S(x + n)/S(x) for an interval of n years.",

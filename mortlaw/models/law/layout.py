@@ -20,6 +20,7 @@ from mortlaw.design.variables import learn
 from mortlaw.errors import DataError, listing
 from mortlaw.formula import spec
 from mortlaw.formula.terms import distinct
+from mortlaw.notes import code_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +167,7 @@ class Layout:
             self.notes = [
                 f"{listing(distances)} = 0 is too far from the data, so the origin is moved: the "
                 f"law's baseline parameters are those at {where}.",
-                *(note for note in self.notes if note != BARE_YEAR),
+                *(note for note in self.notes if code_of(note) != BARE_YEAR.code),
             ]
         return max(distances.values(), default=0)
 

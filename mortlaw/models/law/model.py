@@ -7,34 +7,51 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.design.terms import Term
-from mortlaw.estimation.answers import Estimate, ForecastOptions
+from mortlaw.estimation.batches import HasRevision
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.reml import fit_penalised
-from mortlaw.estimation.specification import Specification
+from mortlaw.estimation.specification import Estimate, HasObservedInformation, Specification
+from mortlaw.forecasting.options import ForecastOptions
+from mortlaw.forecasting.paths import HasPaths
+from mortlaw.inference.lrtest.nesting import HasNesting
+from mortlaw.inference.protocols import HasNotes
 from mortlaw.models.law import causes, derived, equation, nesting, notes, origin, plot, precision
 from mortlaw.models.law.compiled import CompiledLaw
 from mortlaw.models.law.lives import LifeRates, search_lives
 from mortlaw.models.law.paths import LawPaths
 from mortlaw.models.law.search import resume_law, search_law
 from mortlaw.models.law.two_stage import two_stage
+from mortlaw.plots.protocols import HasComponents, HasParameterPlot
+from mortlaw.reporting.description import HasDerivedQuantities, HasDescription
 
 
-class LawModel(CompiledLaw):
+class LawModel(
+    CompiledLaw,
+    HasObservedInformation,
+    HasRevision,
+    HasNotes,
+    HasNesting,
+    HasParameterPlot,
+    HasComponents,
+    HasDescription,
+    HasDerivedQuantities,
+    HasPaths,
+):
     """A law, a mixture or a product of laws, with effects on its parameters."""
 
-    plots = ("fit", "paths")
+    parameter_plot = "paths"
 
-    examine = precision.examine
-    inverse_information = precision.inverse_information
+    refine_curvature = precision.refine_curvature
+    inverse_observed_information = staticmethod(precision.inverse_observed_information)
     describe = equation.description
-    review = notes.review
-    derived = derived.derived_from
+    write_notes = notes.review
+    derived_quantities = derived.derived_from
     revise = origin.revise
     general_position = nesting.general_position
-    translate = nesting.translate
-    shares = causes.shares
-    plot = plot.plot
+    embedding_starts = nesting.translate
+    component_shares = causes.shares
+    plot_parameters = plot.plot
 
     def search(self, objective: Objective, start: Array | None, maxiter: int) -> list[Estimate]:
         """Return the best optimum for each table, the nearest to a start, or Chang's estimate."""
@@ -43,12 +60,15 @@ class LawModel(CompiledLaw):
         if self.penalty:
             return [self._smoothed(table, start, maxiter) for table in objective.tables()]
         if isinstance(self.mean_function, LifeRates):
-            return [Estimate.of(search_lives(each, start, maxiter)) for each in objective.tables()]
+            return [
+                Estimate.from_runs(search_lives(each, start, maxiter))
+                for each in objective.tables()
+            ]
         if start is None:
             runs = search_law(objective, maxiter)
         else:
             runs = resume_law(objective, start, maxiter)
-        return [Estimate.of(runs, row) for row in range(len(objective))]
+        return [Estimate.from_runs(runs, row) for row in range(len(objective))]
 
     def _smoothed(self, objective: Objective, start: Array | None, maxiter: int) -> Estimate:
         assert self.penalty

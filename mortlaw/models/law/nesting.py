@@ -23,9 +23,12 @@ def general_position(compiled: CompiledLaw, fit: Fit) -> Array:
     if np.isfinite(rates.lower).all():
         middle = np.where(rates.anchors.role > LIMIT, (rates.lower + rates.upper) / 2, middle)
     wobble = 0.004 * np.sin(np.arange(1, len(theta) + 1) ** 2.0) * rates.logged
-    for point in (np.where(fit.no_standard_error, middle, theta) + wobble, theta + wobble):
+    for point in (
+        np.where(fit.covariance.no_standard_error, middle, theta) + wobble,
+        theta + wobble,
+    ):
         point = np.clip(point, rates.lower + 0.01, rates.upper - 0.01)
-        if np.isfinite(fit.objective.value(point[None], ONE_TABLE)[0]):
+        if np.isfinite(fit.solution.objective.value(point[None], ONE_TABLE)[0]):
             return point
     return theta
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.data.units import OLDEST
-from mortlaw.estimation.answers import ModelNotes
 from mortlaw.estimation.fit import Fit
-from mortlaw.inference.grouping import by_age
+from mortlaw.inference.protocols import ModelNotes
+from mortlaw.inference.tabulation import residuals_by_age
 from mortlaw.laws.algebra import modal_age
 from mortlaw.laws.dual import value_of
 from mortlaw.models.law.compiled import CompiledLaw
@@ -25,7 +25,7 @@ _MOST_PROFILES = 10_000
 
 def review(compiled: CompiledLaw, fit: Fit) -> ModelNotes:
     """Return the notes on a law's bounds, order, meaning and tail."""
-    bound = np.flatnonzero(fit.curvature.at_bound).tolist()
+    bound = np.flatnonzero(fit.covariance.curvature.at_bound).tolist()
     unseen = [
         f"{compiled.law.slots[slot].name} is not identified: {reason}."
         for slot, reason in unseen_slots(compiled, fit.theta).items()
@@ -42,7 +42,13 @@ def review(compiled: CompiledLaw, fit: Fit) -> ModelNotes:
         elif compiled.reach < compiled.omega:
             notes.append(closed_from(compiled.reach))
     bounds = {at: _bound(fit, compiled, at) for at in bound}
-    return ModelNotes(bounds, unseen, notes, remarks=compiled.parameters.notes, caveats=caveats)
+    return ModelNotes(
+        bounds,
+        on_identification=unseen,
+        on_estimates=notes,
+        on_rates=caveats,
+        on_terms=compiled.parameters.notes,
+    )
 
 
 def _bound(fit: Fit, compiled: CompiledLaw, at: int) -> str:
@@ -63,7 +69,7 @@ def _bound(fit: Fit, compiled: CompiledLaw, at: int) -> str:
 
 def _on_order(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]:
     law = compiled.law
-    if fit.curvature.ordering_active:
+    if fit.covariance.curvature.ordering_active:
         yield (
             "No optimum has the components in their written order, so two are held at the same "
             "modal age and the standard errors are doubtful. Try another order, or fewer laws."
@@ -83,7 +89,9 @@ def _on_meaning(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]
     for single in law.singles:
         for slot in single.slots if single.law.hump else ():
             name, age = law.slots[slot].kind, values[0, :, slot].max()
-            seen = ~fit.curvature.weakly_identified[compiled.mean_function.anchors.slot == slot]
+            seen = ~fit.covariance.curvature.weakly_identified[
+                compiled.mean_function.anchors.slot == slot
+            ]
             if name == single.law.hump and age > _OLDEST_HUMP and seen.any():
                 yield (
                     f"The hump of {single.name} lies at age {age:.0f}: it shapes the rates of "
@@ -93,9 +101,9 @@ def _on_meaning(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]
         if single.law.ridge and not fit.estimate.method:
             *pair, product = single.law.ridge
             at = np.flatnonzero(np.isin(compiled.names, [f"{single.name}.{p}" for p in pair]))
-            block = fit.curvature.inverse[np.ix_(at, at)]
+            block = fit.covariance.curvature.inverse[np.ix_(at, at)]
             if len(at) == 2 and (
-                fit.no_standard_error[at].any()
+                fit.covariance.no_standard_error[at].any()
                 or block[0, 1] ** 2 > 0.98 * block[0, 0] * block[1, 1]
             ):
                 yield (
@@ -121,17 +129,15 @@ def _on_middle(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]:
 
 def _on_slope(fit: Fit) -> Iterator[str]:
     """Notice rates that fall with age, under a law that was pressed flat."""
-    fit = by_age(fit) if fit.no_standard_error.any() else fit
-    age, response = fit.problem.cells.age, fit.problem.response
-    used = (response.observed > 0) & np.isfinite(fit.problem.cells.width)
-    if (
-        response.quantity == "dx"
-        or not fit.no_standard_error.any()
-        or len(np.unique(age[used])) < 3
-    ):
+    if not fit.covariance.no_standard_error.any():
         return
-    rates = np.array([response.observed, fit.fitted])[:, used]
-    logs = np.log(force_of(rates, response.quantity, fit.problem.cells.width[used]))
+    residuals = residuals_by_age(fit)
+    age, width, response = residuals.cells.age, residuals.cells.width, residuals.response
+    used = (response.observed > 0) & np.isfinite(width)
+    if response.quantity == "dx" or len(np.unique(age[used])) < 3:
+        return
+    rates = np.array([response.observed, residuals.fitted])[:, used]
+    logs = np.log(force_of(rates, response.quantity, width[used]))
     seen, fitted = np.polyfit(age[used], logs.T, 1)[0] * np.ptp(age[used])
     if seen < -0.1 and np.corrcoef(age[used], logs[0])[0, 1] < -0.5 and fitted > seen / 10:
         yield (

@@ -29,8 +29,12 @@ def revise(compiled: CompiledLaw, fit: Fit, maxiter: int) -> Fit:
     )
     # A parameter's own effects are fitted at rows of the data, so only their report can fail.
     with np.errstate(all="ignore"):
-        lost = not np.allclose(compiled.untransform_params(fit.reported[0]), fit.theta, 0, 1e-6)
-    strained = distance and not (np.isfinite(fit.value) and fit.converged and not _shaky(fit))
+        lost = not np.allclose(
+            compiled.untransform_params(fit.solution.transformed.params), fit.theta, 0, 1e-6
+        )
+    strained = distance and not (
+        np.isfinite(fit.solution.loss) and fit.converged and not _shaky(fit)
+    )
     if not (lost or strained or distance > _FAR):
         return fit
 
@@ -39,8 +43,8 @@ def revise(compiled: CompiledLaw, fit: Fit, maxiter: int) -> Fit:
     )
     moved = Fit(problem, estimate(problem, problem.objective(), None, maxiter)[0], fit.cov_options)
     gain, noise = (
-        fit.criterion - moved.criterion,
-        1e-7 * moved.value + moved.objective.resolution[0],
+        fit.solution.comparable_loss - moved.solution.comparable_loss,
+        1e-7 * moved.solution.loss + moved.solution.objective.resolution[0],
     )
     # Unless the law can absorb a factor, each origin is another model.
     if lost or gain > noise or (distance > REMOTE and gain < -noise):
@@ -51,4 +55,12 @@ def revise(compiled: CompiledLaw, fit: Fit, maxiter: int) -> Fit:
 def _shaky(fit: Fit) -> int:
     """Count the parameters that are held, or so near 0 that it would cut an interval short."""
     positive = np.equal(fit.model.kinds, "positive")
-    return int((fit.no_standard_error | (positive & (4 * fit.bse > fit.reported[0]))).sum())
+    return int(
+        (
+            fit.covariance.no_standard_error
+            | (
+                positive
+                & (4 * fit.parameters.bse[: len(positive)] > fit.solution.transformed.params)
+            )
+        ).sum()
+    )

@@ -10,12 +10,10 @@ from mortlaw._typing import Array, Covariates
 from mortlaw.data.arrays import Columns, TableRows, constant_columns, describe
 from mortlaw.design.variables import PINNED_YEAR
 from mortlaw.errors import listing
-from mortlaw.estimation.answers import ForecastOptions
-from mortlaw.estimation.curvature import square_root
 from mortlaw.estimation.fit import Fit
-from mortlaw.estimation.specification import Paths
+from mortlaw.forecasting.options import ForecastOptions
+from mortlaw.forecasting.paths import FD_STEP, Paths, estimation_errors, first_order, sampling_root
 from mortlaw.forecasting.series import Series, Walk, period_walks
-from mortlaw.forecasting.uncertainty import FD_STEP, estimation_errors, first_order, sampling_root
 from mortlaw.models.law.compiled import CompiledLaw
 from mortlaw.tables.lifetable.schedule import Schedule
 
@@ -25,11 +23,13 @@ class LawPaths(Paths):
 
     def __init__(self, compiled: CompiledLaw, fit: Fit, plan: ForecastOptions) -> None:
         self.compiled, self.fit, self.plan, self.notes = compiled, fit, plan, []
-        root = square_root(fit.firm_covariance)
+        root = fit.covariance.given_weakly_identified.square_root()
         self.nudged = fit.theta + FD_STEP * estimation_errors(plan, root)
         # A parameter that jumps to and from a bound has no drift worth the name, so it stays put.
         rates, stepped = compiled.mean_function, compiled.stepped("year")
-        loose = fit.no_standard_error | (rates.logged & (fit.rate_covariance.diagonal() > 1))
+        loose = fit.covariance.no_standard_error | (
+            rates.logged & (fit.covariance.unconditional.diagonal() > 1)
+        )
         self.slots = [slot for slot in stepped if not loose[rates.anchors.slot == slot].any()]
         if still := [rates.profiles.links.slots[s].name for s in stepped if s not in self.slots]:
             self.notes.append(

@@ -7,13 +7,13 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.data.arrays import describe, distinct_rows, take_rows
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.answers import PlotOptions
 from mortlaw.estimation.batches import MAXITER
 from mortlaw.estimation.fit import Fit
 from mortlaw.formula import spec
 from mortlaw.models.law.compiled import CompiledLaw
 from mortlaw.models.law.two_stage import separate_fits
 from mortlaw.plots.canvas import dots, matching, panels, picked, text
+from mortlaw.plots.protocols import PlotOptions
 
 
 def plot(compiled: CompiledLaw, fit: Fit, view: PlotOptions) -> Array:

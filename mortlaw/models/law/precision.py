@@ -6,7 +6,7 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.estimation.curvature import Curvature, invert_free_block, observed_information
-from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.objective import Objective
 from mortlaw.models.law.compiled import CompiledLaw
 from mortlaw.models.law.search import separate
 
@@ -31,31 +31,35 @@ def unseen_slots(compiled: CompiledLaw, theta: Array) -> dict[int, str]:
     return unseen
 
 
-def examine(compiled: CompiledLaw, fit: Fit, curvature: Curvature) -> Curvature:
+def refine_curvature(compiled: CompiledLaw, theta: Array, curvature: Curvature) -> Curvature:
     """Add what the ages cannot show, and whether two components are kept in order by force."""
-    if unseen := unseen_slots(compiled, fit.theta):
+    if unseen := unseen_slots(compiled, theta):
         curvature = replace(
             curvature, unseen=np.isin(compiled.mean_function.anchors.slot, [*unseen])
         )
     if not compiled.law.pairs:
         return curvature
     with np.errstate(all="ignore"):
-        gaps = compiled.law.crossings(compiled.values(fit.theta)[0])
+        gaps = compiled.law.crossings(compiled.values(theta)[0])
     return replace(curvature, ordering_active=bool(((gaps > -0.011) & (gaps < 0)).any()))
 
 
-def inverse_information(compiled: CompiledLaw, fit: Fit) -> Array:
-    """Return the inverse information: for counts the observed one, wherever that is sound."""
-    inverse, free = fit.curvature.inverse.copy(), ~fit.curvature.at_bound
-    # A negative binomial keeps the expected information, in which the rates are apart from alpha.
-    observable = fit.problem.response.loss.counts and not fit.estimate.alpha
-    observable = observable and not compiled.penalty
-    for group, all_elements in separate(fit.objective) if observable else ():
-        for table, elements in zip(group.tables(), all_elements, strict=True):
-            if len(elements) > _MOST_OBSERVED or fit.curvature.weakly_identified[elements].any():
+def inverse_observed_information(objective: Objective, theta: Array, curvature: Curvature) -> Array:
+    """Return the inverse of the observed information, for each group of parameters in turn.
+
+    A group keeps its expected information if it is large, has a weakly identified parameter, or
+    has an observed information that is not positive definite.
+    """
+    inverse, free = curvature.inverse.copy(), ~curvature.at_bound
+    for groups, elements_of_groups in separate(objective):
+        for table, elements in zip(groups.tables(), elements_of_groups, strict=True):
+            if len(elements) > _MOST_OBSERVED or curvature.weakly_identified[elements].any():
                 continue
-            observed, inside = observed_information(table, fit.theta[elements]), free[elements]
-            block, none = observed[np.ix_(inside, inside)], np.zeros((0, len(elements)))
+            observed, inside = observed_information(table, theta[elements]), free[elements]
+            block = observed[np.ix_(inside, inside)]
             if np.isfinite(block).all() and (np.linalg.eigvalsh(block) > 0).all():
-                inverse[np.ix_(elements, elements)] = invert_free_block(observed, none, inside)
+                no_constraints = np.zeros((0, len(elements)))
+                inverse[np.ix_(elements, elements)] = invert_free_block(
+                    observed, no_constraints, inside
+                )
     return inverse

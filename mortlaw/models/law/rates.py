@@ -193,7 +193,7 @@ class LawRates(MeanFunction):
     observed: Array | None = None
     brief: bool = False
     # A 95% interval from a 20,000th of the estimate to 20,000 times it.
-    weakly_identified: ClassVar[float] = 5
+    largest_relative_error: ClassVar[float] = 5
 
     @cached_property
     def logged(self) -> Array:

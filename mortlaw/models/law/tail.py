@@ -17,8 +17,8 @@ from mortlaw._typing import Array, Values
 from mortlaw.data.arrays import Columns, TableRows, distinct_rows, take_rows
 from mortlaw.data.levels import kind_of
 from mortlaw.estimation.fit import Fit
-from mortlaw.inference.grouping import coarse_table
 from mortlaw.inference.support import Support
+from mortlaw.inference.tabulation import coarse_table
 from mortlaw.tables.closure.kannisto import has_logit, kannisto_line
 from mortlaw.tables.lifetable.schedule import Schedule, single_years
 from mortlaw.tables.rates.conventions import force_of, remaining_years

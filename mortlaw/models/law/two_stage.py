@@ -7,8 +7,8 @@ from scipy import optimize
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.answers import Estimate
 from mortlaw.estimation.objective import Objective
+from mortlaw.estimation.specification import Estimate
 from mortlaw.models.law import starts
 from mortlaw.models.law.parameters import LIMIT, SCALE, SHAPE, START
 from mortlaw.models.law.rates import LawRates

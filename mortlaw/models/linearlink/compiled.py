@@ -6,8 +6,7 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, plain
 from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, MortlawError, listing
-from mortlaw.estimation.answers import Requirements
-from mortlaw.estimation.response import Response
+from mortlaw.estimation.response import Requirements, Response
 from mortlaw.estimation.specification import Options
 from mortlaw.formula import spec
 from mortlaw.models.predictor.constraints import Constraint

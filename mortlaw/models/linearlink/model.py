@@ -5,15 +5,17 @@ import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.answers import Description, Estimate, ForecastOptions, Influence
 from mortlaw.estimation.curvature import invert
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.objective import Objective
-from mortlaw.estimation.specification import Paths
+from mortlaw.estimation.specification import Estimate, Influence
+from mortlaw.forecasting.options import ForecastOptions
+from mortlaw.forecasting.paths import Paths
 from mortlaw.models.linearlink.compiled import CompiledLinearLink
 from mortlaw.models.linearlink.paths import LinearLinkPaths
 from mortlaw.models.predictor.rates import SurfaceRates
 from mortlaw.models.predictor.search import pull_of, search_surface
+from mortlaw.reporting.description import Description
 from mortlaw.tables.lifetable.table import LifeTable
 
 

@@ -4,13 +4,11 @@ import numpy as np
 
 from mortlaw.data.arrays import TableRows
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.answers import ForecastOptions
 from mortlaw.estimation.batches import fit_problem
-from mortlaw.estimation.curvature import square_root
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import build
-from mortlaw.estimation.specification import Paths
-from mortlaw.forecasting.uncertainty import estimation_errors
+from mortlaw.forecasting.options import ForecastOptions
+from mortlaw.forecasting.paths import Paths, estimation_errors, model_paths
 from mortlaw.formula.presets import parse
 from mortlaw.models.linearlink.compiled import CompiledLinearLink
 from mortlaw.models.predictor.model import PredictorModel
@@ -22,7 +20,7 @@ class LinearLinkPaths(Paths):
 
     def __init__(self, compiled: CompiledLinearLink, fit: Fit, plan: ForecastOptions) -> None:
         self.compiled, self.fit, self.plan = compiled, fit, plan
-        errors = estimation_errors(plan, square_root(fit.firm_covariance))
+        errors = estimation_errors(plan, fit.covariance.given_weakly_identified.square_root())
         self.theta = fit.theta + errors * ~compiled.deathless  # those have no finite estimate
         self.stochastic = self.periodic = plan.expectancy is None
         self.notes = ["Life expectancy follows the path that was given, with no error."]
@@ -30,7 +28,7 @@ class LinearLinkPaths(Paths):
             problem = build(
                 PredictorModel, parse("leecarter"), fit.problem.source, fit.problem.options
             )
-            self.driver = problem.model.paths(fit_problem(problem, fit.cov_options), plan)
+            self.driver = model_paths(fit_problem(problem, fit.cov_options), plan)
             self.notes = ["Life expectancy is simulated from Lee-Carter.", *self.driver.notes]
 
     def _year(self, year: float) -> Schedule:

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from mortlaw._typing import Array
-from mortlaw.estimation.answers import Estimate, Influence
 from mortlaw.estimation.curvature import invert
 from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.optimiser import Penalised, minimise
+from mortlaw.estimation.specification import Estimate, Influence
 from mortlaw.models.predictor.blocks import Block
 from mortlaw.models.predictor.compiled import CompiledSurface
 from mortlaw.models.predictor.rates import SurfaceRates
@@ -133,7 +133,7 @@ def autoregressive(
         f"standard deviation {np.exp(best.x[1] / 2):.3g}. The fit has {df:.1f} effective "
         "parameters."
     )
-    ending = replace(Estimate.of(runs), normalized_cov=normalized_cov, df=df, notes=(note,))
+    ending = replace(Estimate.from_runs(runs), normalized_cov=normalized_cov, df=df, notes=(note,))
     slopes = normalized_cov @ pull_of(objective, runs.theta[0])
     return replace(ending, method="autoregressive"), Influence(
         slopes, normalized_cov @ penalty @ normalized_cov

@@ -21,13 +21,13 @@ from mortlaw.data.cells import Cells
 from mortlaw.data.roles import group_names
 from mortlaw.design.matrix import unique
 from mortlaw.errors import DataError, listing
-from mortlaw.estimation.answers import Requirements
 from mortlaw.estimation.curvature import Curvature, fixed_by_constraints
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.mean_function import Jacobian
-from mortlaw.estimation.response import Response
+from mortlaw.estimation.response import Requirements, Response
 from mortlaw.estimation.specification import Options, Specification
 from mortlaw.formula import spec
+from mortlaw.inference.protocols import HasSchedules
 from mortlaw.models.predictor import constraints
 from mortlaw.models.predictor.blocks import Block, at_levels, make_blocks, multipliers_of
 from mortlaw.models.predictor.conditioning import conditioned, to_reported
@@ -44,7 +44,7 @@ Lookup = Callable[[Block, Array], Array]
 _FEWEST_CELLS = 8
 
 
-class CompiledSurface(Specification):
+class CompiledSurface(Specification, HasSchedules):
     """A linear or bilinear predictor of log m or logit q.
 
     Attributes
@@ -63,6 +63,7 @@ class CompiledSurface(Specification):
     """
 
     mean_function: SurfaceRates
+    default_plot: str | None
 
     def __init__(
         self, formula: spec.Formula, cells: Cells, response: Response, options: Options
@@ -85,7 +86,7 @@ class CompiledSurface(Specification):
         blocks, self.notes = make_blocks(formula, {name: cells[name] for name in self.needs})
         self._check_layout(blocks, cells)
         self.names = unique([name for block in blocks for name in block.names])
-        self.plots = ("effects" if any(block.axis for block in blocks) else "fit", "effects")
+        self.default_plot = "effects" if any(block.axis for block in blocks) else None
         self.kinds = ["real"] * len(self.names)
 
         rates = SurfaceRates.of(blocks, cells.columns, self.link, response.quantity)
@@ -229,9 +230,9 @@ class CompiledSurface(Specification):
         params = np.array(params, float)
         return params if self._to_reported is None else np.linalg.solve(self._to_reported, params)
 
-    def examine(self, fit: Fit, curvature: Curvature) -> Curvature:
+    def refine_curvature(self, theta: Array, curvature: Curvature) -> Curvature:
         """Doubt loadings that sum to 0: in some saved fits of version 1 they were held there."""
-        totals = [each.row @ fit.theta for each in self.constraints if each.loose and each.value]
+        totals = [each.row @ theta for each in self.constraints if each.loose and each.value]
         return (
             replace(curvature, newton_decrement=np.inf)
             if (np.abs(totals) < 1e-6).any()

@@ -7,19 +7,26 @@ import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.answers import PlotOptions
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.confidence import critical_value, wald
 from mortlaw.models.predictor.blocks import Block
 from mortlaw.models.predictor.compiled import CompiledSurface
 from mortlaw.plots.canvas import panels, picked, text
+from mortlaw.plots.protocols import PlotOptions
 
 
 def effects(compiled: CompiledSurface, fit: Fit, alpha: float) -> dict[str, pd.DataFrame]:
     """Return each series of coefficients with its standard errors and intervals."""
-    params = np.where(compiled.unseen, np.nan, fit.reported[0])
-    lower, upper = wald(params, fit.bse, "real", critical_value(fit, alpha)).T
-    whole = {"estimate": params, "se": fit.bse, "ci_lower": lower, "ci_upper": upper}
+    params = np.where(compiled.unseen, np.nan, fit.solution.transformed.params)
+    lower, upper = wald(
+        params, fit.parameters.bse[: len(params)], "real", critical_value(fit, alpha)
+    ).T
+    whole = {
+        "estimate": params,
+        "se": fit.parameters.bse[: len(params)],
+        "ci_lower": lower,
+        "ci_upper": upper,
+    }
     frame, series = pd.DataFrame(whole), [block for block in compiled.blocks if block.axis]
     return {b.name: frame.iloc[b.span].set_axis(pd.Index(b.levels, name=b.over)) for b in series}
 
@@ -41,7 +48,7 @@ def reduction_rate(compiled: CompiledSurface, fit: Fit, alpha: float) -> pd.Seri
     contrast = (later - earlier) / len(pairs)
     sides = rates.sides(fit.theta[None])
     change, gradient = rates.predictor(sides)[0] @ contrast, contrast @ rates.design(sides[0])
-    half = critical_value(fit, alpha) * np.sqrt(abs(gradient @ fit.rate_covariance @ gradient))
+    half = critical_value(fit, alpha) * fit.covariance.unconditional.standard_errors(gradient)
     values = -np.expm1([change, change + half, change - half])
     return pd.Series(values, ["predicted", "ci_lower", "ci_upper"], name="reduction_rate")
 

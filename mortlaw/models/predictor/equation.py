@@ -2,8 +2,8 @@
 
 from mortlaw.design.matrix import dotted
 from mortlaw.errors import listing
-from mortlaw.estimation.answers import Description, ParameterSeries
 from mortlaw.models.predictor.compiled import CompiledSurface
+from mortlaw.reporting.description import Description, ParameterSeries
 
 
 def description(compiled: CompiledSurface) -> Description:

@@ -1,26 +1,32 @@
 """How age-by-year models answer the `Specification` protocol."""
 
-from dataclasses import replace
-
 from mortlaw._typing import Array
-from mortlaw.estimation.answers import Estimate, ForecastOptions, Influence
 from mortlaw.estimation.batches import MAXITER
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.objective import Objective
-from mortlaw.estimation.specification import Paths
+from mortlaw.estimation.specification import Estimate, HasOwnEstimator, Influence
+from mortlaw.forecasting.options import ForecastOptions
+from mortlaw.forecasting.paths import HasPaths, Paths
+from mortlaw.inference.protocols import HasNotes
 from mortlaw.models.predictor import effects, equation, notes, terms
 from mortlaw.models.predictor.apc import autoregressive, sequential
 from mortlaw.models.predictor.compiled import CompiledSurface
 from mortlaw.models.predictor.paths import surface_paths
 from mortlaw.models.predictor.search import resume_surface, search_surface
+from mortlaw.plots.protocols import HasParameterPlot
+from mortlaw.reporting.description import HasDescription
 
 
-class PredictorModel(CompiledSurface):
+class PredictorModel(
+    CompiledSurface, HasOwnEstimator, HasNotes, HasParameterPlot, HasDescription, HasPaths
+):
     """A linear or bilinear predictor of log m or logit q."""
 
+    parameter_plot = "effects"
+
     describe = equation.description
-    review = notes.review
-    plot = effects.plot
+    write_notes = notes.review
+    plot_parameters = effects.plot
     tested = terms.tested
     terms = terms.terms
 
@@ -32,8 +38,8 @@ class PredictorModel(CompiledSurface):
         if special := self._special(objective, maxiter):
             return special[0]
         if start is None:
-            return Estimate.of(search_surface(self, objective, maxiter))
-        return Estimate.of(resume_surface(self, objective, start, maxiter))
+            return Estimate.from_runs(search_surface(self, objective, maxiter))
+        return Estimate.from_runs(resume_surface(self, objective, start, maxiter))
 
     def _special(self, objective: Objective, maxiter: int) -> tuple[Estimate, Influence] | None:
         """Run the formula's estimator, unless it is the plain minimum of the loss."""
@@ -43,18 +49,15 @@ class PredictorModel(CompiledSurface):
             return autoregressive(self, objective, maxiter)
         return None
 
-    def influence(self, fit: Fit) -> Influence:
+    def influence(self, objective: Objective) -> Influence:
         """Run the estimator again: its influence is too large to keep with every estimate."""
-        special = self._special(fit.objective, MAXITER)
+        special = self._special(objective, MAXITER)
         assert special
         return special[1]
 
-    def maximum(self, fit: Fit) -> Fit:
+    def loss_minimum(self, objective: Objective) -> Estimate | None:
         """Return the plain optimum; another estimator would move its own rates again."""
-        if not fit.estimate.method:
-            return fit
-        found = Estimate.of(search_surface(self, fit.objective, MAXITER))
-        return Fit(fit.problem, replace(found, alpha=fit.estimate.alpha), fit.cov_options)
+        return Estimate.from_runs(search_surface(self, objective, MAXITER))
 
     def paths(self, fit: Fit, plan: ForecastOptions) -> Paths:
         """Carry the period and cohort series forward."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.errors import listing
-from mortlaw.estimation.answers import ModelNotes
 from mortlaw.estimation.fit import Fit
+from mortlaw.inference.protocols import ModelNotes
 from mortlaw.models.predictor.compiled import CompiledSurface
 from mortlaw.models.predictor.constraints import moment
 from mortlaw.tables.closure.open_group import unheard_of
@@ -28,7 +28,7 @@ def review(compiled: CompiledSurface, fit: Fit) -> ModelNotes:
     )
     loose = compiled.preset == "rh" and "cohort_trend" not in compiled.options
     remedy = "rh(cohort_trend=0)" if loose else "fewer terms or grouped ages"
-    return ModelNotes(doubts=doubts, remarks=remarks, caveats=thin, remedy=remedy)
+    return ModelNotes(on_forecasts=doubts, on_terms=remarks, on_rates=thin, remedy=remedy)
 
 
 def ridges(compiled: CompiledSurface, fit: Fit) -> Iterator[tuple[Array, float]]:
@@ -43,7 +43,9 @@ def ridges(compiled: CompiledSurface, fit: Fit) -> Iterator[tuple[Array, float]]
         if block.over == "cohort" and not block.is_effect:
             line = moment(compiled.strands.alone(block), 1, len(fit.theta)).row
             trend = line / (line @ line)
-            error = np.sqrt(abs(trend @ fit.curvature.inverse @ trend) * fit.scale)
+            error = np.sqrt(
+                abs(trend @ fit.covariance.curvature.inverse @ trend) * fit.covariance.scale
+            )
             error /= np.median(compiled.mean_function.unit(fit.theta)[block.span])
             if error > 0.5 or not fit.converged:
                 yield trend, float(error)

@@ -8,13 +8,12 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, TableRows
 from mortlaw.data.selection import numeric, with_time
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.answers import ForecastOptions
 from mortlaw.estimation.batches import fit_problem
-from mortlaw.estimation.curvature import square_root
+from mortlaw.estimation.covariance import CovarianceMatrix
 from mortlaw.estimation.fit import Fit
-from mortlaw.estimation.specification import Paths
+from mortlaw.forecasting.options import ForecastOptions
+from mortlaw.forecasting.paths import FD_STEP, Paths, estimation_errors, first_order, sampling_root
 from mortlaw.forecasting.series import Series, Walk, arima_walk, period_walks
-from mortlaw.forecasting.uncertainty import FD_STEP, estimation_errors, first_order, sampling_root
 from mortlaw.models.predictor.blocks import Block, at_levels, continued
 from mortlaw.models.predictor.compiled import CompiledSurface
 from mortlaw.models.predictor.constraints import general_point
@@ -41,7 +40,7 @@ def surface_paths(compiled: CompiledSurface, fit: Fit, plan: ForecastOptions) ->
     paths.notes.append(
         "The fit lies far out on a flat ridge, where forecasts are absurd. This one is from a "
         "refit with no cohort trend, as by rh(cohort_trend=0), whose loss is "
-        f"{paths.fit.criterion:.6g} against {fit.criterion:.6g}."
+        f"{paths.fit.solution.comparable_loss:.6g} against {fit.solution.comparable_loss:.6g}."
     )
     return paths
 
@@ -78,14 +77,16 @@ class SurfacePaths(Paths):
 
     def __init__(self, compiled: CompiledSurface, fit: Fit, plan: ForecastOptions) -> None:
         self.compiled, self.fit, self.notes = compiled, fit, []
-        covariance = compiled.canonical(compiled.canonical(np.nan_to_num(fit.firm_covariance)).T)
+        covariance = compiled.canonical(
+            compiled.canonical(np.nan_to_num(fit.covariance.given_weakly_identified.values)).T
+        )
         for trend, _ in ridges(compiled, fit):  # along a ridge the errors would swamp everything
             along = covariance @ trend
             covariance = covariance - np.outer(along, along) / (trend @ along)
             self.given = "the trend of the cohort effects"
         self.theta = compiled.canonical(fit.theta[None])
         self.nudged = self.theta + FD_STEP * estimation_errors(
-            plan, root := square_root(covariance)
+            plan, root := CovarianceMatrix(covariance).square_root()
         )
         self.strands = [self._own_strands(plan, group) for group in range(len(plan.groups))]
         distinct = list(dict.fromkeys(s for each in self.strands for s in each.values()))

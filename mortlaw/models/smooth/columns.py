@@ -13,6 +13,7 @@ from mortlaw.design.terms import Term
 from mortlaw.errors import listing
 from mortlaw.formula import spec
 from mortlaw.formula.terms import distinct, product_in
+from mortlaw.notes import code_of
 
 
 class Predictor:
@@ -96,7 +97,7 @@ class Predictor:
 
     def notes(self) -> Iterator[str]:
         """Say which columns were left out, but for the levels that smooths always leave."""
-        yield from (note for note in self.design.notes() if note != BARE_YEAR)
+        yield from (note for note in self.design.notes() if code_of(note) != BARE_YEAR.code)
         if lost := [n for at, n in enumerate(self.design.names) if at and at not in self._kept]:
             yield (
                 f"The effect of {listing(lost)} is not identified, since the other terms already "

@@ -11,15 +11,16 @@ from mortlaw.design.smooths import Penalty, SmoothDomain
 from mortlaw.design.terms import Term
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.age_aggregation import AgeAggregation, moves_with_age, single_ages
-from mortlaw.estimation.answers import Description, Estimate, ForecastOptions, ModelNotes
-from mortlaw.estimation.curvature import invert, square_root
+from mortlaw.estimation.curvature import invert
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.reml import fit_penalised, initial_lambda
 from mortlaw.estimation.response import Response
-from mortlaw.estimation.specification import Options, Paths, Specification
-from mortlaw.forecasting.uncertainty import estimation_errors
+from mortlaw.estimation.specification import Estimate, Options, Specification
+from mortlaw.forecasting.options import ForecastOptions
+from mortlaw.forecasting.paths import HasPaths, Paths, estimation_errors
 from mortlaw.formula import spec
+from mortlaw.inference.protocols import HasNotes, HasSchedules, ModelNotes, model_schedule
 from mortlaw.models.predictor.compiled import CompiledSurface
 from mortlaw.models.predictor.notes import notes_on_open_group
 from mortlaw.models.predictor.offsets import Baseline
@@ -27,10 +28,11 @@ from mortlaw.models.predictor.rates import from_link
 from mortlaw.models.predictor.search import empirical
 from mortlaw.models.smooth.columns import Predictor
 from mortlaw.models.smooth.rates import SmoothRates
+from mortlaw.reporting.description import Description, HasDescription
 from mortlaw.tables.lifetable.schedule import Schedule
 
 
-class SmoothModel(Specification):
+class SmoothModel(Specification, HasSchedules, HasNotes, HasDescription, HasPaths):
     """A predictor of log m or logit q with penalised splines among its terms."""
 
     mean_function: SmoothRates
@@ -130,10 +132,10 @@ class SmoothModel(Specification):
         lines = [f"{response} = {' + '.join(self.baseline.words() + names)}"]
         return Description(lines, [[name, ""] for name in names])
 
-    def review(self, fit: Fit) -> ModelNotes:
+    def write_notes(self, fit: Fit) -> ModelNotes:
         """Return the notes on the terms."""
         remarks, caveats = list(self.predictor.notes()), list(notes_on_open_group(fit))
-        return ModelNotes(remarks=remarks, caveats=caveats, remedy="fewer terms, or a fixed sp=")
+        return ModelNotes(on_terms=remarks, on_rates=caveats, remedy="fewer terms, or a fixed sp=")
 
     def terms(self) -> list[Term]:
         """Return the plain terms; a smooth is tested by `anova`."""
@@ -159,7 +161,9 @@ class _Curves(Paths):
     def __init__(self, fit: Fit, plan: ForecastOptions) -> None:
         self.fit, self.stochastic, self.curve = fit, False, True
         self.notes = []
-        self.thetas = fit.theta + estimation_errors(plan, square_root(fit.firm_covariance))
+        self.thetas = fit.theta + estimation_errors(
+            plan, fit.covariance.given_weakly_identified.square_root()
+        )
 
     def schedule(self, group: int, rows: TableRows) -> Schedule:
-        return self.fit.model.schedule(self.fit, self.thetas, rows)
+        return model_schedule(self.fit, self.thetas, rows)

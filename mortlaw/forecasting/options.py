@@ -1,19 +1,53 @@
 """From the arguments of a forecast to a plan of what to simulate."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array, Numbers, Order, Seed, Span, Years
+from mortlaw._typing import Array, Covariates, Numbers, Order, Seed, Span, Years
 from mortlaw.data.arrays import distinct_groups, plain
 from mortlaw.data.selection import inclusive, numeric, with_time
 from mortlaw.errors import MortlawError, check_count, listing
-from mortlaw.estimation.answers import ForecastOptions
 from mortlaw.forecasting.arima import check_order
 from mortlaw.inference.simulation import seeds_for
 from mortlaw.inference.support import Support
+
+
+@dataclass(frozen=True, eq=False)
+class ForecastOptions:
+    """What a forecast simulates.
+
+    Attributes
+    ----------
+    known, future : ndarray
+        The fitted years, and every step from there to the horizon.
+    years : list
+        Those that were asked for.
+    groups : list of dict
+        The distinct values of the covariates other than age and time.
+    period, cohort : tuple
+        ARIMA orders; None for period series means a multivariate random walk.
+    expectancy : dict, optional
+        A path of life expectancy, by year.
+    drift_years : pair, optional
+        The first and last year that the drift of period series comes from.
+    skipped : tuple
+        The fitted years that neither the drift nor the jump-off may use.
+    """
+
+    known: Array
+    future: Array
+    years: list[float]
+    groups: list[Covariates]
+    nsim: int
+    rng: np.random.Generator
+    period: Order | None = None
+    cohort: Order = (1, 1, 0)
+    expectancy: dict[float, float] | None = None
+    drift_years: tuple[float, float] | None = None
+    skipped: tuple[float, ...] = ()
 
 
 def _wanted_years(years: Years, last: float, step: float) -> Array:

@@ -1,7 +1,7 @@
 """A fit to lives, seen as a table of actual and expected deaths by age."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -16,15 +16,15 @@ from mortlaw.data.levels import kind_of
 from mortlaw.data.parsing.aliases import our_name
 from mortlaw.data.selection import with_time
 from mortlaw.errors import MortlawError
-from mortlaw.estimation.covariance_options import CovarianceOptions
-from mortlaw.estimation.curvature import Curvature
+from mortlaw.estimation.covariance import CovarianceMatrix
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.lives import response_of_tabulated_lives
 from mortlaw.estimation.losses import LOSSES
-from mortlaw.estimation.mean_function import Jacobian, MeanFunction, dense
+from mortlaw.estimation.mean_function import Jacobian, dense
 from mortlaw.estimation.problem import Problem
+from mortlaw.estimation.residuals import Residuals
 from mortlaw.estimation.response import Response
-from mortlaw.estimation.specification import Specification
+from mortlaw.inference.protocols import mean_on_spells
 
 #: Numbers with more values than this make no groups; and a band of ages expects so many deaths.
 _MOST_LEVELS, _ENOUGH = 6, 5
@@ -101,80 +101,80 @@ def coarse_table(problem: Problem, names: Collection[str]) -> tuple[Cells, Respo
     return cells.assign(**constant_columns(usual, len(cells))), response_of_tabulated_lives(cells)
 
 
-def by_age(
+def residuals_by_age(
     fit: Fit,
     also: Collection[str] = (),
     bands: bool = True,
     slopes: bool = True,
     always: bool = False,
-) -> Fit:
-    """Return a fit to lives as one to a table; any other fit as it is.
+) -> Residuals:
+    """Return the residuals of a fit to lives by group and age; of any other fit, its own.
 
     Parameters
     ----------
     also : collection of str
-        What to keep apart, beside the model's own groups.
+        Further covariates to group by, beside those of the model.
     bands : bool
         Whether neighbouring ages are joined until they expect a few deaths.
     slopes : bool
-        Whether the rates' derivatives are needed.
+        Whether to compute the Jacobian, and the degrees of freedom that depend on it.
     always : bool
-        Whether to pool a table of lives too whose own cells have deaths enough.
+        Whether to regroup tabulated lives even if their cells already have enough deaths.
     """
     problem = fit.problem
-    if not problem.individual_likelihood or not (problem.cells.lives or fit.sparse or always):
-        return fit
+    if not problem.individual_likelihood:
+        return fit.residuals
+    if not (problem.cells.lives or fit.residuals.sparse or always):
+        return fit.residuals
+
     keys = list(dict.fromkeys([*group_names(problem), *also]))
     sums = pd.concat(_sums(fit, keys, slopes)).groupby([*keys, "age"], observed=True).sum()
-    where, size = sums.index.to_frame(index=False), len(sums)
-    table, age = (
-        combine_codes((where[key].to_numpy() for key in keys), size),
-        where["age"].to_numpy(),
-    )
+    labels, size = sums.index.to_frame(index=False), len(sums)
+    table = combine_codes((labels[key].to_numpy() for key in keys), size)
+    age = labels["age"].to_numpy()
+
     first = _bands(table, sums[2].to_numpy()) if bands else np.arange(size)
-    deaths, exposure, expected, *jacobian = np.add.reduceat(sums.to_numpy(), first).T
-    columns = {name: where[name].to_numpy()[first] for name in where}
-    columns |= {"width": age[np.append(first[1:], size) - 1] + 1 - age[first]}
+    last = np.append(first[1:], size) - 1
+    deaths, exposure, expected, *gradients = np.add.reduceat(sums.to_numpy(), first).T
+    columns = {name: labels[name].to_numpy()[first] for name in labels}
+    columns["width"] = age[last] + 1 - age[first]
     columns[MEAN_AGE] = np.add.reduceat(age * sums[1].to_numpy(), first) / exposure
+    columns |= {"deaths": deaths, "exposure": exposure}
     rows = np.arange(len(first))
-    cells = Cells(
-        columns | {"deaths": deaths, "exposure": exposure},
-        rows,
-        pd.Index(rows),
-        tuple(keys),
-        table[first],
-    )
-    derivatives = np.reshape(jacobian, (-1, len(rows))).T / exposure[:, None]
-    model = _Sums(fit, expected / exposure, derivatives)
-    # Of the parameters, the table spends only the share that its cells inform.
-    used = (
-        np.sum(derivatives * (derivatives @ fit.curvature.inverse), axis=1)
-        @ (exposure**2 / expected)
-        if slopes
-        else 0
-    )
+    cells = Cells(columns, rows, pd.Index(rows), tuple(keys), table[first])
+
+    # The bands use only the share of the parameters that they inform: the sum of their leverages.
+    jacobian = np.reshape(gradients, (-1, len(rows))).T / exposure[:, None]
+    df_model = 0.0
+    if slopes:
+        variances = CovarianceMatrix(fit.covariance.curvature.inverse).variances(jacobian)
+        df_model = round(float(variances @ (exposure**2 / expected)), 6)
     response = replace(response_of_tabulated_lives(cells), loss=LOSSES["poisson"])
-    grouped = replace(problem, cells=cells, response=response, model=model, lives=None)
-    return Grouped(
-        grouped,
-        replace(fit.estimate, df=round(float(used), 6)),
-        CovarianceOptions(scale=fit.scale),
-        whole=fit,
-    )
+    return _poisson_residuals(cells, response, expected / exposure, df_model, jacobian)
 
 
-def by_life(fit: Fit) -> Fit:
-    """Return a fit to spells as one to each life's deaths, 0 or 1; any other fit as it is."""
+def residuals_by_row(fit: Fit) -> Residuals:
+    """Return a residual for each observation: a cell, or a life whose deaths are 0 or 1."""
     problem = fit.problem
     if not problem.cells.lives:
-        return fit
-    lives, expected = problem.rows, problem.sum_by_row(fit.fitted * problem.cells["exposure"])
+        return fit.residuals
+    lives = problem.rows
+    expected = problem.sum_by_row(fit.fitted * problem.cells["exposure"])
     ones = np.ones(len(lives))
-    response = Response(
-        LOSSES["poisson"], "mx", lives["deaths"], ones, lives.columns.get(WEIGHTS, ones)
-    )
-    model = _Sums(fit, expected, np.zeros((len(lives), 0)))
-    return Fit(replace(problem, cells=lives, response=response, model=model), fit.estimate)
+    weights = lives.columns.get(WEIGHTS, ones)
+    response = Response(LOSSES["poisson"], "mx", lives["deaths"], ones, weights)
+    no_jacobian = np.zeros((len(lives), 0))
+    return _poisson_residuals(lives, response, expected, fit.solution.df_model, no_jacobian)
+
+
+def _poisson_residuals(
+    cells: Cells, response: Response, fitted: Array, df_model: float, jacobian: Array
+) -> Residuals:
+    """Return the residuals of cells that were summed from those of a fit."""
+    with np.errstate(all="ignore"):  # a cell may expect no deaths at all
+        deviance = float(response.weight @ response.loss.terms(response.observed, fitted)[0])
+    df_resid = len(cells) - df_model
+    return Residuals(cells, response, fitted, deviance, df_model, df_resid, lambda: jacobian)
 
 
 def _sums(fit: Fit, keys: list[str], slopes: bool) -> Iterator[pd.DataFrame]:
@@ -209,7 +209,7 @@ def _single_ages(
         yield cells, rates, jacobian
         return
     for some in spells.in_batches(spells.only(problem.lives, names), names):
-        rates = fit.model.mean_on_spells(some)
+        rates = mean_on_spells(fit, some)
         yield some, rates.rates(theta[None])[0], rates.jacobian(theta) if slopes else None
 
 
@@ -223,45 +223,3 @@ def _bands(table: Array, expected: Array) -> Array:
             total = 0
         total += expected[at]
     return np.array(starts)
-
-
-class _Line(MeanFunction):
-    """Rates that are linear in `theta`, about an estimate."""
-
-    def __init__(self, fit: Fit, fitted: Array, slopes: Array) -> None:
-        self.lower, self.upper = fit.model.mean_function.lower, fit.model.mean_function.upper
-        self.theta, self.fitted, self.slopes = fit.theta, fitted, slopes
-
-    def rates(self, theta: Array) -> Array:
-        return self.fitted + (theta - self.theta)[:, : self.slopes.shape[1]] @ self.slopes.T
-
-    def jacobian(self, theta: Array) -> Array:
-        return self.slopes
-
-
-class _Sums(Specification):
-    """A model's rates on pooled cells, which belong to no one row of covariates."""
-
-    def __init__(self, fit: Fit, fitted: Array, slopes: Array) -> None:
-        self.names, self.kinds, self.needs = fit.model.names, fit.model.kinds, []
-        self.mean_function = _Line(fit, fitted, slopes)
-
-    def rates(self, *arguments: object, **options: object) -> tuple[Array, None]:
-        raise NotImplementedError
-
-
-@dataclass(frozen=True, eq=False)
-class Grouped(Fit):
-    """Pooled cells, with the estimate and the errors of the `whole` fit."""
-
-    whole: Fit = field(kw_only=True)
-
-    @property
-    def curvature(self) -> Curvature:
-        """The shape of the lives' own likelihood."""
-        return self.whole.curvature
-
-    @property
-    def steady_covariance(self) -> Array:
-        """The covariance that it gives."""
-        return self.whole.steady_covariance

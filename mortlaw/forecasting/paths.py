@@ -1,0 +1,101 @@
+"""What a forecast asks of a model, and how parameter uncertainty enters its simulated paths.
+
+Parameter uncertainty acts through the derivatives of the log rates, as in the delta method. Where
+the likelihood has a curved ridge, normal draws of the parameters themselves would give rates that
+no plausible fit has.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from mortlaw._typing import Array
+from mortlaw.data.arrays import TableRows
+from mortlaw.errors import MortlawError
+from mortlaw.estimation.covariance_options import CovarianceOptions
+from mortlaw.estimation.fit import Fit
+from mortlaw.forecasting.options import ForecastOptions
+from mortlaw.tables.lifetable.schedule import Schedule
+
+#: Draws of the parameters' errors are multiplied by this to give a finite-difference step.
+FD_STEP = 1e-4
+
+
+class Paths(ABC):
+    """Simulated futures of a fit. The first member of every batch is the central forecast.
+
+    Attributes
+    ----------
+    fit : Fit
+        The fit that is extrapolated.
+    notes : list of str
+        How the paths were made.
+    stochastic : bool
+        Whether the paths have future shocks.
+    periodic : bool
+        Whether they extrapolate a time series of period effects.
+    curve : bool
+        Whether they only follow a fitted curve in time.
+    coherent : bool
+        Whether the ratios between the groups' rates settle in the long run.
+    given : str
+        What the uncertainty of the parameters is conditional on, if anything.
+    """
+
+    fit: Fit
+    notes: list[str]
+    stochastic: bool
+    periodic: bool = False
+    curve: bool = False
+    coherent: bool = False
+    given: str = ""
+
+    @abstractmethod
+    def schedule(self, group: int, rows: TableRows) -> Schedule:
+        """Return every path's rates for one table of a group."""
+
+
+class HasPaths(ABC):
+    """A model that can be forecast."""
+
+    @abstractmethod
+    def paths(self, fit: Fit, plan: ForecastOptions) -> Paths:
+        """Simulate the future of a fit."""
+
+
+def model_paths(fit: Fit, plan: ForecastOptions) -> Paths:
+    """Simulate the future of a fit, or refuse if its model cannot be forecast."""
+    if not isinstance(fit.model, HasPaths):
+        raise MortlawError(
+            f"{fit.problem.formula.text!r} cannot be forecast. Use mortlaw.forecast(data, years)."
+        )
+    return fit.model.paths(fit, plan)
+
+
+def estimation_errors(plan: ForecastOptions, root: Array) -> Array:
+    """Return a row of zeros and then a draw of the error in `theta` for each path.
+
+    `root` is a square root of the covariance of `theta`.
+    """
+    draws = plan.rng.standard_normal((plan.nsim, len(root))) @ root
+    return np.vstack([np.zeros(len(root)), draws])
+
+
+def first_order(stepped: Array) -> Array:
+    """Return the linearised effect of each path's error in `theta` on the log rates.
+
+    `stepped` holds the log rates at the estimate, and then at `FD_STEP` times each error from it.
+    """
+    return np.clip(np.nan_to_num(stepped - stepped[0]) / FD_STEP, -20, 20)
+
+
+def sampling_root(fit: Fit, root: Array) -> Array:
+    """Return a square root of the covariance of `theta` that sampling noise alone gives.
+
+    That is `root` itself, unless a robust `cov_type` has added the model's lack of fit to it.
+    """
+    if fit.cov_options.cov_type == "nonrobust":
+        return root
+    nonrobust = replace(fit, cov_options=CovarianceOptions(scale=fit.cov_options.scale))
+    return nonrobust.covariance.given_weakly_identified.square_root()
