@@ -17,6 +17,7 @@ from mortlaw.estimation.problem import Problem
 from mortlaw.estimation.specification import Estimate
 from mortlaw.inference.lrtest.nesting import embed
 from mortlaw.inference.notes import overdispersion_remedy, serial
+from mortlaw.inference.pvalues import pvalue_statement
 
 
 class BoundaryWarning(UserWarning):
@@ -56,7 +57,7 @@ class LRTest:
     bound: bool = False
 
     def __repr__(self) -> str:
-        result = f"p {'<=' if self.bound else '='} {self.pvalue:.3g} ({self.test})"
+        result = f"{pvalue_statement(self.pvalue, self.bound)} ({self.test})"
         head = f"statistic = {self.statistic:.5g}, df = {self.df}, {result}"
         return "\n".join([head, *(f"Note: {note}" for note in self.notes)])
 
