@@ -1,11 +1,14 @@
 """The rows that a user asks about, checked and in the terms of the fitted cells."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array, Frame
+from mortlaw._typing import Array, Frame, Numbers
 from mortlaw.data.arrays import Columns, columns_of, plain, take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.levels import as_fitted
@@ -18,8 +21,13 @@ from mortlaw.estimation.fit import Fit
 from mortlaw.inference.support import Support
 from mortlaw.tables.lifetable.schedule import MOST_OMEGA
 
+#: The rows to predict for: a frame, a dict of columns, or ages alone.
+NewData: TypeAlias = Frame | Numbers
 
-def rows_of(support: Support, newdata: Frame | None, ages: bool = True) -> tuple[Columns, pd.Index]:
+
+def rows_of(
+    support: Support, newdata: NewData | None, ages: bool = True
+) -> tuple[Columns, pd.Index]:
     """Return the columns and labels of new data, or of the fitted rows in the caller's order."""
     cells, needs = support.cells, support.needs
     if newdata is None and cells.lives:  # each life as it enters
@@ -35,7 +43,11 @@ def rows_of(support: Support, newdata: Frame | None, ages: bool = True) -> tuple
         columns |= support.following_age(columns["age"], columns)
     for name in [*needs, "age"] if ages else needs:
         if name not in columns:
-            raise DataError(f"newdata needs the column {name!r}, and has {listing(frame.columns)}.")
+            example = ", ".join(f"{n!r}: ..." for n in dict.fromkeys(["age", *needs]))
+            raise DataError(
+                f"newdata needs the column {name!r}, and has only {listing(frame.columns)}. "
+                f"Give a DataFrame or a dict, as in {{{example}}}."
+            )
         values = columns[name]
         bad = (
             ~((values >= 0) & (values <= MOST_OMEGA))
@@ -69,7 +81,7 @@ def _widths(support: Support, age: Array) -> Array | float:
     return support.widths(age)
 
 
-def lives_in(fit: Fit, newdata: Frame | None) -> Cells | None:
+def lives_in(fit: Fit, newdata: NewData | None) -> Cells | None:
     """Return the rows as lives, if that is what they are; they need not say who died."""
     if newdata is None:
         return fit.problem.rows if fit.problem.cells.lives else None
@@ -101,13 +113,27 @@ def _other_time(support: Support, columns: Columns) -> Columns:
     return {}
 
 
-def as_rows(newdata: Frame) -> pd.DataFrame:
-    """Return new data as a frame."""
-    if isinstance(newdata, dict):
-        newdata = pd.DataFrame(newdata, index=None if any(map(np.ndim, newdata.values())) else [0])
-    if not isinstance(newdata, pd.DataFrame) or not len(newdata):
-        raise DataError("newdata is a DataFrame, or a dict of columns, with at least one row.")
-    return newdata
+def as_rows(newdata: NewData) -> pd.DataFrame:
+    """Return new data as a frame. A number, or a sequence of numbers, gives the column `age`."""
+    frame = None
+    if isinstance(newdata, pd.DataFrame):
+        frame = newdata
+    elif isinstance(newdata, Mapping):
+        has_sequences = any(np.ndim(values) for values in newdata.values())
+        frame = pd.DataFrame(dict(newdata), index=None if has_sequences else [0])
+    elif isinstance(newdata, pd.Series):
+        is_one_row = newdata.index.inferred_type == "string" and "age" in newdata.index
+        frame = newdata.to_frame().T.infer_objects() if is_one_row else newdata.to_frame("age")
+    elif not isinstance(newdata, str):
+        ages = np.atleast_1d(np.asarray(newdata, dtype=object))
+        if ages.ndim == 1 and all(isinstance(age, Real | str) for age in ages):
+            frame = pd.DataFrame({"age": ages.tolist()})
+    if frame is None or not len(frame):
+        raise DataError(
+            "newdata must be a DataFrame, a dict of columns or a list of ages, with at least one "
+            "row. For example, use predict([60, 70]) or predict({'age': [60, 70], 'year': 2010})."
+        )
+    return frame
 
 
 def exposure_of(frame: pd.DataFrame) -> Array:

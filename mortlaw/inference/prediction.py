@@ -10,7 +10,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array, Covariates, Frame
+from mortlaw._typing import Array, Covariates
 from mortlaw.data import arrays
 from mortlaw.data.arrays import Columns, describe, plain, take_rows
 from mortlaw.data.cells import Cells
@@ -23,7 +23,7 @@ from mortlaw.inference.attrs import noted
 from mortlaw.inference.confidence import critical_value, wald
 from mortlaw.inference.extrapolation import BRIEF, extrapolation_notes, table_extrapolation_notes
 from mortlaw.inference.lives import hazards
-from mortlaw.inference.new_rows import as_rows, exposure_of, lives_in, rows_of
+from mortlaw.inference.new_rows import NewData, as_rows, exposure_of, lives_in, rows_of
 from mortlaw.inference.notes import notes_on_intervals, notes_on_rates
 from mortlaw.inference.protocols import model_schedule
 from mortlaw.inference.support import Support
@@ -33,10 +33,14 @@ from mortlaw.tables.rates.conventions import hazard_from_mx, mx_from_hazard
 
 
 def predict(
-    fit: Fit, newdata: Frame | None, which: str, derivatives: bool = False
+    fit: Fit, newdata: NewData | None, which: str, derivatives: bool = False
 ) -> tuple[pd.Series, Jacobian | None]:
     """Return a quantity for each row, with notes on those rows, and its derivatives if asked."""
-    check_choice("which", which, (*QUANTITIES, "deaths"))
+    check_choice("which", which, (*QUANTITIES, "deaths", "mean"))
+    if which == "mean":
+        which = "deaths" if fit.problem.cells.lives else fit.problem.response.quantity
+        if which == "dx":
+            return _fitted_deaths_distribution(fit, newdata, derivatives)
     if (lives := lives_in(fit, newdata)) is not None:
         return _of_lives(fit, lives, which, derivatives)
     if which == "deaths":
@@ -131,7 +135,7 @@ def _of_lives(
 
 
 def _deaths(
-    fit: Fit, newdata: Frame | None, derivatives: bool
+    fit: Fit, newdata: NewData | None, derivatives: bool
 ) -> tuple[pd.Series, Jacobian | None]:
     """Return the exposure times its own kind of rate: m for person-years, and q for lives."""
     cells = fit.problem.cells
@@ -141,6 +145,42 @@ def _deaths(
         pd.Series(rates.to_numpy() * exposure, rates.index, name="deaths"), rates.attrs["notes"]
     )
     return deaths, None if jacobian is None else jacobian * exposure[:, None]
+
+
+def _fitted_deaths_distribution(
+    fit: Fit, newdata: NewData | None, derivatives: bool
+) -> tuple[pd.Series, Jacobian | None]:
+    """Return the d that a `_dx` loss fits: q times survival from the first fitted age."""
+    cells = fit.problem.cells
+    if newdata is None:
+        jacobian = dense(fit.solution.jacobian())[np.argsort(cells.rows)] if derivatives else None
+        return noted(cells.series(fit.fitted, "dx")), jacobian
+
+    support = Support.of(fit)
+    columns, labels = rows_of(support, newdata)
+    q, q_jacobian = predict(fit, newdata, "qx", derivatives)
+    age, first_age = columns["age"], cells.age.min()
+    survival = np.ones(len(age))
+    log_survival_jacobian = np.zeros((len(age), len(fit.theta)))
+    if (differs := age != first_age).any():
+        # One wide interval joins each row's age to the first age, in the table of its covariates.
+        spans = {name: columns[name] for name in support.table_names("year" in columns)}
+        spans |= {"age": np.minimum(age, first_age), "width": np.abs(age - first_age)}
+        span_q, span_jacobian = predict(
+            fit, pd.DataFrame(spans, labels)[differs], "qx", derivatives
+        )
+        span_p, direction = 1 - span_q.to_numpy(), np.sign(age - first_age)[differs]
+        survival[differs] = span_p**direction
+        if span_jacobian is not None:
+            slope = -direction / np.maximum(span_p, 1e-300)
+            log_survival_jacobian[differs] = dense(span_jacobian) * slope[:, None]
+
+    values = q.to_numpy() * survival
+    predicted = noted(pd.Series(values, labels, name="dx"), q.attrs["notes"])
+    if q_jacobian is None:
+        return predicted, None
+    jacobian = dense(q_jacobian) * survival[:, None] + log_survival_jacobian * values[:, None]
+    return predicted, jacobian
 
 
 def _on_rows(support: Support, columns: Columns, which: str, own: Array) -> Iterator[str]:
@@ -270,9 +310,10 @@ class Prediction:
         What puts these values or their errors in doubt.
     """
 
-    def __init__(self, fit: Fit, newdata: Frame | None, which: str) -> None:
-        self._fit, self._kind = fit, "weight" if which in ("qx", "sx", "dx") else "positive"
+    def __init__(self, fit: Fit, newdata: NewData | None, which: str) -> None:
         self.predicted, jacobian = predict(fit, newdata, which, derivatives=True)
+        which = str(self.predicted.name)
+        self._fit, self._kind = fit, "weight" if which in ("qx", "sx", "dx") else "positive"
         assert jacobian is not None
         self._summed = jacobian.sum(axis=0) if which in ("deaths", "dx") else None
         self.se = pd.Series(
@@ -281,6 +322,20 @@ class Prediction:
         self.notes: list[str] = noted(
             self.predicted, notes_on_rates(fit), notes_on_intervals(fit)
         ).attrs["notes"]
+
+    @property
+    def predicted_mean(self) -> Array:
+        """The predictions as an array, under statsmodels' name."""
+        return self.predicted.to_numpy()
+
+    @property
+    def se_mean(self) -> Array:
+        """The standard errors as an array, under statsmodels' name."""
+        return self.se.to_numpy()
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return the lower and upper confidence limits, as an array of shape (rows, 2)."""
+        return wald(self.predicted_mean, self.se_mean, self._kind, critical_value(self._fit, alpha))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return `predicted`, `se`, `ci_lower` and `ci_upper`.
@@ -291,7 +346,7 @@ class Prediction:
             The intervals have level 1 - alpha. They are symmetric on the log or logit scale.
         """
         value, error = self.predicted.to_numpy(), self.se.to_numpy()
-        lower, upper = wald(value, error, self._kind, critical_value(self._fit, alpha)).T
+        lower, upper = self.conf_int(alpha).T
         columns = {"predicted": value, "se": error, "ci_lower": lower, "ci_upper": upper}
         return noted(pd.DataFrame(columns, self.predicted.index), self.notes)
 
