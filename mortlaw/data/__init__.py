@@ -1,1 +1,13 @@
-"""Files and frames in, checked cells out."""
+"""Turn a user's data frame into the checked `Cells` that models and life tables work on.
+
+A frame is either a table, with a row for each age interval, or a list of lives, with a row for
+each person. The steps are:
+
+1. `tidy` (for tables) or `lives` (for lives) gives the columns standard names and numeric types.
+   The result is called a tidy frame. The package `parsing` interprets the text.
+2. `checks` (for tables) or `spells` (for lives) builds `Cells` from a tidy frame's columns.
+3. `selection` keeps the ages and years that the user asked for.
+
+After a fit, `levels`, `cohorts` and `roles` relate new covariate values to the fitted data.
+`datasets` holds the bundled data. Files are read by `mortlaw.readers`.
+"""

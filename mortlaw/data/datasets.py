@@ -1,4 +1,4 @@
-"""Mortality tables that ship with mortlaw."""
+"""The data sets that are bundled with mortlaw: life tables, death counts and individual lives."""
 
 from importlib.resources import files
 
@@ -8,10 +8,11 @@ from mortlaw.errors import check_choice
 
 __all__ = ["NAMES", "catalogue", "load"]
 
+#: The source of most of the tables, as their credits name it.
 _SOA = "the Society of Actuaries' collection (mort.soa.org)"
 
-#: Each data set's description and credit.
-_ABOUT = {
+#: The description and the credit of each data set, whose file is bundled/<name>.csv.
+_DESCRIPTIONS = {
     "us_1979": (
         "United States life table for 1979-81, both sexes together: qx at ages 0 to 109.",
         f"National Center for Health Statistics (1985); table 517 of {_SOA}.",
@@ -34,8 +35,8 @@ _ABOUT = {
     ),
     "channing": (
         "Individual lives: 461 residents of the Channing House retirement centre, 1964 to 1975, "
-        "with sex, ages in years at entry and exit, and who died. One more, who exits before "
-        "entering, is left out; four were seen for no time.",
+        "with sex, ages in years at entry and exit, and who died. One more resident, whose "
+        "exit is before entry, is left out. Four residents have no exposure.",
         "Hyde (1980), as in the R package boot.",
     ),
     "taiwan_parameters": (
@@ -62,41 +63,58 @@ _ABOUT = {
 }
 
 #: The names that `load` takes.
-NAMES = tuple(_ABOUT)
+NAMES = tuple(_DESCRIPTIONS)
 
 
 def load(name: str) -> pd.DataFrame:
-    """Return a fresh copy of a bundled data set.
+    """Return a new copy of a bundled data set.
 
     Parameters
     ----------
     name : str
-        One of `NAMES`; `catalogue` describes them.
+        The name of the data set, such as "denmark" or "us_ssa". `NAMES` lists the names, and
+        `catalogue` describes the data sets.
 
     Returns
     -------
     DataFrame
-        With the entries "description" and "credit" in its `attrs`.
+        The data. Its `attrs` has the entries "description" and "credit".
+
+    Raises
+    ------
+    MortlawError
+        If there is no data set with this name.
 
     Examples
     --------
-    >>> load("cso_1980").query("sex == 'male' and age == 40").qx.item()
+    >>> import mortlaw as ml
+    >>> table = ml.datasets.load("cso_1980")
+    >>> table.query("sex == 'male' and age == 40")["qx"].item()
     0.00302
+    >>> list(ml.datasets.load("denmark").columns)
+    ['year', 'sex', 'age', 'width', 'deaths', 'exposure']
     """
     check_choice("data set", name, NAMES)
     with (files("mortlaw.data") / "bundled" / f"{name}.csv").open("rb") as file:
         frame = pd.read_csv(file)
-    frame.attrs["description"], frame.attrs["credit"] = _ABOUT[name]
+    frame.attrs["description"], frame.attrs["credit"] = _DESCRIPTIONS[name]
     return frame
 
 
 def catalogue() -> pd.DataFrame:
-    """List the bundled data sets.
+    """List the bundled data sets, with their descriptions and sources.
 
     Returns
     -------
     DataFrame
-        One row per data set, with the columns `name`, `description` and `credit`.
+        One row for each data set, with the columns `name`, `description` and `credit`.
+
+    Examples
+    --------
+    >>> import mortlaw as ml
+    >>> data_sets = ml.datasets.catalogue().set_index("name")
+    >>> data_sets.loc["us_1979", "description"]
+    'United States life table for 1979-81, both sexes together: qx at ages 0 to 109.'
     """
-    rows = [(name, *about) for name, about in _ABOUT.items()]
+    rows = [(name, description, credit) for name, (description, credit) in _DESCRIPTIONS.items()]
     return pd.DataFrame(rows, columns=["name", "description", "credit"])

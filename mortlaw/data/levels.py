@@ -1,4 +1,8 @@
-"""Values that a user gives later, as the fitted data hold them: the same label, date or unit."""
+"""Match covariate values that a user gives after a fit to the levels of the fitted data.
+
+The user may write a level in another form than the data hold it: "F" for "female", "2005-01-31"
+for a date, or 27 for the interval (25, 30]. The functions here convert it to the data's form.
+"""
 
 from datetime import date, datetime, timedelta
 
@@ -12,105 +16,133 @@ from mortlaw.errors import DataError, listing
 
 
 def levels_of(column: Vector) -> list[Level]:
-    """Return a column's levels, with the unused ones of a categorical."""
+    """Return a column's sorted distinct values, or all the categories of a categorical."""
     levels = column.categories if isinstance(column, pd.Categorical) else codes_of(column)[1]
     return [plain(level) for level in levels]
 
 
 def kind_of(column: Vector) -> str:
-    """Return NumPy's letter for what a column holds, looking inside a categorical."""
+    """Return NumPy's `dtype.kind` for a column, or for the categories of a categorical.
+
+    The kind is "i", "u" or "f" for numbers, "M" for dates, "m" for durations and "O" for objects.
+    """
     dtype = column.categories.dtype if isinstance(column, pd.Categorical) else column.dtype
     return dtype.kind if isinstance(dtype, np.dtype) else "O"
 
 
 def find_level(name: str, value: Level, column: Vector) -> Level | None:
-    """Return the level that a value stands for, or None. Any number or date is a level."""
-    if kind_of(column) in "Mm":
-        moment = _moment(value, kind_of(column))
-        return None if moment is None else moment.to_numpy().astype(np.asarray(column[:1]).dtype)
-    if kind_of(column) in "iuf":
-        return _number(
-            our_label(name, value, levels_of(column)) if isinstance(value, str) else value
-        )
+    """Return the level of the column called `name` that `value` means, or None if there is none.
+
+    In a column of numbers, dates or durations, any value of that type counts as a level, even if
+    it does not occur in the column.
+    """
+    kind = kind_of(column)
+    if kind in "Mm":
+        time = _parse_time(value, kind)
+        return None if time is None else time.to_numpy().astype(np.asarray(column[:1]).dtype)
+    if kind in "iuf":
+        if isinstance(value, str):
+            value = our_label(name, value, levels_of(column))
+        return _parse_number(value)
     levels = levels_of(column)
     value = our_label(name, value, levels)
-    for same in (_is_equal, _reads_alike, _is_same_time, _holds):
-        if len(found := [level for level in levels if same(level, value)]) == 1:
-            return found[0]
+    # The strictest comparison that singles out one level decides.
+    for matches in (_is_equal, _has_same_text, _is_same_time, _interval_contains):
+        matching = [level for level in levels if matches(level, value)]
+        if len(matching) == 1:
+            return matching[0]
     return None
 
 
 def fitted_level(name: str, value: Level, column: Vector) -> Level:
-    """Return the level that a value stands for, or refuse it."""
-    if (level := find_level(name, value, column)) is None:
-        known = listing(levels_of(column))
-        raise DataError(f"The fit has not seen {name} = {plain(value)!r}; it knows {known}.")
+    """Return the level of a fitted column that `value` means, or raise a `DataError`."""
+    level = find_level(name, value, column)
+    if level is None:
+        raise DataError(
+            f"The fit has not seen {name} = {plain(value)!r}. Use one of the values in the fitted "
+            f"data: {listing(levels_of(column))}."
+        )
     return level
 
 
 def like_levels(value: Level, column: Vector) -> Level | None:
-    """Return any date in the type of a column of dates or periods, to compare them; else None."""
-    level, moment = next(iter(levels_of(column)), None), _moment(value, "M")
-    if moment is None or not isinstance(level, date | pd.Period):
+    """Convert a date to the type of a column's dates or periods, so that they can be compared.
+
+    The date need not occur in the column. The result is None if `value` is not a date, or if the
+    column holds neither dates nor periods.
+    """
+    first_level = next(iter(levels_of(column)), None)
+    time = _parse_time(value, "M")
+    if time is None or not isinstance(first_level, date | pd.Period):
         return None
-    if isinstance(level, pd.Period):
-        return moment.to_period(level.freq)
-    if not isinstance(level, datetime):
-        return moment.date()
-    return moment if moment.tz else moment.tz_localize(level.tzinfo)
+    if isinstance(first_level, pd.Period):
+        return time.to_period(first_level.freq)
+    if not isinstance(first_level, datetime):
+        return time.date()
+    return time if time.tz else time.tz_localize(first_level.tzinfo)
 
 
 def as_fitted(name: str, values: Vector, column: Vector) -> Vector:
-    """Return new values, none of them missing, in the type and the labels of a fitted column."""
+    """Convert new values, none of them missing, to the type and the labels of a fitted column."""
     if kind_of(values) in "iuf" and kind_of(column) in "iuf":
         return np.asarray(values)
     codes, distinct = pd.factorize(values)
-    found = np.empty(len(distinct), object)
-    for at, value in enumerate(distinct):
-        found[at] = fitted_level(name, value, column)
+    levels = np.empty(len(distinct), object)
+    for position, value in enumerate(distinct):
+        levels[position] = fitted_level(name, value, column)
     dtype = float if kind_of(column) in "iuf" else np.asarray(column[:1]).dtype
-    return found.astype(dtype)[codes]
+    return levels.astype(dtype)[codes]
 
 
-def _number(value: Level) -> float | None:
+def _parse_number(value: Level) -> float | None:
+    """Return a value as a number, or None if it is not one. Dates and durations are not numbers."""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return None
     try:
-        return None if isinstance(value, np.datetime64 | np.timedelta64) else plain(float(value))
+        return plain(float(value))
     except (TypeError, ValueError):
         return None
 
 
-def _moment(value: Level, kind: str) -> pd.Timestamp | pd.Timedelta | None:
-    """Read a date ("M") or a length of time ("m"). A bare number is neither."""
+def _parse_time(value: Level, kind: str) -> pd.Timestamp | pd.Timedelta | None:
+    """Return a value as a date (`kind` "M") or a duration ("m"), or None. A number is neither."""
     types = (date, np.datetime64) if kind == "M" else (timedelta, np.timedelta64)
     if not isinstance(value, (str, *types)):
         return None
     try:
-        moment = pd.Timestamp(value) if kind == "M" else pd.Timedelta(value)
+        time = pd.Timestamp(value) if kind == "M" else pd.Timedelta(value)
     except ValueError:
         return None
-    return None if pd.isna(moment) else moment
+    return None if pd.isna(time) else time
 
 
 def _is_equal(level: Level, value: Level) -> bool:
+    """Return whether the value equals the level."""
     return bool(level == value)
 
 
-def _reads_alike(level: Level, value: Level) -> bool:
+def _has_same_text(level: Level, value: Level) -> bool:
+    """Return whether the value and the level print alike, as 1 and "1" do."""
     return str(level) == str(plain(value))
 
 
 def _is_same_time(level: Level, value: Level) -> bool:
-    if not isinstance(level, date | pd.Period) or (moment := _moment(value, "M")) is None:
+    """Return whether the level is the date that the value means, or a period that contains it."""
+    if not isinstance(level, date | pd.Period):
+        return False
+    time = _parse_time(value, "M")
+    if time is None:
         return False
     if isinstance(level, pd.Period):
-        return moment.tz is None and level.start_time <= moment <= level.end_time
-    return bool(pd.Timestamp(level) == moment)
+        return time.tz is None and level.start_time <= time <= level.end_time
+    return bool(pd.Timestamp(level) == time)
 
 
-def _holds(level: Level, value: Level) -> bool:
+def _interval_contains(level: Level, value: Level) -> bool:
+    """Return whether the level is an interval, as from `pandas.cut`, that contains the value."""
+    if not isinstance(level, pd.Interval) or isinstance(value, pd.Interval):
+        return False
     try:
-        return (
-            isinstance(level, pd.Interval) and not isinstance(value, pd.Interval) and value in level
-        )
+        return value in level
     except TypeError:
         return False

@@ -1,4 +1,9 @@
-"""What a model's covariates do in a life table: pick out a group, or move with age."""
+"""Classify a model's covariates by their role in a life table.
+
+To build a life table from a fit, each covariate needs a value at every age. Some covariates, such
+as sex, select a group and stay constant. Others are functions of age, such as an indicator of
+childhood, and their values are looked up in the fitted data.
+"""
 
 from collections.abc import Iterable
 
@@ -12,33 +17,42 @@ from mortlaw.data.cohorts import Cohorts
 
 
 def changes_within_tables(cells: Cells, name: str) -> bool:
-    """Say whether a column's value differs between the ages of some table."""
+    """Return whether the named column differs between the ages of at least one table."""
     codes = codes_of(cells[name])[0]
-    return bool(np.diff(codes)[np.diff(cells.table) == 0].any())
+    same_table = np.diff(cells.table) == 0
+    return bool(np.diff(codes)[same_table].any())
 
 
 def by_age(cells: Cells, needs: Iterable[str]) -> list[str]:
-    """Return the covariates that follow from age alone, such as a marker of the young."""
+    """Return the covariates among `needs` that vary with age, and are determined by age alone."""
     if cells.lives:
         return []
-    names = [name for name in needs if name not in ("age", "year", "cohort", *cells.keys)]
-    return [
-        name
-        for name in names
-        if changes_within_tables(cells, name)
-        and (pd.Series(codes_of(cells[name])[0]).groupby(cells.age).nunique() == 1).all()
-    ]
+    functions_of_age = []
+    for name in needs:
+        if name in ("age", "year", "cohort", *cells.keys) or not changes_within_tables(cells, name):
+            continue
+        values_per_age = pd.Series(codes_of(cells[name])[0]).groupby(cells.age).nunique()
+        if (values_per_age == 1).all():
+            functions_of_age.append(name)
+    return functions_of_age
 
 
 def at_ages(cells: Cells, name: str, age: Array) -> Vector:
-    """Return such a covariate at any ages: that of the nearest fitted interval at or below."""
-    starts, first = np.unique(cells.age, return_index=True)
-    return np.asarray(cells[name])[first[(np.searchsorted(starts, age, "right") - 1).clip(0)]]
+    """Return the values at any ages of a covariate that is determined by age.
+
+    Each age takes the value of the nearest fitted age at or below it, or else of the youngest.
+    """
+    fitted_ages, first_cell = np.unique(cells.age, return_index=True)
+    nearest = (np.searchsorted(fitted_ages, age, "right") - 1).clip(0)
+    return np.asarray(cells[name])[first_cell[nearest]]
 
 
 def group_names(cells: Cells, needs: list[str]) -> list[str]:
-    """Return the covariates that pick out a group: all but time, and what follows from age."""
-    others = {"age", "year", *by_age(cells, needs)}
+    """Return the covariates among `needs` that select a group, such as sex.
+
+    These are all but age, year, the birth cohort and the covariates that are determined by age.
+    """
+    time_varying = {"age", "year", *by_age(cells, needs)}
     if "cohort" in needs and not Cohorts.of(cells).is_label:
-        others.add("cohort")
-    return [name for name in needs if name not in others]
+        time_varying.add("cohort")
+    return [name for name in needs if name not in time_varying]

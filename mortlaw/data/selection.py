@@ -1,4 +1,7 @@
-"""From what a user passes to the cells that a model is asked to fit."""
+"""Select the cells that a model is fitted to, from a tidy frame and the arguments of `fit`.
+
+This module applies `weights=`, `ages=`, `years=` and `clip=`, to tables and to individual lives.
+"""
 
 from collections.abc import Collection
 from typing import TypeAlias
@@ -12,45 +15,62 @@ from mortlaw.data.cells import Cells
 from mortlaw.data.checks import check_cells
 from mortlaw.data.lives import are_lives
 from mortlaw.data.parsing.aliases import our_name
-from mortlaw.data.spells import exposed, lives_of, within
+from mortlaw.data.spells import drop_unexposed, lives_of, within
 from mortlaw.errors import DataError, MortlawError, suggestion
 
 #: Precision weights, or the name of their column.
 Weights: TypeAlias = str | Numbers | None
-_TOTALS = {"total", "totals", "all", "both", "both sexes", "persons", "overall"}
+#: Labels, in lower case, of a level that is the sum of a column's other levels.
+_TOTAL_LABELS = {"total", "totals", "all", "both", "both sexes", "persons", "overall"}
 
 
 def with_weights(frame: pd.DataFrame, weights: Weights) -> Columns:
-    """Return a tidy frame's columns, with precision weights from a column, a Series or an array."""
+    """Return the columns of a tidy frame, with any weights added as the column `WEIGHTS`.
+
+    `weights` is the name of a column, a Series that is aligned by its index, or an array.
+    """
     columns = columns_of(frame)
     if weights is None:
         return columns
     if isinstance(weights, str):
-        if (weights := our_name(weights, columns)) not in columns:
+        name = our_name(weights, columns)
+        if name not in columns:
             raise DataError(
-                f"weights= names no column: {weights!r}. {suggestion(weights, columns)}"
+                f"weights= names {name!r}, but the data have no column of that name. "
+                f"{suggestion(name, columns)}"
             )
-        weights = columns[weights]
+        weights = columns[name]
     elif isinstance(weights, pd.Series) and not weights.index.equals(frame.index):
         if not weights.index.is_unique:
-            raise DataError("weights= has repeated labels, unlike the data's. Pass an array.")
+            raise DataError(
+                "The index of weights= has repeated labels and differs from the index of the data, "
+                "so the weights cannot be matched to rows. Pass an array in the order of the rows."
+            )
         weights = weights.reindex(frame.index)
     try:
         values = np.array(weights, float)
     except (TypeError, ValueError):
         raise DataError("weights= must hold numbers, one for each row.") from None
     if values.shape != (len(frame),):
-        raise DataError(f"weights= has {values.size:,} values for {len(frame):,} rows.")
+        raise DataError(
+            f"weights= has {values.size:,} values for {len(frame):,} rows. Pass a one-dimensional "
+            "array with one weight for each row."
+        )
     return columns | {WEIGHTS: values}
 
 
 def inclusive(name: str, pair: Span) -> tuple[float, float]:
-    """Read `ages=` or `years=`: a pair with both ends included, or a range of steps of 1."""
+    """Return the lower and upper limit, both included, of an argument such as `ages=`.
+
+    `pair` is two numbers, of which either may be None for no limit, or a `range` with step 1.
+    `name` is the argument's name, for the error message.
+    """
     if isinstance(pair, range) and pair.step == 1 and len(pair):
         return pair[0], pair[-1]
     try:
-        low, high = pair
-        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+        first, last = pair
+        low = -np.inf if first is None else float(first)
+        high = np.inf if last is None else float(last)
     except (TypeError, ValueError):
         low = high = np.nan
     if not low <= high:
@@ -70,81 +90,130 @@ def select_cells(
     weights: Weights = None,
     notes: tuple[str, ...] = (),
 ) -> Cells:
-    """Check the cells, and keep the wanted ages and years."""
+    """Build checked cells from a table or from lives, and keep the requested ages and years.
+
+    Parameters
+    ----------
+    columns : dict of arrays
+        The columns of a tidy frame, from `with_weights`.
+    labels : pandas.Index
+        The frame's index.
+    ages, years : pair of numbers or range, optional
+        The first and the last age or year to keep.
+    exposure_type : {"central", "initial"}, default "central"
+        Whether `exposure` holds person-years, or the lives at the start of each interval.
+    weights : str or array-like, optional
+        The user's `weights=`. If it names a column, that column cannot distinguish tables.
+    notes : tuple of str, optional
+        Notes from reading and tidying the data, which the cells then carry.
+
+    Returns
+    -------
+    Cells
+    """
     if not are_lives(columns):
-        measuring = [our_name(weights, columns)] if isinstance(weights, str) else []
-        cells = check_cells(columns, labels, exposure_type, measuring, members=True)
+        weight_columns = [our_name(weights, columns)] if isinstance(weights, str) else []
+        cells = check_cells(columns, labels, exposure_type, weight_columns, members=True)
     elif exposure_type == "central":
-        cells = exposed(lives_of(columns, labels))
+        cells = drop_unexposed(lives_of(columns, labels))
     else:
-        raise MortlawError("Lives give their own exposure, which is central. Drop exposure_type=.")
-    for note in notes:
-        cells = cells.noting(note)
+        raise MortlawError(
+            "exposure_type= does not apply to individual lives, because their central exposure is "
+            "computed from their entry and exit. Leave out exposure_type=."
+        )
+    cells = cells.noting(*notes)
     for name, pair in (("age", ages), ("year", years)):
-        if pair is not None and cells.lives:
-            cells = within(cells, name, inclusive(f"{name}s", pair))
-        elif pair is not None:
-            low, high = inclusive(f"{name}s", pair)
-            values = numeric(with_time(cells, {name}), name, f"{name}s=")
-            if not (keep := ~((values < low) | (values > high))).any():
-                raise DataError(
-                    f"No row has {name} from {low:g} to {high:g}; the data run from "
-                    f"{values.min():g} to {values.max():g}."
-                )
-            cells = cells if keep.all() else cells.take(keep)
+        if pair is not None:
+            limits = inclusive(f"{name}s", pair)
+            cells = (
+                within(cells, name, limits) if cells.lives else _rows_within(cells, name, limits)
+            )
     if WEIGHTS in cells:
-        bad = ~(cells[WEIGHTS] >= 0) | np.isinf(cells[WEIGHTS])
-        cells.refuse(bad, "The weight is missing, negative or infinite", "Use 0 to drop a cell.")
+        cells.refuse(
+            ~(cells[WEIGHTS] >= 0) | np.isinf(cells[WEIGHTS]),
+            "The weight is missing, negative or infinite",
+            "Correct the weight, or set it to 0 to leave the row out.",
+        )
     return cells
 
 
+def _rows_within(cells: Cells, name: str, limits: tuple[float, float]) -> Cells:
+    """Return the cells of a table whose "age" or "year" is within the limits, both included."""
+    low, high = limits
+    values = numeric(with_time(cells, {name}), name, f"{name}s=")
+    # A missing year is kept here, so that a later step can leave it out with a note.
+    keep = ~((values < low) | (values > high))
+    if not keep.any():
+        raise DataError(
+            f"No row has {name} from {low:g} to {high:g}; the data run from {values.min():g} to "
+            f"{values.max():g}. Change {name}s= to include part of that range."
+        )
+    return cells if keep.all() else cells.take(keep)
+
+
 def numeric(cells: Cells, name: str, purpose: str) -> Array:
-    """Return a column as numbers, or say why `purpose` cannot be served."""
+    """Return the named column as floats, or raise a `DataError` if it is absent or holds text.
+
+    `purpose` starts the error message by saying what needs the column, such as "A forecast".
+    """
     if name not in cells:
-        raise DataError(f"{purpose} needs a {name!r} column, and the data have none.")
+        raise DataError(
+            f"{purpose} needs a {name!r} column, and the data have none. Add one, or name it with "
+            f"columns={{'your column': {name!r}}}."
+        )
     try:
         return np.asarray(cells[name], float)
     except (TypeError, ValueError):
         raise DataError(
-            f"{purpose} needs numbers in {name!r}, and the column holds text."
+            f"{purpose} needs numbers in {name!r}, but the column holds text. Convert it to "
+            "numbers."
         ) from None
 
 
 def with_time(cells: Cells, wanted: Collection[str]) -> Cells:
-    """Add `cohort` as year minus age, or the reverse, if one is wanted and missing."""
-    for name, other, sign in (("cohort", "year", -1), ("year", "cohort", 1)):
-        if name in wanted and name not in cells and other in cells:
+    """Add `cohort` as year - age, or `year` as cohort + age, if it is in `wanted` and absent."""
+    for name, source, age_sign in (("cohort", "year", -1), ("year", "cohort", 1)):
+        if name in wanted and name not in cells and source in cells:
             try:
-                return cells.assign(**{name: np.asarray(cells[other], float) + sign * cells.age})
+                values = np.asarray(cells[source], float)
             except (TypeError, ValueError):
-                raise DataError(f"{name} is derived from {other!r}, which holds text.") from None
+                raise DataError(
+                    f"{name!r} is computed from age and {source!r}, but {source!r} holds text. "
+                    "Convert it to numbers."
+                ) from None
+            return cells.assign(**{name: values + age_sign * cells.age})
     return cells
 
 
 def refuse_totals(cells: Cells) -> None:
-    """Refuse a total beside its parts, since a fit would count those deaths twice."""
+    """Raise a `DataError` if a column has a total beside its parts, such as both sexes and each."""
     for name in cells.keys:
-        if cells[name].dtype.kind in "OU":
-            levels = pd.unique(np.asarray(cells[name]))
-            total = next((each for each in levels if str(each).lower() in _TOTALS), None)
-            if total is not None and len(levels) > 1:
-                raise DataError(
-                    f"{name!r} holds {total!r} beside its parts, so deaths would count twice. Keep "
-                    f'one or the other, as with data.query("{name} != {plain(total)!r}").'
-                )
+        if cells[name].dtype.kind not in "OU":
+            continue
+        levels = pd.unique(np.asarray(cells[name]))
+        totals = [level for level in levels if str(level).lower() in _TOTAL_LABELS]
+        if totals and len(levels) > 1:
+            raise DataError(
+                f"{name!r} holds {totals[0]!r} beside its parts, so the same deaths would be "
+                "counted twice. Keep either the total or the parts, as with "
+                f'data.query("{name} != {plain(totals[0])!r}").'
+            )
 
 
 def clip_cohorts(cells: Cells, clip: int) -> Cells:
-    """Leave out the oldest and the youngest `clip` cohorts, which few cells show."""
+    """Leave out the `clip` oldest and the `clip` youngest cohorts, which have few cells each."""
     if not isinstance(clip, int | np.integer) or clip < 0:
         raise MortlawError(f"clip= takes a number of cohorts, 0 or more, not {clip!r}.")
     if not clip:
         return cells
     if "cohort" not in cells:
+        # If neither column is there, the error should ask for the more usual one.
         numeric(cells, "year", "clip=")
     cohort = numeric(with_time(cells, {"cohort"}), "cohort", "clip=")
     levels = np.unique(cohort)
     if len(levels) <= 2 * clip:
-        raise DataError(f"clip={clip} would leave none of the {len(levels)} cohorts. Lower it.")
-    outer = (cohort < levels[clip]) | (cohort > levels[-1 - clip])
-    return cells.without(outer, f"of the {clip} oldest and the {clip} youngest cohorts")
+        raise DataError(
+            f"clip={clip} would leave none of the {len(levels)} cohorts. Use a smaller clip=."
+        )
+    is_outer = (cohort < levels[clip]) | (cohort > levels[-1 - clip])
+    return cells.without(is_outer, f"of the {clip} oldest and the {clip} youngest cohorts")

@@ -1,12 +1,17 @@
-"""Lives as cells: cut where a clock ticks over, and summed into tables.
+"""Individual lives as `Cells`: split them by age, year and duration, and sum them into tables.
 
-A spell is a stretch of one life, from `ENTRY` to `EXIT`. Its `age` and `width` give the whole years
-of age that it touches, and its `table` the life. A death counts in the spell that it ends, so one
-on a birthday belongs to the year of age before.
+A spell is a stretch of time for which one life is observed, from the exact age `ENTRY` to the exact
+age `EXIT`. Its `exposure` is its length, and `deaths` is 1 if it ends in death. Its `age` and
+`width` give the whole years of age that it overlaps, and its `table` identifies the life.
+
+A clock is a time scale that advances with age: age itself, calendar year, or duration since entry.
+Cutting a spell wherever a clock reaches a whole number is known as Lexis splitting. A death counts
+in the spell that it ends, so a death on a birthday belongs to the year of age before.
 """
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -14,180 +19,280 @@ import pandas as pd
 from mortlaw._typing import Array
 from mortlaw.data.arrays import WEIGHTS, Columns, combine_codes, distinct_rows, take_rows
 from mortlaw.data.cells import Cells
-from mortlaw.data.lives import AGES, DATES, is_dated
+from mortlaw.data.lives import is_dated
 from mortlaw.data.parsing.vocabulary import MEASURES
 from mortlaw.errors import DataError, counted, suggestion
+from mortlaw.notes import Note
 
-#: Exact ages; the time of birth; and the age from which duration counts. No formula can name them.
-ENTRY, EXIT, BIRTH, SINCE = "`entry`", "`exit`", "`birth`", "`since`"
-#: A time shorter than this is rounding.
+# Backticks mark internal columns, because no formula can refer to such a name.
+#: The column of exact ages at the start of each spell.
+ENTRY = "`entry`"
+#: The column of exact ages at the end of each spell.
+EXIT = "`exit`"
+#: The column of times of birth in decimal years, present only if the lives have dates.
+BIRTH = "`birth`"
+#: The column of exact ages from which duration is counted.
+SINCE = "`since`"
+#: A time in years that is shorter than this is treated as rounding error.
 HAIR = 1e-9
-#: About so many spells are held at a time.
-_BATCH = 500_000
+#: The approximate number of spells that `in_batches` holds in memory at a time.
+_SPELLS_PER_BATCH = 500_000
+#: A text column with this many distinct values is taken for an identifier, and breaks no ties.
+_IDENTIFIER_LEVELS = 1000
 
 
 def lives_of(columns: Columns, labels: pd.Index) -> Cells:
-    """Return tidy lives as one spell each, in an order that is not the rows' own."""
-    if dated := is_dated(columns):
+    """Return the columns of tidy lives as cells, with one spell for each life.
+
+    The spells are sorted by their values, so that the order of the user's rows has no effect.
+    """
+    computed_names = [*MEASURES, "age", "width"]
+    if is_dated(columns):
         birth = np.asarray(columns["birth"], float)
-        entry, end = ((columns[name] - birth).round(10) for name in DATES[1:])
-        times = {BIRTH: birth, SINCE: entry}
+        entry_age = (columns["start"] - birth).round(10)
+        exit_age = (columns["end"] - birth).round(10)
+        origins = {BIRTH: birth, SINCE: entry_age}
+        computed_names += ["year", "duration"]
     else:
-        entry, end = (np.asarray(columns[name], float) for name in AGES)
-        times = {} if "duration" in columns else {SINCE: entry}
-    taken = [*MEASURES, "age", "width", *(["year", "duration"] if dated else [])]
-    notes = [
-        f"The lives' own column {name!r} is set aside, since that name is worked out from their "
-        "times. Rename it to use it."
-        for name in ("age", "year", "duration", "exposure")
-        if name in columns and name in taken
-    ]
-    kept = {name: values for name, values in columns.items() if name not in (*taken, "died")}
-    kept |= times | {"deaths": np.asarray(columns["died"], float)}
+        entry_age = np.asarray(columns["entry"], float)
+        exit_age = np.asarray(columns["exit"], float)
+        origins = {} if "duration" in columns else {SINCE: entry_age}
+
+    notes = []
+    for name in ("age", "year", "duration", "exposure"):
+        if name in columns and name in computed_names:
+            text = (
+                f"The column {name!r} of the lives is ignored, because {name} is computed from "
+                "their entry and exit. To use the column as a covariate, rename it."
+            )
+            notes.append(Note("lives_column_ignored", text))
+
+    dropped_names = {*computed_names, "died"}
+    spell_columns = {name: values for name, values in columns.items() if name not in dropped_names}
+    spell_columns |= origins
+    spell_columns["deaths"] = np.asarray(columns["died"], float)
     rows = np.arange(len(labels))
-    lives = between(Cells(kept, rows, labels, (), rows, notes=tuple(notes), lives=True), entry, end)
-    return replace(lives.take(_order(lives)), table=rows)
+    lives = Cells(
+        spell_columns, rows=rows, labels=labels, keys=(), table=rows, notes=tuple(notes), lives=True
+    )
+    lives = between(lives, entry_age, exit_age)
+    return replace(lives.take(_canonical_order(lives)), table=rows)
 
 
-def exposed(lives: Cells) -> Cells:
-    """Leave out the lives that were seen for no time, and count any deaths lost."""
-    brief = lives["exposure"] < HAIR
-    lost = counted(int(lives["deaths"][brief].sum()), "death")
-    return lives.without(brief, f"with no exposure ({lost} among them)")
+def _canonical_order(lives: Cells) -> Array:
+    """Return the positions that sort lives by entry, exit, death and then their other columns."""
+    sort_keys = [lives["deaths"], lives[EXIT], lives[ENTRY]]
+    order = np.lexsort(sort_keys)
+    same_as_next = np.all([np.diff(key[order]) == 0 for key in sort_keys], axis=0)
+    tied = order[np.append(same_as_next, False) | np.append(False, same_as_next)]
+    if len(tied) == 0:
+        return order
+    # An identifier, such as a person's name, is slow to sort and has no effect on any fit.
+    tie_breakers = [
+        values
+        for values in take_rows(lives.columns, tied).values()
+        if values.dtype.kind != "O" or len(pd.unique(values)) < _IDENTIFIER_LEVELS
+    ]
+    rank = np.zeros(len(lives))
+    rank[tied] = combine_codes(tie_breakers, len(tied))
+    return np.lexsort([rank, *sort_keys])
 
 
-def _order(lives: Cells) -> Array:
-    keys = [lives["deaths"], lives[EXIT], lives[ENTRY]]
-    order = np.lexsort(keys)
-    same = np.all([np.diff(key[order]) == 0 for key in keys], axis=0)
-    if len(tied := order[np.append(same, False) | np.append(False, same)]):
-        rank, others = np.zeros(len(lives)), take_rows(lives.columns, tied)
-        # Text that tells every life apart, such as a name, is slow to sort and bears on no fit.
-        columns = [v for v in others.values() if v.dtype.kind != "O" or len(pd.unique(v)) < 1000]
-        rank[tied] = combine_codes(columns, len(tied))
-        order = np.lexsort([rank, *keys])
-    return order
+def drop_unexposed(lives: Cells) -> Cells:
+    """Leave out the lives that exit when they enter, with a note that counts their deaths."""
+    unexposed = lives["exposure"] < HAIR
+    deaths = counted(int(lives["deaths"][unexposed].sum()), "death")
+    return lives.without(unexposed, f"with no exposure ({deaths} among them)")
 
 
 def between(spells: Cells, entry: Array, end: Array) -> Cells:
-    """Return the same spells, from and to other ages."""
+    """Return the spells with new exact ages of entry and exit, and the exposure that follows."""
     age = np.floor(entry + HAIR)
     width = np.maximum(np.ceil(end - HAIR) - age, 1)
     return spells.assign(**{ENTRY: entry, EXIT: end}, exposure=end - entry, age=age, width=width)
 
 
 def clocks(lives: Cells) -> dict[str, Array]:
-    """Return the times that run as lives age, each as what it adds to age."""
-    found = {"year": lives[BIRTH]} if BIRTH in lives else {}
+    """Return the offset of each clock that the lives have, such that time = age + offset.
+
+    The keys are "year" if the lives have dates, "duration" if it is computed, and always "age".
+    """
+    offsets = {}
+    if BIRTH in lives:
+        offsets["year"] = lives[BIRTH]
     if SINCE in lives:
-        found["duration"] = -lives[SINCE]
-    return found | {"age": np.zeros(len(lives))}
+        offsets["duration"] = -lives[SINCE]
+    offsets["age"] = np.zeros(len(lives))
+    return offsets
 
 
 def names_of(lives: Cells) -> list[str]:
-    """Return whatever lives can be grouped by."""
-    born = ["cohort"] if BIRTH in lives else []
-    return list(dict.fromkeys([*lives.covariates, *clocks(lives), *born]))
+    """Return the names by which lives can be grouped: covariates, clocks and perhaps "cohort"."""
+    names = [*lives.covariates, *clocks(lives)]
+    if BIRTH in lives:
+        names.append("cohort")
+    return list(dict.fromkeys(names))
 
 
 def check_names(lives: Cells, names: Collection[str]) -> None:
-    """Refuse a name that is neither a column nor a clock."""
-    for name in (name for name in names if name not in names_of(lives)):
-        hint = suggestion(name, names_of(lives))
+    """Raise a `DataError` if any of the names is neither a covariate nor a clock of the lives."""
+    for name in names:
+        available = names_of(lives)
+        if name in available:
+            continue
         if name in ("year", "cohort"):
-            hint = "That takes dates: 'birth', 'start' and 'end'."
-        raise DataError(f"The lives have no {name!r}. {hint}")
+            advice = "To compute it, give their dates in the columns 'birth', 'start' and 'end'."
+        else:
+            advice = suggestion(name, available)
+        raise DataError(f"The lives have no {name!r}. {advice}")
 
 
 def within(lives: Cells, name: str, span: tuple[float, float]) -> Cells:
-    """Keep the time that lives spend in some ages or years, with both ends included."""
+    """Keep only the time that lives spend in a range of whole ages or calendar years.
+
+    Both ends of `span` are included, so ages (60, 69) end on the 70th birthday. A later death is
+    censored. If `name` is a covariate rather than a clock, whole lives are kept or left out.
+    """
     low, high = span
     check_names(lives, [name])
-    if name not in clocks(lives):
+    offset = clocks(lives).get(name)
+    if offset is None:
         lives = lives.take((lives[name] >= low) & (lives[name] <= high))
     else:
-        offset = clocks(lives)[name]
         entry = np.maximum(lives[ENTRY], low - offset)
         end = np.minimum(lives[EXIT], high + 1 - offset)
-        deaths = lives["deaths"] * (lives[EXIT] <= end + HAIR)
+        deaths = np.where(lives[EXIT] <= end + HAIR, lives["deaths"], 0.0)
         lives = between(lives.assign(deaths=deaths), entry, end).take(end - entry >= HAIR)
     if not len(lives):
-        raise DataError(f"No life is seen at any {name} from {low:g} to {high:g}. Widen {name}s=.")
+        raise DataError(
+            f"None of the lives is observed at any {name} from {low:g} to {high:g}. Widen {name}s=."
+        )
     return lives
 
 
 def only(lives: Cells, names: Collection[str]) -> Cells:
-    """Keep some covariates, so that cutting does not copy the others."""
+    """Drop every covariate that is not in `names`, so that splitting does not copy it."""
     unwanted = set(lives.covariates) - set(names)
-    return replace(lives, columns={n: v for n, v in lives.columns.items() if n not in unwanted})
+    columns = {name: values for name, values in lives.columns.items() if name not in unwanted}
+    return replace(lives, columns=columns)
 
 
 def at_entry(spells: Cells, names: Collection[str]) -> Cells:
-    """Add the whole years that some clocks show as each spell starts, and the year of birth."""
-    shown = {
-        n: spells[ENTRY] + each for n, each in clocks(spells).items() if n in set(names) - {"age"}
-    }
+    """Add the columns `year`, `duration` and `cohort`, if they are in `names` and can be computed.
+
+    Each is in whole years, rounded down: the first two at the start of the spell, and the cohort
+    at birth.
+    """
+    times = {}
+    for name, offset in clocks(spells).items():
+        if name in names and name != "age":
+            times[name] = spells[ENTRY] + offset
     if "cohort" in names and "cohort" not in spells and BIRTH in spells:
-        shown["cohort"] = spells[BIRTH]
-    return spells.assign(**{n: np.floor(time + HAIR).astype(int) for n, time in shown.items()})
+        times["cohort"] = spells[BIRTH]
+    whole_years = {name: np.floor(time + HAIR).astype(int) for name, time in times.items()}
+    return spells.assign(**whole_years)
 
 
 def cut(spells: Cells, names: Collection[str]) -> Cells:
-    """Cut spells wherever one of the named clocks ticks over."""
-    for name in (name for name in clocks(spells) if name in names):
-        offset = clocks(spells)[name]
-        first = np.floor(spells[ENTRY] + offset + HAIR)
-        count = np.maximum(np.ceil(spells[EXIT] + offset - HAIR) - first, 1).astype(int)
-        whole, ends = np.repeat(np.arange(len(count)), count), np.cumsum(count)
-        is_last = np.zeros(len(whole), bool)
-        is_last[ends - 1] = True
-        tick = np.arange(len(whole)) + (first - offset - (ends - count))[whole]
-        spells = spells.take(whole)
-        entry = np.where(np.roll(is_last, 1), spells[ENTRY], tick)
-        end = np.where(is_last, spells[EXIT], tick + 1)
-        spells = between(spells.assign(deaths=spells["deaths"] * is_last), entry, end)
+    """Split the spells wherever one of the named clocks reaches a whole number of years.
+
+    The pieces also get the columns that `at_entry` adds.
+    """
+    for name in clocks(spells):
+        if name in names:
+            spells = _split_on_clock(spells, clocks(spells)[name])
     return at_entry(spells, names)
 
 
+def _split_on_clock(spells: Cells, offset: Array) -> Cells:
+    """Split each spell wherever age + offset is a whole number. The last piece keeps the death."""
+    first_year = np.floor(spells[ENTRY] + offset + HAIR)
+    piece_count = np.maximum(np.ceil(spells[EXIT] + offset - HAIR) - first_year, 1).astype(int)
+    parent = np.repeat(np.arange(len(spells)), piece_count)
+    end_position = np.cumsum(piece_count)
+    start_position = end_position - piece_count
+    is_last = np.zeros(len(parent), bool)
+    is_last[end_position - 1] = True
+    is_first = np.roll(is_last, 1)
+    # The exact age at which the clock's year begins, for each piece.
+    year_start = np.arange(len(parent)) + (first_year - offset - start_position)[parent]
+
+    pieces = spells.take(parent)
+    entry = np.where(is_first, pieces[ENTRY], year_start)
+    end = np.where(is_last, pieces[EXIT], year_start + 1)
+    deaths = np.where(is_last, pieces["deaths"], 0.0)
+    return between(pieces.assign(deaths=deaths), entry, end)
+
+
 def in_batches(lives: Cells, names: Collection[str]) -> Iterator[Cells]:
-    """Cut a few lives at a time, so that the memory does not grow with their number."""
-    pieces = np.cumsum(1 + lives.width * sum(name in names for name in clocks(lives)))
-    edges = np.append(np.flatnonzero(np.diff(pieces // _BATCH, prepend=-1)), len(lives))
-    for at in range(len(edges) - 1):
-        yield cut(lives.take(slice(edges[at], edges[at + 1])), names)
+    """Yield the result of `cut` for one batch of lives at a time, to limit the memory in use."""
+    clock_count = len([name for name in clocks(lives) if name in names])
+    cumulative_pieces = np.cumsum(1 + lives.width * clock_count)
+    batch = cumulative_pieces // _SPELLS_PER_BATCH
+    boundaries = np.append(np.flatnonzero(np.diff(batch, prepend=-1)), len(lives))
+    for first, end in pairwise(boundaries):
+        yield cut(lives.take(slice(first, end)), names)
 
 
 def tabulate(lives: Cells, by: Sequence[str]) -> Cells:
-    """Sum deaths and exposure, times any weights, by single age and by some columns or clocks.
+    """Sum the lives' deaths and exposure into tables by single age and the names in `by`.
 
-    As in any table, `cohort` is then year less age.
+    The names may be covariates or clocks. Any weights multiply both deaths and exposure. If `by`
+    has "cohort" and the lives have no such column, the tables are by year instead, because the
+    cohort of a table's cell is year - age.
     """
     if "cohort" in by and "cohort" not in lives:
         by = [*(name for name in by if name != "cohort"), "year"]
     keys = sorted(set(by) - {"age"}, key=lambda name: (name == "year", name))
-    running = [name for name in clocks(lives) if name in (*keys, "age")]
-    fixed = [name for name in keys if name not in running]
-    groups, group, _ = distinct_rows(lives.columns, fixed, len(lives))
-    names, sums = ["group", *running], []
-    for spells in in_batches(only(lives, ()).assign(group=group), running):
+    clock_names = [name for name in clocks(lives) if name in (*keys, "age")]
+    covariate_names = [name for name in keys if name not in clock_names]
+    # One group number stands for all the covariates while the lives are split.
+    groups, group_number, _ = distinct_rows(lives.columns, covariate_names, len(lives))
+    totals = _sum_by_group_and_clocks(only(lives, ()).assign(group=group_number), clock_names)
+
+    size = len(totals)
+    key_columns = take_rows(groups, totals["group"].to_numpy())
+    key_columns |= {name: totals[name].to_numpy() for name in clock_names}
+    columns = {name: key_columns[name] for name in (*keys, "age")}
+    columns["width"] = np.ones(size)
+    columns["deaths"] = totals["deaths"].to_numpy()
+    columns["exposure"] = totals["exposure"].to_numpy()
+    table = combine_codes((columns[key] for key in keys), size)
+    order = np.lexsort((columns["age"], table))
+    return Cells(
+        take_rows(columns, order),
+        rows=np.arange(size),
+        labels=pd.RangeIndex(size),
+        keys=tuple(keys),
+        table=table[order],
+        notes=lives.notes,
+    )
+
+
+def _sum_by_group_and_clocks(lives: Cells, clock_names: list[str]) -> pd.DataFrame:
+    """Return weighted deaths and exposure, summed by the column `group` and each clock's year."""
+    keys = ["group", *clock_names]
+    batch_totals = []
+    for spells in in_batches(lives, clock_names):
         weight = spells.columns.get(WEIGHTS, 1)
-        counts = {name: spells[name] * weight for name in ("deaths", "exposure")}
-        sums.append(pd.DataFrame({n: spells[n] for n in names} | counts).groupby(names).sum())
-    total = pd.concat(sums).groupby(names).sum().reset_index()
-    columns = take_rows(groups, total["group"].to_numpy()) | {
-        n: total[n].to_numpy() for n in running
-    }
-    table = combine_codes((columns[key] for key in keys), len(total))
-    columns = {name: columns[name] for name in (*keys, "age")} | {"width": np.ones(len(total))}
-    columns |= {name: total[name].to_numpy() for name in ("deaths", "exposure")}
-    order, rows = np.lexsort((columns["age"], table)), np.arange(len(total))
-    columns, labels = take_rows(columns, order), pd.RangeIndex(len(total))
-    return Cells(columns, rows, labels, tuple(keys), table[order], notes=lives.notes)
+        columns = {name: spells[name] for name in keys}
+        columns["deaths"] = spells["deaths"] * weight
+        columns["exposure"] = spells["exposure"] * weight
+        batch_totals.append(pd.DataFrame(columns).groupby(keys).sum())
+    return pd.concat(batch_totals).groupby(keys).sum().reset_index()
 
 
 def with_moments(spells: Cells) -> Cells:
-    """Give each death a cell of its own, of no length, after the spell that it ends."""
-    whole = np.repeat(np.arange(len(spells)), 1 + (spells["deaths"] > 0))
-    spells, is_moment = spells.take(whole), np.diff(whole, prepend=-1) == 0
-    entry = np.where(is_moment, spells[EXIT], spells[ENTRY])
-    return spells.assign(**{ENTRY: entry}, exposure=spells[EXIT] - entry, deaths=1.0 * is_moment)
+    """Move each death to a cell of its own, of zero length, after the spell that it ends.
+
+    The log-likelihood of a life needs the cumulative hazard over its spells, and the hazard at the
+    instant of death. This gives each of those terms a cell.
+    """
+    cells_per_spell = np.where(spells["deaths"] > 0, 2, 1)
+    parent = np.repeat(np.arange(len(spells)), cells_per_spell)
+    is_death = np.diff(parent, prepend=-1) == 0
+    cells = spells.take(parent)
+    entry = np.where(is_death, cells[EXIT], cells[ENTRY])
+    return cells.assign(
+        **{ENTRY: entry}, exposure=cells[EXIT] - entry, deaths=is_death.astype(float)
+    )

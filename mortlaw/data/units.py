@@ -1,11 +1,14 @@
-"""Ages that are not years of human life."""
+"""The scale of the ages, for data such as lifetimes in days that are not human ages in years."""
 
 from mortlaw._typing import Array
 
-#: Ages past this are in another unit than years.
+#: The highest plausible human age in years. Higher ages are taken to be in another unit.
 OLDEST = 130
 
 
 def unit_of(age: Array) -> float:
-    """Return what stands for a year of human life among some ages: a hundredth of their range."""
+    """Return the length, in the unit of these ages, that corresponds to a year of human life.
+
+    It is 1 for human ages in years, and otherwise a hundredth of the highest age.
+    """
     return float(age.max()) / 100 if age.max() > OLDEST else 1

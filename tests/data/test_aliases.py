@@ -1,3 +1,5 @@
+"""A user's original column names and labels still work after tidying."""
+
 import pytest
 
 from mortlaw.data.parsing.aliases import our_label, our_name

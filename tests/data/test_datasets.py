@@ -1,3 +1,5 @@
+"""The bundled data sets are complete, credited, and agree with their sources."""
+
 import numpy as np
 import pytest
 from scipy import stats

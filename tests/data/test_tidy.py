@@ -1,3 +1,5 @@
+"""Tidying a table: column names, age and period labels, sexes, units and wide frames."""
+
 from datetime import datetime
 
 import numpy as np
@@ -268,3 +270,20 @@ def test_as_frame_takes_frames_dicts_and_paths(tmp_path):
             as_frame(data)
     with pytest.raises(DataError, match="columns of one length"):
         as_frame({"age": [0, 1], "qx": [0.1]})
+
+
+@pytest.mark.parametrize(
+    ("columns", "code", "fact"),
+    [
+        ({"x": [0, 1], "qx": 0.1}, "column_names_guessed", "'x' as 'age'"),
+        ({"age": [0, 1], "qx per 1000": 5}, "unit_from_heading", "1,000"),
+        ({"age": [0, 1], "qx": 0.2, "qy": 0.1}, "sex_from_symbols", "qy"),
+        ({"age": ["0", "4-Jan", "5+"], "qx": 0.1}, "ages_from_dates", "1-4"),
+        ({"age": [0, 1], "lx": ["1,000", "990"]}, "commas_separate_thousands", "1000"),
+        ({"age": [84, 85], "mx": 0.1, "OpenInterval": [0, 1]}, "open_group_from_column", "85+"),
+    ],
+)
+def test_each_assumption_has_a_note(columns, code, fact):
+    (note,) = tidy(pd.DataFrame(columns)).attrs["notes"]
+    assert note.code == code
+    assert fact in note

@@ -1,4 +1,4 @@
-"""Dates, markers and bad records."""
+"""Individual lives: the forms of dates and of death indicators, and errors for bad records."""
 
 import numpy as np
 import pandas as pd
@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortlaw as ml
+from mortlaw.notes import code_of
 
 DATES = pd.DataFrame(
     {
@@ -28,10 +29,10 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_dates_in_any_form(form):
-    theirs = DATES.apply(FORMS[form]).assign(died=[0, 1, 0])
-    before = theirs.copy()
-    assert ml.exposures(theirs).equals(ml.exposures(DATES.assign(died=[0, 1, 0])))
-    assert theirs.equals(before)
+    given = DATES.apply(FORMS[form]).assign(died=[0, 1, 0])
+    before = given.copy()
+    assert ml.exposures(given).equals(ml.exposures(DATES.assign(died=[0, 1, 0])))
+    assert given.equals(before)
 
 
 def test_birthdays_are_whole_ages():
@@ -89,8 +90,8 @@ def test_bad_records_are_named_all_at_once():
 
 
 def test_other_names_and_no_entry(channing):
-    theirs = channing.rename(columns={"entry": "in", "exit": "out", "died": "gone"})
-    named = ml.fit("gompertz", theirs, columns={"in": "entry", "out": "exit", "gone": "died"})
+    given = channing.rename(columns={"entry": "in", "exit": "out", "died": "gone"})
+    named = ml.fit("gompertz", given, columns={"in": "entry", "out": "exit", "gone": "died"})
     assert named.llf == ml.fit("gompertz", channing).llf
     fit = ml.fit("constant", channing.drop(columns="entry"))
     assert fit.params.item() == pytest.approx(175 / channing["exit"].sum())
@@ -104,7 +105,7 @@ def test_a_table_stays_a_table():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("gompertz; hazard ~ year", {}, "takes dates"),
+        ("gompertz; hazard ~ year", {}, "no 'year'.*give their dates"),
         ("gompertz", {"cov_type": "HAC"}, "HAC"),
         ("gompertz", {"scale": "X2"}, "X2"),
         ("gompertz", {"clip": 2}, "clip="),
@@ -114,3 +115,16 @@ def test_a_table_stays_a_table():
 def test_what_lives_cannot_honour_is_refused(formula, options, message, channing):
     with pytest.raises(ml.MortlawError, match=message):
         ml.fit(formula, channing, **options)
+
+
+@pytest.mark.parametrize(
+    ("lives", "code"),
+    [
+        (DATES.apply(FORMS["excel"]), "dates_from_excel_numbers"),
+        (DATES.apply(lambda dates: dates.dt.year), "dates_from_whole_years"),
+        (DATES.assign(year=2000), "lives_column_ignored"),
+    ],
+)
+def test_each_assumption_has_a_note(lives, code):
+    fit = ml.fit("constant", lives.assign(died=[0, 1, 0]))
+    assert code in [code_of(note) for note in fit.notes]

@@ -1,4 +1,8 @@
-"""The user's own names and labels, found again among those that tidying has given."""
+"""Translate a user's original column names and labels to those of the tidy frame.
+
+Tidying may rename "gender" to "sex", and relabel "F" as "female". Users can still write their own
+names and labels in formulas and arguments, because those are translated here.
+"""
 
 from collections.abc import Collection
 
@@ -11,7 +15,7 @@ from mortlaw.data.parsing.vocabulary import PERIODS, squeeze
 
 
 def our_name(name: str, columns: Collection[str]) -> str:
-    """Return the column that `name` stands for, as "sex" for "gender"; else `name` itself."""
+    """Return the one of `columns` that `name` means, as "sex" for "gender", or else `name`."""
     if name in columns or not isinstance(name, str):
         return name
     standard = "year" if squeeze(name) in PERIODS else standard_names([name], {})[0]
@@ -19,39 +23,47 @@ def our_name(name: str, columns: Collection[str]) -> str:
 
 
 def our_label(name: str, value: Level, levels: Collection[Level]) -> Level:
-    """Return the level of the column `name` that `value` stands for; else `value` itself.
+    """Return the one of `levels` that `value` means in the column `name`, or else `value`.
 
-    "F" and "female" find each other, as do "1960-64" and 1960.
+    For sex, "F" and "female" match each other. For year and cohort, so do "1960-64" and 1960.
     """
-    held = list(dict.fromkeys(levels))
-    if not pd.api.types.is_scalar(value) or pd.isna(value):
+    distinct = [level for level in dict.fromkeys(levels) if level is not pd.NA]
+    if not pd.api.types.is_scalar(value) or pd.isna(value) or value in distinct:
         return value
-    held = [level for level in held if level is not pd.NA]
-    if value in held:
-        return value
-    same = []
     if name == "sex":
-        meaning = _sexes([value])[0]
-        same = [level for level, sex in zip(held, _sexes(held), strict=True) if sex == meaning]
+        wanted = _as_standard_sexes([value])[0]
+        sexes = _as_standard_sexes(distinct)
+        matching = [level for level, sex in zip(distinct, sexes, strict=True) if sex == wanted]
     elif name in ("year", "cohort"):
-        same = _same_period(value, held)
-    return same[0] if len(same) == 1 else value
+        matching = _matching_periods(value, distinct)
+    else:
+        return value
+    return matching[0] if len(matching) == 1 else value
 
 
-def _sexes(labels: list[Level]) -> list[Level]:
-    """Read labels together, since what an initial means depends on its neighbours."""
+def _as_standard_sexes(labels: list[Level]) -> list[Level]:
+    """Return labels of sex in standard form. The meaning of an initial depends on the others."""
     standard = standard_sexes(pd.Series(labels, dtype=object))
     return labels if standard is None else list(standard)
 
 
-def _same_period(value: Level, levels: list[Level]) -> list[Level]:
-    if not (wanted := parse_period(value)):
+def _matching_periods(value: Level, levels: list[Level]) -> list[Level]:
+    """Return the levels that mean the same period as `value`, which is a year or a range of years.
+
+    A level matches if it starts in the same year, and either ends in the same year or one of the
+    two is a single year. Nothing matches a range that spans several levels.
+    """
+    wanted = parse_period(value)
+    if wanted is None:
         return []
     first, last = wanted
-    periods = {level: period for level in levels if (period := parse_period(level))}
-    # 1950-1955 may end where the next period starts; any other start inside it makes it several.
-    end = last if (last - first) % 5 == 0 else last + 1
-    if any(first < start < end for start, _ in periods.values()):
+    periods = {}
+    for level in levels:
+        if period := parse_period(level):
+            periods[level] = period
+    # A range such as 1950-1955 may end in the year in which the next period starts.
+    exclusive_end = last if (last - first) % 5 == 0 else last + 1
+    if any(first < start < exclusive_end for start, _ in periods.values()):
         return []
     return [
         level

@@ -1,7 +1,8 @@
-"""Dates, in the forms that people keep them, as decimal years.
+"""Convert dates to decimal years, from datetimes, text, or the numbers that spreadsheets store.
 
-Every year has 365 days, with 29 February half way to 1 March. So birthdays and New Years are both
-whole numbers of years apart, and nobody who retires at 65 is seen for a few hours at 64.
+Every year is treated as 365 days long, with 29 February half way between 28 February and 1 March.
+So the same day in two years is always a whole number of years apart. Otherwise, a life that enters
+on its 65th birthday could be given a few hours of exposure at age 64.
 """
 
 from collections.abc import Mapping
@@ -13,123 +14,186 @@ import pandas as pd
 from mortlaw._typing import Array
 from mortlaw.data.parsing.numerals import row_of
 from mortlaw.errors import DataError
+from mortlaw.notes import Note
 
-_DAYS_BEFORE = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
-_TIME = r"(?:[ T]\d\d?:\d\d.*)?"
-_ISO = rf"^(\d{{4}})[-/.](\d\d?)[-/.](\d\d?){_TIME}$"
-_YEAR_LAST = rf"^(\d\d?)[-/.](\d\d?)[-/.](\d{{4}}){_TIME}$"
-_NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y")
-_BLANK = ("", "na", "n/a", "nan", "nat", "none", "null", "<na>", ".", "-")
-#: Numbers between these are years. Excel counts days from this origin, up to the year 9999.
-_YEARS, _EXCEL_ORIGIN, _EXCEL_END = (1000, 2500), np.datetime64("1899-12-30"), 2_958_465
+#: The number of days in each month of a year that is not a leap year.
+_DAYS_IN_MONTH = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+#: The number of days in such a year before the start of each month.
+_DAYS_BEFORE_MONTH = np.cumsum(_DAYS_IN_MONTH) - _DAYS_IN_MONTH
+#: An optional time of day after a date, which is ignored.
+_TIME_OF_DAY = r"(?:[ T]\d\d?:\d\d.*)?"
+#: A date such as 2005-01-31.
+_YEAR_FIRST = rf"^(\d{{4}})[-/.](\d\d?)[-/.](\d\d?){_TIME_OF_DAY}$"
+#: A date such as 01/02/2005, in which either the day or the month comes first.
+_YEAR_LAST = rf"^(\d\d?)[-/.](\d\d?)[-/.](\d{{4}}){_TIME_OF_DAY}$"
+#: The `strptime` formats of dates that give the month by name.
+_MONTH_NAME_FORMATS = ("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y")
+#: The texts, in lower case, that mean a missing date.
+_BLANK_TEXTS = ("", "na", "n/a", "nan", "nat", "none", "null", "<na>", ".", "-")
+#: The lowest number that is read as a year.
+_MIN_YEAR = 1000
+#: The highest number that is read as a year.
+_MAX_YEAR = 2500
+#: The date from which Excel counts days.
+_EXCEL_ORIGIN = np.datetime64("1899-12-30")
+#: Excel's number for its last date, 31 December 9999.
+_MAX_EXCEL_DAY = 2_958_465
 
 
 def is_blank(column: pd.Series) -> Array:
-    """Mark the cells that hold nothing."""
+    """Return a mask of the cells that are missing, or hold a text for missing such as "NA"."""
     if column.dtype.kind in "iufbM":
         return column.isna().to_numpy()
-    codes, cells = pd.factorize(column.to_numpy(object))
-    return np.array([*(str(cell).strip().lower() in _BLANK for cell in cells), True])[codes]
+    codes, distinct = pd.factorize(column.to_numpy(object))
+    blank = [str(cell).strip().lower() in _BLANK_TEXTS for cell in distinct]
+    return np.array([*blank, True])[codes]
 
 
 def decimal_years(
     columns: Mapping[str, pd.Series], notes: list[str], dayfirst: bool | None = None
 ) -> dict[str, Array]:
-    """Read some columns of dates together; what is missing or no date becomes NaN."""
-    years, year_last = {}, {}
+    """Convert columns of dates to decimal years, with NaN for any missing or invalid date.
+
+    `dayfirst` says whether 01/02/2005 is 1 February. If it is None, the order is inferred from all
+    the columns together. Assumptions about the dates are appended to `notes`.
+    """
+    years = {}
+    year_last_fields = {}
     for name, column in columns.items():
         if column.dtype.kind == "M":
-            years[name] = _of_moments(pd.DatetimeIndex(column))
+            years[name] = _years_from_datetimes(pd.DatetimeIndex(column))
         elif column.dtype.kind in "iuf":
-            years[name] = _of_numbers(column.to_numpy(float, na_value=np.nan), name, notes)
+            years[name] = _years_from_numbers(column.to_numpy(float, na_value=np.nan), name, notes)
         else:
-            codes, cells = pd.factorize(column.to_numpy(object))
-            values, parts = _of_cells(cells, name, notes)
+            codes, distinct = pd.factorize(column.to_numpy(object))
+            values, fields = _years_from_text(distinct, name, notes)
+            # A missing cell has the code -1, which selects the added row of NaN.
             years[name] = np.append(values, np.nan)[codes]
-            year_last[name] = np.vstack([parts, np.full(3, np.nan)])[codes]
+            year_last_fields[name] = np.vstack([fields, np.full(3, np.nan)])[codes]
     if dayfirst is None:
-        dayfirst = _day_comes_first(columns, year_last)
-    for name, parts in year_last.items():
-        day, month, year = parts.T if dayfirst else parts.T[[1, 0, 2]]
-        years[name] = np.where(np.isnan(year), years[name], _of_parts(year, month, day))
+        dayfirst = _infer_dayfirst(columns, year_last_fields)
+    for name, fields in year_last_fields.items():
+        first, second, year = fields.T
+        day, month = (first, second) if dayfirst else (second, first)
+        years[name] = np.where(np.isnan(year), years[name], _years_from_fields(year, month, day))
     return years
 
 
-def _of_parts(year: Array, month: Array, day: Array) -> Array:
-    at = np.nan_to_num(month, nan=1).clip(1, 12).astype(int) - 1
-    is_leap = (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
-    length = np.diff(_DAYS_BEFORE, append=365)[at] + (is_leap & (month == 2))
-    days = _DAYS_BEFORE[at] + day - 1 - 0.5 * ((month == 2) & (day == 29))
-    return np.where((month == at + 1) & (day >= 1) & (day <= length), year + days / 365, np.nan)
+def _years_from_fields(year: Array, month: Array, day: Array) -> Array:
+    """Return the decimal year at the start of each day, or NaN if there is no such date."""
+    month_index = np.nan_to_num(month, nan=1).clip(1, 12).astype(int) - 1
+    is_leap_year = (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
+    month_length = np.where(is_leap_year & (month == 2), 29, _DAYS_IN_MONTH[month_index])
+    is_valid = (month == month_index + 1) & (day >= 1) & (day <= month_length)
+    days_elapsed = _DAYS_BEFORE_MONTH[month_index] + day - 1
+    days_elapsed = np.where((month == 2) & (day == 29), days_elapsed - 0.5, days_elapsed)
+    return np.where(is_valid, year + days_elapsed / 365, np.nan)
 
 
-def _of_moments(moments: pd.DatetimeIndex) -> Array:
-    parts = moments.year, moments.month, moments.day
-    return _of_parts(*(part.to_numpy(float) for part in parts))
+def _years_from_datetimes(times: pd.DatetimeIndex) -> Array:
+    """Return datetimes as decimal years, ignoring the time of day."""
+    return _years_from_fields(
+        times.year.to_numpy(float), times.month.to_numpy(float), times.day.to_numpy(float)
+    )
 
 
-def _of_numbers(values: Array, name: str, notes: list[str]) -> Array:
-    """Read decimal years, 20050131, or Excel's count of days, as most of a column suggests."""
+def _years_from_numbers(values: Array, name: str, notes: list[str]) -> Array:
+    """Convert the numbers in the column called `name` to decimal years.
+
+    Their median decides whether they are years, dates such as 20050131, or Excel's counts of days.
+    """
     values = np.where(np.isfinite(values), values, np.nan)
-    if not len(known := values[~np.isnan(values)]):
+    present = values[~np.isnan(values)]
+    if len(present) == 0:
         return values
-    usual = np.median(known)
-    if _YEARS[0] <= usual <= _YEARS[1]:
-        if (known % 1 == 0).all():
-            notes.append(f"{name!r} holds whole years, each taken as 1 January.")
-        return np.where((values >= _YEARS[0]) & (values <= _YEARS[1]), values, np.nan)
-    if usual > _EXCEL_END:
-        return _of_parts(values // 10_000, values // 100 % 100, values % 100)
-    if usual < _YEARS[0] or (known < 0).mean() > 0.01:
-        raise DataError(
-            f"{name!r} holds numbers such as {known.min():g}, which are neither years nor Excel's "
-            "dates. For days since another origin, use pandas.to_datetime(column, unit='D', "
-            "origin=...). Ages go in the columns 'entry' and 'exit'."
+    median = np.median(present)
+    if _MIN_YEAR <= median <= _MAX_YEAR:
+        if (present % 1 == 0).all():
+            text = (
+                f"{name!r} holds whole years, and each was taken as 1 January, so it may be up to "
+                "a year too early. Give full dates if you have them."
+            )
+            notes.append(Note("dates_from_whole_years", text))
+        return np.where((values >= _MIN_YEAR) & (values <= _MAX_YEAR), values, np.nan)
+    if median > _MAX_EXCEL_DAY:
+        return _years_from_fields(
+            year=values // 10_000, month=values // 100 % 100, day=values % 100
         )
-    notes.append(f"{name!r} was read as Excel's dates, which count days from 1900.")
-    valid = (values >= 1) & (values <= _EXCEL_END)
-    moments = pd.DatetimeIndex(_EXCEL_ORIGIN + np.where(valid, values, 0).astype("m8[D]"))
-    return np.where(valid, _of_moments(moments), np.nan)
+    if median < _MIN_YEAR or (present < 0).mean() > 0.01:
+        raise DataError(
+            f"{name!r} holds numbers such as {present.min():g}, which are neither years nor Excel "
+            "dates. If they count days from another date, convert them with "
+            "pandas.to_datetime(column, unit='D', origin=...). If they are ages, name the columns "
+            "'entry' and 'exit'."
+        )
+    text = (
+        f"The numbers in {name!r} were read as Excel dates, which count days from 1900. If they "
+        "count from another date, convert them with pandas.to_datetime(column, unit='D', "
+        "origin=...)."
+    )
+    notes.append(Note("dates_from_excel_numbers", text))
+    is_valid = (values >= 1) & (values <= _MAX_EXCEL_DAY)
+    times = pd.DatetimeIndex(_EXCEL_ORIGIN + np.where(is_valid, values, 0).astype("m8[D]"))
+    return np.where(is_valid, _years_from_datetimes(times), np.nan)
 
 
-def _of_cells(cells: Array, name: str, notes: list[str]) -> tuple[Array, Array]:
-    """Return the dates that can be read alone, and the three parts of those such as 1/2/2005."""
-    words = [cell.isoformat() if isinstance(cell, date) else str(cell).strip() for cell in cells]
-    text = pd.Series(words, dtype=object)
-    years = _of_parts(*text.str.extract(_ISO).to_numpy(float).T)
+def _years_from_text(cells: Array, name: str, notes: list[str]) -> tuple[Array, Array]:
+    """Convert the text or mixed cells of the column called `name` to decimal years.
+
+    Returns
+    -------
+    years : ndarray of shape (cells,)
+        The dates that can be read without knowing the order of day and month; NaN for the others.
+    fields : ndarray of shape (cells, 3)
+        The three numbers of each date such as 01/02/2005, as written; NaN for the others.
+    """
+    strings = [cell.isoformat() if isinstance(cell, date) else str(cell).strip() for cell in cells]
+    text = pd.Series(strings, dtype=object)
+    year, month, day = text.str.extract(_YEAR_FIRST).to_numpy(float).T
+    years = _years_from_fields(year, month, day)
     numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce").to_numpy(float)
-    years = np.where(np.isnan(years), _of_numbers(numbers, name, notes), years)
-    named = text.str.contains("[A-Za-z]{3}").to_numpy(bool)
-    for layout in _NAMED_MONTHS if named.any() else ():
-        moments = pd.DatetimeIndex(pd.to_datetime(text[named], format=layout, errors="coerce"))
-        years[named] = np.fmax(years[named], _of_moments(moments))
+    years = np.where(np.isnan(years), _years_from_numbers(numbers, name, notes), years)
+    has_name = text.str.contains("[A-Za-z]{3}").to_numpy(bool)
+    if has_name.any():
+        for date_format in _MONTH_NAME_FORMATS:
+            times = pd.to_datetime(text[has_name], format=date_format, errors="coerce")
+            # fmax ignores NaN, so a cell keeps the date from whichever format fits it.
+            years[has_name] = np.fmax(
+                years[has_name], _years_from_datetimes(pd.DatetimeIndex(times))
+            )
     return years, text.str.extract(_YEAR_LAST).to_numpy(float)
 
 
-def _day_comes_first(columns: Mapping[str, pd.Series], parts: dict[str, Array]) -> bool:
-    """Tell the order of day and month from the dates that can be read one way only."""
+def _infer_dayfirst(columns: Mapping[str, pd.Series], fields: dict[str, Array]) -> bool:
+    """Return whether the day precedes the month, from dates such as 31/01/2005 that show it.
 
-    def example(masks: dict[str, Array]) -> str:
-        for name, mask in masks.items():
-            if mask.any():
-                return (
-                    f"{columns[name][mask].iloc[0]!r} in {row_of(columns[name], mask)} of {name!r}"
-                )
-        return ""
-
-    days = example({name: (p[:, 0] > 12) & (p[:, 1] <= 12) for name, p in parts.items()})
-    months = example({name: (p[:, 1] > 12) & (p[:, 0] <= 12) for name, p in parts.items()})
-    if days and months:
+    `fields` has an array of shape (rows, 3) for each text column: the numbers of its dates that end
+    in the year. A `DataError` is raised if both orders occur, or the order matters and is unknown.
+    """
+    day_first = month_first = ambiguous = ""
+    for name, numbers in fields.items():
+        column = columns[name]
+        first, second, _ = numbers.T
+        day_first = day_first or _quote_first(column, name, (first > 12) & (second <= 12))
+        month_first = month_first or _quote_first(column, name, (second > 12) & (first <= 12))
+        ambiguous = ambiguous or _quote_first(column, name, np.abs(first - second) > 0)
+    if day_first and month_first:
         raise DataError(
-            f"The dates mix two orders: {days} has the day first, and {months} the month. Write "
-            "them all as 2005-01-31."
+            f"The dates mix two orders: {day_first} has the day first, but {month_first} has the "
+            "month first. Write them all in the form 2005-01-31."
         )
-    unclear = example({name: np.abs(p[:, 0] - p[:, 1]) > 0 for name, p in parts.items()})
-    if unclear and not (days or months):
+    if ambiguous and not (day_first or month_first):
         raise DataError(
-            f"The dates are ambiguous: {unclear} may have the day or the month first, and no other "
-            "date shows which. Pass dayfirst=True or dayfirst=False: to read for a file, or to "
-            "pandas.to_datetime for a frame.",
+            f"The dates are ambiguous: {ambiguous} may have the day or the month first, and no "
+            "other date shows which. For a file, pass dayfirst=True or dayfirst=False to read(). "
+            "For a frame, convert the columns with pandas.to_datetime(column, dayfirst=...).",
             dayfirst=True,
         )
-    return not months
+    return not month_first
+
+
+def _quote_first(column: pd.Series, name: str, mask: Array) -> str:
+    """Quote the first cell in `mask` with its row and column, or return "" if there is none."""
+    if not mask.any():
+        return ""
+    return f"{column.iloc[int(mask.argmax())]!r} in {row_of(column, mask)} of {name!r}"

@@ -1,4 +1,4 @@
-"""Labels of periods and sexes, in their standard form."""
+"""Parse labels of calendar periods, such as "1960-64", and of sexes, such as "F" or "Men"."""
 
 import re
 
@@ -10,57 +10,79 @@ from mortlaw.data.parsing.numerals import number, row_of
 from mortlaw.data.parsing.vocabulary import INITIALS, SEXES, clean, squeeze
 from mortlaw.errors import DataError
 
+#: The labels of sex in a tidy frame: "male", "female" and "total".
 _STANDARD_SEXES = frozenset(SEXES.values())
 
 
 def parse_period(cell: object) -> tuple[float, float] | None:
-    """Return the first and last year of `1960`, `1960-1964` or `1960-64`; None for other text."""
+    """Return the first and last year of "1960", "1960-1964" or "1960-64"; None for other text."""
     text = clean(cell).removesuffix("年")
     if match := re.fullmatch(r"(\d{4}) ?(?:-|~|to) ?(\d{4}|\d\d)", text):
-        first, last = int(match[1]), int(match[2])
-        last = last if last > 99 else first + (last - first) % 100
+        first = int(match[1])
+        last = int(match[2])
+        if last <= 99:
+            # Two digits mean the next year that ends in them, so 1999-01 ends in 2001.
+            last = first + (last - first) % 100
         return (first, last) if first <= last else None
-    grouped = re.fullmatch(r"([12])[,. ](\d{3})", text)
-    year = number("".join(grouped.groups()) if grouped else text.replace(",", "."))
+    if with_separator := re.fullmatch(r"([12])[,. ](\d{3})", text):
+        year = number(with_separator[1] + with_separator[2])
+    else:
+        year = number(text.replace(",", "."))
     return None if year is None else (year, year)
 
 
-def periods_of(column: pd.Series) -> tuple[Array, Array] | None:
-    """Return each row's first year and number of years; None if the column holds no years."""
-    codes, cells = pd.factorize(column.to_numpy(object))
-    periods = [parse_period(cell) if clean(cell) else (np.nan, np.nan) for cell in cells]
-    if not any(period and period[0] == period[0] for period in periods):
+def parse_periods(column: pd.Series) -> tuple[Array, Array] | None:
+    """Return the first year and the length in years of each row's period.
+
+    The result is None if no cell is a year. If only some are, a `DataError` is raised.
+    """
+    codes, distinct = pd.factorize(column.to_numpy(object))
+    periods = [parse_period(cell) if clean(cell) else (np.nan, np.nan) for cell in distinct]
+    if all(period is None or np.isnan(period[0]) for period in periods):
         return None
     if None in periods:
-        odd = periods.index(None)
+        code = periods.index(None)
+        text = clean(distinct[code])
         raise DataError(
-            f"{clean(cells[odd])!r} in {row_of(column, codes == odd)} of the column "
-            f"{column.name!r} is not a year. Write 1960 or 1960-1964.",
-            recode={column.name: {clean(cells[odd]): None}},
+            f"{text!r} in {row_of(column, codes == code)} of the column {column.name!r} is not a "
+            "year. Write a year as 1960, and a period as 1960-1964.",
+            recode={column.name: {text: None}},
         )
+    # A missing cell has the code -1, which selects the last pair.
     first, last = np.array([*periods, (np.nan, np.nan)]).T
-    span = (last - first)[last > first]
-    # 1950-1955, 1955-1960 run from midyear to midyear: five years each, not six.
-    shared = len(span) > 1 and not (span % 5).any() and np.isin(last[last > first], first).any()
-    return first[codes], np.maximum(last - first + (not shared), 1)[codes]
+    is_range = last > first
+    spans = (last - first)[is_range]
+    # Periods such as 1950-1955 and 1955-1960 run from midyear to midyear: five years, not six.
+    is_midyear = len(spans) > 1 and not (spans % 5).any() and np.isin(last[is_range], first).any()
+    length = last - first if is_midyear else last - first + 1
+    return first[codes], np.maximum(length, 1)[codes]
 
 
 def standard_sexes(column: pd.Series) -> Array | pd.Categorical | None:
-    """Return the column's values as male, female and total; None if nothing would change."""
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    levels = set(column.cat.categories if categorical else column.unique())
+    """Return a column relabelled as "male", "female" and "total", or None if nothing would change.
+
+    Labels that are not recognised are kept. A categorical keeps the order of its levels.
+    """
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    levels = set(column.cat.categories if is_categorical else column.unique())
     if levels <= _STANDARD_SEXES:
         return None
     words = {level: squeeze(level) for level in levels if isinstance(level, str)}
-    # Beside another letter an initial is not safe: in H and M, the M may be mujer.
     initials = {word for word in words.values() if len(word) == 1 and word.isascii()}
-    known = SEXES | (INITIALS if initials <= {*INITIALS, "u"} else {})
-    changes = {level: known[w] for level, w in words.items() if known.get(w, level) != level}
-    if not changes:
+    # Initials are translated only if all are English, with U for unknown. In Spanish data with H
+    # and M, the M is for mujer, a woman.
+    meanings = SEXES | INITIALS if initials <= {*INITIALS, "u"} else SEXES
+    new_labels = {
+        level: meanings[word]
+        for level, word in words.items()
+        if word in meanings and meanings[word] != level
+    }
+    if not new_labels:
         return None
     codes, distinct = pd.factorize(column.to_numpy(object))
-    values = np.array([*(changes.get(level, level) for level in distinct), None], object)[codes]
-    if categorical:
-        order = dict.fromkeys(changes.get(level, level) for level in column.cat.categories)
-        return pd.Categorical(values, list(order), column.cat.ordered)
+    relabelled = [new_labels.get(level, level) for level in distinct]
+    values = np.array([*relabelled, None], object)[codes]
+    if is_categorical:
+        categories = dict.fromkeys(new_labels.get(level, level) for level in column.cat.categories)
+        return pd.Categorical(values, list(categories), column.cat.ordered)
     return values

@@ -1,7 +1,11 @@
-"""Numbers as people write them: decimal commas, thousands separators and marks for missing."""
+"""Parse numbers from text, with decimal commas, thousands separators and marks for missing values.
+
+A text such as "1,234" has two readings. So one decimal mark is first chosen for the whole table
+(`decimal_mark`), and then each column is converted with it (`numbers_of`).
+"""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Number
 
@@ -11,23 +15,26 @@ import pandas as pd
 from mortlaw._typing import Array
 from mortlaw.data.parsing.vocabulary import clean
 from mortlaw.errors import DataError, counted, listing
+from mortlaw.notes import Note
 
-_OTHER = {".": ",", ",": "."}
-_PARTS = {"%": "e-2", "‰": "e-3"}
+#: The exponent that replaces a per cent or per mille sign.
+_EXPONENTS = {"%": "e-2", "‰": "e-3"}
+#: The most flags or missing-value marks that the remedy of an error proposes.
+_MAX_MARKS_PROPOSED = 20
 
 
 @dataclass(frozen=True)
 class Style:
-    """What is known of how a table writes its numbers.
+    """What is known in advance about how a table writes its numbers.
 
     Attributes
     ----------
     decimal : str or None
-        The decimal mark, if the user has named it.
+        The decimal mark, if the user has given it.
     usual : str or None
-        The mark to assume where no number shows it; None refuses to guess.
+        The decimal mark to assume if no number shows which it is. With None, that is an error.
     missing : tuple of str
-        What stands for a missing number, in lower case.
+        The texts, in lower case, that mean a missing number.
     """
 
     decimal: str | None = None
@@ -35,117 +42,158 @@ class Style:
     missing: tuple[str, ...] = ("", ".")
 
 
+def _number_pattern(decimal: str, thousands: str) -> str:
+    """Return a pattern that captures a number's sign, integer part, fraction and suffix.
+
+    The suffix is an exponent, or a per cent or per mille sign. Groups of three digits may be
+    separated by `thousands`, a space or an apostrophe.
+    """
+    integer = rf"\d*|[1-9]\d{{0,2}}(?:[{thousands} '\u2019]\d{{3}})+"
+    return rf"([+-]?)(?=[{decimal}]?\d)({integer})(?:[{decimal}](\d*))?([eE][+-]?\d+| ?[%‰])?"
+
+
+#: A number such as 1,234.5.
+_WITH_DECIMAL_POINT = _number_pattern(decimal=".", thousands=",")
+#: A number such as 1.234,5.
+_WITH_DECIMAL_COMMA = _number_pattern(decimal=",", thousands=".")
+
+
 def number(cell: object, decimal: str = ".") -> float | None:
-    """Read one cell under a decimal mark; None if it is no number."""
+    """Return one cell as a float, given the decimal mark, or None if it is not a number."""
     if not isinstance(cell, str):
-        return float(cell) if isinstance(cell, Number) and not isinstance(cell, bool) else None  # type: ignore[arg-type]
+        if isinstance(cell, Number) and not isinstance(cell, bool):
+            return float(cell)  # type: ignore[arg-type]
+        return None
+    # `clean` is slow, and ordinary ASCII text does not need it.
     text = cell.strip() if cell.isascii() and "\0" not in cell else clean(cell)
-    match = re.fullmatch(_COMMA if decimal == "," else _POINT, text)
+    match = re.fullmatch(_WITH_DECIMAL_COMMA if decimal == "," else _WITH_DECIMAL_POINT, text)
     if not match:
         return float(text) if re.fullmatch(r"(?i)[+-]?inf(inity)?", text) else None
-    sign, whole, fraction, suffix = match.groups("")
-    digits = whole if whole.isdigit() else re.sub(r"\D", "", whole)
-    return float(f"{sign}{digits}.{fraction}{_PARTS.get(suffix.strip(), suffix)}")
-
-
-def _pattern(decimal: str) -> str:
-    whole = rf"\d*|[1-9]\d{{0,2}}(?:[{_OTHER[decimal]} '\u2019]\d{{3}})+"
-    return rf"([+-]?)(?=[{decimal}]?\d)({whole})(?:[{decimal}](\d*))?([eE][+-]?\d+| ?[%‰])?"
-
-
-_POINT, _COMMA = _pattern("."), _pattern(",")
+    sign, integer, fraction, suffix = match.groups("")
+    digits = integer if integer.isdigit() else re.sub(r"\D", "", integer)
+    exponent = _EXPONENTS.get(suffix.strip(), suffix)
+    return float(f"{sign}{digits}.{fraction}{exponent}")
 
 
 def is_number(cell: object) -> bool:
-    """Say whether a cell is a number under either decimal mark."""
+    """Return whether a cell is a number, with either a decimal point or a decimal comma."""
     return number(cell) is not None or number(cell, ",") is not None
 
 
 def whole_if_possible(values: Array) -> Array:
-    """Return integers if every value is one."""
-    whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
-    return values.astype(np.int64) if whole else values
+    """Return the values as integers if all of them are whole numbers, and otherwise unchanged."""
+    # Beyond 2**53, a float does not hold an integer exactly. NaN also fails this test.
+    are_integers = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+    return values.astype(np.int64) if are_integers else values
 
 
 def row_of(column: pd.Series, mask: Array) -> str:
-    """Name the first row in `mask`, for a message."""
+    """Return "row" and the label of the first row where `mask` is true, for a message."""
     return f"row {column.index[int(mask.argmax())]}"
 
 
 def decimal_mark(columns: Sequence[pd.Series], style: Style, notes: list[str]) -> str:
-    """Find the one decimal mark of a table: the first number that allows only one shows it."""
+    """Return the decimal mark, "." or ",", of a table with these columns of numbers as text.
+
+    Unless `style` gives the mark, the first number that is valid with only one mark decides. If
+    there is no such number, the style's default is used, and a note on any commas goes in `notes`.
+    """
     if style.decimal:
         return style.decimal
-    doubtful: tuple[str, Hashable, Hashable, float, float | None] | None = None
+    # A number that is valid with both marks, to quote in a message. One with a comma is preferred.
+    example = ""
+    place = ""
     for column in columns:
         for label, cell in zip(column.index, column.to_numpy(object), strict=True):
             if not isinstance(cell, str) or ("." not in cell and "," not in cell):
                 continue
-            point, comma = number(cell), number(cell, ",")
-            if (point is None) != (comma is None):
-                return "." if comma is None else ","
-            if point is not None and (doubtful is None or ("," not in doubtful[0] and "," in cell)):
-                doubtful = cell, label, column.name, point, comma
-    if doubtful is None:
+            valid_with_point = number(cell) is not None
+            valid_with_comma = number(cell, ",") is not None
+            if valid_with_point != valid_with_comma:
+                return "." if valid_with_point else ","
+            if valid_with_point and (not example or ("," not in example and "," in cell)):
+                example = cell
+                place = f"{cell.strip()!r} in row {label} of {column.name!r}"
+    if not example:
         return "."
-    cell, label, name, point, comma = doubtful
-    place = f"{cell.strip()!r} in row {label} of {name!r}"
     if style.usual is None:
         raise DataError(
-            f"{place} may be {point:g} or {comma:g}, and no other number shows which. "
-            "Pass decimal='.' or decimal=','.",
+            f"{place} may be {number(example):g} or {number(example, ','):g}, and no other number "
+            "shows which. Give the decimal mark, with decimal='.' or decimal=','.",
             decimal=".",
         )
-    if "," in cell:
-        notes.append(f"Commas were taken to separate thousands: {place} is {point:g}.")
+    if "," in example:
+        text = (
+            f"Commas were taken to separate thousands, so {place} is {number(example):g}. If they "
+            "are decimal commas, read the file with decimal=','."
+        )
+        notes.append(Note("commas_separate_thousands", text))
     return style.usual
 
 
 def numbers_of(column: pd.Series, decimal: str, style: Style, notes: list[str]) -> Array:
-    """Convert a column of text or mixed cells, refusing whatever is no number."""
+    """Convert a column of text or mixed cells to floats, given the table's decimal mark.
+
+    The style's marks for a missing value become NaN. Any other text raises a `DataError`.
+    """
     cells = column.to_numpy(object)
-    if decimal == "." and (plain := plain_numbers(cells)) is not None:
-        return plain
+    if decimal == ".":
+        values = plain_numbers(cells)
+        if values is not None:
+            return values
     codes, distinct = pd.factorize(cells)
-    read = [number(cell, decimal) for cell in distinct]
-    marks = {i: clean(distinct[i]) for i, value in enumerate(read) if value is None}
-    if strange := {i: mark for i, mark in marks.items() if mark.lower() not in style.missing}:
-        place = f"{row_of(column, codes == min(strange))} of the column {column.name!r}"
-        raise _no_number(list(strange.values()), place, decimal)
-    # A dash often means none rather than unknown, and an error may hide a number.
-    if odd := [i for i, mark in marks.items() if mark.startswith(("-", "#"))]:
-        where = np.isin(codes, odd)
-        notes.append(
-            f"Took {listing(repr(marks[i]) for i in odd)} as missing, not as zero, in "
-            f"{counted(int(where.sum()), 'cell')} of {column.name!r}, first in "
-            f"{row_of(column, where)}."
+    parsed = [number(cell, decimal) for cell in distinct]
+    texts = {code: clean(distinct[code]) for code, value in enumerate(parsed) if value is None}
+    invalid = {code: text for code, text in texts.items() if text.lower() not in style.missing}
+    if invalid:
+        place = f"{row_of(column, codes == min(invalid))} of the column {column.name!r}"
+        raise _not_a_number_error(list(invalid.values()), place, decimal)
+    # A dash often means zero rather than unknown, and a spreadsheet's error may hide a number.
+    doubtful = {code: text for code, text in texts.items() if text.startswith(("-", "#"))}
+    if doubtful:
+        mask = np.isin(codes, list(doubtful))
+        text = (
+            f"Read {listing(map(repr, doubtful.values()))} as missing, not as zero, in "
+            f"{counted(int(mask.sum()), 'cell')} of {column.name!r}; the first is in "
+            f"{row_of(column, mask)}. If zero is meant, write 0 there."
         )
-    return np.array([*read, None], dtype=float)[codes]
+        notes.append(Note("marks_read_as_missing", text))
+    return np.array([*parsed, None], dtype=float)[codes]
 
 
-def _no_number(texts: list[str], place: str, decimal: str) -> DataError:
-    """Say what the first of a column's strange cells looks like."""
+def _not_a_number_error(texts: list[str], place: str, decimal: str) -> DataError:
+    """Return the error for a column's invalid texts, with advice that suits the first of them.
+
+    That text, which is at `place`, may use the other decimal mark, may be a number followed by a
+    flag such as "12 p", or may be a mark for a missing value.
+    """
     fault = f"{texts[0]!r} in {place} is not a number."
     if is_number(texts[0]):
         return DataError(
-            f"{fault} The decimal mark of this table is {decimal!r}: use one throughout."
+            f"{fault} The decimal mark of this table is {decimal!r}. Use the same mark in every "
+            "number."
         )
     flagged = [re.fullmatch(r"[\d.,' ]*\d ?([^\d%‰]+)", text) for text in texts]
     if flagged[0]:
         flags = sorted({match[1] for match in flagged if match})
-        return DataError(f"{fault} Correct it, or take its flag off.", flags=flags[:20])
+        return DataError(
+            f"{fault} Correct it, or remove the flag that follows the digits.",
+            flags=flags[:_MAX_MARKS_PROPOSED],
+        )
     missing = [text for text, match in zip(texts, flagged, strict=True) if not match]
-    return DataError(f"{fault} Correct it, or mark it as missing.", missing=missing[:20])
+    return DataError(
+        f"{fault} Correct it, or mark it as missing.", missing=missing[:_MAX_MARKS_PROPOSED]
+    )
 
 
 def plain_numbers(cells: Array) -> Array | None:
-    """Convert at C speed where every cell is a plain number."""
+    """Convert an object array to floats quickly, or return None if any cell needs `number`."""
     if not set(map(type, cells)) <= {str, float}:
         return None
     try:
         values = cells.astype(float)
     except ValueError:
         return None
-    # Python would read "1_0" as ten, and "01" may be a code.
-    texts = "\n".join(cell for cell in cells if type(cell) is str)
-    return None if re.search(r"_|^ *0\d", texts, re.MULTILINE) else values
+    # Python would read "1_0" as ten, and "01" may be a code rather than a number.
+    all_text = "\n".join(cell for cell in cells if type(cell) is str)
+    return None if re.search(r"_|^ *0\d", all_text, re.MULTILINE) else values

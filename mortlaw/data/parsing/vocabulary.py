@@ -1,25 +1,31 @@
-"""The words by which people name columns, sexes and units."""
+"""The standard column names, and the words that people use for columns, sexes and units.
+
+The tables of words are looked up with text that `squeeze` has normalised. To recognise a new
+heading, add its squeezed form to `SYNONYMS`, or to `LOOSE` if it could also name a covariate.
+"""
 
 import re
 import unicodedata
 
-#: Columns that measure a cell. Every other column but `age` and `width` may be a covariate.
+#: The columns that hold measurements. Any other column, except `age` and `width`, is a covariate.
 MEASURES = ("deaths", "exposure", "qx", "mx", "lx", "ax", "dx", "Lx", "Tx", "ex")
+#: The measures that are rates, and so may be given per 1,000 or in per cent.
 RATES = ("qx", "mx")
-#: Columns that place a cell.
+#: The standard columns that identify a row of a table.
 KEYS = ("year", "year_width", "cohort", "sex", "duration", "age", "width")
-#: The name of numbers whose heading says only which year or sex they belong to.
+#: The name for the numbers of a wide table whose headings give only a year or a sex.
 UNNAMED = "value"
-#: Yearly falls in mortality: the measure of a table that has no other, and else a covariate.
+#: The column of annual rates of mortality improvement. Beside any measure, it is a covariate.
 SCALE = "improvement"
 
 
-def _inverted(spellings: dict[str, str]) -> dict[str, str]:
+def _meaning_by_word(spellings: dict[str, str]) -> dict[str, str]:
+    """Map each word to its meaning, given each meaning's words separated by spaces."""
     return {word: meaning for meaning, words in spellings.items() for word in words.split()}
 
 
-#: Names that can mean one thing only, as `squeeze` writes them.
-SYNONYMS = _inverted(
+#: Headings that have only one meaning, with their standard names.
+SYNONYMS = _meaning_by_word(
     {
         "age": "ages agegroup agegroups agegrp ageband ageclass ageinterval agerange agex exactage "
         "attainedage ageyears ageinyears agelastbirthday alter edad âge età idade leeftijd alder "
@@ -41,8 +47,9 @@ SYNONYMS = _inverted(
     }
 )
 
-#: Names that may as well be a covariate's, and so count only where the column is needed.
-LOOSE = _inverted(
+#: Headings that could also name a covariate. They get these standard names only if the table would
+#: otherwise lack that column.
+LOOSE = _meaning_by_word(
     {
         "age": "x",
         "deaths": "d died events",
@@ -54,8 +61,8 @@ LOOSE = _inverted(
     }
 )
 
-#: The columns of individual lives.
-LIVES = _inverted(
+#: The headings of individual lives, with their standard names.
+LIVES = _meaning_by_word(
     {
         "entry": "entry enter entryage ageatentry ageentry agein",
         "exit": "exit exitage ageatexit ageexit ageout",
@@ -67,18 +74,18 @@ LIVES = _inverted(
     }
 )
 
-#: Names that stand for `year` only if they hold calendar years.
+#: Headings that mean `year` only if the column holds calendar years.
 PERIODS = ("period", "years")
 
-#: Columns in which R's packages mark an open age group, as true or by a label such as "[99,+)".
+#: Headings of the columns in which R packages mark an open age group, as true or as "[99,+)".
 OPEN_MARKERS = ("openinterval", "openage", "openagegroup", "isopen", "xint", "agelabel")
 
-#: People counted on one day, which are not an exposure unless the user says so.
+#: The name for a population counted on one date. It is not an exposure unless the user says so.
 POPULATION = "population"
-#: All that the bare numbers of a file can be.
+#: The possible meanings of numbers in a file whose headings do not name their measure.
 VALUES = (*MEASURES, SCALE, POPULATION)
 
-#: How a title or the name of a file speaks of each measure.
+#: For each measure, a pattern that finds it in a table's title or a file's name.
 PHRASES = {
     "qx": r"\bn?q ?\(?x\b|probabilit|死亡[概機]率",
     "mx": r"\bc?m ?\(?x\b|death rates?|central rates?|\brate\$",
@@ -89,29 +96,32 @@ PHRASES = {
     SCALE: r"(?<!with )(?<!without )\bimprovement|projection scale|\bscale (mp|aa|bb|g2)\b",
 }
 
-#: What files write for a missing number.
+#: The texts, in lower case, that mean a missing number in a file.
 MISSING = (
     *("", ".", "..", "...", ":", "-", "--", "na", "n/a", "n.a.", "nan", "null", "none"),
     *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?"),
 )
 
-#: Rows that are no data.
+#: A pattern for the squeezed label of a row of totals.
 TOTAL = r"(grand|sub)?total\w*|tot|sum|all(ages)?|insgesamt|[合总總小]?[计計]|[总總][数數]"
+#: A pattern for the squeezed label of a row of totals or of unknown ages.
 NO_AGE = rf"{TOTAL}|unk(nown)?|notstated|ns|不[详詳]"
+#: The start of a footnote or a comment. A spreadsheet's error, such as #N/A, does not match.
 FOOTNOTE = re.compile(r" *(?!#[A-Z/0]+[!?]?$)(#(?!\d)|[*†©注註]|(?i:source|note)s?\b|[资資]料)")
 
-#: Names that actuaries give to qx and demographers to mx.
+#: Ambiguous headings, which actuaries use for qx and demographers for mx.
 EITHER_RATE = ("rate", "rates", "mortality", "mortalityrate", "mortalityrates", "死亡率")
 
-SEXES = _inverted(
+#: Words for the sexes, with their standard labels.
+SEXES = _meaning_by_word(
     {
         "male": "male males men boys männer männlich homme hommes hombres 男 男性",
         "female": "female females women girls frauen weiblich femme femmes mujeres 女 女性",
         "total": "total both bothsexes all persons 合计 合計 总计 總計 小计 小計 計 两性 兩性",
     }
 )
-#: More of them, which count in a heading but leave a user's own labels as they are.
-SEXES_IN_HEADINGS = SEXES | _inverted(
+#: Words for the sexes in headings and titles. The extra words are not relabelled within a column.
+SEXES_IN_HEADINGS = SEXES | _meaning_by_word(
     {
         "male": "varones homens uomini maschi mannen mænd män menn miehet mężczyźni muži мужчины",
         "female": "mulheres donne femmine vrouwen kvinder kvinnor kvinner naiset kobiety ženy "
@@ -119,45 +129,63 @@ SEXES_IN_HEADINGS = SEXES | _inverted(
         "total": "insgesamt ensemble totale totaal ambossexos",
     }
 )
+#: English initials for the sexes, with their standard labels. B is for both.
 INITIALS = {"m": "male", "f": "female", "w": "female", "t": "total", "b": "total"}
 
-#: The Chinese words above, by which a file's encoding is recognised.
+#: The Chinese words in the tables above. Finding one in a decoded file confirms its encoding.
 CHINESE = tuple(word for word in (*SYNONYMS, *LOOSE, *SEXES) if word >= "\u4e00")
 
-_POWER = r"10{1,2}[ ,.']?000|1[ ,.']?000(?:[ ,.']?000)?|100k|100"
-_LIVES = r"(?: (?:lives|people|population|person.years|persons))?"
-_PER = rf"(?:\bper ?|/ ?|每)({_POWER}|thousand|mille|cent)(?![a-z\d]){_LIVES}|(%|‰)"
-_TIMES = rf"^({_POWER}) ?[*\u00d7]? ?(?=n?[qm][ _(]?x)|(?:[*\u00d7]|\bx) ?({_POWER})\b"
-_NAMED = {"thousand": 1e3, "mille": 1e3, "‰": 1e3, "cent": 100.0, "%": 100.0, "100k": 1e5}
+#: A power of ten in a unit, such as 100, 1,000 or 100k.
+_POWER_OF_TEN = r"10{1,2}[ ,.']?000|1[ ,.']?000(?:[ ,.']?000)?|100k|100"
+#: An optional noun after that number, as in "per 1,000 lives".
+_OF_LIVES = r"(?: (?:lives|people|population|person.years|persons))?"
+#: A unit written as a divisor, such as "per 1,000", "/1000" or "%".
+_PER = rf"(?:\bper ?|/ ?|每)({_POWER_OF_TEN}|thousand|mille|cent)(?![a-z\d]){_OF_LIVES}|(%|‰)"
+#: A unit written as a multiplier, such as "1000qx" or "x 1000".
+_TIMES = (
+    rf"^({_POWER_OF_TEN}) ?[*\u00d7]? ?(?=n?[qm][ _(]?x)|(?:[*\u00d7]|\bx) ?({_POWER_OF_TEN})\b"
+)
+#: The values of the units that are not written in digits alone.
+_NAMED_UNITS = {"thousand": 1e3, "mille": 1e3, "‰": 1e3, "cent": 100.0, "%": 100.0, "100k": 1e5}
+#: A pattern for a remark that counts are in thousands, such as "in thousands" or "'000".
 THOUSANDS = r"(?:\bin )?(?:\bthousands\b|'000s?\b|\b1?,?000s\b|千人)"
 
 
 def clean(text: object) -> str:
-    """Undo what typing and typesetting vary: character widths, dashes and spaces."""
-    plain = unicodedata.normalize("NFKC", str(text))
-    plain = re.sub("[\u2010-\u2015\u2212]", "-", re.sub("[\0\u200b\ufeff]", "", plain))
-    return " ".join(plain.split())
+    """Return text with its full-width characters, dashes and spaces in their ordinary forms.
+
+    Invisible characters are removed, and each run of white space becomes one space.
+    """
+    normal = unicodedata.normalize("NFKC", str(text))
+    normal = re.sub("[\0\u200b\ufeff]", "", normal)
+    normal = re.sub("[\u2010-\u2015\u2212]", "-", normal)
+    return " ".join(normal.split())
 
 
 def squeeze(text: object) -> str:
-    """Keep only the letters and digits, in lower case."""
+    """Return only the letters and digits of a text, in lower case: "agegroup" for "Age_Group"."""
     return re.sub(r"[\W_]", "", clean(text).lower())
 
 
 def split_per(text: str) -> tuple[str, float | None]:
-    """Take a rate's unit out of a heading: "qx per 1,000" gives "qx " and 1000."""
-    if not (match := re.search(f"{_PER}|{_TIMES}", text, re.IGNORECASE)):
+    """Split a heading into the rest and its unit, or None: "qx per 1,000" gives "qx " and 1000."""
+    match = re.search(f"{_PER}|{_TIMES}", text, re.IGNORECASE)
+    if not match:
         return text, None
     unit = next(group for group in match.groups() if group).lower()
-    return text.replace(match[0], ""), _NAMED.get(unit) or float(re.sub(r"\D", "", unit))
+    per = _NAMED_UNITS[unit] if unit in _NAMED_UNITS else float(re.sub(r"\D", "", unit))
+    return text.replace(match[0], ""), per
 
 
 def sex_in(title: str) -> str | None:
-    """Return the one sex that a title speaks of, if it speaks of one."""
+    """Return "male", "female" or "total" if a title names exactly that, and otherwise None."""
     text = clean(title).lower()
-    if (whole := SEXES_IN_HEADINGS.get(squeeze(text))) or "both sexes" in text:
-        return whole or "total"
+    if sex := SEXES_IN_HEADINGS.get(squeeze(text)):
+        return sex
+    if "both sexes" in text:
+        return "total"
     words = re.findall(r"[男女]|[a-zà-ÿ]+", text)
-    named = {SEXES[word] for word in words if word in SEXES} - {"total"}
-    blended = re.search(r"\d ?% ?(fe)?male|blend|unisex", text)
-    return named.pop() if len(named) == 1 and not blended else None
+    sexes = {SEXES[word] for word in words if word in SEXES} - {"total"}
+    # A table that is "80% male" blends the rates of both sexes.
+    is_blend = re.search(r"\d ?% ?(fe)?male|blend|unisex", text)
+    return sexes.pop() if len(sexes) == 1 and not is_blend else None
