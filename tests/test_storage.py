@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortlaw as ml
+from mortlaw.notes import Note, code_of
 
 SAVED = Path(__file__).parent / "saved"
 #: For each file, the llf, df_model, sum of predictions and sum of errors that its writer gave.
@@ -32,13 +33,12 @@ def test_files_of_earlier_releases_open(name):
     if name == "v1-twins.json":  # two shared a name, and one was written over the other
         params = dict(zip(fit.params.index, saved["theta"], strict=True))
     assert_allclose(fit.params[list(params)], list(params.values()), rtol=1e-9, atol=1e-12)
-    found, short = (
-        (fit.llf, fit.df_model, fit.predict().sum(), fit.bse.sum()),
-        name in SHORT_OF_THE_OPTIMUM,
-    )
-    assert found[: 4 - short] == pytest.approx(expected[: 4 - short], rel=1e-5)
+    short = name in SHORT_OF_THE_OPTIMUM
+    assert (fit.llf, fit.df_model, fit.predict().sum()) == pytest.approx(expected[:3], rel=1e-5)
+    if not short:
+        assert fit.bse.sum() == pytest.approx(expected[3], rel=1e-5)
     assert fit.converged != short and fit.model.formula in str(fit.summary())
-    assert any("earlier release" in note for note in fit.notes) == short
+    assert ("saved_short_of_optimum" in codes(fit.notes)) == short
 
 
 def test_levels_of_version_1_come_back_as_what_they_were():
@@ -177,4 +177,32 @@ def test_the_keys_are_those_that_version_2_was_released_with(tmp_path):
     written = json.loads((tmp_path / "fit.json").read_text())
     assert list(written) == list(released)
     for section in ("options", "errors", "estimate", "data"):
-        assert written[section].keys() == released[section].keys()
+        added = {"note_codes"} if "notes" in released[section] else set()
+        assert written[section].keys() == released[section].keys() | added
+
+
+def codes(notes):
+    return [code_of(note) for note in notes]
+
+
+def test_notes_keep_their_codes(fives, tmp_path):
+    data = fives.query("year == 2000").copy()
+    data.attrs["notes"] = ["A remark of my own.", Note("from_a_reader", "A remark of a reader.")]
+    fit = ml.fit("gompertz", data)
+    fit.save(tmp_path / "fit.json")
+    again = ml.load(tmp_path / "fit.json")
+    assert {"", "from_a_reader", "widths_assumed"} <= set(codes(fit.notes))
+    assert again.notes == fit.notes and codes(again.notes) == codes(fit.notes)
+
+
+def test_notes_that_were_saved_without_codes_get_them():
+    old_codes = {}
+    for name in EXPECTED:
+        document = json.loads((SAVED / name).read_text())
+        texts = document["data"]["notes"] + document["estimate"]["notes"]
+        if texts:
+            loaded = {str(note): code_of(note) for note in ml.load(SAVED / name).notes}
+            old_codes |= {text[:23]: loaded[text] for text in texts}
+    assert old_codes.pop("The data give no widths") == "widths_assumed"
+    assert old_codes.pop("Left out 2 rows with no") == "rows_left_out"
+    assert set(old_codes.values()) == {"saved"}

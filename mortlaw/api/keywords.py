@@ -65,7 +65,9 @@ class Keywords:
         if isinstance(groups := (errors.get("cov_kwds") or {}).get("groups"), str):
             model["by"] = (groups,)
         options = Options(**model, omega=omega or 0, two_stage=method == "two-stage")
-        if (how := CovarianceOptions.of(**errors)).cov_type != "nonrobust" and options.two_stage:
+        if (
+            how := CovarianceOptions.from_keywords(**errors)
+        ).cov_type != "nonrobust" and options.two_stage:
             raise MortlawError(
                 "A two-stage fit has no standard errors, so it takes no cov_type=. Use bootstrap()."
             )

@@ -96,7 +96,7 @@ class Covariance:
     @property
     def uses_t(self) -> bool:
         """Whether intervals and Wald tests use t and F, and not the normal and chi-square."""
-        return self.estimates_scale or self.options.use_t
+        return self.estimates_scale if self.options.use_t is None else self.options.use_t
 
     @property
     def df_inference(self) -> float:

@@ -1,4 +1,7 @@
-"""How a fit's standard errors are computed."""
+"""The user's choice of standard errors: `cov_type`, `cov_kwds`, `scale` and `use_t`.
+
+The keywords are checked here, first alone and then against a model. `covariance.py` applies them.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,8 +17,8 @@ from mortlaw.data.selection import with_time
 from mortlaw.errors import DataError, MortlawError, check_choice, suggestion
 from mortlaw.estimation.problem import Problem
 
-#: Each kind of covariance, with the settings that it takes.
-_SETTINGS = {
+#: Each `cov_type`, with the keys that it takes in `cov_kwds`.
+_COV_KWDS = {
     "nonrobust": [],
     "HC0": [],
     "HAC": ["maxlags"],
@@ -25,12 +28,22 @@ _SETTINGS = {
 
 @dataclass(frozen=True, eq=False)
 class CovarianceOptions:
-    """The arguments of `fit` that bear on the covariance.
+    """The keywords of `fit` that say how standard errors and intervals are computed.
 
     Attributes
     ----------
+    cov_type : {"nonrobust", "HC0", "HAC", "cluster"}
+        The kind of covariance.
+    scale : "X2", float or None
+        The dispersion. "X2" estimates it, and None leaves the choice to the loss.
+    maxlags : int or None
+        The bandwidth of "HAC"; None chooses it from the residuals.
     groups : object
-        The clusters as they were given; after `for_problem`, a number for each fitted cell.
+        The clusters as the user gave them; after `for_problem`, a number for each fitted cell.
+    use_correction : bool
+        Whether a clustered covariance is corrected for a small number of clusters.
+    use_t : bool or None
+        Whether intervals and Wald tests use t and F. None uses them if the dispersion is estimated.
     """
 
     cov_type: str = "nonrobust"
@@ -38,77 +51,98 @@ class CovarianceOptions:
     maxlags: int | None = None
     groups: Any = None
     use_correction: bool = True
-    use_t: bool = False
+    use_t: bool | None = None
 
     @classmethod
-    def of(
+    def from_keywords(
         cls,
         cov_type: str = "nonrobust",
         scale: str | float | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
     ) -> "CovarianceOptions":
-        """Check the arguments of `fit`."""
-        cov_type, given = {"hc0": "HC0", "hac": "HAC"}.get(cov_type, cov_type), cov_kwds or {}
-        check_choice("cov_type", cov_type, _SETTINGS)
+        """Check the keywords of `fit`, and return them as options."""
+        cov_type = {"hc0": "HC0", "hac": "HAC"}.get(cov_type, cov_type)
+        check_choice("cov_type", cov_type, _COV_KWDS)
+
         scale = "X2" if scale == "x2" else scale
-        positive = isinstance(scale, int | float) and 0 < scale < np.inf
-        if not (positive or scale in (None, "X2")):
+        is_positive = isinstance(scale, int | float) and 0 < scale < np.inf
+        if not (is_positive or scale in (None, "X2")):
             raise MortlawError(f"scale= takes 'X2' or a positive number, not {scale!r}.")
-        for key in given:
-            check_choice(f"setting for cov_type={cov_type!r}:", key, _SETTINGS[cov_type])
-        lags = given.get("maxlags")
-        if lags is not None and not (isinstance(lags, int | np.integer) and lags >= 0):
-            raise MortlawError(f"maxlags takes a whole number, 0 or more, not {lags!r}.")
-        if cov_type == "cluster" and given.get("groups") is None:
+
+        cov_kwds = cov_kwds or {}
+        for key in cov_kwds:
+            check_choice(f"setting for cov_type={cov_type!r}:", key, _COV_KWDS[cov_type])
+        maxlags = cov_kwds.get("maxlags")
+        if maxlags is not None and not (isinstance(maxlags, int | np.integer) and maxlags >= 0):
+            raise MortlawError(f"maxlags takes a whole number, 0 or more, not {maxlags!r}.")
+        if cov_type == "cluster" and cov_kwds.get("groups") is None:
             raise MortlawError(
-                "cov_type='cluster' needs the clusters, as in cov_kwds={'groups': 'year'}."
+                "cov_type='cluster' needs the clusters. Name their column, as in "
+                "cov_kwds={'groups': 'year'}."
             )
-        clusters = (
-            given.get("groups"),
-            bool(given.get("use_correction", True)),
-            bool(given.get("use_t")),
+
+        choices = {bool(choice) for choice in (use_t, cov_kwds.get("use_t")) if choice is not None}
+        if len(choices) > 1:
+            raise MortlawError("use_t= contradicts 'use_t' in cov_kwds. Give only one of them.")
+        return cls(
+            cov_type=cov_type,
+            scale=scale,
+            maxlags=None if maxlags is None else int(maxlags),
+            groups=cov_kwds.get("groups"),
+            use_correction=bool(cov_kwds.get("use_correction", True)),
+            use_t=choices.pop() if choices else None,
         )
-        return cls(cov_type, scale, None if lags is None else int(lags), *clusters)
 
     def for_problem(self, problem: Problem) -> "CovarianceOptions":
-        """Return these errors for one model, with its cells' clusters numbered."""
+        """Check the options against a model, and return them with each cell's cluster numbered."""
         if problem.individual_likelihood and (self.cov_type == "HAC" or self.scale == "X2"):
             raise MortlawError(
-                "Lives have no neighbours in age and no dispersion, so cov_type='HAC' and "
-                "scale='X2' do not apply. Use cov_type='HC0', or 'cluster' if rows share a life."
+                "cov_type='HAC' and scale='X2' need a table by age, so they do not apply to the "
+                "likelihood of individual lives. Use cov_type='HC0', or cov_type='cluster' if "
+                "several rows belong to one life."
             )
         if self.groups is None:
             return self
-        codes = pd.factorize(_of_cells(self.groups, problem))[0]
-        problem.cells.refuse(codes < 0, "The cluster is missing", "Give every row one.")
+        codes = pd.factorize(_cluster_labels(self.groups, problem))[0]
+        problem.cells.refuse(codes < 0, "The cluster is missing", "Give every row a cluster.")
         if codes.max() < 1:
-            raise DataError("All fitted rows are in one cluster. Choose groups that differ.")
+            raise DataError(
+                "All the fitted rows are in one cluster, and clustered standard errors need at "
+                "least two. Choose another column for 'groups'."
+            )
         return replace(self, groups=codes.tolist())
 
 
-def _of_cells(groups: Any, problem: Problem) -> Vector:
+def _cluster_labels(groups: Any, problem: Problem) -> Vector:
     """Return the cluster of each fitted cell, from a column's name, a Series or an array."""
     cells = problem.cells
-    if problem.lives and not isinstance(groups, str):
-        if not cells.lives:
-            raise MortlawError(
-                "These lives are tabulated, so give the clusters by a column's name."
-            )
-        return _of_cells(groups, replace(problem, cells=problem.lives, lives=None))[cells.table]
     if isinstance(groups, str):
-        cells = with_time(cells, {name := our_name(groups, cells.columns)})
+        name = our_name(groups, cells.columns)
+        cells = with_time(cells, {name})
         if name not in cells:
             hint = suggestion(name, [*cells.covariates, "age"])
-            raise DataError(f"groups names no column: {name!r}. {hint}")
+            raise DataError(f"The data have no column {name!r} to use as 'groups'. {hint}")
         return cells[name]
+
+    if problem.lives:
+        if not cells.lives:
+            raise MortlawError(
+                "This model sums the lives into a table, so it cannot take a cluster for each "
+                "life. Give 'groups' as the name of a column."
+            )
+        # The labels are for the lives, and each spell takes the label of its life.
+        by_life = _cluster_labels(groups, replace(problem, cells=problem.lives, lives=None))
+        return by_life[cells.table]
+
     if isinstance(groups, pd.Series) and groups.index.is_unique and cells.labels.is_unique:
         groups = groups.reindex(cells.labels)
-    values: Array = np.asarray(groups)
-    if values.shape == (len(cells.labels),):
-        return values[cells.rows]
-    if values.shape == (len(cells),):  # the fitted rows alone, in the data's order
-        return values[np.argsort(np.argsort(cells.rows))]
+    labels: Array = np.asarray(groups)
+    if labels.shape == (len(cells.labels),):  # one for each row of the data
+        return labels[cells.rows]
+    if labels.shape == (len(cells),):  # one for each fitted row, in the order of the data
+        return labels[np.argsort(np.argsort(cells.rows))]
     raise DataError(
-        f"groups has shape {values.shape} for {len(cells.labels):,} rows. Give one label for each "
-        "row, or the name of a column."
+        f"'groups' has shape {labels.shape}, but the data have {len(cells.labels):,} rows. Give "
+        "one label for each row, or the name of a column."
     )

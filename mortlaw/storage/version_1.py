@@ -1,7 +1,7 @@
-"""Bring a fit of format version 1 up to date.
+"""Upgrade the document of a fit that was saved in version 1 of the format.
 
-That version wrote dates, periods and intervals as text. The parameters' names still show what they
-were, as in `band[T.Interval(1993.0, 2012.0, closed='right')]`.
+That version wrote dates, periods and intervals as text. Their types are recovered from the names of
+the parameters, such as `band[T.Interval(1993.0, 2012.0, closed='right')]`.
 """
 
 import re
@@ -16,9 +16,11 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Level
-from mortlaw.storage.columns import encode
+from mortlaw.notes import Note
+from mortlaw.storage.columns import encode_column
 
-_READERS: dict[str, Callable[[str], Level]] = {
+#: How each type appears in a parameter's name, and the function that parses its saved text.
+_PARSERS: dict[str, Callable[[str], Level]] = {
     "datetime.date(": date.fromisoformat,
     "datetime.time(": time.fromisoformat,
     "datetime.datetime(": datetime.fromisoformat,
@@ -26,9 +28,17 @@ _READERS: dict[str, Callable[[str], Level]] = {
     "Timestamp(": lambda text: pd.Timestamp(datetime.fromisoformat(text)),
     "Timedelta(": pd.Timedelta,
 }
-STOPPED_SHORT = (
-    "An earlier release made this fit, and stopped short of the optimum of its formula. It opens "
-    "as it was saved; fit it again."
+#: The most distinct texts in a column that is parsed; a factor has no more levels than this.
+_MOST_LEVELS = 5000
+#: The length of the longest text that is parsed.
+_LONGEST_TEXT = 200
+#: Which ends of an interval are closed, by its brackets.
+_CLOSED_ENDS = {"(]": "right", "[)": "left", "[]": "both", "()": "neither"}
+
+STOPPED_SHORT = Note(
+    "saved_short_of_optimum",
+    "An earlier release of mortlaw made this fit, and stopped before it reached the optimum. The "
+    "estimates are shown as they were saved, so they are not the best fit. Fit the model again.",
 )
 
 
@@ -36,64 +46,76 @@ def upgrade(document: dict[str, Any]) -> None:
     """Change a document in place to version 2. Its formula keeps the meaning that it had."""
     document["options"]["version"] = 1
     estimate = document["estimate"]
-    names = "\n".join(estimate["params"])
+    param_names = "\n".join(estimate["params"])
     for name, column in document["data"]["columns"].items():
-        if name not in names:
+        if name not in param_names:
             continue
         if column["type"] == "category" and column["levels"]["type"] == "object":
-            column["levels"] |= _revived(column["levels"]["values"], names)
+            column["levels"] |= _with_original_type(column["levels"]["values"], param_names)
         elif column["type"] == "object":
-            column |= _revived(column["values"], names) or _in_order(column["values"], names)
-    if len(estimate["params"]) < len(estimate["theta"]):  # two coefficients shared a name
+            typed = _with_original_type(column["values"], param_names)
+            column |= typed or _tuples_in_order(column["values"], param_names)
+    # Where two coefficients shared a name, one was written over the other.
+    if len(estimate["params"]) < len(estimate["theta"]):
         estimate["params"] = estimate["theta"]
 
 
-def _revived(values: list[Level], names: str) -> dict[str, object]:
-    """Return a column of texts as the type under which the names show one of them, if any."""
+def _with_original_type(values: list[Level], param_names: str) -> dict[str, object]:
+    """Return a column of texts, encoded as the type that its levels have in `param_names`.
+
+    `param_names` holds the names of all the parameters, one on each line. The result is empty if no
+    type turns a text into a level that appears there.
+    """
     texts = {value for value in values if isinstance(value, str)}
-    if len(texts) > 5000 or any(len(text) > 200 for text in texts):
+    if len(texts) > _MOST_LEVELS or any(len(text) > _LONGEST_TEXT for text in texts):
         return {}
-    for read in _readers(names):
+    for parse in _parsers_for(param_names):
         try:
-            levels = {text: read(text) for text in texts}
+            levels = {text: parse(text) for text in texts}
         except (ValueError, ArithmeticError, LookupError, TypeError):
             continue
-        if any(f"{level!r}]" in names for level in levels.values()):
-            return encode(np.fromiter((levels.get(v, v) for v in values), object, len(values)))
+        if any(f"{level!r}]" in param_names for level in levels.values()):
+            parsed = (levels.get(value, value) for value in values)
+            return encode_column(np.fromiter(parsed, object, len(values)))
     return {}
 
 
-def _in_order(values: list[Level], names: str) -> dict[str, object]:
-    """Return the texts of tuples as a categorical in the order of the names, and no others."""
+def _tuples_in_order(values: list[Level], param_names: str) -> dict[str, object]:
+    """Return the texts of tuples, encoded as a categorical in the order of `param_names`.
+
+    The reference level has no parameter, so it comes first. The result is empty for other columns.
+    """
     texts = set(values) - {None}
     if not all(isinstance(text, str) and text.startswith("(") for text in texts):
         return {}
-    levels = sorted(texts, key=lambda text: (names.find(f"{text}]"), text))
-    return encode(pd.Categorical(values, levels))
+    levels = sorted(texts, key=lambda text: (param_names.find(f"{text}]"), text))
+    return encode_column(pd.Categorical(values, levels))
 
 
-def _readers(names: str) -> list[Callable[[str], Level]]:
-    """Return a reader for each type that the names mention."""
-    readers = [read for mention, read in _READERS.items() if mention in names]
-    if "Interval(" in names:
-        readers.append(_interval)
-    for freq in set(re.findall(r"Period\('[^']*', '([^']*)'\)", names)):
-        readers.append(partial(pd.Period, freq=freq))
-    for zone in set(re.findall(r"tz='([\w/+-]*)'", names)):
-        readers.append(partial(pd.Timestamp, tz=zone))
-    return readers
+def _parsers_for(param_names: str) -> list[Callable[[str], Level]]:
+    """Return a parser for each type that appears in the names of the parameters."""
+    parsers = [parse for type_name, parse in _PARSERS.items() if type_name in param_names]
+    if "Interval(" in param_names:
+        parsers.append(_parse_interval)
+    for freq in set(re.findall(r"Period\('[^']*', '([^']*)'\)", param_names)):
+        parsers.append(partial(pd.Period, freq=freq))
+    for zone in set(re.findall(r"tz='([\w/+-]*)'", param_names)):
+        parsers.append(partial(pd.Timestamp, tz=zone))
+    return parsers
 
 
-def _interval(text: str) -> pd.Interval:
-    left, right = (_end(each) for each in text[1:-1].split(", "))
-    closed = {"(]": "right", "[)": "left", "[]": "both", "()": "neither"}.get(text[0] + text[-1])
+def _parse_interval(text: str) -> pd.Interval:
+    """Return the interval that a text such as "(1993.0, 2012.0]" describes."""
+    left, right = map(_parse_endpoint, text[1:-1].split(", "))
+    closed = _CLOSED_ENDS.get(text[0] + text[-1])
     if not closed:
-        raise ValueError("no interval")
+        raise ValueError("the text is not an interval")
     return pd.Interval(left, right, closed)
 
 
-def _end(text: str) -> Level:
-    for read in (int, float):
+def _parse_endpoint(text: str) -> Level:
+    """Return one end of an interval: a number, a duration or a time."""
+    for parse in (int, float):
         with suppress(ValueError):
-            return read(text)
+            return parse(text)
     return pd.Timedelta(text) if "day" in text else pd.Timestamp(text)
