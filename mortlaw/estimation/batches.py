@@ -1,8 +1,13 @@
-"""Estimate and evaluate one model on many tables at once."""
+"""Estimate the parameters of a model, on one table or on a batch of tables of the same shape.
+
+Each model has its own search. This file calls it, adds the estimation of a negative binomial's
+alpha, and keeps a failure in one table from stopping the others.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,100 +22,137 @@ from mortlaw.estimation.problem import Problem
 from mortlaw.estimation.solution import Evaluation
 from mortlaw.estimation.specification import Estimate, Specification
 
-MAXITER, _MOST_TURNS = 1000, 30
-#: What may go wrong with one table, and must not stop the others. A `MortlawError` is among them.
+#: The default limit on the iterations of one run of the optimiser.
+MAXITER = 1000
+#: The most times that a negative binomial fit alternates between the rates and alpha.
+_MOST_ALTERNATIONS = 30
+#: The errors of one table that must not stop the other tables. `MortlawError` is a `ValueError`.
 FAILURES = (ValueError, ArithmeticError, LookupError)
 
 
 def stacked(problems: Sequence[Problem]) -> Objective:
-    """Return the objective with a row for each of some models that share a family."""
-    targets = [problem.response for problem in problems]
-    data = [
-        np.array([getattr(t, name) for t in targets]) for name in ("observed", "weight", "exposure")
-    ]
-    return Objective(problems[0].model.mean_function, targets[0].loss, *data)
+    """Return an objective with a table for each of some problems that share a compiled model."""
+    responses = [problem.response for problem in problems]
+    return Objective(
+        mean_function=problems[0].model.mean_function,
+        loss=responses[0].loss,
+        observed=np.array([response.observed for response in responses]),
+        weight=np.array([response.weight for response in responses]),
+        exposure=np.array([response.exposure for response in responses]),
+    )
 
 
 @one_blas_thread
 def estimate(
     problem: Problem, objective: Objective, start: Array | None = None, maxiter: int = MAXITER
 ) -> list[Estimate]:
-    """Return an estimate for each table of an objective, from `start` or else with no start."""
+    """Return an estimate for each table of an objective.
+
+    With a `start`, it is the nearest local optimum. Without one, the model searches for the best.
+    """
     if not problem.has_alpha:
         return problem.model.search(objective, start, maxiter)
     poisson = replace(objective, loss=LOSSES["poisson"])
-    found = problem.model.search(poisson, start, maxiter)
-    pairs = zip(poisson.tables(), found, strict=True)
-    return [_with_alpha(problem.model, *pair, start is None, maxiter) for pair in pairs]
+    poisson_estimates = problem.model.search(poisson, start, maxiter)
+    return [
+        _estimate_negbin(problem.model, table, first, maxiter, search_again=start is None)
+        for table, first in zip(poisson.tables(), poisson_estimates, strict=True)
+    ]
 
 
-def _with_alpha(
-    model: Specification, table: Objective, found: Estimate, afresh: bool, maxiter: int
+class _AlphaStep(NamedTuple):
+    """An estimate with the best alpha for its rates, its llf, and the weights 1/(1 + alpha mu)."""
+
+    estimate: Estimate
+    llf: float
+    weights: Array
+
+
+def _estimate_negbin(
+    model: Specification, table: Objective, poisson: Estimate, maxiter: int, search_again: bool
 ) -> Estimate:
-    """Go from a Poisson estimate to the negative binomial's, by turns with alpha."""
+    """Return the negative binomial estimate of one table, starting from its Poisson estimate.
+
+    The fit alternates between alpha given the rates, and the rates given alpha, which is a
+    weighted Poisson fit. With `search_again`, the first weighted fit also repeats the global
+    search: the new weights favour ages with few deaths, so another optimum may now be the best.
+    """
     assert table.exposure is not None
-    exposure, weights = table.exposure[0], table.weight[0] / table.exposure[0]
-    deaths, iterations = table.observed[0] * exposure, found.iterations
+    exposure = table.exposure[0]
+    precision = table.weight[0] / exposure
+    deaths = table.observed[0] * exposure
 
-    def profiled(each: Estimate) -> tuple[float, Estimate, Array]:
-        """Return the log-likelihood at the best alpha, and the Poisson weights that go with it."""
+    def update_alpha(given: Estimate) -> _AlphaStep:
+        """Maximise the likelihood over alpha, at the rates of an estimate."""
         with np.errstate(all="ignore"):  # grid points without a cell need not be valid
-            mean = table.mean_function.rates(each.theta[None])[0] * exposure
-        alpha = negbin.best_alpha(deaths, mean, weights)
-        llf = float(weights @ negbin.loglikeobs(deaths, mean, alpha))
-        return llf, replace(each, alpha=alpha), 1 / (1 + alpha * mean)
+            mean = table.mean_function.rates(given.theta[None])[0] * exposure
+        alpha = negbin.best_alpha(deaths, mean, precision)
+        llf = float(precision @ negbin.loglikeobs(deaths, mean, alpha))
+        return _AlphaStep(replace(given, alpha=alpha), llf, 1 / (1 + alpha * mean))
 
-    if not np.isfinite(table.value(found.theta[None], ONE_TABLE)[0]):
-        return found
-    _, found, shrink = profiled(found)
-    for turn in range(_MOST_TURNS if found.alpha else 0):
-        weighted, before = replace(table, weight=table.weight * shrink), shrink
-        # The new weights favour the ages with few deaths, where another optimum may be the best.
-        starts = [found.theta, None] if afresh and not turn else [found.theta]
-        tries = (profiled(model.search(weighted, start, maxiter)[0]) for start in starts)
-        _, found, shrink = max(tries, key=lambda each: each[0])
-        iterations += found.iterations
-        if np.abs(shrink / before - 1).max() < 1e-6 or not found.settled:
+    if not np.isfinite(table.value(poisson.theta[None], ONE_TABLE)[0]):
+        return poisson
+    current = update_alpha(poisson)
+    if not current.estimate.alpha:
+        return current.estimate
+
+    iterations = poisson.iterations
+    for alternation in range(_MOST_ALTERNATIONS):
+        previous = current
+        weighted = replace(table, weight=table.weight * previous.weights)
+        starts: list[Array | None] = [previous.estimate.theta]
+        if search_again and alternation == 0:
+            starts.append(None)
+        candidates = [update_alpha(model.search(weighted, start, maxiter)[0]) for start in starts]
+        current = max(candidates, key=lambda candidate: candidate.llf)
+        iterations += current.estimate.iterations
+        change = np.abs(current.weights / previous.weights - 1).max()
+        if change < 1e-6 or not current.estimate.settled:
             break
-    return replace(found, iterations=iterations)
+    return replace(current.estimate, iterations=iterations)
 
 
 def estimate_each(
     problem: Problem, objective: Objective, start: Array | None = None, maxiter: int = MAXITER
 ) -> list[Estimate | str]:
-    """Estimate as a batch; if that fails, the tables at fault get the reason instead."""
+    """Return an estimate for each table, or the error's message for a table that fails."""
     try:
         return list(estimate(problem, objective, start, maxiter))
     except FAILURES as error:
         if len(objective) == 1:
             return [str(error)]
+    # Fit the tables one at a time, to find which of them failed.
     return [estimate_each(problem, table, start, maxiter)[0] for table in objective.tables()]
 
 
-def fit_problem(problem: Problem, errors: CovarianceOptions) -> Fit:
-    """Fit a model to its own data."""
-    return Fit(problem, estimate(problem, problem.objective())[0], errors)
+def fit_problem(problem: Problem, cov_options: CovarianceOptions) -> Fit:
+    """Return the fit of a problem to its own data, with no starting values."""
+    return Fit(problem, estimate(problem, problem.objective())[0], cov_options)
 
 
 class HasRevision(ABC):
-    """A model that may restate itself after a first fit, as by moving a covariate's origin."""
+    """A model that may be reparametrised after a first fit, as by centring a covariate."""
 
     @abstractmethod
     def revise(self, fit: Fit, maxiter: int) -> Fit:
-        """Return the fit itself, or a fit of a better statement of the same model."""
+        """Return the fit itself, or a new fit under a better parametrisation."""
 
 
 def revise(fit: Fit, maxiter: int) -> Fit:
-    """Return a fit after any revision that its model makes."""
+    """Return the fit itself, or the new fit that its model prefers: see `HasRevision`."""
     return fit.model.revise(fit, maxiter) if isinstance(fit.model, HasRevision) else fit
 
 
 def evaluate_together(fits: list[Fit]) -> list[Fit]:
-    """Return fits that share a family with their rates and derivatives, computed as one batch."""
-    if len(fits) < 2 or fits[0].problem.has_alpha:  # each alpha makes another loss
+    """Return fits of one compiled model with their rates and derivatives computed as a batch."""
+    if len(fits) < 2 or fits[0].problem.has_alpha:  # each alpha gives a different loss
         return fits
-    objective, theta = stacked([fit.problem for fit in fits]), np.array([fit.theta for fit in fits])
-    with np.errstate(all="ignore"):  # as for `Fit.fitted`
+    objective = stacked([fit.problem for fit in fits])
+    theta = np.array([fit.theta for fit in fits])
+    with np.errstate(all="ignore"):  # grid points without a cell need not be valid
         rates = objective.mean_function.rates(theta)
-    rows = zip(rates, *objective(theta, np.arange(len(fits))), strict=True)
-    return [replace(fit, evaluation=Evaluation(*row)) for fit, row in zip(fits, rows, strict=True)]
+    loss, gradient, information = objective(theta, np.arange(len(fits)))
+    return [
+        replace(fit, evaluation=Evaluation(rates[row], loss[row], gradient[row], information[row]))
+        for row, fit in enumerate(fits)
+    ]

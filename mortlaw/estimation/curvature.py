@@ -11,16 +11,22 @@ from mortlaw.design.matrix import independent_columns
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.optimiser import bordered
 
-#: A parameter is not identified if the others can mimic all but this share of its effect.
-_ALIASED = 1e-11
+#: A parameter is aliased if the reciprocal of its variance inflation factor is below this.
+_ALIASING_TOLERANCE = 1e-11
+#: The most cells that are evaluated at a time for finite differences, which limits the memory used.
+_BATCH_CELLS = 20_000
 
 
 def invert(information: Array, constraints: Array) -> Array:
-    """Return the inverse within the constraints; a flat direction gets a huge, finite variance."""
+    """Return the inverse of an information matrix, subject to linear constraints.
+
+    A direction with no information gets a huge but finite variance.
+    """
     scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-150))
     matrix = information * scale * scale[:, None] + 1e-14 * np.eye(len(scale))
     if len(constraints):
-        matrix = bordered(matrix[None], np.linalg.qr((constraints * scale).T)[0].T)[0]
+        orthonormal = np.linalg.qr((constraints * scale).T)[0].T
+        matrix = bordered(matrix[None], orthonormal)[0]
     with one_blas_thread if len(scale) > 64 else nullcontext():
         inverse = np.linalg.inv(matrix)[: len(scale), : len(scale)] * scale * scale[:, None]
     return (inverse + inverse.T) / 2
@@ -34,13 +40,18 @@ class Curvature:
     ----------
     inverse : ndarray
         The inverse information of the elements that are not at a bound; 0 for the rest.
-    at_bound, vague, unseen : ndarray
-        Masks of the elements that are at a bound, that the data do not identify, and that the
-        fitted ages cannot show.
-    shortfall : float
-        The fall in the loss that one more Newton step in the other elements would bring.
-    pressed : bool
-        Whether the estimate is held at the edge of what is admissible, where the loss still falls.
+    at_bound : ndarray
+        A mask of the elements of `theta` that are at a bound.
+    weakly_identified : ndarray
+        A mask of the elements whose standard error is too large to mean anything.
+    unseen : ndarray
+        A mask of the elements that the fitted cells say nothing about.
+    newton_decrement : float
+        The reduction in the loss that a further Newton step would give, in the elements that are
+        neither at a bound nor weakly identified.
+    ordering_active : bool
+        Whether the loss would fall further if the estimate did not have to be admissible, as when
+        the components of a mixture must stay in order of age.
     """
 
     inverse: Array
@@ -54,7 +65,7 @@ class Curvature:
     def at(
         cls, objective: Objective, theta: Array, gradient: Array, information: Array, scale: float
     ) -> "Curvature":
-        """Find which elements of `theta` one table identifies, given its dispersion `scale`."""
+        """Return the curvature of one table's loss at `theta`, given the dispersion `scale`."""
         mean_function = objective.mean_function
         constraints = mean_function.constraints
         at_bound = (theta <= mean_function.lower + 1e-9) | (theta >= mean_function.upper - 1e-9)
@@ -64,7 +75,7 @@ class Curvature:
         noise = max(scale, objective.resolution[0] / objective.observed.shape[1])
         largest_error = mean_function.largest_relative_error * mean_function.unit(theta)
         weak = variance * noise > largest_error**2
-        weak |= variance * information.diagonal() * _ALIASED > 1
+        weak |= variance * information.diagonal() * _ALIASING_TOLERANCE > 1
 
         given_weak = inverse
         if weak.any():
@@ -74,41 +85,51 @@ class Curvature:
 
 
 def fixed_by_constraints(constraints: Array) -> Array:
-    """Return a mask of the elements that a constraint holds by themselves."""
+    """Return a mask of the parameters that are fixed by a constraint on that parameter alone."""
     return constraints[np.count_nonzero(constraints, axis=1) == 1].any(axis=0)
 
 
 def invert_free_block(information: Array, constraints: Array, free: Array) -> Array:
-    """Invert the block of the `free` elements, and put zeros elsewhere."""
+    """Return the inverse information of the parameters in the mask `free`, and 0 for the rest."""
     free = free & ~fixed_by_constraints(constraints)
     if free.all():
         return invert(information, constraints)
-    inverse, block, rows = np.zeros_like(information), np.ix_(free, free), constraints[:, free]
+    inverse = np.zeros_like(information)
     if free.any():
-        inverse[block] = invert(information[block], rows[independent_columns(rows.T)[0]])
+        # Without the other parameters, some constraints may be redundant.
+        on_free = constraints[:, free]
+        independent = on_free[independent_columns(on_free.T)[0]]
+        block = np.ix_(free, free)
+        inverse[block] = invert(information[block], independent)
     return inverse
 
 
 def observed_information(objective: Objective, theta: Array) -> Array:
-    """Return half the Hessian of one table's loss, by differences of its exact gradient.
+    """Return half the Hessian of one table's loss at `theta`.
 
-    Only the part that grows with the residuals is differenced, which keeps the error far below
+    It is J'CJ + sum(s_i H_i), where s and C are the slope and curvature of the loss in the rates,
+    J is the Jacobian of the rates, and H_i is the Hessian of rate i. Only the second term, which
+    grows with the residuals, needs finite differences in `theta`. That keeps their error far below
     the smallest eigenvalue.
     """
-    rates, size = objective.mean_function, len(theta)
-    o, weight = objective.observed, objective.weight
-    with np.errstate(all="ignore"):  # next to invalid ground the result is NaN, and goes unused
-        fitted, pull_back = rates.linearise(theta[None])
-        near = [fitted * (1 + h) for h in (-1e-6, 0, 1e-6)]
-        below, slope, above = (objective.loss.terms(o, rates)[1] for rates in near)
-        first = pull_back(weight * slope, weight * (above - below) / (2e-6 * fitted))[1][0]
-        del pull_back  # it holds every rate's derivatives
-        second, sizes = np.empty((size, size)), rates.steps(theta)
-        chunk = max(20_000 // o.shape[1], 1)
-        for at in range(0, size, chunk):
-            steps = np.diag(sizes)[at : at + chunk]
+    mean_function, loss = objective.mean_function, objective.loss
+    observed, weight = objective.observed, objective.weight
+    with np.errstate(all="ignore"):  # next to invalid parameters the result is NaN, and is not used
+        fitted, pull_back = mean_function.linearise(theta[None])
+        below, slope, above = (loss.terms(observed, fitted * (1 + h))[1] for h in (-1e-6, 0, 1e-6))
+        curvature = weight * (above - below) / (2e-6 * fitted)
+        first_term = pull_back(weight * slope, curvature)[1][0]
+        del pull_back  # it holds the derivatives of every rate
+
+        second_term = np.empty((len(theta), len(theta)))
+        step_sizes = mean_function.steps(theta)
+        batch_size = max(_BATCH_CELLS // observed.shape[1], 1)
+        for start in range(0, len(theta), batch_size):
+            batch = slice(start, start + batch_size)
+            steps = np.diag(step_sizes)[batch]
             points = theta + np.vstack([steps, -steps])
             slopes = np.repeat(weight * slope, len(points), axis=0)
-            ahead, behind = np.split(rates.linearise(points)[1](slopes, 0 * slopes)[0], 2)
-            second[at : at + chunk] = (ahead - behind) / (2 * sizes[at : at + chunk, None])
-    return first + (second + second.T) / 2
+            gradients = mean_function.linearise(points)[1](slopes, 0 * slopes)[0]
+            ahead, behind = np.split(gradients, 2)
+            second_term[batch] = (ahead - behind) / (2 * step_sizes[batch, None])
+    return first_term + (second_term + second_term.T) / 2

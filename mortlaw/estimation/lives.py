@@ -1,7 +1,8 @@
-"""From lives to what a family fits: their spells as they are, or a table of them.
+"""Turn individual lives into cells that a model can fit: spells of exposure, or a table.
 
-A life adds ln mu at its death, less the hazard that it went through. That is Poisson's likelihood
-for spells with no deaths, and for a moment with one; so lives need no machinery of their own.
+A life's log-likelihood is ln mu at its death, if it dies, less its cumulative hazard. That equals
+the Poisson log-likelihood of its spells of exposure, which have no deaths, and of a very short
+spell that holds the death. So lives are fitted by the same code as counts.
 """
 
 from dataclasses import replace
@@ -12,54 +13,85 @@ from mortlaw.data import spells
 from mortlaw.data.arrays import WEIGHTS
 from mortlaw.data.cells import Cells
 from mortlaw.data.parsing.aliases import our_name
+from mortlaw.data.selection import clip_cohorts, with_time
 from mortlaw.errors import DataError, MortlawError, counted, listing
 from mortlaw.estimation.losses import EXACT, LOSSES, poisson_as_observed
-from mortlaw.estimation.response import Requirements, Response
+from mortlaw.estimation.response import Requirements, Response, choose_loss, make_response
 from mortlaw.estimation.specification import Options
+from mortlaw.notes import Note
 
-#: The exposure of a moment: too short to count, and long enough to have a rate.
-_MOMENT = 1e-8
+#: The exposure of the spell that holds a death: negligible, but not 0, so that it has a rate.
+_EXPOSURE_AT_DEATH = 1e-8
 
 
-def cut_by(lives: Cells, requirements: Requirements, options: Options) -> list[str]:
-    """Return the columns and clocks that a model's cells must keep apart."""
-    if options.clip and requirements.spells and options.loss in (None, EXACT):
-        raise MortlawError("clip= is for a table. Leave out lives by their year of birth instead.")
-    known = spells.names_of(lives)
-    clipped = ["cohort"] if options.clip else []
-    names = [*requirements.columns, *(our_name(name, known) for name in options.by), *clipped]
+def usable_lives(lives: Cells) -> Cells:
+    """Return the lives whose weight is not 0, each numbered as a table of its own."""
+    if WEIGHTS in lives:
+        lives = lives.without(lives[WEIGHTS] == 0, "with weight 0")
+    if not lives["deaths"].any():
+        message = (
+            "None of the selected lives dies, so there is nothing to fit. Check the column of "
+            "deaths, and any ages= or years=."
+        )
+        raise DataError(" ".join([message, *lives.notes]))
+    return replace(lives, table=np.arange(len(lives)))
+
+
+def make_response_of_lives(
+    lives: Cells, requirements: Requirements, options: Options
+) -> tuple[Cells, Response]:
+    """Return the cells that stand for some lives, and their response.
+
+    The cells are spells if the model can fit those and the loss is the likelihood of lives.
+    Otherwise the lives are summed into a table.
+    """
+    individual_likelihood = options.loss in (None, EXACT)
+    as_spells = individual_likelihood and requirements.spells
+    if as_spells and options.clip:
+        raise MortlawError(
+            "clip= applies to a table, and this model fits individual lives. Leave out clip=, and "
+            "select the lives by their year of birth."
+        )
+    names = _splitting_variables(lives, requirements, options)
+    if as_spells:
+        return _spells_and_response(lives, names)
+    cells = clip_cohorts(with_time(_tabulate(lives, names), names), options.clip)
+    if individual_likelihood:
+        return cells, response_of_tabulated_lives(cells)
+    return make_response(cells, choose_loss(options.loss, cells, requirements), requirements)
+
+
+def response_of_tabulated_lives(cells: Cells) -> Response:
+    """Return the response of a table that was made from lives, under the likelihood of lives."""
+    exposure = cells["exposure"]
+    return Response(LOSSES[EXACT], "mx", cells["deaths"] / exposure, exposure, np.ones(len(cells)))
+
+
+def _splitting_variables(lives: Cells, requirements: Requirements, options: Options) -> list[str]:
+    """Return the covariates and time scales that must be constant within each cell."""
+    available = spells.names_of(lives)
+    names = [*requirements.columns, *(our_name(name, available) for name in options.by)]
+    if options.clip:
+        names.append("cohort")
     spells.check_names(lives, names)
     return list(dict.fromkeys(names))
 
 
-def usable(lives: Cells) -> Cells:
-    """Leave out the lives of weight 0, and number the others."""
-    if WEIGHTS in lives:
-        lives = lives.without(lives[WEIGHTS] == 0, "with weight 0")
-    if not lives["deaths"].any():
-        raise DataError(f"Nobody dies, so there is nothing to fit. {' '.join(lives.notes)}".strip())
-    return replace(lives, table=np.arange(len(lives)))
-
-
-def as_spells(lives: Cells, names: list[str]) -> tuple[Cells, Response]:
-    """Return the cells and the target of the exact likelihood."""
+def _spells_and_response(lives: Cells, names: list[str]) -> tuple[Cells, Response]:
+    """Split lives into spells in which `names` are constant, and return them with the response."""
     cells = spells.with_moments(spells.cut(spells.only(lives, names), names))
-    exposure = np.where(cells["deaths"] > 0, _MOMENT, cells["exposure"])
+    exposure = np.where(cells["deaths"] > 0, _EXPOSURE_AT_DEATH, cells["exposure"])
     precision = cells.columns.get(WEIGHTS, np.ones(len(cells)))
     loss = replace(LOSSES[EXACT], deviance=poisson_as_observed)
     return cells, Response(loss, "mx", cells["deaths"] / exposure, exposure, precision)
 
 
-def as_table(lives: Cells, names: list[str]) -> Cells:
-    """Return the lives' deaths and exposure, with a note."""
+def _tabulate(lives: Cells, names: list[str]) -> Cells:
+    """Return the deaths and exposure of lives by age and `names`, with a note that says so."""
     cells = spells.tabulate(lives, names)
-    return cells.noting(
+    text = (
         f"The {len(lives):,} lives were tabulated by {listing([*cells.keys, 'age'])} into "
-        f"{counted(len(cells), 'cell')}, within each of which the rate is constant."
+        f"{counted(len(cells), 'cell')}. The fit treats the death rate as constant within each "
+        "cell. Nothing needs to be done."
     )
-
-
-def response_of_tabulated_lives(cells: Cells) -> Response:
-    """Return the target of a table of lives, under their own likelihood."""
-    exposure = cells["exposure"]
-    return Response(LOSSES[EXACT], "mx", cells["deaths"] / exposure, exposure, np.ones(len(cells)))
+    return cells.noting(Note("lives_tabulated", text))

@@ -1,7 +1,7 @@
-"""What the optimiser asks of a family: the rates of fixed cells, as a function of `theta`.
+"""The protocol for a model's mean function: the rates of fixed cells, as a function of `theta`.
 
-`theta` is on whatever scale suits the search. Its first axis is a batch: many starts, or many
-tables of one shape, are evaluated at once.
+`theta` holds the parameters on whatever scale suits the optimiser. Its first axis is usually a
+batch, so that many starts, or many tables of one shape, are evaluated at once.
 """
 
 from collections.abc import Callable
@@ -13,18 +13,23 @@ from scipy.sparse import csr_array
 
 from mortlaw._typing import Array
 
-#: From the loss's slope and curvature in each rate to its gradient and information in `theta`.
+#: The chain rule for a loss. It takes the slope and curvature in each rate (batch by cell), and
+#: returns the gradient and information in `theta`.
 PullBack: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+#: Derivatives with a row for each rate and a column for each parameter, dense or sparse.
 Jacobian: TypeAlias = Array | csr_array
 
 
 class MeanFunction(Protocol):
-    """Rates within bounds and constraints. A subclass needs the bounds, `rates` and `jacobian`."""
+    """The rates of the fitted cells, with the bounds and constraints of their parameters.
+
+    A subclass sets `lower` and `upper`, and defines `rates` and `jacobian`. The rest has defaults.
+    """
 
     lower: Array
     upper: Array
-    #: A parameter whose standard error is this many times its `unit` is not identified. Errors
-    #: along a ridge are huge but true, and cancel in the rates; only emptiness is worse.
+    #: A parameter whose standard error is this many times its `unit` is weakly identified. The
+    #: limit is high, since correlated parameters have large, valid errors that cancel in the rates.
     largest_relative_error: ClassVar[float] = 200
 
     @cached_property
@@ -34,34 +39,37 @@ class MeanFunction(Protocol):
 
     @cached_property
     def logged(self) -> Array:
-        """Which elements of `theta` are logarithms, of something that may vanish."""
+        """A mask of the elements of `theta` that are logarithms of a quantity that may reach 0."""
         return np.zeros(len(self.lower), bool)
 
     def rates(self, theta: Array) -> Array:
-        """Return the rates: NaN where `theta` is not valid."""
+        """Return the rates (batch by cell), which are NaN where `theta` is not valid."""
 
     def jacobian(self, theta: Array) -> Jacobian:
-        """Return each rate's derivatives at one `theta`."""
+        """Return the derivatives of the rates (cell by parameter) at a single `theta`."""
 
     def linearise(self, theta: Array) -> tuple[Array, PullBack]:
-        """Return the rates, and the function that carries a loss's derivatives back."""
-        slopes = np.array([self.jacobian(each) for each in theta]).mT
+        """Return the rates of a batch of `theta`, and the chain rule at those points."""
+        slopes = np.array([self.jacobian(point) for point in theta]).mT
 
         def pull_back(slope: Array, curvature: Array) -> tuple[Array, Array]:
-            return np.vecdot(slopes, slope[:, None]), slopes * curvature[:, None] @ slopes.mT
+            """Return J's and J'CJ, for slopes s and a diagonal matrix of curvatures C."""
+            gradient = np.vecdot(slopes, slope[:, None])
+            information = slopes * curvature[:, None] @ slopes.mT
+            return gradient, information
 
         return self.rates(theta), pull_back
 
     def admissible(self, theta: Array) -> Array:
-        """Say for each `theta` whether it may be reported, should it be an optimum."""
+        """Return a mask of the rows of `theta` that are acceptable as an estimate."""
         return np.ones(len(theta), bool)
 
     def around(self, theta: Array) -> Self:
-        """Return the same rates, with any curved constraints made linear at one `theta`."""
+        """Return this mean function with any nonlinear constraints linearised at one `theta`."""
         return self
 
     def unit(self, theta: Array) -> Array:
-        """Return a sizeable change in each element of `theta`, to judge standard errors by."""
+        """Return the typical scale of each element of `theta`, to judge its standard error by."""
         return np.ones(len(theta))
 
     def steps(self, theta: Array) -> Array:
@@ -70,5 +78,5 @@ class MeanFunction(Protocol):
 
 
 def dense(jacobian: Jacobian) -> Array:
-    """Return derivatives as a plain array."""
+    """Return a dense or sparse matrix as a dense array."""
     return jacobian if isinstance(jacobian, np.ndarray) else jacobian.toarray()

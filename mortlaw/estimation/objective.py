@@ -1,4 +1,7 @@
-"""A predictor and a loss make an objective."""
+"""The function that the optimiser minimises: a loss of the rates that a mean function gives.
+
+It holds one or more tables of the same shape, and is evaluated for a batch of `theta` at once.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,29 +14,31 @@ from mortlaw._typing import Array
 from mortlaw.estimation.losses import Loss
 from mortlaw.estimation.mean_function import MeanFunction
 
-#: The `table` of a batch of one `theta`, on an objective of one table.
+#: The argument `table` that evaluates a single `theta` on the first table.
 ONE_TABLE = np.zeros(1, int)
-#: The cells that are evaluated at a time; more would spill out of the processor's cache.
+#: The most cells that are evaluated at a time; more would not fit in the processor's cache.
 _BATCH_CELLS = 15_000
-R = TypeVar("R", bound=MeanFunction, covariant=True)
+MeanFunctionT = TypeVar("MeanFunctionT", bound=MeanFunction, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Objective(Generic[R]):
-    """The loss of a predictor on one or more tables of the same shape.
+class Objective(Generic[MeanFunctionT]):
+    """The loss of a mean function on one or more tables of the same shape.
+
+    Each array has a row for each table and a column for each cell.
 
     Attributes
     ----------
     observed : ndarray
-        The rates: a row per table and a column per cell.
+        The observed rates.
     weight : ndarray
-        Likewise, what multiplies each cell's loss: its precision weight, times its exposure
-        if the loss is a deviance.
+        What multiplies each cell's loss: its precision weight, times its exposure if the loss is a
+        deviance.
     exposure : ndarray, optional
-        Likewise, that exposure; only the negative binomial needs it apart.
+        That exposure alone, which only the negative binomial needs.
     """
 
-    mean_function: R
+    mean_function: MeanFunctionT
     loss: Loss
     observed: Array
     weight: Array
@@ -43,30 +48,38 @@ class Objective(Generic[R]):
         return len(self.observed)
 
     def value(self, theta: Array, table: Array) -> Array:
-        """Return the loss of each `theta` on its table: infinite where it is not valid."""
+        """Return the loss of each row of `theta` on its `table`; infinity if it is not valid."""
         with np.errstate(all="ignore"):  # a trial point may overflow; it is then rejected
             rates = self.mean_function.rates(theta)
             terms = self.loss.terms(self.observed[table], rates)[0]
-            return _or_infinite(np.vecdot(terms, self.weight[table]), rates)
+            return _infinite_if_invalid(np.vecdot(terms, self.weight[table]), rates)
 
     def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
-        """Return the loss, half its gradient, and half its expected Hessian."""
-        step = max(_BATCH_CELLS // self.observed.shape[1], 1)
-        if len(theta) <= step:
+        """Return the loss, half its gradient, and half its expected Hessian.
+
+        `theta` has a row for each point, and `table` says on which table each is evaluated. The
+        results have shapes (points,), (points, parameters) and (points, parameters, parameters).
+        """
+        batch_size = max(_BATCH_CELLS // self.observed.shape[1], 1)
+        if len(theta) <= batch_size:
             return self._derivatives(theta, table)
-        batches = (slice(first, first + step) for first in range(0, len(theta), step))
-        parts = zip(*(self._derivatives(theta[each], table[each]) for each in batches), strict=True)
-        value, gradient, information = map(np.concatenate, parts)
+        parts = []
+        for first in range(0, len(theta), batch_size):
+            batch = slice(first, first + batch_size)
+            parts.append(self._derivatives(theta[batch], table[batch]))
+        value, gradient, information = map(np.concatenate, zip(*parts, strict=True))
         return value, gradient, information
 
     def _derivatives(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
-        with np.errstate(all="ignore"):
+        """Return the loss and its derivatives for a batch that is small enough for the cache."""
+        with np.errstate(all="ignore"):  # a trial point may overflow; it is then rejected
             rates, pull_back = self.mean_function.linearise(theta)
             terms, slope, curvature = self.loss.terms(self.observed.take(table, 0), rates)
             weight = self.weight.take(table, 0)
             gradient, information = pull_back(weight * slope, weight * curvature)
-            value = np.vecdot(terms, weight) + 0 * np.vecdot(gradient, gradient)  # NaN spreads
-            return _or_infinite(value, rates), gradient, information
+            # The second term makes the loss NaN wherever the gradient is not finite.
+            value = np.vecdot(terms, weight) + 0 * np.vecdot(gradient, gradient)
+            return _infinite_if_invalid(value, rates), gradient, information
 
     @cached_property
     def resolution(self) -> Array:
@@ -74,15 +87,17 @@ class Objective(Generic[R]):
         return self.loss.resolution(self.observed, self.weight)
 
     def take(self, tables: Array | slice) -> Self:
-        """Keep some tables."""
+        """Return the objective of the selected tables."""
         exposure = None if self.exposure is None else self.exposure[tables]
-        observed, weight = self.observed[tables], self.weight[tables]
-        return replace(self, observed=observed, weight=weight, exposure=exposure)
+        return replace(
+            self, observed=self.observed[tables], weight=self.weight[tables], exposure=exposure
+        )
 
     def tables(self) -> Iterator[Self]:
-        """Yield each table by itself."""
+        """Yield an objective for each table."""
         return (self.take(slice(row, row + 1)) for row in range(len(self)))
 
 
-def _or_infinite(value: Array, rates: Array) -> Array:
+def _infinite_if_invalid(value: Array, rates: Array) -> Array:
+    """Return each loss, or infinity where it is NaN or one of its rates is negative."""
     return np.where((value < np.inf) & (np.minimum.reduce(rates, 1) >= 0), value, np.inf)

@@ -1,4 +1,7 @@
-"""A formula, its cells and a loss, checked against each other and ready to fit."""
+"""A `Problem` is a model that is ready to fit: its formula, cells and loss, checked together.
+
+`build` makes one. It selects the cells that can be used, and compiles the formula for them.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -18,21 +21,27 @@ from mortlaw.data.units import OLDEST
 from mortlaw.design.binding import as_version_1, bind
 from mortlaw.design.matrix import unique
 from mortlaw.errors import DataError, counted, listing, suggestion
-from mortlaw.estimation import lives as of_lives
+from mortlaw.estimation.lives import make_response_of_lives, usable_lives
 from mortlaw.estimation.losses import EXACT, NEGBIN
 from mortlaw.estimation.objective import Objective
-from mortlaw.estimation.response import Requirements, Response, choose_loss, make_response
+from mortlaw.estimation.response import Response, choose_loss, make_response
 from mortlaw.estimation.specification import Options, Specification
 from mortlaw.formula import spec
 from mortlaw.notes import Note
 from mortlaw.tables.lifetable.schedule import MOST_OMEGA, OMEGA
 
-#: A cache, through which tables of one shape share a compiled model.
+#: Compiled models by the shape of their table, so that tables of one shape can share a model.
 ModelCache: TypeAlias = dict[Hashable, Specification]
+#: A cache that holds more models than this is emptied.
+_MOST_CACHED_MODELS = 200
+#: A single fit keeps its compiled model for later fits only if it has at most this many cells.
+_MOST_CELLS_CACHED = 500
+
 OVERLAP = Note(
     "overlapping_periods",
-    "The periods overlap, so the same deaths count more than once: standard errors and forecast "
-    "intervals are too narrow. Keep periods that do not overlap.",
+    "The periods overlap, so the same deaths are counted more than once. Standard errors are "
+    "therefore too small, and forecast intervals too narrow. Keep only periods that do not "
+    "overlap.",
 )
 
 
@@ -42,12 +51,19 @@ class Problem:
 
     Attributes
     ----------
+    formula, options
+        The parsed formula, and the keywords that define the model.
     source : Cells
-        The cells that were asked for.
+        The cells or lives that the user selected.
     cells : Cells
-        Those among them that the loss can use. Of lives, their spells or a table.
+        The cells that are fitted: those of `source` that the loss can use. For lives, they are
+        spells of exposure or a table.
+    response : Response
+        The observed rate of each fitted cell, and the loss.
+    model : Specification
+        The formula, compiled for the fitted cells.
     lives : Cells, optional
-        The lives that are used.
+        The lives that are used, if the data are individual lives.
     """
 
     formula: spec.Formula
@@ -65,28 +81,28 @@ class Problem:
 
     @property
     def nobs(self) -> int:
-        """The number of observations: cells, or lives where those are fitted as they are."""
+        """The number of observations, which are the `rows`."""
         return len(self.rows)
 
     @property
     def rows(self) -> Cells:
-        """Those observations."""
+        """The observations: the lives if they are fitted as spells, and otherwise the cells."""
         return self.lives if self.lives and self.cells.lives else self.cells
 
     def sum_by_row(self, values: Array) -> Array:
-        """Sum the cells' values (first axis) for each observation."""
+        """Sum values, whose first axis is the cells, over the cells of each observation."""
         if not self.cells.lives:
             return values
         return np.add.reduceat(values, np.flatnonzero(np.diff(self.cells.table, prepend=-1)))
 
     def rebuilt(self, source: Cells, by: Sequence[str] = ()) -> "Problem":
-        """Return the same model of other lives, or of lives that are cut more finely."""
+        """Return this model compiled for `source`, with lives also split by the columns `by`."""
         options = replace(self.options, by=(*self.options.by, *by))
         return build(type(self.model), self.formula, source, options)
 
     @property
     def has_alpha(self) -> bool:
-        """Whether the loss has a parameter of its own, which comes after the family's."""
+        """Whether the loss has a parameter of its own, which follows those of the model."""
         return self.response.loss.name == NEGBIN
 
     @property
@@ -100,18 +116,18 @@ class Problem:
         return len(self.model.names) + self.has_alpha - len(self.model.mean_function.constraints)
 
     def with_alpha(self, alpha: float) -> "Problem":
-        """Return the same model at some alpha, if its loss has one."""
+        """Return a copy with a new alpha, if the loss is negative binomial."""
         return replace(self, response=self.response.with_alpha(alpha)) if self.has_alpha else self
 
     def objective(self, observed: Array | None = None) -> Objective:
-        """Return the objective on the data, or on other rates with a row per table."""
+        """Return the objective on the data, or on the rates `observed` (table by cell)."""
         observed = np.atleast_2d(self.response.observed if observed is None else observed)
-        sizes = self.response.weight, self.response.exposure
-        weight, exposure = (np.broadcast_to(each, observed.shape) for each in sizes)
+        weight = np.broadcast_to(self.response.weight, observed.shape)
+        exposure = np.broadcast_to(self.response.exposure, observed.shape)
         return Objective(self.model.mean_function, self.response.loss, observed, weight, exposure)
 
     def with_observed(self, observed: Array) -> "Problem":
-        """Return the same model of other rates."""
+        """Return a copy with new observed rates, such as simulated ones."""
         return replace(self, response=replace(self.response, observed=observed))
 
 
@@ -122,127 +138,156 @@ def build(
     options: Options,
     known: ModelCache | None = None,
 ) -> Problem:
-    """Check a formula against cells, and compile it as a model of the given kind."""
-    source, options = _with_omega(source, options)
+    """Check a formula against cells, and return the problem of fitting it.
+
+    Parameters
+    ----------
+    kind : type
+        The class of model that compiles the formula.
+    formula, source, options
+        As in `Problem`.
+    known : dict, optional
+        A cache of models that were compiled from this formula, for a caller that fits many tables.
+    """
+    source, options = _choose_omega(source, options)
     notes: list[str] = []
-    formula = (
-        as_version_1(formula) if options.version == 1 else bind(formula, source.columns, notes)
-    )
+    if options.version == 1:
+        formula = as_version_1(formula)
+    else:
+        formula = bind(formula, source.columns, notes)
     requirements = kind.requirements(formula, options)
     if options.standard:
         options.standard.check(
             names_of(source) if source.lives else with_time(source, ["year", "cohort"]).columns
         )
-    columns, cells, lives = requirements.columns, source.noting(*dict.fromkeys(notes)), None
+
+    columns = requirements.columns
+    cells = source.noting(*dict.fromkeys(notes))
+    lives = None
     if source.lives:
-        lives = of_lives.usable(_with_covariates(cells, formula, columns))
-        cells, response = _of_lives(lives, requirements, options)
+        lives = usable_lives(_complete_cases(cells, formula, columns))
+        cells, response = make_response_of_lives(lives, requirements, options)
     else:
         refuse_totals(source)
-        cells = _with_covariates(with_time(cells, columns), formula, columns)
+        cells = _complete_cases(with_time(cells, columns), formula, columns)
         cells = clip_cohorts(cells, options.clip)
-        cells, response = make_response(
-            cells, choose_loss(options.loss, cells, requirements), requirements
-        )
+        loss = choose_loss(options.loss, cells, requirements)
+        cells, response = make_response(cells, loss, requirements)
         cells = _note_overlap(_note_pooling(cells, columns))
 
-    if (
-        requirements.shared is None
-        or source.lives
-        or (known is None and (columns or len(cells) > 500))
-    ):
+    cache = None
+    if requirements.shared is not None and not source.lives:
+        cache = known
+        if cache is None and not columns and len(cells) <= _MOST_CELLS_CACHED:
+            cache = _recent_models(formula.text, options, requirements.shared)
+    if cache is None:
         model = kind(formula, cells, response, options)
     else:
-        known = _recent(formula.text, options, requirements.shared) if known is None else known
-        if len(known) > 200:
-            known.clear()
-        key = (response.quantity, *(_content(cells[name]) for name in ("age", "width", *columns)))
-        if key not in known or known[key].from_response:
-            known[key] = kind(formula, cells, response, options)
-        model = known[key]
+        if len(cache) > _MOST_CACHED_MODELS:
+            cache.clear()
+        key = (response.quantity, *(_hashable(cells[name]) for name in ("age", "width", *columns)))
+        if key not in cache or cache[key].from_response:
+            cache[key] = kind(formula, cells, response, options)
+        model = cache[key]
+
     problem = Problem(formula, options, source, cells, response, model, lives)
-    if model.penalty and response.quantity == "dx":
-        raise DataError("A loss on deaths in a life table takes no smooths. Use a loss on rates.")
-    shrunk = int(model.penalty.weights.any(axis=0).sum()) if model.penalty else 0
-    if problem.nobs < problem.free_count - shrunk:
-        raise DataError(
-            f"The model has {counted(problem.free_count - shrunk, 'parameter')} but only "
-            f"{counted(problem.nobs, 'row' if cells.lives else 'cell')} to fit. Add ages or years, "
-            "or use a smaller model."
-        )
+    _check_can_be_fitted(problem)
     return problem
 
 
-def _of_lives(lives: Cells, requirements: Requirements, options: Options) -> tuple[Cells, Response]:
-    """Take lives as they are where the family can, unless a loss for tables is asked for."""
-    names, exact = of_lives.cut_by(lives, requirements, options), options.loss in (None, EXACT)
-    if exact and requirements.spells:
-        return of_lives.as_spells(lives, names)
-    cells = clip_cohorts(with_time(of_lives.as_table(lives, names), names), options.clip)
-    if exact:
-        return cells, of_lives.response_of_tabulated_lives(cells)
-    return make_response(cells, choose_loss(options.loss, cells, requirements), requirements)
+def _check_can_be_fitted(problem: Problem) -> None:
+    """Raise a `DataError` if the loss does not allow smooths, or there are too few observations."""
+    penalty = problem.model.penalty
+    if penalty and problem.response.quantity == "dx":
+        name = problem.response.loss.name
+        raise DataError(
+            f"loss={name!r} compares the deaths of a life table, and takes no smooths. Use a loss "
+            f"on rates, such as loss={name.removesuffix('_dx')!r}."
+        )
+    penalised = int(penalty.weights.any(axis=0).sum()) if penalty else 0
+    unpenalised = problem.free_count - penalised
+    if problem.nobs < unpenalised:
+        observations = counted(problem.nobs, "row" if problem.cells.lives else "cell")
+        raise DataError(
+            f"The model has {counted(unpenalised, 'parameter')} but only {observations} to fit, so "
+            "the parameters cannot be estimated. Add ages or years, or use a smaller model."
+        )
 
 
-def _with_omega(source: Cells, options: Options) -> tuple[Cells, Options]:
-    """Choose the limiting age, unless it was given."""
+def _choose_omega(source: Cells, options: Options) -> tuple[Cells, Options]:
+    """Return the cells, and options that have a limiting age. An unusual choice gets a note."""
     if options.omega:
         return source, options
-    if (last := source.last_age) <= OLDEST:
+    last_age = source.last_age
+    if last_age <= OLDEST:
         return source, replace(options, omega=OMEGA)
-    omega = float(min(np.ceil(2 * last), MOST_OMEGA))
-    note = (
-        f"The ages run to {last:g}, so they are not years of human life. Life tables go in steps "
-        f"of 1 of their unit, and stop at {omega:g} and not at {OMEGA}; omega= sets another end."
+    omega = float(min(np.ceil(2 * last_age), MOST_OMEGA))
+    text = (
+        f"The ages run to {last_age:g}, so it is assumed that they are not years of human life. "
+        f"Life tables go in steps of 1 of their unit, and stop at {omega:g} instead of {OMEGA}. To "
+        "choose another last age, give omega=."
     )
-    return source.noting(note), replace(options, omega=omega)
+    return source.noting(Note("ages_not_in_years", text)), replace(options, omega=omega)
 
 
 @lru_cache(maxsize=4)
-def _recent(*requirements: Hashable) -> ModelCache:
-    """Return the models of recent plain fits, for a loop over tables to use again."""
+def _recent_models(*key: Hashable) -> ModelCache:
+    """Return the cache for one formula and its options, which speeds up a user's loop of fits."""
     return {}
 
 
-def _content(values: Vector) -> Hashable:
-    order = tuple(values.categories) if isinstance(values, pd.Categorical) else ()
-    return values.tobytes() if values.dtype.kind in "iuf" else (order, tuple(values))
+def _hashable(values: Vector) -> Hashable:
+    """Return the contents of a column as a key for the cache."""
+    if values.dtype.kind in "iuf":
+        return values.tobytes()
+    categories = tuple(values.categories) if isinstance(values, pd.Categorical) else ()
+    return categories, tuple(values)
 
 
-def _with_covariates(cells: Cells, formula: spec.Formula, columns: dict[str, spec.Place]) -> Cells:
-    """Check that the formula's columns are there, and leave out cells where one is missing."""
+def _complete_cases(cells: Cells, formula: spec.Formula, columns: dict[str, spec.Place]) -> Cells:
+    """Check that the formula's columns exist, and leave out the cells in which one is missing."""
     for name, place in columns.items():
         if name in MEASURES:
-            raise place.error(f"{name!r} measures mortality, so it cannot also explain it.")
-        if name not in cells and cells.lives and name in (*names_of(cells), "year", "cohort"):
-            continue  # it comes of cutting the lives
-        if name not in cells:
-            if isinstance(formula.model, spec.Predictor) and name in ("year", "cohort"):
-                raise DataError(
-                    "An age-by-year model needs a 'year' column, and the data have "
-                    f"{listing(cells.columns)}. For one table, fit a law such as 'gompertz'."
-                )
+            raise place.error(
+                f"{name!r} measures mortality, so it cannot also be a covariate. Remove it from "
+                "the formula."
+            )
+        if name in cells:
+            cells = cells.without(np.asarray(pd.isna(cells[name])), f"with a missing {name}")
+        elif cells.lives and name in (*names_of(cells), "year", "cohort"):
+            continue  # the column is made when the lives are split into spells
+        elif isinstance(formula.model, spec.Predictor) and name in ("year", "cohort"):
+            raise DataError(
+                "An age-by-year model needs a 'year' column, but the data have only "
+                f"{listing(cells.columns)}. For a single table, fit a law such as 'gompertz'."
+            )
+        else:
             hint = suggestion(name, [*cells.covariates, "age"])
             raise place.error(f"The data have no column {name!r}. {hint}")
-        cells = cells.without(np.asarray(pd.isna(cells[name])), f"with a missing {name}")
     return cells
 
 
 def _note_overlap(cells: Cells) -> Cells:
+    """Add a note if some period of years starts before the previous one ends."""
     if "year_width" not in cells or "year" not in cells.keys:
         return cells
-    years, first = np.unique(np.asarray(cells["year"]), return_index=True)
-    if not (np.diff(years) < np.asarray(cells["year_width"])[first[:-1]]).any():
-        return cells
-    return cells.noting(OVERLAP)
+    years, first_cell = np.unique(np.asarray(cells["year"]), return_index=True)
+    lengths = np.asarray(cells["year_width"])[first_cell[:-1]]
+    return cells.noting(OVERLAP) if (np.diff(years) < lengths).any() else cells
 
 
 def _note_pooling(cells: Cells, columns: dict[str, spec.Place]) -> Cells:
-    used = {*columns, *(("year", "cohort") if {"year", "cohort"} & columns.keys() else ())}
+    """Add a note if the tables differ in a column that the formula does not use."""
+    used = set(columns)
+    if used & {"year", "cohort"}:  # given the age, each of these determines the other
+        used |= {"year", "cohort"}
     counts = {name: len(pd.unique(cells[name])) for name in cells.keys if name not in used}
-    if pooled := [f"{name} ({count} values)" for name, count in counts.items() if count > 1]:
-        return cells.noting(
-            f"The rows differ in {listing(pooled)}, which the formula ignores: they are pooled, "
-            "and share the same parameters."
-        )
-    return cells
+    pooled = [f"{name} ({count} values)" for name, count in counts.items() if count > 1]
+    if not pooled:
+        return cells
+    text = (
+        f"The rows differ in {listing(pooled)}, which the formula ignores. They are pooled, so the "
+        "fitted rates are an average over these values. If that is not intended, add the column "
+        "to the formula."
+    )
+    return cells.noting(Note("tables_pooled", text))
