@@ -63,12 +63,23 @@ class FitSummary(Summary):
     """A fit's statistics, estimates, equation and notes."""
 
     def __init__(
-        self, fit: Fit, notes: list[str], pvalues: Array, alpha: float, title: str | None
+        self,
+        fit: Fit,
+        notes: list[str],
+        pvalues: Array,
+        alpha: float,
+        title: str | None,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
         self._title = title or fit.problem.formula.text
         description = model_description(fit.model)
-        self._sections = [_facts(fit), *_estimates(fit, description.series, pvalues, alpha)]
+        # With the user's own names, every parameter has a row, so that each name is shown.
+        series = () if xname else description.series
+        self._sections = [_facts(fit), *_estimates(fit, series, pvalues, alpha, xname)]
+        if yname is not None:
+            self._sections[0].rows.insert(0, ["Dep. Variable:", str(yname), " " * 4, "", ""])
         self._equation, self._notes = description.equation, list(notes)
         if fit.problem.has_alpha:
             self._equation.append("Deaths with mean mu have variance mu + alpha mu^2.")
@@ -203,7 +214,11 @@ def _smooths(fit: Fit, penalty: Penalty) -> _Section:
 
 
 def _estimates(
-    fit: Fit, series: Sequence[ParameterSeries], pvalues: Array, alpha: float
+    fit: Fit,
+    series: Sequence[ParameterSeries],
+    pvalues: Array,
+    alpha: float,
+    xname: Sequence[str] | None,
 ) -> Iterator[_Section]:
     own, critical = fit.parameters, critical_value(fit, alpha)
     params, bse, tested = own.values, own.bse, own.tested
@@ -217,7 +232,8 @@ def _estimates(
     if series:
         yield _Section(rows, [0])
     if penalty := fit.model.penalty:
-        alone[: len(penalty.mask)] &= ~penalty.mask
+        if not xname:
+            alone[: len(penalty.mask)] &= ~penalty.mask
         yield _smooths(fit, penalty)
     if not alone.any():
         return
@@ -242,7 +258,7 @@ def _estimates(
             bound = at == len(fit.theta) or fit.covariance.curvature.at_bound[at]
             remark = "at bound" if bound else "not identified"
         pvalue = pvalues[at] if tested[at] else np.nan
-        add(own.names[at], params[at], bse[at], own.kinds[at], pvalue, remark)
+        add((xname or own.names)[at], params[at], bse[at], own.kinds[at], pvalue, remark)
     if isinstance(fit.model, HasDerivedQuantities):
         for name, value, error, kind in fit.model.derived_quantities(fit):
             add(name, value, error, kind)
