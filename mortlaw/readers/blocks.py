@@ -1,4 +1,8 @@
-"""Find the tables in a grid: their titles, headers and rows, and what else stands around them."""
+"""Split a grid into its tables, and separate their rows of data from titles, totals and footnotes.
+
+Tables may stand side by side, follow one another with repeated headers, or be divided into sections
+by rows that name a sex or a year. Rows are numbered from 0 in the code, and from 1 in messages.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -13,185 +17,371 @@ from mortlaw.data.parsing.aliases import our_name
 from mortlaw.data.parsing.numerals import is_number, number
 from mortlaw.data.parsing.vocabulary import FOOTNOTE, KEYS, NO_AGE, TOTAL, squeeze
 from mortlaw.errors import DataError, counted
-from mortlaw.readers.controls import File, listed
-from mortlaw.readers.grids import Grid, each, text_of
-from mortlaw.readers.headers import Header, find_header, first_header, group_in, is_age_label
+from mortlaw.notes import Note
+from mortlaw.readers.controls import File, as_list
+from mortlaw.readers.grids import CellGrid, cell_text, map_cells
+from mortlaw.readers.headers import Header, find_header, first_header, is_age_label, sex_and_year_in
+
+#: In the last row of a table, an "age" above this may be the sum of the column.
+_MAX_PLAUSIBLE_AGE = 200
 
 
 @dataclass
-class Block:
-    """One table: its controls, the lines above it, and the positions of its rows in the grid."""
+class TableBlock:
+    """The part of a grid that holds one table, before its cells are interpreted.
 
-    grid: Grid
+    Attributes
+    ----------
+    grid : CellGrid
+        The grid that holds the table.
+    file : File
+        The controls that apply to the table, including those of its publisher.
+    header : Header
+        The table's header.
+    title : list of str
+        The lines of text above the header, followed by the title of the section if there is one.
+    rows : ndarray of int
+        The positions of the table's rows in the grid.
+    notes : list of str
+        What has been assumed or left out so far.
+    """
+
+    grid: CellGrid
     file: File
     header: Header
     title: list[str]
     rows: Array
     notes: list[str]
 
-    def leave_out(self, rows: Sequence[int] | Array, what: str) -> None:
-        """Note some rows that are no data."""
+    def note_rows_left_out(self, rows: Sequence[int] | Array, code: str, description: str) -> None:
+        """Add a note that some rows were left out. `description` follows the word "rows"."""
         if len(rows):
-            first = f"the first being row {rows[0] + 1}: {self.grid.line(rows[0])[:80]!r}"
-            self.notes.append(f"Left out {counted(len(rows), 'row')} {what}, {first}.")
+            text = (
+                f"Left out {counted(len(rows), 'row')} {description}, starting with row "
+                f"{rows[0] + 1}: {self.grid.line(rows[0])[:80]!r}."
+            )
+            self.notes.append(Note(code, text))
 
 
-def blocks_of(grid: Grid, file: File) -> Iterator[Block]:
-    """Split a grid into its tables. A row that is neither data nor plainly text is refused."""
-    header, start, (first, last) = first_header(grid, file), 0, file.rows or (None, None)
-    if header and (strips := _side_by_side(grid, header)):
-        yield from (block for strip in strips for block in blocks_of(strip, file))
+def find_blocks(grid: CellGrid, file: File) -> Iterator[TableBlock]:
+    """Yield each table in a grid. The controls that edit cells are applied to the grid in place."""
+    header = first_header(grid, file)
+    side_by_side = _split_side_by_side(grid, header) if header else []
+    if side_by_side:
+        for narrower_grid in side_by_side:
+            yield from find_blocks(narrower_grid, file)
         return
+
+    first_row_number, last_row_number = file.rows or (None, None)
+    title_start = 0
     while header:
-        following = _following(grid, header, file)
-        end = following.first if following else len(grid.cells)
-        rows = np.arange(max(header.end, (first or 1) - 1), min(end, last or end))
-        title = [line for row in range(start, header.first) if (line := grid.line(row))]
-        _edit(block := Block(grid, file, header, title, rows, []))
-        is_data = _is_data(block)
-        start = block.rows[is_data].max(initial=header.end - 1) + 1
-        yield from _sections(block, is_data, start if following else end)
-        header = following
+        next_header = _next_header(grid, header, file)
+        table_end = next_header.first_row if next_header else len(grid.cells)
+        data_start = max(header.end_row, (first_row_number or 1) - 1)
+        data_end = min(table_end, last_row_number or table_end)
+        lines_above = [grid.line(row) for row in range(title_start, header.first_row)]
+        block = TableBlock(
+            grid=grid,
+            file=file,
+            header=header,
+            title=[line for line in lines_above if line],
+            rows=np.arange(data_start, data_end),
+            notes=[],
+        )
+        _apply_editing_controls(block)
+        is_data = _mark_data_rows(block)
+        # Text between this table's last row of data and the next header is the next table's title.
+        title_start = block.rows[is_data].max(initial=header.end_row - 1) + 1
+        yield from _split_into_sections(block, is_data, title_start if next_header else table_end)
+        header = next_header
 
 
-def _side_by_side(grid: Grid, header: Header) -> list[Grid]:
-    """Cut a grid before each table whose ages have the same heading as the first's."""
-    names = header.under
-    heading = None if header.age is None else names[header.age]
-    ages = [j for j, name in enumerate(names) if name and name == heading]
-    starts = [j - ages[0] + names.index(next(filter(None, names))) for j in ages[1:]]
-    strips = np.hsplit(grid.cells.copy(), starts) if starts else []
-    for row in range(header.first):
-        for cells in strips if sum(map(bool, grid.texts(row))) == 1 else ():
-            cells[row], cells[row, 0] = "", grid.line(row)  # A title over them all.
-    return [replace(grid, cells=cells, is_strip=True) for cells in strips]
+def _split_side_by_side(grid: CellGrid, header: Header) -> list[CellGrid]:
+    """Return a grid for each table if the heading of the ages is repeated; else an empty list."""
+    if header.age_column is None:
+        return []
+    names = header.base_names
+    age_columns = [j for j, name in enumerate(names) if name and name == names[header.age_column]]
+    if len(age_columns) < 2:
+        return []
+    # Every table is taken to have as many columns before its ages as the first table has.
+    first_named_column = next(j for j, name in enumerate(names) if name)
+    columns_before_age = age_columns[0] - first_named_column
+    pieces = np.hsplit(grid.cells.copy(), [j - columns_before_age for j in age_columns[1:]])
+    for row in range(header.first_row):
+        is_shared_title = sum(map(bool, grid.texts(row))) == 1
+        if is_shared_title:
+            for cells in pieces:
+                cells[row] = ""
+                cells[row, 0] = grid.line(row)
+    return [replace(grid, cells=cells, is_side_by_side=True) for cells in pieces]
 
 
-def _following(grid: Grid, header: Header, file: File) -> Header | None:
-    if header.age is not None and not file.names:
-        for row in np.flatnonzero(~each(grid.cells[header.end :, header.age], is_age_label)):
-            found = find_header(grid, [header.end + int(row)], file, header.end)
-            if found and (found.names[found.age or 0] or not header.names[header.age]):
-                return found
+def _next_header(grid: CellGrid, header: Header, file: File) -> Header | None:
+    """Return the header of the next table below `header`, or None if there is no other table."""
+    if header.age_column is None or file.names:
+        return None
+    has_age = map_cells(grid.cells[header.end_row :, header.age_column], is_age_label)
+    for offset in np.flatnonzero(~has_age):
+        candidate = find_header(grid, [header.end_row + int(offset)], file, top=header.end_row)
+        if candidate is None:
+            continue
+        # A later table may leave its ages unnamed only if this table does.
+        if candidate.names[candidate.age_column or 0] or not header.names[header.age_column]:
+            return candidate
     return None
 
 
-def _edit(block: Block) -> None:
-    """Apply `skip`, `recode`, `flags` and `missing` to the cells."""
-    file, cells = block.file, block.grid.cells
-    block.rows = block.rows[~np.isin(block.rows + 1, listed(file.skip))]
-    missing = dict.fromkeys(map(text_of, listed(file.missing)), "")
-    flags = "|".join(map(re.escape, listed(file.flags)))
-    for j, name in enumerate(block.header.names):
-        is_ages = j == block.header.age
-        aliases = (name, file.columns.get(name), "age" if is_ages else our_name(name, KEYS))
-        new = {text_of(x): y for key in aliases for x, y in file.recode.get(key or "", {}).items()}
-        if dropped := {old for old, label in new.items() if label is None}:
-            gone = np.isin(each(cells[block.rows, j], text_of, object), list(dropped))
-            block.leave_out(block.rows[gone], f"by their {name or 'age'!r}")
-            block.rows = block.rows[~gone]
-        if new or (not is_ages and (missing or flags)):
-            edited = partial(_edited, new=new if is_ages else missing | new, flags=flags)
-            cells[block.rows, j] = each(cells[block.rows, j], edited, object)
+def _apply_editing_controls(block: TableBlock) -> None:
+    """Apply the controls `skip`, `recode`, `flags` and `missing` to a block's rows and cells."""
+    file = block.file
+    cells = block.grid.cells
+    block.rows = block.rows[~np.isin(block.rows + 1, as_list(file.skip))]
+    missing_to_blank = dict.fromkeys(map(cell_text, as_list(file.missing)), "")
+    flag_pattern = "|".join(map(re.escape, as_list(file.flags)))
+
+    for column, name in enumerate(block.header.names):
+        is_age_column = column == block.header.age_column
+        new_labels = _recoding_for(file, name, is_age_column)
+        dropped_labels = [old for old, new in new_labels.items() if new is None]
+        if dropped_labels:
+            labels = map_cells(cells[block.rows, column], cell_text, object)
+            is_dropped = np.isin(labels, dropped_labels)
+            description = f"because of the label in {name or 'age'!r}"
+            block.note_rows_left_out(block.rows[is_dropped], "rows_left_out_by_label", description)
+            block.rows = block.rows[~is_dropped]
+        if new_labels or (not is_age_column and (missing_to_blank or flag_pattern)):
+            replacements = new_labels if is_age_column else missing_to_blank | new_labels
+            edit = partial(_edit_cell, replacements=replacements, flag_pattern=flag_pattern)
+            cells[block.rows, column] = map_cells(cells[block.rows, column], edit, object)
 
 
-def _edited(cell: object, new: dict[str, object], flags: str) -> object:
-    text = text_of(cell)
-    bare = re.sub(f"(?: ?(?:{flags}))+$", "", text) if flags else text
-    return new.get(text, new.get(bare, bare if bare != text and is_number(bare) else cell))
+def _recoding_for(file: File, name: str, is_age_column: bool) -> dict[str, object]:
+    """Return the map from old to new labels that the control `recode` gives for one column.
+
+    `recode` may refer to the column by its name in the file, its new name or its standard name.
+    """
+    standard_name = "age" if is_age_column else our_name(name, KEYS)
+    new_labels = {}
+    for key in (name, file.columns.get(name), standard_name):
+        for old, new in file.recode.get(key or "", {}).items():
+            new_labels[cell_text(old)] = new
+    return new_labels
 
 
-def _is_data(block: Block) -> Array:
-    cells, rows, header = block.grid.cells, block.rows, block.header
-    if header.age is None:
-        is_data = (((cells != "") & pd.notna(cells)).sum(axis=1) > 1)[rows]
-        is_data &= (cells != cells[header.end - 1]).any(axis=1)[rows] | (not header.end)
-        is_data[:1] &= any(re.search(r"\d", block.grid.line(row)) for row in rows[:1])  # Units.
+def _edit_cell(cell: object, replacements: dict[str, object], flag_pattern: str) -> object:
+    """Return a cell's replacement if it has one, or else its number without trailing flags."""
+    text = cell_text(cell)
+    if text in replacements:
+        return replacements[text]
+    unflagged = re.sub(f"(?: ?(?:{flag_pattern}))+$", "", text) if flag_pattern else text
+    if unflagged in replacements:
+        return replacements[unflagged]
+    if unflagged != text and is_number(unflagged):
+        return unflagged
+    return cell
+
+
+def _mark_data_rows(block: TableBlock) -> Array:
+    """Return a boolean array that is true for each of `block.rows` that holds data."""
+    cells = block.grid.cells
+    rows = block.rows
+    age_column = block.header.age_column
+    if age_column is None:
+        is_data = _mark_data_rows_without_ages(block)
     else:
-        is_data = each(cells[rows, header.age], is_age_label)
-    # A last row of totals may pass for a life, or have the sum of the ages where an age should be.
-    for last in np.flatnonzero(is_data)[1:][-1:] if not header.across else ():
-        if header.age is None or (number(cells[rows[last], header.age]) or 0) > 200:
-            is_data[last] = not re.fullmatch(TOTAL, squeeze(cells[rows[last], 0]))
-    footnotes = (bool(FOOTNOTE.match(str(cell))) for cell in cells[rows, 0])
-    for i in np.flatnonzero(is_data & np.fromiter(footnotes, bool)):
-        first, *others = cells[rows[i]]
-        is_data[i] = not first.startswith("#") and sum(map(is_number, others)) > 1
+        is_data = map_cells(cells[rows, age_column], is_age_label)
+
+    # A last row of totals may look like a life, or have the sum of the ages in place of an age.
+    if not block.header.across and is_data.sum() > 1:
+        last = np.flatnonzero(is_data)[-1]
+        last_cells = cells[rows[last]]
+        if age_column is None or (number(last_cells[age_column]) or 0) > _MAX_PLAUSIBLE_AGE:
+            is_data[last] = not re.fullmatch(TOTAL, squeeze(last_cells[0]))
+
+    # A row that starts like a footnote is data only if it has two numbers or more.
+    footnote_matches = (bool(FOOTNOTE.match(str(cell))) for cell in cells[rows, 0])
+    starts_like_footnote = np.fromiter(footnote_matches, bool)
+    for position in np.flatnonzero(is_data & starts_like_footnote):
+        first_cell, *other_cells = cells[rows[position]]
+        is_comment = first_cell.startswith("#")
+        is_data[position] = not is_comment and sum(map(is_number, other_cells)) > 1
     return is_data
 
 
-def _sections(block: Block, is_data: Array, end: int) -> Iterator[Block]:
-    """Yield the table, in several blocks if rows that name a sex or a year divide it."""
-    grid, data = block.grid, block.rows[is_data]
-    totals, strange, prose, titles = [], {}, [], {0: block.title}
+def _mark_data_rows_without_ages(block: TableBlock) -> Array:
+    """Return which rows hold data, in a table of individual lives or one whose headings are ages.
+
+    A row of data has two filled cells or more, and is not a repeated header or a row of units.
+    """
+    cells = block.grid.cells
+    rows = block.rows
+    filled_counts = ((cells != "") & pd.notna(cells)).sum(axis=1)
+    is_data = filled_counts[rows] > 1
+    if block.header.end_row > 0:
+        differs_from_header = (cells != cells[block.header.end_row - 1]).any(axis=1)
+        is_data &= differs_from_header[rows]
+    if len(rows) and not re.search(r"\d", block.grid.line(rows[0])):
+        is_data[0] = False  # A first row with no digit holds units.
+    return is_data
+
+
+def _split_into_sections(block: TableBlock, is_data: Array, end_row: int) -> Iterator[TableBlock]:
+    """Yield a block's rows of data, as several blocks if rows that name a sex or year divide them.
+
+    Totals, and text before `end_row`, are left out with a note. A row that has numbers but no
+    valid age is refused.
+    """
+    grid = block.grid
+    age_column = block.header.age_column
+    data_rows = block.rows[is_data]
+    total_rows = []
+    text_rows = []
+    invalid_ages = {}  # By row number.
+    titles = {0: block.title}  # By the row at which each section starts.
     for row in block.rows[~is_data]:
-        line, texts = grid.line(row), grid.texts(row)
-        if block.header.age is not None and _has_numbers(block, row, data[:1]):
-            age = texts[block.header.age]
-            labels = [age] if age and not is_number(age) and grid.separator != " " else texts
-            totals.append(row)
-            if not any(re.fullmatch(NO_AGE, squeeze(label)) for label in labels):
-                strange[row + 1] = age
-        elif row < data.max(initial=0) and group_in(line) and not FOOTNOTE.match(line):
+        line = grid.line(row)
+        if age_column is not None and _has_numbers(block, row, data_rows):
+            if _is_total_or_unknown_age(grid, row, age_column):
+                total_rows.append(row)
+            else:
+                invalid_ages[row + 1] = grid.texts(row)[age_column]
+        elif row < data_rows.max(initial=0) and sex_and_year_in(line) and not FOOTNOTE.match(line):
             titles[row] = [*block.title, line]
-        elif row < end and re.search(r"\w", line):
-            prose.append(row)
-    if strange:
-        seen = f"Row {min(strange)} has numbers, but {strange[min(strange)]!r} is not an age."
-        remedy = {"age": dict.fromkeys(list(strange.values())[:30])}
-        raise DataError(f"{seen} Recode it as 40, '40-44' or the like, or as None.", recode=remedy)
-    block.leave_out(totals, "of totals or unknown ages")
-    block.leave_out(prose, "of text")
-    pieces = np.split(data, np.searchsorted(data, list(titles)[1:]))
-    for title, rows in zip(titles.values(), pieces, strict=True):
+        elif row < end_row and re.search(r"\w", line):
+            text_rows.append(row)
+
+    if invalid_ages:
+        row_number = min(invalid_ages)
+        raise DataError(
+            f"Row {row_number} has numbers, but {invalid_ages[row_number]!r} is not an age. Recode "
+            "it as an age such as 40 or '40-44', or as None to leave the row out.",
+            recode={"age": dict.fromkeys(list(invalid_ages.values())[:30])},
+        )
+    block.note_rows_left_out(total_rows, "total_rows_left_out", "of totals or unknown ages")
+    block.note_rows_left_out(text_rows, "text_rows_left_out", "of text")
+
+    section_starts = list(titles)[1:]
+    sections = np.split(data_rows, np.searchsorted(data_rows, section_starts))
+    for title, rows in zip(titles.values(), sections, strict=True):
         if len(rows):
             yield replace(block, title=title, rows=rows, notes=list(block.notes))
 
 
-def _has_numbers(block: Block, row: int, example: Array) -> bool:
-    """Say whether a row has numbers in most of the places where the first row of data has."""
-    grid, texts = block.grid, block.grid.texts(row)
-    like = grid.cells[example[0] if len(example) else row]
-    filled = [x for j, x in enumerate(texts) if x and is_number(like[j]) and j != block.header.age]
-    wordy = grid.separator == " " and sum(map(bool, texts)) > sum(map(bool, like)) + 1
-    is_prose = wordy or FOOTNOTE.match(grid.line(row))
-    return bool(filled) and 2 * sum(map(is_number, filled)) >= len(filled) and not is_prose
+def _is_total_or_unknown_age(grid: CellGrid, row: int, age_column: int) -> bool:
+    """Return whether a row is labelled "Total", "All ages", "Unknown" or the like.
+
+    The label is the text in the column of ages. If that has none, or if splitting at spaces may
+    have shifted the columns, the label may be in any cell.
+    """
+    texts = grid.texts(row)
+    age_text = texts[age_column]
+    has_label_as_age = age_text and not is_number(age_text) and grid.separator != " "
+    labels = [age_text] if has_label_as_age else texts
+    return any(re.fullmatch(NO_AGE, squeeze(label)) for label in labels)
 
 
-def cells_of(block: Block) -> pd.DataFrame:
-    """Return the wanted cells, labelled by their rows' numbers and their columns' positions."""
-    grid, file, names, rows = block.grid, block.file, block.header.names, block.rows
-    last = max((j for j, name in enumerate(names) if name), default=0)
-    unwanted = {name for name, ours in file.columns.items() if ours is None}
-    kept = [j for j, x in enumerate(names) if x and not {x, block.header.under[j]} & unwanted]
-    for j in (j for j in range(len(file.names or ()), len(names)) if not names[j]):
-        filled = rows[each(grid.cells[rows, j], lambda cell: bool(text_of(cell)))]
-        if len(filled) and j > last and (file.names or grid.is_strip):
-            block.notes.append(f"Left out a column with no name after {names[last]!r}.")
-        elif len(filled) and j > last and grid.separator:
-            seen = f"Row {filled[0] + 1} has more fields than the header."
-            remedy = "Put a value such as 1,234 in quotation marks, or name the columns to keep."
-            raise DataError(f"{seen} {remedy}", names=[x or None for x in names[: last + 1]])
-        elif len(filled):
-            kept.append(j)
-    _refuse_cut_rows(block, kept)
-    # A slice, unlike a list of rows, takes no second copy of a large file.
-    span = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
-    cells = {j: grid.cells[span, j] for j in sorted(kept)}
-    return pd.DataFrame(cells, rows + 1, dtype=object, copy=False)
+def _has_numbers(block: TableBlock, row: int, data_rows: Array) -> bool:
+    """Return whether a row is mostly numbers in the columns where the first row of data has them.
+
+    A footnote or a sentence does not count, even if it contains numbers.
+    """
+    grid = block.grid
+    texts = grid.texts(row)
+    example_cells = grid.cells[data_rows[0] if len(data_rows) else row]
+    compared = []
+    for column, text in enumerate(texts):
+        if text and column != block.header.age_column and is_number(example_cells[column]):
+            compared.append(text)
+    has_extra_words = sum(map(bool, texts)) > sum(map(bool, example_cells)) + 1
+    is_prose = (grid.separator == " " and has_extra_words) or FOOTNOTE.match(grid.line(row))
+    if is_prose or not compared:
+        return False
+    return 2 * sum(map(is_number, compared)) >= len(compared)
 
 
-def _refuse_cut_rows(block: Block, columns: list[int]) -> None:
-    """Refuse a row that lacks fields, or a last one with fewer decimals than all before it."""
-    grid, rows = block.grid, block.rows
-    numeric = [j for j in columns if grid.separator == " " or is_number(grid.cells[rows[0], j])]
-    cells = grid.cells[rows, max(numeric, default=0)]
-    if len(short := rows[pd.isna(cells)]) and "" not in listed(block.file.missing):
-        seen = f"Row {short[0] + 1} has fewer fields than the header. The file may be cut off."
-        remedy = {"skip": [int(short[0]) + 1]} if len(short) == 1 else {"missing": [""]}
-        raise DataError(seen, **remedy)
-    *usual, last = (len(str(cell).partition(".")[2]) for cell in cells[-60:])
-    unended = grid.ends_midline and rows[-1] + 1 == len(grid.cells) and block.header.age is not None
-    if unended and len(usual) > 10 and min(usual) == max(usual) > last and "." in str(cells[-1]):
-        seen = f"The file seems cut off within its last number: {grid.line(-1)!r}."
-        raise DataError(f"{seen} End that line if it is whole.", skip=[len(grid.cells)])
+def block_cells(block: TableBlock) -> pd.DataFrame:
+    """Return the cells of a block's wanted columns, as a frame of objects.
+
+    Its index holds row numbers from 1, and its columns are labelled by position in the grid.
+    """
+    columns = _wanted_columns(block)
+    _check_rows_are_complete(block, columns)
+    rows = block.rows
+    # A slice, unlike an array of positions, does not copy the cells of a large file.
+    are_consecutive = rows[-1] - rows[0] < len(rows)
+    selection = slice(rows[0], rows[-1] + 1) if are_consecutive else rows
+    cells = {column: block.grid.cells[selection, column] for column in columns}
+    return pd.DataFrame(cells, index=rows + 1, dtype=object, copy=False)
+
+
+def _wanted_columns(block: TableBlock) -> list[int]:
+    """Return the positions of the columns to read, in order.
+
+    They are the named columns that the controls do not leave out, and unnamed ones that hold data.
+    """
+    grid = block.grid
+    file = block.file
+    names = block.header.names
+    unwanted = {original for original, name in file.columns.items() if name is None}
+    wanted = []
+    for column, name in enumerate(names):
+        if name and name not in unwanted and block.header.base_names[column] not in unwanted:
+            wanted.append(column)
+
+    last_named = max((column for column, name in enumerate(names) if name), default=0)
+    # A blank within the control `names` leaves its column out, so those columns are not examined.
+    for column in range(len(file.names or ()), len(names)):
+        if names[column]:
+            continue
+        is_filled = map_cells(grid.cells[block.rows, column], lambda cell: bool(cell_text(cell)))
+        if not is_filled.any():
+            continue
+        if column > last_named and (file.names or grid.is_side_by_side):
+            text = f"Left out a column that has no name, to the right of {names[last_named]!r}."
+            block.notes.append(Note("unnamed_column_left_out", text))
+        elif column > last_named and grid.separator:
+            raise DataError(
+                f"Row {block.rows[is_filled][0] + 1} has more fields than the header. If a value "
+                "such as 1,234 was split in two, put it in quotation marks. Otherwise, name the "
+                "columns to keep.",
+                names=[name or None for name in names[: last_named + 1]],
+            )
+        else:
+            wanted.append(column)
+    return sorted(wanted)
+
+
+def _check_rows_are_complete(block: TableBlock, columns: list[int]) -> None:
+    """Raise a `DataError` if a row lacks fields, or if the file seems to end within a number."""
+    grid = block.grid
+    rows = block.rows
+    if grid.separator != " ":  # A line may omit empty text fields at its end, but not numbers.
+        columns = [column for column in columns if is_number(grid.cells[rows[0], column])]
+    last_column = grid.cells[rows, max(columns, default=0)]
+
+    short_rows = rows[pd.isna(last_column)]
+    if len(short_rows) and "" not in as_list(block.file.missing):
+        row_number = int(short_rows[0]) + 1
+        problem = f"Row {row_number} has fewer fields than the header, so the file may be cut off."
+        if len(short_rows) == 1:
+            raise DataError(f"{problem} Complete that row, or skip it.", skip=[row_number])
+        raise DataError(
+            f"{problem} If it is complete, read the absent fields as missing values.", missing=[""]
+        )
+
+    data_end_midline = grid.ends_midline and rows[-1] + 1 == len(grid.cells)
+    has_ages = block.header.age_column is not None
+    if data_end_midline and has_ages and _last_number_is_short(last_column):
+        raise DataError(
+            f"The file seems cut off within its last number: {grid.line(-1)!r}. If that row is "
+            "complete, add a line break after it. Otherwise, skip it.",
+            skip=[len(grid.cells)],
+        )
+
+
+def _last_number_is_short(cells: Array) -> bool:
+    """Return whether a column has a fixed number of decimals, and its last cell has fewer."""
+    *earlier, last = [len(str(cell).partition(".")[2]) for cell in cells[-60:]]
+    has_fixed_decimals = len(earlier) > 10 and min(earlier) == max(earlier)
+    return has_fixed_decimals and last < earlier[0] and "." in str(cells[-1])

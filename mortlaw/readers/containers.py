@@ -1,4 +1,8 @@
-"""Open a local file, unpack it, and have a library read whatever is not text."""
+"""Open a local file, unpack it, and read the binary formats: workbooks, R, Stata and Parquet.
+
+This is the first step of reading. A format is recognised by the first bytes of the file, never by
+the extension of its name.
+"""
 
 import bz2
 import gzip
@@ -17,129 +21,186 @@ import numpy as np
 import pandas as pd
 
 from mortlaw.errors import DataError, listing, suggestion
-from mortlaw.readers.controls import File, listed
-from mortlaw.readers.grids import Grid, frame_grid
+from mortlaw.notes import Note
+from mortlaw.readers.controls import File, as_list
+from mortlaw.readers.grids import CellGrid, grid_from_frame
 
+#: The largest file that is read, in bytes after unpacking.
 MAX_BYTES = 500_000_000
 
-_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_ZIP, _XLS = b"PK\3\4", b"\xd0\xcf\x11\xe0"
-_STATA, _R = rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\x00", rb"RD[XA][23]\n|X\n\0\0\0[\x02\x03]"
-_NO_TABLE = r"(?i)/$|(^|/)(\.|__MACOSX)|\.(pdf|docx?|html?|png|jpe?g)$"
+#: The module that opens each compressed format, by the first bytes of the file.
+_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+#: The first bytes of a zip archive, which includes .xlsx, .xlsb and .ods workbooks.
+_ZIP_SIGNATURE = b"PK\3\4"
+#: The first bytes of an .xls workbook.
+_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+#: A pattern for the first bytes of a Stata file, in its current and its older formats.
+_STATA_SIGNATURE = rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\x00"
+#: A pattern for the first bytes of R's .rda and .rds files, after decompression.
+_R_SIGNATURE = rb"RD[XA][23]\n|X\n\0\0\0[\x02\x03]"
+#: A zip archive that has one of these members is a workbook.
+_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+#: The members of an archive that cannot hold a table: folders, hidden files, documents and images.
+_IGNORED_MEMBERS = r"(?i)/$|(^|/)(\.|__MACOSX)|\.(pdf|docx?|html?|png|jpe?g)$"
 
 
 @contextmanager
-def _library(kind: str, module: str = "pandas", extra: str = "") -> Iterator[None]:
-    """Name the extra that a format needs, and whatever its library finds wrong with a file."""
-    if not find_spec(module):
-        raise DataError(f"A {kind} is read with {module}: pip install 'mortlaw[{extra}]'.")
+def _reading_format(format_name: str, package: str = "pandas") -> Iterator[None]:
+    """Check that the package for a format is installed, and turn its errors into `DataError`."""
+    if not find_spec(package):
+        raise DataError(
+            f"Reading this {format_name} needs the package {package}, which is not installed. "
+            f"Run: pip install {package}"
+        )
     try:
         yield
     except (DataError, MemoryError):
         raise
-    except Exception as error:  # Each library has many errors of its own.
-        seen = f"The {kind} is damaged or cut off, or has a password: {error!r}."
-        raise DataError(f"{seen} Download it again, or save it as plain .xlsx or CSV.") from error
+    except Exception as error:  # Each library has many error classes of its own.
+        raise DataError(
+            f"The {format_name} is damaged or cut off, or has a password: {error!r}. "
+            "Download it again, or save it as plain .xlsx or CSV."
+        ) from error
 
 
-def contents_of(file: File) -> Iterator[tuple[str, bytes]]:
-    """Yield the name and the unpacked bytes of a file, or of each member of an archive."""
-    if re.match(r"(?i)(https?|ftp|s3):", str(path := Path(file).expanduser())):
-        raise DataError("Only local files are read. Download it first.")
+def file_contents(file: File) -> Iterator[tuple[str, bytes]]:
+    """Yield the name and the unpacked bytes of a file, or of each chosen member of an archive."""
+    path = Path(file).expanduser()
+    content = _read_bytes(path)
+    member_names = _select(_archive_members(content), file.member, "member")
+    if not member_names:
+        yield path.name, content
+    total_size = 0
+    for name in member_names:
+        with _reading_format("archive"), ZipFile(BytesIO(content)) as archive:
+            member = _decompress(archive.read(name))
+        total_size += len(member)
+        _check_size(total_size)
+        yield f"{path.name}/{name}", member
+
+
+def _read_bytes(path: Path) -> bytes:
+    """Return the content of a local file, decompressed if need be."""
+    if re.match(r"(?i)(https?|ftp|s3):", str(path)):
+        raise DataError("Only local files can be read. Download the file, and pass its path.")
     try:
         if not path.is_file():
-            what = "This is a folder" if path.is_dir() else "There is no such file"
-            raise DataError(f"{what}. Check the path, which leads to {path.absolute()}.")
-        _refuse_size(path.stat().st_size)
-        content = _unpacked(path.read_bytes())
+            problem = "This is a folder, not a file" if path.is_dir() else "There is no such file"
+            raise DataError(f"{problem}. Check the path, which leads to {path.absolute()}.")
+        _check_size(path.stat().st_size)
+        return _decompress(path.read_bytes())
     except OSError as error:
-        raise DataError(f"The file cannot be opened: {error.strerror}.") from error
-    members, used = _chosen(_members(content), file.member, "member"), 0
-    for name in members:
-        with _library("archive"), ZipFile(BytesIO(content)) as archive:
-            member = _unpacked(archive.read(name))
-        _refuse_size(used := used + len(member))
-        yield f"{path.name}/{name}", member
-    if not members:
-        yield path.name, content
+        raise DataError(
+            f"The file cannot be opened: {error.strerror}. Check that you may read it, and that "
+            "no other program has locked it."
+        ) from error
 
 
-def _refuse_size(size: int) -> None:
+def _check_size(size: int) -> None:
+    """Raise a `DataError` if a size in bytes is over `MAX_BYTES`."""
     if size > MAX_BYTES:
-        limit = f"{size / 1e6:,.0f} MB, over the limit of {MAX_BYTES / 1e6:,.0f} MB"
-        raise DataError(f"The file holds at least {limit}. Split it, or sum its rows by age first.")
+        raise DataError(
+            f"The file holds at least {size / 1e6:,.0f} MB, over the limit of "
+            f"{MAX_BYTES / 1e6:,.0f} MB. Split it, or sum its rows by age first."
+        )
 
 
-def _unpacked(content: bytes) -> bytes:
-    for packer in (_PACKERS[mark] for mark in _PACKERS if content.startswith(mark)):
-        with _library("compressed file"), packer.open(BytesIO(content)) as stream:
-            unpacked = BytesIO()
-            while unpacked.write(stream.read(2**20)):
-                _refuse_size(unpacked.tell())
-            return unpacked.getvalue()
+def _decompress(content: bytes) -> bytes:
+    """Return the content of a gzip, bzip2 or xz file. Any other content is returned unchanged."""
+    for signature, module in _DECOMPRESSORS.items():
+        if content.startswith(signature):
+            with _reading_format("compressed file"), module.open(BytesIO(content)) as stream:
+                # The size is checked after each megabyte, since a small file can expand hugely.
+                unpacked = BytesIO()
+                while unpacked.write(stream.read(2**20)):
+                    _check_size(unpacked.tell())
+                return unpacked.getvalue()
     return content
 
 
-def _members(content: bytes) -> list[str]:
-    """List the files in an archive; a workbook, which is one too, has none."""
-    if not content.startswith(_ZIP):
+def _archive_members(content: bytes) -> list[str]:
+    """Return the names of the data files in a zip archive; none for a workbook or another file."""
+    if not content.startswith(_ZIP_SIGNATURE):
         return []
-    with _library("workbook or archive"), ZipFile(BytesIO(content)) as archive:
-        _refuse_size(sum(member.file_size for member in archive.infolist()))
-        names = [name for name in archive.namelist() if not re.search(_NO_TABLE, name)]
-    return [] if {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & set(names) else names
+    with _reading_format("workbook or archive"), ZipFile(BytesIO(content)) as archive:
+        _check_size(sum(member.file_size for member in archive.infolist()))
+        names = [name for name in archive.namelist() if not re.search(_IGNORED_MEMBERS, name)]
+    return [] if _WORKBOOK_MEMBERS & set(names) else names
 
 
-def _chosen(names: list[str], wanted: Any, kind: str) -> list[str]:
-    """Pick sheets or members by name or by position; by default, all."""
-    known = {str(position): name for position, name in enumerate(names)} | {x: x for x in names}
-    if unknown := [name for name in listed(wanted) if str(name) not in known]:
-        raise DataError(f"There is no {kind} {unknown[0]!r}. {suggestion(unknown[0], names)}")
-    return [known[str(name)] for name in listed(wanted)] or names
+def _select(names: list[str], wanted: Any, noun: str) -> list[str]:
+    """Return the `names` that `wanted` selects by name or by position from 0; all if it is None.
+
+    `noun`, such as "sheet", is used in the error for an unknown name.
+    """
+    lookup = {str(position): name for position, name in enumerate(names)}
+    lookup |= {name: name for name in names}  # A sheet named "1" comes before position 1.
+    selected = []
+    for key in as_list(wanted):
+        if str(key) not in lookup:
+            raise DataError(f"The file has no {noun} {key!r}. {suggestion(key, names)}")
+        selected.append(lookup[str(key)])
+    return selected or names
 
 
-def binary_grids(content: bytes, name: str, file: File, notes: list[str]) -> list[Grid] | None:
-    """Return the sheets of a workbook or the objects of a data file; None for text."""
-    if content.startswith(b"%PDF") or _members(content):
-        raise DataError("This is a PDF, or an archive in an archive. Save its table as a file.")
-    if content.startswith((_ZIP, _XLS)):
-        return list(_sheets(content, name, file, notes))
-    if re.match(_R, content):
-        frames = dict(_r_tables(_r_object(content), "", notes))
-        return [frame_grid(frames[x], name, x) for x in _chosen([*frames], file.sheet, "object")]
+def binary_grids(content: bytes, name: str, file: File, notes: list[str]) -> list[CellGrid] | None:
+    """Return a grid for each sheet or data frame of a binary file, or None if the file is text."""
+    if content.startswith(b"%PDF") or _archive_members(content):
+        raise DataError(
+            "The file is a PDF, or an archive within an archive, and neither can be read. "
+            "Save its table as a CSV or .xlsx file."
+        )
+    if content.startswith((_ZIP_SIGNATURE, _XLS_SIGNATURE)):
+        return list(_workbook_grids(content, name, file, notes))
+    if re.match(_R_SIGNATURE, content):
+        frames = dict(_r_frames(_parse_r_file(content), "", notes))
+        object_names = _select(list(frames), file.sheet, "object")
+        return [grid_from_frame(frames[key], name, sheet=key) for key in object_names]
     if file.sheet is not None:
-        raise DataError("sheet= applies to workbooks and files of R, and this is neither.")
+        raise DataError(
+            "sheet= applies to workbooks and R data files, and this file is neither. Remove it."
+        )
     if content.startswith(b"PAR1"):
-        with _library("Parquet file", "pyarrow", "parquet"):
+        with _reading_format("Parquet file", "pyarrow"):
             from pyarrow.parquet import ParquetFile
 
             parquet = ParquetFile(BytesIO(content))
-            _refuse_size(8 * parquet.metadata.num_rows * parquet.metadata.num_columns)
-            return [frame_grid(parquet.read().to_pandas(), name)]
-    if re.match(_STATA, content):
-        with _library("Stata file"):
-            return [frame_grid(pd.read_stata(BytesIO(content)), name)]
+            _check_size(8 * parquet.metadata.num_rows * parquet.metadata.num_columns)
+            return [grid_from_frame(parquet.read().to_pandas(), name)]
+    if re.match(_STATA_SIGNATURE, content):
+        with _reading_format("Stata file"):
+            return [grid_from_frame(pd.read_stata(BytesIO(content)), name)]
     return None
 
 
-def _sheets(content: bytes, name: str, file: File, notes: list[str]) -> Iterator[Grid]:
+def _workbook_grids(content: bytes, name: str, file: File, notes: list[str]) -> Iterator[CellGrid]:
+    """Yield a grid for each sheet that `file.sheet` selects; by default, each visible sheet."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-    with _library("workbook"):
+    with _reading_format("workbook"):
         book = CalamineWorkbook.from_filelike(BytesIO(content))
-        hidden = [x.name for x in book.sheets_metadata if x.visible != SheetVisibleEnum.Visible]
-        if hidden := hidden if file.sheet is None else []:
-            notes.append(f"Passed over hidden sheets: {listing(map(repr, hidden))}.")
-        for sheet in _chosen([x for x in book.sheet_names if x not in hidden], file.sheet, "sheet"):
+        hidden = []
+        if file.sheet is None:
+            sheets = book.sheets_metadata
+            hidden = [sheet.name for sheet in sheets if sheet.visible != SheetVisibleEnum.Visible]
+        if hidden:
+            text = (
+                f"Hidden sheets were not read: {listing(map(repr, hidden))}. "
+                "To read one, name it with sheet=."
+            )
+            notes.append(Note("hidden_sheets_skipped", text))
+        available = [sheet for sheet in book.sheet_names if sheet not in hidden]
+        for sheet in _select(available, file.sheet, "sheet"):
             rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-            yield Grid(np.array(rows or [[""]], object), name, sheet)
+            yield CellGrid(np.array(rows or [[""]], object), file_name=name, sheet=sheet)
 
 
-def _r_object(content: bytes) -> Any:
-    with _library("file of R", "rdata", "r"), warnings.catch_warnings():
+def _parse_r_file(content: bytes) -> Any:
+    """Return the object in an .rds file, or a dict of the objects in an .rda file."""
+    with _reading_format("R data file", "rdata"), warnings.catch_warnings():
         from rdata import conversion, parser
 
-        # A class such as a tibble is a plain data frame or list underneath, which is all we need.
+        # An R class such as a tibble is a data frame or a list underneath, which is enough here.
         warnings.filterwarnings("ignore", "Missing constructor for R class|Unknown file type")
         classes: Any = dict(conversion.DEFAULT_CLASS_MAP)
         classes["Date"] = lambda days, _: pd.to_datetime(days, unit="D")
@@ -147,14 +208,18 @@ def _r_object(content: bytes) -> Any:
         return conversion.convert(parser.parse_data(content), classes, default_encoding="utf-8")
 
 
-def _r_tables(value: Any, name: str, notes: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Yield the data frames and labelled matrices in an R object, under names such as "x$Dxt"."""
+def _r_frames(value: Any, name: str, notes: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield the data frames and labelled matrices in an R object, with names such as "x$Dxt"."""
     if isinstance(value, pd.DataFrame):
         yield name, value
     elif isinstance(value, Mapping):
         for key, item in value.items():
-            yield from _r_tables(item, f"{name}${key}".lstrip("$"), notes)
-    elif len(getattr(value, "coords", ())) == 2:
+            yield from _r_frames(item, f"{name}${key}".lstrip("$"), notes)
+    elif len(getattr(value, "coords", ())) == 2:  # A matrix with row and column names.
         yield name, value.to_pandas().rename_axis(index="").reset_index()
-    elif name.endswith("type") and list(np.ravel(value)) == ["initial"]:
-        notes.append("These exposures are initial ones: fit them with exposure_type='initial'.")
+    elif name.endswith("type") and list(np.ravel(value)) == ["initial"]:  # As in StMoMo's data.
+        text = (
+            "The file says that these are initial exposures, not person-years. "
+            "Pass exposure_type='initial' when you fit them."
+        )
+        notes.append(Note("initial_exposures_in_file", text))

@@ -1,33 +1,115 @@
-"""What the user or a publisher says about a file, and the call that would say more."""
+"""The controls: the keywords of `read` that describe a file, such as `header` or `columns`.
+
+Controls come from three places. In order of precedence, they are a `File`, the call of `read`, and
+the known layout of a publisher. This module checks them and merges them.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from os import fsdecode
 from typing import Any
 
-import pandas as pd
-
 from mortlaw._typing import FilePath
 from mortlaw.data.tidy import check_per
-from mortlaw.errors import DataError
+from mortlaw.errors import DataError, counted
 
-#: What a control, or each of its rows, must be; and an example.
-_TAKES: dict[str, tuple[Any, object]] = {
+#: The type that each control must have, and an example for the error message.
+_TYPES_AND_EXAMPLES: dict[str, tuple[Any, object]] = {
     "columns": (Mapping, {"Died": "deaths"}),
     "constants": (Mapping, {"sex": "male"}),
-    **dict.fromkeys(("header", "rows", "skip"), (int | None, (5, 6))),
+    "header": (int | None, (4, 5)),
+    "rows": (int | None, (6, 106)),
+    "skip": (int | None, (7, 9)),
     "recode": (Mapping, {"sex": {1: "male", 2: "female"}}),
     "names": (list | tuple, ["age", None, "qx"]),
-    **dict.fromkeys(("across", "values", "separator", "encoding"), (str, "a text")),
+    "across": (str, "year"),
+    "values": (str, "mx"),
+    "separator": (str, ";"),
+    "encoding": (str, "cp1252"),
     "dayfirst": (bool, True),
 }
+#: The controls that hold row numbers. The type above applies to each number.
+_ROW_CONTROLS = ("header", "rows", "skip")
+#: The controls whose lists are concatenated, not replaced, when two sets of controls are merged.
+_CUMULATIVE_CONTROLS = ("missing", "flags", "skip")
 
 
 @dataclass(frozen=True)
 class File:
-    """A path with its own controls, which are those of `read`, for a set of files or for `fit`."""
+    """The path of a file, together with keywords of `read` that apply to this file only.
+
+    A `File` is accepted wherever a path is, as in `read`, `fit` and `life_table`. Its keywords
+    take precedence over the keywords of the call. Dicts, and the lists `missing`, `flags` and
+    `skip`, are combined with the call's. `read` describes each keyword at more length.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A local file.
+    columns : dict, optional
+        A map from the file's column names to standard names. None leaves a column out.
+    constants : dict, optional
+        Columns to add, each with a single value, such as `{"sex": "male"}`.
+    recode : dict, optional
+        For each column, a map from old labels to new ones. None leaves those rows out.
+    names : list of str or None, optional
+        The names of the columns, in order. None leaves a column out.
+    header : int or list of int, optional
+        The rows that hold the column names, counted from 1; 0 if there is no header.
+    rows : tuple of (int or None, int or None), optional
+        The first and the last row of data.
+    skip : int or list of int, optional
+        Rows to leave out.
+    across : str, optional
+        The variable whose values are the column headings of a wide table, such as "year".
+    values : str, optional
+        The measure in a wide table, such as "mx", or the column that names each row's measure.
+    missing : list of str or float, optional
+        Further entries that stand for a missing value.
+    flags : list of str, optional
+        Marks to remove from the end of a number.
+    per : float, optional
+        The number of lives that the rates refer to, such as 1000.
+    member : str, int or list, optional
+        The files to read from a zip archive.
+    sheet : str, int or list, optional
+        The sheets to read from a workbook, or the objects to read from an R data file.
+    table : int or str, optional
+        The table to read from a file that has several.
+    encoding : str, optional
+        The encoding of a text file, such as "cp1252".
+    separator : str, optional
+        The character between the fields of a text file.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    dayfirst : bool, optional
+        Whether the day comes before the month in dates such as 01/02/2020.
+
+    See Also
+    --------
+    read : Read files into a tidy frame.
+
+    Examples
+    --------
+    Neither file has a header or states its sex, and only the first has rates per 1,000:
+
+    >>> import mortlaw as ml
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     first, second = Path(folder, "a.csv"), Path(folder, "b.csv")
+    ...     _ = first.write_text("60,8.1")
+    ...     _ = second.write_text("60,0.0052")
+    ...     men = ml.File(first, constants={"sex": "male"}, per=1000)
+    ...     women = ml.File(second, constants={"sex": "female"})
+    ...     data = ml.read(men, women, names=["age", "qx"])
+    >>> data
+          sex  age      qx
+    0    male   60  0.0081
+    1  female   60  0.0052
+    """
 
     path: FilePath
     _: KW_ONLY
@@ -52,79 +134,82 @@ class File:
     dayfirst: bool | None = None
 
     def __post_init__(self) -> None:
+        """Raise a `DataError` if a control has the wrong type or an impossible value."""
         check_per(self.per, ["qx"])
-        for name, (kinds, example) in _TAKES.items():
+        for name, (allowed_type, example) in _TYPES_AND_EXAMPLES.items():
             value = getattr(self, name)
-            items = listed(value) if name in ("header", "rows", "skip") else [value]
-            if value is not None and not all(isinstance(item, kinds) for item in items):
-                raise DataError(f"{name}= is something like {example!r}, not {value!r}.")
-        if self.decimal not in (None, ".", ",") or len(listed(self.rows)) not in (0, 2):
-            raise DataError("decimal= is '.' or ',', and rows= the first and last, as in (5, 105).")
+            items = as_list(value) if name in _ROW_CONTROLS else [value]
+            if value is not None and not all(isinstance(item, allowed_type) for item in items):
+                raise DataError(f"{name}= must be a value such as {example!r}, not {value!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise DataError(f"decimal= must be '.' or ',', not {self.decimal!r}.")
+        if len(as_list(self.rows)) not in (0, 2):
+            raise DataError(
+                "rows= must give the first and the last row of data, such as (5, 105), "
+                f"not {self.rows!r}."
+            )
 
     def __fspath__(self) -> str:
+        """Return the path, so that a `File` can be used wherever a path can."""
         return fsdecode(self.path)
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The controls that a publisher's file needs. The user's own come before them."""
-
-    publisher: str = "no known publisher"
-    controls: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    #: The population that the title names, which tells several files apart.
-    region: str = ""
-    #: What is left to do to the tidy frame, given the notes.
-    finish: Callable[[pd.DataFrame, list[str]], pd.DataFrame] | None = None
+#: The names of the controls that a `File` takes.
+FILE_CONTROLS = tuple(control.name for control in fields(File) if control.name != "path")
 
 
-def listed(value: Any) -> list[Any]:
-    """Return the items of a control that takes one or several."""
+def as_list(value: Any) -> list[Any]:
+    """Return the items of a control that takes one value or several. None gives an empty list."""
     if isinstance(value, list | tuple | range | set):
         return list(value)
     return [] if value is None else [value]
 
 
-def controls_of(file: File) -> dict[str, Any]:
-    """Return the controls that are set."""
-    return {name: x for name, x in vars(file).items() if name != "path" and x not in (None, {})}
+def given_controls(file: File) -> dict[str, Any]:
+    """Return the controls that a `File` sets, by name, leaving out those at their defaults."""
+    controls = {name: getattr(file, name) for name in FILE_CONTROLS}
+    return {name: value for name, value in controls.items() if value not in (None, {})}
 
 
-def merged(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
-    """Lay the second controls over the first. Dicts and lists of markers add up."""
-    both = {**first, **second}
-    for name in first.keys() & second.keys():
-        if isinstance(second[name], Mapping):
-            both[name] = merged(first[name], second[name])
-        elif name in ("missing", "flags", "skip"):
-            both[name] = listed(first[name]) + listed(second[name])
-    return both
+def merge_controls(defaults: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Return two sets of controls as one, in which `overrides` takes precedence.
+
+    Dicts are merged key by key, and the lists `missing`, `flags` and `skip` are concatenated.
+    """
+    merged = {**defaults, **overrides}
+    for name in defaults.keys() & overrides.keys():
+        if isinstance(overrides[name], Mapping):
+            merged[name] = merge_controls(defaults[name], overrides[name])
+        elif name in _CUMULATIVE_CONTROLS:
+            merged[name] = as_list(defaults[name]) + as_list(overrides[name])
+    return merged
 
 
 def with_defaults(file: File, defaults: Mapping[str, Any]) -> File:
-    """Fill in the controls that a file does not set."""
-    return replace(file, **merged(defaults, controls_of(file)))
+    """Return a copy of a `File` in which `defaults` fills in the controls that it does not set."""
+    return replace(file, **merge_controls(defaults, given_controls(file)))
 
 
-def mended_call(files: Sequence[File], shared: Mapping[str, Any], remedy: Mapping[str, Any]) -> str:
-    """Write a call with an error's remedy, in which "each" has controls by a file's position."""
-    shared, arguments = merged(shared, remedy), []
-    each = shared.pop("each", {})
-    for position, file in enumerate(files):
-        own = merged(controls_of(file), each.get(position, {}))
-        if len(files) == 1:
-            shared, own = merged(shared, own), {}
-        words = ", ".join([repr(fsdecode(file)), *(f"{name}={x!r}" for name, x in own.items())])
-        arguments.append(f"ml.File({words})" if own else words)
-    return f"ml.read({', '.join([*arguments, *(f'{name}={x!r}' for name, x in shared.items())])})"
+def table_position(descriptions: list[str], table: int | str) -> int:
+    """Return the position, from 0, of the table that the control `table` selects.
 
-
-def chosen_table(descriptions: list[str], table: int | str | None) -> int:
-    """Return the position of a table, given its number from 1 or words from its description."""
-    if str(table).isdigit() and 1 <= int(str(table)) <= len(descriptions):
-        return int(str(table)) - 1
-    matches = [i for i, text in enumerate(descriptions) if str(table).lower() in text.lower()]
+    `table` is a number from 1, or words that occur in exactly one of the `descriptions`.
+    """
+    text = str(table)
+    if text.isdigit() and 1 <= int(text) <= len(descriptions):
+        return int(text) - 1
+    matches = [i for i, title in enumerate(descriptions) if text.lower() in title.lower()]
     if isinstance(table, str) and len(matches) == 1:
         return matches[0]
-    lines = "".join(f"\n  table={i}: {text[:200]}" for i, text in enumerate(descriptions[:20], 1))
-    raise DataError(f"Pick one table, from 1 to {len(descriptions)}:{lines}", table=1)
+    raise table_choice_error(descriptions)
+
+
+def table_choice_error(descriptions: list[str]) -> DataError:
+    """Return the error that lists the tables of a file and asks the user to choose one."""
+    lines = [
+        f"The file has {counted(len(descriptions), 'table')}. Choose one, by its number from 1 to "
+        f"{len(descriptions)} or by words that only its title has:"
+    ]
+    for number, description in enumerate(descriptions[:20], 1):
+        lines.append(f"  table={number}: {description[:200]}")
+    return DataError("\n".join(lines), table=1)

@@ -1,77 +1,126 @@
-"""Find the encoding of a text file."""
+"""Detect the character encoding of a text file, before it is split into cells."""
 
 import re
 
 from mortlaw.data.parsing.vocabulary import CHINESE
 from mortlaw.errors import DataError
+from mortlaw.notes import Note
 
-_MARKS = {"utf-32": b"\xff\xfe\0\0|\0\0\xfe\xff", "utf-16": b"\xff\xfe|\xfe\xff"}
-_CHINESE_PAGES = ("gb18030", "cp950", "cp932")
-_OTHER_PAGES = ("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp949")
+#: A pattern for the byte order mark of each encoding. UTF-32's starts with UTF-16's, so is first.
+_BYTE_ORDER_MARKS = {
+    "utf-32": b"\xff\xfe\0\0|\0\0\xfe\xff",
+    "utf-16": b"\xff\xfe|\xfe\xff",
+    "utf-8": b"\xef\xbb\xbf",
+}
+#: The code pages that have Chinese characters: simplified, traditional and Japanese.
+_CHINESE_CODE_PAGES = ("gb18030", "cp950", "cp932")
+#: The other code pages that may be guessed: Windows' European ones, and Korean.
+_OTHER_CODE_PAGES = ("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp949")
 
 
-def encoding_of(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    """Go by the user's word, the file's own mark, UTF-8 or a code page, in that order."""
-    named = encoding or _marked(content)
+def detect_encoding(content: bytes, stated_encoding: str | None, notes: list[str]) -> str:
+    """Return the name of an encoding that decodes a file. A binary or empty file is refused.
+
+    In order of preference, it is the encoding that the user states, the one that the file itself
+    shows, UTF-8, or a guessed code page. A guess adds a note to `notes`.
+    """
+    known_encoding = stated_encoding or _self_declared_encoding(content)
     start = content[:4096]
-    controls = len(re.findall(b"[\1-\x08\x0e-\x19\x1c-\x1f]", start))
-    if b"\0" * 8 in start or (not named and controls > len(start) / 100):
-        raise DataError("The file is binary, not a table. Save it as CSV or .xlsx.")
+    control_bytes = len(re.findall(b"[\1-\x08\x0e-\x19\x1c-\x1f]", start))
+    if b"\0" * 8 in start or (not known_encoding and control_bytes > len(start) / 100):
+        raise DataError(
+            "The file is binary, in a format that is not read. Save it as CSV or .xlsx."
+        )
+
+    encoding = known_encoding or "utf-8"
     try:
-        text = content.decode(named or "utf-8")
+        text = content.decode(encoding)
     except LookupError:
-        raise DataError(f"Unknown encoding {named!r}. Name one such as 'cp1252'.") from None
+        raise DataError(f"Unknown encoding {encoding!r}. Name one such as 'cp1252'.") from None
     except UnicodeError as error:
-        lines = [line for line in content.splitlines() if not line.isascii()][:2000]
-        if not named and (page := _code_page(lines)) and _decoded(content, page):
-            word = re.findall(r"[A-Za-z]{0,12}[^\0-\x7f][^\0-@]{0,12}", lines[0].decode(page))[0]
-            notes.append(f"Read as {page}, the text has {word!r}; encoding= names another.")
-            return page
-        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        seen = f"Line {line} is not valid {named or 'UTF-8'}."
-        raise DataError(f"{seen} Correct it, or name the encoding.", encoding="latin-1") from None
+        code_page = None if known_encoding else _guess_and_note_code_page(content, notes)
+        if code_page:
+            return code_page
+        line_number = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise DataError(
+            f"Line {line_number} is not valid {known_encoding or 'UTF-8'} text. Correct that line, "
+            "or name the file's encoding.",
+            encoding="latin-1",
+        ) from None
     if not re.search(r"[^\s\ufeff\x1a]", text):
         raise DataError("The file is empty. Save or download it again.")
-    return named or "utf-8"
+    return encoding
 
 
-def _marked(content: bytes) -> str | None:
-    for encoding, mark in (*_MARKS.items(), ("utf-8", b"\xef\xbb\xbf")):
+def _self_declared_encoding(content: bytes) -> str | None:
+    """Return the encoding shown by a byte order mark, UTF-16's zero bytes or an XML declaration."""
+    for encoding, mark in _BYTE_ORDER_MARKS.items():
         if re.match(mark, content):
             return encoding
+    # In UTF-16, the high byte of every ASCII character is zero.
     start = content[:400]
-    for encoding, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
-        if start[high::2].count(0) > len(start) / 4 > 10 * start[low::2].count(0):
+    for encoding, high_byte, low_byte in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
+        high_zeros = start[high_byte::2].count(0)
+        low_zeros = start[low_byte::2].count(0)
+        if high_zeros > len(start) / 4 > 10 * low_zeros:
             return encoding
-    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", start)
-    return declared[1].decode() if declared else None
+    declaration = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", start)
+    return declaration[1].decode() if declaration else None
 
 
-def _decoded(content: bytes, encoding: str) -> str:
+def _try_decode(content: bytes, encoding: str) -> str:
+    """Return the decoded text, or an empty string if the bytes are invalid in that encoding."""
     try:
         return content.decode(encoding)
     except UnicodeError:
         return ""
 
 
-def _code_page(lines: list[bytes]) -> str | None:
-    """Guess from the lines that are not ASCII. Digits are the same in every candidate."""
-    sample = b"\n".join(dict.fromkeys(lines))
-    texts = {page: _decoded(sample, page) for page in _CHINESE_PAGES}
-    known = {page: sum(word in text for word in CHINESE) for page, text in texts.items()}
-    if any(known.values()):
-        return max(known, key=known.__getitem__)
-    if 2 * sum(bool(_decoded(line, "utf-8")) for line in lines) >= len(lines):
-        return None  # UTF-8 with a stray byte.
-    # Western text has an accent here and there, which is too little for statistics to go on.
-    if not re.search(rb"[\x80-\xff]{3}|(?:[\x80-\xff].){4}", sample) and _decoded(sample, "cp1252"):
+def _guess_and_note_code_page(content: bytes, notes: list[str]) -> str | None:
+    """Return a code page that decodes the whole file, and note it with a sample word; or None."""
+    non_ascii_lines = [line for line in content.splitlines() if not line.isascii()][:2000]
+    code_page = _guess_code_page(non_ascii_lines)
+    if not code_page or not _try_decode(content, code_page):
+        return None
+    first_line = non_ascii_lines[0].decode(code_page)
+    sample_word = re.findall(r"[A-Za-z]{0,12}[^\0-\x7f][^\0-@]{0,12}", first_line)[0]
+    text = (
+        f"The file's encoding was guessed to be {code_page}, which affects labels but not numbers. "
+        f"If {sample_word!r} looks wrong, name the right one with encoding=."
+    )
+    notes.append(Note("encoding_guessed", text))
+    return code_page
+
+
+def _guess_code_page(non_ascii_lines: list[bytes]) -> str | None:
+    """Return the most likely code page of some lines, or None if no candidate suits them."""
+    sample = b"\n".join(dict.fromkeys(non_ascii_lines))
+
+    # A code page is taken to be right if it reveals Chinese words for age, sex or deaths.
+    known_words = {}
+    for code_page in _CHINESE_CODE_PAGES:
+        text = _try_decode(sample, code_page)
+        known_words[code_page] = sum(word in text for word in CHINESE)
+    if any(known_words.values()):
+        return max(known_words, key=known_words.__getitem__)
+
+    utf8_lines = [line for line in non_ascii_lines if _try_decode(line, "utf-8")]
+    if 2 * len(utf8_lines) >= len(non_ascii_lines):
+        return None  # The file is UTF-8 with a stray byte.
+
+    # Western European text has only occasional accents, too few for a statistical guess.
+    has_non_ascii_runs = re.search(rb"[\x80-\xff]{3}|(?:[\x80-\xff].){4}", sample)
+    if not has_non_ascii_runs and _try_decode(sample, "cp1252"):
         return "cp1252"
 
     from charset_normalizer import from_bytes
 
-    best = from_bytes(sample, cp_isolation=[*_CHINESE_PAGES, *_OTHER_PAGES]).best()
-    if best and best.encoding == "cp949" and _decoded(sample, "gb2312"):
-        if re.search("[\u4e00-\u9fff]", str(best)):  # Korean seldom uses these characters.
+    best = from_bytes(sample, cp_isolation=[*_CHINESE_CODE_PAGES, *_OTHER_CODE_PAGES]).best()
+    if best and best.encoding == "cp949" and _try_decode(sample, "gb2312"):
+        if re.search("[\u4e00-\u9fff]", str(best)):  # Korean seldom uses Chinese characters.
             return "gb18030"
-        raise DataError("The text may be Chinese ('gbk') or Korean ('cp949').", encoding="gbk")
+        raise DataError(
+            "The file's encoding may be Chinese ('gbk') or Korean ('cp949'). Name the right one.",
+            encoding="gbk",
+        )
     return best.encoding if best else None

@@ -1,4 +1,4 @@
-"""From one file to its parts: unpack it, split it into cells, and find and read each table."""
+"""Read one file into tidy tables: unpack it, split it into cells, and find and tidy each table."""
 
 import io
 import re
@@ -7,90 +7,172 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from mortlaw.data.parsing.numerals import is_number
 from mortlaw.errors import listing, naming
-from mortlaw.readers.blocks import blocks_of
-from mortlaw.readers.containers import binary_grids, contents_of
-from mortlaw.readers.controls import File, Layout, chosen_table, with_defaults
-from mortlaw.readers.decoding import encoding_of
-from mortlaw.readers.grids import Grid, text_grid
+from mortlaw.notes import Note
+from mortlaw.readers.blocks import TableBlock, find_blocks
+from mortlaw.readers.containers import binary_grids, file_contents
+from mortlaw.readers.controls import File, table_position, with_defaults
+from mortlaw.readers.decoding import detect_encoding
+from mortlaw.readers.grids import CellGrid, grid_from_lines
 from mortlaw.readers.headers import SEARCHED_ROWS, first_header
-from mortlaw.readers.parts import Part, parts_of
 from mortlaw.readers.publishers import cmi, eurostat, hmd, ons, soa, who, wonder, wpp
-from mortlaw.readers.review import no_header
+from mortlaw.readers.publishers.layout import PublisherLayout
+from mortlaw.readers.suggestions import no_header_error
+from mortlaw.readers.tidying import TidyTable, tidy_block
+
+#: The modules that recognise a publisher's layout, in the order in which they are tried.
+_PUBLISHERS = (eurostat, wonder, who, wpp, ons, hmd, cmi)
+#: The separators that are tried on a text file. If two do equally well, the earlier is chosen.
+_SEPARATORS = (",", ";", "\t", "|", " ")
+#: Characters that are removed from the ends of a line: the byte order mark and DOS's end of file.
+_LINE_MARKS = "\ufeff\x1a"
 
 
-def parts_in(file: File, several: bool) -> list[Part]:
-    """Read every table of one file. Those with no mortality are passed over if another has some."""
-    found, parts, notes, passed = [], [], list[str](), dict[str, Grid]()
+class _LocatedBlock(NamedTuple):
+    """A block, with its place as messages give it and the layout of its publisher."""
+
+    source: str
+    block: TableBlock
+    layout: PublisherLayout
+
+
+def read_file(file: File, several_files: bool) -> list[TidyTable]:
+    """Return the tidy tables in one file. `several_files` says whether other files are read too.
+
+    If the file has tables of measures by age, then its other tables are left out with a note.
+    """
+    notes: list[str] = []
     with naming(Path(file).name or str(Path(file))):
-        for grid in _grids(file, notes):
-            source = f"{grid.file}, sheet {grid.sheet!r}" if grid.sheet else grid.file
-            with naming(source):
-                if plain := soa.recognise(grid, file):
-                    (grid, layout), file = plain, replace(file, table=None)
-                else:
-                    layout = _layout_of(grid)
-                blocks = list(blocks_of(grid, with_defaults(file, layout.controls)))
-            passed |= {} if blocks else {source: grid}
-            for number, block in enumerate(blocks, 1):
-                found.append((f"{source}, table {number}" if blocks[1:] else source, block, layout))
-        if not found:
-            raise no_header(passed)
-        if file.table is not None:
-            descriptions = [" ".join([source, *block.title]) for source, block, _ in found]
-            found = [found[chosen_table(descriptions, file.table)]]
-    for source, block, layout in found:
+        blocks, grids_without_table = _locate_blocks(file, notes)
+
+    tables = []
+    for source, block, layout in blocks:
+        is_archive_member = "/" in block.grid.file_name
         with naming(source):
-            own = parts_of(block, layout, several or "/" in block.grid.file)
-            parts += [replace(part, source=source) for part in own]
-    tables = [part for part in parts if part.measures not in ([], ["died"])]
-    kept = tables or [part for part in parts if part.measures] or parts[:1]
-    if others := [*passed, *sorted({part.source for part in parts} - {x.source for x in kept})]:
-        places = listing(other.removeprefix(f"{Path(file).name}, ") for other in others)
-        notes.append(f"Passed over what holds no table of mortality: {places}.")
+            for table in tidy_block(block, layout, several_files or is_archive_member):
+                table.source = source
+                tables.append(table)
+
+    with_measures = [table for table in tables if table.measures]
+    by_age = [table for table in with_measures if not table.holds_lives]
+    # If no table has a measure, the first is kept so that validation can say what it lacks.
+    kept = by_age or with_measures or tables[:1]
+    dropped_sources = {table.source for table in tables} - {table.source for table in kept}
+    skipped = [*grids_without_table, *sorted(dropped_sources)]
+    if skipped:
+        places = listing(source.removeprefix(f"{Path(file).name}, ") for source in skipped)
+        text = f"Left out these parts of the file, where no mortality table was found: {places}."
+        notes.append(Note("parts_without_table", text))
     kept[0].notes[:0] = notes
     return kept
 
 
-def _grids(file: File, notes: list[str]) -> Iterator[Grid]:
-    for name, content in contents_of(file):
+def _locate_blocks(file: File, notes: list[str]) -> tuple[list[_LocatedBlock], list[str]]:
+    """Return the blocks that are to be read from a file, and the names of the grids with none."""
+    located = []
+    grids_without_table = {}
+    wanted_table = file.table
+    for grid in _grids(file, notes):
+        source = f"{grid.file_name}, sheet {grid.sheet!r}" if grid.sheet else grid.file_name
+        with naming(source):
+            converted = soa.convert(grid, wanted_table, file.decimal)
+            if converted:
+                grid, layout = converted
+                wanted_table = None  # The conversion has already selected the table.
+            else:
+                layout = _recognise_publisher(grid)
+            blocks = list(find_blocks(grid, with_defaults(file, layout.controls)))
+        if not blocks:
+            grids_without_table[source] = grid
+        for number, block in enumerate(blocks, 1):
+            block_source = f"{source}, table {number}" if len(blocks) > 1 else source
+            located.append(_LocatedBlock(block_source, block, layout))
+
+    if not located:
+        raise no_header_error(grids_without_table)
+    if wanted_table is not None:
+        descriptions = [" ".join([source, *block.title]) for source, block, _ in located]
+        located = [located[table_position(descriptions, wanted_table)]]
+    return located, list(grids_without_table)
+
+
+def _grids(file: File, notes: list[str]) -> Iterator[CellGrid]:
+    """Yield a grid for each text, sheet or stored data frame in a file."""
+    for name, content in file_contents(file):
         with naming(name):
-            found = binary_grids(content, name, file, notes)
-            yield from [_text(content, name, file, notes)] if found is None else found
+            grids = binary_grids(content, name, file, notes)
+            if grids is None:
+                grids = [_text_grid(content, name, file, notes)]
+        yield from grids
 
 
-def _layout_of(grid: Grid) -> Layout:
-    layouts = (module.recognise(grid) for module in (eurostat, wonder, who, wpp, ons, hmd, cmi))
-    return next(filter(None, layouts), Layout())
+def _recognise_publisher(grid: CellGrid) -> PublisherLayout:
+    """Return the layout of the first publisher that recognises a grid, or else an empty layout."""
+    for publisher in _PUBLISHERS:
+        layout = publisher.recognise(grid)
+        if layout:
+            return layout
+    return PublisherLayout()
 
 
-def _text(content: bytes, name: str, file: File, notes: list[str]) -> Grid:
-    """Split a text at the separator under which a header shows, or that frees the most digits."""
-    stream = io.TextIOWrapper(io.BytesIO(content), encoding_of(content, file.encoding, notes))
-    lines = (line.strip("\ufeff\x1a") for line in stream)
-    start = list(islice(lines, SEARCHED_ROWS + 10))
-    if re.match(r"\s*<[?!A-Za-z]", "".join(start)):
-        return Grid(np.array([["".join([*start, *lines])]], object), name)  # XML is one cell.
+def _text_grid(content: bytes, name: str, file: File, notes: list[str]) -> CellGrid:
+    """Return the grid of a text file, whose separator is detected from its first lines.
 
-    def sense(head: Grid) -> tuple[bool, int]:
-        unnamed = replace(file, header=None, names=None)
-        known = _layout_of(head).controls or soa.is_export(head) or first_header(head, unnamed)
-        digits = sum(len(x) for row in head.cells if any(row[1:]) for x in row if is_number(x))
-        return bool(known), 0 if known and head.separator == " " else digits
+    XML is not split: its grid is a single cell with the whole text.
+    """
+    encoding = detect_encoding(content, file.encoding, notes)
+    stream = io.TextIOWrapper(io.BytesIO(content), encoding)
+    lines = (line.strip(_LINE_MARKS) for line in stream)
+    first_lines = list(islice(lines, SEARCHED_ROWS + 10))
+    first_text = "".join(first_lines)
+    if re.match(r"\s*<[?!A-Za-z]", first_text):
+        return CellGrid(np.array([[first_text + "".join(lines)]], object), file_name=name)
 
-    marks = [file.separator] if file.separator else ",;\t| "
-    head = max((text_grid(start, mark, name, whole=False) for mark in marks), key=sense)
+    separators = [file.separator] if file.separator else _SEPARATORS
+    trials = (grid_from_lines(first_lines, mark, name, check_quotes=False) for mark in separators)
+    sample = max(trials, key=lambda trial: _separator_score(trial, file))
+
     # Ask for all the memory that reading will take, so that a lack of it shows at once.
-    needed = 16 * head.cells.size + sum(map(sys.getsizeof, set(head.cells.flat)))
-    np.empty(needed * len(content) // len("".join(start)), np.uint8)
+    sample_bytes = 16 * sample.cells.size + sum(map(sys.getsizeof, set(sample.cells.flat)))
+    np.empty(sample_bytes * len(content) // len(first_text), np.uint8)
+
+    separator = file.separator
+    if not separator:
+        separator = _recognise_publisher(sample).controls.get("separator", sample.separator)
     stream.seek(0)
-    separator = file.separator or _layout_of(head).controls.get("separator", head.separator)
-    grid = text_grid((line.strip("\ufeff\x1a") for line in stream), separator, name)
-    ends = np.not_equal(grid.cells[:3, -2:], np.array(None)).tolist()
-    if start[0].startswith('"') and ends == [[True, False], [True, True], [True, True]]:
-        grid.cells[0] = ["", *grid.cells[0, :-1]]  # R gives its row names no heading.
-    return replace(grid, ends_midline=not content.rstrip(b"\0").endswith((b"\n", b"\r")))
+    grid = grid_from_lines((line.strip(_LINE_MARKS) for line in stream), separator, name)
+    if first_lines[0].startswith('"') and _header_is_one_field_short(grid):
+        grid.cells[0] = ["", *grid.cells[0, :-1]]  # R's write.table omits the row names' heading.
+    ends_with_line_break = content.rstrip(b"\0").endswith((b"\n", b"\r"))
+    return replace(grid, ends_midline=not ends_with_line_break)
+
+
+def _separator_score(sample: CellGrid, file: File) -> tuple[bool, int]:
+    """Return a score of how well a separator split the first lines of a file; higher is better.
+
+    What counts first is whether a header can be recognised, and then how many characters are in
+    cells that are numbers.
+    """
+    has_header = bool(
+        _recognise_publisher(sample).controls
+        or soa.is_csv_export(sample)
+        or first_header(sample, replace(file, header=None, names=None))
+    )
+    if has_header and sample.separator == " ":
+        return True, 0  # Any other separator that reveals a header is preferred to spaces.
+    numeric_characters = 0
+    for row in sample.cells:
+        if any(row[1:]):
+            numeric_characters += sum(len(cell) for cell in row if is_number(cell))
+    return has_header, numeric_characters
+
+
+def _header_is_one_field_short(grid: CellGrid) -> bool:
+    """Return whether the first row has exactly one field fewer than the next two rows."""
+    last_two_exist = np.not_equal(grid.cells[:3, -2:], np.array(None)).tolist()
+    return last_two_exist == [[True, False], [True, True], [True, True]]

@@ -1,4 +1,4 @@
-"""What a table's title, sheet name or file name says about its numbers."""
+"""Find the measure and the unit of a table's numbers in its title, sheet name or file name."""
 
 import re
 from collections.abc import Sequence
@@ -6,34 +6,63 @@ from collections.abc import Sequence
 from mortlaw.data.parsing.naming import Heading
 from mortlaw.data.parsing.vocabulary import PHRASES, RATES, SCALE, THOUSANDS, clean, split_per
 from mortlaw.errors import DataError
-from mortlaw.readers.blocks import Block
+from mortlaw.notes import Note
+from mortlaw.readers.blocks import TableBlock
 
 
 def measures_in(text: str) -> list[str]:
-    """Return the measures that a text names."""
+    """Return the standard names of the measures that a text mentions: "Death rates" gives "mx"."""
     text = clean(text).lower().replace("_", " ")
     return [name for name, phrase in PHRASES.items() if re.search(phrase, text)]
 
 
-def measure_of(block: Block) -> str | None:
-    """Return the one measure that the surroundings name. Any word of a scale puts it in doubt."""
-    file = block.grid.file.rpartition("/")[2]
-    places = {"title": " ".join(block.title), "sheet's name": block.grid.sheet, "file's name": file}
-    for place, text in places.items():
-        if len(named := measures_in(text)) == 1:
-            block.notes.append(f"The numbers were taken for {named[0]!r}, by the {place}.")
-        if len(named) == 1 or SCALE in named:
-            return named[0] if len(named) == 1 else None
+def measure_from_titles(block: TableBlock) -> str | None:
+    """Return the measure that the title, or else the sheet name or file name, gives; or None.
+
+    The first text that mentions exactly one measure decides, and a note says so.
+    """
+    texts = {
+        "title": " ".join(block.title),
+        "sheet name": block.grid.sheet,
+        "file name": block.grid.file_name.rpartition("/")[2],
+    }
+    for place, text in texts.items():
+        measures = measures_in(text)
+        if len(measures) == 1:
+            note = (
+                f"The numbers were read as {measures[0]!r}, because of the {place}. "
+                "If they are another measure, name it with values=."
+            )
+            block.notes.append(Note("measure_assumed", note))
+            return measures[0]
+        if SCALE in measures:  # The numbers may be rates or their improvements.
+            return None
     return None
 
 
-def check_units(block: Block, header: Sequence[Heading]) -> None:
-    """Heed a unit in the title, which does not say to which columns it applies."""
-    unscaled = {heading.name for heading in header if heading.is_measure and heading.per is None}
+def check_units_in_title(block: TableBlock, headings: Sequence[Heading]) -> None:
+    """Refuse rates, or add a note on counts, if the title has a unit and their headings do not.
+
+    The unit is never applied, because a title does not say which columns it refers to.
+    """
+    without_unit = {
+        heading.name for heading in headings if heading.is_measure and heading.per is None
+    }
+    # In a life table, "per 100,000" is usually the radix of the survivors.
+    rates_need_unit = without_unit & {*RATES, SCALE} and "lx" not in without_unit
+    counts_need_unit = without_unit & {"deaths", "exposure"}
     for line in block.title:
-        unit = split_per(re.sub(r"[\d.] ?(%|per ?cent)", "", line))[1]
-        if unit and not block.file.per and unscaled & {*RATES, SCALE} and "lx" not in unscaled:
-            seen = f"The title {line[:120]!r} speaks of rates per {unit:,g}."
-            raise DataError(f"{seen} Say so, or pass per=1 if they are not.", per=int(unit))
-        if unscaled & {"deaths", "exposure"} and re.search(THOUSANDS, line, re.IGNORECASE):
-            block.notes.append(f"{line[:120]!r} speaks of thousands, but no count was multiplied.")
+        # A percentage after a number, such as a rate of interest, is not a unit.
+        _, unit = split_per(re.sub(r"[\d.] ?(%|per ?cent)", "", line))
+        if unit and rates_need_unit and not block.file.per:
+            raise DataError(
+                f"The title {line[:120]!r} suggests that the rates are per {unit:,g}. Confirm "
+                "this unit, or pass per=1 to read the numbers as they are.",
+                per=int(unit),
+            )
+        if counts_need_unit and re.search(THOUSANDS, line, re.IGNORECASE):
+            text = (
+                f"The title {line[:120]!r} mentions thousands, but the counts were read as they "
+                "stand. If a column is in thousands, multiply it by 1,000."
+            )
+            block.notes.append(Note("thousands_not_applied", text))

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw.errors import DataError
+from mortlaw.notes import code_of
 from mortlaw.readers import read
 
 #: Tables that break the custom of select rates by issue age and ultimate rates by attained age.
@@ -63,7 +64,7 @@ def outcome(path, tables, table=None):
             return "refused: its survivors rise with age"
         return f"WRONG error: {error}"
     names = [name for name in COLUMNS if name in frame]
-    if any("signs were turned" in note for note in frame.attrs["notes"]):
+    if "improvement_signs_reversed" in map(code_of, frame.attrs["notes"]):
         frame["improvement"] *= -1
     got = sorted(frame[names].itertuples(index=False, name=None))
     same = got == sorted(expected_rows(int(path.stem[1:]), tables))

@@ -4,6 +4,7 @@ import openpyxl
 import pytest
 
 import mortlaw as ml
+from mortlaw.notes import code_of
 
 
 @pytest.fixture
@@ -27,11 +28,27 @@ def write(tmp_path):
 
 
 @pytest.fixture
-def mended():
-    """Return a function that reads, running the call that each refusal ends with."""
+def note_text():
+    """Return a function that gives the text of a frame's notes with one code, which must exist."""
+
+    def text(frame, code):
+        notes = [note for note in frame.attrs["notes"] if code_of(note) == code]
+        assert notes, frame.attrs["notes"]
+        return " ".join(notes)
+
+    return text
+
+
+@pytest.fixture
+def read_with_suggestions():
+    """Return a function that reads files, and runs the call that each error suggests.
+
+    The function returns the frame, and the messages of the errors that it met.
+    """
 
     def read(*paths, **controls):
-        call, refusals = lambda: ml.read(*paths, **controls), []
+        call = partial(ml.read, *paths, **controls)
+        refusals = []
         for _ in range(4):
             try:
                 return call(), refusals

@@ -1,3 +1,5 @@
+"""Compressed files, archives and the binary formats of other programs."""
+
 import bz2
 import gzip
 import lzma
@@ -62,7 +64,7 @@ def test_the_unpacked_size_is_limited(write, tmp_path, monkeypatch):
             ml.read(path)
 
 
-def test_a_missing_extra_is_named(monkeypatch):
+def test_a_missing_package_is_named(monkeypatch):
     monkeypatch.setattr(containers, "find_spec", lambda name: name != "rdata")
-    with pytest.raises(ml.DataError, match=r"pip install 'mortlaw\[r\]'"):
+    with pytest.raises(ml.DataError, match="pip install rdata$"):
         ml.read(FILES / "counts.rds")

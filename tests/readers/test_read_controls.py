@@ -1,5 +1,7 @@
-"""Any rectangular table can be read by saying what it holds, and refusals say it for the user."""
+"""The keywords of `read`, and the calls that its errors suggest."""
 
+import dataclasses
+import inspect
 import shlex
 
 import numpy as np
@@ -10,11 +12,12 @@ from hypothesis import strategies as st
 
 import mortlaw as ml
 from mortlaw.cli import main
+from mortlaw.notes import code_of
 
 RATES = {"age": [60, 61], "qx": [0.01, 0.02]}
 COUNTS = {"age": [60, 61], "deaths": [5, 7], "exposure": [500, 480]}
 
-SAID = {
+DESCRIBED_FILES = {
     "names": ("60,x,.01\n61,y,.02\n", {"names": ["age", None, "qx"]}, RATES),
     "header": (
         "a,b\nOed,P\n60,.01\n61,.02\n",
@@ -54,11 +57,13 @@ SAID = {
 }
 
 
-@pytest.mark.parametrize(("text", "controls", "right"), SAID.values(), ids=list(SAID))
-def test_controls(write, text, controls, right):
+@pytest.mark.parametrize(
+    ("text", "controls", "expected"), DESCRIBED_FILES.values(), ids=list(DESCRIBED_FILES)
+)
+def test_controls(write, text, controls, expected):
     path = write(text)
     for frame in (ml.read(path, **controls), ml.read(ml.File(path, **controls))):
-        pd.testing.assert_frame_equal(frame, pd.DataFrame(right), check_dtype=False)
+        pd.testing.assert_frame_equal(frame, pd.DataFrame(expected), check_dtype=False)
 
 
 def test_each_file_of_a_set_has_its_own_controls(write):
@@ -70,7 +75,7 @@ def test_each_file_of_a_set_has_its_own_controls(write):
 
 
 LIVES = "birth,start,end,died\n01/02/1940,01/02/2000,01/03/2010,1\n"
-REFUSED = {
+REFUSED_FILES = {
     "no header": (["60,500,5\n61,480,7\n"], 2),
     "unknown names": (["age,lost,lived\n60,5,500\n61,7,480\n"], 2),
     "q or m": (["age,rate\n60,.01\n61,.02\n"], 2),
@@ -96,10 +101,10 @@ REFUSED = {
 }
 
 
-@pytest.mark.parametrize(("texts", "rows"), REFUSED.values(), ids=list(REFUSED))
-def test_a_refusal_ends_with_a_call_that_works(write, mended, capsys, texts, rows):
+@pytest.mark.parametrize(("texts", "rows"), REFUSED_FILES.values(), ids=list(REFUSED_FILES))
+def test_a_refusal_ends_with_a_call_that_works(write, read_with_suggestions, capsys, texts, rows):
     paths = [str(write(text, f"{name}.csv")) for name, text in zip("ab", texts, strict=False)]
-    frame, refusals = mended(*paths)
+    frame, refusals = read_with_suggestions(*paths)
     assert refusals and len(frame) == rows
 
     words = ["read", *paths]
@@ -127,17 +132,75 @@ def test_life_expectancies_alone_make_a_table(write):
     ("controls", "message"),
     [
         ({"heder": 1}, "Did you mean 'header'"),
-        ({"names": "age,qx"}, "names= is something like"),
+        ({"names": "age,qx"}, "names= must be a value such as"),
         ({"names": ["age", "qx", "lx"]}, "3 names for 2 columns"),
         ({"constants": {"age": 1}}, "has that column already"),
-        ({"recode": {"sex": {1: "male"}}}, "has no use for 'sex'"),
-        ({"dayfirst": True}, "applies to lives"),
+        ({"recode": {"sex": {1: "male"}}}, "names 'sex', but the data have no such column"),
+        ({"dayfirst": True}, "applies to individual lives"),
         ({"member": "a.csv"}, "no member"),
     ],
 )
 def test_a_control_is_honoured_or_refused(write, controls, message):
     with pytest.raises(ml.MortlawError, match=message):
         ml.read(write("age,qx\n60,.01\n"), **controls)
+
+
+def test_read_declares_and_documents_every_keyword():
+    _, *keywords = inspect.signature(ml.read).parameters.values()
+    _, *file_fields = dataclasses.fields(ml.File)
+    assert [keyword.name for keyword in keywords] == [
+        *(field.name for field in file_fields),
+        "join",
+    ]
+    for keyword in keywords:
+        assert keyword.kind is keyword.KEYWORD_ONLY
+        assert keyword.annotation is not keyword.empty
+        assert keyword.default == ("exact" if keyword.name == "join" else None)
+        assert f"\n{keyword.name} : " in inspect.getdoc(ml.read)
+
+
+def test_a_suggested_call_repeats_only_the_keywords_that_were_given(write):
+    path = str(write("age,qx\n60,10\n61,x\n"))
+    with pytest.raises(ml.DataError) as caught:
+        ml.read(path, missing=["x"], sheet=None)
+    assert str(caught.value).endswith(f"\n    ml.read({path!r}, missing=['x'], per=1000)")
+
+
+#: By the code of a note: a file that gets the note, and the keywords that the note advises.
+ADVICE = {
+    "measure_assumed": ("Death rates\nage,2010\n60,.01\n", {"values": "qx"}),
+    "sex_assumed": ("Males\nage,qx\n60,.01\n", {"constants": {"sex": "total"}}),
+    "labels_became_group": (
+        "age,North,,South,\n,qx,lx,qx,lx\n60,.01,9,.02,9\n",
+        {"across": "region"},
+    ),
+    "unnamed_column_as_age": (",qx\n60,.01\n61,.02\n", {"names": ["age", "qx"]}),
+    "column_kept_as_text": ("bmi,age,qx\n21,60,.01\n22,61,.01\nx,62,.01\n", {"missing": ["x"]}),
+    "similar_labels": ("plan,age,qx\nA,60,.01\na,61,.02\n", {"recode": {"plan": {"a": "A"}}}),
+    "implausible_age": ("age,qx\n60,.01\n61,.02\n999,.5\n", {"recode": {"age": {999: None}}}),
+    "ages_may_be_midpoints": (
+        "age,qx\n60.5,.01\n61.5,.02\n",
+        {"recode": {"age": {60.5: 60, 61.5: 61}}},
+    ),
+    "covariates_like_rates": ("age,qx,force\n60,.01,.01005\n", {"columns": {"force": "mx"}}),
+    "years_may_be_cohorts": (
+        "Cohort table\nyear,age,qx\n1930,60,.01\n",
+        {"columns": {"year": "cohort"}},
+    ),
+}
+
+
+@pytest.mark.parametrize("code", ADVICE)
+def test_following_the_advice_of_a_note_removes_it(write, note_text, code):
+    text, controls = ADVICE[code]
+    path = write(text)
+    assert note_text(ml.read(path), code)
+    assert code not in map(code_of, ml.read(path, **controls).attrs["notes"])
+
+
+def test_a_note_keeps_its_code_when_it_names_its_file(write, note_text):
+    paths = [write(f"age,qx\n{age},.01\nSource: invented\n", f"{age}.csv") for age in (60, 61)]
+    assert note_text(ml.read(*paths), "text_rows_left_out").startswith("60.csv: ")
 
 
 def test_the_command_shows_each_column_and_saves_the_tidy_table(write, tmp_path, capsys):

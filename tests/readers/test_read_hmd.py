@@ -46,12 +46,12 @@ def test_deaths_with_exposures(write, land, order):
 
 
 @pytest.mark.parametrize("land", ["Utopia", None])
-def test_rates_complete_either_count(write, land):
+def test_rates_complete_either_count(write, note_text, land):
     deaths, exposure, rates = (write(hmd(c, land=land), f"{i}.txt") for i, c in enumerate(CONTENT))
     frame = read(rates, deaths)
     known = by_row(np.where(DEATHS > 0, EXPOSURE, np.nan))
     np.testing.assert_allclose(frame.exposure, known, rtol=1e-3)
-    assert "Exposure is unknown in 2 cells" in frame.attrs["notes"][-1]
+    assert "in 2 cells" in note_text(frame, "exposure_unknown_without_deaths")
     np.testing.assert_allclose(read(exposure, rates).deaths, by_row(DEATHS), rtol=1e-3)
     np.testing.assert_allclose(read(rates).mx, by_row(DEATHS / EXPOSURE), atol=1e-6)
 
@@ -87,22 +87,24 @@ def test_life_tables_take_their_sex_from_the_title_or_the_name(write):
     assert row.tolist() == [1960, 5, 0.0204, 0.02, 100000, 98200, 2000, 49.98]
 
 
-def test_a_population_is_no_exposure_unless_the_user_says_so(write):
+def test_a_population_is_not_an_exposure_unless_the_user_says_so(write, note_text):
     text = hmd("Population size", ("2000", "2001-", "2001+"), values=EXPOSURE)
     paths = write(hmd("Deaths"), "a.txt"), write(text, "b.txt")
-    with pytest.raises(DataError, match="b.txt: .*population count.*deaths are missing"):
+    with pytest.raises(
+        DataError, match="b.txt: .*population count.*neither deaths nor person-years"
+    ):
         read(*paths)
     frame = read(*paths, columns={"value": "exposure"})
     np.testing.assert_array_equal(frame.exposure, by_row(EXPOSURE))
     np.testing.assert_array_equal(frame.deaths, by_row(DEATHS))
-    assert "Left out the years 2001-" in " ".join(frame.attrs["notes"])
+    assert "2001-" in note_text(frame, "former_territory_left_out")
 
 
 @pytest.mark.parametrize(
     ("other", "message"),
     [
         (hmd("Exposure to risk", ("2000",)), "18 cells, starting with .*year=2001.* only in a.txt"),
-        (hmd("Exposure to risk", land="Erewhon"), "region=Utopia, only in a.txt"),
+        (hmd("Exposure to risk", land="Erewhon"), "region=Utopia, found only in a.txt"),
         (hmd("Exposure to risk", kind="cohort"), "only one has 'cohort', 'year'"),
         (hmd("Exposure to risk", ("2000-2004",)), "only one has 'year_width'"),
         (hmd("Deaths"), "both give deaths"),

@@ -1,3 +1,5 @@
+"""Large files: the memory that they take, and numbers beyond the first batch of rows."""
+
 import subprocess
 import sys
 
@@ -44,18 +46,18 @@ def test_under_a_cap_a_large_file_is_read_or_refused(large, megabytes, outcome):
     assert outcome in subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
-def test_memory_that_runs_out_later_is_a_data_error_that_holds_none(write, monkeypatch):
+def test_memory_that_runs_out_later_gives_a_data_error_without_its_traceback(write, monkeypatch):
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr(sources, "parts_of", exhausted)
+    monkeypatch.setattr(sources, "tidy_block", exhausted)
     with pytest.raises(DataError, match=r"table\.csv: There is too little memory") as caught:
         read(write("age,qx\n60,0.01\n"))
     assert caught.value.__context__ is None
 
 
 @pytest.mark.parametrize(("separator", "decimal"), [",.", ";,", ";.", "\t."])
-def test_numbers_past_the_first_rows_are_read_as_those_are(tmp_path, separator, decimal):
+def test_numbers_past_the_first_rows_are_read_like_the_first(tmp_path, separator, decimal):
     rng, i = np.random.default_rng(0), np.arange(2200)
     frame = pd.DataFrame({"year": 1990 + i // 100, "age": i % 100})
     frame = frame.assign(deaths=rng.uniform(1, 900, len(i)).round(3), exposure=i + 1000.25)

@@ -59,9 +59,9 @@ def test_a_select_table_by_age_at_selection(write):
     ]
 
 
-def test_wonder_says_what_suppressed_deaths_do(write):
+def test_wonder_says_what_suppressed_deaths_do(write, note_text):
     text = '"Notes"\t"Ten-Year Age Groups"\t"Ten-Year Age Groups Code"\tDeaths\tPopulation\n'
     text += '\t"5-14 years"\t"5-14"\tSuppressed\t900\n\t"15-24 years"\t"15-24"\t12\t800\n'
     frame = ml.read(write(text + '"Total"\t\t\t15\t1700\n"---"\n"Dataset: invented"\n'))
     np.testing.assert_array_equal(frame, [[5, 10, np.nan, 900], [15, 10, 12, 800]])
-    assert "overstates mortality" in " ".join(frame.attrs["notes"])
+    assert "in 1 row" in note_text(frame, "deaths_suppressed")

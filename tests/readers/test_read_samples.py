@@ -12,7 +12,7 @@ from mortlaw.cli import main
 FILES = Path(__file__).parent / "files"
 
 #: By the start of the files' names: the refusals on the way, the rows, and some cells.
-RIGHT = {
+EXPECTED = {
     "01": (0, 30, {"cohort == 1930 and sex == 'female' and age == 60": {"mx": 0.009802}}),
     "02": (0, 20, {"sex == 'female' and age == 60": {"qx": 0.00947}}),
     "04": (0, 12, {"sex == 'male' and age == 60": {"width": 5, "mx": 0.008, "qx": 0.03922}}),
@@ -50,35 +50,40 @@ def paths(start):
     return sorted(map(str, FILES.glob(f"{start}_*")))
 
 
-@pytest.mark.parametrize("start", RIGHT)
-def test_each_file_reads_right_or_gives_the_call_that_does(mended, start):
-    frame, refusals = mended(*paths(start))
-    assert (len(refusals), len(frame)) == RIGHT[start][:2]
-    for rows, values in RIGHT[start][2].items():
+@pytest.mark.parametrize("start", EXPECTED)
+def test_each_file_reads_right_or_gives_the_call_that_does(read_with_suggestions, start):
+    frame, refusals = read_with_suggestions(*paths(start))
+    assert (len(refusals), len(frame)) == EXPECTED[start][:2]
+    for rows, values in EXPECTED[start][2].items():
         assert frame.query(rows)[list(values)].to_dict("records") == [values]
 
 
-@pytest.mark.parametrize("start", RIGHT)
+@pytest.mark.parametrize("start", EXPECTED)
 def test_the_shell_gives_the_command_that_works(capsys, start):
     words = ["read", *paths(start)]
-    for _ in range(RIGHT[start][0]):
+    for _ in range(EXPECTED[start][0]):
         assert main(words) == 1
         words = shlex.split(capsys.readouterr().err.splitlines()[-1])[1:]
     assert main(words) == 0
-    assert f"\n{RIGHT[start][1]} rows\n" in capsys.readouterr().out
+    assert f"\n{EXPECTED[start][1]} rows\n" in capsys.readouterr().out
 
 
-def test_remarriage_is_no_death():
+def test_remarriage_is_not_read_as_death():
     with pytest.raises(ml.DataError, match="remarriage"):
         ml.read(*paths("03"))
 
 
 @pytest.mark.parametrize(
-    ("start", "words"),
-    [("02", "'AAx', 'AAy' look like rates"), ("15", "year=2011"), ("19", "mid-point")],
+    ("start", "code", "facts"),
+    [
+        ("02", "covariates_like_rates", "'AAx', 'AAy'"),
+        ("15", "unmatched_cells_left_out", "year=2011"),
+        ("19", "ages_may_be_midpoints", ".5"),
+    ],
 )
-def test_what_is_in_doubt_gets_a_note(mended, start, words):
-    assert words in " ".join(mended(*paths(start))[0].attrs["notes"])
+def test_what_is_in_doubt_gets_a_note(read_with_suggestions, note_text, start, code, facts):
+    frame, _ = read_with_suggestions(*paths(start))
+    assert facts in note_text(frame, code)
 
 
 def test_an_open_group_without_a_plus_closes_the_table():

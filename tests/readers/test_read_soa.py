@@ -111,7 +111,7 @@ def test_unrelated_tables_need_a_choice(write):
     assert read(path, table=2).qx.item() == read(path, table="retired").qx.item() == 0.5
 
 
-def test_a_projection_scale_is_no_mortality(write):
+def test_a_projection_scale_is_not_read_as_mortality(write):
     scale = read(write(xtbml(table({60: 0.02, 61: 0.01}), content="Projection Scale")))
     assert scale["improvement"].tolist() == [0.02, 0.01] and "qx" not in scale
 

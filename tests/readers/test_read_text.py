@@ -1,6 +1,7 @@
 """Anyone's own text files, as they are really saved and typed."""
 
 import gzip
+import re
 
 import numpy as np
 import pandas as pd
@@ -78,18 +79,23 @@ def test_each_form_gives_the_clean_table(write, form):
 
 
 @pytest.mark.parametrize(
-    ("form", "note"),
+    ("form", "code", "facts"),
     [
-        ("totals", "Left out 2 rows of totals or unknown ages, the first being row 2"),
-        ("titles and footnotes", "Left out 2 rows of text, the first being row 11"),
-        ("dates", "turned back into the age groups 1-4"),
-        ("merged cells", "Empty cells of 'sex' took the value above"),
-        ("sections", "taken to be female, from 'Women'"),
+        ("totals", "total_rows_left_out", "2 rows .* row 2:"),
+        ("titles and footnotes", "text_rows_left_out", "2 rows .* row 11:"),
+        ("merged cells", "labels_filled_down", "'sex'"),
+        ("sections", "sex_assumed", "female, from 'Women'"),
     ],
 )
-def test_what_is_assumed_or_left_out_is_noted(write, form, note):
-    assert note in " ".join(read(write(FORMS[form])).attrs["notes"])
+def test_what_is_assumed_or_left_out_is_noted(write, note_text, form, code, facts):
+    assert re.search(facts, note_text(read(write(FORMS[form])), code))
     assert read(write(CLEAN)).attrs["notes"] == []
+
+
+def test_age_groups_that_became_dates_are_noted(write):
+    assert "turned back into the age groups 1-4" in " ".join(
+        read(write(FORMS["dates"])).attrs["notes"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -113,9 +119,9 @@ def test_encodings(write, encoding, header, male, female):
     pd.testing.assert_frame_equal(read(write(text, encoding=encoding)), EXPECTED)
 
 
-def test_a_guessed_encoding_is_noted_and_can_be_overruled(write):
+def test_a_guessed_encoding_is_noted_and_can_be_overruled(write, note_text):
     path = write("town,age,qx\nŁódź,0,0.1\n", encoding="cp1250")
-    assert "encoding= names another" in read(path).attrs["notes"][0]
+    assert "encoding=" in note_text(read(path), "encoding_guessed")
     assert read(path, encoding="cp1250").town.item() == "Łódź"
     with pytest.raises(DataError, match="Line 2 is not valid utf-8"):
         read(path, encoding="utf-8")
@@ -226,14 +232,14 @@ def test_a_level_that_starts_like_a_footnote_is_data(write):
     assert frame["from"].tolist() == ["Source A", "#2"]
 
 
-def test_covariates_keep_their_meaning(write):
+def test_covariates_keep_their_meaning(write, note_text):
     frame = read(write("code,land,bmi,age,qx\n01,NA,21.5,0,.1\n02,na ,,0,-\n"))
     assert frame.code.tolist() == ["01", "02"]
     assert frame.land.tolist() == ["NA", "na"]
     np.testing.assert_array_equal(frame[["bmi", "qx"]], [[21.5, 0.1], [np.nan, np.nan]])
     notes = " ".join(frame.attrs["notes"])
     assert "'-' as missing, not as zero" in notes
-    assert "both 'NA' and 'na'" in notes
+    assert "'NA' and 'na'" in note_text(frame, "similar_labels")
 
 
 def test_plain_ages_beside_a_label_get_their_widths(write):
@@ -301,7 +307,7 @@ def test_bad_arguments(write, tmp_path):
         ([tmp_path / "none.csv"], {}, "no such file"),
         ([path], {"sheet": "a"}, "applies to workbooks"),
         ([path], {"table": 2}, "from 1 to 1"),
-        ([path], {"decimal": ";"}, "decimal= is"),
+        ([path], {"decimal": ";"}, "decimal= must be"),
         ([path], {"per": 1000}, "have neither"),
         ([path], {"columns": {"deths": "deaths"}}, "Did you mean 'deaths'"),
     ]:

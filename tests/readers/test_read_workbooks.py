@@ -1,3 +1,5 @@
+"""Workbooks: several sheets, tables side by side, errors in cells, and damaged files."""
+
 import zipfile
 from datetime import datetime
 
@@ -19,7 +21,7 @@ def side_by_side(q, beside=((), ())):
     ]
 
 
-def test_a_sheet_per_period_with_the_sexes_side_by_side(write):
+def test_a_sheet_per_period_with_the_sexes_side_by_side(write, note_text):
     workings = ([None, "age", "rate"], [3.3, 77, 0.9])
     sheets = {
         "Contents": [["Tables by age", "and sex"]],
@@ -34,10 +36,8 @@ def test_a_sheet_per_period_with_the_sexes_side_by_side(write):
         [2000, 3, "male", 0, 0.4, 1000],
         [2000, 3, "female", 0, 0.2, 1000],
     ]
-    assert frame.attrs["notes"][0] == (
-        "Passed over what holds no table of mortality: "
-        "sheet 'Contents', sheet '2000-2002', table 3."
-    )
+    skipped = note_text(frame, "parts_without_table")
+    assert skipped.endswith(": sheet 'Contents', sheet '2000-2002', table 3.")
     for sheet in ("2000-2002", 2, ["2000-2002"]):
         assert read(path, sheet=sheet).equals(frame[2:].reset_index(drop=True))
     with pytest.raises(DataError, match="Did you mean '2000-2002'"):
@@ -66,7 +66,7 @@ def test_sheets_that_nothing_tells_apart_need_a_choice(write):
         read(write({"North": SIMPLE, "South": SIMPLE}))
 
 
-def test_dates_text_and_errors_in_cells(write):
+def test_dates_text_and_errors_in_cells(write, note_text):
     rows = [
         ["Age", "Deaths", "Population"],
         [0, "12", 1.234],
@@ -76,7 +76,7 @@ def test_dates_text_and_errors_in_cells(write):
     frame = read(write({"Data": rows}))
     expected = [[0, 1, 12, 1.234], [1, 4, 3, 1234.5], [5, np.inf, np.nan, 7]]
     np.testing.assert_array_equal(frame, expected)
-    assert "#DIV/0!, in 1 row, first in row 4" in frame.attrs["notes"][-1]
+    assert "in 1 row, first in row 4" in note_text(frame, "empty_or_error_cells")
 
 
 def repacked(path, change):
@@ -98,14 +98,15 @@ def test_the_limit_applies_to_the_unpacked_size(write, monkeypatch):
         read(path)
 
 
-def test_entities_in_a_workbook_are_not_expanded(write):
+def test_entities_in_a_workbook_are_not_expanded(write, note_text):
     doctype = b'<!DOCTYPE worksheet [<!ENTITY a "0.9">]><worksheet'
 
     def with_entity(xml):
         return xml.replace(b"<worksheet", doctype).replace(b"<v>0.2", b"<v>&a;")
 
     frame = read(repacked(write({"Data": SIMPLE}), with_entity))
-    assert np.isnan(frame.qx[1]) and "first in row 3" in frame.attrs["notes"][0]
+    assert np.isnan(frame.qx[1])
+    assert "first in row 3" in note_text(frame, "empty_or_error_cells")
 
 
 def test_damaged_workbooks(write):

@@ -1,1 +1,6 @@
-"""Publishers with a fixed layout. Each module recognises its files, and sets their controls."""
+"""The file layouts of known publishers of mortality data, with one module for each publisher.
+
+A module's `recognise` looks at a grid of cells. If the grid is that publisher's, it returns a
+`PublisherLayout` with the controls that a user would otherwise have to give. The Society of
+Actuaries' files are not rectangular tables, so `soa` converts them instead.
+"""

@@ -1,7 +1,7 @@
 """Eurostat's TSV and SDMX-CSV downloads.
 
-A TSV line has the codes of a series, parted by commas, and then a tab before each year's value. A
-value may have flags after a space, and ":" is not available. SDMX-CSV has a line for each value.
+A TSV line has the codes of a series, separated by commas, and then a tab before each year's value.
+A value may have flags after a space, and ":" is missing. SDMX-CSV has a line for each value.
 """
 
 import re
@@ -10,14 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortlaw._typing import Array
 from mortlaw.data.arrays import covariates_of
 from mortlaw.data.parsing.vocabulary import MEASURES, POPULATION
 from mortlaw.errors import counted
-from mortlaw.readers.controls import Layout
-from mortlaw.readers.grids import Grid
+from mortlaw.notes import Note
+from mortlaw.readers.grids import CellGrid
+from mortlaw.readers.publishers.layout import PublisherLayout
 
-_DATA_SETS = {r"demo_(r_)?magec": "deaths", r"demo_(r_)?(pjan|d2jan)": POPULATION}
-_INDICATORS = {
+#: The measure in each data set, by a pattern for the data set's code.
+_DATA_SET_MEASURES = {r"demo_(r_)?magec": "deaths", r"demo_(r_)?(pjan|d2jan)": POPULATION}
+#: The measure for each code in a life table's column "indic_de". None leaves those rows out.
+_INDICATOR_MEASURES = {
     "DEATHRATE": "mx",
     "PROBDEATH": "qx",
     "SURVIVORS": "lx",
@@ -27,55 +31,97 @@ _INDICATORS = {
     "LIFEXP": "ex",
     "PROBSURV": None,
 }
-_ABOUT = ("DATAFLOW", "STRUCTURE", "STRUCTURE_ID", "LAST UPDATE", "OBS_FLAG", "CONF_STATUS")
-#: Y_OPEN starts wherever a country's single ages end in that year; until that is known, here.
-_OPEN = 999
+#: The columns that describe the download rather than the data, and are left out.
+_METADATA_COLUMNS = (
+    "freq",
+    "unit",
+    "DATAFLOW",
+    "STRUCTURE",
+    "STRUCTURE_ID",
+    "LAST UPDATE",
+    "OBS_FLAG",
+    "CONF_STATUS",
+)
+#: The letters that may follow a value in a TSV file, such as p for provisional.
+_FLAGS = "bcdefimnprsuz@CNP"
+#: A temporary age for the group Y_OPEN, which starts wherever the single ages of its table end.
+_OPEN_AGE_PLACEHOLDER = 999
 
 
-def recognise(grid: Grid) -> Layout | None:
-    """Go by the first line. The data set's code, which says what it counts, is in its name."""
-    names, notes = grid.texts(0), []
-    controls: dict[str, Any] = {
-        "missing": [":"],
-        "columns": dict.fromkeys(("freq", "unit", *_ABOUT)),
-    }
-    code = grid.file
-    if last := re.search(r"(\w+)\\(TIME_PERIOD|time)\b", grid.line(0)):
-        controls |= {"separator": "\t,", "flags": list("bcdefimnprsuz@CNP")}
-        controls["columns"][last[0]] = last[1]
+def recognise(grid: CellGrid) -> PublisherLayout | None:
+    """Return the layout of a Eurostat file, which is recognised by its first line; or None."""
+    names = grid.texts(0)
+    notes: list[str] = []
+    controls: dict[str, Any] = {"missing": [":"], "columns": dict.fromkeys(_METADATA_COLUMNS)}
+
+    # In a TSV file, the last code's heading also labels the years, as in "geo\TIME_PERIOD".
+    corner = re.search(r"(\w+)\\(TIME_PERIOD|time)\b", grid.line(0))
+    first_data_row = 1 if len(grid.cells) > 1 else 0
+    if corner:
+        controls["separator"] = "\t,"
+        controls["flags"] = list(_FLAGS)
+        controls["columns"][corner[0]] = corner[1]
+        text_with_code = grid.file_name
         if any(re.search(r"\d [a-z]", str(cell)) for cell in grid.cells.flat):
-            notes.append("Flags such as p, for provisional, were taken off the numbers.")
-    elif {"TIME_PERIOD", "OBS_VALUE"} <= set(names) and "ESTAT:" in grid.line(len(grid.cells) > 1):
-        controls["columns"] |= {"TIME_PERIOD": "year"}
+            text = (
+                "Eurostat's flags, such as p for provisional, were removed from the numbers. "
+                "Flagged values are used like any others."
+            )
+            notes.append(Note("flags_removed", text))
+    elif {"TIME_PERIOD", "OBS_VALUE"} <= set(names) and "ESTAT:" in grid.line(first_data_row):
+        controls["columns"]["TIME_PERIOD"] = "year"
         controls["names"] = ["value" if name == "OBS_VALUE" else name for name in names]
-        code = grid.line(1)
+        text_with_code = grid.line(1)
     else:
         return None
-    controls["recode"] = {"age": {"TOTAL": None, "UNK": None, "Y_OPEN": f"{_OPEN}+"}}
+
+    age_labels = {"TOTAL": None, "UNK": None, "Y_OPEN": f"{_OPEN_AGE_PLACEHOLDER}+"}
+    controls["recode"] = {"age": age_labels}
     if re.search(r"\bindic_de\b", grid.line(0)):
-        controls["values"], controls["recode"]["indic_de"] = "indic_de", _INDICATORS
-    for pattern, measure in _DATA_SETS.items():
-        if re.search(pattern, code.lower()):
+        controls["values"] = "indic_de"
+        controls["recode"]["indic_de"] = _INDICATOR_MEASURES
+    for pattern, measure in _DATA_SET_MEASURES.items():
+        if re.search(pattern, text_with_code.lower()):
             controls["values"] = measure
-    return Layout("Eurostat", controls, notes, finish=_with_one_open_group)
+    return PublisherLayout(
+        publisher="Eurostat", controls=controls, notes=notes, postprocess=_keep_one_open_group
+    )
 
 
-def _with_one_open_group(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """End each table at its highest open group that has a value; the others overlap its ages."""
-    if "width" not in frame or not (is_open := np.isinf(frame["width"].to_numpy())).any():
+def _keep_one_open_group(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Return a frame in which each table ends at its highest open age group that has a value.
+
+    Eurostat lists several open groups, such as 85+ and Y_OPEN, and they overlap the single ages.
+    """
+    if "width" not in frame:
+        return frame
+    is_open = np.isinf(frame["width"].to_numpy())
+    if not is_open.any():
         return frame
     keys = [name for name in covariates_of(frame.columns) if name != "value"]
     table = frame.groupby(keys, dropna=False).ngroup().to_numpy() if keys else np.zeros(len(frame))
-    known = frame.filter([*MEASURES, "value"]).notna().any(axis=1).to_numpy()
-    age, width = frame["age"].to_numpy(), frame["width"].fillna(1).to_numpy()
+    has_value = frame.filter([*MEASURES, "value"]).notna().any(axis=1).to_numpy()
+    age = frame["age"].to_numpy()
+    width = frame["width"].fillna(1).to_numpy()
 
-    def highest(values: Any, among: Any) -> Any:
-        return pd.Series(np.where(among, values, np.nan)).groupby(table).transform("max").to_numpy()
+    # A maximum over no rows is NaN. The comparisons are negated so that NaN excludes nothing.
+    end_of_closed_ages = _maximum_by_table(age + width, has_value & ~is_open, table)
+    age = np.where(age == _OPEN_AGE_PLACEHOLDER, end_of_closed_ages, age)
+    is_usable_open = has_value & is_open & ~(age < end_of_closed_ages)
+    open_age = _maximum_by_table(age, is_usable_open, table)
+    keep = np.where(is_open, has_value & (age == open_age), ~(age >= open_age))
 
-    closed_end = highest(age + width, known & ~is_open)
-    age = np.where(age == _OPEN, closed_end, age)
-    top = highest(age, known & is_open & ~(age < closed_end))
-    keep = np.where(is_open, known & (age == top), ~(age >= top))
-    if lost := int((known & ~keep).sum()):
-        notes.append(f"Left out {counted(lost, 'open age group')} whose ages have their own rows.")
+    dropped_count = int((has_value & ~keep).sum())
+    if dropped_count:
+        text = (
+            f"Left out {counted(dropped_count, 'open age group')} whose ages are also covered by "
+            "other rows, so that no age is counted twice."
+        )
+        notes.append(Note("overlapping_open_groups_left_out", text))
     return frame[keep].assign(age=age[keep].astype(int))
+
+
+def _maximum_by_table(values: Array, mask: Array, table: Array) -> Array:
+    """Return, for each row, the largest of the `values` in `mask` within the row's `table`."""
+    masked = pd.Series(np.where(mask, values, np.nan))
+    return masked.groupby(table).transform("max").to_numpy()

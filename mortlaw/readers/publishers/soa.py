@@ -1,8 +1,13 @@
-"""Make one tidy frame of the tables in a file from the Society of Actuaries."""
+"""Convert a file from the Society of Actuaries into one long table by attained age.
+
+The module `xtbml` parses the file. This module decides whether its tables are rates by age, rates
+by age and year, select and ultimate rates, survivors or an improvement scale. It refuses others.
+"""
 
 import re
 from difflib import SequenceMatcher
 from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,172 +15,250 @@ import pandas as pd
 from mortlaw.data.parsing.numerals import whole_if_possible
 from mortlaw.data.parsing.vocabulary import SCALE, sex_in
 from mortlaw.errors import DataError
-from mortlaw.readers.controls import File, Layout, chosen_table
-from mortlaw.readers.grids import Grid, frame_grid
-from mortlaw.readers.publishers.xtbml import Document, Table, from_export, from_xml, is_export
+from mortlaw.notes import Note
+from mortlaw.readers.controls import table_choice_error, table_position
+from mortlaw.readers.grids import CellGrid, grid_from_frame
+from mortlaw.readers.publishers.layout import PublisherLayout
+from mortlaw.readers.publishers.xtbml import (
+    SoaDocument,
+    SoaTable,
+    is_csv_export,
+    parse_csv_export,
+    parse_xml,
+)
 
-_MORTALITY = r"mortality|cso|cet|life table|group life|adb"
-#: What some tables hold although their type of content is mortality.
+#: The content types that are mortality. ADB is accidental death benefit.
+_MORTALITY_CONTENT = r"(?i)mortality|cso|cet|life table|group life|adb"
+#: Words in a name or description that show other values than yearly rates of death.
 _OTHER_RATES = r"(?i)\bfactors\b|\bmonthly \w+ \w+|\bincidence rates"
+#: Words in a name that show another decrement than death, whatever the content type says.
 _OTHER_DECREMENTS = r"(?i)remarriage|\b(?:lapse|withdrawal|turnover|recovery) (?:rate|table)s?"
 
 
-def recognise(grid: Grid, file: File) -> tuple[Grid, Layout] | None:
-    """Lay XTbML or the CSV export out as a plain table, whose ages are attained ones."""
+def convert(
+    grid: CellGrid, wanted_table: int | str | None, decimal: str | None
+) -> tuple[CellGrid, PublisherLayout] | None:
+    """Return a grid with one long table, and its layout, or None if the file is not the Society's.
+
+    `wanted_table` and `decimal` are the user's controls `table` and `decimal`.
+    """
     is_xml = grid.cells.shape == (1, 1) and grid.line(0).startswith("<")
-    if not (is_xml or is_export(grid)):
-        return None
-    document = from_xml(grid.cells[0, 0]) if is_xml else from_export(grid, file.decimal)
-    plain = frame_grid(frame_of(document, file.table), grid.file, grid.sheet)
-    return plain, Layout("Society of Actuaries", {"header": 1}, document.notes)
-
-
-def frame_of(document: Document, table: int | str | None) -> pd.DataFrame:
-    """Return rates by attained age, adding to the document's notes what that assumes."""
-    tables, notes = document.tables, document.notes
-    if not tables:
-        raise DataError("The file holds no table: it may be cut off. Download it again.")
-    descriptions = [one.description for one in tables]
-    wanted = None if table is None else chosen_table(descriptions, table)
-    if wanted is not None and not _is_select_and_ultimate(tables):
-        tables, wanted = [tables[wanted]], None
-    _refuse_other_content(document, tables)
-
-    kinds = [_kind(one) for one in tables]
-    if kinds == ["years"]:
-        frames = [_by_year(tables[0], document)]
-    elif _is_select_and_ultimate(tables) or kinds == ["select"]:
-        frames = _by_duration(tables, notes)
-    elif set(kinds) == {"ages"} and _follow_on(tables):
-        frames = [_by_age(tables, document)]
+    if is_xml:
+        document = parse_xml(grid.cells[0, 0])
+    elif is_csv_export(grid):
+        document = parse_csv_export(grid, decimal)
     else:
-        # They are neither select and ultimate nor consecutive ages, so this asks for one.
-        chosen_table(descriptions, None)
-    frame = pd.concat(frames if wanted is None else [frames[wanted]], ignore_index=True)
-    if _is_scale(document):
-        frame = _as_scale(frame, document)
+        return None
+    frame = _document_frame(document, wanted_table)
+    layout = PublisherLayout(
+        publisher="Society of Actuaries", controls={"header": 1}, notes=document.notes
+    )
+    return grid_from_frame(frame, grid.file_name, grid.sheet), layout
+
+
+def _document_frame(document: SoaDocument, wanted_table: int | str | None) -> pd.DataFrame:
+    """Return a document's values by attained age, and add any assumptions to its notes."""
+    tables = document.tables
+    if not tables:
+        raise DataError("The file holds no table, so it may be cut off. Download it again.")
+    descriptions = [table.description for table in tables]
+    position = None if wanted_table is None else table_position(descriptions, wanted_table)
+    # Select and ultimate tables are converted together, even if only one of them is wanted.
+    if position is not None and not _are_select_and_ultimate(tables):
+        tables = [tables[position]]
+        position = None
+    _check_content_is_supported(document, tables)
+
+    shapes = [_shape(table) for table in tables]
+    if shapes == ["by_year"]:
+        frames = [_frame_by_year(tables[0], document)]
+    elif shapes == ["select"] or _are_select_and_ultimate(tables):
+        frames = _frames_by_duration(tables, document.notes)
+    elif set(shapes) == {"by_age"} and _have_successive_ages(tables):
+        frames = [_frame_by_age(tables, document)]
+    else:
+        raise table_choice_error(descriptions)
+    frame = pd.concat(frames if position is None else [frames[position]], ignore_index=True)
+
+    if _is_improvement_scale(document):
+        frame = _as_improvement_scale(frame, document)
     if "qx" in frame and not frame["qx"].between(0, 1).all():
         raise DataError(
             f"Unsupported layout: values from {frame['qx'].min():g} to {frame['qx'].max():g}, "
-            "which are not probabilities of death."
+            "which are not probabilities of death. If they are rates in another unit, save them as "
+            "a plain CSV file and give the unit with per=."
         )
     for name in frame.columns.intersection(["age", "year", "cohort", "duration"]):
         frame[name] = whole_if_possible(frame[name].to_numpy(float))
-    if sex := sex_in(document.name + (f" {tables[0].description}" if len(tables) == 1 else "")):
+    title = f"{document.name} {tables[0].description}" if len(tables) == 1 else document.name
+    sex = sex_in(title)
+    if sex:
         frame.insert(0, "sex", sex)
-    if re.search("adb", document.content, re.IGNORECASE):
-        notes.append("These are rates of accidental death, not of death from all causes.")
+    if re.search("adb", document.content_type, re.IGNORECASE):
+        text = "These are rates of accidental death, not of death from all causes."
+        document.notes.append(Note("accidental_death_rates", text))
     return frame
 
 
-def _is_scale(document: Document) -> bool:
-    named = re.search(r"(?i)^(\w+ )?(projection|improvement) scale\b", document.name)
-    return document.content.lower() == "projection scale" or bool(named)
+def _is_improvement_scale(document: SoaDocument) -> bool:
+    """Return whether a document's content type or name says that it is an improvement scale."""
+    is_named_scale = re.search(r"(?i)^(\w+ )?(projection|improvement) scale\b", document.name)
+    return document.content_type.lower() == "projection scale" or bool(is_named_scale)
 
 
-def _as_scale(frame: pd.DataFrame, document: Document) -> pd.DataFrame:
+def _as_improvement_scale(frame: pd.DataFrame, document: SoaDocument) -> pd.DataFrame:
+    """Return a frame with its "qx" renamed as improvements, which are positive for a fall."""
     scale = frame.rename(columns={"qx": SCALE}).drop(columns="width", errors="ignore")
-    if scale[SCALE].max() <= 0 < -scale[SCALE].min():
-        # As in Australia's tables, whose comments say that the values are negative for a decrease.
-        document.notes.append(
-            "The file gives falls as negative numbers, so their signs were turned."
+    # Australia's tables, for example, give a fall in mortality as a negative number.
+    if scale[SCALE].max() <= 0 and scale[SCALE].min() < 0:
+        text = (
+            "The file has no positive value, so it was taken to give falls in mortality as "
+            "negative numbers. The signs were reversed, so a positive 'improvement' is a fall."
         )
-        scale[SCALE] = 0 - scale[SCALE]
+        document.notes.append(Note("improvement_signs_reversed", text))
+        scale[SCALE] = 0 - scale[SCALE]  # Negation would turn 0.0 into -0.0.
     return scale
 
 
-def _refuse_other_content(document: Document, tables: list[Table]) -> None:
-    remedy = "Only yearly rates of death, survivors and improvement scales are read."
-    if not (_is_scale(document) or re.search(_MORTALITY, document.content, re.IGNORECASE)):
-        raise DataError(f"Unsupported layout: a table of {document.content!r}. {remedy}")
+def _check_content_is_supported(document: SoaDocument, tables: list[SoaTable]) -> None:
+    """Raise a `DataError` unless the tables hold mortality or improvements, on supported axes."""
+    supported = "Only yearly rates of death, survivors and improvement scales can be read."
+    is_scale = _is_improvement_scale(document)
+    if not (is_scale or re.search(_MORTALITY_CONTENT, document.content_type)):
+        raise DataError(f"Unsupported layout: a table of {document.content_type!r}. {supported}")
+    unsupported_words = r"(?i)trend factors" if is_scale else _OTHER_RATES
     for table in tables:
-        text = f"{document.name} {table.description}"
-        other = re.search(r"(?i)trend factors" if _is_scale(document) else _OTHER_RATES, text)
-        if other := other or re.search(_OTHER_DECREMENTS, document.name):
-            raise DataError(f"Unsupported layout: a table of {other[0].lower()}. {remedy}")
+        other_rates = re.search(unsupported_words, f"{document.name} {table.description}")
+        other_content = other_rates or re.search(_OTHER_DECREMENTS, document.name)
+        if other_content:
+            raise DataError(
+                f"Unsupported layout: a table of {other_content[0].lower()}. {supported}"
+            )
         if table.values.empty:
             raise DataError(f"The table {table.description!r} has no values. Download it again.")
-        if _kind(table) is None:
+        if _shape(table) is None:
             raise DataError(
-                f"Unsupported layout: a table by {' and '.join(table.axes) or 'no axis'}. Tables "
-                "by age, by age and duration, and by age and calendar year are read."
+                f"Unsupported layout: a table by {' and '.join(table.axes) or 'no axis'}. Only "
+                "tables by age, by age and duration, or by age and calendar year can be read."
             )
 
 
-def _kind(table: Table) -> str | None:
+def _shape(table: SoaTable) -> Literal["by_age", "by_year", "select"] | None:
+    """Return whether a table is by age, by age and year, or by age and duration; else None."""
     if table.axes == ["age"]:
-        return "ages"
+        return "by_age"
     if sorted(table.axes) == ["age", "year"] and table.values["column"].min() > 1500:
-        return "years"
-    # One published table spells it "duation".
-    if len(table.axes) == 2 and table.axes[0] == "age" and table.durations:
-        return "select" if SequenceMatcher(a="duration", b=table.axes[1]).ratio() > 0.9 else None
+        return "by_year"
+    if len(table.axes) == 2 and table.axes[0] == "age" and table.column_limits:
+        # The match is approximate because one published table spells it "duation".
+        is_duration = SequenceMatcher(a="duration", b=table.axes[1]).ratio() > 0.9
+        return "select" if is_duration else None
     return None
 
 
-def _follow_on(tables: list[Table]) -> bool:
-    return all(a.values["row"].max() < b.values["row"].min() for a, b in pairwise(tables))
+def _have_successive_ages(tables: list[SoaTable]) -> bool:
+    """Return whether each table starts at a higher age than the one before it ends."""
+    return all(
+        earlier.values["row"].max() < later.values["row"].min()
+        for earlier, later in pairwise(tables)
+    )
 
 
-def _is_select_and_ultimate(tables: list[Table]) -> bool:
-    *select, last = tables
-    if not select or any(_kind(table) != "select" for table in select) or not _follow_on(select):
+def _are_select_and_ultimate(tables: list[SoaTable]) -> bool:
+    """Return whether the tables are select tables for successive ages, then an ultimate table.
+
+    The ultimate table is by age alone, or has only the duration after the select period.
+    """
+    *select_tables, last = tables
+    if not select_tables or any(_shape(table) != "select" for table in select_tables):
         return False
-    beyond = _kind(last) == "select" and set(last.durations) == {max(select[0].durations) + 1}
-    return beyond or _kind(last) == "ages"
+    if not _have_successive_ages(select_tables):
+        return False
+    if _shape(last) == "select":
+        return set(last.column_limits) == {max(select_tables[0].column_limits) + 1}
+    return _shape(last) == "by_age"
 
 
-def _by_year(table: Table, document: Document) -> pd.DataFrame:
-    born = re.search(r"(?i)generation table|cohort|year of birth", document.name)
-    if born:
-        document.notes.append("The table is by generation, so its years are in 'cohort'.")
-    names = {"row": "age", "column": "cohort" if born else "year", "value": "qx"}
+def _frame_by_year(table: SoaTable, document: SoaDocument) -> pd.DataFrame:
+    """Return the rates of a table by age and calendar year, or by age and year of birth."""
+    is_by_cohort = re.search(r"(?i)generation table|cohort|year of birth", document.name)
+    if is_by_cohort:
+        text = (
+            "This is a generation table, so its years are years of birth. Their column is 'cohort'."
+        )
+        document.notes.append(Note("years_read_as_cohorts", text))
+    names = {"row": "age", "column": "cohort" if is_by_cohort else "year", "value": "qx"}
     return table.values.sort_values(["column", "row"]).rename(columns=names)
 
 
-def _by_age(tables: list[Table], document: Document) -> pd.DataFrame:
+def _frame_by_age(tables: list[SoaTable], document: SoaDocument) -> pd.DataFrame:
+    """Return the rates or survivors of tables for successive ages, with widths if ages skip."""
     values = pd.concat([table.values for table in tables])
-    age, value = values["row"].to_numpy(), values["value"].to_numpy()
-    survivors = value.max() > 1 and document.content.lower() == "life table"
-    frame = pd.DataFrame({"age": age, "lx" if survivors else "qx": value})
+    age = values["row"].to_numpy()
+    value = values["value"].to_numpy()
+    are_survivors = value.max() > 1 and document.content_type.lower() == "life table"
+    frame = pd.DataFrame({"age": age, "lx" if are_survivors else "qx": value})
     steps = np.diff(age)
     if (steps == 1).all():
         return frame
-    if survivors or list(age[:3]) == [0, 1, 5]:
-        frame["width"] = np.append(steps, np.inf if not survivors and value[-1] == 1 else steps[-1])
-        document.notes.append("The table is abridged: each row spans the ages up to the next.")
+    if are_survivors or list(age[:3]) == [0, 1, 5]:
+        ends_with_open_group = not are_survivors and value[-1] == 1
+        frame["width"] = np.append(steps, np.inf if ends_with_open_group else steps[-1])
+        text = "The table was read as abridged: each row covers the ages up to the next row's age."
+        document.notes.append(Note("table_read_as_abridged", text))
     else:
         frame["width"] = 1.0
-        document.notes.append("The table skips ages; its rates were taken to be for one year each.")
+        text = (
+            "The table skips some ages. Each rate was read as a one-year rate at its own age, so "
+            "the ages in between have no rate."
+        )
+        document.notes.append(Note("table_skips_ages", text))
     return frame
 
 
-def _by_duration(tables: list[Table], notes: list[str]) -> list[pd.DataFrame]:
-    """Turn issue ages into attained ages; the ultimate rates get the duration after the last."""
-    first, last = min(tables[0].durations), max(tables[0].durations)
+def _frames_by_duration(tables: list[SoaTable], notes: list[str]) -> list[pd.DataFrame]:
+    """Return a frame by duration and attained age for each select or ultimate table.
+
+    If there are several tables, the last is the ultimate one. Its rates get the duration that
+    follows the select period.
+    """
+    first_duration = min(tables[0].column_limits)
+    ultimate_duration = max(tables[0].column_limits) + 1
+    has_ultimate = len(tables) > 1
     frames = []
     for table in tables:
-        row, rate = table.values["row"], table.values["value"]
-        if table is tables[-1] and len(tables) > 1:
-            duration = last + 1
-            age = row + (duration - first) * _is_by_issue_age(table, tables[0])
+        age = table.values["row"]
+        if has_ultimate and table is tables[-1]:
+            duration = ultimate_duration
+            if _ultimate_is_by_issue_age(table, tables[0]):
+                age = age + (duration - first_duration)
         else:
-            duration = table.values["column"].fillna(first)
-            # The United Kingdom's 92 series prints q[x-t]+t, against the attained age x.
-            age = row if "[x-t]" in table.description else row + duration - first
-            if (np.diff(row.unique()) > 1).any():
-                notes.append("Issue ages come in groups, each placed at the age the file gives it.")
-        frame = pd.DataFrame({"duration": duration, "age": age, "width": 1.0, "qx": rate})
-        frames.append(frame.sort_values(["duration", "age"]))
-    ultimate = f", and {last + 1} stands for the ultimate rates" if len(tables) > 1 else ""
-    notes.append(f"'age' is the attained age. Duration {first} is the year of selection{ultimate}.")
+            duration = table.values["column"].fillna(first_duration)
+            if (np.diff(age.unique()) > 1).any():
+                text = (
+                    "The file gives select rates for groups of issue ages. The rates of each group "
+                    "were placed at the one age that the file gives for it."
+                )
+                notes.append(Note("issue_ages_grouped", text))
+            # The United Kingdom's 92 series gives q[x-t]+t, whose x is already the attained age.
+            if "[x-t]" not in table.description:
+                age = age + duration - first_duration
+        columns = {"duration": duration, "age": age, "width": 1.0, "qx": table.values["value"]}
+        frames.append(pd.DataFrame(columns).sort_values(["duration", "age"]))
+
+    text = f"'age' is the attained age. Duration {first_duration} is the first year after selection"
+    if has_ultimate:
+        text += f", and duration {ultimate_duration} holds the ultimate rates"
+    notes.append(Note("attained_age_computed", f"{text}."))
     return frames
 
 
-def _is_by_issue_age(ultimate: Table, select: Table) -> bool:
-    """Say whether the ultimate rates are really one more column of the select table."""
-    latest = select.values[select.values["column"] == max(select.durations)]
-    if len(set(select.durations)) == 1 or list(latest["row"]) != list(ultimate.values["row"]):
+def _ultimate_is_by_issue_age(ultimate: SoaTable, select: SoaTable) -> bool:
+    """Return whether the ultimate rates are listed by age at issue, not by attained age."""
+    last_select = select.values[select.values["column"] == max(select.column_limits)]
+    has_same_ages = list(last_select["row"]) == list(ultimate.values["row"])
+    if len(set(select.column_limits)) == 1 or not has_same_ages:
         return False
-    # By attained age they would be the lower, since they would belong to younger lives.
-    return bool(np.median(ultimate.values["value"].to_numpy() - latest["value"].to_numpy()) > 0)
+    # By attained age, the ultimate rate in a row would be for younger lives, and so be the lower.
+    differences = ultimate.values["value"].to_numpy() - last_select["value"].to_numpy()
+    return bool(np.median(differences) > 0)

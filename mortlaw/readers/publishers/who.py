@@ -1,17 +1,29 @@
 """The life tables of the World Health Organization's Global Health Observatory.
 
-Each row has an indicator such as "nMx - age-specific death rate between ages x and x+n". One
-download has years and sexes across the columns, and the other a row for each value.
+Each row has an indicator such as "nMx - age-specific death rate between ages x and x+n". The wide
+download has a column for each year and sex, and the long download has a row for each value.
 """
 
 import re
 from typing import Any
 
-from mortlaw.readers.controls import Layout
-from mortlaw.readers.grids import Grid, text_of
+from mortlaw.readers.grids import CellGrid, cell_text
+from mortlaw.readers.publishers.layout import PublisherLayout
 
-_SYMBOLS = {"nMx": "mx", "nqx": "qx", "lx": "lx", "ndx": "dx", "nLx": "Lx", "Tx": "Tx", "ex": "ex"}
-_LONG = {
+#: The number of rows that are searched for the header.
+_SEARCHED_ROWS = 4
+#: The measure for each symbol that starts the label of an indicator.
+_SYMBOL_MEASURES = {
+    "nMx": "mx",
+    "nqx": "qx",
+    "lx": "lx",
+    "ndx": "dx",
+    "nLx": "Lx",
+    "Tx": "Tx",
+    "ex": "ex",
+}
+#: The columns that are read from the long download, and their new names.
+_LONG_COLUMNS = {
     "Indicator": "Indicator",
     "Location": "location",
     "Period": "year",
@@ -21,19 +33,27 @@ _LONG = {
 }
 
 
-def recognise(grid: Grid) -> Layout | None:
-    """Go by the column Indicator, and the symbols in it."""
-    top = next((r for r in range(min(len(grid.cells), 4)) if "Indicator" in grid.texts(r)), None)
-    if top is None:
+def recognise(grid: CellGrid) -> PublisherLayout | None:
+    """Return the layout of a file whose column "Indicator" has life table symbols; or None."""
+    searched_rows = range(min(len(grid.cells), _SEARCHED_ROWS))
+    header_row = next((row for row in searched_rows if "Indicator" in grid.texts(row)), None)
+    if header_row is None:
         return None
-    names = grid.texts(top)
-    labels = map(text_of, set(grid.cells[top + 1 :, names.index("Indicator")]))
-    symbols = {label: re.match(r"(\w+) - ", label) for label in labels}
-    measures = {label: _SYMBOLS[x[1]] for label, x in symbols.items() if x and x[1] in _SYMBOLS}
+    names = grid.texts(header_row)
+    measures = {}
+    for cell in set(grid.cells[header_row + 1 :, names.index("Indicator")]):
+        label = cell_text(cell)
+        symbol = re.match(r"(\w+) - ", label)
+        if symbol and symbol[1] in _SYMBOL_MEASURES:
+            measures[label] = _SYMBOL_MEASURES[symbol[1]]
     if not measures:
         return None
-    recode = {"Indicator": measures, "age": {"&lt;1 year": "<1"}}
-    controls: dict[str, Any] = {"values": "Indicator", "recode": recode}
-    if _LONG.keys() <= set(names):
-        controls |= {"header": top + 1, "names": [_LONG.get(name) for name in names]}
-    return Layout("World Health Organization", controls)
+
+    controls: dict[str, Any] = {
+        "values": "Indicator",
+        "recode": {"Indicator": measures, "age": {"&lt;1 year": "<1"}},
+    }
+    if _LONG_COLUMNS.keys() <= set(names):
+        controls["header"] = header_row + 1
+        controls["names"] = [_LONG_COLUMNS.get(name) for name in names]
+    return PublisherLayout(publisher="World Health Organization", controls=controls)

@@ -1,18 +1,25 @@
 """The United Nations' World Population Prospects: its data portal, CSV files and workbooks.
 
-The portal has a row for each value, and names the indicator in it. The CSV files and the workbooks
-of life tables have a column for each function, and a span of -1 for the open age group.
+A download from the portal has a row for each value, with the name of its indicator. The CSV files
+and workbooks have a column for each measure, and give the open age group a span of -1.
 """
 
 import re
 from typing import Any
 
 from mortlaw.data.parsing.vocabulary import POPULATION, squeeze
-from mortlaw.readers.controls import Layout
-from mortlaw.readers.grids import Grid, text_of
+from mortlaw.notes import Note
+from mortlaw.readers.grids import CellGrid, cell_text
+from mortlaw.readers.publishers.layout import PublisherLayout
 
+#: The number of rows that are searched for the header.
+_SEARCHED_ROWS = 20
+#: The life table functions that are read.
 _FUNCTIONS = ("mx", "qx", "lx", "dx", "Lx", "Tx", "ex", "ax")
-_KEYS = {
+
+# The keys of the next three dicts are headings in lower case, with only their letters and digits.
+#: The new names of the columns that all the layouts have.
+_SHARED_COLUMNS = {
     "location": "location",
     "regionsubregioncountryorarea": "location",
     "variant": "variant",
@@ -22,54 +29,80 @@ _KEYS = {
     "period": "year",
     "sex": "sex",
 }
-_PORTAL = {
+#: The new names of the columns of a download from the portal.
+_PORTAL_COLUMNS = _SHARED_COLUMNS | {
     "age": "age",
     "agelabel": "age",
     "value": "value",
     "indicatorname": "indicator",
     "indicator": "indicator",
 }
-_FILES = {"agegrpstart": "age", "agegrpspan": "age span", "agex": "age", "ageintervaln": "age span"}
-_COUNTS = {"Death": "deaths", "Pop": "population"}
+#: The new names of the columns of a CSV file or a workbook, apart from its measures.
+_FILE_COLUMNS = _SHARED_COLUMNS | {
+    "agegrpstart": "age",
+    "agegrpspan": "age span",
+    "agex": "age",
+    "ageintervaln": "age span",
+}
+#: The kind of count for each prefix of a heading such as "DeathMale".
+_COUNT_PREFIXES = {"Death": "deaths", "Pop": "population"}
 
 
-def recognise(grid: Grid) -> Layout | None:
-    """Go by the names of the columns of ages. Codes and notes on sources are left out."""
-    for row in range(min(len(grid.cells), 20)):
-        words = [squeeze(text) for text in grid.texts(row)]
-        if {"indicatorid", "agestart", "value"} <= set(words):
-            controls = _portal(grid, row, words)
-        elif {"agegrpstart", "agegrpspan"} <= set(words) or {"variant", "ageintervaln"} <= set(
-            words
-        ):
-            pairs = zip(words, grid.texts(row), strict=True)
-            controls = {"names": [(_KEYS | _FILES).get(x) or _measure(text) for x, text in pairs]}
+def recognise(grid: CellGrid) -> PublisherLayout | None:
+    """Return the layout of a file, which is recognised by its headings for ages; or None."""
+    for row in range(min(len(grid.cells), _SEARCHED_ROWS)):
+        headings = grid.texts(row)
+        words = [squeeze(heading) for heading in headings]
+        is_portal = {"indicatorid", "agestart", "value"} <= set(words)
+        is_csv_file = {"agegrpstart", "agegrpspan"} <= set(words)
+        is_workbook = {"variant", "ageintervaln"} <= set(words)
+        if is_portal:
+            controls = _portal_controls(grid, row, words)
+        elif is_csv_file or is_workbook:
+            names = []
+            for word, heading in zip(words, headings, strict=True):
+                names.append(_FILE_COLUMNS.get(word) or _measure_in_heading(heading))
+            controls = {"names": names}
         else:
             continue
-        notes = ["Left out the columns of codes and sources, and those that the others repeat."]
-        return Layout("UN World Population Prospects", controls | {"header": row + 1}, notes)
+        controls["header"] = row + 1
+        text = "Left out the columns of codes and sources, and columns that repeat the others."
+        return PublisherLayout(
+            publisher="UN World Population Prospects",
+            controls=controls,
+            notes=[Note("redundant_columns_left_out", text)],
+        )
     return None
 
 
-def _portal(grid: Grid, row: int, words: list[str]) -> dict[str, Any]:
-    names = [(_KEYS | _PORTAL).get(word) for word in words]
+def _portal_controls(grid: CellGrid, header_row: int, words: list[str]) -> dict[str, Any]:
+    """Return the controls for a download from the portal, whose simplified headings are `words`."""
+    names = [_PORTAL_COLUMNS.get(word) for word in words]
     if "indicator" not in names:
         return {"names": names}
-    labels = map(text_of, set(grid.cells[row + 1 :, names.index("indicator")]))
-    measures = {label: _indicator(label) for label in labels if _indicator(label)}
+    measures = {}
+    for cell in set(grid.cells[header_row + 1 :, names.index("indicator")]):
+        label = cell_text(cell)
+        measure = _measure_in_indicator(label)
+        if measure:
+            measures[label] = measure
     return {"names": names, "values": "indicator", "recode": {"indicator": measures}}
 
 
-def _indicator(label: str) -> str | None:
-    if label.startswith(("Deaths by", "Population by")):
-        return "deaths" if label.startswith("Deaths") else POPULATION
-    return _measure(label)
+def _measure_in_indicator(label: str) -> str | None:
+    """Return the measure of an indicator such as "Deaths by age and sex", or None."""
+    if label.startswith("Deaths by"):
+        return "deaths"
+    if label.startswith("Population by"):
+        return POPULATION
+    return _measure_in_heading(label)
 
 
-def _measure(text: str) -> str | None:
-    """Name a column such as "mx", "Probability of dying q(x,n)" or "DeathMale"."""
-    if counts := re.fullmatch(r"(Death|Pop)(Male|Female|Total)", text):
-        return f"{_COUNTS[counts[1]]} {counts[2]} (thousands)"
-    symbol = re.search(r"\b([A-Za-z])\(x(, ?n)?\)", text)
-    name = f"{symbol[1].replace('E', 'e')}x" if symbol else text
+def _measure_in_heading(heading: str) -> str | None:
+    """Return the new name for "mx", "Probability of dying q(x,n)", "DeathMale" and so on."""
+    count = re.fullmatch(r"(Death|Pop)(Male|Female|Total)", heading)
+    if count:
+        return f"{_COUNT_PREFIXES[count[1]]} {count[2]} (thousands)"
+    symbol = re.search(r"\b([A-Za-z])\(x(, ?n)?\)", heading)
+    name = f"{symbol[1].replace('E', 'e')}x" if symbol else heading  # E(x) is life expectancy.
     return name if name in _FUNCTIONS else None

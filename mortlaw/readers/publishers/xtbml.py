@@ -1,161 +1,265 @@
-"""The Society of Actuaries' tables, as XTbML or as its CSV export."""
+"""Parse the two formats of the Society of Actuaries' tables: XTbML, and its CSV export.
+
+Both give a `SoaDocument`, which holds the values as the file has them. The module `soa` then
+decides what they mean.
+"""
 
 import re
 from dataclasses import dataclass, field
+from itertools import pairwise
 from xml.etree import ElementTree
 from xml.parsers import expat
 
 import numpy as np
 import pandas as pd
 
+from mortlaw._typing import Array
 from mortlaw.data.parsing.numerals import Style, decimal_mark, numbers_of
 from mortlaw.data.parsing.vocabulary import clean, squeeze
 from mortlaw.errors import DataError
-from mortlaw.readers.grids import Grid
+from mortlaw.readers.grids import CellGrid
+
+#: The columns of `SoaTable.values`.
+_VALUE_COLUMNS = ["row", "column", "value"]
 
 
 @dataclass
-class Table:
-    """One block of values, as the file has it.
+class SoaTable:
+    """One table of values, as the file has it.
 
     Attributes
     ----------
     description : str
+        The file's description of the table.
     axes : list of str
-        The names of its axes, in lower case.
+        The names of its axes in lower case, such as `["age", "duration"]`.
     values : DataFrame
-        With the columns `row`, `column` (missing where there is one axis) and `value`.
-    durations : tuple of int
-        The range that its second axis declares, if it has one.
+        One row for each value. "row" is its place on the first axis, "column" its place on the
+        second axis (missing if there is only one), and "value" the number.
+    column_limits : tuple of int
+        The lowest and the highest value that the second axis declares, if there is such an axis.
     """
 
     description: str
     axes: list[str]
     values: pd.DataFrame
-    durations: tuple[int, ...] = ()
+    column_limits: tuple[int, ...] = ()
 
 
 @dataclass
-class Document:
-    """A file's name for itself, its type of content, and its tables."""
+class SoaDocument:
+    """The content of one file.
+
+    Attributes
+    ----------
+    name : str
+        The file's TableName.
+    content_type : str
+        The file's ContentType, such as "Insured Lives Mortality".
+    tables : list of SoaTable
+        Its tables, such as a select table followed by an ultimate one.
+    notes : list of str
+        What has been assumed in interpreting the tables.
+    """
 
     name: str
-    content: str
-    tables: list[Table]
+    content_type: str
+    tables: list[SoaTable]
     notes: list[str] = field(default_factory=list)
 
 
-def _refuse_entities(text: str) -> None:
-    """Refuse XML that declares entities, which can swell without limit or pull in other files."""
-
-    def declared(name: str, *_: object) -> None:
-        raise DataError(f"The XML declares the entity {name!r}. Remove its DOCTYPE.")
-
-    parser = expat.ParserCreate()
-    parser.EntityDeclHandler = declared
-    parser.Parse(text)
-
-
-def from_xml(text: str) -> Document:
-    """Parse XTbML."""
+def parse_xml(text: str) -> SoaDocument:
+    """Return the document in an XTbML text. A web page or any other XML is refused."""
     if re.match(r"(?i)\s*<(!doctype )?html", text):
         raise DataError("The file is a web page, perhaps a login page. Download the table again.")
     try:
-        _refuse_entities(text.lstrip())
+        _check_no_entities(text.lstrip())
         root = ElementTree.fromstring(text.lstrip())
     except (expat.ExpatError, ElementTree.ParseError) as error:
         raise DataError(f"The XML is damaged or cut off ({error}). Download it again.") from None
     if root.tag.rpartition("}")[2] != "XTbML":
-        raise DataError(f"The XML starts with <{root.tag}>; only <XTbML> is read. Save it as CSV.")
-    name, content = (root.findtext(f".//{{*}}{tag}", "") for tag in ("TableName", "ContentType"))
-    return Document(clean(name), clean(content), [_xml_table(t) for t in root.findall("{*}Table")])
-
-
-def _xml_table(table: ElementTree.Element) -> Table:
-    _refuse_scaling(table.findtext("{*}MetaData/{*}ScalingFactor", "0"))
-    axes = table.findall("{*}MetaData/{*}AxisDef")
-    if len(axes) > 2:
-        raise DataError(f"Unsupported layout: a table with {len(axes)} axes. Save it as long CSV.")
-    cells = []
-    for axis in table.findall("{*}Values/{*}Axis"):
-        for y in axis.iterfind(".//{*}Y"):
-            place = (axis.get("t"), y.get("t")) if "t" in axis.attrib else (y.get("t"), None)
-            cells.append((*place, y.text or ""))
-    limits = [a.findtext(f"{{*}}{end}ScaleValue", "") for a in axes[1:] for end in ("Min", "Max")]
-    return _table(
-        table.findtext("{*}MetaData/{*}TableDescription", ""),
-        [axis.findtext("{*}AxisName", "") for axis in axes],
-        pd.DataFrame(cells, pd.Index([cell[0] for cell in cells]), ["row", "column", "value"]),
-        limits,
-        Style(decimal="."),
+        raise DataError(
+            f"The XML starts with <{root.tag}>, and only <XTbML> is read. Save the table as CSV."
+        )
+    return SoaDocument(
+        name=clean(root.findtext(".//{*}TableName", "")),
+        content_type=clean(root.findtext(".//{*}ContentType", "")),
+        tables=[_parse_xml_table(element) for element in root.findall("{*}Table")],
     )
 
 
-def is_export(grid: Grid) -> bool:
-    """Say whether a grid starts as the Society's CSV export does."""
+def _check_no_entities(text: str) -> None:
+    """Raise a `DataError` if XML declares an entity, which could expand hugely or load a file."""
+
+    def refuse_entity(name: str, *_: object) -> None:
+        """Raise the error when the parser meets the declaration of an entity."""
+        raise DataError(
+            f"The XML declares the entity {name!r}, and entities are not read because they can be "
+            "unsafe. Remove the file's DOCTYPE."
+        )
+
+    parser = expat.ParserCreate()
+    parser.EntityDeclHandler = refuse_entity
+    parser.Parse(text)
+
+
+def _parse_xml_table(element: ElementTree.Element) -> SoaTable:
+    """Return the table in one <Table> element."""
+    _check_no_scaling(element.findtext("{*}MetaData/{*}ScalingFactor", "0"))
+    axes = element.findall("{*}MetaData/{*}AxisDef")
+    if len(axes) > 2:
+        raise DataError(
+            f"Unsupported layout: a table with {len(axes)} axes. Save it as a CSV file with one "
+            "row for each value."
+        )
+
+    # With two axes, <Axis t=...> gives the row and <Y t=...> the column. With one, <Y> is the row.
+    cells = []
+    for axis in element.findall("{*}Values/{*}Axis"):
+        for value in axis.iterfind(".//{*}Y"):
+            if "t" in axis.attrib:
+                cells.append((axis.get("t"), value.get("t"), value.text or ""))
+            else:
+                cells.append((value.get("t"), None, value.text or ""))
+    limits = []
+    if len(axes) == 2:
+        limits = [axes[1].findtext(f"{{*}}{end}ScaleValue", "") for end in ("Min", "Max")]
+    row_labels = pd.Index([row for row, _, _ in cells])
+    return _make_table(
+        description=element.findtext("{*}MetaData/{*}TableDescription", ""),
+        axes=[axis.findtext("{*}AxisName", "") for axis in axes],
+        cells=pd.DataFrame(cells, index=row_labels, columns=_VALUE_COLUMNS),
+        limits=limits,
+        style=Style(decimal="."),
+    )
+
+
+def is_csv_export(grid: CellGrid) -> bool:
+    """Return whether a grid starts as the CSV export does, with a table's name and identity."""
     return {"tablename", "tableidentity"} <= {squeeze(cell) for cell in grid.cells[:12, 0]}
 
 
-def from_export(grid: Grid, decimal: str | None) -> Document:
-    """Parse the CSV export, or a workbook of the same layout."""
+@dataclass(frozen=True)
+class _ExportSection:
+    """Consecutive rows of the CSV export: its preamble, or one of its tables.
+
+    Attributes
+    ----------
+    grid : CellGrid
+        The whole export.
+    keys : list of str
+        The first cell of every row of the grid, in lower case with only its letters and digits.
+    rows : range
+        The rows of this section.
+    """
+
+    grid: CellGrid
+    keys: list[str]
+    rows: range
+
+    def entry(self, key: str) -> list[str]:
+        """Return the other filled cells of the first row whose key ends with `key`, if any."""
+        for row in self.rows:
+            if self.keys[row].endswith(key):
+                return [text for text in self.grid.texts(row)[1:] if text]
+        return []
+
+
+def parse_csv_export(grid: CellGrid, decimal: str | None) -> SoaDocument:
+    """Return the document in the CSV export, or in a sheet with the same layout.
+
+    `decimal` is the decimal mark that the user has stated, if any.
+    """
     cells = np.where(pd.isna(grid.cells), "", grid.cells)
-    labels = [squeeze(cell) for cell in cells[:, 0]]
-    starts = [row for row, label in enumerate(labels) if label == "table"]
-
-    def entry(key: str, rows: range) -> list[str]:
-        row = next((row for row in rows if labels[row].endswith(key)), None)
-        return [] if row is None else list(filter(None, grid.texts(row)[1:]))
-
+    keys = [squeeze(cell) for cell in cells[:, 0]]
+    boundaries = [row for row, key in enumerate(keys) if key == "table"] + [len(cells)]
     tables = []
-    for first, end in zip(starts, [*starts[1:], len(cells)][: len(starts)], strict=True):
-        rows = range(first, end)
-        if "rowcolumn" not in labels[first:end]:
-            raise DataError(f"The table from row {first + 1} has no values: the file is cut off.")
-        top = labels.index("rowcolumn", first)
-        _refuse_scaling("".join(entry("scalingfactor", rows)) or "0")
-        axes, columns = entry("axisname", rows), entry("rowcolumn", rows)
-        lowest, highest = entry("minscalevalue", rows), entry("maxscalevalue", rows)
-        body = [row for row in range(top + 1, end) if grid.line(row)]
-        if any(any(map(clean, cells[row, len(columns) + 1 :])) for row in body):
-            raise DataError(f"The table from row {first + 1} has more values than columns.")
-        # A single column is always headed 1, whatever duration it stands for.
-        heads = columns if len(columns) > 1 else lowest[1:] or [None]  # type: ignore[list-item]
-        values = pd.DataFrame(
-            [(cells[r, 0], head, cells[r, j]) for r in body for j, head in enumerate(heads, 1)],
-            pd.Index([row + 1 for row in body for _ in heads]),
-            ["row", "column", "value"],
+    for start, end in pairwise(boundaries):
+        section = _ExportSection(grid, keys, range(start, end))
+        tables.append(_parse_export_table(section, cells, decimal))
+    preamble = _ExportSection(grid, keys, range(boundaries[0]))
+    return SoaDocument(
+        name=" ".join(preamble.entry("tablename")),
+        content_type=" ".join(preamble.entry("contenttype")),
+        tables=tables,
+    )
+
+
+def _parse_export_table(section: _ExportSection, cells: Array, decimal: str | None) -> SoaTable:
+    """Return the table in one section of the export. `cells` has "" for every absent cell."""
+    start, end = section.rows.start, section.rows.stop
+    if "rowcolumn" not in section.keys[start:end]:
+        raise DataError(
+            f"The table that starts in row {start + 1} has no values, so the file seems cut off. "
+            "Download it again."
         )
-        description = " ".join(entry("tabledescription", rows))
-        tables.append(_table(description, axes, values, lowest[1:] + highest[1:], Style(decimal)))
-        _refuse_cut_off(tables[-1], highest)
-    preamble = range(starts[0] if starts else len(cells))
-    name, content = (" ".join(entry(key, preamble)) for key in ("tablename", "contenttype"))
-    return Document(name, content, tables)
+    header_row = section.keys.index("rowcolumn", start)
+    _check_no_scaling("".join(section.entry("scalingfactor")) or "0")
+    headings = section.entry("rowcolumn")
+    axis_minima = section.entry("minscalevalue")
+    axis_maxima = section.entry("maxscalevalue")
+
+    column_labels: list[str | None] = list(headings)
+    if len(headings) < 2:  # A single column is always headed 1, whatever duration it stands for.
+        column_labels = list(axis_minima[1:]) or [None]
+    records = []
+    row_numbers = []
+    for row in range(header_row + 1, end):
+        if not section.grid.line(row):
+            continue
+        if any(map(clean, cells[row, len(headings) + 1 :])):
+            raise DataError(
+                f"Row {row + 1} has more values than its table has columns. Correct it, or "
+                "download the file again."
+            )
+        for column, label in enumerate(column_labels, 1):
+            records.append((cells[row, 0], label, cells[row, column]))
+            row_numbers.append(row + 1)
+
+    table = _make_table(
+        description=" ".join(section.entry("tabledescription")),
+        axes=section.entry("axisname"),
+        cells=pd.DataFrame(records, index=pd.Index(row_numbers), columns=_VALUE_COLUMNS),
+        limits=axis_minima[1:] + axis_maxima[1:],
+        style=Style(decimal),
+    )
+    if axis_maxima:
+        _check_table_is_complete(table, axis_maxima[0])
+    return table
 
 
-def _table(
+def _make_table(
     description: str, axes: list[str], cells: pd.DataFrame, limits: list[str], style: Style
-) -> Table:
+) -> SoaTable:
+    """Return a table from its texts, with the `cells` and the column `limits` made numbers."""
     decimal = decimal_mark([cells["value"]], style, [])
     values = pd.DataFrame({name: numbers_of(cells[name], decimal, style, []) for name in cells})
-    durations = tuple(int(limit) for limit in limits if limit.strip().isdigit())
-    names = [squeeze(axis) for axis in axes]
-    # Select tables are triangular, so an empty cell is no value rather than a missing one.
-    return Table(clean(description), names, values.dropna(subset="value"), durations)
+    return SoaTable(
+        description=clean(description),
+        axes=[squeeze(axis) for axis in axes],
+        # Select tables are triangular, so an empty cell is outside the table rather than missing.
+        values=values.dropna(subset="value"),
+        column_limits=tuple(int(limit) for limit in limits if limit.strip().isdigit()),
+    )
 
 
-def _refuse_scaling(factor: str) -> None:
+def _check_no_scaling(factor: str) -> None:
+    """Raise a `DataError` unless a table's ScalingFactor is zero, which means unscaled values."""
     if not re.fullmatch(r"0([.,]0*)?", factor.strip()):
         raise DataError(
             f"Unsupported layout: a scaling factor of {factor}. Save the rates as a plain CSV "
-            "file, and pass per=."
+            "file, and give their unit with per=."
         )
 
 
-def _refuse_cut_off(table: Table, highest: list[str]) -> None:
-    rows, values = table.values["row"], table.values["value"]
-    if highest and highest[0].isdigit() and not rows.max() >= int(highest[0]) and values.max() != 1:
+def _check_table_is_complete(table: SoaTable, declared_last_age: str) -> None:
+    """Raise a `DataError` if a table stops before its declared last age, and no rate reaches 1."""
+    if not declared_last_age.isdigit():
+        return
+    last_age = table.values["row"].max()
+    is_complete = last_age >= int(declared_last_age) or table.values["value"].max() == 1
+    if not is_complete:
         raise DataError(
-            f"The file seems cut off: a table stops at {rows.max():g}, and its preamble says "
-            f"{highest[0]}. Download it again, or correct MaxScaleValue."
+            f"The file seems cut off: a table stops at age {last_age:g}, but its MaxScaleValue is "
+            f"{declared_last_age}. Download it again, or correct MaxScaleValue."
         )
