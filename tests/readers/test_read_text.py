@@ -298,6 +298,12 @@ def test_damage_gives_a_table_or_a_data_error(tmp_path_factory, place, cut, extr
         assert len(frame) == 6 or frame.attrs["notes"]
 
 
+def test_a_damaged_row_that_still_names_a_sex_is_noted(write, note_text):
+    frame = read(write(CLEAN.replace("female,1-4,70,", "female,1;")))
+    assert len(frame) == 5
+    assert "row 6" in note_text(frame, "text_rows_left_out")
+
+
 def test_bad_arguments(write, tmp_path):
     path = write(CLEAN)
     for paths, options, message in [
