@@ -18,10 +18,9 @@ from mortlaw.laws.algebra import Single
 from mortlaw.laws.composite import Composite, compose
 from mortlaw.laws.dual import Real, value_of
 from mortlaw.laws.textbook import from_textbook
-from mortlaw.models.law.causes import Cause, causes_of
+from mortlaw.models.law.causes import Cause, split_into_causes
 from mortlaw.models.law.clauses import HAZARD
-from mortlaw.models.law.integrals import Intervals
-from mortlaw.models.law.rates import Curve
+from mortlaw.models.law.evaluation import AgeCurves, AgeIntervals
 from mortlaw.tables import LifeTable
 from mortlaw.tables.lifetable.ages_at_death import check_share, late_peak
 from mortlaw.tables.lifetable.arguments import broadcast
@@ -44,14 +43,14 @@ class MortalityLaw:
     """
 
     def __init__(
-        self, curve: Curve, omega: float, first_age: float = 0, notes: Sequence[str] = ()
+        self, curve: AgeCurves, omega: float, first_age: float = 0, notes: Sequence[str] = ()
     ) -> None:
         self._curve, self._first_age, self.omega = curve, first_age, omega
         self._origin, self.notes = curve.law.origin, list(notes)
         # A law with no survival function of its own is summed unit by unit of age.
         closed_form = all(single.law.log_sf for single in curve.law.singles)
         self._oldest = 1e300 if closed_form else 2 * MOST_OMEGA
-        names = [slot.name for slot in (*curve.law.slots, HAZARD)]
+        names = [slot.name for slot in (*curve.law.parameters, HAZARD)]
         self.params = pd.Series(curve.values[0, 0], names[: curve.values.shape[-1]])
         with_origin(self.params, self._origin)
 
@@ -166,7 +165,9 @@ class MortalityLaw:
         self._at(first, lambda x: x)
         check_omega(omega := omega or self.omega)
         age, width = single_years(first, omega)
-        hazard, lived = self._curve.integrals(Intervals(age[None], width[None], "years", points=8))
+        hazard, lived = self._curve.integrals(
+            AgeIntervals(age[None], width[None], "years", points=8)
+        )
         schedule = Schedule.of_integrals(age, width, hazard[0], lived[0], omega)
         return schedule.whole().noting(*self.notes).checked().table()
 
@@ -197,7 +198,7 @@ class MortalityLaw:
     def _causes(self, ages: Sequence[float], end: float) -> tuple[Array, list[Cause]]:
         edges = np.union1d([*ages, self._origin, end], np.arange(np.ceil(self._origin), end))
         self.sf(edges)
-        return edges, causes_of(self._curve, edges)
+        return edges, split_into_causes(self._curve, edges)
 
     def components(
         self, ages: Sequence[float] = (0, 18, 65), to: float | None = None
@@ -297,11 +298,11 @@ def law(formula: str, params: Params = (), omega: float = 110) -> MortalityLaw:
             "Survival counts from age 0. For parameters that were fitted from a later age, write "
             "it, as in reliability(origin=30)."
         )
-    return MortalityLaw(Curve(composite, values[None, None]), omega, notes=notes)
+    return MortalityLaw(AgeCurves(composite, values[None, None]), omega, notes=notes)
 
 
 def _values(composite: Composite, params: Params) -> Array:
-    slots = composite.slots
+    slots = composite.parameters
     free = [slot.name for slot in slots if slot.free]
     if not isinstance(params, Mapping | pd.Series):
         if len(params := np.atleast_1d(params)) != len(free):
@@ -311,7 +312,7 @@ def _values(composite: Composite, params: Params) -> Array:
         params = dict(zip(free, params, strict=True))
     given = {}
     for key, value in from_textbook(composite, dict(params)).items():
-        matches = [slot.name for slot in slots if key in (slot.name, slot.kind)]
+        matches = [slot.name for slot in slots if key in (slot.name, slot.symbol)]
         if key == "alpha" and not matches:  # a negative binomial's, which is no part of the law
             continue
         if len(matches) != 1:

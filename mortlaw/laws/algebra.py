@@ -1,7 +1,9 @@
-"""Laws joined by `+` and `*`.
+"""The tree that `+` and `*` make of laws, and its survival function and force of mortality.
 
-A composite law is a tree. Its parameters stand in one flat list of slots, and every node knows
-the positions of its own. Values may be arrays or dual numbers, with age along the last axis.
+A leaf is a `Single` law. A `Product` multiplies survival functions, and a `Mixture` averages them.
+The parameters of the whole tree stand in one flat list, and each node stores the positions of its
+parameters in that list. Every method takes the values of the whole list, as arrays or dual numbers
+that broadcast against the ages `x`. Age runs along the last axis.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,23 +21,38 @@ from mortlaw.laws.dual import Dual, Real, chain, value_of
 
 @dataclass(frozen=True)
 class Single:
-    """One law, under the name that its parameters carry."""
+    """One declared law in a formula.
+
+    Attributes
+    ----------
+    name : str
+        The prefix of its parameters' names. A law that is repeated is numbered, as "gompertz2".
+    law : Law
+        The declaration.
+    positions : tuple of int
+        The positions of its parameters in the flat list.
+    """
 
     name: str
     law: Law
-    slots: tuple[int, ...]
+    positions: tuple[int, ...]
 
-    def _own(self, values: Sequence[Real]) -> list[Real]:
-        own = [values[slot] for slot in self.slots]
-        return [*own, values[-1]] if self.law.on_observed_survival else own
+    def _arguments(self, values: Sequence[Real]) -> list[Real]:
+        """Return the arguments that the law's functions take after age.
+
+        A law on observed survival also takes the observed cumulative hazard, which the caller
+        appends to `values`.
+        """
+        arguments = [values[position] for position in self.positions]
+        return [*arguments, values[-1]] if self.law.on_observed_survival else arguments
 
     def log_sf(self, x: Array, values: Sequence[Real], start: float = 0) -> Real:
-        """Return log survival, up to a constant if `start` is above 0."""
-        return log_survival(self.law, x, self._own(values), start)
+        """Return log survival at ages `x`, up to a constant if `start` is above 0."""
+        return log_survival(self.law, x, self._arguments(values), start)
 
     def hazard(self, x: Array, values: Sequence[Real]) -> Real:
-        """Return the force of mortality."""
-        return force(self.law, x, self._own(values))
+        """Return the force of mortality at ages `x`."""
+        return force(self.law, x, self._arguments(values))
 
     def __str__(self) -> str:
         return f"S_{self.name}(x)"
@@ -43,17 +60,17 @@ class Single:
 
 @dataclass(frozen=True)
 class Product:
-    """A product of survival functions: independent causes, whose hazards add."""
+    """A product of survival functions, which models independent causes whose hazards add."""
 
     name: str
     parts: tuple["Node", ...]
 
     def log_sf(self, x: Array, values: Sequence[Real], start: float = 0) -> Real:
-        """Return log survival, up to a constant if `start` is above 0."""
+        """Return log survival at ages `x`, up to a constant if `start` is above 0."""
         return reduce(add, (part.log_sf(x, values, start) for part in self.parts))
 
     def hazard(self, x: Array, values: Sequence[Real]) -> Real:
-        """Return the force of mortality."""
+        """Return the force of mortality at ages `x`."""
         return reduce(add, (part.hazard(x, values) for part in self.parts))
 
     def __str__(self) -> str:
@@ -62,35 +79,50 @@ class Product:
 
 @dataclass(frozen=True)
 class Mixture:
-    """A weighted sum of survival functions, written from youngest to oldest."""
+    """A weighted sum of survival functions, S(x) = sum of w_k S_k(x) (Carriere, 1992).
+
+    Attributes
+    ----------
+    name : str
+        Such as "mixture1".
+    parts : tuple of Node
+        The components, from the youngest modal age at death to the oldest.
+    weights : tuple of int
+        The position of each component's weight in the flat list.
+    """
 
     name: str
     parts: tuple["Node", ...]
     weights: tuple[int, ...]
 
     def log_sf(self, x: Array, values: Sequence[Real], start: float = 0) -> Real:
-        """Return log survival from birth, since the weights are shares of births."""
-        logs = [part.log_sf(x, values) for part in self.parts]
-        weights = [values[slot] for slot in self.weights]
-        stack = np.array([value_of(log) for log in logs])
-        shares = np.array([value_of(weight) for weight in weights])
-        top = np.maximum.reduce(stack)
-        ratios = np.exp(stack - top)
-        total = np.add.reduce(shares * ratios)
+        """Return log survival from birth. `start` is ignored, as weights are shares of births."""
+        log_sfs = [part.log_sf(x, values) for part in self.parts]
+        weights = [values[position] for position in self.weights]
+        log_sf_values = np.array([value_of(log_sf) for log_sf in log_sfs])
+        weight_values = np.array([value_of(weight) for weight in weights])
+        # The largest term is factored out, so that the sum cannot underflow.
+        largest = np.maximum.reduce(log_sf_values)
+        ratios = np.exp(log_sf_values - largest)
+        total = np.add.reduce(weight_values * ratios)
         if type(weights[0]) is not Dual:
-            return top + np.log(total)
+            return largest + np.log(total)
+        # The derivative in w_k is S_k / S, and the derivative in log S_k is w_k S_k / S.
         ratios /= total
-        links = zip(weights + logs, [*ratios, *(ratios * shares)], strict=True)
-        return chain(top + np.log(total), links)
+        derivatives = [*ratios, *(ratios * weight_values)]
+        return chain(largest + np.log(total), zip(weights + log_sfs, derivatives, strict=True))
 
     def forces(self, x: Array, values: Sequence[Real]) -> list[Real]:
-        """Return each part's share of the force of mortality (Carriere, 1992, A.9)."""
-        whole = self.log_sf(x, values)
-        pairs = zip((values[slot] for slot in self.weights), self.parts, strict=True)
-        return [w * np.exp(p.log_sf(x, values) - whole) * p.hazard(x, values) for w, p in pairs]
+        """Return each component's force of decrement, w_k S_k mu_k / S (Carriere, 1992, A.9)."""
+        total_log_sf = self.log_sf(x, values)
+        forces = []
+        for position, part in zip(self.weights, self.parts, strict=True):
+            share_of_survivors = values[position] * np.exp(part.log_sf(x, values) - total_log_sf)
+            forces.append(share_of_survivors * part.hazard(x, values))
+        return forces
 
     def hazard(self, x: Array, values: Sequence[Real]) -> Real:
-        """Return the force of mortality."""
+        """Return the force of mortality at ages `x`."""
         return reduce(add, self.forces(x, values))
 
     def __str__(self) -> str:
@@ -101,7 +133,7 @@ Node: TypeAlias = Single | Product | Mixture
 
 
 def walk(node: Node) -> Iterator[Node]:
-    """Yield a node and everything below it, in written order."""
+    """Yield a node and every node below it, in the order in which they are written."""
     yield node
     if not isinstance(node, Single):
         for part in node.parts:
@@ -109,9 +141,12 @@ def walk(node: Node) -> Iterator[Node]:
 
 
 def modal_age(node: Node, values: Sequence[Array]) -> Array:
-    """Return the age at which most deaths occur; values and result end in an axis of length 1."""
+    """Return the modal age at death, from the law's formula or else on a grid of half years.
+
+    The last axis of each value, and of the result, has length 1.
+    """
     if isinstance(node, Single) and node.law.mode:
-        return node.law.mode(*(values[slot] for slot in node.slots))
+        return node.law.mode(*(values[position] for position in node.positions))
     ages = np.arange(0, 130.5, 0.5)[None]
     deaths = -np.diff(np.exp(node.log_sf(ages, values)))
     return ages[0, np.nan_to_num(deaths).argmax(axis=-1, keepdims=True)]

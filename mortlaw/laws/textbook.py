@@ -10,7 +10,7 @@ _GOMPERTZ, _MAKEHAM = {"gompertz.m", "gompertz.sigma"}, {"constant.rate"}
 
 def from_textbook(law: Composite, params: dict[str, float]) -> dict[str, float]:
     """Turn A, B and c into the law's own parameters. Any other law's come back as they are."""
-    names = {slot.name for slot in law.slots}
+    names = {parameter.name for parameter in law.parameters}
     if names not in (_GOMPERTZ, _GOMPERTZ | _MAKEHAM) or not {"A", "B", "c"} & params.keys():
         return params
     letters = ["B", "c"] if names == _GOMPERTZ else ["A", "B", "c"]

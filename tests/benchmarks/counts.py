@@ -19,7 +19,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mortlaw as ml
 from mortlaw.estimation.optimiser import Penalised, minimise
-from mortlaw.models.law.humps import humps_of
+from mortlaw.models.law.search.humps import find_humps
 
 MIXTURE = "weibull + invweibull + gompertz"
 YEARS = {"tuning": range(1955, 2020, 8), "held-out": range(1960, 2021, 6)}
@@ -49,16 +49,17 @@ def load(path, half, years=None):
 
 def random_starts(rates, generator, count):
     """Draw from well past each parameter's typical range, inside its bounds."""
-    slots = [rates.law.slots[slot] for slot in rates.anchors.slot]
+    parameters = [rates.law.parameters[position] for position in rates.theta_index.parameter]
     ends = [
-        np.log(s.typical) if s.positive else np.array(s.typical) / np.ptp(s.typical) for s in slots
+        np.log(p.typical) if p.positive else np.array(p.typical) / np.ptp(p.typical)
+        for p in parameters
     ]
     low, high = np.transpose(ends)
     margin = (high - low) * generator.choice([0, 0.5, 1], (count, 1))
     low, high = np.maximum(low - margin, rates.lower), np.minimum(high + margin, rates.upper)
     theta = generator.uniform(low, high)
     # An age is as likely to be old as young, which a draw of its log would deny.
-    ages = [s.kind == "m" or s.meaning.startswith("age of") for s in slots]
+    ages = [p.symbol == "m" or p.meaning.startswith("age of") for p in parameters]
     even = np.log(generator.uniform(np.exp(low * ages), np.exp(high * ages)))
     return np.where(np.array(ages) & (generator.random(theta.shape) < 0.6), even, theta)
 
@@ -78,10 +79,12 @@ def descend(objective, starts, best):
 
 def sweep(objective, hump, theta):
     """Return the fits with a hump held at each age in turn, as narrow as it may be."""
-    narrowest = hump.shapes[(hump.shapes[:, 1:] == hump.shapes[0, 1:]).all(axis=1)]
+    narrowest = hump.trial_shapes[
+        (hump.trial_shapes[:, 1:] == hump.trial_shapes[0, 1:]).all(axis=1)
+    ]
     starts = np.tile(theta, (len(narrowest), 1))
-    starts[:, hump.form], starts[:, hump.height] = narrowest, np.log(2e-3)
-    stiff = 1e5 * np.diag(np.isin(range(len(theta)), hump.form))
+    starts[:, hump.shape_elements], starts[:, hump.height_element] = narrowest, np.log(2e-3)
+    stiff = 1e5 * np.diag(np.isin(range(len(theta)), hump.shape_elements))
     rows = np.arange(len(starts))
     held = Penalised(
         objective.take(0 * rows), lambda at, row: ((at - starts[row]) @ stiff, stiff[None])
@@ -98,7 +101,7 @@ def wide_search(objective, fitted, others, generator):
     count = 2 * len(rates.lower) ** 2 + 10
     borrowed = generator.permutation(others)[: count // 5]
     best = descend(objective, np.vstack([random_starts(rates, generator, count), borrowed]), fitted)
-    for hump in humps_of(rates):
+    for hump in find_humps(rates):
         best = descend(objective, sweep(objective, hump, best[1]), best)
     drawn = random_starts(rates, generator, count)
     return descend(objective, np.where(generator.random(drawn.shape) < 0.45, drawn, best[1]), best)
@@ -116,7 +119,7 @@ def measure(formula, tables, ages, known):
         if name not in known:
             generator = np.random.default_rng(seed)
             with np.errstate(all="ignore"):
-                known[name] = wide_search(fit._fit.objective, fitted, others, generator)
+                known[name] = wide_search(fit._fit.solution.objective, fitted, others, generator)
         known[name] = min(tuple(known[name]), fitted)
         ratios[name] = fit.objective / known[name][0]
     return pd.Series(ratios), each, sum(not fit.converged for fit in fits.values())

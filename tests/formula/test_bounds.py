@@ -15,7 +15,7 @@ def males():
 
 
 def bounds_of(formula, **keywords):
-    return {slot.name: slot.bounds for slot in compose(parse(formula).model, **keywords).slots}
+    return {p.name: p.bounds for p in compose(parse(formula).model, **keywords).parameters}
 
 
 @pytest.mark.parametrize(

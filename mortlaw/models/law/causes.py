@@ -1,4 +1,9 @@
-"""A law as a multiple-decrement model (the appendix of Carriere, 1992)."""
+"""Split a law into causes of death, as a multiple-decrement model.
+
+The causes are the components of a mixture, the factors of a product, or the terms that a single law
+declares. The appendix of Carriere (1992) shows that a mixture and a set of forces of decrement are
+two forms of one model, and this module converts each into the other.
+"""
 
 from dataclasses import dataclass
 
@@ -9,100 +14,146 @@ from mortlaw.estimation.fit import Fit
 from mortlaw.laws.algebra import Mixture, Node, Product, Single
 from mortlaw.laws.quadrature import panel_rule
 from mortlaw.models.law.compiled import CompiledLaw
-from mortlaw.models.law.rates import Curve
+from mortlaw.models.law.evaluation import AgeCurves
 from mortlaw.tables.rates.conventions import remaining_years
+
+#: The number of Gauss-Legendre points in each interval of age.
+_QUADRATURE_POINTS = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Cause:
-    """One cause of death, at the edges of some intervals of age.
+    """One cause of death, evaluated at the edges of some intervals of age.
 
     Attributes
     ----------
+    name : str
+        The name of the component, factor or term.
     force : ndarray
-        Its force of decrement.
+        Its force of decrement at each edge.
     weight : float
-        The chance of dying of it in the end.
+        The probability of eventually dying of this cause.
     log_sf : ndarray
-        Log survival among those who will.
-    years : ndarray
-        The years that each of them lives in the interval that starts at an edge.
+        Log survival to each edge, among the lives that will die of this cause.
+    years_lived : ndarray
+        The years lived in each interval, per such life that enters it.
     """
 
     name: str
     force: Array
     weight: float
     log_sf: Array
-    years: Array
+    years_lived: Array
 
     def expectancy(self, stop: int) -> Array:
-        """Return the years lived from each edge up to the one at position `stop`."""
-        with np.errstate(invalid="ignore"):  # nobody is left of a cause that has ended
-            alive = np.nan_to_num(np.exp(np.diff(self.log_sf[: stop + 1])))
-        return remaining_years(alive, np.append(self.years[:stop], 0))
+        """Return the partial life expectancy from each edge up to the edge at position `stop`."""
+        with np.errstate(invalid="ignore"):  # log survival is -inf once all these lives have died
+            survival = np.nan_to_num(np.exp(np.diff(self.log_sf[: stop + 1])))
+        return remaining_years(survival, np.append(self.years_lived[:stop], 0))
 
 
-def causes_of(curve: Curve, edges: Array) -> list[Cause]:
-    """Split a curve with one profile into causes; `edges` start at the law's origin."""
+def split_into_causes(curve: AgeCurves, edges: Array) -> list[Cause]:
+    """Return the causes of a single curve, at rising ages `edges` from the first age to count."""
     root = curve.law.root
-    values: list[Array] = [*curve.values[0, 0, :, None, None], np.asarray(curve.observed)]
-    nodes, weights, panel = panel_rule(edges[:-1], np.diff(edges), 16)
-    multiplier = curve.values[0, 0, -1] if curve.values.shape[-1] > len(curve.law.slots) else 1
+    values: list[Array] = [
+        *curve.values[0, 0, :, None, None],
+        np.asarray(curve.observed_cum_hazard),
+    ]
+    has_multiplier = curve.values.shape[-1] > len(curve.law.parameters)
+    multiplier = curve.values[0, 0, -1] if has_multiplier else 1
     with np.errstate(all="ignore"):  # a force may be infinite at birth
-        forces = {name: multiplier * each for name, each in _forces(root, values, edges).items()}
+        forces = {name: multiplier * force for name, force in _forces(root, values, edges).items()}
+        # A mixture whose hazard is multiplied no longer has its components as causes.
         if isinstance(root, Mixture) and multiplier == 1:
-            causes = []
-            for part, slot in zip(root.parts, root.weights, strict=True):
-                log_sf, inside = (np.ravel(part.log_sf(x[None], values)) for x in (edges, nodes))
-                years = np.bincount(panel, weights * np.exp(inside - log_sf[panel]))
-                weight = values[slot].item()
-                causes.append(Cause(part.name, forces[part.name], weight, log_sf, years))
-            return causes
+            return _causes_of_mixture(root, values, edges, forces)
+        return _causes_from_forces(curve, values, edges, forces)
 
-        # The way back, from forces to a mixture (A.3 to A.5).
-        log_sf, inside = (np.ravel(curve.log_sf(x[None], edges[0])) for x in (edges, nodes))
-        alive, within = np.exp(log_sf - log_sf[0]), np.exp(inside - log_sf[0])
-        densities = {n: weights * within * each for n, each in _forces(root, values, nodes).items()}
-        total = np.bincount(panel, sum(densities.values()))
-        causes = []
-        for name, density in densities.items():
-            # Each interval's exact deaths, shared out; those who reach the last edge die there.
-            scale = np.where(total > 0, -np.diff(alive) / total, 0)
-            last = alive[-1] * forces[name][-1] / sum(each[-1] for each in forces.values())
-            doomed = np.cumsum(np.append(np.bincount(panel, density) * scale, last)[::-1])[::-1]
-            lived = np.bincount(panel, density * (nodes - edges[panel])) * scale
-            lived += doomed[1:] * np.diff(edges)
-            years = np.where(doomed[:-1] > 0, lived / doomed[:-1], 0)
-            causes.append(Cause(name, forces[name], doomed[0], np.log(doomed / doomed[0]), years))
+
+def _causes_of_mixture(
+    mixture: Mixture, values: list[Array], edges: Array, forces: dict[str, Array]
+) -> list[Cause]:
+    """Return a cause for each component, whose weight and survival function are given."""
+    nodes, node_weights, interval = panel_rule(edges[:-1], np.diff(edges), _QUADRATURE_POINTS)
+    causes = []
+    for component, position in zip(mixture.parts, mixture.weights, strict=True):
+        log_sf = np.ravel(component.log_sf(edges[None], values))
+        log_sf_at_nodes = np.ravel(component.log_sf(nodes[None], values))
+        lived = np.bincount(interval, node_weights * np.exp(log_sf_at_nodes - log_sf[interval]))
+        weight = values[position].item()
+        causes.append(Cause(component.name, forces[component.name], weight, log_sf, lived))
+    return causes
+
+
+def _causes_from_forces(
+    curve: AgeCurves, values: list[Array], edges: Array, forces: dict[str, Array]
+) -> list[Cause]:
+    """Return the mixture that has the given forces of decrement (Carriere, 1992, A.3 to A.5).
+
+    The exact deaths of each interval are divided among the causes in proportion to the integrals
+    of their densities. The lives that reach the last edge are taken to die there.
+    """
+    nodes, node_weights, interval = panel_rule(edges[:-1], np.diff(edges), _QUADRATURE_POINTS)
+    log_sf = np.ravel(curve.log_sf(edges[None], edges[0]))
+    survival = np.exp(log_sf - log_sf[0])
+    survival_at_nodes = np.exp(np.ravel(curve.log_sf(nodes[None], edges[0])) - log_sf[0])
+    deaths_at_nodes = {
+        name: node_weights * survival_at_nodes * force
+        for name, force in _forces(curve.law.root, values, nodes).items()
+    }
+    integrated_deaths = np.bincount(interval, sum(deaths_at_nodes.values()))
+    correction = np.where(integrated_deaths > 0, -np.diff(survival) / integrated_deaths, 0)
+    total_last_force = sum(force[-1] for force in forces.values())
+
+    causes = []
+    for name, node_deaths in deaths_at_nodes.items():
+        deaths_at_end = survival[-1] * forces[name][-1] / total_last_force
+        deaths = np.append(np.bincount(interval, node_deaths) * correction, deaths_at_end)
+        will_die = np.cumsum(deaths[::-1])[::-1]
+        person_years = np.bincount(interval, node_deaths * (nodes - edges[interval])) * correction
+        person_years += will_die[1:] * np.diff(edges)
+        causes.append(
+            Cause(
+                name=name,
+                force=forces[name],
+                weight=will_die[0],
+                log_sf=np.log(will_die / will_die[0]),
+                years_lived=np.where(will_die[:-1] > 0, person_years / will_die[:-1], 0),
+            )
+        )
     return causes
 
 
 def _forces(root: Node, values: list[Array], x: Array) -> dict[str, Array]:
+    """Return each cause's force of decrement at ages `x`, by name."""
     ages = x[None]
     if isinstance(root, Mixture):
-        each = dict(zip((part.name for part in root.parts), root.forces(ages, values), strict=True))
+        names = [component.name for component in root.parts]
+        forces = dict(zip(names, root.forces(ages, values), strict=True))
     elif isinstance(root, Product):
-        each = {part.name: part.hazard(ages, values) for part in root.parts}
+        forces = {factor.name: factor.hazard(ages, values) for factor in root.parts}
+    elif root.law.causes:
+        terms = root.law.causes(np.floor(ages), *(values[at] for at in root.positions))
+        force_per_unit = root.hazard(ages, values) / sum(terms.values())
+        forces = {name: force_per_unit * term for name, term in terms.items()}
     else:
-        assert isinstance(root, Single)
-        each = {root.name: root.hazard(ages, values)}
-        if root.law.causes:
-            terms = root.law.causes(np.floor(ages), *(values[slot] for slot in root.slots))
-            unit = each[root.name] / sum(terms.values())
-            each = {name: unit * term for name, term in terms.items()}
-    return {name: np.ravel(force) for name, force in each.items()}
+        forces = {root.name: root.hazard(ages, values)}
+    return {name: np.ravel(force) for name, force in forces.items()}
 
 
-def shares(compiled: CompiledLaw, fit: Fit, cells: Array) -> dict[str, Array]:
-    """Return each component's share of the deaths in the cells of one table."""
-    rates, root = compiled.mean_function, compiled.law.root
-    whole = isinstance(root, Single) and not root.law.causes
-    if whole or np.ptp(compiled.profile[cells]) or compiled.from_response:
+def shares_of_deaths(model: CompiledLaw, fit: Fit, cells: Array) -> dict[str, Array]:
+    """Return each cause's share of the deaths in some cells of one table; NaN where it has none.
+
+    The result is empty if the law has a single cause, or if the cells do not lie on one curve.
+    """
+    rates, root = model.mean_function, model.law.root
+    has_one_cause = isinstance(root, Single) and not root.law.causes
+    if has_one_cause or np.ptp(model.cell_pattern[cells]) or model.from_response:
         return {}
-    values = compiled.values(fit.theta)[:, compiled.profile[cells[:1]]]
+    values = model.pattern_values(fit.theta)[None, model.cell_pattern[cells[:1]]]
     ends = np.array([rates.age[cells], rates.age[cells] + rates.width[cells]])
-    edges, deaths = np.unique(ends), {}
-    for cause in causes_of(Curve(rates.law, values), edges):
+    edges = np.unique(ends)
+    deaths = {}
+    for cause in split_into_causes(AgeCurves(rates.law, values), edges):
         entering, leaving = cause.weight * np.exp(cause.log_sf)[np.searchsorted(edges, ends)]
         deaths[cause.name] = entering - leaving
     total = np.maximum(sum(deaths.values()), 1e-300)

@@ -1,73 +1,112 @@
-"""Which effects each parameter of a law takes, once every clause has had its say."""
+"""Decide which effects each law parameter has.
+
+The formula's main right side applies to every free parameter. A later clause, such as
+`; sigma ~ 1`, replaces it for the parameters that the clause names.
+"""
 
 from collections.abc import Sequence
 
 from mortlaw.errors import suggestion
 from mortlaw.formula import spec
-from mortlaw.laws.composite import Slot
+from mortlaw.laws.composite import LawParameter
 
-HAZARD = Slot("hazard", "", "multiplier of the force of mortality", (0.5, 2), (1e-12, 1e12))
+#: The extra law parameter that a clause such as `; hazard ~ sex` creates.
+HAZARD = LawParameter(
+    component="hazard",
+    symbol="",
+    meaning="multiplier of the force of mortality",
+    typical=(0.5, 2),
+    bounds=(1e-12, 1e12),
+)
 
 
-def assign_effects(formula: spec.Formula, slots: Sequence[Slot]) -> dict[Slot, spec.Effects]:
-    """Return the effects of each free slot, and of `HAZARD` if a clause names it."""
-    effects = {slot: formula.effects for slot in slots if slot.free}
+def assign_effects(
+    formula: spec.Formula, parameters: Sequence[LawParameter]
+) -> dict[LawParameter, spec.Effects]:
+    """Return the effects of each free parameter, and of `HAZARD` if a clause names it."""
+    assigned = {parameter: formula.effects for parameter in parameters if parameter.free}
     for clause in formula.clauses:
         for target in clause.targets:
-            effects |= dict.fromkeys(_matches(target, slots), clause.effects)
-    for each in (formula.effects, *(each for slot, each in effects.items() if slot is not HAZARD)):
-        for offset in each.offsets:
-            raise offset.place.error(
-                "In a law, an offset goes on the hazard: '; hazard ~ offset(x)'."
+            assigned |= dict.fromkeys(_targeted_parameters(target, parameters), clause.effects)
+
+    on_the_law = [effects for parameter, effects in assigned.items() if parameter is not HAZARD]
+    for effects in (formula.effects, *on_the_law):
+        if effects.offsets:
+            raise effects.offsets[0].place.error(
+                "In a law, an offset goes on the hazard. Write '; hazard ~ offset(x)'."
             )
-    _check_curves(effects)
-    return effects
+    _check_weights_move_together(assigned)
+    _check_shared_timing(assigned)
+    return assigned
 
 
-def curve_owner(slot: Slot) -> str:
-    """Name the group of slots that share one a and b on a Carriere curve."""
-    return "weight" if slot.mixture else slot.owner
+def timing_group(parameter: LawParameter) -> str:
+    """Return the name of the group of parameters whose Carriere curves share one a and b.
+
+    The weights form one group, and the other parameters of each component form another.
+    """
+    return "weight" if parameter.mixture else parameter.component
 
 
-def _aliases(slot: Slot) -> set[str]:
-    owners = {slot.owner, slot.owner.rstrip("0123456789")}
-    names = {slot.kind, *(f"{owner}.{slot.kind}" for owner in owners)}
-    return names if slot.mixture else names | owners
+def _aliases(parameter: LawParameter) -> set[str]:
+    """Return every name by which a clause may refer to a parameter.
+
+    `gompertz2.m` answers to "m", "gompertz.m", "gompertz2.m", "gompertz" and "gompertz2". The name
+    of a component does not include its weight.
+    """
+    components = {parameter.component, parameter.component.rstrip("0123456789")}
+    names = {parameter.symbol, *(f"{component}.{parameter.symbol}" for component in components)}
+    return names if parameter.mixture else names | components
 
 
-def _matches(target: spec.Target, slots: Sequence[Slot]) -> list[Slot]:
+def _targeted_parameters(
+    target: spec.Target, parameters: Sequence[LawParameter]
+) -> list[LawParameter]:
+    """Return the free parameters that a name on the left of a clause refers to."""
     if target.name == "hazard":
         return [HAZARD]
-    named = [slot for slot in slots if target.name in _aliases(slot)]
+    named = [parameter for parameter in parameters if target.name in _aliases(parameter)]
     if not named:
-        valid = sorted({"hazard"}.union(*map(_aliases, slots)))
+        valid = sorted({"hazard"}.union(*map(_aliases, parameters)))
         raise target.place.error(
             f"The model has no {target.name!r}. {suggestion(target.name, valid)}"
         )
-    if free := [slot for slot in named if slot.free]:
+    if free := [parameter for parameter in named if parameter.free]:
         return free
     if named[-1].derived:
         raise target.place.error(
-            f"{named[-1].name} is what the other weights leave of 1. Give the effect to 'weight'."
+            f"{named[-1].name} is 1 minus the other weights, so it cannot have its own effects. "
+            "Give the effect to 'weight'."
         )
-    raise target.place.error(f"{target.name} is held fixed, so it takes no effects.")
+    raise target.place.error(
+        f"{target.name} is held fixed, so it cannot have effects. Remove this clause, or the "
+        "fixed value."
+    )
 
 
-def _check_curves(effects: dict[Slot, spec.Effects]) -> None:
-    weights = [each for slot, each in effects.items() if slot.mixture]
+def _check_weights_move_together(assigned: dict[LawParameter, spec.Effects]) -> None:
+    """Refuse a Carriere curve, or free yearly values, that only some of the weights have."""
+    weight_effects = [effects for parameter, effects in assigned.items() if parameter.mixture]
     for kind in ("carriere", "free"):
-        curves = [each.curves(kind)[:1] for each in weights]
+        curves = [effects.curves(kind)[:1] for effects in weight_effects]
         if any(curve != curves[0] for curve in curves):
             (curve,) = next(filter(None, curves))
             raise curve.place.error(
-                f"The weights follow {curve} together or not at all. Give it to 'weight'."
+                f"The weights must follow {curve} together or not at all, because they sum to 1. "
+                f"Write '; weight ~ {curve}'."
             )
-    seen: dict[tuple[str, str], set[frozenset[spec.Factor]]] = {}
-    for slot, each in effects.items():
-        for curve in each.curves("carriere"):
-            terms = {frozenset(term) for term in each.terms if curve in term} | {frozenset([curve])}
-            if seen.setdefault((curve_owner(slot), curve.column), terms) != terms:
+
+
+def _check_shared_timing(assigned: dict[LawParameter, spec.Effects]) -> None:
+    """Refuse Carriere curves that share a and b, but differ in their origin or interactions."""
+    terms_by_group: dict[tuple[str, str], set[frozenset[spec.Factor]]] = {}
+    for parameter, effects in assigned.items():
+        group = timing_group(parameter)
+        for curve in effects.curves("carriere"):
+            terms = {frozenset(term) for term in effects.terms if curve in term}
+            terms.add(frozenset([curve]))
+            if terms_by_group.setdefault((group, curve.column), terms) != terms:
                 raise curve.place.error(
-                    f"The parameters of {curve_owner(slot)} share one a and b, so their curves "
-                    "need the same origin and interactions."
+                    f"The parameters of {group} share one a and b, so their Carriere curves need "
+                    "the same origin and interactions. Write the curve in the same way for each."
                 )

@@ -1,4 +1,8 @@
-"""What a careful statistician would point out about a fitted law."""
+"""The notes that only a law can write on its fit.
+
+They cover parameters at a bound, components that are out of order or have lost their usual
+meaning, and rates that the law cannot be trusted to give.
+"""
 
 from collections.abc import Iterator
 
@@ -9,171 +13,226 @@ from mortlaw.data.units import OLDEST
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.protocols import ModelNotes
 from mortlaw.inference.tabulation import residuals_by_age
-from mortlaw.laws.algebra import modal_age
+from mortlaw.laws.algebra import Single, modal_age
 from mortlaw.laws.dual import value_of
 from mortlaw.models.law.compiled import CompiledLaw
-from mortlaw.models.law.parameters import SCALE, SHAPE
-from mortlaw.models.law.precision import unseen_slots
-from mortlaw.models.law.rates import Curve
-from mortlaw.models.law.tail import closed_from
+from mortlaw.models.law.evaluation import AgeCurves
+from mortlaw.models.law.information import unidentified_by_ages
+from mortlaw.models.law.parameters import SHAPE, TIME_SCALE
+from mortlaw.models.law.tail import closure_note
+from mortlaw.notes import Note
 from mortlaw.tables.rates.conventions import force_of
 
-_OLDEST_HUMP, _OLDEST_MIDDLE = 45, 50
-#: Of more rows of covariates than this, a sample speaks for the tail.
-_MOST_PROFILES = 10_000
+#: A law's hump above this age is not an accident hump.
+_OLDEST_ACCIDENT_HUMP = 45
+#: The middle one of three components is not an accident hump if its mode is above this age.
+_OLDEST_MIDDLE_MODE = 50
+#: The tail is checked on a sample of about this many covariate patterns at most.
+_MAX_PATTERNS_CHECKED = 10_000
 
 
-def review(compiled: CompiledLaw, fit: Fit) -> ModelNotes:
-    """Return the notes on a law's bounds, order, meaning and tail."""
-    bound = np.flatnonzero(fit.covariance.curvature.at_bound).tolist()
-    unseen = [
-        f"{compiled.law.slots[slot].name} is not identified: {reason}."
-        for slot, reason in unseen_slots(compiled, fit.theta).items()
-        if slot in compiled.mean_function.anchors.slot
-    ]
+def write_notes(model: CompiledLaw, fit: Fit) -> ModelNotes:
+    """Return the notes on a fitted law, sorted by what they bear on."""
+    on_identification = list(_unidentified_parameters(model, fit))
     with np.errstate(all="ignore"):  # a law need not be valid beyond the data
-        values = compiled.values(fit.theta)
-        notes = [
-            n for on in (_on_order, _on_meaning, _on_middle) for n in on(fit, compiled, values)
-        ]
-        caveats = [*_on_slope(fit), *_on_infants(fit)]
-        if compiled.reach == np.inf:
-            caveats += _on_tail(fit, compiled, values)
-        elif compiled.reach < compiled.omega:
-            notes.append(closed_from(compiled.reach))
-    bounds = {at: _bound(fit, compiled, at) for at in bound}
+        values = model.pattern_values(fit.theta)
+        on_estimates = list(_components_out_of_order(model, fit, values))
+        for single in model.law.singles:
+            on_estimates += _hump_at_old_age(model, fit, single, values)
+            on_estimates += _parameters_on_ridge(model, fit, single)
+        on_estimates += _middle_component_at_old_age(model, values)
+        on_rates = [*_hazard_falls_with_age(fit), *_infants_in_age_group(fit)]
+        if model.reach == np.inf:
+            on_rates += _implausible_tail(model, fit, values)
+        elif model.reach < model.omega:
+            on_estimates.append(closure_note(model.reach))
+    at_bound = np.flatnonzero(fit.covariance.curvature.at_bound).tolist()
     return ModelNotes(
-        bounds,
-        on_identification=unseen,
-        on_estimates=notes,
-        on_rates=caveats,
-        on_terms=compiled.parameters.notes,
+        bounds={element: _describe_bound(model, fit, element) for element in at_bound},
+        on_identification=on_identification,
+        on_estimates=on_estimates,
+        on_rates=on_rates,
+        on_terms=model.parameter_map.notes,
     )
 
 
-def _bound(fit: Fit, compiled: CompiledLaw, at: int) -> str:
-    anchors, links = compiled.mean_function.anchors, compiled.parameters.links
-    slot, role, name = links.slots[anchors.slot[at]], anchors.role[at], compiled.names[at]
-    low = fit.theta[at] < compiled.mean_function.upper[at] - 1e-6
-    logged, link = slot.positive or role >= SCALE, fit.theta[at]
-    value = np.exp(link) if logged else link * links.unit[anchors.slot[at]]
-    if role == SCALE:
+def _at_pattern(model: CompiledLaw, pattern: int) -> str:
+    """Return a phrase such as " at year=1980", or "" if the law has no covariates."""
+    label = model.describe_pattern(pattern)
+    return f" at {label}" if label else ""
+
+
+def _describe_bound(model: CompiledLaw, fit: Fit, element: int) -> str:
+    """Return the name of an element of `theta` that is at a bound, and which bound that is."""
+    index = model.mean_function.theta_index
+    position, role = index.parameter[element], index.role[element]
+    parameter = model.law_parameters[position]
+    name = model.names[element]
+    link = fit.theta[element]
+    if parameter.positive or index.is_timing[element]:
+        value = np.exp(link)
+    else:
+        value = link * model.parameter_map.links.unit[position]
+    if role == TIME_SCALE:
         return f"{name} (time scale {value:.3g})"
-    text = f"{'lower' if low else 'upper'}, {value:.3g}"
-    if slot.mixture and role != SHAPE:
-        text = "the component vanishes" if low else "the last component vanishes"
-    if compiled.kinds[at] == "real" and (where := compiled.where(anchors.profile[at])):
-        text += f" at {where}"
-    return f"{name} ({text})"
+
+    is_lower = link < model.mean_function.upper[element] - 1e-6
+    if parameter.mixture and role != SHAPE:
+        bound = "the component vanishes" if is_lower else "the last component vanishes"
+    else:
+        bound = f"{'lower' if is_lower else 'upper'}, {value:.3g}"
+    if model.kinds[element] == "real":  # the bound applies at a reference row, not to the effect
+        bound += _at_pattern(model, index.pattern[element])
+    return f"{name} ({bound})"
 
 
-def _on_order(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]:
-    law = compiled.law
-    if fit.covariance.curvature.ordering_active:
-        yield (
-            "No optimum has the components in their written order, so two are held at the same "
-            "modal age and the standard errors are doubtful. Try another order, or fewer laws."
-        )
-    for (young, old), gaps in zip(law.pairs, law.crossings(values[0]).T, strict=True):
-        if (crossed := gaps > 1e-6).any():
-            where = compiled.where(int(crossed.argmax()))
-            yield (
-                f"The modal ages of {young.name} and {old.name} "
-                f"cross{where and f' at {where}'}: there the components are out of their "
-                "written order."
+def _unidentified_parameters(model: CompiledLaw, fit: Fit) -> Iterator[Note]:
+    """Yield a note for each estimated parameter that needs younger ages than were fitted."""
+    for position, reason in unidentified_by_ages(model, fit.theta).items():
+        if position in model.mean_function.theta_index.parameter:
+            yield Note(
+                "parameter_needs_younger_ages",
+                f"{model.law.parameters[position].name} is not identified, because {reason}. Do "
+                "not interpret its estimate. Fit younger ages, or fix its value in the formula.",
             )
 
 
-def _on_meaning(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]:
-    law = compiled.law
-    for single in law.singles:
-        for slot in single.slots if single.law.hump else ():
-            name, age = law.slots[slot].kind, values[0, :, slot].max()
-            seen = ~fit.covariance.curvature.weakly_identified[
-                compiled.mean_function.anchors.slot == slot
-            ]
-            if name == single.law.hump and age > _OLDEST_HUMP and seen.any():
-                yield (
-                    f"The hump of {single.name} lies at age {age:.0f}: it shapes the rates of "
-                    "later life and is no accident hump, so the parameters lose their usual "
-                    f"meaning. To keep it young, bound its age: {single.law.name}({name}=[15, 30])."
-                )
-        if single.law.ridge and not fit.estimate.method:
-            *pair, product = single.law.ridge
-            at = np.flatnonzero(np.isin(compiled.names, [f"{single.name}.{p}" for p in pair]))
-            block = fit.covariance.curvature.inverse[np.ix_(at, at)]
-            if len(at) == 2 and (
-                fit.covariance.no_standard_error[at].any()
-                or block[0, 1] ** 2 > 0.98 * block[0, 0] * block[1, 1]
-            ):
-                yield (
-                    f"{' and '.join(pair)} of {single.name} lie on a ridge: apart they are all but "
-                    f"not identified, and the data fix only {product}."
-                )
+def _components_out_of_order(model: CompiledLaw, fit: Fit, values: Array) -> Iterator[Note]:
+    """Yield a note if the order of the components binds, or fails at some covariate pattern."""
+    if fit.covariance.curvature.ordering_active:
+        yield Note(
+            "component_order_binds",
+            "The components must have rising modal ages, in their written order, but no optimum "
+            "has that order. Two components are therefore held at the same modal age, and the "
+            "standard errors are unreliable. Try another order, or fewer laws.",
+        )
+    violations = model.law.order_violations(values).T
+    for (earlier, later), gaps in zip(model.law.ordered_pairs, violations, strict=True):
+        crossed = gaps > 1e-6
+        if crossed.any():
+            yield Note(
+                "modal_ages_cross",
+                f"The modal ages of {earlier.name} and {later.name} cross"
+                f"{_at_pattern(model, int(crossed.argmax()))}, so there {earlier.name} describes "
+                f"older deaths than {later.name}. The fitted rates are still valid, but check "
+                "components() before you interpret the parameters.",
+            )
 
 
-def _on_middle(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]:
-    for mixture in compiled.law.mixtures:
-        if len(mixture.parts) == 3 and compiled.first_age < 30:
-            each = list(values[0].T[..., None])
-            ages = modal_age(middle := mixture.parts[1], each) * (each[mixture.weights[1]] > 1e-6)
-            if _OLDEST_MIDDLE < ages.max() <= OLDEST:
-                where = compiled.where(int(ages.argmax()))
-                yield (
-                    f"The mode of {middle.name} lies at age {ages.max():.0f}"
-                    f"{where and f' at {where}'}: it shapes the rates of later life and is no "
-                    "accident hump, so its parameters lose their usual meaning. To keep it young, "
-                    "bound its location, as with (m=[15, 40])."
-                )
+def _hump_at_old_age(model: CompiledLaw, fit: Fit, single: Single, values: Array) -> Iterator[Note]:
+    """Yield a note if a law's accident hump is fitted at an age that is too old for one."""
+    for position in single.positions:
+        symbol = model.law.parameters[position].symbol
+        if symbol != single.law.hump:
+            continue
+        age = values[:, position].max()
+        elements = model.mean_function.theta_index.parameter == position
+        identified = ~fit.covariance.curvature.weakly_identified[elements]
+        if age > _OLDEST_ACCIDENT_HUMP and identified.any():
+            yield Note(
+                "hump_at_old_age",
+                f"The hump of {single.name} lies at age {age:.0f}, so it is not an accident hump, "
+                "and its parameters do not have their usual meaning. To keep it at young ages, "
+                f"write {single.law.name}({symbol}=[15, 30]).",
+            )
 
 
-def _on_slope(fit: Fit) -> Iterator[str]:
-    """Notice rates that fall with age, under a law that was pressed flat."""
+def _parameters_on_ridge(model: CompiledLaw, fit: Fit, single: Single) -> Iterator[Note]:
+    """Yield a note if two parameters that a law declares as a ridge are almost collinear."""
+    if not single.law.ridge or fit.estimate.method:
+        return
+    first, second, combination = single.law.ridge
+    names = [f"{single.name}.{first}", f"{single.name}.{second}"]
+    elements = np.flatnonzero(np.isin(model.names, names))
+    if len(elements) != 2:
+        return
+    block = fit.covariance.curvature.inverse[np.ix_(elements, elements)]
+    collinear = block[0, 1] ** 2 > 0.98 * block[0, 0] * block[1, 1]
+    if collinear or fit.covariance.no_standard_error[elements].any():
+        yield Note(
+            "parameters_on_ridge",
+            f"{first} and {second} of {single.name} are almost not identified separately: the data "
+            f"determine only {combination}. Interpret that combination, and not {first} or "
+            f"{second} alone.",
+        )
+
+
+def _middle_component_at_old_age(model: CompiledLaw, values: Array) -> Iterator[Note]:
+    """Yield a note if the middle one of three components is too old to be an accident hump."""
+    for mixture in model.law.mixtures:
+        if len(mixture.parts) != 3 or model.first_age >= 30:
+            continue
+        middle = mixture.parts[1]
+        columns = list(values.T[..., None])
+        is_present = columns[mixture.weights[1]] > 1e-6
+        modes = modal_age(middle, columns) * is_present
+        if _OLDEST_MIDDLE_MODE < modes.max() <= OLDEST:
+            yield Note(
+                "middle_component_at_old_age",
+                f"The mode of {middle.name} lies at age {modes.max():.0f}"
+                f"{_at_pattern(model, int(modes.argmax()))}, so this component is not an accident "
+                "hump, and its parameters do not have their usual meaning. To keep it at young "
+                "ages, give it bounds such as (m=[15, 40]).",
+            )
+
+
+def _hazard_falls_with_age(fit: Fit) -> Iterator[Note]:
+    """Yield a note if the observed hazard falls with age, and the law could only become flat."""
     if not fit.covariance.no_standard_error.any():
         return
     residuals = residuals_by_age(fit)
-    age, width, response = residuals.cells.age, residuals.cells.width, residuals.response
-    used = (response.observed > 0) & np.isfinite(width)
-    if response.quantity == "dx" or len(np.unique(age[used])) < 3:
+    response = residuals.response
+    used = (response.observed > 0) & np.isfinite(residuals.cells.width)
+    age = residuals.cells.age[used]
+    if response.quantity == "dx" or len(np.unique(age)) < 3:
         return
     rates = np.array([response.observed, residuals.fitted])[:, used]
-    logs = np.log(force_of(rates, response.quantity, width[used]))
-    seen, fitted = np.polyfit(age[used], logs.T, 1)[0] * np.ptp(age[used])
-    if seen < -0.1 and np.corrcoef(age[used], logs[0])[0, 1] < -0.5 and fitted > seen / 10:
-        yield (
-            "The hazard in the data falls with age, which this law cannot follow, so its rates "
-            "are about flat. Use one that falls: 'decay', 'decay * constant' or 'weibull'."
+    log_force = np.log(force_of(rates, response.quantity, residuals.cells.width[used]))
+    observed_change, fitted_change = np.polyfit(age, log_force.T, 1)[0] * np.ptp(age)
+    clearly_falls = observed_change < -0.1 and np.corrcoef(age, log_force[0])[0, 1] < -0.5
+    if clearly_falls and fitted_change > observed_change / 10:
+        yield Note(
+            "hazard_falls_with_age",
+            "The hazard in the data falls with age. This law cannot fall, so its fitted rates are "
+            "about constant. Use a law that can: 'decay', 'decay * constant' or 'weibull'.",
         )
 
 
-def _on_infants(fit: Fit) -> Iterator[str]:
+def _infants_in_age_group(fit: Fit) -> Iterator[Note]:
+    """Yield a note if age 0 is observed only as a part of a wider age group."""
     cells = fit.problem.cells
     widths = cells.width[cells.age == 0]
     if not cells.lives and len(widths) and 1 < widths.min() < np.inf and cells.age.max() <= OLDEST:
-        yield (
-            f"The data pool ages 0 to {widths.min() - 1:g}, so q(0) is not identified: how the "
-            "deaths divide among those ages is the law's guess, which no interval allows for. "
-            "Fit age 0 apart, if you need it."
+        yield Note(
+            "infants_in_age_group",
+            f"The data combine ages 0 to {widths.min() - 1:g}, so q(0) is not identified. Its "
+            "value comes only from the shape of the law, and intervals ignore that uncertainty. "
+            "If you need q(0), give age 0 its own row.",
         )
 
 
-def _on_tail(fit: Fit, compiled: CompiledLaw, values: Array) -> Iterator[str]:
-    first = max(compiled.first_age, 70)
-    if 50 <= fit.problem.cells.last_age <= OLDEST and first < compiled.omega - 1:
-        values = values[:, :: values.shape[1] // _MOST_PROFILES + 1]
-        ages = np.arange(first, compiled.omega + 0.5)
-        mu = value_of(
-            Curve(compiled.law, values, compiled.mean_function.observed).hazard(ages[None])
-        )[0]
-        if (invalid := ~np.isfinite(mu).all(axis=0)).any():
-            yield (
-                f"The law is not valid from age {ages[invalid.argmax()]:g} on, so it gives no life "
-                "table to the limiting age. Lower omega=, or fit with tail='kannisto'."
-            )
-        elif (falling := mu[:, -1] < 0.99 * mu.max(axis=1)).any():
-            yield (
-                "The fitted hazard turns down from age "
-                f"{ages[mu[falling].argmax(axis=1)].min():g}, which is the law's tail and not "
-                f"mortality. Life tables stop at {compiled.omega:g}; for sound old ages fit with "
-                "tail='kannisto', or pass the fit to close()."
-            )
+def _implausible_tail(model: CompiledLaw, fit: Fit, values: Array) -> Iterator[Note]:
+    """Yield a note if the law is not valid, or its hazard falls, before the limiting age."""
+    first = max(model.first_age, 70)
+    if not (50 <= fit.problem.cells.last_age <= OLDEST and first < model.omega - 1):
+        return
+    sample = values[None, :: len(values) // _MAX_PATTERNS_CHECKED + 1]
+    ages = np.arange(first, model.omega + 0.5)
+    curves = AgeCurves(model.law, sample, model.mean_function.observed_cum_hazard)
+    mu = value_of(curves.hazard(ages[None]))[0]
+    invalid = ~np.isfinite(mu).all(axis=0)
+    falling = mu[:, -1] < 0.99 * mu.max(axis=1)
+    if invalid.any():
+        yield Note(
+            "law_invalid_at_old_ages",
+            f"The law is not valid from age {ages[invalid.argmax()]:g} on, so it cannot give a "
+            "life table up to the limiting age. Lower omega=, or fit with tail='kannisto'.",
+        )
+    elif falling.any():
+        peak_age = ages[mu[falling].argmax(axis=1)].min()
+        yield Note(
+            "hazard_turns_down",
+            f"The fitted hazard turns down from age {peak_age:g}. This comes from the form of the "
+            f"law, so its rates from there to the limiting age, {model.omega:g}, are probably too "
+            "low. Fit with tail='kannisto', or pass the fit to close().",
+        )

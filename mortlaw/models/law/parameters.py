@@ -1,7 +1,14 @@
-"""The parameters of a law with effects: their names and bounds, and the scale they are shown on."""
+"""Lay out `theta` for a law with effects, and convert it to the parameters that users see.
+
+`theta` holds, in this order: the link values of each law parameter at its reference rows, the
+timing of each Carriere curve, and the coefficients of any smooths. The reported parameters are in
+the same order. They are regression coefficients on the link scale, except that each baseline is
+shown on its natural scale.
+"""
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,47 +20,112 @@ from mortlaw.design.terms import Term
 from mortlaw.estimation.specification import Options
 from mortlaw.formula import spec
 from mortlaw.laws.composite import Composite
-from mortlaw.models.law.clauses import HAZARD, assign_effects, curve_owner
-from mortlaw.models.law.layout import Basis, Layout
-from mortlaw.models.law.profiles import Curves, Links, Profiles
+from mortlaw.models.law.clauses import HAZARD, assign_effects, timing_group
+from mortlaw.models.law.effect_design import EffectDesign, ReferenceRows
+from mortlaw.models.law.patterns import CarriereDesign, Links, PatternDesign
 
-START, LIMIT, SCALE, SHAPE, SMOOTH = range(5)
+# The roles that an element of `theta` may have.
+#: The link value of a law parameter, or of the start of its Carriere curve.
+VALUE = 0
+#: The link value of the asymptote of a Carriere curve.
+ASYMPTOTE = 1
+#: The log of a Carriere curve's time scale tau, where a = tau^-b.
+TIME_SCALE = 2
+#: The log of a Carriere curve's exponent b.
+SHAPE = 3
+#: A coefficient of a smooth.
+SMOOTH = 4
+
+#: The bounds of a Carriere curve's time scale, as multiples of the time that the data span.
+TIME_SCALE_BOUNDS = (1 / 50, 10)
+#: The bounds of a Carriere curve's exponent b.
+_SHAPE_BOUNDS = (0.2, 5)
 
 
 @dataclass(frozen=True, eq=False)
-class Anchors:
-    """What each element of `theta` is.
+class ThetaIndex:
+    """What each element of `theta` stands for. Each array has one entry for each element.
 
     Attributes
     ----------
-    slot, profile : ndarray
-        Whose value it is, and in which row of covariates.
-    role : ndarray
-        `START` for a plain value or a curve's start, `LIMIT` for an asymptote, `SCALE` for a
-        curve's log time scale, `SHAPE` for its log b and `SMOOTH` for a smooth's coefficient.
+    parameter : ndarray of int
+        The position of its law parameter. A shared timing is listed under the first to use it.
+    pattern : ndarray of int
+        The covariate pattern of its reference row.
+    role : ndarray of int
+        `VALUE`, `ASYMPTOTE`, `TIME_SCALE`, `SHAPE` or `SMOOTH`.
     """
 
-    slot: Array
-    profile: Array
+    parameter: Array
+    pattern: Array
     role: Array
 
-    def take(self, elements: Array) -> "Anchors":
-        """Keep some elements."""
-        return Anchors(self.slot[elements], self.profile[elements], self.role[elements])
+    @property
+    def is_link_value(self) -> Array:
+        """A mask of the elements that are link values of a law parameter or of its asymptote."""
+        return self.role <= ASYMPTOTE
+
+    @property
+    def is_timing(self) -> Array:
+        """A mask of the elements that are the time scale or the exponent of a Carriere curve."""
+        return (self.role == TIME_SCALE) | (self.role == SHAPE)
+
+    def take(self, elements: Array) -> "ThetaIndex":
+        """Return the index of some elements."""
+        return ThetaIndex(self.parameter[elements], self.pattern[elements], self.role[elements])
+
+
+class DerivedWeight(NamedTuple):
+    """A mixture's last weight, which is `total` minus the reported parameters at `others`."""
+
+    name: str
+    others: list[int]
+    total: float
+
+
+class _ThetaBlock(NamedTuple):
+    """Consecutive elements of `theta`, one for each reference row, of one law parameter."""
+
+    reference: ReferenceRows
+    span: slice
+    parameter: int
+    role: int
 
 
 class ParameterMap:
-    """Lays out `theta`, and converts between it and the reported parameters.
+    """The layout of `theta`, and the conversion between it and the reported parameters.
+
+    Parameters
+    ----------
+    formula, law, options
+        The parsed formula, its tree of laws, and the keywords of the fit.
+    fitted, patterns, pattern_count, max_distance
+        As for `EffectDesign`.
+    smooth_domain : SmoothDomain
+        The values over which any smooths place their knots.
 
     Attributes
     ----------
-    names : list of str
-    kinds : list of str
-        Each parameter's domain: "weight", "positive" or "real".
-    tested : ndarray
-        Whether 0 is a sensible null for each.
-    layouts, learned : dict and list
-        The design of each slot that has parameters, and every distinct design.
+    names, kinds : list of str
+        Each reported parameter's name, and its domain: "weight", "positive" or "real".
+    tested : ndarray of bool
+        Whether 0 is a sensible null hypothesis for each reported parameter.
+    theta_index, lower, upper
+        The meaning and the bounds of each element of `theta`.
+    links : Links
+        The law parameters, followed by `HAZARD` if it has effects, and their link functions.
+    effects : dict
+        From each estimated law parameter to its right side.
+    designs : dict
+        From the position of each estimated law parameter to its `EffectDesign`.
+    distinct_designs : list of EffectDesign
+        The designs without repeats. Parameters with the same right side share one design.
+    pattern_rank : ndarray
+        A number for each covariate pattern, which is lowest for the reference pattern.
+    derived_weights : list of DerivedWeight
+        One for each baseline of each mixture, such as its start and its asymptote.
+    offset, penalty, notes
+        The offset of the log hazard, the penalty of any smooths, and notes on the coding.
     """
 
     def __init__(
@@ -61,202 +133,276 @@ class ParameterMap:
         formula: spec.Formula,
         law: Composite,
         fitted: Columns,
-        profiles: Columns,
-        size: int,
+        patterns: Columns,
+        pattern_count: int,
         options: Options,
-        farthest: float,
-        seen: SmoothDomain,
+        max_distance: float,
+        smooth_domain: SmoothDomain,
     ) -> None:
-        self.effects = assign_effects(formula, law.slots)
-        keys = {slot: (effects, slot != HAZARD) for slot, effects in self.effects.items()}
-        learned = {
-            (effects, level): Layout(effects, fitted, profiles, size, level, farthest)
-            for effects, level in dict.fromkeys(keys.values())
+        self.effects = assign_effects(formula, law.parameters)
+        shared_designs: dict[tuple[spec.Effects, bool], EffectDesign] = {}
+        design_of = {}
+        for parameter, effects in self.effects.items():
+            has_baseline = parameter != HAZARD
+            if (effects, has_baseline) not in shared_designs:
+                shared_designs[effects, has_baseline] = EffectDesign(
+                    effects, fitted, patterns, pattern_count, has_baseline, max_distance
+                )
+            design_of[parameter] = shared_designs[effects, has_baseline]
+        self.distinct_designs = list(shared_designs.values())
+
+        on_hazard = self.effects.get(HAZARD)
+        self.offset = Offset(() if on_hazard is None else on_hazard.offsets, fitted)
+        if on_hazard is not None:
+            hazard_varies = design_of[HAZARD].reference.names or self.offset or on_hazard.smooths
+            if not hazard_varies:
+                del self.effects[HAZARD]
+        self.links = Links((*law.parameters, HAZARD) if HAZARD in self.effects else law.parameters)
+        self.designs = {
+            position: design_of[parameter]
+            for position, parameter in enumerate(self.links.parameters)
+            if parameter in self.effects
         }
-        self.learned = list(learned.values())
-        self.offset = Offset(self.effects[HAZARD].offsets if HAZARD in keys else (), fitted)
-        if HAZARD in keys and not (
-            learned[keys[HAZARD]].basis.names or self.offset or self.effects[HAZARD].smooths
-        ):
-            del self.effects[HAZARD]  # nothing in it varies
-        self.links = Links((*law.slots, HAZARD) if HAZARD in self.effects else law.slots)
+
         self.names: list[str] = []
         self.kinds: list[str] = []
         self.tested = np.zeros(0, bool)
-        self.layouts: dict[int, Layout] = {}
-        self._blocks: list[tuple[Basis, slice, int, int]] = []
-        self._spans: dict[int, slice] = {}
-        self._paces: dict[int, tuple[slice, slice]] = {}
+        self._blocks: list[_ThetaBlock] = []
+        self._value_spans = self._add_link_values()
+        self._timing_spans = self._add_timings(shared=not options.two_stage)
+        self._smooths = self._add_smooths(law, smooth_domain, patterns, pattern_count)
+        smooth_terms = [term for _, term in self._smooths]
+        self.penalty = Penalty(smooth_terms, len(self.names)) if smooth_terms else None
+        self._check_names(formula.place)
 
-        for index, slot in enumerate(self.links.slots):
-            if slot in self.effects:
-                layout = self.layouts[index] = learned[keys[slot]]
-                kind = "weight" if slot.mixture else "positive" if slot.positive else "real"
-                self._spans[index] = self._add(slot.name, layout.basis, index, START, kind)
-        paces: dict[str, tuple[slice, slice]] = {}
-        for index, layout in self.layouts.items():
-            if layout.curve:
-                slot = self.links.slots[index]
-                owner = slot.name if options.two_stage else curve_owner(slot)
-                name = dotted(owner, layout.curve.name)
-                if name not in paces:
-                    paces[name] = (
-                        self._add(f"{name}.a", layout.pace, index, SCALE, "positive"),
-                        self._add(f"{name}.b", layout.pace, index, SHAPE, "positive"),
-                    )
-                self._paces[index] = paces[name]
+        notes = [note for design in self.distinct_designs for note in design.notes]
+        self.notes = list(dict.fromkeys(notes))
+        self.pattern_rank = np.sum([each.pattern_rank for each in self.distinct_designs], axis=0)
+        self.theta_index, self.lower, self.upper = self._index_and_bounds()
+        self._to_coefficients, self._to_link_values = self._linear_maps()
+        self._exponentiated = np.array(self.kinds) != "real"
+        self._shape_element = np.full(len(self.names), -1)
+        for scale_span, shape_span in self._timing_spans.values():
+            self._shape_element[scale_span] = np.arange(shape_span.start, shape_span.stop)
+        self.derived_weights = self._derived_weights()
 
-        self._smooths = self._add_smooths(law, seen, profiles, size)
-        placed = [term for _, term in self._smooths]
-        self.penalty = Penalty(placed, len(self.names)) if placed else None
-
-        check_size(len(self.names), formula.place)
-        if not self.names:
-            raise formula.place.error("Every parameter is fixed, so nothing is fitted. Use law().")
-        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
-            raise formula.place.error(f"Two parameters would be {repeated[0]!r}. Rename a column.")
-        self.notes = list(dict.fromkeys(n for layout in learned.values() for n in layout.notes))
-        self.rank = np.sum([layout.rank for layout in learned.values()], axis=0)
-        self.anchors, self.lower, self.upper = self._anchors()
-        self._prepare_reporting()
-
-    def _add(self, prefix: str, basis: Basis, slot: int, role: int, kind: str) -> slice:
-        span = slice(len(self.names), len(self.names) + len(basis.names))
-        self.names += [dotted(prefix, name) for name in basis.names]
-        self.kinds += [kind if baseline else "real" for baseline in basis.baseline]
-        self.tested = np.append(self.tested, ~basis.baseline | self.links.slots[slot].tested)
-        self._blocks.append((basis, span, slot, role))
+    def _add_block(
+        self, prefix: str, reference: ReferenceRows, position: int, role: int, baseline_kind: str
+    ) -> slice:
+        """Append an element for each reference row, and return their span in `theta`."""
+        span = slice(len(self.names), len(self.names) + len(reference.names))
+        self.names += [dotted(prefix, name) for name in reference.names]
+        self.kinds += [baseline_kind if baseline else "real" for baseline in reference.is_baseline]
+        tested = ~reference.is_baseline | self.links.parameters[position].tested
+        self.tested = np.append(self.tested, tested)
+        self._blocks.append(_ThetaBlock(reference, span, position, role))
         return span
 
-    def _add_smooths(
-        self, law: Composite, seen: SmoothDomain, profiles: Columns, size: int
-    ) -> list[tuple[int, SmoothTerm]]:
-        """Put each slot's smooths after the other parameters."""
-        found = []
-        for index, layout in self.layouts.items():
-            slot = self.links.slots[index]
-            if not (terms := self.effects[slot].smooths):
+    def _add_link_values(self) -> dict[int, slice]:
+        """Append each law parameter's link values, and return their spans by its position."""
+        spans = {}
+        for position, design in self.designs.items():
+            parameter = self.links.parameters[position]
+            kind = "weight" if parameter.mixture else "positive" if parameter.positive else "real"
+            spans[position] = self._add_block(
+                parameter.name, design.reference, position, VALUE, kind
+            )
+        return spans
+
+    def _add_timings(self, shared: bool) -> dict[int, tuple[slice, slice]]:
+        """Append a and b for the Carriere curves, and return their spans for each law parameter.
+
+        If `shared`, the parameters of one `timing_group` have one a and b between them.
+        """
+        spans_by_name: dict[str, tuple[slice, slice]] = {}
+        spans = {}
+        for position, design in self.designs.items():
+            if not design.carriere_curve:
                 continue
-            covered = layout.design.matrix(profiles, size)
-            # A law with a level and a shape has its own slope in age.
-            if slot is HAZARD and "age" in profiles and sum(each.free for each in law.slots) > 1:
-                covered = np.column_stack([covered, profiles["age"]])
-            for smooth in identified(list(smooths_of(terms, seen)), profiles, covered)[0]:
-                span = slice(len(self.names), len(self.names) + smooth.size)
-                term = SmoothTerm(
-                    dotted(slot.name, smooth.name), smooth, span, self.links.unit[index]
+            parameter = self.links.parameters[position]
+            group = timing_group(parameter) if shared else parameter.name
+            name = dotted(group, design.carriere_curve.name)
+            if name not in spans_by_name:
+                reference = design.timing_reference
+                spans_by_name[name] = (
+                    self._add_block(f"{name}.a", reference, position, TIME_SCALE, "positive"),
+                    self._add_block(f"{name}.b", reference, position, SHAPE, "positive"),
                 )
+            spans[position] = spans_by_name[name]
+        return spans
+
+    def _add_smooths(
+        self, law: Composite, domain: SmoothDomain, patterns: Columns, pattern_count: int
+    ) -> list[tuple[int, SmoothTerm]]:
+        """Append the smooths' coefficients, and return each smooth with its law parameter."""
+        smooths = []
+        for position, design in self.designs.items():
+            parameter = self.links.parameters[position]
+            written = self.effects[parameter].smooths
+            if not written:
+                continue
+            # A smooth leaves out whatever the parametric terms can already fit.
+            parametric = design.base.matrix(patterns, pattern_count)
+            law_has_age_slope = sum(each.free for each in law.parameters) > 1
+            if parameter is HAZARD and "age" in patterns and law_has_age_slope:
+                parametric = np.column_stack([parametric, patterns["age"]])
+            for smooth in identified(list(smooths_of(written, domain)), patterns, parametric)[0]:
+                span = slice(len(self.names), len(self.names) + smooth.size)
+                name = dotted(parameter.name, smooth.name)
+                term = SmoothTerm(name, smooth, span, self.links.unit[position])
                 self.names += term.names
                 self.kinds += ["real"] * smooth.size
                 self.tested = np.append(self.tested, np.zeros(smooth.size, bool))
-                found.append((index, term))
-        return found
+                smooths.append((position, term))
+        return smooths
 
-    def _anchors(self) -> tuple[Anchors, Array, Array]:
+    def _check_names(self, place: spec.Place) -> None:
+        """Refuse a model with no parameters, with too many, or with two of one name."""
+        check_size(len(self.names), place)
+        if not self.names:
+            raise place.error(
+                "Every parameter is fixed, so there is nothing to estimate. Leave a parameter "
+                "free, or use law() to evaluate a law at given parameters."
+            )
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise place.error(
+                f"Two parameters would both be named {repeated[0]!r}. Rename the column that this "
+                "name comes from."
+            )
+
+    def _link_bounds(self, position: int, role: int) -> Array:
+        """Return the lower and the upper bound of the elements in one block of `theta`."""
+        parameter = self.links.parameters[position]
+        if role == TIME_SCALE:
+            return np.log(self.designs[position].elapsed_time.max() * np.array(TIME_SCALE_BOUNDS))
+        if role == SHAPE:
+            return np.log(_SHAPE_BOUNDS)
+        if parameter.positive:
+            return np.log(parameter.bounds)
+        return np.array(parameter.bounds) / self.links.unit[position]
+
+    def _index_and_bounds(self) -> tuple[ThetaIndex, Array, Array]:
+        """Return the meaning, the lower bound and the upper bound of each element of `theta`."""
         rows = []
-        for basis, _, index, role in self._blocks:
-            slot = self.links.slots[index]
-            if role == SCALE:
-                bounds = np.log(self.layouts[index].time.max() * np.array([1 / 50, 10]))
-            elif role == SHAPE or slot.positive:
-                bounds = np.log((0.2, 5) if role == SHAPE else slot.bounds)
-            else:
-                bounds = np.array(slot.bounds) / self.links.unit[index]
-            pairs = zip(basis.profile, basis.asymptote, strict=True)
-            rows += [(index, at, LIMIT if limit else role, *bounds) for at, limit in pairs]
-        for index, term in self._smooths:
-            rows += [(index, 0, SMOOTH, -np.inf, np.inf)] * term.smooth.size
-        *what, lower, upper = map(np.array, zip(*rows, strict=True))
-        return Anchors(*what), lower, upper
+        for reference, _, position, role in self._blocks:
+            low, high = self._link_bounds(position, role)
+            for pattern, asymptote in zip(reference.pattern, reference.is_asymptote, strict=True):
+                rows.append((position, pattern, ASYMPTOTE if asymptote else role, low, high))
+        for position, term in self._smooths:
+            rows += [(position, 0, SMOOTH, -np.inf, np.inf)] * term.smooth.size
+        positions, patterns, roles, lower, upper = map(np.array, zip(*rows, strict=True))
+        return ThetaIndex(positions, patterns, roles), lower, upper
 
-    def _prepare_reporting(self) -> None:
-        size = len(self.names)
-        self._to_coefficients, self._to_anchors = np.eye(size), np.eye(size)
-        self._partner = np.full(size, -1)
-        self._unit = np.ones(size)
-        weights: dict[tuple[int | None, str], list[int]] = {}
-        for basis, span, index, role in self._blocks:
-            slot = self.links.slots[index]
-            self._unit[span] = self.links.unit[index] if role == START else 1
-            self._to_coefficients[span, span] = basis.to_coefficients * self._unit[span, None]
-            self._to_anchors[span, span] = basis.to_anchors / self._unit[span, None]
-            for at, name in enumerate(basis.names, span.start):
-                if self.kinds[at] == "weight":
-                    weights.setdefault((slot.mixture, name), []).append(at)
-        for scale, shape in self._paces.values():
-            self._partner[scale] = np.arange(shape.start, shape.stop)
-        self._logged = np.array(self.kinds) != "real"
-        #: For each derived weight: its name, the positions of its rivals, and what they share.
-        self.derived: list[tuple[str, list[int], float]] = []
-        for (mixture, name), members in weights.items():
-            slots = [slot for slot in self.links.slots if slot.mixture == mixture]
-            last = next(slot for slot in slots if slot.derived)
-            share = 1 - sum(slot.fixed or 0 for slot in slots)
-            self.derived.append((dotted(last.name, name), members, share))
+    def _linear_maps(self) -> tuple[Array, Array]:
+        """Return the block-diagonal matrix from link values to coefficients, and its inverse."""
+        to_coefficients = np.eye(len(self.names))
+        to_link_values = np.eye(len(self.names))
+        for reference, span, position, role in self._blocks:
+            unit = self.links.unit[position] if role == VALUE else 1
+            to_coefficients[span, span] = reference.to_coefficients * unit
+            to_link_values[span, span] = reference.to_link_values / unit
+        return to_coefficients, to_link_values
 
-    def at(self, columns: Columns, size: int) -> Profiles:
-        """Return the weights of `theta` for `size` rows of covariates."""
-        shape = size, len(self.links.slots), len(self.names)
+    def _derived_weights(self) -> list[DerivedWeight]:
+        """Group the reported weights that sum to 1 with a derived weight."""
+        groups: dict[tuple[int | None, str], list[int]] = {}
+        for block in self._blocks:
+            mixture = self.links.parameters[block.parameter].mixture
+            for element, suffix in enumerate(block.reference.names, block.span.start):
+                if self.kinds[element] == "weight":
+                    groups.setdefault((mixture, suffix), []).append(element)
+        derived = []
+        for (mixture, suffix), elements in groups.items():
+            weights = [each for each in self.links.parameters if each.mixture == mixture]
+            last = next(weight for weight in weights if weight.derived)
+            total = 1 - sum(weight.fixed or 0 for weight in weights)
+            derived.append(DerivedWeight(dotted(last.name, suffix), elements, total))
+        return derived
+
+    def design_at(self, columns: Columns, size: int) -> PatternDesign:
+        """Return the map from `theta` to the law parameters of `size` rows of covariates."""
+        shape = size, len(self.links.parameters), len(self.names)
         start = np.zeros(shape)
-        limit, log_a, log_b = np.zeros((3, *shape)) if self._paces else (start,) * 3
-        time = np.zeros(shape[:2])
-        weights = {layout: layout.weights(columns, size) for layout in set(self.layouts.values())}
-        for index, layout in self.layouts.items():
-            value, asymptote, pace = weights[layout]
-            start[:, index, self._spans[index]] = value
-            limit[:, index, self._spans[index]] = value if asymptote is None else asymptote
-            if pace is not None:
-                scale, power = self._paces[index]
-                # The derived weight moves in step with its rivals.
-                for moved in {index, *np.flatnonzero(self.links.rivals[index])}:
-                    log_a[:, moved, scale] = log_b[:, moved, power] = pace
-                    time[:, moved] = layout.elapsed(columns, size)
-        for index, term in self._smooths:
-            wiggles = term.smooth.splines(columns) @ term.smooth.reparametrisation
-            start[:, index, term.span] = limit[:, index, term.span] = wiggles
-        curves = Curves(limit, log_a, log_b, time, self._partner) if self._paces else None
-        if not self.offset:
-            return Profiles(self.links, start, curves)
-        offset = np.zeros(shape[:2])
-        offset[:, -1] = self.offset.values(columns)
-        return Profiles(self.links, start, curves, offset)
+        curves = None
+        if self._timing_spans:
+            curves = CarriereDesign(
+                asymptote=np.zeros(shape),
+                log_a=np.zeros(shape),
+                log_b=np.zeros(shape),
+                time=np.zeros(shape[:2]),
+                shape_element=self._shape_element,
+            )
+
+        weights_of = {each: each.weights(columns, size) for each in set(self.designs.values())}
+        for position, design in self.designs.items():
+            weights, span = weights_of[design], self._value_spans[position]
+            start[:, position, span] = weights.value
+            if curves is None:
+                continue
+            if weights.asymptote is None:
+                curves.asymptote[:, position, span] = weights.value
+                continue
+            curves.asymptote[:, position, span] = weights.asymptote
+            scale_span, shape_span = self._timing_spans[position]
+            # The derived weight has the same timing as the other weights of its mixture.
+            for moving in {position, *np.flatnonzero(self.links.same_mixture[position])}:
+                curves.log_a[:, moving, scale_span] = weights.timing
+                curves.log_b[:, moving, shape_span] = weights.timing
+                curves.time[:, moving] = design.time_since_origin(columns, size)
+
+        for position, term in self._smooths:
+            basis = term.smooth.splines(columns) @ term.smooth.reparametrisation
+            start[:, position, term.span] = basis
+            if curves is not None:
+                curves.asymptote[:, position, term.span] = basis
+
+        offset = None
+        if self.offset:
+            offset = np.zeros(shape[:2])
+            offset[:, -1] = self.offset.values(columns)  # the hazard's multiplier comes last
+        return PatternDesign(self.links, start, curves, offset)
 
     def terms(self) -> list[Term]:
-        """Return the terms of each of the law's parameters, and then the paces of its curves."""
-        found = []
-        for index, layout in self.layouts.items():
-            places = {at: i for i, at in enumerate(layout.basis.columns, self._spans[index].start)}
-            found += [term.under(self.links.slots[index].name, places) for term in layout.terms()]
-        paces = np.flatnonzero(np.isin(self.anchors.role, (SCALE, SHAPE))).tolist()
-        return [term for term in found if term.elements] + [
-            Term(self.names[at], [at]) for at in paces
-        ]
+        """Return the terms of each law parameter, and then a term for each timing parameter."""
+        terms = []
+        for position, design in self.designs.items():
+            first = self._value_spans[position].start
+            elements = {column: at for at, column in enumerate(design.reference.columns, first)}
+            name = self.links.parameters[position].name
+            terms += [term.under(name, elements) for term in design.terms()]
+        terms = [term for term in terms if term.elements]
+        for element in np.flatnonzero(self.theta_index.is_timing).tolist():
+            terms.append(Term(self.names[element], [element]))
+        return terms
 
     def transform_params(self, theta: Array) -> tuple[Array, Array]:
-        """Return the reported parameters at one `theta`, and their derivatives in it."""
-        anchors, jacobian = theta.copy(), self._to_coefficients.copy()
-        if self._paces:
-            tau = np.flatnonzero(self._partner >= 0)
-            b = np.exp(theta[self._partner[tau]])
-            anchors[tau] *= -b
-            jacobian[:, self._partner[tau]] += jacobian[:, tau] * anchors[tau]
-            jacobian[:, tau] *= -b
-        params = self._to_coefficients @ anchors
-        params[self._logged] = np.exp(np.clip(params[self._logged], -700, 700))
-        for _, members, share in self.derived:
-            odds = params[members] / (1 + params[members].sum())
-            jacobian[members] -= odds @ jacobian[members]
-            params[members] = share * odds
-        return params, jacobian * np.where(self._logged, params, 1)[:, None]
+        """Return the reported parameters at one `theta`, and their Jacobian in `theta`."""
+        link_values = theta.copy()
+        jacobian = self._to_coefficients.copy()
+        if self._timing_spans:
+            # Replace each log tau by log a = -b log tau.
+            scales = np.flatnonzero(self._shape_element >= 0)
+            shapes = self._shape_element[scales]
+            b = np.exp(theta[shapes])
+            link_values[scales] *= -b
+            jacobian[:, shapes] += jacobian[:, scales] * link_values[scales]
+            jacobian[:, scales] *= -b
+        params = self._to_coefficients @ link_values
+        params[self._exponentiated] = np.exp(np.clip(params[self._exponentiated], -700, 700))
+        for _, others, total in self.derived_weights:
+            shares = params[others] / (1 + params[others].sum())
+            jacobian[others] -= shares @ jacobian[others]
+            params[others] = total * shares
+        return params, jacobian * np.where(self._exponentiated, params, 1)[:, None]
 
     def untransform_params(self, params: Array) -> Array:
-        """Invert `transform_params`; parameters outside their domain give NaN."""
-        link = np.array(params, float)
+        """Return the `theta` of some reported parameters; NaN if one is outside its domain."""
+        coefficients = np.array(params, float)
         with np.errstate(invalid="ignore", divide="ignore"):
-            for _, members, share in self.derived:
-                link[members] /= share - link[members].sum()
-            link[self._logged] = np.log(link[self._logged])
-            theta = self._to_anchors @ link
-            tau = np.flatnonzero(self._partner >= 0)
-            theta[tau] /= -np.exp(theta[self._partner[tau]])
+            for _, others, total in self.derived_weights:
+                coefficients[others] /= total - coefficients[others].sum()
+            coefficients[self._exponentiated] = np.log(coefficients[self._exponentiated])
+            theta = self._to_link_values @ coefficients
+            scales = np.flatnonzero(self._shape_element >= 0)
+            theta[scales] /= -np.exp(theta[self._shape_element[scales]])
         return theta

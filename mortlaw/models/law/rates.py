@@ -1,324 +1,461 @@
-"""The rates of a law on fixed cells, with exact derivatives.
+"""The mean functions of a law: the rates of fixed cells as a function of `theta`.
 
-Cells are laid on a grid of profiles by age intervals. The law is differentiated in its own few
-parameters, profile by profile, and only the small results are carried back to `theta`.
+`LawRates` serves ordinary tables. Its subclasses serve deaths under covariates that change with age
+(`ChainedRates`), age groups under a smooth in age (`AggregatedRates`), and individual lives
+(`LifeRates`). All derivatives are exact. The law is differentiated in its own few parameters, and
+the chain rule then gives the derivatives in `theta`.
 """
 
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from typing import ClassVar
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import distinct_intervals
+from mortlaw.estimation.age_aggregation import AgeAggregation
 from mortlaw.estimation.mean_function import MeanFunction, PullBack
 from mortlaw.laws.adult import NEGLIGIBLE
 from mortlaw.laws.composite import Composite
-from mortlaw.laws.dual import ONE, Dual, Real, linear, value_of
-from mortlaw.models.law.integrals import Intervals
-from mortlaw.models.law.parameters import SMOOTH, Anchors
-from mortlaw.models.law.profiles import Links, Profiles
+from mortlaw.laws.dual import Real, value_of
+from mortlaw.models.law.evaluation import AgeCurves, CellGrid, parameter_derivatives
+from mortlaw.models.law.parameters import SMOOTH, VALUE, ThetaIndex
+from mortlaw.models.law.patterns import Links, PatternDesign
 
-#: Rows with ages of their own are evaluated so many at a time, since quadrature needs much room.
-_BATCH_ROWS = 8000
-
-
-@dataclass(frozen=True, eq=False)
-class Curve:
-    """A law with values for its slots: one age curve per batch member and profile.
-
-    Attributes
-    ----------
-    values : ndarray
-        Batch by profile by slot. A slot after the law's own multiplies the hazard.
-    observed : ndarray or None
-        Each profile's observed cumulative hazard, for a law that reads it.
-    dual : bool
-        Whether results carry their derivatives in the slots, along a leading axis.
-    """
-
-    law: Composite
-    values: Array
-    observed: Array | None = None
-    dual: bool = False
-
-    def _some(self, rows: slice) -> "Curve":
-        observed = None if self.observed is None else self.observed[rows]
-        return replace(self, values=self.values[:, rows], observed=observed)
-
-    def _evaluate(self, function: Callable[..., Real], x: Array, *more: float) -> Real:
-        batch, profiles, count = self.values.shape
-        if len(x) > 1 and profiles > (step := max(_BATCH_ROWS // batch, 2)):
-            parts = (slice(first, first + step) for first in range(0, profiles, step))
-            results = [self._some(rows)._evaluate(function, x[rows], *more) for rows in parts]
-            return linear(lambda *arrays: np.concatenate(arrays, axis=-2), *results)
-        each: list[Real] = list(self.values.transpose(2, 0, 1)[..., None].copy())
-        if self.dual:
-            each = [Dual(value_of(value), {slot: ONE}) for slot, value in enumerate(each)]
-        result = function(x, [*each, self.observed], *more)
-        if count > len(self.law.slots):
-            result = result * each[-1]
-        shape = (*self.values.shape[:-1], x.shape[-1])
-        value = value_of(result)
-        value = value if value.shape == shape else np.broadcast_to(value, shape)
-        if not isinstance(result, Dual):
-            return value
-        stacked = np.empty((count, *shape))
-        for slot in range(count):
-            stacked[slot] = result.partials.get(slot, 0)
-        return Dual(value, {"slots": stacked})
-
-    def log_sf(self, x: Array, start: float = 0) -> Real:
-        """Return log survival, up to a constant if `start` is above 0."""
-        return self._evaluate(self.law.root.log_sf, x, start)
-
-    def hazard(self, x: Array) -> Real:
-        """Return the force of mortality."""
-        return self._evaluate(self.law.root.hazard, x)
-
-    def rates(self, intervals: Intervals) -> Real:
-        """Return the quantity that `intervals` were laid out for."""
-        return intervals.rates(self.log_sf(intervals.nodes, intervals.start))
-
-    def integrals(self, intervals: Intervals) -> tuple[Array, Array]:
-        """Return -ln(1 - q) and the years lived, in intervals that were laid out for "years"."""
-        hazard, lived = [], []
-        with np.errstate(all="ignore"):  # the caller refuses what is not valid
-            for first in range(0, len(self.values), 200):
-                part = replace(self, values=self.values[first : first + 200])
-                log_sf = part.log_sf(intervals.nodes, intervals.start)
-                hazard.append(intervals.hazard(log_sf))
-                lived.append(intervals.rates(log_sf))
-        return np.concatenate(hazard), np.concatenate(lived)
+#: The number of spells of lives that are evaluated at once, so that they stay in the cache.
+_SPELLS_PER_CHUNK = 8000
+#: For a law that must be integrated, the years of age that are integrated at once.
+_YEARS_PER_CHUNK = 30_000
 
 
-def in_slots(result: Real) -> Array:
-    """Return the derivatives of a `Curve`'s result, with the slots first."""
-    assert isinstance(result, Dual)
-    return np.asarray(result.partials["slots"])
+class IndependentGroup(NamedTuple):
+    """Some cells that share no parameter with the rest: their rates, elements of `theta`, rows."""
 
-
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """Where each cell lies among profiles (rows) and intervals (columns)."""
-
-    profiles: Profiles
-    observed: Array | None
-    intervals: Intervals
-    row: Array
-    column: Array
-    shape: tuple[int, int]
-
-    @classmethod
-    def of(
-        cls,
-        profiles: Profiles,
-        observed: Array | None,
-        profile: Array,
-        age: Array,
-        width: Array,
-        quantity: str,
-        points: int = 4,
-    ) -> "Grid":
-        """Lay cells out for a quantity of `Intervals`."""
-        starts, widths, column = distinct_intervals(age, width)
-        if len(profiles) * len(starts) <= 4 * len(age) + 1000:
-            intervals = Intervals(starts[None], widths[None], quantity, points)
-            return cls(profiles, observed, intervals, profile, column, (len(profiles), len(starts)))
-        # Covariates that differ from cell to cell would leave the grid nearly empty.
-        each = profiles.take(profile)
-        intervals = Intervals(age[:, None], width[:, None], quantity, points)
-        observed = None if observed is None else observed[profile]
-        return cls(each, observed, intervals, np.arange(len(age)), 0 * column, (len(age), 1))
-
-    @cached_property
-    def _flat(self) -> Array | None:
-        """Each cell's position in the flattened grid, or None if the two are the same."""
-        flat = self.row * self.shape[1] + self.column
-        return None if np.array_equal(flat, np.arange(self.shape[0] * self.shape[1])) else flat
-
-    @cached_property
-    def unused(self) -> Array | None:
-        """The grid points that hold no cell, where the law need not be valid."""
-        empty = np.ones(self.shape, bool)
-        empty[self.row, self.column] = False
-        return empty if empty.any() else None
-
-    def gather(self, grid: Array) -> Array:
-        """Return each cell's value."""
-        flat = grid.reshape(len(grid), -1)
-        return flat if self._flat is None else flat[:, self._flat]
-
-    def scatter(self, cells: Array) -> Array:
-        """Sum the cells' values at each grid point."""
-        if self._flat is not None:
-            size = self.shape[0] * self.shape[1]
-            cells = np.array([np.bincount(self._flat, each, size) for each in cells])
-        return cells.reshape(len(cells), *self.shape)
-
-    def jacobian(self, result: Real, slopes: Array | None) -> Array:
-        """Return each cell's derivatives in `theta`, for a batch of one."""
-        assert slopes is not None
-        own = in_slots(result)[:, 0, self.row, self.column]
-        return reduce(np.add, (d[:, None] * slopes[0, self.row, k] for k, d in enumerate(own)))
+    rates: "LawRates"
+    elements: Array
+    cells: Array
 
 
 @dataclass(frozen=True, eq=False)
 class LawRates(MeanFunction):
-    """A law's rates on fixed cells.
+    """A law's rates in the cells of a table.
 
     Attributes
     ----------
-    rank : ndarray
-        Lowest for the reference profile, where components must be in order.
-    profile, age, width : ndarray
-        Each cell's profile and finite interval.
-    brief : bool
-        Whether the search is to be short, and may miss the best shape of a Carriere curve.
+    law : Composite
+        The tree of laws.
+    design : PatternDesign
+        The map from `theta` to the law parameters of each covariate pattern.
+    theta_index, lower, upper
+        The meaning and the bounds of each element of `theta`.
+    pattern_rank : ndarray
+        Lowest for the reference pattern, at which a mixture's components must be in order.
+    pattern, age, width : ndarray
+        Each cell's covariate pattern, and the start and the finite width of its interval.
+    quantity : {"qx", "mx", "dx"}
+        The rate that is fitted.
+    observed_cum_hazard : ndarray or None
+        Pattern by whole years from the origin, for a law on observed survival.
+    short_search : bool
+        Whether the search tries few starts, and so may miss the best timing of a Carriere curve.
     """
 
     law: Composite
-    profiles: Profiles
-    anchors: Anchors
+    design: PatternDesign
+    theta_index: ThetaIndex
     lower: Array
     upper: Array
-    rank: Array
-    profile: Array
+    pattern_rank: Array
+    pattern: Array
     age: Array
     width: Array
     quantity: str
-    observed: Array | None = None
-    brief: bool = False
-    # A 95% interval from a 20,000th of the estimate to 20,000 times it.
+    observed_cum_hazard: Array | None = None
+    short_search: bool = False
+    #: On the log scale, this gives a 95% interval from 1/20,000 of the estimate to 20,000 times it.
     largest_relative_error: ClassVar[float] = 5
+    profiles = property(lambda self: self.design)  # `api/model_specific_results.py` reads this
+
+    @classmethod
+    def from_rates(cls, rates: "LawRates", **changes: Any) -> Self:
+        """Return a mean function of this class, with the fields of `rates` and some `changes`."""
+        common = {each.name: getattr(rates, each.name) for each in fields(LawRates)}
+        return cls(**common | changes)
 
     @cached_property
     def logged(self) -> Array:
-        """Which elements of `theta` are logarithms."""
-        return self.profiles.links.positive[self.anchors.slot] & (self.anchors.role != SMOOTH)
+        """A mask of the elements of `theta` that are logarithms."""
+        index = self.theta_index
+        return self.design.links.positive[index.parameter] & (index.role != SMOOTH)
 
     @cached_property
-    def grid(self) -> Grid:
-        """The cells' places."""
-        cells = self.profile, self.age, self.width
-        return Grid.of(self.profiles, self.observed, *cells, self.quantity)
+    def grid(self) -> CellGrid:
+        """The cells, arranged for the fitted quantity."""
+        return self._grid_for(self.quantity)
 
-    def _on_grid(self, theta: Array, dual: bool) -> tuple[Real, Array | None]:
-        grid = self.grid
-        values, slopes = grid.profiles.values(theta, dual)
-        return Curve(self.law, values, grid.observed, dual).rates(grid.intervals), slopes
+    def _grid_for(self, quantity: str) -> CellGrid:
+        """Return the cells, arranged for one of the quantities of `AgeIntervals`."""
+        return CellGrid.for_cells(
+            self.design, self.observed_cum_hazard, self.pattern, self.age, self.width, quantity
+        )
+
+    def _rates_on_grid(self, theta: Array, derivatives: bool) -> tuple[Real, Array | None]:
+        """Return the rates at every grid point, and the law parameters' Jacobian if asked for."""
+        curves, parameter_jacobian = self.grid.curves(self.law, theta, derivatives)
+        return curves.rates(self.grid.intervals), parameter_jacobian
 
     def rates(self, theta: Array) -> Array:
-        """Return the rates: NaN where `theta` is not valid."""
-        return self.grid.gather(value_of(self._on_grid(theta, False)[0]))
-
-    def linearise(self, theta: Array) -> tuple[Array, PullBack]:
-        """Return the rates, and the function that carries a loss's derivatives back."""
-        grid = self.grid
-        result, slopes = self._on_grid(theta, True)
-        assert slopes is not None
-        own = in_slots(result).transpose(1, 2, 0, 3)
-        if grid.unused is not None:
-            own = np.where(grid.unused[:, None], 0, own)
-        flat = slopes.reshape(len(theta), -1, theta.shape[1]).swapaxes(1, 2)
-
-        def pull_back(slope: Array, curvature: Array) -> tuple[Array, Array]:
-            # Not `@`: its rounding depends on the batch's size, and a fit must not.
-            gradient = np.vecdot(own, grid.scatter(slope)[:, :, None])
-            weighted = own * grid.scatter(curvature)[:, :, None]
-            half = weighted @ own.swapaxes(2, 3) @ slopes
-            information = flat @ half.reshape(len(theta), -1, theta.shape[1])
-            return (flat @ gradient.reshape(len(theta), -1, 1))[..., 0], information
-
-        return grid.gather(value_of(result)), pull_back
+        """Return the rates (batch by cell), which are NaN where `theta` is not valid."""
+        return self.grid.gather(value_of(self._rates_on_grid(theta, False)[0]))
 
     def jacobian(self, theta: Array) -> Array:
-        """Return each rate's derivatives at one `theta`."""
-        return self.grid.jacobian(*self._on_grid(theta[None], True))
+        """Return the derivatives of the rates (cell by `theta`) at one `theta`."""
+        rates, parameter_jacobian = self._rates_on_grid(theta[None], True)
+        return self.grid.jacobian(rates, parameter_jacobian)
+
+    def linearise(self, theta: Array) -> tuple[Array, PullBack]:
+        """Return the rates, and a function that gives a loss's gradient and information."""
+        grid = self.grid
+        batch_size, size = theta.shape
+        rates, parameter_jacobian = self._rates_on_grid(theta, True)
+        assert parameter_jacobian is not None
+        # The axes are batch, pattern, law parameter and interval.
+        derivatives = parameter_derivatives(rates).transpose(1, 2, 0, 3)
+        if grid.empty_points is not None:
+            derivatives = np.where(grid.empty_points[:, None], 0, derivatives)
+        to_theta = parameter_jacobian.reshape(batch_size, -1, size).swapaxes(1, 2)
+
+        def pull_back(slope: Array, curvature: Array) -> tuple[Array, Array]:
+            """Sum over ages within each pattern first, so that no full Jacobian is formed."""
+            # The rounding of `@` would depend on the size of the batch, and a fit must not.
+            by_parameter = np.vecdot(derivatives, grid.scatter(slope)[:, :, None])
+            gradient = (to_theta @ by_parameter.reshape(batch_size, -1, 1))[..., 0]
+            weighted = derivatives * grid.scatter(curvature)[:, :, None]
+            right_factor = weighted @ derivatives.swapaxes(2, 3) @ parameter_jacobian
+            return gradient, to_theta @ right_factor.reshape(batch_size, -1, size)
+
+        return grid.gather(value_of(rates)), pull_back
 
     def unit(self, theta: Array) -> Array:
-        """Return a sizeable change in each element of `theta`."""
-        # A signed parameter may rightly be far outside its typical range, and the log of a term
-        # that may vanish is vague whenever the term is merely small.
+        """Return a sizeable change in each element of `theta`, to judge standard errors by."""
+        # Two kinds of element get a large unit. A signed parameter may rightly be far outside its
+        # typical range. The log of a term that may vanish is imprecise whenever the term is small.
         return np.where(self.logged & (self.lower != np.log(NEGLIGIBLE)), 1, 1e3)
 
     def steps(self, theta: Array) -> Array:
         """Return steps for finite differences, which move no rate by more than 1e-5 of itself."""
-        with np.errstate(all="ignore"):  # grid points without a cell need not be valid
-            change = np.abs(self.jacobian(theta) / self.rates(theta[None]).T).max(axis=0)
-        return 1e-5 / np.fmax(change, 0.1)
+        with np.errstate(all="ignore"):  # the law need not be valid at empty grid points
+            relative_slope = np.abs(self.jacobian(theta) / self.rates(theta[None]).T).max(axis=0)
+        return 1e-5 / np.fmax(relative_slope, 0.1)
 
     @cached_property
-    def _reference(self) -> Profiles:
-        return self.profiles.take(self.rank.argmin(0, keepdims=True))
+    def _reference_design(self) -> PatternDesign:
+        """The design of the reference pattern alone."""
+        return self.design.take(self.pattern_rank.argmin(0, keepdims=True))
 
-    def crossings(self, theta: Array) -> Array:
-        """Return by how many years each pair of components is out of order at the reference."""
-        return self.law.crossings(self._reference.values(theta)[0][:, 0])
+    def order_violations(self, theta: Array) -> Array:
+        """Return `Composite.order_violations` at the reference pattern (batch by pair)."""
+        return self.law.order_violations(self._reference_design.values(theta)[0][:, 0])
 
     def admissible(self, theta: Array) -> Array:
-        """Say for each `theta` whether the components' modal ages rise as they are written."""
-        if not self.law.pairs:
+        """Return whether the components' modal ages rise in the written order, for each `theta`."""
+        if not self.law.ordered_pairs:
             return np.ones(len(theta), bool)
         with np.errstate(all="ignore"):
-            return np.asarray((self.crossings(theta) <= 1e-9).all(axis=1))
+            return np.asarray((self.order_violations(theta) <= 1e-9).all(axis=1))
 
-    def constant(self, age: Array, width: Array) -> "LawRates":
-        """Return the same law without effects, on one cell for each of some intervals."""
-        links = Links(self.law.slots)
-        free = np.array([index for index, slot in enumerate(links.slots) if slot.free], int)
-        first = [np.flatnonzero(self.anchors.slot == index)[0] for index in free]
+    def without_effects(self, age: Array, width: Array) -> "LawRates":
+        """Return the law with constant parameters, on a table with one cell for each interval."""
+        parameters = self.law.parameters
+        free = np.array([at for at, parameter in enumerate(parameters) if parameter.free], int)
+        first_elements = [np.flatnonzero(self.theta_index.parameter == at)[0] for at in free]
         zeros = np.zeros(len(free), int)
-        return replace(
+        observed = None if self.observed_cum_hazard is None else self.observed_cum_hazard[:1]
+        return LawRates.from_rates(
             self,
-            profiles=Profiles(links, np.eye(len(links.slots))[None][..., free]),
-            anchors=Anchors(free, zeros, zeros),
-            lower=self.lower[first],
-            upper=self.upper[first],
-            rank=np.zeros(1),
-            profile=np.zeros(len(age), int),
+            design=PatternDesign(Links(parameters), np.eye(len(parameters))[None][..., free]),
+            theta_index=ThetaIndex(parameter=free, pattern=zeros, role=zeros + VALUE),
+            lower=self.lower[first_elements],
+            upper=self.upper[first_elements],
+            pattern_rank=np.zeros(1),
+            pattern=np.zeros(len(age), int),
             age=age,
             width=width,
-            observed=None if self.observed is None else self.observed[:1],
+            observed_cum_hazard=observed,
         )
 
-    def separate(self) -> Iterator[tuple["LawRates", Array, Array]]:
-        """Yield the groups that share no parameter, with their elements of `theta` and cells."""
-        if len(self.profiles) == 1:
-            yield self, np.arange(len(self.lower)), np.arange(len(self.age))
+    def _as_one_group(self) -> IndependentGroup:
+        """Return all the cells and all of `theta` as a single group."""
+        return IndependentGroup(self, np.arange(len(self.lower)), np.arange(len(self.age)))
+
+    def independent_groups(self) -> Iterator[IndependentGroup]:
+        """Yield the groups of cells that share no parameter, and so can be fitted separately.
+
+        They are the connected components of the graph that joins each pattern to the elements of
+        `theta` that it depends on.
+        """
+        pattern_count = len(self.design)
+        if pattern_count == 1:
+            yield self._as_one_group()
             return
-        profile_of, element_of = np.nonzero(self.profiles.reach())
-        count, size = len(self.profiles), len(self.profiles) + len(self.lower)
-        ends = profile_of, count + element_of
-        edges = csr_array((np.ones(len(profile_of)), ends), (size, size))
-        labels = csgraph.connected_components(edges, directed=False)[1]
-        for label in np.unique(labels[count:]):
-            rows, elements = (np.flatnonzero(part == label) for part in np.split(labels, [count]))
-            cells = np.flatnonzero(labels[self.profile] == label)
-            anchors = self.anchors.take(elements)
-            part = replace(
+        edge_patterns, edge_elements = np.nonzero(self.design.incidence())
+        vertex_count = pattern_count + len(self.lower)
+        edges = edge_patterns, pattern_count + edge_elements
+        graph = csr_array((np.ones(len(edge_patterns)), edges), (vertex_count, vertex_count))
+        labels = csgraph.connected_components(graph, directed=False)[1]
+        pattern_labels, element_labels = np.split(labels, [pattern_count])
+
+        observed = self.observed_cum_hazard
+        for label in np.unique(element_labels):
+            patterns = np.flatnonzero(pattern_labels == label)
+            elements = np.flatnonzero(element_labels == label)
+            cells = np.flatnonzero(pattern_labels[self.pattern] == label)
+            index = self.theta_index.take(elements)
+            rates = replace(
                 self,
-                profiles=self.profiles.take(rows, elements),
-                anchors=replace(anchors, profile=np.searchsorted(rows, anchors.profile)),
+                design=self.design.take(patterns, elements),
+                theta_index=replace(index, pattern=np.searchsorted(patterns, index.pattern)),
                 lower=self.lower[elements],
                 upper=self.upper[elements],
-                rank=self.rank[rows],
-                profile=np.searchsorted(rows, self.profile[cells]),
+                pattern_rank=self.pattern_rank[patterns],
+                pattern=np.searchsorted(patterns, self.pattern[cells]),
                 age=self.age[cells],
                 width=self.width[cells],
-                observed=None if self.observed is None else self.observed[rows],
+                observed_cum_hazard=None if observed is None else observed[patterns],
             )
-            yield part, elements, cells
+            yield IndependentGroup(rates, elements, cells)
 
     @cached_property
     def signature(self) -> tuple[Hashable, ...]:
-        """Equal for two predictors of one formula that are the same function of `theta`."""
-        arrays = [self.profiles.start, self.lower, self.upper, self.profile, self.age, self.width]
-        if curves := self.profiles.curves:
-            arrays += [curves.limit, curves.log_a, curves.time]
-        arrays += [self.rank.argmin(0, keepdims=True), self.anchors.profile]
-        arrays += [np.asarray(each, float) for each in (self.observed, self.profiles.offset)]
+        """A key that is equal for two groups of one model if they are one function of `theta`."""
+        arrays = [self.design.start, self.lower, self.upper, self.pattern, self.age, self.width]
+        if curves := self.design.curves:
+            arrays += [curves.asymptote, curves.log_a, curves.time]
+        arrays += [self.pattern_rank.argmin(0, keepdims=True), self.theta_index.pattern]
+        arrays += [
+            np.asarray(self.observed_cum_hazard, float),
+            np.asarray(self.design.offset, float),
+        ]
         return self.quantity, self.law.origin, *((a.shape, a.tobytes()) for a in arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class ChainedRates(LawRates):
+    """The deaths d(x) = S(x) q(x) of life tables whose covariates change with age.
+
+    No single curve then gives survival, so S(x) is the product of 1 - q over the earlier cells.
+
+    Attributes
+    ----------
+    table : ndarray of int
+        The life table of each cell. Cells are sorted by table, and then by age.
+    """
+
+    table: Array = field(kw_only=True)
+
+    @cached_property
+    def grid(self) -> CellGrid:
+        """The cells, arranged for q."""
+        return self._grid_for("qx")
+
+    def _sum_over_earlier_cells(self, values: Array) -> Array:
+        """Return, for each cell on the last axis, the sum over the younger cells of its table."""
+        earlier = np.cumsum(values, axis=-1) - values
+        return earlier - earlier[..., np.searchsorted(self.table, self.table)]
+
+    def rates(self, theta: Array) -> Array:
+        """Return the deaths (batch by cell), which are NaN where `theta` is not valid."""
+        q = super().rates(theta)
+        return q * np.exp(self._sum_over_earlier_cells(np.log1p(-q)))
+
+    def jacobian(self, theta: Array) -> Array:
+        """Return the derivatives of the deaths (cell by `theta`) at one `theta`."""
+        (q,) = super().rates(theta[None])
+        dq = super().jacobian(theta).T
+        survival = np.exp(self._sum_over_earlier_cells(np.log1p(-q)))
+        return (survival * (dq - q * self._sum_over_earlier_cells(dq / (1 - q)))).T
+
+    def linearise(self, theta: Array) -> tuple[Array, PullBack]:
+        """Return the deaths, and a function that gives a loss's gradient and information."""
+        return MeanFunction.linearise(self, theta)
+
+    def independent_groups(self) -> Iterator[IndependentGroup]:
+        """Yield a single group, because each cell depends on the patterns of the earlier cells."""
+        yield self._as_one_group()
+
+
+@dataclass(frozen=True, eq=False)
+class AggregatedRates(LawRates):
+    """The rates of age groups, under a smooth in age that varies within each group.
+
+    Here `pattern`, `age` and `width` describe the single ages inside the groups, and
+    `aggregation` combines those into the cells.
+    """
+
+    aggregation: AgeAggregation = field(kw_only=True)
+
+    @cached_property
+    def grid(self) -> CellGrid:
+        """The single ages, arranged for their years lived."""
+        return self._grid_for("years")
+
+    @cached_property
+    def _is_single_year(self) -> Array:
+        """A mask of the cells of one year above age 0, whose central rate is -ln(1 - q)."""
+        aggregation = self.aggregation
+        one_year = (np.bincount(aggregation.cell) == 1) & (aggregation.total(self.width) == 1)
+        return one_year & (self.age[aggregation.first] >= 1) & (self.quantity == "mx")
+
+    def _evaluate(self, theta: Array, derivatives: bool) -> tuple[Array, Array | None]:
+        """Return the cells' rates, and for a batch of one their Jacobian if it is asked for."""
+        grid, aggregation = self.grid, self.aggregation
+        curves, parameter_jacobian = grid.curves(self.law, theta, derivatives)
+        log_sf = curves.log_sf(grid.intervals.nodes, grid.intervals.first_age)
+        cum_hazard_on_grid = grid.intervals.cum_hazard(log_sf)
+        lived_on_grid = grid.intervals.rates(log_sf)
+        cum_hazard = grid.gather(value_of(cum_hazard_on_grid))
+        lived = grid.gather(value_of(lived_on_grid))
+        rates, slope_in_hazard, slope_in_lived = aggregation.rates(cum_hazard, lived, self.quantity)
+        rates = np.where(self._is_single_year, aggregation.total(cum_hazard), rates)
+        if not derivatives:
+            return rates, None
+
+        single_year = self._is_single_year[aggregation.cell]
+        sum_hazard = aggregation.summing(np.where(single_year, 1, slope_in_hazard[0]))
+        sum_lived = aggregation.summing(~single_year * slope_in_lived[0])
+        through_hazard = sum_hazard @ grid.jacobian(cum_hazard_on_grid, parameter_jacobian)
+        through_lived = sum_lived @ grid.jacobian(lived_on_grid, parameter_jacobian)
+        return rates, through_hazard + through_lived
+
+    def rates(self, theta: Array) -> Array:
+        """Return the rates (batch by cell), which are NaN where `theta` is not valid."""
+        return self._evaluate(theta, False)[0]
+
+    def jacobian(self, theta: Array) -> Array:
+        """Return the derivatives of the rates (cell by `theta`) at one `theta`."""
+        return np.asarray(self._evaluate(theta[None], True)[1])
+
+    def linearise(self, theta: Array) -> tuple[Array, PullBack]:
+        """Return the rates, and a function that gives a loss's gradient and information."""
+        return MeanFunction.linearise(self, theta)
+
+    def independent_groups(self) -> Iterator[IndependentGroup]:
+        """Yield a single group, because a cell combines several patterns."""
+        cells = np.arange(len(self.aggregation.first))
+        yield IndependentGroup(self, np.arange(len(self.lower)), cells)
+
+
+class _SpellChunk(NamedTuple):
+    """Some rows of `LifeRates` that are evaluated together.
+
+    `ages` has two columns for spells (entry and exit), and one for instants of death. `design` has
+    a pattern for each row, or is None if the patterns are few enough to be evaluated all at once.
+    """
+
+    rows: Array
+    ages: Array
+    design: PatternDesign | None
+
+
+@dataclass(frozen=True, eq=False)
+class LifeRates(LawRates):
+    """The mean force of mortality in spells of individual lives, from `age` to `age + width`.
+
+    A row of width 0 is the instant of a death, and its rate is the force of mortality at that age.
+    """
+
+    @cached_property
+    def _chunks(self) -> list[_SpellChunk]:
+        """The spells and then the instants of death, in chunks that fit the processor's cache."""
+        spells = np.flatnonzero(self.width > 0)
+        instants = np.flatnonzero(self.width == 0)
+        chunk_size = _SPELLS_PER_CHUNK
+        if not self.law.has_closed_form:
+            # A mixture is integrated from birth. Spells of similar length go in the same chunk.
+            years = self.width + self.age if self.law.mixtures else self.width
+            spells = spells[np.argsort(years[spells], kind="stable")]
+            chunk_size = int(_YEARS_PER_CHUNK / (2 + years.mean())) + 1
+        chunks = []
+        for rows in (spells, instants):
+            for first in range(0, len(rows), chunk_size):
+                chunks.append(self._chunk(rows[first : first + chunk_size]))
+        return chunks
+
+    def _chunk(self, rows: Array) -> _SpellChunk:
+        """Return the chunk of some rows, which are all spells or all instants."""
+        age, width = self.age[rows], self.width[rows]
+        # A death at a whole age belongs to the year of age that ends there.
+        ages = np.array([age, age + width] if width[0] else [age * (1 - 1e-12)]).T
+        if len(self.design) <= _SPELLS_PER_CHUNK:
+            return _SpellChunk(rows, ages, None)
+        return _SpellChunk(rows, ages, self.design.take(self.pattern[rows]).column_major())
+
+    @np.errstate(all="ignore")  # values that are not valid come out as NaN
+    def _evaluate(self, theta: Array, derivatives: bool) -> tuple[Array, Array]:
+        """Return the rates at one `theta`, and their Jacobian, which is empty unless asked for."""
+        rates = np.empty(len(self.age))
+        jacobian = np.empty((len(theta) if derivatives else 0, len(self.age)))
+        if len(self.design) <= _SPELLS_PER_CHUNK:
+            values, parameter_jacobian = self.design.values(theta[None], derivatives)
+        for rows, ages, design in self._chunks:
+            patterns: Array | slice = slice(None)
+            if design is None:
+                patterns = self.pattern[rows]
+            else:
+                values, parameter_jacobian = design.values(theta[None], derivatives)
+            curves = AgeCurves(self.law, values[:, patterns], derivatives=derivatives)
+            if ages.shape[1] == 1:
+                force = curves.hazard(ages)
+            else:
+                # With a start above 0, each spell is integrated from its own entry.
+                log_sf = curves.log_sf(ages, max(ages.min(), 1e-300))
+                force = (log_sf[..., :1] - log_sf[..., 1:]) / self.width[rows, None]
+            rates[rows] = value_of(force)[0, :, 0]
+            if parameter_jacobian is not None:
+                by_parameter = parameter_derivatives(force)[:, 0, :, 0]
+                by_theta = np.einsum("sn,nsp->pn", by_parameter, parameter_jacobian[0, patterns])
+                for column, derivative in zip(jacobian, by_theta, strict=True):
+                    column[rows] = derivative
+
+        # Over a short spell, rounding can turn a small positive hazard into 0 or just below it.
+        valid = rates * self.width > -1e-14
+        floor = np.where(self.width > 0, 1e-100, 0)
+        return np.where(valid, np.maximum(rates, floor), np.nan), jacobian.T
+
+    def rates(self, theta: Array) -> Array:
+        """Return the rates (batch by row), which are NaN where `theta` is not valid."""
+        return np.array([self._evaluate(point, False)[0] for point in theta])
+
+    def jacobian(self, theta: Array) -> Array:
+        """Return the derivatives of the rates (row by `theta`) at one `theta`."""
+        return self._evaluate(theta, True)[1]
+
+    def linearise(self, theta: Array) -> tuple[Array, PullBack]:
+        """Return the rates, and a function that gives a loss's gradient and information."""
+        rates, jacobians = zip(*(self._evaluate(point, True) for point in theta), strict=True)
+
+        def pull_back(slope: Array, curvature: Array) -> tuple[Array, Array]:
+            """Skip the rows of zero curvature, which are most of them, in the information."""
+            gradients = []
+            informations = []
+            for member, jacobian in enumerate(jacobians):
+                gradients.append(slope[member] @ jacobian)
+                rows = np.flatnonzero(curvature[member])
+                informative = jacobian[rows]
+                informations.append(informative.T * curvature[member, rows] @ informative)
+            return np.array(gradients), np.array(informations)
+
+        return np.array(rates), pull_back
+
+    def steps(self, theta: Array) -> Array:
+        """Return the steps of `LawRates.steps`, without making a copy of the large Jacobian."""
+        rates, jacobian = self._evaluate(theta, True)
+        with np.errstate(all="ignore"):
+            relative_slope = [np.abs(column / rates).max() for column in jacobian.T]
+        return 1e-5 / np.fmax(relative_slope, 0.1)
+
+    def independent_groups(self) -> Iterator[IndependentGroup]:
+        """Yield a single group, because copying the lives would cost more than it saves."""
+        yield self._as_one_group()

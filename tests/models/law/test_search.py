@@ -8,7 +8,7 @@ from scipy import optimize, special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mortlaw as ml
-from mortlaw.models.law import restarts
+from mortlaw.models.law.search import humps, multistart
 
 MIXTURE = "weibull + invweibull + gompertz"
 
@@ -67,7 +67,8 @@ def test_a_batch_of_clear_and_doubtful_tables_equals_single_fits(one_year):
 
 def test_only_a_fit_in_doubt_pays_for_more_search(one_year, us, monkeypatch):
     calls = []
-    monkeypatch.setattr(restarts, "restart", lambda *arguments, **options: calls.append(1))
+    monkeypatch.setattr(humps, "restart", lambda *arguments, **options: calls.append(1))
+    monkeypatch.setattr(multistart, "restart", lambda *arguments, **options: calls.append(1))
     ml.fit(MIXTURE, one_year), ml.fit(MIXTURE, us), ml.fit("gm", small_population(31))
     assert not calls
     ml.fit(MIXTURE, small_population(31))
