@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 import mortlaw as ml
 from mortlaw.laws.registry import LAWS
+from mortlaw.notes import code_of
 
 
 def young(x, A, B, C, D, E, F):
@@ -184,7 +185,10 @@ def test_reliability_on_observed_survival_is_the_papers_regression(us):
     )
     beyond = odds(B + C * (1 - (alive[-1] * (1 - odds(force[-1]))) ** A) ** D)
     np.testing.assert_allclose(fit.predict({"age": [91, 92]}), [odds(force[-1]), beyond])
-    assert "C A^D" in " ".join(ml.fit("reliability", table).notes)
+    assert any(
+        code_of(note) == "parameters_on_ridge" and "C A^D" in note
+        for note in ml.fit("reliability", table).notes
+    )
 
 
 def test_changs_partial_expectancies():

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortlaw as ml
+from mortlaw.notes import code_of
 
 
 def test_a_far_covariate_moves_the_origin(men, tmp_path):
@@ -15,7 +16,7 @@ def test_a_far_covariate_moves_the_origin(men, tmp_path):
     assert fit.params["hazard.year"] == pytest.approx(-0.01294, abs=5e-6)
     assert fit.objective == pytest.approx(7274.55, abs=0.01)
     assert_allclose(fit.params, linear.params, rtol=1e-6)
-    assert any("origin is moved" in note and "year=1974" in note for note in fit.notes)
+    assert any(code_of(note) == "origin_moved" and "year=1974" in note for note in fit.notes)
     fit.save(tmp_path / "fit.json")
     for other in (
         ml.load(tmp_path / "fit.json"),
@@ -29,7 +30,7 @@ def test_a_far_covariate_moves_the_origin(men, tmp_path):
 
 def test_the_origin_stays_at_0_where_it_can(men):
     fit = ml.fit("gompertz; hazard ~ x", men.assign(x=(men["year"] - 1974) / 10 + 25))
-    assert not any("origin" in note for note in fit.notes)
+    assert "origin_moved" not in map(code_of, fit.notes)
     assert_allclose(fit.law(x=0).params, [*fit.params[:2], 1])
     assert fit.objective == pytest.approx(7274.55, abs=0.01)
 

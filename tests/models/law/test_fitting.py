@@ -11,6 +11,7 @@ from scipy import integrate, optimize
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mortlaw as ml
+from mortlaw.notes import code_of
 
 MIXTURE = "weibull + invweibull + gompertz"
 US = [0.01636, 0.312, 1.142, 0.01381, 22.13, 6.459, 82.31, 11.40]
@@ -26,8 +27,9 @@ def mixture_sf(x, w1, m1, s1, w2, m2, s2, m3, s3):
     )
 
 
-def noted(fit, *words):
-    return any(all(word in note for word in words) for note in fit.notes)
+def noted(fit, *facts, code=None):
+    notes = [note for note in fit.notes if code in (None, code_of(note))]
+    return any(all(fact in note for fact in facts) for note in notes)
 
 
 @pytest.mark.parametrize("ages", [(60, 100), (70, 80)])
@@ -163,7 +165,7 @@ def test_makeham_is_never_below_gompertz(denmark):
 
 def test_heligman_pollard_without_age_0_or_a_hump(us):
     later = ml.fit("heligman_pollard", us, ages=(1, 90))
-    assert noted(later, "heligman_pollard.B", "not identified")
+    assert noted(later, "heligman_pollard.B", code="parameter_needs_younger_ages")
     assert np.isnan(later.bse["heligman_pollard.B"])
     x = np.arange(91)
     odds = 5e-4 ** ((x + 0.02) ** 0.11) + 5e-5 * 1.1**x
@@ -178,10 +180,10 @@ def test_a_hump_in_later_life_is_noted(peak):
     hump = 2e-3 * np.exp(-8 * np.log(np.maximum(x, 1e-9) / peak) ** 2)
     odds = 5e-4 ** ((x + 0.02) ** 0.11) + hump + 5e-5 * 1.1**x
     data = pd.DataFrame({"age": x, "qx": odds / (1 + odds)})
-    assert bool(noted(ml.fit("heligman_pollard(F=[10, 100])", data), f"lies at age {peak}")) == (
-        peak == 60
-    )
-    assert not noted(ml.fit("heligman_pollard(F=60)", data), "lies at age")
+    assert bool(
+        noted(ml.fit("heligman_pollard(F=[10, 100])", data), f"age {peak}", code="hump_at_old_age")
+    ) == (peak == 60)
+    assert not noted(ml.fit("heligman_pollard(F=60)", data), code="hump_at_old_age")
 
 
 def test_everything_stops_at_the_limiting_age():
@@ -197,7 +199,7 @@ def test_everything_stops_at_the_limiting_age():
     assert round(expected, 1) == 5.5
     assert fit.life_table().expectancy(85) == pytest.approx(expected)
     assert fit.predict({"age": 85}, "ex").item() == pytest.approx(expected)
-    assert noted(fit, "turns down", "close")
+    assert noted(fit, code="hazard_turns_down")
 
 
 def test_components_keep_their_written_order():
@@ -217,7 +219,7 @@ def test_an_impossible_order_is_held_and_noted(us):
     assert fit.params["gompertz1.m"] <= fit.params["gompertz2.m"]
     held = ml.fit("gompertz(m=90) + gompertz", us)
     assert 90 <= held.params["gompertz2.m"] < 90.02
-    assert noted(held, "held at the same modal age")
+    assert noted(held, code="component_order_binds")
 
 
 @pytest.mark.parametrize("curve", ["linear", "carriere"])

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
 import mortlaw as ml
+from mortlaw.notes import code_of
 
 MIXTURE = "weibull + invweibull + gompertz"
 
@@ -23,7 +24,7 @@ def falls(table):
 def test_old_ages_follow_the_observed_table(moving):
     table = moving.life_table(year=1950)
     assert table.expectancy(95) == pytest.approx(2.49, rel=0.1)
-    assert any("Kannisto" in note for note in table.notes)
+    assert "law_closed_by_kannisto" in map(code_of, table.notes)
     assert all(falls(moving.life_table(year=year)) for year in range(1900, 2051, 5))
     assert ml.life_table(ml.close(moving), year=1950).expectancy(95) == pytest.approx(2.49, rel=0.1)
 
@@ -41,7 +42,7 @@ def test_the_closure_is_kannistos_line_after_a_fade(ssa):
     assert fit.fittedvalues.equals(pure.fittedvalues)
     assert fit.law().life_table().expectancy(95) == pytest.approx(pure.life_table().expectancy(95))
     assert pure.life_table().expectancy(95) > 5
-    assert any("turns down" in note for note in pure.life_table().notes)
+    assert "hazard_turns_down" in map(code_of, pure.life_table().notes)
 
 
 def test_a_forecast_has_the_same_tail_and_no_seam(moving):
@@ -62,7 +63,7 @@ def test_a_hazard_that_falls_at_fitted_ages_is_left_earlier(ssa):
     data = ssa.query("year == 1950 and age <= 109")
     fit = ml.fit(MIXTURE, data, weights=np.where(data["age"] <= 90, 1, 1e-6))
     table = fit.life_table()
-    assert falls(table) and any("leaves the fit" in note for note in table.notes)
+    assert falls(table) and "law_closed_within_fitted_ages" in map(code_of, table.notes)
     assert table.expectancy(95) == pytest.approx(2.49, rel=0.1)
     assert fit.predict({"age": 95}, "ex").item() == pytest.approx(table.expectancy(95))
     assert_allclose(fit.predict(), fit.fittedvalues)
