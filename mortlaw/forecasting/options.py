@@ -1,4 +1,4 @@
-"""From the arguments of a forecast to a plan of what to simulate."""
+"""Check the arguments of a forecast, and collect them in a `ForecastOptions`."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -14,27 +14,40 @@ from mortlaw.forecasting.arima import check_order
 from mortlaw.inference.simulation import seeds_for
 from mortlaw.inference.support import Support
 
+#: A forecast ends less than this many years after the last fitted year.
+_MAX_HORIZON = 2000
+#: A single number above this, or above the last fitted year, is a calendar year and not a horizon.
+_MAX_HORIZON_AS_NUMBER = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class ForecastOptions:
-    """What a forecast simulates.
+    """The years, groups and settings of one forecast.
 
     Attributes
     ----------
-    known, future : ndarray
-        The fitted years, and every step from there to the horizon.
-    years : list
-        Those that were asked for.
+    known : ndarray
+        The fitted years.
+    future : ndarray
+        Every time step after the last fitted year, up to the last year that is asked for.
+    years : list of float
+        The forecast years that the user asked for, all of which are in `future`.
     groups : list of dict
-        The distinct values of the covariates other than age and time.
-    period, cohort : tuple
-        ARIMA orders; None for period series means a multivariate random walk.
-    expectancy : dict, optional
-        A path of life expectancy, by year.
-    drift_years : pair, optional
-        The first and last year that the drift of period series comes from.
-    skipped : tuple
-        The fitted years that neither the drift nor the jump-off may use.
+        Each distinct combination of the covariates other than age and time.
+    nsim : int
+        The number of simulated paths.
+    rng : numpy.random.Generator
+        The source of all random draws.
+    period : tuple, "auto" or None
+        The ARIMA order of period series. None means a multivariate random walk with drift.
+    cohort : tuple or "auto"
+        The ARIMA order of cohort series.
+    expectancy : dict or None
+        For Linear-Link, the life expectancy that the user gave for each forecast year.
+    drift_years : pair or None
+        The first and last year from which the drift of period series is estimated.
+    skipped : tuple of float
+        The fitted years that are used neither for the drift nor for the jump-off.
     """
 
     known: Array
@@ -50,89 +63,106 @@ class ForecastOptions:
     skipped: tuple[float, ...] = ()
 
 
-def _wanted_years(years: Years, last: float, step: float) -> Array:
-    """Read a horizon, a last year, an inclusive pair or a list of years."""
-    try:
-        wanted = np.array(list(years) if isinstance(years, Iterable) else years, float)
-    except (TypeError, ValueError):
-        wanted = np.array(np.nan)
-    if not wanted.size or not (np.abs(wanted) < last + 2000).all():
-        raise MortlawError(
-            f"years takes a horizon such as 20, a pair or a list of years, not {years!r}."
-        )
-    if wanted.ndim == 0:
-        horizon = wanted if wanted > min(last, 1000) else last + wanted
-        wanted = np.arange(last + step, horizon + 1e-9, step)
-    elif isinstance(years, tuple) and len(years) == 2:
-        wanted = np.arange(wanted[0], wanted[1] + 1e-9, step)
-    if not len(wanted) or wanted.min() <= last or ((wanted - last) % step).any():
-        raise MortlawError(
-            f"A forecast is for {last + step:g}, {last + 2 * step:g} and so on, after the last "
-            f"fitted year; {years!r} is not. For the fitted years use predict()."
-        )
-    return np.unique(wanted)
-
-
 def make_plan(support: Support, years: Years, nsim: int, seed: Seed) -> ForecastOptions:
-    """Check the arguments, and lay out the years and the groups."""
+    """Return the options that every forecast has: its years, its groups and its random draws."""
     check_count("nsim", nsim)
     cells = support.cells
     known = np.unique(numeric(with_time(cells, {"year"}), "year", "A forecast"))
-    grouped = "year_width" in cells or (support.born and cells.width.min() > 1)
-    step = np.diff(known).min() if grouped and len(known) > 1 else 1.0
-    wanted = _wanted_years(years, known[-1], step)
-    future = np.arange(known[-1] + step, wanted[-1] + step / 2, step)
-    groups = distinct_groups(cells.columns, support.groups, len(cells))
-    rng = np.random.default_rng(seeds_for(seed, 1)[0])
-    return ForecastOptions(known, future, [plain(year) for year in wanted], groups, nsim, rng)
+    multi_year_steps = "year_width" in cells or (support.born and cells.width.min() > 1)
+    step = np.diff(known).min() if multi_year_steps and len(known) > 1 else 1.0
+    requested = _forecast_years(years, known[-1], step)
+    return ForecastOptions(
+        known=known,
+        future=np.arange(known[-1] + step, requested[-1] + step / 2, step),
+        years=[plain(year) for year in requested],
+        groups=distinct_groups(cells.columns, support.groups, len(cells)),
+        nsim=nsim,
+        rng=np.random.default_rng(seeds_for(seed, 1)[0]),
+    )
+
+
+def _forecast_years(years: Years, last_fitted: float, step: float) -> Array:
+    """Return the sorted years meant by a horizon, a last year, an inclusive pair or a list."""
+    try:
+        requested = np.array(list(years) if isinstance(years, Iterable) else years, float)
+    except (TypeError, ValueError):
+        requested = np.array(np.nan)
+    if not requested.size or not (np.abs(requested) < last_fitted + _MAX_HORIZON).all():
+        raise MortlawError(
+            "years takes a horizon such as 20, a last year, a pair of years or a list of years, "
+            f"not {years!r}."
+        )
+    if requested.ndim == 0:
+        is_calendar_year = requested > min(last_fitted, _MAX_HORIZON_AS_NUMBER)
+        end = requested if is_calendar_year else last_fitted + requested
+        requested = np.arange(last_fitted + step, end + 1e-9, step)
+    elif isinstance(years, tuple) and len(years) == 2:
+        requested = np.arange(requested[0], requested[1] + 1e-9, step)
+    between_steps = ((requested - last_fitted) % step).any()
+    if not len(requested) or requested.min() <= last_fitted or between_steps:
+        raise MortlawError(
+            f"Cannot forecast years={years!r}. The forecast years come after the last fitted year: "
+            f"{last_fitted + step:g}, {last_fitted + 2 * step:g} and so on. For a fitted year, use "
+            "predict()."
+        )
+    return np.unique(requested)
 
 
 def with_series(
-    plan: ForecastOptions,
+    options: ForecastOptions,
     period: Order | None,
     cohort: Order,
     drift_years: Span | None,
     skip_years: Years | None,
 ) -> ForecastOptions:
-    """Add how period and cohort series go on."""
-    period, cohort = (
-        check_order("period", period) if period else None,
-        check_order("cohort", cohort),
-    )
-    window = None if drift_years is None else inclusive("drift_years", drift_years)
-    if window:
-        window = max(window[0], plan.known[0]), min(window[1], plan.known[-1])
-    skipped = np.zeros(0)
+    """Return a copy of the options with the user's settings for period and cohort series."""
+    period = check_order("period", period) if period else None
+    cohort = check_order("cohort", cohort)
+    drift_span = None
+    if drift_years is not None:
+        first, last = inclusive("drift_years", drift_years)
+        drift_span = max(first, options.known[0]), min(last, options.known[-1])
+    skipped = _skipped_years(skip_years, options.known)
+    return replace(options, period=period, cohort=cohort, drift_years=drift_span, skipped=skipped)
+
+
+def _skipped_years(skip_years: Years | None, known: Array) -> tuple[float, ...]:
+    """Return the fitted years meant by one year, an inclusive pair or a list."""
+    if skip_years is None:
+        return ()
     if isinstance(skip_years, tuple) and len(skip_years) == 2:
-        low, high = inclusive("skip_years", skip_years)
-        skipped = plan.known[(plan.known >= low) & (plan.known <= high)]
-        skipped = skipped if len(skipped) else np.array([low])
-    elif skip_years is not None:
+        first, last = inclusive("skip_years", skip_years)
+        skipped = known[(known >= first) & (known <= last)]
+        valid = len(skipped) > 0
+    else:
         listed = list(skip_years) if isinstance(skip_years, Iterable) else [skip_years]
-        skipped = np.unique(
-            pd.to_numeric(pd.Series(listed, dtype=object), errors="coerce").astype(float)
-        )
-    if not np.isin(skipped, plan.known).all():
+        numbers = pd.to_numeric(pd.Series(listed, dtype=object), errors="coerce")
+        skipped = np.unique(numbers.astype(float))
+        valid = bool(np.isin(skipped, known).all())
+    if not valid:
         raise MortlawError(
-            f"skip_years= takes fitted years, {plan.known[0]:g} to {plan.known[-1]:g}, as a list "
-            f"or an inclusive pair; not {skip_years!r}."
+            f"skip_years= takes fitted years, from {known[0]:g} to {known[-1]:g}, as a list or an "
+            f"inclusive pair, not {skip_years!r}."
         )
-    return replace(
-        plan, period=period, cohort=cohort, drift_years=window, skipped=tuple(skipped.tolist())
-    )
+    return tuple(skipped.tolist())
 
 
 def with_expectancy(
-    plan: ForecastOptions, expectancy: Mapping[float, float] | Numbers
+    options: ForecastOptions, expectancy: Mapping[float, float] | Numbers
 ) -> ForecastOptions:
-    """Add a path of life expectancy, given by year or in the order of the forecast years."""
+    """Return a copy of the options with the user's life expectancy for each forecast year.
+
+    `expectancy` is a mapping by year, or a sequence in the order of the forecast years.
+    """
     if not isinstance(expectancy, Mapping | pd.Series):
-        if (values := np.asarray(expectancy)).shape != (len(plan.years),):
+        values = np.asarray(expectancy)
+        if values.shape != (len(options.years),):
             raise MortlawError(
-                f"expectancy= needs a value for each of the {len(plan.years)} years."
+                f"expectancy= needs a value for each of the {len(options.years)} forecast years."
             )
-        expectancy = dict(zip(plan.years, values, strict=True))
-    path = {float(year): float(value) for year, value in expectancy.items()}
-    if bad := [year for year in plan.years if not path.get(year, 0) > 0]:
-        raise MortlawError(f"expectancy= needs a positive value for {listing(bad)}.")
-    return replace(plan, expectancy=path)
+        expectancy = dict(zip(options.years, values, strict=True))
+    by_year = {float(year): float(value) for year, value in expectancy.items()}
+    invalid_years = [year for year in options.years if not by_year.get(year, 0) > 0]
+    if invalid_years:
+        raise MortlawError(f"expectancy= needs a positive value for {listing(invalid_years)}.")
+    return replace(options, expectancy=by_year)

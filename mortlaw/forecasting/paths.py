@@ -20,27 +20,30 @@ from mortlaw.tables.lifetable.schedule import Schedule
 
 #: Draws of the parameters' errors are multiplied by this to give a finite-difference step.
 FD_STEP = 1e-4
+#: The most that the parameters' errors may change a log rate, so that no rate overflows.
+_MAX_LOG_ERROR = 20
 
 
 class Paths(ABC):
-    """Simulated futures of a fit. The first member of every batch is the central forecast.
+    """The simulated futures of one fit. The first path is always the central forecast.
 
     Attributes
     ----------
     fit : Fit
         The fit that is extrapolated.
     notes : list of str
-        How the paths were made.
+        Notes on how the paths were simulated.
     stochastic : bool
         Whether the paths have future shocks.
     periodic : bool
-        Whether they extrapolate a time series of period effects.
+        Whether the paths extrapolate a time series of period effects.
     curve : bool
-        Whether they only follow a fitted curve in time.
+        Whether the paths only follow a fitted curve in time, with no time-series model.
     coherent : bool
-        Whether the ratios between the groups' rates settle in the long run.
+        Whether the ratios between the groups' rates converge in the long run.
     given : str
-        What the uncertainty of the parameters is conditional on, if anything.
+        A phrase for what the uncertainty of the parameters is conditional on, such as "the trend of
+        the cohort effects". It is usually empty.
     """
 
     fit: Fit
@@ -53,7 +56,7 @@ class Paths(ABC):
 
     @abstractmethod
     def schedule(self, group: int, rows: TableRows) -> Schedule:
-        """Return every path's rates for one table of a group."""
+        """Return the central and simulated rates for one life table of the group at an index."""
 
 
 class HasPaths(ABC):
@@ -61,14 +64,15 @@ class HasPaths(ABC):
 
     @abstractmethod
     def paths(self, fit: Fit, plan: ForecastOptions) -> Paths:
-        """Simulate the future of a fit."""
+        """Return the simulated futures of a fit, for the years and groups in `plan`."""
 
 
 def model_paths(fit: Fit, plan: ForecastOptions) -> Paths:
     """Simulate the future of a fit, or refuse if its model cannot be forecast."""
     if not isinstance(fit.model, HasPaths):
         raise MortlawError(
-            f"{fit.problem.formula.text!r} cannot be forecast. Use mortlaw.forecast(data, years)."
+            f"{fit.problem.formula.text!r} cannot be forecast. To forecast the same data "
+            "without a formula, use ml.forecast(data, years)."
         )
     return fit.model.paths(fit, plan)
 
@@ -76,7 +80,8 @@ def model_paths(fit: Fit, plan: ForecastOptions) -> Paths:
 def estimation_errors(plan: ForecastOptions, root: Array) -> Array:
     """Return a row of zeros and then a draw of the error in `theta` for each path.
 
-    `root` is a square root of the covariance of `theta`.
+    `root` is a square root of the covariance of `theta`, which is `root.T @ root`. The result has
+    shape (1 + nsim, parameters).
     """
     draws = plan.rng.standard_normal((plan.nsim, len(root))) @ root
     return np.vstack([np.zeros(len(root)), draws])
@@ -85,9 +90,10 @@ def estimation_errors(plan: ForecastOptions, root: Array) -> Array:
 def first_order(stepped: Array) -> Array:
     """Return the linearised effect of each path's error in `theta` on the log rates.
 
-    `stepped` holds the log rates at the estimate, and then at `FD_STEP` times each error from it.
+    The first row of `stepped` holds the log rates at the estimate. Each later row holds them at the
+    estimate plus `FD_STEP` times one path's error.
     """
-    return np.clip(np.nan_to_num(stepped - stepped[0]) / FD_STEP, -20, 20)
+    return np.clip(np.nan_to_num(stepped - stepped[0]) / FD_STEP, -_MAX_LOG_ERROR, _MAX_LOG_ERROR)
 
 
 def sampling_root(fit: Fit, root: Array) -> Array:

@@ -1,40 +1,44 @@
-"""Carry period and cohort series forward.
+"""Extrapolate period and cohort series, by a multivariate random walk, AR(1) or ARIMA.
 
-A series goes on from its last value along its own straight line. What a model adds to that line is
-kept apart, as a deviation whose first row is the central forecast and whose others are simulated.
+A forecast is stored in two parts: a straight line through the first and last fitted values, and
+each path's deviation from that line. A model can then redraw the line for each draw of its
+parameters, which brings their uncertainty into the forecast.
 """
 
 from dataclasses import dataclass, replace
-from itertools import repeat
 
 import numpy as np
 
 from mortlaw._typing import Array, Order
 from mortlaw.errors import DataError, MortlawError, listing
-from mortlaw.forecasting.arima import arima
+from mortlaw.forecasting.arima import simulate_arima
 from mortlaw.forecasting.options import ForecastOptions
+from mortlaw.notes import Note
 
-#: Up to this share of a series' yearly changes may be sampling noise before it is taken out; so a
-#: large population keeps the textbook's random walk.
-_TOLERATED_NOISE = 0.5
-#: From this share on, by the fit's standard errors, the data count as thin.
-_THIN = 1 / 3
-#: The most that a series which reverts keeps of its distance from its mean, each year.
-_MOST_PERSISTENCE = 0.98
+#: Sampling noise is removed from the variance of a series' yearly changes only if it is more than
+#: this share of that variance. A large population therefore keeps the textbook random walk.
+_MAX_IGNORED_NOISE_SHARE = 0.5
+#: If the standard errors imply a larger share of noise than this, the share is also estimated from
+#: the autocorrelation of the yearly changes.
+_SPARSE_DATA_NOISE_SHARE = 1 / 3
+#: The largest yearly AR(1) coefficient of a series that reverts to its mean.
+_MAX_AR_COEFFICIENT = 0.98
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A fitted series.
+    """The fitted values of one period or cohort series.
 
     Attributes
     ----------
-    times, values : ndarray
-        Where it is known.
-    errors : ndarray
-        Rows whose squares sum to the variance of any combination of the values.
+    name : str
+        What notes call the series.
+    times, values : ndarray, shape (times,)
+        The years or cohorts, and the estimate for each.
+    errors : ndarray, shape (any, times)
+        A square root of the sampling covariance of `values`, which is `errors.T @ errors`.
     reverts : bool
-        Whether it returns to its mean, and has no drift.
+        Whether the series is an AR(1) about its mean, and not a random walk with drift.
     """
 
     name: str
@@ -44,7 +48,7 @@ class Series:
     reverts: bool = False
 
     def take(self, kept: Array) -> "Series":
-        """Keep some times."""
+        """Return the series at the times that a mask or an index selects."""
         return replace(
             self, times=self.times[kept], values=self.values[kept], errors=self.errors[:, kept]
         )
@@ -52,16 +56,18 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Walk:
-    """A series that is carried on.
+    """The simulated future of one series, as deviations from a straight line.
 
     Attributes
     ----------
     start : float
-        The time that it goes on from.
-    ends : ndarray
-        The two times between which its line has its slope; if they are one, it is level.
-    ahead, deviations : ndarray
-        The later times, and each path's distance from the line there.
+        The time of the fitted value from which the forecast starts.
+    ends : ndarray, shape (2,)
+        The two times whose fitted values give the line's slope. If they are equal, it is flat.
+    ahead : ndarray, shape (steps,)
+        The forecast times.
+    deviations : ndarray, shape (1 + nsim, steps)
+        Each path's deviation from the line. The first path is the central forecast.
     """
 
     start: float
@@ -70,124 +76,195 @@ class Walk:
     deviations: Array
 
     def change(self, at_ends: Array, at: Array, members: slice) -> Array:
-        """Return how far it has moved since its start, given a batch of its values at `ends`."""
+        """Return the change in the series from `start` to each time in `at`, by path and time.
+
+        `members` selects some paths, and `at_ends` has each one's values at the two `ends`. The
+        change is 0 at times up to `start`.
+        """
         slope = np.diff(at_ends) / (np.ptp(self.ends) or 1)
-        moved = (
-            slope * (at - self.start) + self.deviations[members][:, np.searchsorted(self.ahead, at)]
-        )
-        return np.where(at > self.start, moved, 0)
+        deviations = self.deviations[members][:, np.searchsorted(self.ahead, at)]
+        return np.where(at > self.start, slope * (at - self.start) + deviations, 0)
 
 
 def arima_walk(
-    series: Series, ahead: Array, order: Order, plan: ForecastOptions, notes: list[str]
+    series: Series, ahead: Array, order: Order, options: ForecastOptions, notes: list[str]
 ) -> Walk:
-    """Carry a series of even steps on by its own ARIMA model."""
+    """Forecast an evenly spaced series to the times `ahead` by ARIMA, and append to `notes`."""
     times, values = series.times, series.values
-    future, own = arima(series.name, values, len(ahead), order, plan.nsim, plan.rng)
-    notes += own
+    paths, arima_notes = simulate_arima(
+        series.name, values, len(ahead), order, options.nsim, options.rng
+    )
+    notes += arima_notes
     line = values[-1] + (values[-1] - values[0]) / np.ptp(times) * (ahead - times[-1])
-    return Walk(times[-1], times[[0, -1]], ahead, future - line)
+    return Walk(start=times[-1], ends=times[[0, -1]], ahead=ahead, deviations=paths - line)
 
 
-def period_walks(plan: ForecastOptions, every: list[Series], notes: list[str]) -> list[Walk]:
-    """Carry period series on from their own last years, and note how."""
-    every = [series.take(~np.isin(series.times, plan.skipped)) for series in every]
-    low, high = plan.drift_years or (-np.inf, np.inf)
-    used = [s if s.reverts else s.take((s.times >= low) & (s.times <= high)) for s in every]
-    if (fewest := min(len(series.times) for series in used)) < 3:
-        remedy = "Add years" if not (plan.drift_years or plan.skipped) else "Leave more years in"
-        raise DataError(
-            f"A random walk needs at least 3 years in each group, and has {fewest}. {remedy}."
+def period_walks(options: ForecastOptions, fitted: list[Series], notes: list[str]) -> list[Walk]:
+    """Forecast each period series from its own last year, and append to `notes`.
+
+    If the user gave an ARIMA order, each series with a drift follows it independently. All other
+    series are simulated together, with correlated innovations.
+    """
+    fitted = [series.take(~np.isin(series.times, options.skipped)) for series in fitted]
+    samples = [_estimation_sample(series, options) for series in fitted]
+    fewest_years = min(len(series.times) for series in samples)
+    if fewest_years < 3:
+        restricted = options.drift_years or options.skipped
+        advice = (
+            "Leave more years in drift_years=, or skip fewer" if restricted else "Fit more years"
         )
-    starts = np.array([series.times[-1] for series in every])
-    ahead = np.append(plan.known[plan.known > starts.min()], plan.future)
+        raise DataError(
+            "A random walk needs at least 3 years in each group, and one series has only "
+            f"{fewest_years}. {advice}."
+        )
+    starts = np.array([series.times[-1] for series in fitted])
+    ahead = np.append(options.known[options.known > starts.min()], options.future)
 
     walks: dict[int, Walk] = {}
-    for at, series in enumerate(used):
-        if plan.period and not series.reverts:
-            later = ahead[ahead > starts[at]]
+    for index, series in enumerate(samples):
+        if options.period and not series.reverts:
+            later = ahead[ahead > starts[index]]
             if len(np.unique(np.diff(np.append(series.times, later)))) > 1:
                 raise MortlawError(
-                    "ARIMA needs evenly spaced years, with drift_years= up to the one that it "
-                    "starts from. Leave period= out for a random walk."
+                    "ARIMA needs evenly spaced years, with no gap before the first forecast year. "
+                    "Check the fitted years, drift_years= and skip_years=, or leave period= out "
+                    "to use a random walk, which allows gaps."
                 )
-            walks[at] = arima_walk(series, later, plan.period, plan, notes)
-    if rest := [at for at in range(len(used)) if at not in walks]:
-        joint = _joint_walks(plan, [used[at] for at in rest], starts[rest], ahead, notes)
-        walks |= zip(rest, joint, strict=True)
+            walks[index] = arima_walk(series, later, options.period, options, notes)
+    remaining = [index for index in range(len(samples)) if index not in walks]
+    if remaining:
+        joint_samples = [samples[index] for index in remaining]
+        joint = _correlated_walks(options, joint_samples, starts[remaining], ahead, notes)
+        walks.update(zip(remaining, joint, strict=True))
 
-    if plan.drift_years:
-        notes.append(f"The drift and the size of shocks are those of {low:g} to {high:g}.")
-    if plan.skipped:
-        notes.append(
-            f"The drift and the jump-off leave out {listing(map('{:g}'.format, plan.skipped))}."
+    notes += _notes_on_years_used(options, starts.min())
+    return [walks[index] for index in range(len(samples))]
+
+
+def _estimation_sample(series: Series, options: ForecastOptions) -> Series:
+    """Return the part of a series from which its drift and its variance are estimated."""
+    if series.reverts:
+        return series
+    first, last = options.drift_years or (-np.inf, np.inf)
+    return series.take((series.times >= first) & (series.times <= last))
+
+
+def _notes_on_years_used(options: ForecastOptions, earliest_start: float) -> list[str]:
+    """Return notes on any fitted years that the drift or the jump-off does not use."""
+    notes: list[str] = []
+    if options.drift_years:
+        first, last = options.drift_years
+        text = f"The drift and the variance of shocks are estimated from {first:g} to {last:g}."
+        notes.append(Note("drift_years", text))
+    if options.skipped:
+        years = listing(f"{year:g}" for year in options.skipped)
+        text = f"The drift and the starting point of the forecast do not use {years}."
+        notes.append(Note("years_skipped", text))
+    if earliest_start < max(set(options.known) - set(options.skipped)):
+        text = (
+            "Each group is forecast from its own last year with deaths. The earliest of those "
+            f"years is {earliest_start:g}."
         )
-    if starts.min() < max(set(plan.known) - set(plan.skipped)):
-        notes.append(
-            f"Each group goes on from its own last year with deaths; the first is {starts.min():g}."
-        )
-    return [walks[at] for at in range(len(used))]
+        notes.append(Note("groups_end_in_different_years", text))
+    return notes
 
 
-def _joint_walks(
-    plan: ForecastOptions, every: list[Series], starts: Array, ahead: Array, notes: list[str]
+def _correlated_walks(
+    options: ForecastOptions, samples: list[Series], starts: Array, ahead: Array, notes: list[str]
 ) -> list[Walk]:
-    """Return random walks with drift, and AR(1) series that revert, whose shocks are correlated."""
-    if not all(series.reverts for series in every):
-        notes.append("Period series follow a multivariate random walk with drift.")
-    innovations, persistence = np.zeros((len(every), len(plan.known) - 1)), np.ones((len(every), 1))
-    for at, series in enumerate(every):
-        persistence[at], shocks = (
-            _reverting(series, notes) if series.reverts else (1, _shocks(series, notes))
-        )
-        innovations[at, np.searchsorted(plan.known, series.times[1:]) - 1] = shocks
-    root = np.linalg.qr(innovations.T, mode="r")  # a square root of their covariance, of any rank
-    since, rng, nsim = np.maximum(ahead - starts[:, None], 0), plan.rng, plan.nsim
-    spans = np.array([[np.inf if series.reverts else np.ptp(series.times)] for series in every])
-    drift_error = (rng.standard_normal((nsim, len(root))) @ root)[..., None] / np.sqrt(spans)
-    paths = (rng.standard_normal((len(ahead), nsim, len(root))) @ root).transpose(1, 2, 0)
-    paths *= np.sqrt(gaps := np.diff(since, prepend=0))
+    """Simulate random walks with drift, and mean-reverting AR(1) series, with correlated shocks.
+
+    `starts` has the year from which each series is forecast, and `ahead` has every year after the
+    earliest of them. The paths include the standard error of each drift.
+    """
+    if not all(series.reverts for series in samples):
+        text = "The period series are forecast by a multivariate random walk with drift."
+        notes.append(Note("random_walk", text))
+    innovations = np.zeros((len(samples), len(options.known) - 1))
+    ar_coefficients = np.ones(len(samples))  # a random walk has coefficient 1
+    for index, series in enumerate(samples):
+        columns = np.searchsorted(options.known, series.times[1:]) - 1
+        if series.reverts:
+            ar_coefficients[index], innovations[index, columns] = _fit_ar1(series, notes)
+        else:
+            innovations[index, columns] = _random_walk_innovations(series, notes)
+    # QR gives a square root of the innovations' covariance even if that is singular.
+    root = np.linalg.qr(innovations.T, mode="r")
+
+    # From here on, arrays with three axes are indexed by path, series and year.
+    rng, nsim = options.rng, options.nsim
+    elapsed = np.maximum(ahead - starts[:, None], 0)
+    step_lengths = np.diff(elapsed, prepend=0)
+    sample_spans = np.array([[np.inf if s.reverts else np.ptp(s.times)] for s in samples])
+    drift_errors = (rng.standard_normal((nsim, len(root))) @ root)[..., None] / np.sqrt(
+        sample_spans
+    )
+    shocks = (rng.standard_normal((len(ahead), nsim, len(root))) @ root).transpose(1, 2, 0)
+    shocks *= np.sqrt(step_lengths)
     for step in range(1, len(ahead)):
-        paths[..., step] += paths[..., step - 1] * persistence[:, 0] ** gaps[:, step]
-    distance = np.array([[series.values[-1] - series.values.mean()] for series in every])
-    deviations = np.concatenate([np.zeros_like(paths[:1]), paths + drift_error * since])
-    deviations += distance * (persistence**since - 1)
-    ends = (series.times[[-1 if series.reverts else 0, -1]] for series in every)
-    return list(map(Walk, starts, ends, repeat(ahead), deviations.swapaxes(0, 1)))
+        shocks[..., step] += shocks[..., step - 1] * ar_coefficients ** step_lengths[:, step]
+
+    deviations = np.concatenate([np.zeros_like(shocks[:1]), shocks + drift_errors * elapsed])
+    distance_from_mean = np.array([[s.values[-1] - s.values.mean()] for s in samples])
+    deviations += distance_from_mean * (ar_coefficients[:, None] ** elapsed - 1)
+
+    walks = []
+    for index, series in enumerate(samples):
+        ends = series.times[[-1, -1]] if series.reverts else series.times[[0, -1]]
+        walks.append(Walk(starts[index], ends, ahead, deviations[:, index]))
+    return walks
 
 
-def _shocks(series: Series, notes: list[str]) -> Array:
-    """Return a random walk's yearly shocks, scaled so that their squares sum to their variance."""
+def _scaled_innovations(values: Array, gaps: Array) -> Array:
+    """Return the changes in `values` less their drift, given the `gaps` in years between them.
+
+    They are scaled so that their sum of squares estimates the variance of one year's innovation.
+    """
+    changes = np.diff(values)
+    drift = changes.sum(axis=-1, keepdims=True) / gaps.sum()
+    return (changes - drift * gaps) / np.sqrt(gaps * (len(gaps) - 1))
+
+
+def _random_walk_innovations(series: Series, notes: list[str]) -> Array:
+    """Return a random walk's scaled innovations, shrunk if they are mostly sampling noise."""
     gaps = np.diff(series.times)
-
-    def standardised(values: Array) -> Array:
-        steps = np.diff(values)
-        drift = steps.sum(axis=-1, keepdims=True) / gaps.sum()
-        return (steps - drift * gaps) / np.sqrt(gaps * (len(gaps) - 1))
-
-    shocks = standardised(series.values)
-    total = shocks @ shocks + 1e-300
-    noise = np.sum(standardised(series.errors) ** 2) / total
-    if noise > _THIN:
-        # Loadings then chase the noise, of which the standard errors show only a part. All of it
-        # shows in how each year's change is undone in the next.
-        noise = max(noise, -2 * (shocks[1:] @ shocks[:-1]) / total)
-    if noise <= _TOLERATED_NOISE:
-        return shocks
+    innovations = _scaled_innovations(series.values, gaps)
+    variance = innovations @ innovations + 1e-300
+    noise_share = np.sum(_scaled_innovations(series.errors, gaps) ** 2) / variance
+    if noise_share > _SPARSE_DATA_NOISE_SHARE:
+        # With sparse data the age loadings overfit, so the standard errors understate the noise.
+        # Noise that is a share s of the variance gives the changes an autocorrelation of -s / 2.
+        noise_share = max(noise_share, -2 * (innovations[1:] @ innovations[:-1]) / variance)
+    if noise_share <= _MAX_IGNORED_NOISE_SHARE:
+        return innovations
     notes.append(
-        f"Most of the yearly change in {series.name} is sampling noise, which is not taken for "
-        "shocks."
+        Note(
+            "sampling_noise_removed",
+            f"Most of the yearly change in the series {series.name!r} is sampling noise. That part "
+            "is left out of the future shocks, so the intervals are narrower than those of the "
+            "textbook random walk.",
+        )
     )
-    # What is left cannot be told from anything below the sampling error of the variance.
-    return shocks * np.sqrt(max(1 - noise, min(np.sqrt(2 / len(gaps)), 1 - _TOLERATED_NOISE)))
+    # A share below the relative standard error of the variance cannot be measured, so keep that.
+    min_signal_share = min(np.sqrt(2 / len(gaps)), 1 - _MAX_IGNORED_NOISE_SHARE)
+    return innovations * np.sqrt(max(1 - noise_share, min_signal_share))
 
 
-def _reverting(series: Series, notes: list[str]) -> tuple[float, Array]:
-    """Return an AR(1)'s yearly persistence about its mean, and its shocks, scaled as above."""
-    gaps, away = np.diff(series.times), series.values - series.values.mean()
-    lagged = max(away[1:] @ away[:-1] / (away[:-1] @ away[:-1] + 1e-300), 0)
-    persistence = min(lagged ** (1 / np.median(gaps)), _MOST_PERSISTENCE)
+def _fit_ar1(series: Series, notes: list[str]) -> tuple[float, Array]:
+    """Return the yearly coefficient of an AR(1) about the series' mean, and its innovations.
+
+    The innovations are scaled so that their sum of squares estimates their yearly variance.
+    """
+    gaps = np.diff(series.times)
+    centred = series.values - series.values.mean()
+    previous, current = centred[:-1], centred[1:]
+    per_step = max(current @ previous / (previous @ previous + 1e-300), 0)
+    coefficient = min(per_step ** (1 / np.median(gaps)), _MAX_AR_COEFFICIENT)
     notes.append(
-        f"{series.name} reverts to its mean, keeping {persistence:.2f} of its distance a year."
+        Note(
+            "mean_reversion",
+            f"The series {series.name!r} reverts to its mean, as an AR(1) with a yearly "
+            f"coefficient of {coefficient:.2f}.",
+        )
     )
-    return persistence, (away[1:] - persistence**gaps * away[:-1]) / np.sqrt(gaps * (len(gaps) - 1))
+    return coefficient, (current - coefficient**gaps * previous) / np.sqrt(gaps * (len(gaps) - 1))

@@ -20,7 +20,7 @@ from mortlaw.estimation.response import Requirements, make_response
 from mortlaw.forecasting.forecast import Forecast
 from mortlaw.forecasting.options import make_plan
 from mortlaw.forecasting.statespace.model import Improvement
-from mortlaw.forecasting.statespace.recommended import Recommended
+from mortlaw.forecasting.statespace.recommended import StateSpaceSource
 from mortlaw.inference.support import Support
 from mortlaw.tables.lifetable.schedule import OMEGA
 
@@ -102,5 +102,5 @@ def forecast_cells(
 
     support = Support(cells, [*groups, "age", "year"], OMEGA)
     plan = make_plan(support, years, nsim, seed)
-    source = Recommended(cells, response, plan, improvement, OMEGA)
+    source = StateSpaceSource(cells, response, plan, improvement, OMEGA)
     return Forecast(source, replace(support, not_estimable=source.not_estimable), plan)

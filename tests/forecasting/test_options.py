@@ -6,22 +6,24 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.arima.model import ARIMA
 
 import mortlaw as ml
+from mortlaw.notes import code_of
 
 
-def says(thing, words):
-    return any(words in note for note in thing.notes)
+def has_note(result, code, fact=""):
+    """Return whether a result has a note with this code, and with `fact` in its text."""
+    return any(code_of(note) == code and fact in note for note in result.notes)
 
 
 def rates(forecast, year):
     return forecast.summary_frame("mx").query("year == @year")
 
 
-def spread(frame):
+def log_width(frame):
     return np.log(frame["ci_upper"] / frame["ci_lower"]).to_numpy()
 
 
 @pytest.mark.parametrize(
-    ("formula", "usually"),
+    ("formula", "by_default"),
     [
         ("gompertz ~ year(linear)", True),
         ("log(m) ~ C(age) + year", True),
@@ -29,18 +31,25 @@ def spread(frame):
         ("linearlink", False),
     ],
 )
-def test_model_error_widens_and_leaves_the_centre(formula, usually, men):
+def test_model_error_widens_and_leaves_the_centre(formula, by_default, men):
     fit = ml.fit(formula, men)
-    narrow, wide, usual = (
+    narrow, wide, default = (
         rates(fit.forecast(20, 300, seed=1, model_error=m), 2032) for m in (False, True, None)
     )
     assert_allclose(wide["predicted"], narrow["predicted"], rtol=1e-12)
-    assert (spread(wide) > 1.1 * spread(narrow)).all() and usual.equals(wide if usually else narrow)
+    assert (log_width(wide) > 1.1 * log_width(narrow)).all() and default.equals(
+        wide if by_default else narrow
+    )
     assert wide["predicted"].between(wide["ci_lower"], wide["ci_upper"]).all()
-    assert says(fit.forecast(1, 2), "model_error=False" if usually else "held only 70%")
+    expected_note = (
+        ("intervals_include_model_error", "model_error=False")
+        if by_default
+        else ("intervals_undercover", "70%")
+    )
+    assert has_note(fit.forecast(1, 2), *expected_note)
 
 
-def test_a_model_that_is_the_standard_gets_its_shocks_alone(men):
+def test_a_model_that_equals_the_benchmark_gets_only_the_random_drift(men):
     exact = men.assign(
         deaths=1e3 * men["exposure"] * np.exp(0.1 * men["age"] - 10 - 0.02 * (men["year"] - 2000)),
         exposure=1e3 * men["exposure"],
@@ -69,13 +78,13 @@ def test_a_shock_is_noted_and_can_be_skipped(formula, jump_off, men):
     struck = ml.fit(
         formula, men.assign(deaths=men["deaths"] * np.where(men["year"] > 2010, 1.2, 1))
     )
-    assert says(struck.forecast(5, 2), "skip_years=[2011, 2012]")
+    assert has_note(struck.forecast(5, 2), "recent_shock", "skip_years=[2011, 2012]")
     skipping = struck.forecast(10, 2, skip_years=[2011, 2012], jump_off=jump_off)
     earlier = ml.fit(formula, men, years=(1974, 2010)).forecast(12, 2, jump_off=jump_off)
     assert_allclose(
         rates(skipping, 2022)["predicted"], rates(earlier, 2022)["predicted"], rtol=1e-5
     )
-    assert not says(skipping, "a shock") and not says(earlier, "a shock")
+    assert not has_note(skipping, "recent_shock") and not has_note(earlier, "recent_shock")
 
 
 def test_options_that_do_not_apply_are_refused(men, lee_carter):
@@ -95,7 +104,9 @@ def test_an_order_is_chosen_by_aicc(men):
     fit = ml.fit("apc", men, clip=3)
     forecast = fit.forecast(5, 2, period="auto", cohort="auto")
     k = fit.effects()["year"]["estimate"].to_numpy()
-    (note,) = (note for note in forecast.notes if note.startswith("year follows"))
+    (note,) = (
+        note for note in forecast.notes if code_of(note) == "arima_order" and "'year'" in note
+    )
     order = tuple(map(int, note[note.index("(") + 1 : note.index(")")].split(",")))
     criteria = [
         ARIMA(k / np.diff(k).std(), order=each, trend="t").fit().aicc
@@ -115,20 +126,22 @@ def test_sampling_noise_is_not_taken_for_shocks(men):
     whole, thin = (ml.fit("log(m) ~ age + C(year)", each) for each in (men, thinned(men, 50)))
     textbook = 2 * 1.96 * thin.effects()["year"]["estimate"].diff().std() * np.sqrt(20 + 20**2 / 38)
     forecast = thin.forecast(20, seed=1)
-    assert says(forecast, "sampling noise") and not says(whole.forecast(1, 2), "sampling noise")
+    assert has_note(forecast, "sampling_noise_removed") and not has_note(
+        whole.forecast(1, 2), "sampling_noise_removed"
+    )
     assert (
-        spread(rates(whole.forecast(20, seed=1), 2032)).mean()
-        < spread(rates(forecast, 2032)).mean()
+        log_width(rates(whole.forecast(20, seed=1), 2032)).mean()
+        < log_width(rates(forecast, 2032)).mean()
         < 0.6 * textbook
     )
 
 
-def test_an_absurd_forecast_says_so_and_stays_possible(men):
+def test_an_implausible_forecast_is_noted_and_capped(men):
     rising = men.assign(deaths=men["deaths"] * np.exp(0.1 * (men["year"] - 2012)))
     for formula in ("leecarter", "gompertz ~ year(linear)"):
         forecast = ml.fit(formula, rising).forecast([2100], 50, seed=1)
-        assert says(forecast, "not to be believed") and says(
-            forecast.life_table(year=2100), "held there"
+        assert has_note(forecast, "implausible_forecast") and has_note(
+            forecast.life_table(year=2100), "rates_capped"
         )
         assert forecast.paths().max(axis=None) <= 1 + 1e-9
 
@@ -139,11 +152,13 @@ def test_the_fan_chart_shows_observed_rates_of_either_kind(men):
     assert_allclose(ax.lines[0].get_ydata(), men.query("age == 60").eval("deaths / exposure"))
 
 
-def test_a_recovery_is_no_shock(men):
+def test_a_recovery_is_not_a_shock(men):
     struck = men["year"].map({2009: 1.17, 2010: 1.3, 2011: 1.12}).fillna(1)
     fit = ml.fit("leecarter", men.assign(deaths=men["deaths"] * struck))
-    assert not says(fit.forecast(5, 2), "a shock")
-    assert says(fit.forecast(5, 2, skip_years=2012), "skip_years=[2009, 2010, 2011, 2012]")
+    assert not has_note(fit.forecast(5, 2), "recent_shock")
+    assert has_note(
+        fit.forecast(5, 2, skip_years=2012), "recent_shock", "skip_years=[2009, 2010, 2011, 2012]"
+    )
 
 
 def test_animals_get_no_human_ceiling(men):
@@ -156,12 +171,14 @@ def test_animals_get_no_human_ceiling(men):
     assert rates(forecast, 2013)["predicted"].iloc[-1] == pytest.approx(
         fit.predict({"age": 9, "year": 2013}, "mx").item()
     )
-    assert not says(forecast, "believed") and not says(forecast, "model error")
+    assert not has_note(forecast, "implausible_forecast") and not has_note(
+        forecast, "intervals_include_model_error"
+    )
 
 
 def test_orders_that_do_not_apply_get_a_note(men, lee_carter):
-    assert says(lee_carter.forecast(1, 2, cohort="auto"), "cohort= does not apply")
-    assert says(
+    assert has_note(lee_carter.forecast(1, 2, cohort="auto"), "cohort_order_unused")
+    assert has_note(
         ml.fit("gompertz ~ year(linear)", men).forecast(1, 2, period="auto"),
-        "period= does not apply",
+        "period_order_unused",
     )

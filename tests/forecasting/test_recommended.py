@@ -10,6 +10,7 @@ from scipy import linalg
 
 import mortlaw as ml
 from mortlaw.cli import main
+from mortlaw.notes import code_of
 
 
 @pytest.fixture(scope="module")
@@ -26,8 +27,9 @@ def e65(forecast, year=2032, **group):
     return forecast.interval(lambda table: table.expectancy(65), year=year, **group)
 
 
-def says(thing, words):
-    return any(words in note for note in thing.notes)
+def has_note(result, code, fact=""):
+    """Return whether a result has a note with this code, and with `fact` in its text."""
+    return any(code_of(note) == code and fact in note for note in result.notes)
 
 
 def test_it_is_the_state_space_model_written_out(past):
@@ -83,7 +85,7 @@ def test_its_tables_and_paths_agree(ahead, past):
     )
     assert pickle.loads(pickle.dumps(ahead)).summary_frame().equals(ahead.summary_frame())
     assert ml.forecast(past.sample(frac=1, random_state=1), 20, seed=1).paths().equals(paths)
-    assert says(ahead, "standard improvement") and len(ahead.plot(which="qx").lines) == 12
+    assert has_note(ahead, "default_improvement") and len(ahead.plot(which="qx").lines) == 12
 
 
 def shapes(past):
@@ -120,7 +122,11 @@ def test_the_oldest_ages_close(denmark):
     )
     forecast = ml.forecast(thin, 20, 200, seed=1)
     rates = forecast.life_table(year=2032).to_frame().query("age >= 90")["mx"]
-    assert says(forecast, "too few deaths") and rates.is_monotonic_increasing and rates.max() < 1
+    assert (
+        has_note(forecast, "oldest_ages_extrapolated")
+        and rates.is_monotonic_increasing
+        and rates.max() < 1
+    )
 
 
 def test_groups_are_forecast_alone_on_their_own_ages_and_years(denmark):
@@ -139,13 +145,14 @@ def test_groups_that_cross_are_named(past):
     faster = past.assign(
         exposure=past["exposure"] * np.exp(0.03 * (past["year"] - 2012) - 0.06), club="a"
     )
-    assert says(
+    assert has_note(
         ml.forecast(pd.concat([faster, past.assign(club="b")]), 20, 5),
+        "groups_cross",
         "club=a are below those of club=b",
     )
 
 
-def test_a_pandemic_passes(past):
+def test_a_pandemic_is_treated_as_temporary(past):
     later = past.assign(year=past["year"] + 9)
     struck = later.assign(deaths=later["deaths"] * np.where(later["year"] >= 2020, 1.15, 1))
     calm, ours, theirs = (
@@ -159,7 +166,7 @@ def test_a_pandemic_passes(past):
     assert calm - ours < 0.7 * (calm - theirs)
 
 
-def test_the_standard_can_be_replaced(past):
+def test_the_long_term_improvement_can_be_replaced(past):
     def late_fall(improvement):
         frame = ml.forecast(past, [2111, 2112], 1, improvement=improvement).summary_frame("mx")
         return -np.diff(np.log(frame["predicted"].to_numpy().reshape(2, -1)), axis=0)[0]
@@ -251,14 +258,21 @@ def test_an_open_group_improves_as_its_single_ages_do(top, denmark):
 @pytest.mark.parametrize(("top", "noted"), [(70, True), (85, False)])
 def test_a_young_open_group_is_noted_in_the_table(top, noted, denmark):
     data = open_from(top, denmark.query("sex == 'female' and year >= 1983 and age >= 50"))
-    notes = ml.forecast(data, 2045, 2).life_table(year=2045).notes
-    assert any("its mix of ages" in note for note in notes) == noted
+    table = ml.forecast(data, 2045, 2).life_table(year=2045)
+    assert has_note(table, "young_open_group", str(top) if noted else "") == noted
 
 
-def test_a_distant_past_does_not_set_the_pace():
+def test_a_distant_past_does_not_set_the_drift_multiplier():
     data = ml.datasets.load("us_ssa").query("sex == 'female' and 50 <= age < 90")
     still = pd.concat([data.query("year == 1900").assign(year=year) for year in range(1750, 1900)])
     ours, theirs = (
         ml.forecast(each, 40, 2).life_table(year=2047) for each in (pd.concat([still, data]), data)
     )
     assert ours.expectancy(65) == pytest.approx(theirs.expectancy(65), abs=0.1)
+
+
+def test_rising_mortality_is_described_as_a_yearly_percentage(past):
+    rates = np.exp(0.1 * past["age"] - 10 + 0.014 * (past["year"] - 2000))
+    rising = past.assign(deaths=past["exposure"] * rates)
+    assert has_note(ml.forecast(rising, 5, 2), "atypical_improvement", "rose by about 1.")
+    assert not has_note(ml.forecast(rising, 5, 2, improvement=0.01), "atypical_improvement")

@@ -1,7 +1,9 @@
-"""What a fit's own intervals leave out: that its model may be wrong.
+"""Widen a fitted model's forecast intervals, to allow for the model being wrong.
 
-Each path takes on the standard model's shocks, and is drawn some way towards the plainest rival
-forecast: the last observed rates, falling at the standard improvement.
+Each simulated path gets two further errors in its log rates. The first is the state-space model's
+random change in level. The second is a random share of the difference between a simple benchmark
+forecast and the central forecast. The benchmark is the last observed rates, smoothed over age and
+falling at the default long-term improvement. The central forecast itself does not change.
 """
 
 from collections.abc import Callable
@@ -14,60 +16,101 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import TableRows
 from mortlaw.forecasting.options import ForecastOptions
 from mortlaw.forecasting.statespace.history import History
-from mortlaw.forecasting.statespace.model import SLOPE_SIZE, Dynamics, improvement_at, places
+from mortlaw.forecasting.statespace.model import (
+    SLOPE_SD,
+    SystemMatrices,
+    age_points,
+    long_term_improvement,
+)
 from mortlaw.tables.lifetable.schedule import Schedule
 
-#: The mean and standard deviation of the share of the way to the rival. The truth lies on the
-#: rival's side far more often than on the other, so draws about 0 would be needlessly wide.
-PULL = 0.5, 0.5
-#: The observed rates count as if so many more deaths had come out as expected.
-_STEADYING = 5
+#: The mean of the normal weight on the benchmark. In back-tests the outcome was usually on the
+#: benchmark's side of the forecast, so a mean of 0 would need much wider intervals.
+_BENCHMARK_WEIGHT_MEAN = 0.5
+#: The standard deviation of that weight.
+_BENCHMARK_WEIGHT_SD = 0.5
+#: Added to both observed and expected deaths, to shrink their ratio towards 1 where deaths are few.
+_PSEUDO_DEATHS = 5
+#: The most that model error may change a log rate, so that no rate overflows.
+_MAX_LOG_ERROR = 20
 
 
 class ModelError:
-    """One group's further errors.
+    """The random draws of model error for one group.
 
     Parameters
     ----------
+    options : ForecastOptions
+        The forecast years and the number of paths.
     last : History
-        The year that the forecast goes on from.
-    first : ndarray
-        The central forecast's rates at those ages, in its first year.
+        The group's data in the one year from which the forecast starts.
+    first_rates : ndarray
+        The central forecast's death rates at the ages of `last`, in the first forecast year.
+    rng : numpy.random.Generator
+        The source of the draws.
+
+    Attributes
+    ----------
+    log_ratio : ndarray, shape (ages,)
+        The smoothed log ratio of observed to expected deaths in the last year.
+    benchmark_weight : ndarray, shape (nsim, 1)
+        The weight that each path gives to the benchmark.
+    level_changes : ndarray, shape (years, nsim, ages)
+        The cumulative random change in each path's log rates.
     """
 
     @one_blas_thread
     def __init__(
-        self, plan: ForecastOptions, last: History, first: Array, rng: np.random.Generator
+        self, options: ForecastOptions, last: History, first_rates: Array, rng: np.random.Generator
     ) -> None:
-        (self.x, follows), self.last, self.first = last.places, last.years[0], plan.future[0]
-        model = Dynamics(self.x, follows)
-        start = first * np.exp(improvement_at(self.x, None) * follows * (self.first - self.last))
-        observed, expected = (
-            model.pooling @ last.deaths[0],
-            model.pooling @ (last.exposure[0] * start),
-        )
-        self.ratio = np.log((observed + _STEADYING) / (expected + _STEADYING))
-        self.pull = rng.normal(*PULL, (plan.nsim, 1))
-        slope = SLOPE_SIZE * rng.standard_normal((plan.nsim, len(self.x))) @ model.root
-        years = islice(model.wander(slope, rng), int(np.ceil(plan.future[-1] - self.last)))
-        self.levels = np.array([level.astype(np.float32) for level in years])
-        self._starts: dict[bytes, Array] = {}
+        self.ages, elasticity = last.points
+        self.last_year = last.years[0]
+        self.first_year = options.future[0]
+        matrices = SystemMatrices(last.points)
 
-    def added(
-        self, schedule: Schedule, rows: TableRows, of_year: Callable[[float], Schedule]
+        improvement = long_term_improvement(self.ages) * elasticity
+        backcast_rates = first_rates * np.exp(improvement * (self.first_year - self.last_year))
+        observed = matrices.smoothing_weights @ last.deaths[0]
+        expected = matrices.smoothing_weights @ (last.exposure[0] * backcast_rates)
+        self.log_ratio = np.log((observed + _PSEUDO_DEATHS) / (expected + _PSEUDO_DEATHS))
+
+        nsim = options.nsim
+        self.benchmark_weight = rng.normal(_BENCHMARK_WEIGHT_MEAN, _BENCHMARK_WEIGHT_SD, (nsim, 1))
+        slope = SLOPE_SD * rng.standard_normal((nsim, len(self.ages))) @ matrices.shock_root
+        horizon = int(np.ceil(options.future[-1] - self.last_year))
+        changes = islice(matrices.simulate_level_changes(slope, rng), horizon)
+        self.level_changes = np.array([change.astype(np.float32) for change in changes])
+        self._first_log_rates_by_ages: dict[bytes, Array] = {}
+
+    def add_to(
+        self, schedule: Schedule, rows: TableRows, period_schedule: Callable[[float], Schedule]
     ) -> Schedule:
-        """Return a table's paths with these errors; `of_year` gives its ages in any one year."""
-        if (key := rows.age.tobytes()) not in self._starts:
-            self._starts[key] = _logs(of_year(self.first))
-        x, follows = places(rows.age, rows.width, np.exp(self._starts[key]))
-        since = np.asarray(rows.columns["year"], float) - self.last
-        rival = self._starts[key] + np.interp(x, self.x, self.ratio)
-        rival = rival - improvement_at(x, None) * follows * (self.last + since - self.first)
-        at = np.abs(x[:, None] - self.x).argmin(axis=1)
-        levels = self.levels[(np.ceil(since).astype(int) - 1).clip(0), :, at].T
-        errors = (self.pull * np.nan_to_num(rival - _logs(schedule)) + levels) * (since > 0)
-        return schedule.scaled(np.exp(np.vstack([np.zeros(len(x)), errors.clip(-20, 20)])))
+        """Return a life table's simulated rates with model error added in the forecast years.
+
+        `period_schedule(year)` returns the model's rates at the table's ages in a single year.
+        """
+        key = rows.age.tobytes()
+        if key not in self._first_log_rates_by_ages:
+            first_schedule = period_schedule(self.first_year)
+            self._first_log_rates_by_ages[key] = _central_log_rates(first_schedule)
+        first_log_rates = self._first_log_rates_by_ages[key]
+
+        ages, elasticity = age_points(rows.age, rows.width, np.exp(first_log_rates))
+        years_ahead = np.asarray(rows.columns["year"], float) - self.last_year
+        improvement = long_term_improvement(ages) * elasticity
+        benchmark = first_log_rates + np.interp(ages, self.ages, self.log_ratio)
+        benchmark = benchmark - improvement * (self.last_year + years_ahead - self.first_year)
+        pull = self.benchmark_weight * np.nan_to_num(benchmark - _central_log_rates(schedule))
+
+        year_index = (np.ceil(years_ahead).astype(int) - 1).clip(0)
+        nearest_age = np.abs(ages[:, None] - self.ages).argmin(axis=1)
+        level_changes = self.level_changes[year_index, :, nearest_age].T
+
+        errors = np.where(years_ahead > 0, pull + level_changes, 0)
+        errors = errors.clip(-_MAX_LOG_ERROR, _MAX_LOG_ERROR)
+        return schedule.scaled(np.exp(np.vstack([np.zeros(len(ages)), errors])))
 
 
-def _logs(schedule: Schedule) -> Array:
+def _central_log_rates(schedule: Schedule) -> Array:
+    """Return the log death rates of a schedule's first path, kept finite where a rate is 0."""
     return np.log(np.maximum(schedule.mx[0], 1e-12))

@@ -1,4 +1,8 @@
-"""The recommended forecast as a `Source`: each group alone, by the standard model."""
+"""Supply a `Forecast` with simulated rates from the state-space model, for `mortlaw.forecast`.
+
+Each group is filtered and simulated independently. Ages that have too few deaths for the filter are
+extrapolated from the younger ages by Kannisto's law, on each path.
+"""
 
 from collections.abc import Iterator
 
@@ -8,189 +12,285 @@ import pandas as pd
 from mortlaw._typing import Array, Covariates
 from mortlaw.data.arrays import Columns, TableRows, describe
 from mortlaw.data.cells import Cells
-from mortlaw.errors import DataError, listing
+from mortlaw.errors import DataError, counted, listing
 from mortlaw.estimation.response import Response
 from mortlaw.forecasting.options import ForecastOptions
-from mortlaw.forecasting.statespace.filtering import PANDEMIC, State, filtered
+from mortlaw.forecasting.statespace.filtering import PANDEMIC_YEARS, FilteredState, kalman_filter
 from mortlaw.forecasting.statespace.history import History
-from mortlaw.forecasting.statespace.model import STANDARD, Improvement, improvement_at
+from mortlaw.forecasting.statespace.model import (
+    DEFAULT_IMPROVEMENT,
+    Improvement,
+    long_term_improvement,
+)
+from mortlaw.notes import Note, prefixed
 from mortlaw.plots.canvas import matching
 from mortlaw.tables.closure.kannisto import kannisto_rates
 from mortlaw.tables.lifetable.schedule import CUMULATIVE, Schedule
 
-#: From this age on, ages with fewer deaths than this in the last ten years of data are left to
-#: Kannisto's law, which is fitted to the twenty years of age before them.
-_OLD, _FEWEST_DEATHS, _CLOSING_SPAN = 85, 50, 20
-#: An open group from below this age has a rate that moves mostly with its mix of ages.
-_OPEN_TOO_SOON = 80
-#: The paths of as many groups are kept as fit in this many numbers; the others are drawn again.
-_MOST_KEPT = 12_000_000
+#: Ages below this are always filtered, however few deaths they have.
+_ALWAYS_FILTERED_BELOW_AGE = 85
+#: The filter stops after the last age with this many deaths in the last ten years of data.
+_MIN_RECENT_DEATHS = 50
+#: Kannisto's law is used only if the last filtered age is at least this.
+_MIN_KANNISTO_AGE = 75
+#: Kannisto's law is fitted to this many years of age, up to the last filtered age.
+_KANNISTO_SPAN = 20
+#: An open group that starts below this age gets a note, since its age mix drives its rate.
+_MIN_OPEN_GROUP_AGE = 80
+#: A drift multiplier that is further than this from 1 gets a note.
+_MAX_TYPICAL_MULTIPLIER_GAP = 0.3
+#: A dispersion above this gets a note.
+_MAX_TYPICAL_DISPERSION = 2
+#: The most simulated rates that are cached. Paths that are dropped are drawn again from their seed.
+_MAX_CACHED_RATES = 12_000_000
 
 
-class Recommended:
-    """Filtered states and their paths."""
+class StateSpaceSource:
+    """The filtered state and the simulated rates of each group, as a `ForecastSource`.
 
+    Parameters
+    ----------
+    cells, response
+        The data, by age and year.
+    options : ForecastOptions
+        The years and groups to simulate.
+    improvement : float, mapping, DataFrame or None
+        The user's long-term improvement. None estimates it as a multiple of the default.
+    omega : float
+        The limiting age of the life tables.
+    """
+
+    title = "ml.forecast"
+    is_human = True
     coherent = False
-
-    title, human = "ml.forecast", True
 
     def __init__(
         self,
         cells: Cells,
         response: Response,
-        plan: ForecastOptions,
+        options: ForecastOptions,
         improvement: Improvement,
         omega: float,
     ) -> None:
-        self.plan, self.omega, self.doubts = plan, omega, list(cells.notes)
-        self.histories = [_history(cells, response, group) for group in plan.groups]
-        self.states: list[State] = []
-        self._goals: list[Array | None] = []
-        for group, history in zip(plan.groups, self.histories, strict=True):
-            count = _solid_ages(history)
-            goal = (improvement_at(history.x, improvement) * history.places[1])[:count]
-            self._goals.append(None if improvement is None else goal)
-            self.states.append(filtered(history.ages(slice(count))))
-            self.doubts += _on_group(group, history, self.states[-1], improvement is None)
-        self.notes = [*self._on_method(improvement, response), *self.doubts]
-        self._seeds = plan.rng.integers(2**63, size=len(plan.groups))
-        self._kept: dict[int, Array] = {}
+        self.options = options
+        self.omega = omega
+        self.histories = [_checked_history(cells, response, group) for group in options.groups]
+        self.states: list[FilteredState] = []
+        self.table_notes = list(cells.notes)
+        self._user_improvements: list[Array | None] = []
+        for group, history in zip(options.groups, self.histories, strict=True):
+            n_filtered = _count_filtered_ages(history)
+            user_improvement = None
+            if improvement is not None:
+                ages, elasticity = history.points
+                by_age = long_term_improvement(ages, improvement) * elasticity
+                user_improvement = by_age[:n_filtered]
+            self._user_improvements.append(user_improvement)
+            state = kalman_filter(history.youngest(n_filtered))
+            self.states.append(state)
+            prefix = f"For {describe(group)}: " if group else ""
+            for note in _group_notes(history, state, uses_multiplier=improvement is None):
+                self.table_notes.append(prefixed(prefix, note))
+        self.notes = [*self._method_notes(improvement, response), *self.table_notes]
+        self._seeds = options.rng.integers(2**63, size=len(options.groups))
+        self._path_cache: dict[int, Array] = {}
 
-    def _on_method(self, improvement: Improvement, response: Response) -> Iterator[str]:
+    def _method_notes(self, improvement: Improvement, response: Response) -> Iterator[str]:
+        """Yield notes on the forecast's assumptions, and on what its intervals include."""
         if improvement is None:
-            rates = listing(f"{rate:.0%} at {age}" for age, rate in STANDARD.items())
-            yield (
-                f"Recent improvement fades into a standard improvement a year ({rates}), which is "
-                "that of rich countries in recent decades; improvement= replaces it."
+            rates = listing(f"{rate:.0%} at age {age}" for age, rate in DEFAULT_IMPROVEMENT.items())
+            yield Note(
+                "default_improvement",
+                f"The recent improvement in mortality fades into a long-term yearly rate ({rates}) "
+                "that is typical of rich countries in recent decades. Pass improvement= to set "
+                "your own.",
             )
         else:
-            given = np.concatenate([improvement_at(h.x, improvement) for h in self.histories])
-            ends = " to ".join(dict.fromkeys(f"{100 * g:.3g}%" for g in (given.min(), given.max())))
-            yield f"Recent improvement fades into the standard improvement given: {ends} a year."
-        yield (
-            "Intervals include future shocks, and the error in today's rates and trends. They "
-            "leave out the chance variation of deaths, and were tested up to 20 years ahead."
+            ages = [history.points.mean_age for history in self.histories]
+            given = np.concatenate([long_term_improvement(each, improvement) for each in ages])
+            lowest, highest = f"{100 * given.min():.3g}%", f"{100 * given.max():.3g}%"
+            span = lowest if lowest == highest else f"{lowest} to {highest}"
+            yield Note(
+                "given_improvement",
+                "The recent improvement in mortality fades into the long-term rate that you gave: "
+                f"{span} a year.",
+            )
+        yield Note(
+            "state_space_intervals",
+            "The intervals include future shocks and the uncertainty of current rates and trends, "
+            "but not the random variation of future deaths. Their coverage was tested up to 20 "
+            "years ahead.",
         )
-        if any((h.touches(PANDEMIC) & h.exposure.any(axis=1)).any() for h in self.histories):
-            yield "2020 to 2022 are years of a pandemic, most of whose excess is taken to pass."
+        if any((h.overlaps(PANDEMIC_YEARS) & h.has_data).any() for h in self.histories):
+            yield Note(
+                "pandemic_years",
+                "The data include pandemic years, between 2020 and 2022. The forecast treats most "
+                "of their excess mortality as temporary.",
+            )
         if not response.loss.counts:
-            yield "The data are rates alone, so their precision is read off their roughness."
+            yield Note(
+                "precision_from_rates",
+                "The data have rates but no counts, so their sampling error is estimated from how "
+                "much the rates fluctuate between ages and years.",
+            )
         if len(self.states) > 1:
-            yield "Each group is forecast alone, so their paths are independent."
+            yield Note(
+                "groups_independent",
+                "Each group is forecast separately, so the simulated paths of different groups are "
+                "independent.",
+            )
 
-    def _paths(self, group: int) -> Array:
-        if group not in self._kept:
-            horizon = round(self.plan.future[-1] - self.histories[group].years[-1])
+    def _simulated_log_rates(self, group: int) -> Array:
+        """Return a group's future log rates, of shape (years, 1 + nsim, filtered ages)."""
+        if group not in self._path_cache:
+            horizon = round(self.options.future[-1] - self.histories[group].years[-1])
             rng = np.random.default_rng(self._seeds[group])
-            paths = self.states[group].simulate(horizon, self.plan.nsim, rng, self._goals[group])
-            if sum(each.size for each in self._kept.values()) + paths.size > _MOST_KEPT:
-                self._kept.clear()
-            self._kept[group] = paths
-        return self._kept[group]
+            improvement = self._user_improvements[group]
+            paths = self.states[group].simulate(horizon, self.options.nsim, rng, improvement)
+            cache_size = sum(cached.size for cached in self._path_cache.values())
+            if cache_size + paths.size > _MAX_CACHED_RATES:
+                self._path_cache.clear()
+            self._path_cache[group] = paths
+        return self._path_cache[group]
 
     def _rates(self, group: int, year: float) -> Array:
-        """Return a year's rates at a group's ages: path by age, or one row for the past."""
-        history, at = self.histories[group], round(year - self.histories[group].years[0])
-        fitted = self.states[group].fitted
-        rates = np.exp(fitted[[at]] if at < len(fitted) else self._paths(group)[at - len(fitted)])
-        solid, thin = np.split(history.x, [rates.shape[1]])
-        if not len(thin):
+        """Return a group's central death rates in one year, by path and age.
+
+        A fitted year has only one row, which holds the filtered rates.
+        """
+        history = self.histories[group]
+        row = round(year - history.years[0])
+        if row < len(history.years):
+            rates = np.exp(self.states[group].log_rates[[row]])
+        else:
+            rates = np.exp(self._simulated_log_rates(group)[row - len(history.years)])
+
+        filtered_ages, older_ages = np.split(history.points.mean_age, [rates.shape[1]])
+        if not len(older_ages):
             return rates
-        ages = min(solid[-1] - _CLOSING_SPAN + 1, solid[-2]), solid[-1]
-        line = kannisto_rates(solid, np.minimum(rates, 0.999), ages, np.append(solid[-1], thin))
-        return np.hstack([rates, line[:, 1:] / line[:, :1] * rates[:, -1:]])  # with no jump
+        last_age = filtered_ages[-1]
+        fitting_range = min(last_age - _KANNISTO_SPAN + 1, filtered_ages[-2]), last_age
+        kannisto = kannisto_rates(
+            filtered_ages, np.minimum(rates, 0.999), fitting_range, np.append(last_age, older_ages)
+        )
+        # The law is rescaled to pass through the last filtered rate, so that there is no jump.
+        return np.hstack([rates, kannisto[:, 1:] / kannisto[:, :1] * rates[:, -1:]])
 
     def not_estimable(self, columns: Columns) -> Array:
-        """Mark the rows at ages or years outside their group's data."""
-        mask, year = np.ones(len(columns["age"]), bool), np.asarray(columns["year"], float)
-        for group, history in zip(self.plan.groups, self.histories, strict=True):
-            own = (
-                np.isin(columns["age"], history.age)
-                & (year >= history.years[0])
-                & (year <= history.years[-1])
-            )
+        """Return a mask of the rows whose age or year is outside the data of their group."""
+        year = np.asarray(columns["year"], float)
+        estimable = np.zeros(len(columns["age"]), bool)
+        for group, history in zip(self.options.groups, self.histories, strict=True):
+            covered = np.isin(columns["age"], history.age)
+            covered &= (year >= history.years[0]) & (year <= history.years[-1])
             for name, level in group.items():
-                own &= pd.Index(np.asarray(columns[name])).isin([level])
-            mask &= ~own
-        return mask
+                covered &= pd.Index(np.asarray(columns[name])).isin([level])
+            estimable |= covered
+        return ~estimable
 
     def schedule(self, group: int, rows: TableRows) -> Schedule:
-        """Return every path's rates for one table of a group, the central path first."""
-        years, mx = rows.columns["year"], np.empty((self.plan.nsim + 1, len(rows.age)))
-        place = np.searchsorted(self.histories[group].age, rows.age)
+        """Return the central and simulated rates for one life table of the group at an index."""
+        history, years = self.histories[group], rows.columns["year"]
+        age_index = np.searchsorted(history.age, rows.age)
+        mx = np.empty((self.options.nsim + 1, len(rows.age)))
         for year in np.unique(years):
-            mx[:, years == year] = self._rates(group, year)[:, place[years == year]]
-        schedule, last = (
-            Schedule.of_rates(rows.age, rows.width, mx, self.omega),
-            self.histories[group].years[-1],
-        )
-        if years.min() > last:
+            mx[:, years == year] = self._rates(group, year)[:, age_index[years == year]]
+        schedule = Schedule.of_rates(rows.age, rows.width, mx, self.omega)
+        last_year = history.years[-1]
+        if years.min() > last_year:
             return schedule
-        return schedule.noting(f"The rates up to {last:g} are the filter's, and count as known.")
+        text = (
+            f"Rates up to {last_year:g} are smoothed estimates, and the intervals treat them as "
+            "known."
+        )
+        return schedule.noting(Note("past_rates_treated_as_known", text))
 
-    def past(self, group: Covariates, age: float, which: str) -> pd.DataFrame:
-        """Return the `year`, `fitted` and `observed` values of one age."""
-        history = self.histories[index := self.plan.groups.index(group)]
-        seen, at = history.exposure.any(axis=1), history.age == age
+    def past_values(self, group: Covariates, age: float, which: str) -> pd.DataFrame:
+        """Return a frame of `year`, `fitted` and `observed` for the quantity `which` at one age."""
+        index = self.options.groups.index(group)
+        history = self.histories[index]
+        years = history.years[history.has_data]
+        at_age = history.age == age
 
-        def read(mx: Array) -> Array:
-            tables = Schedule.of_rates(history.age, history.width, mx, self.omega)
-            return (tables.whole() if which in CUMULATIVE else tables).read(
-                which, history.age[at], history.width[at]
-            )[:, 0]
+        def values_at_age(mx: Array) -> Array:
+            """Return `which` at the age for each year, given central rates by year and age."""
+            schedule = Schedule.of_rates(history.age, history.width, mx, self.omega)
+            if which in CUMULATIVE:
+                schedule = schedule.whole()
+            return schedule.read(which, history.age[at_age], history.width[at_age])[:, 0]
 
-        fitted = read(np.vstack([self._rates(index, year) for year in history.years[seen]]))
-        observed = np.nan if which in CUMULATIVE else read(history.rates[seen])
-        frame = pd.DataFrame({"year": history.years[seen], "fitted": fitted, "observed": observed})
+        fitted = values_at_age(np.vstack([self._rates(index, year) for year in years]))
+        observed = np.nan if which in CUMULATIVE else values_at_age(history.rates[history.has_data])
+        frame = pd.DataFrame({"year": years, "fitted": fitted, "observed": observed})
         return frame.assign(observed=frame["observed"].where(frame["observed"] > 0))
 
 
-def _history(cells: Cells, response: Response, group: Covariates) -> History:
-    """Return a group's history, or say why it gives no forecast."""
-    history, whose = (
-        History.of(cells, response, matching(cells, group)),
-        describe(group) or "The data",
-    )
-    if (overlap := np.diff(history.age) < history.width[:-1] - 1e-9).any():
+def _checked_history(cells: Cells, response: Response, group: Covariates) -> History:
+    """Return a group's history, or raise a `DataError` if the filter cannot use it."""
+    history = History.from_cells(cells, response, matching(cells, group))
+    data = f"the data for {describe(group)}" if group else "the data"
+    overlaps_next = np.diff(history.age) < history.width[:-1] - 1e-9
+    if overlaps_next.any():
         raise DataError(
-            f"{whose}: the age groups differ from year to year, at age "
-            f"{history.age[overlap.argmax()]:g}. Sum them to the same groups, or leave those ages "
-            "out with ages=."
+            f"In {data}, the age groups differ from year to year, at age "
+            f"{history.age[overlaps_next.argmax()]:g}. Sum all years to the same age groups, or "
+            "leave those ages out with ages=."
         )
-    if (years := history.exposure.any(axis=1).sum()) < 3 or not history.deaths.any():
+    n_years = int(history.has_data.sum())
+    if n_years < 3:
         raise DataError(
-            f"{whose}: a forecast needs deaths and 3 years or more, not {years}. Add years."
+            f"A forecast needs 3 years or more, and {data} have {counted(n_years, 'year')}. Add "
+            "more years."
+        )
+    if not history.deaths.any():
+        raise DataError(
+            f"There are no deaths in {data}, so there are no rates to forecast. Add more years, or "
+            "combine groups."
         )
     return history
 
 
-def _solid_ages(history: History) -> int:
-    """Return how many ages have deaths enough to be followed; the oldest may not."""
-    recent = history.deaths[history.exposure.any(axis=1)][-10:].sum(axis=0)
-    solid = np.flatnonzero((recent >= _FEWEST_DEATHS) | (history.age < _OLD))
-    count = int(solid.max(initial=0)) + 1
-    return count if count >= 2 and history.age[count - 1] >= _OLD - 10 else len(recent)
+def _count_filtered_ages(history: History) -> int:
+    """Return how many of the youngest ages are filtered. Any older ages have too few deaths."""
+    recent_deaths = history.deaths[history.has_data][-10:].sum(axis=0)
+    usable = (recent_deaths >= _MIN_RECENT_DEATHS) | (history.age < _ALWAYS_FILTERED_BELOW_AGE)
+    count = int(np.flatnonzero(usable).max(initial=0)) + 1
+    can_extrapolate = count >= 2 and history.age[count - 1] >= _MIN_KANNISTO_AGE
+    return count if can_extrapolate else len(history.age)
 
 
-def _on_group(group: Covariates, history: History, state: State, at_pace: bool) -> Iterator[str]:
-    whose = f"For {describe(group)}: " if group else ""
-    if (count := len(state.improvement)) < len(history.age):
-        yield (
-            f"{whose}From age {history.age[count]:g} on there are too few deaths to follow, so the "
-            "rates there go on from the younger ages by Kannisto's law."
+def _group_notes(history: History, state: FilteredState, uses_multiplier: bool) -> Iterator[str]:
+    """Yield warnings about one group's forecast.
+
+    `uses_multiplier` says whether the long-term improvement is estimated, and not the user's.
+    """
+    n_filtered = len(state.improvement)
+    if n_filtered < len(history.age):
+        yield Note(
+            "oldest_ages_extrapolated",
+            f"From age {history.age[n_filtered]:g} there are too few deaths to estimate a trend, "
+            "so those rates are extrapolated from the younger ages by Kannisto's law.",
         )
-    if np.isinf(history.width[-1]) and history.age[-1] < _OPEN_TOO_SOON:
-        yield (
-            f"{whose}The open group starts at {history.age[-1]:g}, so its rate moves with its mix "
-            "of ages, and life expectancies may be out by years. Give older ages apart."
+    if np.isinf(history.width[-1]) and history.age[-1] < _MIN_OPEN_GROUP_AGE:
+        yield Note(
+            "young_open_group",
+            f"The open age group starts as early as {history.age[-1]:g}, so its rate depends on "
+            "its mix of ages, and forecast life expectancies may be wrong by years. If you can, "
+            f"use data with separate age groups up to {_MIN_OPEN_GROUP_AGE} or more.",
         )
-    if at_pace and abs((pace := state.mean[-1]) - 1) > 0.3:
-        yield (
-            f"{whose}Mortality has long improved at {pace:.2g} times the standard pace, and goes "
-            "on so. Such forecasts did worst in the back-test; improvement= sets another long run."
+    if uses_multiplier and abs(state.drift_multiplier - 1) > _MAX_TYPICAL_MULTIPLIER_GAP:
+        default = state.improvement.mean()
+        estimated = state.drift_multiplier * default
+        yield Note(
+            "atypical_improvement",
+            f"Over the long term, mortality at these ages {'fell' if estimated >= 0 else 'rose'} "
+            f"by about {abs(estimated):.1%} a year, against a typical fall of {default:.1%}, and "
+            "the forecast continues that trend. Such forecasts were the least accurate in the "
+            "back-test. Pass improvement= to set another long-term rate.",
         )
-    if state.surprise > 2:
-        yield (
-            f"{whose}Past years varied {np.sqrt(state.surprise):.2g} times as much as the model "
-            "expects. Intervals are widened, but to twice their size at most."
+    if state.dispersion > _MAX_TYPICAL_DISPERSION:
+        yield Note(
+            "volatile_history",
+            f"Past rates varied {np.sqrt(state.dispersion):.2g} times as much from year to year as "
+            "the model expects. The intervals are widened by that factor, up to a limit of 2.",
         )
