@@ -1,4 +1,4 @@
-"""Parse a formula with the lark grammar."""
+"""Parse the text of a formula with `grammar/formula.lark`, and build its `spec` nodes."""
 
 import math
 import re
@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cache, lru_cache
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from lark import Lark, Token, Transformer_NonRecursive, UnexpectedInput, v_args
 from lark.exceptions import VisitError
@@ -16,18 +16,40 @@ from lark.tree import Meta
 from mortlaw.errors import FormulaError
 from mortlaw.formula import spec
 from mortlaw.formula.spec import Place, Term
-from mortlaw.formula.terms import call_or_curve, effects_of, interact, is_offset, is_smooth, joined
+from mortlaw.formula.terms import (
+    add_terms,
+    interact,
+    interpret_call,
+    is_offset,
+    is_smooth,
+    make_effects,
+)
+from mortlaw.formula.translations import (
+    bare_power_error,
+    check_left_side,
+    mask_quoted,
+    random_effect_error,
+)
 
-#: Terms while they are multiplied out; the second item is True after `1`, False after `0`.
-_Terms = tuple[list[Term], bool | None]
-_Node = TypeVar("_Node", bound=spec.Call | spec.TimeCurve)
-_QUOTED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*\"""")
+_CallOrCurve = TypeVar("_CallOrCurve", bound=spec.Call | spec.TimeCurve)
+_TOO_DEEP = (
+    f"The formula is nested more than the limit of {spec.MAX_DEPTH} levels deep. Compute the inner "
+    "expression as a column of the data."
+)
+
+
+class _TermSum(NamedTuple):
+    """Part of a right side: its terms, and whether it has `1` (True), `0` (False) or neither."""
+
+    terms: list[Term]
+    intercept: bool | None = None
 
 
 @cache
-def _parser() -> Lark:
+def _lark_parser() -> Lark:
+    """Return the parser of the grammar, which is built once."""
     grammar = files("mortlaw") / "grammar" / "formula.lark"
-    if not grammar.is_file():  # a checkout keeps the grammar beside the package
+    if not grammar.is_file():  # a source checkout keeps the grammar beside the package
         grammar = Path(__file__).parents[2] / "grammar" / "formula.lark"
     text = grammar.read_text(encoding="utf-8")
     return Lark(text, start="formula", parser="lalr", propagate_positions=True)
@@ -35,34 +57,36 @@ def _parser() -> Lark:
 
 @lru_cache(maxsize=256)
 def parse_text(text: str) -> spec.Formula:
-    """Return what a formula says, with presets still unexpanded."""
+    """Return the parsed formula, without expanding a preset, or raise a `FormulaError`."""
     _check_size(text)
+    check_left_side(text)
     try:
-        formula = _Builder(text).transform(_parser().parse(text))
+        return _FormulaBuilder(text).transform(_lark_parser().parse(text))
     except UnexpectedInput as error:
         raise _syntax_error(text, error) from None
-    except VisitError as error:
+    except VisitError as error:  # lark wraps the errors that the builder raises
         raise error.orig_exc from None
-    return formula
 
 
 def _check_size(text: str) -> None:
+    """Raise a `FormulaError` if the text is too long, or its brackets are nested too deeply."""
     if len(text) > spec.MAX_LENGTH:
         raise FormulaError(
-            f"The formula has {len(text):,} characters; the limit is {spec.MAX_LENGTH:,}. "
+            f"The formula has {len(text):,} characters, and the limit is {spec.MAX_LENGTH:,}. "
             "Compute long expressions as columns of the data."
         )
     depth = 0
-    for index, character in enumerate(_QUOTED.sub(lambda found: " " * len(found[0]), text)):
-        depth += (character in "([") - (character in ")]")
+    for index, character in enumerate(mask_quoted(text)):
+        if character in "([":
+            depth += 1
+        elif character in ")]":
+            depth -= 1
         if depth > spec.MAX_DEPTH:
             raise Place(text, index, index + 1).error(_TOO_DEEP)
 
 
-_TOO_DEEP = f"The formula nests more than {spec.MAX_DEPTH} levels deep, the limit. Simplify it."
-
-
 def _syntax_error(text: str, error: UnexpectedInput) -> FormulaError:
+    """Return lark's error as one that underlines the unexpected text, and says what to write."""
     if not text.strip():
         return FormulaError("The formula is empty. Name a model, such as 'gompertz'.")
     token = getattr(error, "token", None)
@@ -72,192 +96,277 @@ def _syntax_error(text: str, error: UnexpectedInput) -> FormulaError:
         endings = {"NAME": "a name", "RSQB": "']'", "RPAR": "')'"}
         missing = next((words for kind, words in endings.items() if kind in expected), "'~'")
         return Place(text, end, end + 1).error(f"The formula ends too soon: {missing} must follow.")
+
     start = error.pos_in_stream or 0
-    found = str(token) if token is not None else text[start]
-    if found == "~" and "~" in text[:start].rpartition(";")[2]:
-        hint = "Start a further clause with ';', as in 'gompertz ~ sex; hazard ~ region'."
-    elif found == ")" and text[: start + 1].count(")") > text[:start].count("("):
-        hint = "It closes nothing."
-    elif found == "." or found.startswith("."):
-        hint = "A formula has no attributes; put a column's name in backticks if it has a dot."
-    elif (
-        re.search(r"=\s*(\(|\[[^]]*)$", text[: start + (found == "(")]) and "~" not in text[:start]
-    ):
-        hint = "Bounds are two numbers in square brackets, as in F=[10, 100]."
-    elif "NAME" in expected:
-        hint = "A name belongs here."
-    else:
-        hint = "Join laws and terms with '+' or '*'; put an unusual column name in backticks."
-    return Place(text, start, start + len(found)).error(f"Unexpected {found!r}. {hint}")
+    random_effect = random_effect_error(text, start)
+    if random_effect:
+        return random_effect
+    unexpected = str(token) if token is not None else text[start]
+    hint = _syntax_hint(text[:start], unexpected, expects_name="NAME" in expected)
+    return Place(text, start, start + len(unexpected)).error(f"Unexpected {unexpected!r}. {hint}")
 
 
-def _depth(node: spec.Factor) -> int:
+def _syntax_hint(before: str, unexpected: str, expects_name: bool) -> str:
+    """Return a sentence of advice on an `unexpected` token, given the text `before` it."""
+    if unexpected == "~" and not before.strip():
+        return "A formula starts with its model, as in 'gompertz ~ sex' or 'log(m) ~ age + sex'."
+    if unexpected == "~" and "~" in before.rpartition(";")[2]:
+        return "Start each further clause with ';', as in 'gompertz ~ sex; hazard ~ region'."
+    if unexpected == ")" and before.count(")") >= before.count("("):
+        return "There is no '(' for it to close."
+    if unexpected == "." and expects_name:
+        return "A dot does not stand for all the columns, as it does in R. Name each column."
+    if unexpected.startswith("."):
+        return "A formula has no attributes. If a column's name has a dot, put it in backticks."
+    if unexpected == "|":
+        return (
+            "A formula has no random effects and no logical 'or'. For a fixed effect of each "
+            "group, write C(group)."
+        )
+    in_option_list = re.search(r"=\s*\[[^]]*$", before)
+    opens_option_tuple = unexpected == "(" and re.search(r"=\s*$", before)
+    if (in_option_list or opens_option_tuple) and "~" not in before:
+        return "Bounds are two numbers in square brackets, as in F=[10, 100]."
+    if expects_name:
+        return "A name is needed here."
+    return "Join laws and terms with '+' or '*'. Put an unusual column name in backticks."
+
+
+def _call_depth(node: spec.Factor) -> int:
+    """Return the number of levels of calls and operators in a factor."""
     if not isinstance(node, spec.Call):
         return 0
-    return 1 + max(map(_depth, (*node.arguments, *dict(node.keywords).values())), default=0)
+    children = (*node.arguments, *dict(node.keywords).values())
+    return 1 + max(map(_call_depth, children), default=0)
 
 
 @v_args(meta=True)
-class _Builder(Transformer_NonRecursive):
-    """Turn the parse tree into `spec` nodes, with a method per rule of the grammar."""
+class _FormulaBuilder(Transformer_NonRecursive):
+    """Turns lark's parse tree into `spec` nodes, from the leaves upwards.
+
+    lark calls the public method that is named after each rule of the grammar. `meta` has the rule's
+    position in the text, and `parts` has its children, which have already been converted.
+    """
 
     def __init__(self, text: str) -> None:
         super().__init__(visit_tokens=False)
         self.source = text
 
-    def _at(self, where: Meta | Token) -> Place:
+    def _place(self, where: Meta | Token) -> Place:
+        """Return the stretch of the formula that a rule or a token covers."""
         return Place(self.source, where.start_pos or 0, where.end_pos or 0)
 
     def _number(self, token: Token) -> float:
-        if not math.isfinite(value := float(token)):
-            raise self._at(token).error("This number is too large.")
+        """Return a token's value, as an int if it is whole, so that it prints as it was written."""
+        value = float(token)
+        if not math.isfinite(value):
+            raise self._place(token).error("This number is too large.")
         return int(value) if value.is_integer() and abs(value) < 1e15 else value
 
     def formula(self, meta: Meta, parts: list[Any]) -> spec.Formula:
+        """Build `model ~ effects; clauses`."""
         model, effects, *clauses = parts
-        if isinstance(model, Token):
+        if isinstance(model, Token):  # log(m) or logit(q), whose right side is the model itself
             link = "logit" if model.startswith("logit") else "log"
-            model, effects = spec.Predictor(link, effects, place=self._at(model)), None
-        whole = Place(self.source, 0, len(self.source))
-        return spec.Formula(model, effects or spec.Effects(), tuple(clauses), place=whole)
+            model = spec.Predictor(link, effects, place=self._place(model))
+            effects = None
+        place = Place(self.source, 0, len(self.source))
+        return spec.Formula(model, effects or spec.Effects(), tuple(clauses), place=place)
 
     def clause(self, meta: Meta, parts: list[Any]) -> spec.Clause:
-        return spec.Clause(tuple(parts[:-1]), parts[-1], place=self._at(meta))
+        """Build `targets ~ effects`."""
+        *targets, effects = parts
+        return spec.Clause(tuple(targets), effects, place=self._place(meta))
 
     def target(self, meta: Meta, parts: list[Token]) -> spec.Target:
-        return spec.Target(".".join(filter(None, parts)), place=self._at(meta))
+        """Build the target of a clause, such as `gompertz.m` or `hazard`."""
+        return spec.Target(".".join(filter(None, parts)), place=self._place(meta))
 
-    def _combined(self, operator: str, meta: Meta, parts: list[spec.Shape]) -> spec.Combined:
-        flat: list[spec.Shape] = []
+    # The left side: laws, and their mixtures and products.
+
+    def _combine(self, operator: str, meta: Meta, parts: list[spec.Shape]) -> spec.Combined:
+        """Return a mixture or a product, with any nested use of the same operator flattened."""
+        flattened: list[spec.Shape] = []
         for part in parts:
-            same = isinstance(part, spec.Combined) and part.operator == operator
-            flat.extend(part.parts if isinstance(part, spec.Combined) and same else [part])
-        return spec.Combined(operator, tuple(flat), place=self._at(meta))
+            if isinstance(part, spec.Combined) and part.operator == operator:
+                flattened.extend(part.parts)
+            else:
+                flattened.append(part)
+        return spec.Combined(operator, tuple(flattened), place=self._place(meta))
 
     def shape(self, meta: Meta, parts: list[spec.Shape]) -> spec.Combined:
-        return self._combined("+", meta, parts)
+        """Build the mixture `a + b`."""
+        return self._combine("+", meta, parts)
 
     def product(self, meta: Meta, parts: list[spec.Shape]) -> spec.Combined:
-        return self._combined("*", meta, parts)
+        """Build the product `a * b`."""
+        return self._combine("*", meta, parts)
 
     def law(self, meta: Meta, parts: list[Any]) -> spec.Named:
-        name, *options = parts
-        for index, option in enumerate(options):
-            if option.name in [earlier.name for earlier in options[:index]]:
-                raise option.place.error(f"{option.name}= is given twice. Keep one.")
-        bounds = tuple(option for option in options if isinstance(option, spec.Bounds))
-        plain = tuple(option for option in options if isinstance(option, spec.Option))
-        return spec.Named(str(name), plain, bounds, place=self._at(name))
+        """Build a law or a preset, such as `gompertz(sigma=10)`."""
+        name, *settings = parts
+        for index, setting in enumerate(settings):
+            if setting.name in [earlier.name for earlier in settings[:index]]:
+                raise setting.place.error(f"{setting.name}= is given twice. Keep one.")
+        options = tuple(setting for setting in settings if isinstance(setting, spec.Option))
+        bounds = tuple(setting for setting in settings if isinstance(setting, spec.Bounds))
+        return spec.Named(str(name), options, bounds, place=self._place(name))
 
     def option(self, meta: Meta, parts: list[Any]) -> spec.Option | spec.Bounds:
+        """Build `name=value` or `name=[low, high]`."""
         name, value = parts
         if isinstance(value, tuple):
-            return spec.Bounds(str(name), *value, place=self._at(meta))
+            low, high = value
+            return spec.Bounds(str(name), low, high, place=self._place(meta))
         value = str(value) if isinstance(value, Token) else value
-        return spec.Option(str(name), value, place=self._at(meta))
+        return spec.Option(str(name), value, place=self._place(meta))
 
     def bounds(self, meta: Meta, parts: list[Token | float]) -> tuple[float, float]:
-        ends = [part for part in parts if not isinstance(part, Token)]
-        if len(parts) != 2 or len(ends) != 2:
-            raise self._at(meta).error("Bounds are two finite numbers, as in [10, 100].")
-        low, high = ends
+        """Return the two numbers of `[low, high]`."""
+        numbers = [part for part in parts if not isinstance(part, Token)]
+        if len(parts) != 2 or len(numbers) != 2:
+            raise self._place(meta).error("Bounds are two finite numbers, as in [10, 100].")
+        low, high = numbers
         if low >= high:
             advice = "To fix a parameter, give one number." if low == high else "Swap them."
-            raise self._at(meta).error(f"The lower bound must be below the upper. {advice}")
+            raise self._place(meta).error(f"The lower bound must be below the upper. {advice}")
         return low, high
 
     def signed(self, meta: Meta, parts: list[Token]) -> float:
-        return self._number(parts[1]) * (-1 if parts[0] else 1)
+        """Return a number that may have a minus sign."""
+        minus, digits = parts
+        return -self._number(digits) if minus else self._number(digits)
 
-    def terms(self, meta: Meta, parts: list[_Terms]) -> spec.Effects:
+    # The right side: patsy's operators on terms.
+
+    def terms(self, meta: Meta, parts: list[_TermSum]) -> spec.Effects:
+        """Build a whole right side, which has an intercept unless that was removed."""
         terms, intercept = parts[0]
-        return effects_of(terms, intercept is not False, self._at(meta))
+        return make_effects(terms, intercept is not False, self._place(meta))
 
-    def variable(self, meta: Meta, parts: list[spec.Factor]) -> _Terms:
-        return [(parts[0],)], None
+    def variable(self, meta: Meta, parts: list[spec.Factor]) -> _TermSum:
+        """Return the term that consists of one column or call."""
+        return _TermSum([(parts[0],)])
 
-    def intercept(self, meta: Meta, parts: list[Token]) -> _Terms:
+    def intercept(self, meta: Meta, parts: list[Token]) -> _TermSum:
+        """Return the term `1`, which adds the intercept, or `0`, which removes it."""
         if parts[0] not in ("0", "1"):
-            raise self._at(meta).error("Only 0 and 1 stand alone; arithmetic goes inside I(...).")
-        return [], parts[0] == "1"
+            raise self._place(meta).error(
+                "The only numbers that can be terms are 0 and 1. Put arithmetic inside I(...), as "
+                "in I(year - 2000)."
+            )
+        return _TermSum([], intercept=parts[0] == "1")
 
-    def add(self, meta: Meta, parts: list[_Terms]) -> _Terms:
-        (left, before), (right, after) = parts
-        return joined(left, right, self._at(meta)), before if after is None else after
+    def add(self, meta: Meta, parts: list[_TermSum]) -> _TermSum:
+        """Return the terms of `a + b`."""
+        left, right = parts
+        intercept = left.intercept if right.intercept is None else right.intercept
+        return _TermSum(add_terms(left.terms, right.terms, self._place(meta)), intercept)
 
-    def remove(self, meta: Meta, parts: list[Any]) -> _Terms:
-        (left, before), _, (right, after) = parts
-        unwanted = {frozenset(term) for term in right}
-        kept = [term for term in left if frozenset(term) not in unwanted]
-        return kept, before if after is None else not after
+    def remove(self, meta: Meta, parts: list[Any]) -> _TermSum:
+        """Return the terms of `a - b`."""
+        left, _, right = parts
+        removed = {frozenset(term) for term in right.terms}
+        kept = [term for term in left.terms if frozenset(term) not in removed]
+        return _TermSum(kept, left.intercept if right.intercept is None else not right.intercept)
 
-    def remove_first(self, meta: Meta, parts: list[Any]) -> _Terms:
-        return self.remove(meta, [([], None), *parts])
+    def remove_first(self, meta: Meta, parts: list[Any]) -> _TermSum:
+        """Return the terms of `-a`, as in `-1 + sex`."""
+        return self.remove(meta, [_TermSum([]), *parts])
 
-    def interact(self, meta: Meta, parts: list[_Terms]) -> _Terms:
-        if any(intercept is not None for _, intercept in parts):
-            raise self._at(meta).error("0 and 1 take no part in an interaction. Add them apart.")
-        return interact(parts[0][0], parts[1][0], self._at(meta)), None
+    def interact(self, meta: Meta, parts: list[_TermSum]) -> _TermSum:
+        """Return the terms of `a:b`."""
+        left, right = parts
+        if left.intercept is not None or right.intercept is not None:
+            raise self._place(meta).error(
+                "0 and 1 cannot be part of an interaction. Add them as separate terms."
+            )
+        return _TermSum(interact(left.terms, right.terms, self._place(meta)))
 
-    def cross(self, meta: Meta, parts: list[_Terms]) -> _Terms:
+    def cross(self, meta: Meta, parts: list[_TermSum]) -> _TermSum:
+        """Return the terms of `a * b`, which is `a + b + a:b`."""
         return self.add(meta, [self.add(meta, parts), self.interact(meta, parts)])
 
-    def nest(self, meta: Meta, parts: list[_Terms]) -> _Terms:
-        whole = [tuple(factor for term in parts[0][0] for factor in term)]
-        return self.add(meta, [parts[0], self.interact(meta, [(whole, parts[0][1]), parts[1]])])
+    def nest(self, meta: Meta, parts: list[_TermSum]) -> _TermSum:
+        """Return the terms of `a / b`: `a`, and `b` in interaction with all the factors of `a`."""
+        outer, inner = parts
+        all_factors = tuple(factor for term in outer.terms for factor in term)
+        nested = self.interact(meta, [_TermSum([all_factors], outer.intercept), inner])
+        return self.add(meta, [outer, nested])
 
-    def degree(self, meta: Meta, parts: list[Any]) -> _Terms:
-        base, _, power = parts
+    def degree(self, meta: Meta, parts: list[Any]) -> _TermSum:
+        """Return the terms of `(a + b) ** n`, which are all interactions of up to n terms."""
+        base, operator, power = parts
+        if operator == "^" and len(base.terms) == 1:
+            raise bare_power_error(self._place(meta))
         if not power.isdigit() or int(power) < 1:
-            raise self._at(power).error("Write a whole number, or I(x ** p) for a power.")
+            raise self._place(power).error(
+                "The order of interactions is a whole number, 1 or more. For a power of a "
+                "variable, write I(x ** p)."
+            )
         result = base
-        for _ in range(min(int(power), len(base[0])) - 1):
+        for _ in range(min(int(power), len(base.terms)) - 1):
             result = self.cross(meta, [result, base])
         return result
 
+    # Inside a call: arithmetic on columns.
+
     def column(self, meta: Meta, parts: list[Token]) -> spec.Expression:
+        """Build a column, or the literal `True` or `False`."""
         if parts[0] in ("True", "False"):
-            return spec.Literal(parts[0] == "True", place=self._at(meta))
-        return spec.Column(parts[0].strip("`"), place=self._at(meta))
+            return spec.Literal(parts[0] == "True", place=self._place(meta))
+        return spec.Column(parts[0].strip("`"), place=self._place(meta))
 
     def number(self, meta: Meta, parts: list[Token]) -> spec.Literal:
-        return spec.Literal(self._number(parts[0]), place=self._at(meta))
+        """Build a literal number."""
+        return spec.Literal(self._number(parts[0]), place=self._place(meta))
 
     def text(self, meta: Meta, parts: list[Token]) -> spec.Literal:
-        return spec.Literal(parts[0][1:-1], place=self._at(meta))
+        """Build a literal string, without its quotes."""
+        return spec.Literal(parts[0][1:-1], place=self._place(meta))
 
-    def _checked(self, node: _Node, inner: Sequence[object]) -> _Node:
-        for part in inner:
-            if isinstance(part, spec.TimeCurve):
-                raise part.place.error("A time curve stands by itself, not inside a call.")
-            if isinstance(part, spec.Call) and (is_offset(part) or is_smooth(part)):
-                raise part.place.error(f"{part.name}() stands by itself, not inside a call.")
-        if _depth(node) > spec.MAX_DEPTH:
+    def _check_nesting(self, node: _CallOrCurve, children: Sequence[object]) -> _CallOrCurve:
+        """Return `node`, unless it is nested too deeply or a child cannot be inside a call."""
+        for child in children:
+            if isinstance(child, spec.TimeCurve):
+                raise child.place.error("A time curve must be a term by itself, not inside a call.")
+            if isinstance(child, spec.Call) and (is_offset(child) or is_smooth(child)):
+                raise child.place.error(
+                    f"{child.name}() must be a term by itself, not inside a call."
+                )
+        if _call_depth(node) > spec.MAX_DEPTH:
             raise node.place.error(_TOO_DEEP)
         return node
 
     def operation(self, meta: Meta, parts: list[Any]) -> spec.Call:
+        """Build an arithmetic operation or a comparison. R's `^` is a synonym of `**`."""
         left, operator, right = parts
-        return self._checked(spec.Call(str(operator), (left, right), place=self._at(meta)), parts)
+        name = "**" if operator == "^" else str(operator)
+        return self._check_nesting(spec.Call(name, (left, right), place=self._place(meta)), parts)
 
     def negation(self, meta: Meta, parts: list[Any]) -> spec.Expression:
+        """Build `-x`, which is a literal if `x` is a number."""
         operand = parts[1]
         if isinstance(operand, spec.Literal) and not isinstance(operand.value, str):
-            return spec.Literal(-operand.value, place=self._at(meta))
-        return self._checked(spec.Call("-", (operand,), place=self._at(meta)), parts)
+            return spec.Literal(-operand.value, place=self._place(meta))
+        return self._check_nesting(spec.Call("-", (operand,), place=self._place(meta)), parts)
 
     def sequence(self, meta: Meta, parts: list[spec.Expression]) -> spec.Call:
-        return self._checked(spec.Call("[]", tuple(parts), place=self._at(meta)), parts)
+        """Build the list `[a, b]`."""
+        return self._check_nesting(spec.Call("[]", tuple(parts), place=self._place(meta)), parts)
 
     def keyword(self, meta: Meta, parts: list[Any]) -> tuple[str, spec.Expression]:
-        value = parts[1]
-        if not isinstance(value, spec.Column):  # so that a wrong keyword is underlined too
-            value = replace(value, place=self._at(meta))
-        return str(parts[0]), value
+        """Return the name and the value of the argument `name=value`."""
+        name, value = parts
+        if not isinstance(value, spec.Column):  # so that an error underlines the name as well
+            value = replace(value, place=self._place(meta))
+        return str(name), value
 
     def call(self, meta: Meta, parts: list[Any]) -> spec.Call | spec.TimeCurve:
+        """Build `name(...)`, which is a function call or a time curve."""
         name, *rest = parts
-        arguments = [part for part in rest if not isinstance(part, tuple)]
-        keywords = [part for part in rest if isinstance(part, tuple)]
-        node = call_or_curve(name.strip("`"), name[0] == "`", arguments, keywords, self._at(meta))
-        return self._checked(node, [*arguments, *dict(keywords).values()])
+        arguments = tuple(part for part in rest if not isinstance(part, tuple))
+        keywords = tuple(part for part in rest if isinstance(part, tuple))
+        call = spec.Call(name.strip("`"), arguments, keywords, place=self._place(meta))
+        node = interpret_call(call, quoted=name.type == "QUOTED")
+        return self._check_nesting(node, [*arguments, *dict(keywords).values()])

@@ -1,4 +1,7 @@
-"""The named age-by-year models, each a string in the formula language."""
+"""Parse a formula, and expand a named age-by-year model, such as `leecarter`, into its terms.
+
+Each of these presets is defined as a string in the formula language.
+"""
 
 from dataclasses import fields, replace
 from typing import Any
@@ -7,13 +10,15 @@ from mortlaw.errors import FormulaError, suggestion
 from mortlaw.formula import spec
 from mortlaw.formula.parser import parse_text
 
+#: The terms of the Cairns-Blake-Dowd model, which M6, M7 and M8 extend.
 _CBD = "C(year) + C(year):center(age)"
-_SEQUENTIAL = ("apc", "acp")
+#: The estimators that fit age, period and cohort effects one after another, in the named order.
+_SEQUENTIAL_ESTIMATORS = ("apc", "acp")
 
-#: Each preset's default link and terms.
+#: Each preset's default link, and its terms. `_expand` fills in the braces from its options.
 PRESETS = {
     "leecarter": ("log", "C(age){factors}"),
-    # The first product is common to all groups: `parse` keeps the effects off it.
+    # The first product is common to all groups, so `parse` adds a clause that gives it no effects.
     "lilee": ("log", "C(age) + mult(age, year) + mult(age, year)"),
     "apc": ("log", "C(age) + C(year) + C(cohort)"),
     "rh": ("log", "C(age) + mult(age, year) + {cohort}"),
@@ -26,11 +31,11 @@ PRESETS = {
     "linearlink": ("log", "0 + C(age):log_e + mult(age, year)"),
 }
 
-#: The options beside `link=`: the words that each accepts, or `float` for any number.
+#: Each preset's options other than `link=`, with their allowed values, or `float` for any number.
 _OPTIONS: dict[str, dict[str, Any]] = {
     "leecarter": {"factors": (1, 2, 3, 4, 5)},
-    "apc": {"estimator": ("trendless", "intrinsic", *_SEQUENTIAL, "autoregressive")},
-    "rh": {"cohort": ("unit", "free"), "cohort_trend": (0,), "estimator": _SEQUENTIAL},
+    "apc": {"estimator": ("trendless", "intrinsic", *_SEQUENTIAL_ESTIMATORS, "autoregressive")},
+    "rh": {"cohort": ("unit", "free"), "cohort_trend": (0,), "estimator": _SEQUENTIAL_ESTIMATORS},
     "m8": {"xc": float},
     "plat": {"terms": (2, 3)},
     "linearlink": {"theta": float, "smooth": float, "link": ("log",)},
@@ -38,24 +43,26 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def parse(text: str) -> spec.Formula:
-    """Return what a formula says, with a preset expanded to its predictor."""
+    """Return the parsed formula, with any preset expanded, or raise a `FormulaError`."""
     if not isinstance(text, str):
         raise FormulaError(f"A formula is a string such as 'gompertz', not {type(text).__name__}.")
     formula = parse_text(text)
     model = formula.model
-    if isinstance(model, spec.Named) and model.name in PRESETS:
-        formula = replace(formula, model=_expand(model))
-        if model.name == "lilee":
-            common = spec.Clause((spec.Target("mult", place=model.place),), spec.Effects())
-            return replace(formula, clauses=(common, *formula.clauses))
-    return formula
+    if not (isinstance(model, spec.Named) and model.name in PRESETS):
+        return formula
+    clauses = formula.clauses
+    if model.name == "lilee":
+        common_factor = spec.Clause((spec.Target("mult", place=model.place),), spec.Effects())
+        clauses = (common_factor, *clauses)
+    return replace(formula, model=_expand(model), clauses=clauses)
 
 
-def _expand(preset: spec.Named) -> spec.Predictor:
+def _checked_options(preset: spec.Named) -> dict[str, float | str]:
+    """Return a preset's options by name, or raise a `FormulaError` if any is not valid."""
     allowed = {"link": ("log", "logit")} | _OPTIONS.get(preset.name, {})
     if preset.bounds:
         raise preset.bounds[0].place.error(
-            f"Only a law's parameters take bounds; an option of {preset.name} takes one value."
+            f"Only the parameters of a law take bounds. An option of {preset.name} takes one value."
         )
     for option in preset.options:
         if option.name not in allowed:
@@ -69,27 +76,38 @@ def _expand(preset: spec.Named) -> spec.Predictor:
             raise option.place.error(
                 f"{option.name}= cannot be {option.value!r}. {suggestion(option.value, values)}"
             )
-    given = {option.name: option.value for option in preset.options}
-    if preset.name == "m8" and "xc" not in given:
-        raise preset.place.error("m8 needs the age at which the cohort effect is 0: m8(xc=89).")
+    options = {option.name: option.value for option in preset.options}
+    if preset.name == "m8" and "xc" not in options:
+        raise preset.place.error(
+            "m8 needs the age at which the cohort effect is 0, as in m8(xc=89)."
+        )
+    return options
 
-    link, template = PRESETS[preset.name]
+
+def _expand(preset: spec.Named) -> spec.Predictor:
+    """Return the link and the terms that a preset stands for, given its options."""
+    options = _checked_options(preset)
+    default_link, template = PRESETS[preset.name]
     terms = template.format(
-        cohort="mult(age, cohort)" if given.get("cohort") == "free" else "C(cohort)",
-        third="" if given.get("terms") == 2 else " + C(year):maximum(-center(age), 0)",
-        xc=given.get("xc"),
-        factors=" + mult(age, year)" * int(given.get("factors", 1)),
+        cohort="mult(age, cohort)" if options.get("cohort") == "free" else "C(cohort)",
+        third="" if options.get("terms") == 2 else " + C(year):maximum(-center(age), 0)",
+        xc=options.get("xc"),
+        factors=" + mult(age, year)" * int(options.get("factors", 1)),
     )
-    response = {"log": "log(m)", "logit": "logit(q)"}[str(given.get("link", link))]
-    expanded = _relocate(parse_text(f"{response} ~ {terms}").model, preset.place)
-    return replace(expanded, preset=preset.name, options=preset.options)
+    left_side = "logit(q)" if options.get("link", default_link) == "logit" else "log(m)"
+    predictor = _with_place(parse_text(f"{left_side} ~ {terms}").model, preset.place)
+    return replace(predictor, preset=preset.name, options=preset.options)
 
 
-def _relocate(node: Any, place: spec.Place) -> Any:
-    """Point every node at the preset's name, the only text that the user wrote."""
+def _with_place(node: Any, place: spec.Place) -> Any:
+    """Return a copy of a tree with `place` in every node.
+
+    An error in an expanded preset then underlines its name, which is all that the user wrote.
+    """
     if isinstance(node, tuple):
-        return tuple(_relocate(item, place) for item in node)
+        return tuple(_with_place(item, place) for item in node)
     if not isinstance(node, spec.Node):
         return node
-    inner = {f.name: _relocate(getattr(node, f.name), place) for f in fields(node) if f.compare}
-    return replace(node, **inner, place=place)
+    names = [field.name for field in fields(node) if field.compare]
+    children = {name: _with_place(getattr(node, name), place) for name in names}
+    return replace(node, **children, place=place)

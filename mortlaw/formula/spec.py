@@ -1,7 +1,7 @@
-"""What a formula says, apart from any data.
+"""The immutable tree that a formula is parsed into. It does not depend on any data.
 
-Nodes compare by meaning. Each remembers where it was written, so that an error found much later,
-when the data arrive, can still underline the place.
+Two nodes are equal if they mean the same, wherever they were written. Each node also records its
+place in the text, so that an error that is found later, with the data, can still underline it.
 """
 
 from dataclasses import dataclass, field
@@ -10,12 +10,19 @@ from typing import TypeAlias
 
 from mortlaw.errors import FormulaError
 
-MAX_LENGTH, MAX_DEPTH, MAX_COMPONENTS, MAX_PARAMETERS = 2000, 20, 12, 5000
+#: The most characters in a formula.
+MAX_LENGTH = 2000
+#: The most levels of nested brackets, calls or operators.
+MAX_DEPTH = 20
+#: The most laws that one formula may combine.
+MAX_COMPONENTS = 12
+#: The most parameters in one model.
+MAX_PARAMETERS = 5000
 
 
 @dataclass(frozen=True)
 class Place:
-    """A stretch of a formula's text."""
+    """The characters from `start` up to `end` in the `text` of a whole formula."""
 
     text: str = ""
     start: int = 0
@@ -28,7 +35,7 @@ class Place:
 
 @dataclass(frozen=True)
 class Node:
-    """Anything written in a formula."""
+    """The base class of every part of a formula. Its `place` is ignored in comparisons."""
 
     place: Place = field(default=Place(), compare=False, repr=False, kw_only=True)
 
@@ -45,7 +52,11 @@ class Column(Node):
 
 @dataclass(frozen=True)
 class Literal(Node):
-    """A number, a quoted text or a truth value, and any level of the data that it stands for."""
+    """A number, a quoted string, or a truth value.
+
+    Once the formula is bound to data, `level` is the level of a column that the value stands for,
+    if there is one: "female" for 'Women', for example.
+    """
 
     value: float | str | bool
     level: object = field(default=None, compare=False)
@@ -56,9 +67,9 @@ class Literal(Node):
 
 @dataclass(frozen=True)
 class Call(Node):
-    """An allowed function, an operator such as `+`, or a list (`[]`), with its arguments.
+    """A function, an operator such as `+`, or a list (named `[]`), with its arguments.
 
-    `repeat` tells apart the copies of a `mult`, each of which is a further factor.
+    `repeat` numbers the copies of one `mult(...)`, since each copy is another bilinear term.
     """
 
     name: str
@@ -73,14 +84,26 @@ class Call(Node):
         if self.name.isidentifier():
             return f"{self.name}({', '.join(words)})"
         for index, argument in enumerate(self.arguments):
-            if isinstance(argument, Call) and not (argument.name.isidentifier()):
+            if isinstance(argument, Call) and not argument.name.isidentifier():
                 words[index] = f"({argument})"
         return f" {self.name} ".join(words) if len(words) == 2 else self.name + words[0]
 
 
 @dataclass(frozen=True)
 class TimeCurve(Node):
-    """A path over a numeric column, such as `year(carriere)`."""
+    """A curve in a numeric column, such as `year(carriere)`.
+
+    Attributes
+    ----------
+    column : str
+        The column that measures time.
+    kind : {"carriere", "linear", "spline", "free"}
+        The shape of the curve.
+    df : int
+        The number of coefficients of a spline.
+    origin : float or None
+        The time at which the baseline parameters apply. None means the first fitted time.
+    """
 
     column: str
     kind: str
@@ -91,7 +114,9 @@ class TimeCurve(Node):
         return f"{self.column}({self.kind})"
 
 
+#: Anything that can be an argument of a call.
 Expression: TypeAlias = Column | Literal | Call
+#: One variable in a term, in patsy's sense: it may be numeric or categorical.
 Factor: TypeAlias = Expression | TimeCurve
 #: An interaction of factors.
 Term: TypeAlias = tuple[Factor, ...]
@@ -99,7 +124,19 @@ Term: TypeAlias = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Effects(Node):
-    """The right side of a `~`, with its operators multiplied out; offsets and smooths apart."""
+    """The right side of a `~`, with its operators multiplied out.
+
+    Attributes
+    ----------
+    terms : tuple of Term
+        The terms that have neither a smooth nor an offset.
+    intercept : bool
+        False after `0 +` or `- 1`.
+    offsets : tuple of Expression
+        The argument of each `offset(...)`.
+    smooths : tuple of Term
+        The terms that have an `s(...)`.
+    """
 
     terms: tuple[Term, ...] = ()
     intercept: bool = True
@@ -108,7 +145,7 @@ class Effects(Node):
 
     @property
     def factors(self) -> list[Factor]:
-        """The distinct factors, in written order."""
+        """The distinct factors of `terms`, in written order."""
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
     def curves(self, *kinds: str) -> list[TimeCurve]:
@@ -126,7 +163,7 @@ class Option(Node):
 
 @dataclass(frozen=True)
 class Bounds(Node):
-    """The range that a parameter may not leave, such as `F=[10, 100]`."""
+    """The lower and upper bound of a parameter, such as `F=[10, 100]`."""
 
     name: str
     low: float
@@ -150,6 +187,7 @@ class Combined(Node):
     parts: tuple["Shape", ...]
 
 
+#: A left side that is made of laws.
 Shape: TypeAlias = Named | Combined
 
 
@@ -162,7 +200,7 @@ class Target(Node):
 
 @dataclass(frozen=True)
 class Clause(Node):
-    """`; targets ~ effects`."""
+    """A clause `; targets ~ effects`, which gives some parameters their own effects."""
 
     targets: tuple[Target, ...]
     effects: Effects
@@ -170,7 +208,10 @@ class Clause(Node):
 
 @dataclass(frozen=True)
 class Predictor(Node):
-    """An age-by-year model: a link and its terms, with the options of the preset it came from."""
+    """An age-by-year model, `log(m) ~ terms` or `logit(q) ~ terms`.
+
+    If it was expanded from a preset, `preset` is that name and `options` holds its options.
+    """
 
     link: str
     terms: Effects
@@ -180,7 +221,10 @@ class Predictor(Node):
 
 @dataclass(frozen=True)
 class Formula(Node):
-    """A whole formula."""
+    """A whole formula, `model ~ effects; clauses`.
+
+    The terms of `log(m) ~ terms` belong to the model, so such a formula has no `effects`.
+    """
 
     model: Shape | Predictor
     effects: Effects = Effects()
@@ -193,28 +237,28 @@ class Formula(Node):
 
     @property
     def preset(self) -> str:
-        """The name of the age-by-year model, or nothing."""
+        """The name of the preset, such as "leecarter", or an empty string if there is none."""
         return self.model.preset if isinstance(self.model, Predictor) else ""
 
     @property
     def sides(self) -> list[Effects]:
         """Every right side, in written order."""
-        own = [self.model.terms] if isinstance(self.model, Predictor) else []
-        return [*own, self.effects, *(clause.effects for clause in self.clauses)]
+        model_terms = [self.model.terms] if isinstance(self.model, Predictor) else []
+        return [*model_terms, self.effects, *(clause.effects for clause in self.clauses)]
 
     @property
     def has_smooths(self) -> bool:
-        """Whether there is any `s(...)`."""
+        """Whether any right side has an `s(...)`."""
         return any(side.smooths for side in self.sides)
 
     @property
     def columns(self) -> dict[str, Place]:
         """The columns that the formula reads, and where each is first named."""
-        found: dict[str, Place] = {}
-        each = (chain(side.factors, side.offsets, *side.smooths) for side in self.sides)
-        for factor in chain(*each):
-            found = columns_in(factor) | found
-        return found
+        places: dict[str, Place] = {}
+        for side in self.sides:
+            for factor in chain(side.factors, side.offsets, *side.smooths):
+                places = columns_in(factor) | places
+        return places
 
 
 def columns_in(factor: Factor) -> dict[str, Place]:
@@ -225,5 +269,7 @@ def columns_in(factor: Factor) -> dict[str, Place]:
         return {factor.column: factor.place}
     if isinstance(factor, Literal):
         return {}
-    inner = (*factor.arguments, *(value for _, value in factor.keywords))
-    return {name: place for part in inner for name, place in columns_in(part).items()}
+    places: dict[str, Place] = {}
+    for argument in chain(factor.arguments, (value for _, value in factor.keywords)):
+        places |= columns_in(argument)
+    return places
