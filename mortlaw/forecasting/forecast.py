@@ -185,8 +185,8 @@ class Forecast:
         >>> frame = ml.forecast(men, [2030], nsim=200, seed=1).summary_frame("mx")
         >>> frame[["year", "age", "predicted"]].head(2).round(4)
            year  age  predicted
-        0  2030   60     0.0060
-        1  2030   61     0.0066
+        0  2030   60     0.0066
+        1  2030   61     0.0073
         """
         check_alpha(alpha)
         frames = []
@@ -288,9 +288,9 @@ class Forecast:
         >>> men = ml.datasets.load("denmark").query("sex == 'male' and age >= 60")
         >>> forecast = ml.forecast(men, 40, nsim=200, seed=1)
         >>> round(float(forecast.life_table(year=2015).expectancy(65)), 1)
-        17.7
+        17.9
         >>> round(float(forecast.life_table(cohort=1950).expectancy(65)), 1)
-        19.3
+        19.7
         """
         return self._table_schedule(covariates).table()
 

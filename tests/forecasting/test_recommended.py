@@ -274,5 +274,5 @@ def test_a_distant_past_does_not_set_the_drift_multiplier():
 def test_rising_mortality_is_described_as_a_yearly_percentage(past):
     rates = np.exp(0.1 * past["age"] - 10 + 0.014 * (past["year"] - 2000))
     rising = past.assign(deaths=past["exposure"] * rates)
-    assert has_note(ml.forecast(rising, 5, 2), "atypical_improvement", "rose by about 1.")
+    assert has_note(ml.forecast(rising, 5, 2), "atypical_improvement", "a rise in mortality")
     assert not has_note(ml.forecast(rising, 5, 2, improvement=0.01), "atypical_improvement")

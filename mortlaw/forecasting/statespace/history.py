@@ -65,7 +65,7 @@ class History:
     @property
     def has_data(self) -> Array:
         """A mask of the years that have any exposure."""
-        return self.exposure.any(axis=1)
+        return np.asarray(self.exposure.any(axis=1))
 
     @cached_property
     def points(self) -> AgePoints:

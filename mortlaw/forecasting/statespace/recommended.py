@@ -283,10 +283,10 @@ def _group_notes(history: History, state: FilteredState, uses_multiplier: bool) 
         estimated = state.drift_multiplier * default
         yield Note(
             "atypical_improvement",
-            f"Over the long term, mortality at these ages {'fell' if estimated >= 0 else 'rose'} "
-            f"by about {abs(estimated):.1%} a year, against a typical fall of {default:.1%}, and "
-            "the forecast continues that trend. Such forecasts were the least accurate in the "
-            "back-test. Pass improvement= to set another long-term rate.",
+            f"The long-term trend in these data is a {'fall' if estimated >= 0 else 'rise'} in "
+            f"mortality of about {abs(estimated):.1%} a year, against a typical fall of "
+            f"{default:.1%} at these ages. The forecast continues that trend, and such forecasts "
+            "were the least accurate in the back-test. Pass improvement= to set another rate.",
         )
     if state.dispersion > _MAX_TYPICAL_DISPERSION:
         yield Note(
