@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortlaw as ml
+from mortlaw.notes import code_of
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +46,7 @@ def test_ratios_settle_where_separate_trends_cross(both):
     assert (ratios > 0).all(axis=None) and not any("lilee ~" in note for note in coherent.notes)
     crossed = (log_ratios(apart).loc[2500] < 0).sum()
     assert crossed and any(
-        "The groups cross" in note and "'lilee ~ sex'" in note for note in apart.notes
+        code_of(note) == "groups_cross" and "'lilee ~ sex'" in note for note in apart.notes
     )
 
 
