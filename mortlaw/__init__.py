@@ -2,8 +2,9 @@
 
 from mortlaw import laws
 from mortlaw._version import __version__
+from mortlaw.api.functions import fit, load
 from mortlaw.api.law import MortalityLaw, law
-from mortlaw.api.model import MortalityModel, fit, load
+from mortlaw.api.model import MortalityModel
 from mortlaw.api.results import MortalityResults
 from mortlaw.data import datasets
 from mortlaw.errors import DataError, FormulaError, MortlawError

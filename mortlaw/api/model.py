@@ -1,33 +1,32 @@
-"""The model: a formula and data, checked and compiled to a likelihood."""
+"""`MortalityModel`: a formula and its data as a statsmodels likelihood model.
+
+The class is a thin layer over a `Problem`. It adds statsmodels' methods, which work on the
+parameters that users see and on rows in the order of the data.
+"""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortlaw import storage
-from mortlaw._typing import Array, Data, FilePath, Frame, Params, Span
-from mortlaw.api.keywords import Keywords
+from mortlaw._typing import Array, Data, Numbers, Params, Span
+from mortlaw.api.fitting import OPTIMISER_SETTINGS, FitControl, fit_at, ordered_params
+from mortlaw.api.fitting import quiet_fit as quiet_fit
+from mortlaw.api.fitting import valid as valid
+from mortlaw.api.keywords import Keywords, keywords_of, refuse_keywords, without_terms
 from mortlaw.api.results import MortalityResults
 from mortlaw.data.cells import Cells
 from mortlaw.data.selection import Weights
-from mortlaw.errors import MortlawError, check_choice, listing
-from mortlaw.estimation.batches import MAXITER, estimate, revise
-from mortlaw.estimation.covariance_options import CovarianceOptions
+from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.mean_function import Jacobian, dense
-from mortlaw.estimation.objective import ONE_TABLE
 from mortlaw.estimation.problem import Problem
-from mortlaw.estimation.specification import Estimate, Options
-from mortlaw.estimation.statsmodels_optimisers import optimise_with
-from mortlaw.inference.notes import failure
+from mortlaw.estimation.specification import Options
+from mortlaw.inference.new_rows import NewData
 from mortlaw.inference.prediction import predict
 from mortlaw.models import prepare
 from mortlaw.reporting.summary import describe_model
@@ -35,28 +34,44 @@ from mortlaw.tables import LifeTable
 
 
 class MortalityModel(GenericLikelihoodModel):
-    """A mortality model. Build one with `from_formula`; print it to see its equation.
+    """A mortality model with its data, before it is fitted.
 
-    `loglike`, `score` and the like take parameters as a result's `params` reports them.
+    Build one with `from_formula`, and print it to see its equation. To build and fit a model in one
+    call, use `mortlaw.fit`. Methods such as `loglike` and `score` take the parameters on the scale
+    of a result's `params`.
 
     Attributes
     ----------
     formula : str
+        The formula.
     endog : ndarray
-        The observed rates of the rows that are used, in the order of the data; for a law on
-        lives, whether each died.
+        The observed rate of each row that is used, in the order of the data. For a law that is
+        fitted to lives, it says whether each life died.
     exog_names : list of str
-        The parameters' names.
+        The names of the parameters.
+
+    Examples
+    --------
+    >>> import mortlaw as ml
+    >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+    >>> model = ml.MortalityModel.from_formula("gompertz", data, ages=(50, 90))
+    >>> model.exog_names
+    ['gompertz.m', 'gompertz.sigma']
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._setup, self._order = problem, np.argsort(problem.rows.rows)
+        self._problem = problem
+        # A problem's rows are sorted by table and age. This puts them in the order of the data.
+        self._data_order = np.argsort(problem.rows.rows)
         observed = problem.rows["deaths"] if problem.cells.lives else problem.response.observed
-        super().__init__(observed[self._order], hasconst=False)
-        self.formula, self.nobs = problem.formula.text, problem.nobs
-        self.data.xnames, self.data.ynames = list(problem.names), problem.response.quantity
-        self.df_model, self.df_resid = problem.free_count, self.nobs - problem.free_count
+        super().__init__(observed[self._data_order], hasconst=False)
+        self.formula = problem.formula.text
+        self.data.xnames = list(problem.names)
+        self.data.ynames = problem.response.quantity
+        self.nobs = problem.nobs
         self.nparams = len(problem.names)
+        self.df_model = problem.free_count
+        self.df_resid = problem.nobs - problem.free_count
 
     @classmethod
     def from_formula(
@@ -68,6 +83,8 @@ class MortalityModel(GenericLikelihoodModel):
         years: Span | None = None,
         weights: Weights = None,
         *,
+        subset: Numbers | None = None,
+        drop_cols: Sequence[str] | None = None,
         exposure_type: str = "central",
         clip: int = 0,
         omega: float | None = None,
@@ -75,305 +92,472 @@ class MortalityModel(GenericLikelihoodModel):
         standard: Data | LifeTable | None = None,
         columns: Mapping[str, str] | None = None,
         per: float | None = None,
+        **unknown: object,
     ) -> MortalityModel:
-        """Check a formula against data.
+        """Check a formula against data, and return the model.
+
+        `mortlaw.fit` describes each of these arguments in full.
 
         Parameters
         ----------
         formula : str
-            Such as "weibull + invweibull + gompertz ~ year(carriere)" or "leecarter".
-        data : DataFrame, path or list of paths
-            `age`, with `deaths` and `exposure`, or `qx`, `mx` or `lx`, and any covariates. Or
-            individual lives, with `died` and either the ages `entry` and `exit` or the dates
-            `birth`, `start` and `end`.
+            The model, such as "weibull + invweibull + gompertz ~ year(carriere)" or "leecarter".
+        data : DataFrame, dict, path or list of paths
+            A table by age, or individual lives.
         loss : str, optional
-            With counts the default is "poisson" ("binomial" under a logit link); with rates it is
-            "relative" for a law and "log" for an age-by-year model. "negbin" is for overdispersed
-            counts: their variance is mu + alpha mu^2, and `alpha` is the last parameter.
-            Lives have their "exact" likelihood; under any other loss they are tabulated first.
-        ages, years : pair, optional
-            The first and last to fit, both included.
+            The likelihood or least-squares loss, such as "poisson" or "relative".
+        ages, years : pair of float or range, optional
+            The first and last age or year to fit, both included.
         weights : str, Series or array, optional
-            Precision weights, or their column. They multiply each cell's loss; 0 drops the cell.
-        exposure_type : {"central", "initial"}
+            Precision weights, or the name of their column.
+        subset : array_like, optional
+            The rows to use: a boolean mask, or labels of the index.
+        drop_cols : list of str, optional
+            Terms to remove from the formula.
+        exposure_type : {"central", "initial"}, default "central"
             Whether `exposure` counts person-years, or the lives that enter each interval.
-        clip : int
-            Leaves out this many of the oldest and of the youngest cohorts.
+        clip : int, default 0
+            How many of the oldest and of the youngest cohorts to leave out.
         omega : float, optional
-            The limiting age, where whatever runs to the end of life stops: 110, or twice the last
-            age if the ages pass 130, and so cannot be years.
+            The limiting age of life tables.
         tail : {"kannisto", "law"}, optional
-            How a law goes on past the fitted ages. By default a mixture with an inverse Weibull,
-            whose own tail is far too heavy, is closed by Kannisto's law; other laws go on as they
-            are.
+            How a law is extrapolated past the fitted ages.
         standard : DataFrame, path or LifeTable, optional
-            A table that a predictor's rates are relative to. If it has several, by sex or year
-            say, each row takes its own.
+            A table that the rates are relative to.
         columns : dict, optional
-            From the data's column names to the standard ones.
+            A mapping from the data's column names to the standard ones.
         per : float, optional
-            The lives that the rates refer to, such as 1000.
+            The number of lives that the rates refer to, such as 1000.
+        **unknown
+            Any other keyword raises an error that says what to write instead.
+
+        Returns
+        -------
+        MortalityModel
+            The model, which is not yet fitted.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> model = ml.MortalityModel.from_formula("gompertz", data, ages=(50, 90))
+        >>> model.nobs
+        41
         """
-        selection = {"ages": ages, "years": years, "weights": weights}
-        reading = {"columns": columns, "per": per, "exposure_type": exposure_type}
-        model = {"loss": loss, "clip": clip, "omega": omega, "tail": tail, "standard": standard}
-        keywords = Keywords.of(**model, **reading, **selection)
-        return cls(prepare(formula, keywords.cells(data, formula), keywords.options))
+        for name in unknown:
+            if name in keywords_of(cls.fit):
+                raise MortlawError(
+                    f"{name}= is a keyword of fit(), not of from_formula(). Give it to model.fit()."
+                )
+            refuse_keywords({name: unknown[name]}, keywords_of(cls.from_formula))
+        keywords = Keywords.of(
+            loss=loss,
+            ages=ages,
+            years=years,
+            weights=weights,
+            exposure_type=exposure_type,
+            clip=clip,
+            omega=omega,
+            tail=tail,
+            standard=standard,
+            columns=columns,
+            per=per,
+        )
+        formula = without_terms(formula, drop_cols)
+        cells = keywords.cells(data, formula, subset=subset)
+        return cls(prepare(formula, cells, keywords.options))
 
     def fit(
         self,
         start_params: Params | None = None,
         method: str = "joint",
-        maxiter: int = MAXITER,
+        maxiter: int = 1000,
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, object] | None = None,
         scale: str | float | None = None,
         disp: bool = False,
-        **others: object,
+        *,
+        use_t: bool | None = None,
+        gtol: float | None = None,
+        tol: float | None = None,
+        callback: Callable[[Array], object] | None = None,
+        retall: bool = False,
+        warn_convergence: bool = True,
+        full_output: bool = True,
+        skip_hessian: bool = False,
+        fargs: Sequence[object] = (),
+        **settings: object,
     ) -> MortalityResults:
         """Fit the model.
+
+        `mortlaw.fit` describes each of these arguments in full.
 
         Parameters
         ----------
         start_params : Series, dict or array, optional
-            Descend from here to the nearest optimum, in place of the search for the best.
-        method : str
-            "joint", or "two-stage" for Chang's way to fit `year(carriere)`: a fit per year, then
-            curves. One of statsmodels' optimisers, such as "bfgs", "newton" or "nm", runs from
-            `start_params`, or else from the best optimum that the search finds.
-        maxiter : int
-            The most iterations of any one descent.
-        cov_type : {"nonrobust", "HC0", "HAC", "cluster"}
-            "HC0" allows any variance; "HAC" also correlation along age within a table; and
-            "cluster" any correlation within groups.
+            Find the optimum nearest to these parameters, instead of searching for the best.
+        method : str, default "joint"
+            "joint", "two-stage", or an optimiser of statsmodels such as "bfgs".
+        maxiter : int, default 1000
+            The most iterations of any one run of the optimiser.
+        cov_type : {"nonrobust", "HC0", "HAC", "cluster"}, default "nonrobust"
+            The kind of standard errors.
         cov_kwds : dict, optional
-            For "HAC", `maxlags`; by default the residuals choose it. For "cluster", `groups`: a
-            column's name, a Series or an array. `use_correction` and `use_t` are as in
-            statsmodels.
+            The settings of `cov_type`, such as `maxlags` or `groups`.
         scale : "X2" or float, optional
             The dispersion of counts. "X2" estimates it by Pearson's chi-square.
-        disp : bool
-            Accepted as in statsmodels; nothing is printed either way.
-        **others
-            Likewise `full_output`.
+        disp : bool, default False
+            Whether to print a report on convergence.
+        use_t : bool, optional
+            Whether intervals and Wald tests use the t and F distributions.
+        gtol, tol : float, optional
+            A tolerance for the gradient, or for the step, in units of about one standard error.
+        callback : callable, optional
+            Called with the array of parameters as the fit progresses.
+        retall : bool, default False
+            Whether to keep those parameters in `mle_retvals["allvecs"]`.
+        warn_convergence : bool, default True
+            Whether to warn if the fit does not converge.
+        full_output : bool, default True
+            As in statsmodels 0.15, `mle_retvals` is filled in with either value.
+        skip_hessian : bool, default False
+            With either value, the covariance is computed only when it is first needed.
+        fargs : tuple, default ()
+            Must be empty, since the likelihood takes no extra arguments.
+        **settings
+            Further settings of the optimiser that `method` names, such as `xtol` for "nm".
+
+        Returns
+        -------
+        MortalityResults
+            The fitted model.
 
         Warns
         -----
         statsmodels.tools.sm_exceptions.ConvergenceWarning
-            If the fit does not converge. Everything else is in the result's `notes`.
+            If the fit does not converge. Every other caution is in the result's `notes`.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> model = ml.MortalityModel.from_formula("gompertz", data, ages=(50, 90))
+        >>> model.fit().params.round(2).to_dict()
+        {'gompertz.m': 83.55, 'gompertz.sigma': 10.16}
         """
-        search = {"start_params": start_params, "method": method, "maxiter": maxiter}
-        errors = {"cov_type": cov_type, "cov_kwds": cov_kwds, "scale": scale}
-        keywords = Keywords.of(loss=self._setup.response.loss.name, **errors, **search)
-        for name in others.keys() - {"full_output"}:
-            check_choice("keyword", name, (*search, *errors))
-        problem, two_stage = self._setup, keywords.options.two_stage
+        for name, value in settings.items():
+            if name in keywords_of(self.from_formula):
+                raise MortlawError(
+                    f"{name}= defines the model, so fit() cannot change it. Give it to "
+                    "MortalityModel.from_formula() or to mortlaw.fit()."
+                )
+            if name not in OPTIMISER_SETTINGS:
+                refuse_keywords({name: value}, [*keywords_of(self.fit), *OPTIMISER_SETTINGS])
+        control = FitControl(
+            settings={"gtol": gtol, "tol": tol, **settings},
+            callback=callback,
+            retall=retall,
+            disp=disp,
+            fargs=fargs,
+            warn_convergence=warn_convergence,
+        )
+        problem = self._problem
+        keywords = Keywords.of(
+            loss=problem.response.loss.name,
+            start_params=start_params,
+            method=method,
+            maxiter=maxiter,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            scale=scale,
+            use_t=use_t,
+        )
+
+        # The two-stage method, and clusters of lives, change how the model is compiled.
         by = keywords.options.by if problem.lives else problem.options.by
-        if (options := replace(problem.options, two_stage=two_stage, by=by)) != problem.options:
-            problem = prepare(self.formula, problem.source, options)
-        fit = _warned(quiet_fit(problem, keywords))
-        if problem is not self._setup:
-            return result_of(fit)
-        self._setup = fit.problem.with_alpha(0)  # the fit may have moved a covariate's origin
-        return MortalityResults(self, fit)
+        options = replace(problem.options, two_stage=keywords.options.two_stage, by=by)
+        if options != problem.options:
+            fit, retvals = control.run(prepare(self.formula, problem.source, options), keywords)
+            return result_of(fit, retvals)
 
-    def _values(self, params: Params) -> Array:
-        names = self._setup.names
-        if isinstance(params, pd.Series) and params.index.dtype.kind != "i":
-            params = params.to_dict()
-        if isinstance(params, Mapping):
-            for name in params:
-                check_choice("parameter", name, names)
-            params = [params[name] for name in names if name in params]
-        if np.shape(params) != (len(names),):
-            raise MortlawError(
-                f"The model has {len(names)} parameters; give each: {listing(names, 24)}."
-            )
-        return np.array(params, float)
-
-    def _at(self, params: Params) -> Fit:
-        """Return the model at some parameters, as if they were its estimate."""
-        values, problem = self._values(params), self._setup
-        theta = problem.model.untransform_params(values[: len(problem.model.names)])
-        alpha = 0.0 if not problem.has_alpha else values[-1] if values[-1] >= 0 else np.nan
-        return Fit(problem, Estimate(theta, True, 0, alpha=alpha))
-
-    def loglikeobs(self, params: Params) -> Array:
-        """Return each row's log-likelihood; minus infinity where the model is not valid."""
-        fit = self._at(params)
-        with np.errstate(all="ignore"):
-            each = fit.problem.sum_by_row(fit.problem.response.loglikeobs(fit.fitted))
-        return np.where(np.isnan(each), -np.inf, each)[self._order]
+        fit, retvals = control.run(problem, keywords)
+        self._problem = fit.problem.with_alpha(0)  # the fit may have centred a covariate
+        return MortalityResults(self, fit, retvals)
 
     def loglike(self, params: Params) -> float:
-        """Return the log-likelihood."""
+        """Return the log-likelihood.
+
+        Parameters
+        ----------
+        params : Series, dict or array
+            The parameters, by name or in the order of `exog_names`.
+
+        Returns
+        -------
+        float
+            The log-likelihood, or minus infinity if the parameters are not valid.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> model = ml.MortalityModel.from_formula("gompertz", data, ages=(50, 90))
+        >>> round(model.loglike({"gompertz.m": 83, "gompertz.sigma": 10}), 1)
+        -278.4
+        """
         return float(self.loglikeobs(params).sum())
 
-    def score_obs(self, params: Params, **options: object) -> Array:
-        """Return each row's exact score, with any profiled variance held at its estimate."""
-        return self._scores(
-            params, lambda scores: self._setup.sum_by_row(dense(scores))[self._order].T
-        ).T
+    def loglikeobs(self, params: Params) -> Array:
+        """Return the log-likelihood of each row.
+
+        Parameters
+        ----------
+        params : Series, dict or array
+            The parameters, by name or in the order of `exog_names`.
+
+        Returns
+        -------
+        ndarray
+            A value for each row of `endog`. It is minus infinity where the model is not valid.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> model = ml.MortalityModel.from_formula("gompertz", data, ages=(50, 90))
+        >>> model.loglikeobs([83, 10])[:3].round(2).tolist()
+        [-5.37, -3.75, -5.47]
+        """
+        fit = fit_at(self._problem, params)
+        with np.errstate(all="ignore"):  # the model need not be valid at a user's parameters
+            by_row = fit.problem.sum_by_row(fit.problem.response.loglikeobs(fit.fitted))
+        return np.where(np.isnan(by_row), -np.inf, by_row)[self._data_order]
+
+    def nloglikeobs(self, params: Params) -> Array:
+        """Return the negative log-likelihood of each row.
+
+        Parameters
+        ----------
+        params : Series, dict or array
+            The parameters, by name or in the order of `exog_names`.
+
+        Returns
+        -------
+        ndarray
+            Minus `loglikeobs`.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> model = ml.MortalityModel.from_formula("gompertz", data, ages=(50, 90))
+        >>> model.nloglikeobs([83, 10])[:3].round(2).tolist()
+        [5.37, 3.75, 5.47]
+        """
+        return -self.loglikeobs(params)
 
     def score(self, params: Params) -> Array:
-        """Return the exact gradient of `loglike`."""
-        return self._scores(params, lambda scores: scores.sum(axis=0))
+        """Return the exact gradient of the log-likelihood.
 
-    def _scores(self, params: Params, gather: Callable[[Jacobian], Array]) -> Array:
-        """Return the cells' scores as `gather` leaves them, a parameter to a row."""
-        fit = self._at(params)
-        response, jacobian = fit.problem.response, fit.solution.transformed.jacobian
-        with np.errstate(all="ignore"):  # outside the valid parameters the score is NaN
-            terms = response.loss.terms(response.observed, fit.fitted)[0]
-            variance = 1 if response.loss.counts else np.mean(response.weight * terms)
-            scores = gather(fit.solution.scores()) / -variance
-            scores = scores if jacobian is None else np.linalg.solve(jacobian.T, scores)
-            if not fit.problem.has_alpha:
-                return scores
-            return np.concatenate([scores, gather(fit.solution.alpha_scores()[:, None])])
+        Parameters
+        ----------
+        params : Series, dict or array
+            The parameters, by name or in the order of `exog_names`.
 
-    def hessian(self, params: Params) -> Array:
-        """Return the Hessian of `loglike`, by central differences of the exact score."""
-        fit, model = self._at(params), self._setup.model
-        alpha = fit.solution.params[len(fit.theta) :]
-        # Steps on the optimiser's scale stay inside every parameter's domain.
-        steps = np.diag([*model.mean_function.steps(fit.theta), *(1e-4 * alpha + 1e-9)])
+        Returns
+        -------
+        ndarray
+            A derivative for each parameter.
 
-        def moved(step: Array) -> Array:
-            own, last = np.split(step, [len(fit.theta)])
-            return np.append(
-                model.transform_params(fit.theta + own)[0], np.maximum(alpha + last, 0)
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> model = ml.MortalityModel.from_formula("gompertz", data, ages=(50, 90))
+        >>> model.score([83, 10]).round(1).tolist()
+        [133.7, 59.4]
+        """
+        return self._sum_scores(params, lambda scores: scores.sum(axis=0))
+
+    def score_obs(self, params: Params, **unknown: object) -> Array:
+        """Return the exact gradient of the log-likelihood of each row.
+
+        Under least squares, the variance is held at its estimate for these parameters.
+
+        Parameters
+        ----------
+        params : Series, dict or array
+            The parameters, by name or in the order of `exog_names`.
+        **unknown
+            statsmodels' options for finite differences. They raise an error, as none are used.
+
+        Returns
+        -------
+        ndarray
+            A row for each row of `endog`, and a column for each parameter.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> model = ml.MortalityModel.from_formula("gompertz", data, ages=(50, 90))
+        >>> model.score_obs([83, 10]).shape
+        (41, 2)
+        """
+        for name in unknown:
+            raise MortlawError(
+                f"score_obs() is exact and uses no finite differences. Leave out {name}=."
             )
 
-        ahead, behind = (np.array([moved(sign * step) for step in steps]) for sign in (1, -1))
+        def by_row(scores: Jacobian) -> Array:
+            """Sum the scores of the cells of each row."""
+            return self._problem.sum_by_row(dense(scores))[self._data_order].T
+
+        return self._sum_scores(params, by_row).T
+
+    def _sum_scores(self, params: Params, add_up: Callable[[Jacobian], Array]) -> Array:
+        """Return sums of the cells' scores, with the parameters on the first axis.
+
+        `add_up` takes a matrix of cells by parameters, and returns the sums in that layout.
+        """
+        fit = fit_at(self._problem, params)
+        response, solution = fit.problem.response, fit.solution
+        with np.errstate(all="ignore"):  # at invalid parameters the score is NaN
+            variance = 1.0
+            if not response.loss.counts:
+                squares = response.loss.terms(response.observed, fit.fitted)[0]
+                variance = np.mean(response.weight * squares)
+            # `solution.scores` are of half the loss, in `theta`.
+            scores: Array = add_up(solution.scores()) / -variance
+            if solution.transformed.jacobian is not None:
+                scores = np.linalg.solve(solution.transformed.jacobian.T, scores)
+            if fit.problem.has_alpha:
+                scores = np.concatenate([scores, add_up(solution.alpha_scores()[:, None])])
+        return scores
+
+    def hessian(self, params: Params) -> Array:
+        """Return the Hessian of the log-likelihood, by central differences of the exact score.
+
+        Parameters
+        ----------
+        params : Series, dict or array
+            The parameters, by name or in the order of `exog_names`.
+
+        Returns
+        -------
+        ndarray
+            A symmetric matrix, with a row and a column for each parameter.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> model = ml.MortalityModel.from_formula("gompertz", data, ages=(50, 90))
+        >>> model.hessian([83, 10]).round().tolist()
+        [[-244.0, -56.0], [-56.0, -250.0]]
+        """
+        fit, model = fit_at(self._problem, params), self._problem.model
+        alpha = fit.solution.params[len(fit.theta) :]  # empty unless the loss has one
+
+        def params_after(step: Array) -> Array:
+            """Return the parameters after a step in `theta` and alpha."""
+            theta_step, alpha_step = np.split(step, [len(fit.theta)])
+            moved = model.transform_params(fit.theta + theta_step)[0]
+            return np.append(moved, np.maximum(alpha + alpha_step, 0))
+
+        # Steps on the optimiser's scale stay inside every parameter's domain.
+        steps = np.diag([*model.mean_function.steps(fit.theta), *(1e-4 * alpha + 1e-9)])
+        ahead = np.array([params_after(step) for step in steps])
+        behind = np.array([params_after(-step) for step in steps])
         change = [self.score(a) - self.score(b) for a, b in zip(ahead, behind, strict=True)]
         hessian = np.linalg.solve(ahead - behind, change)
         return (hessian + hessian.T) / 2
 
     def information(self, params: Params) -> Array:
-        """Return the observed information: minus the Hessian."""
+        """Return the observed information.
+
+        Parameters
+        ----------
+        params : Series, dict or array
+            The parameters, by name or in the order of `exog_names`.
+
+        Returns
+        -------
+        ndarray
+            Minus `hessian`.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> model = ml.MortalityModel.from_formula("gompertz", data, ages=(50, 90))
+        >>> model.information([83, 10]).round().tolist()
+        [[244.0, 56.0], [56.0, 250.0]]
+        """
         return -self.hessian(params)
 
+    def predict(
+        self, params: Params, exog: NewData | None = None, which: str = "qx", **unknown: object
+    ) -> pd.Series:
+        """Predict at the given parameters, as `MortalityResults.predict` does at the estimates.
+
+        Parameters
+        ----------
+        params : Series, dict or array
+            The parameters, by name or in the order of `exog_names`.
+        exog : DataFrame, dict or list of ages, optional
+            The rows to predict for. By default they are the rows that the model uses.
+        which : str, default "qx"
+            The quantity, as in `MortalityResults.predict`. The default is the probability of death.
+        **unknown
+            Any other keyword raises an error that says what to write instead.
+
+        Returns
+        -------
+        pandas.Series
+            A prediction for each row.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> model = ml.MortalityModel.from_formula("gompertz", data, ages=(50, 90))
+        >>> model.predict([83, 10], [60, 70]).round(4).tolist()
+        [0.0105, 0.0283]
+        """
+        refuse_keywords(unknown, ["exog", "which"])
+        return predict(fit_at(self._problem, params), exog, which)[0]
+
     def hessian_factor(self, params: Params, scale: object = None, observed: bool = True) -> Array:
-        """Refuse: only a model with a design matrix has a Hessian of this form."""
-        raise MortlawError("The Hessian is no weighted product of a design matrix. Use hessian().")
+        """Raise a `MortlawError`, since the Hessian does not have the form X'WX. Use `hessian`."""
+        raise MortlawError(
+            "hessian_factor() needs a model whose Hessian is X'WX for a design matrix X, and "
+            "mortlaw's models do not have that form. Use hessian()."
+        )
 
     def initialize(self) -> None:
-        """Do nothing: the model is complete once its formula has met the data."""
+        """Do nothing, since `from_formula` returns a model that is complete."""
 
     def expandparams(self, params: Params) -> Array:
-        """Return the parameters as they are: those that the formula fixes are not among them."""
-        return self._values(params)
+        """Return the parameters as an array. Those that the formula fixes are never among them."""
+        return ordered_params(self._problem, params)
 
     reduceparams = expandparams
 
-    def predict(self, params: Params, exog: Frame | None = None, which: str = "qx") -> pd.Series:
-        """Predict at given parameters, as a result's `predict` does for the rows `exog`."""
-        return predict(self._at(params), exog, which)[0]
-
     def __reduce__(self) -> tuple[object, ...]:
-        problem = self._setup
+        """Pickle the formula and the data. The model is compiled again when it is unpickled."""
+        problem = self._problem
         return _rebuild, (self.formula, problem.source, problem.options, problem.response.observed)
 
     def __repr__(self) -> str:
-        return describe_model(self._setup)
+        return describe_model(self._problem)
 
 
 def _rebuild(formula: str, source: Cells, options: Options, observed: Array) -> MortalityModel:
+    """Return a model from its pickled parts."""
     return MortalityModel(prepare(formula, source, options).with_observed(observed))
 
 
-def quiet_fit(problem: Problem, keywords: Keywords) -> Fit:
-    """Fit as `MortalityModel.fit` does, leaving it to the caller to report on convergence."""
-    objective, start, errors = problem.objective(), None, keywords.cov_options.for_problem(problem)
-    if keywords.start_params is not None:
-        start = MortalityModel(problem)._at(keywords.start_params).theta
-        if not np.isfinite(objective.value(start[None], ONE_TABLE)[0]):
-            raise MortlawError(
-                "The model is not valid at start_params. Correct them, or give none."
-            )
-    optimiser, model = keywords.optimiser, problem.model
-    maxiter = MAXITER if optimiser else keywords.maxiter
-    if (
-        optimiser
-        and start is not None
-        and not (model.own_estimator or model.penalty or problem.has_alpha)
-    ):
-        fit = optimise_with(
-            optimiser, Fit(problem, Estimate(start, False, 0), errors), keywords.maxiter
-        )
-        if (revised := revise(fit, maxiter)) is fit:
-            return fit
-    else:
-        fit = Fit(problem, estimate(problem, objective, start, maxiter)[0], errors)
-        revised = valid(revise(fit, maxiter))
-    return optimise_with(optimiser, revised, keywords.maxiter) if optimiser else revised
-
-
-def valid(fit: Fit) -> Fit:
-    """Refuse a fit that found no valid parameters at all, or whose errors are void."""
-    if not np.isfinite(fit.solution.loss):
-        raise MortlawError(
-            f"No parameters were found at which {fit.problem.formula.text!r} is valid on all these "
-            "ages. Check its fixed values, or narrow ages= to those that laws.catalogue() suggests."
-        )
-    if fit.covariance.has_saturated_cluster:
-        plain = replace(fit, cov_options=CovarianceOptions(scale=fit.cov_options.scale))
-        if not (fit.parameters.bse > 1e-3 * plain.parameters.bse)[: len(fit.theta)].any():
-            raise MortlawError(
-                "Each cluster has its own parameters, so cov_type='cluster' gives errors of 0. "
-                "Cluster by something else, or use cov_type='HAC'."
-            )
-    return fit
-
-
-def _warned(fit: Fit) -> Fit:
-    if not fit.converged:
-        warnings.warn(failure(fit), ConvergenceWarning, stacklevel=3)
-    return fit
-
-
-def result_of(fit: Fit) -> MortalityResults:
-    """Give a plain fit its statsmodels face."""
-    return MortalityResults(MortalityModel(fit.problem), fit)
-
-
-def fit(
-    formula: str,
-    data: Data,
-    loss: str | None = None,
-    ages: Span | None = None,
-    years: Span | None = None,
-    weights: Weights = None,
-    **options: Any,
-) -> MortalityResults:
-    """Fit a mortality model, with no starting values.
-
-    Parameters
-    ----------
-    formula, data, loss, ages, years, weights
-        As for `MortalityModel.from_formula`.
-    **options
-        Its other keywords, and those of `MortalityModel.fit`.
-
-    Examples
-    --------
-    >>> import mortlaw as ml
-    >>> table = ml.datasets.load("us_1979")
-    >>> result = ml.fit("weibull + invweibull + gompertz", table, ages=(0, 90))
-    >>> round(float(result.params["gompertz.m"]), 2)
-    82.31
-    """
-    keywords = Keywords.of(loss=loss, ages=ages, years=years, weights=weights, **options)
-    problem = prepare(formula, keywords.cells(data, formula), keywords.options)
-    return result_of(_warned(quiet_fit(problem, keywords)))
-
-
-def load(path: FilePath) -> MortalityResults:
-    """Open a fit that a result's `save` wrote. Nothing is refitted, and no code in it runs.
-
-    Parameters
-    ----------
-    path : str or path-like
-    """
-    return result_of(storage.load(path))
+def result_of(fit: Fit, retvals: Mapping[str, object] | None = None) -> MortalityResults:
+    """Return the result that users see for a fit. `retvals` are added to its `mle_retvals`."""
+    return MortalityResults(MortalityModel(fit.problem), fit, retvals)

@@ -1,10 +1,16 @@
-"""What a fit can do. Each method hands the work to the module that owns it."""
+"""`MortalityResults`, the fitted model that users work with.
+
+Its methods check their arguments, and pass the work to `inference`, `forecasting`, `plots`,
+`reporting` and `storage`. Each method that statsmodels also has takes statsmodels' keywords.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.iolib.summary2 import summary_params
@@ -15,7 +21,6 @@ from mortlaw._typing import (
     Axes,
     Canvas,
     FilePath,
-    Frame,
     Level,
     Numbers,
     Order,
@@ -23,12 +28,15 @@ from mortlaw._typing import (
     Span,
     Years,
 )
+from mortlaw.api.keywords import keywords_of, refuse_keywords
 from mortlaw.api.model_specific_results import ModelSpecificResults
 from mortlaw.data.parsing.aliases import our_name
 from mortlaw.errors import MortlawError, check_count
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
+from mortlaw.estimation.mean_function import dense
 from mortlaw.estimation.specification import Estimate
+from mortlaw.estimation.statsmodels_optimisers import OPTIMISERS
 from mortlaw.forecasting.fitted import FitSource
 from mortlaw.forecasting.forecast import Forecast
 from mortlaw.forecasting.options import make_plan, with_expectancy, with_series
@@ -37,7 +45,9 @@ from mortlaw.inference.attrs import noted
 from mortlaw.inference.bootstrap import Bootstrap
 from mortlaw.inference.diagnostics import graduation_tests
 from mortlaw.inference.lrtest.testing import Tester
+from mortlaw.inference.new_rows import NewData
 from mortlaw.inference.notes import notes_on_rates
+from mortlaw.inference.prediction import Prediction
 from mortlaw.inference.support import Support
 from mortlaw.inference.table_intervals import table_interval
 from mortlaw.inference.tabulation import as_table, standardised
@@ -48,29 +58,108 @@ from mortlaw.reporting.summary import FitSummary, FrameSummary
 from mortlaw.reporting.table import Table
 from mortlaw.tables import LifeTable
 
+#: The default number of refits in `bootstrap`.
+_BOOTSTRAP_REFITS = 1000
+
 
 def fit_of(result: object) -> Fit:
-    """Return the plain fit behind a result."""
+    """Return the `Fit` inside a result, or raise a `MortlawError` if it is given anything else."""
     if not isinstance(result, MortalityResults):
         raise MortlawError(f"Expected a result of mortlaw.fit, not {type(result).__name__}.")
     return result._fit
 
 
-def _either(newdata: Frame | None, exog: Frame | None) -> Frame | None:
-    if newdata is not None and exog is not None:
-        raise MortlawError("exog= is another name for newdata=. Give one of them.")
-    return exog if newdata is None else newdata
+def _one_of(name: str, value: Any, alias: str, alias_value: Any) -> Any:
+    """Return an argument that may be given under mortlaw's name or under statsmodels' `alias`."""
+    if value is not None and alias_value is not None:
+        raise MortlawError(f"{alias}= is another name for {name}=. Give only one of them.")
+    return alias_value if value is None else value
+
+
+def _rows_to_predict(newdata: NewData | None, exog: NewData | None, transform: bool) -> Any:
+    """Return the rows that a prediction is for, or None for the fitted rows."""
+    rows = _one_of("newdata", newdata, "exog", exog)
+    if rows is not None and not transform:
+        raise MortlawError(
+            "transform=False asks for a prediction from a design matrix, and mortlaw predicts only "
+            "from ages and covariates. Give those as in the data, and leave out transform=."
+        )
+    return rows
+
+
+class AveragePrediction(Prediction):
+    """The mean of the predictions for some rows, as a `Prediction` that has one row.
+
+    `weights` has a value for each row, with a mean of 1. None weights the rows equally.
+    """
+
+    def __init__(self, fit: Fit, rows: NewData | None, which: str, weights: Numbers | None) -> None:
+        super().__init__(fit, rows, which)
+        by_row, jacobian = prediction.predict(fit, rows, which, derivatives=True)
+        assert jacobian is not None
+        count = len(by_row)
+        values = np.ones(count) if weights is None else np.asarray(weights, float)
+        if values.shape != (count,) or (values < 0).any() or not np.isclose(values.mean(), 1):
+            raise MortlawError(
+                f"agg_weights= takes a weight for each of the {count:,} rows, none negative and "
+                "with a mean of 1. Divide your weights by their mean."
+            )
+        shares = values / count
+        error = fit.covariance.standard_errors(dense(shares[None] @ jacobian))
+        self.predicted = noted(
+            pd.Series([shares @ by_row.to_numpy()], name=by_row.name), self.notes
+        )
+        self.se = pd.Series(error, name="se")
+
+    def total(self, alpha: float = 0.05) -> pd.Series:
+        """Raise a `MortlawError`, since an average has no total."""
+        raise MortlawError("An average has no total. Leave out average= to use total().")
 
 
 class MortalityResults(ModelSpecificResults):
-    """A fitted mortality model; `fit` returns one."""
+    """A fitted mortality model, as `mortlaw.fit` returns it. It is a statsmodels result.
+
+    Attributes
+    ----------
+    params : pandas.Series
+        The estimates. Baselines and asymptotes are on their natural scale, and effects on the scale
+        of their link.
+    model : MortalityModel
+        The model that was fitted.
+    nobs : int
+        The number of cells, or of lives.
+    df_model : float
+        The number of estimated parameters, including those at a bound, minus the number of
+        constraints. With smooths it is the effective number.
+    df_resid : float
+        `nobs` minus `df_model`.
+    objective : float
+        The minimised loss. For counts it is the deviance, and for a law on lives it is -2 `llf`.
+    scale : float
+        The dispersion, which multiplies the covariance.
+    cov_type : str
+        The kind of standard errors.
+    converged : bool
+        Whether the estimates are within about a tenth of a standard error of an optimum.
+    mle_retvals, mle_settings : dict
+        How the optimisation ended, and the name of its optimiser.
+
+    Examples
+    --------
+    >>> import mortlaw as ml
+    >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+    >>> result = ml.fit("gompertz", data, ages=(50, 90))
+    >>> result.params.round(2).to_dict()
+    {'gompertz.m': 83.55, 'gompertz.sigma': 10.16}
+    >>> round(result.llf, 1), round(result.llnull, 1)
+    (-238.2, -12043.2)
+    """
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _restore, (
-            type(self.model)(self._fit.problem),
-            self._fit.estimate,
-            self._fit.cov_options,
-        )
+        """Pickle the model and the estimate. Everything else is computed again when needed."""
+        fit = self._fit
+        model = type(self.model)(fit.problem)
+        return _restore, (model, fit.estimate, fit.cov_options, self.mle_retvals)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
@@ -79,116 +168,298 @@ class MortalityResults(ModelSpecificResults):
         return f"<MortalityResults {self.model.formula!r}: {size}{state}>"
 
     def _repr_html_(self) -> str:
+        """Return the summary, for display in a notebook."""
         return self.summary().as_html()
 
-    def _of(self, fit: Fit) -> MortalityResults:
+    def _result_of(self, fit: Fit) -> MortalityResults:
+        """Return the result of another fit, such as a bootstrap's refit."""
         return MortalityResults(type(self.model)(fit.problem), fit)
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> FitSummary:
-        """Return the statistics, estimates, equation and notes.
+    def summary(
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+    ) -> FitSummary:
+        """Return a summary of the fit: its statistics, estimates, equation and notes.
 
         Parameters
         ----------
-        alpha : float
+        alpha : float, default 0.05
             The intervals have level 1 - alpha.
         title : str, optional
-            In place of the formula.
+            The title. The default is the formula.
+        yname : str, optional
+            A name for the response, which is shown as "Dep. Variable".
+        xname : list of str, optional
+            A name for each parameter, in the order of `params`. The summary then lists every
+            parameter on a row of its own.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            With `as_text`, `as_html`, `as_latex` and `as_csv`.
-        """
-        return FitSummary(self._fit, self.notes, self.pvalues.to_numpy(), alpha, title)
+            Print it, or use its `as_text`, `as_html`, `as_latex` or `as_csv`.
 
-    def summary2(self, alpha: float = 0.05, title: str | None = None) -> FrameSummary:
-        """Return `summary` as statsmodels' second kind, whose `tables` are DataFrames."""
-        return FrameSummary(
-            self.summary(alpha, title), summary_params(self, alpha=alpha, use_t=self.use_t)
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> result = ml.fit("gompertz", data, ages=(50, 90))
+        >>> summary = result.summary(xname=["modal age", "spread"])
+        >>> "modal age" in summary.as_text()
+        True
+        """
+        if alpha is None or isinstance(alpha, str):
+            raise MortlawError(
+                f"The first argument of summary() is alpha, which cannot be {alpha!r}. Give "
+                "yname= and xname= by keyword."
+            )
+        if xname is not None and (isinstance(xname, str) or len(xname) != len(self.params)):
+            raise MortlawError(
+                f"xname= takes a list with a name for each of the {len(self.params)} parameters, "
+                "in the order of params."
+            )
+        names = None if xname is None else [str(name) for name in xname]
+        return FitSummary(
+            self._fit, self.notes, self.pvalues.to_numpy(), alpha, title, yname, names
         )
 
-    def predict(
-        self, newdata: Frame | None = None, which: str = "qx", *, exog: Frame | None = None
-    ) -> pd.Series:
-        """Predict for each row.
+    def summary2(
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+    ) -> FrameSummary:
+        """Return the summary in statsmodels' second form, whose `tables` are DataFrames.
 
         Parameters
         ----------
-        newdata : DataFrame or dict, optional
-            `age` and the formula's covariates; by default the fitted rows. Without `width` or age
-            labels, fitted ages keep their fitted widths. For lives, "qx", "mx" and "deaths" cover
-            the time that each was seen, and the rest are as at entry.
-        which : {"qx", "mx", "mu", "sx", "dx", "ex", "deaths"}
-            The interval's probability of death or central rate; the force of mortality, survival
-            or life expectancy at its start; or its deaths, sx times qx. A law's survival counts
-            from birth, and an age-by-year model's from its first age. "deaths" are those expected
-            of each row's `exposure`.
-        exog : DataFrame or dict, optional
+        alpha : float, default 0.05
+            The intervals have level 1 - alpha.
+        title : str, optional
+            The title. The default is the formula.
+        yname : str, optional
+            A name for the response.
+        xname : list of str, optional
+            A name for each parameter, in the order of `params`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+            It prints as `summary` does. `tables[1]` has a row for each parameter.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> result = ml.fit("gompertz", data, ages=(50, 90))
+        >>> result.summary2().tables[1]["Coef."].round(2).to_dict()
+        {'gompertz.m': 83.55, 'gompertz.sigma': 10.16}
+        """
+        summary = self.summary(alpha, title, yname=yname, xname=xname)
+        estimates = summary_params(self, alpha=alpha, use_t=self.use_t)
+        if xname is not None:
+            estimates.index = list(xname)
+        return FrameSummary(summary, estimates)
+
+    def predict(
+        self,
+        newdata: NewData | None = None,
+        which: str = "qx",
+        *,
+        exog: NewData | None = None,
+        transform: bool = True,
+        **unknown: object,
+    ) -> pd.Series:
+        """Predict a quantity for each row. By default it is q, the probability of death.
+
+        `fittedvalues` are on the scale that the loss compares, which is the central rate m for
+        Poisson counts. So they can differ from `predict()`. To predict on their scale, give
+        `which="mean"`.
+
+        Parameters
+        ----------
+        newdata : DataFrame, dict or list of ages, optional
+            `age` and the formula's covariates. If there are no covariates, a list of ages is
+            enough. The default is the fitted rows. Unless the rows have a `width` or age labels, a
+            fitted age keeps the width that it was fitted with. For lives, "qx", "mx" and "deaths"
+            cover the time that each life was observed, and the other quantities are at entry.
+        which : {"qx", "mx", "mu", "sx", "dx", "ex", "deaths", "mean"}, default "qx"
+            "qx" and "mx" are the interval's probability of death and central rate. "mu", "sx" and
+            "ex" are the force of mortality, survival and life expectancy at its start, and "dx" is
+            sx times qx. A law's survival counts from birth, and an age-by-year model's from its
+            first age. "deaths" are those expected from each row's `exposure`. "mean" is the
+            quantity in `fittedvalues`.
+        exog : DataFrame, dict or list of ages, optional
             statsmodels' name for `newdata`.
+        transform : bool, default True
+            Whether the rows hold ages and covariates, to which the formula is applied. False means
+            that they are a design matrix, which is refused.
+        **unknown
+            Any other keyword raises an error that says what to write instead.
 
         Returns
         -------
         pandas.Series
-            Aligned with the rows. `attrs["notes"]` has what puts them in doubt, such as ages that
-            were not fitted; `get_prediction` prints those notes.
+            A prediction for each row, named by its quantity. `attrs["notes"]` holds any cautions,
+            such as ages that were not fitted. `get_prediction` prints those notes.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> result = ml.fit("gompertz", data, ages=(50, 90))
+        >>> result.predict([60, 70]).round(5).tolist()
+        [0.01014, 0.0269]
+        >>> result.predict([60, 70], which="mean").round(5).tolist()
+        [0.01019, 0.02726]
         """
-        predicted = prediction.predict(self._fit, _either(newdata, exog), which)[0]
-        return noted(predicted, notes_on_rates(self._fit))
+        if unknown:
+            refuse_keywords(unknown, keywords_of(self.predict))
+        rows = _rows_to_predict(newdata, exog, transform)
+        return noted(prediction.predict(self._fit, rows, which)[0], notes_on_rates(self._fit))
 
     def get_prediction(
-        self, newdata: Frame | None = None, which: str = "qx", *, exog: Frame | None = None
-    ) -> prediction.Prediction:
-        """Predict as `predict` does, with standard errors, `summary_frame()` and `total()`."""
-        return prediction.Prediction(self._fit, _either(newdata, exog), which)
+        self,
+        newdata: NewData | None = None,
+        which: str = "qx",
+        *,
+        exog: NewData | None = None,
+        transform: bool = True,
+        row_labels: Sequence[object] | None = None,
+        average: bool = False,
+        agg_weights: Numbers | None = None,
+        **unknown: object,
+    ) -> Prediction:
+        """Predict as `predict` does, with standard errors by the delta method and intervals.
+
+        Parameters
+        ----------
+        newdata : DataFrame, dict or list of ages, optional
+            The rows to predict for, as in `predict`. The default is the fitted rows.
+        which : str, default "qx"
+            The quantity, as in `predict`. "mean" is the quantity in `fittedvalues`.
+        exog : DataFrame, dict or list of ages, optional
+            statsmodels' name for `newdata`.
+        transform : bool, default True
+            As in `predict`.
+        row_labels : list, optional
+            A label for each prediction, to replace the index of the rows.
+        average : bool, default False
+            Whether to return one prediction, the mean over the rows.
+        agg_weights : array_like, optional
+            The weights of the rows in that mean. They must have a mean of 1.
+        **unknown
+            Any other keyword raises an error that says what to write instead.
+
+        Returns
+        -------
+        Prediction
+            It has `predicted`, `se`, `conf_int()`, `summary_frame()` and `total()`.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> result = ml.fit("gompertz", data, ages=(50, 90))
+        >>> result.get_prediction([60, 70]).conf_int().round(4).tolist()
+        [[0.0099, 0.0104], [0.0265, 0.0273]]
+        """
+        if unknown:
+            refuse_keywords(unknown, keywords_of(self.get_prediction))
+        rows = _rows_to_predict(newdata, exog, transform)
+        if average:
+            result: Prediction = AveragePrediction(self._fit, rows, which, agg_weights)
+        elif agg_weights is None:
+            result = Prediction(self._fit, rows, which)
+        else:
+            raise MortlawError(
+                "agg_weights= are the weights of an average. Also give average=True."
+            )
+
+        if row_labels is not None:
+            count = len(result.predicted)
+            if isinstance(row_labels, str) or len(row_labels) != count:
+                raise MortlawError(
+                    f"row_labels= takes a list with a label for each prediction, {count:,} in all."
+                )
+            result.predicted.index = result.se.index = pd.Index(row_labels)
+        return result
 
     def life_table(self, **covariates: Level) -> LifeTable:
-        """Return a life table from the first fitted age, closed at the limiting age.
+        """Return the fitted life table, from the first fitted age to the limiting age.
 
         Parameters
         ----------
         **covariates
-            A value for each covariate. `year=` gives a period table, `cohort=` (the year of birth)
-            a cohort table and `issue_age=` a select one. A Linear-Link fit also takes
-            `expectancy=`, for the table with that life expectancy.
+            A value for each covariate of the formula. `year=` gives a period table, `cohort=` (the
+            year of birth) a cohort table, and `issue_age=` a select table. A Linear-Link fit also
+            takes `expectancy=`, for the table that has that life expectancy.
+
+        Returns
+        -------
+        LifeTable
+            The table, which carries the fit's notes.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("year == 2010")
+        >>> result = ml.fit("gompertz ~ sex", data, ages=(50, 90))
+        >>> round(float(result.life_table(sex="female").expectancy(65)), 1)
+        19.4
         """
         if list(covariates) == ["expectancy"] and "expectancy" not in self._fit.problem.cells:
-            model = self._model_of_kind(LinearLinkModel, "expectancy= is for a linearlink fit.")
+            model = self._model_of_kind(
+                LinearLinkModel, "expectancy= is for a linearlink fit. Give the covariates instead."
+            )
             return model.table(self._fit.theta, covariates["expectancy"], notes_on_rates(self._fit))
         return prediction.life_table(self._fit, covariates)
 
     def interval(
         self, function: Callable[..., Numbers], alpha: float = 0.05, **covariates: Level
     ) -> pd.Series | pd.DataFrame:
-        """Return a confidence interval for any function of a life table.
+        """Return a confidence interval for any function of the fitted life table.
 
-        It is by the delta method, follows `scale` and `cov_type`, and takes
+        The interval is by the delta method. It uses the fit's `scale` and `cov_type`, and treats
         parameters at a bound as known.
 
         Parameters
         ----------
         function : callable
-            From a `LifeTable` to a number or several, such as `lambda t: t.annuity(65, 0.02)`.
-        alpha : float
+            Takes a `LifeTable` and returns one or more numbers, as `lambda t: t.annuity(65, 0.02)`.
+        alpha : float, default 0.05
             The interval has level 1 - alpha.
         **covariates
-            As for `life_table`. Lists, as in ``sex=["male", "female"]``, give the function several.
+            As for `life_table`. With a list, such as `sex=["male", "female"]`, the function gets a
+            table for each value.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
             `predicted`, `ci_lower` and `ci_upper`, with notes in `attrs["notes"]`.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> result = ml.fit("gompertz", data, ages=(50, 90))
+        >>> result.interval(lambda table: table.expectancy(65)).round(2).to_dict()
+        {'predicted': 16.75, 'ci_lower': 16.65, 'ci_upper': 16.85}
         """
         return table_interval(self._fit, function, alpha, covariates)
 
     def _tables_frame(self) -> pd.DataFrame:
-        """Return the fitted rates as a tidy frame, which `close` takes in place of a fit."""
+        """Return the fitted rates as a tidy frame, for functions that take rates or a fit."""
         cells = as_table(self._fit)[0]
         names = [*Support.of(self._fit).table_names("year" in cells), "age", "width"]
         frame = cells.to_frame()
-        rates = {
-            which: self.predict(frame if self._fit.problem.lives else None, which).to_numpy()
-            for which in ("mx", "qx")
-        }
+        rows = frame if self._fit.problem.lives else None
+        rates = {which: self.predict(rows, which).to_numpy() for which in ("mx", "qx")}
         frame = frame[names].assign(**rates).drop_duplicates(names)
         return noted(frame.reset_index(drop=True), notes_on_rates(self._fit))
 
@@ -207,33 +478,52 @@ class MortalityResults(ModelSpecificResults):
         skip_years: Years | None = None,
         **covariates: Level,
     ) -> Forecast:
-        """Forecast a model that moves in time. For the best forecast, see `mortlaw.forecast`.
+        """Forecast the rates of a model that moves in time.
+
+        This extends the fitted model. For the recommended forecast, see `mortlaw.forecast`.
 
         Parameters
         ----------
-        years : int, pair or sequence
-            A horizon such as 20, a last year, an inclusive pair, or the years themselves.
-        nsim : int
+        years : int, pair or list
+            A horizon such as 20, a last year, a first and a last year, or the years themselves.
+        nsim : int, default 1000
             The number of simulated paths.
-        seed : int, optional
-        jump_off : {"fitted", "observed"}
+        seed : int or numpy.random.Generator, optional
+            The seed of the simulation.
+        jump_off : {"fitted", "observed"}, default "fitted"
             Which rates of the last year the forecast starts from.
         period : tuple or "auto", optional
-            An ARIMA order for the period indices, in place of a multivariate random walk; "auto"
-            chooses each by AICc.
-        cohort : tuple or "auto"
-            The ARIMA order for cohort effects.
-        expectancy : mapping or sequence, optional
-            For Linear-Link, each year's life expectancy, in place of Lee-Carter's.
+            An ARIMA order (p, d, q) for the period indices, or "auto" to choose each order by AICc.
+            The default is a multivariate random walk with drift.
+        cohort : tuple or "auto", default (1, 1, 0)
+            The ARIMA order for the cohort effects.
+        expectancy : dict or list, optional
+            For a Linear-Link fit, the life expectancy in each year. The default is that of a
+            Lee-Carter forecast.
         model_error : bool, optional
-            Whether intervals allow for the model being wrong; the central path stays. By default
-            they do for a fitted curve, and not for a time-series model.
+            Whether the intervals allow for the model being wrong. The central forecast does not
+            change. By default they do so for a fitted curve, and not for a time-series model.
         drift_years : pair, optional
-            The first and last year that the period series' drift and shocks are measured on.
-        skip_years : int, pair or sequence, optional
-            Fitted years, such as a pandemic's, to keep out of the drift and the jump-off.
+            The first and last year from which the drift and variance of the period indices are
+            estimated.
+        skip_years : int, pair or list, optional
+            Fitted years, such as those of a pandemic, to leave out of the drift and the jump-off.
         **covariates
-            In a fit to lives, the value of a numeric covariate to forecast at, as `pension=5000`.
+            For a fit to lives, the value of a numeric covariate to forecast at, as `pension=5000`.
+
+        Returns
+        -------
+        Forecast
+            The central rates and simulated paths, with `summary_frame()` and `life_table()`.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male'")
+        >>> result = ml.fit("leecarter", data, ages=(60, 89))
+        >>> forecast = result.forecast(10, nsim=100, seed=1)
+        >>> round(float(forecast.life_table(year=2022).expectancy(65)), 1)
+        18.3
         """
         support = Support.of(self._fit)
         if "year" not in support.needs and not support.born:
@@ -241,16 +531,16 @@ class MortalityResults(ModelSpecificResults):
                 f"{self.model.formula!r} does not move in time, so there is nothing to forecast. "
                 "Add a time curve, as in 'gompertz ~ year(linear)'."
             )
-        seen = standardised(self._fit, covariates)
-        support = replace(support, cells=seen[0])
-        plan = with_series(
-            make_plan(support, years, nsim, seed), period, cohort, drift_years, skip_years
-        )
+        observed = standardised(self._fit, covariates)
+        support = replace(support, cells=observed[0])
+        options = make_plan(support, years, nsim, seed)
+        options = with_series(options, period, cohort, drift_years, skip_years)
         if expectancy is not None:
-            refusal = "expectancy= is a path of life expectancy for linearlink only."
+            refusal = "expectancy= is a path of life expectancy for linearlink only. Leave it out."
             self._model_of_kind(LinearLinkModel, refusal)
-            plan = with_expectancy(plan, expectancy)
-        return Forecast(FitSource(self._fit, seen, plan, jump_off, model_error), support, plan)
+            options = with_expectancy(options, expectancy)
+        source = FitSource(self._fit, observed, options, jump_off, model_error)
+        return Forecast(source, support, options)
 
     def compare_lr_test(
         self,
@@ -262,48 +552,101 @@ class MortalityResults(ModelSpecificResults):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> tuple[float, float, float]:
-        """Test a restricted model against this one, with the keywords of `mortlaw.lr_test`.
+        """Test a restricted model against this one by the likelihood ratio.
+
+        `mortlaw.lr_test` runs the same test, and also names its method and gives notes.
+
+        Parameters
+        ----------
+        restricted : MortalityResults
+            The fit of the smaller model, to the same data.
+        method : str, default "auto"
+            The reference distribution, as in `mortlaw.lr_test`. "auto" chooses one that is valid.
+        bootstrap : int, optional
+            The number of refits, for a bootstrap test.
+        seed : int or numpy.random.Generator, optional
+            The seed of the bootstrap.
+        n_jobs : int, optional
+            The number of parallel workers, as in joblib. -1 uses every core.
+        progress : bool, optional
+            Whether to show a progress bar. By default it is shown in a terminal or a notebook.
 
         Returns
         -------
-        statistic, pvalue, df
-            The statistic is F where the dispersion is estimated. A p-value under 0.001 may be an
-            upper bound; `lr_test` says so, names the method, and has notes.
+        statistic : float
+            The likelihood-ratio statistic, or F if the dispersion is estimated.
+        pvalue : float
+            The p-value. One below 0.001 may be an upper bound; `lr_test` says when it is.
+        df : float
+            The degrees of freedom of the test.
 
         Warns
         -----
         BoundaryWarning
-            If `method="chi2"` is not valid.
+            If `method="chi2"` is not valid for these models.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("year == 2010")
+        >>> result = ml.fit("gompertz ~ sex", data, ages=(50, 90))
+        >>> pooled = ml.fit("gompertz", data, ages=(50, 90))
+        >>> statistic, pvalue, df = result.compare_lr_test(pooled)
+        >>> round(float(statistic)), int(df)
+        (1588, 2)
         """
         test = Tester(method, bootstrap, seed, n_jobs, progress).test(fit_of(restricted), self._fit)
         return test.statistic, test.pvalue, test.df
 
     def diagnostics(self) -> Table:
-        """Return the graduation tests, each with a statistic, a p-value and a verdict at 5%.
+        """Return the standard tests of a graduation, such as the chi-square and runs tests.
 
-        Lives are tested in bands of age that each expect five deaths or more.
+        Lives are grouped in bands of age, each of which expects at least five deaths.
+
+        Returns
+        -------
+        Table
+            A row for each test, with its `statistic`, `pvalue` and `verdict` at the 5% level.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> result = ml.fit("gompertz", data, ages=(50, 90))
+        >>> list(result.diagnostics().columns)
+        ['table', 'statistic', 'pvalue', 'verdict']
         """
         columns = ["test", "table", "statistic", "pvalue", "verdict"]
         tests = pd.DataFrame(graduation_tests(self._fit), columns=columns)
         return Table.of(tests.set_index("test"), [])
 
     def simulate(self, nsim: int | None = None, seed: Seed = None) -> pd.DataFrame:
-        """Draw new data from the fitted model, with its dispersion.
+        """Simulate new data from the fitted model, with its dispersion.
 
         Parameters
         ----------
         nsim : int, optional
-            That many data sets, stacked and numbered in a `draw` column; by default just one.
-        seed : int, optional
+            The number of data sets. They are stacked, and numbered in a column `draw`. By default
+            there is one data set, without that column.
+        seed : int or numpy.random.Generator, optional
+            The seed of the simulation.
 
         Returns
         -------
         pandas.DataFrame
-            The fitted rows, with new deaths or rates; or the fitted lives, with new exits.
+            The fitted rows with new deaths or rates, or the fitted lives with new exits.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> result = ml.fit("gompertz", data, ages=(50, 90))
+        >>> result.simulate(3, seed=1).groupby("draw").size().tolist()
+        [41, 41, 41]
         """
         check_count("nsim", 1 if nsim is None else nsim)
         seeds = simulation.seeds_for(seed, nsim or 1)
-        frames = [simulation.new_data(self._fit, each) for each in seeds]
+        frames = [simulation.new_data(self._fit, draw_seed) for draw_seed in seeds]
         if nsim is None:
             return frames[0]
         numbered = [frame.assign(draw=index) for index, frame in enumerate(frames)]
@@ -316,24 +659,67 @@ class MortalityResults(ModelSpecificResults):
         seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        *,
+        nrep: int | None = None,
+        rng: Seed | np.random.RandomState = None,
+        disp: bool | None = None,
+        store: bool = True,
     ) -> Bootstrap[MortalityResults]:
-        """Refit the model to simulated data.
+        """Refit the model to simulated or resampled data.
 
         Parameters
         ----------
-        nsim : int
+        nsim : int, default 1000
             The number of refits.
         method : {"parametric", "residual", "lives"}, optional
-            Draw from the fitted model, which is the default for a table; resample its Pearson
-            residuals; or resample the lives or their clusters, which is the default for lives.
-        seed : int, optional
+            "parametric" simulates from the fitted model, and is the default for a table. "residual"
+            resamples the Pearson residuals. "lives" resamples the lives or their clusters, and is
+            the default for lives.
+        seed : int or numpy.random.Generator, optional
             The same seed gives the same draws, whatever `n_jobs` is.
         n_jobs : int, optional
-            Workers, as in joblib; -1 uses every core.
+            The number of parallel workers, as in joblib. -1 uses every core.
         progress : bool, optional
-            Whether to show a bar; by default only in a terminal or a notebook.
+            Whether to show a progress bar. By default it is shown in a terminal or a notebook.
+        nrep : int, optional
+            statsmodels' name for `nsim`.
+        rng : int, numpy.random.Generator or numpy.random.RandomState, optional
+            statsmodels' name for `seed`.
+        disp : bool, optional
+            statsmodels' name for `progress`.
+        store : bool, default True
+            Whether to keep the array of refitted parameters as this result's `bootstrap_results`.
+
+        Returns
+        -------
+        Bootstrap
+            The refits, with `params`, `bse`, `conf_int()` and `interval()`. statsmodels returns a
+            tuple instead, whose parts correspond to `params.mean()`, `bse` and `params`.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> result = ml.fit("gompertz", data, ages=(50, 90))
+        >>> result.bootstrap(20, seed=1).params.shape
+        (20, 2)
         """
-        return Bootstrap(self._fit, self._of, nsim, method, seed, n_jobs, progress)
+        if method in OPTIMISERS:
+            raise MortlawError(
+                f"In bootstrap(), method= chooses how the data are drawn, so it cannot be the "
+                f"optimiser {method!r}. Leave it out: the refits use mortlaw's own optimiser."
+            )
+        if nrep is not None:
+            check_count("nrep", nrep, 2)
+            nsim = _one_of("nsim", None if nsim == _BOOTSTRAP_REFITS else nsim, "nrep", nrep)
+        if isinstance(rng, np.random.RandomState):
+            rng = int(rng.randint(2**31))
+        seed = _one_of("seed", seed, "rng", rng)
+        progress = _one_of("progress", progress, "disp", None if disp is None else bool(disp))
+        refits = Bootstrap(self._fit, self._result_of, nsim, method, seed, n_jobs, progress)
+        if store:
+            self.bootstrap_results = refits.params.to_numpy(copy=True)
+        return refits
 
     def plot(
         self,
@@ -344,47 +730,99 @@ class MortalityResults(ModelSpecificResults):
         names: Sequence[str] | None = None,
         **covariates: Level,
     ) -> Axes | Array:
-        """Draw the fit.
+        """Plot the fit.
 
         Parameters
         ----------
         kind : str, optional
-            "fit" (rates with their band and components), "residuals", "heatmap" (residuals by age
-            and year), "paths" (a law's parameters over time), "choice" (ln mu against x and ln x),
-            "effects" (an age-by-year model's terms), "smooths", "surface" (rates and improvement by
-            age and year) or "survival" (Kaplan-Meier). By default, what shows the model best.
-        ax : Axes or a sequence of them, optional
-            One for each panel.
-        alpha : float
-            Bands have level 1 - alpha.
-        names : sequence of str, optional
-            The panels of "paths", "effects" or "smooths".
+            "fit" (the rates, with their confidence band and components), "residuals", "heatmap"
+            (residuals by age and year), "paths" (a law's parameters over time), "choice" (ln mu
+            against x and ln x), "effects" (an age-by-year model's terms), "smooths", "surface"
+            (rates and improvement by age and year) or "survival" (Kaplan-Meier). The default
+            depends on the model.
+        ax : Axes or list of Axes, optional
+            The axes to draw on, one for each panel. The default is a new figure.
+        alpha : float, default 0.05
+            The bands have level 1 - alpha.
+        names : list of str, optional
+            The panels to show, for "paths", "effects" or "smooths".
         **covariates
-            The tables to show, such as `year=[1950, 2000]`. By default, of many years, the first
-            and the last.
+            The tables to show, such as `year=[1950, 2000]`. If there are many years, the default is
+            the first and the last.
 
         Returns
         -------
-        Axes, or an array of them for a plot with panels
+        Axes or ndarray of Axes
+            The axes, or an array of them if the plot has several panels.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> result = ml.fit("gompertz", data, ages=(50, 90))
+        >>> result.plot("fit").get_yscale()
+        'log'
         """
-        known = self._fit.problem.source.columns
-        covariates = {our_name(name, known): value for name, value in covariates.items()}
+        columns = self._fit.problem.source.columns
+        covariates = {our_name(name, columns): value for name, value in covariates.items()}
         return draw(self._fit, kind, PlotOptions(ax, alpha, names, covariates))
 
-    def save(self, path: FilePath) -> None:
-        """Write the formula, options, data and estimates as JSON, which `load` opens.
+    def save(
+        self,
+        path: FilePath | None = None,
+        remove_data: bool = False,
+        *,
+        fname: FilePath | None = None,
+    ) -> None:
+        """Save the formula, options, data and estimates as JSON, which `mortlaw.load` opens.
 
-        The data are all there: the file of a fit to lives holds every column of every life.
+        The file contains the data. For a fit to lives, that is every column of every life.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. If it exists, it is replaced.
+        remove_data : bool, default False
+            True is refused, because a fit cannot be opened without its data.
+        fname : str or path-like, optional
+            statsmodels' name for `path`.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2010")
+        >>> result = ml.fit("gompertz", data, ages=(50, 90))
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.save(f"{folder}/fit.json")
+        ...     ml.load(f"{folder}/fit.json").nobs
+        41
         """
-        storage.save(self._fit, path)
+        target = _one_of("path", path, "fname", fname)
+        if target is None:
+            raise MortlawError("save() needs the path of a file, as in save('fit.json').")
+        if remove_data:
+            raise MortlawError(
+                "A saved fit needs its data, so remove_data=True is not possible, and nothing was "
+                "saved. To share the results without the data, write summary_frame() or "
+                "life_table().to_frame() to a file."
+            )
+        storage.save(self._fit, target)
 
     @classmethod
-    def load(cls, path: FilePath) -> MortalityResults:
-        """Point to `mortlaw.load`; statsmodels' own method would unpickle the file."""
-        raise MortlawError(f"Open a saved fit with mortlaw.load({str(path)!r}).")
+    def load(
+        cls, path: FilePath | None = None, *, fname: FilePath | None = None
+    ) -> MortalityResults:
+        """Raise a `MortlawError`. statsmodels' method unpickles a file; use `mortlaw.load`."""
+        target = _one_of("path", path, "fname", fname) or "fit.json"
+        raise MortlawError(f"Open a saved fit with mortlaw.load({str(target)!r}).")
 
 
 def _restore(
-    model: GenericLikelihoodModel, estimate: Estimate, errors: CovarianceOptions
+    model: GenericLikelihoodModel,
+    estimate: Estimate,
+    cov_options: CovarianceOptions,
+    retvals: Mapping[str, object],
 ) -> MortalityResults:
-    return MortalityResults(model, Fit(model._setup, estimate, errors))
+    """Return a result from its pickled parts."""
+    return MortalityResults(model, Fit(model._problem, estimate, cov_options), retvals)

@@ -258,7 +258,7 @@ def _estimates(
             bound = at == len(fit.theta) or fit.covariance.curvature.at_bound[at]
             remark = "at bound" if bound else "not identified"
         pvalue = pvalues[at] if tested[at] else np.nan
-        add((xname or own.names)[at], params[at], bse[at], own.kinds[at], pvalue, remark)
+        add((xname or own.names)[int(at)], params[at], bse[at], own.kinds[at], pvalue, remark)
     if isinstance(fit.model, HasDerivedQuantities):
         for name, value, error, kind in fit.model.derived_quantities(fit):
             add(name, value, error, kind)
