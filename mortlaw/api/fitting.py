@@ -21,7 +21,7 @@ from mortlaw.errors import MortlawError, check_choice, listing
 from mortlaw.estimation.batches import MAXITER, estimate, revise
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
-from mortlaw.estimation.objective import ONE_TABLE, Objective
+from mortlaw.estimation.objective import ONE_TABLE, observing
 from mortlaw.estimation.problem import Problem
 from mortlaw.estimation.specification import Estimate
 from mortlaw.estimation.statsmodels_optimisers import OPTIMISERS, optimise_with
@@ -31,6 +31,11 @@ from mortlaw.inference.notes import failure
 OPTIMISER_SETTINGS = list(dict.fromkeys(name for names in OPTIMISERS.values() for name in names))
 #: The optimiser that continues from the result of the default search, to meet each tolerance.
 _FINISHING_OPTIMISERS = {"gtol": "bfgs", "tol": "newton"}
+#: The methods of `scipy.optimize.minimize`, which `method="minimize"` takes as `min_method`.
+_SCIPY_METHODS = (
+    *("nelder-mead", "powell", "cg", "bfgs", "newton-cg", "l-bfgs-b", "tnc", "cobyla", "slsqp"),
+    *("trust-constr", "dogleg", "trust-ncg", "trust-exact", "trust-krylov"),
+)
 
 
 def ordered_params(problem: Problem, params: Params) -> Array:
@@ -101,40 +106,16 @@ class _Trace:
         self.record(Fit(self.problem, point).solution.params)
 
     def record_if_best(self, theta: Array) -> None:
-        """Report a point if it is admissible and has the lowest loss so far."""
+        """Report a point of the full model if it is admissible and has the lowest loss so far.
+
+        A search runs many starts at once, so it has no single sequence of iterations to report.
+        """
+        if len(theta) != len(self.problem.model.names):  # it belongs to a simpler model
+            return
         loss = self._objective.value(theta[None], ONE_TABLE)[0]
         if loss < self._lowest_loss and self._objective.mean_function.admissible(theta[None])[0]:
             self._lowest_loss = loss
             self.record_estimate(Estimate(theta, settled=False, iterations=0))
-
-    def objective(self) -> Objective:
-        """Return the problem's objective, made to report to this trace."""
-        base = self._objective
-        return _TracedObjective(
-            base.mean_function, base.loss, base.observed, base.weight, base.exposure, self
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class _TracedObjective(Objective):
-    """An objective that offers the best point of each batch to a `_Trace`.
-
-    A search runs many starts at once, so it has no single sequence of iterations to report.
-    """
-
-    trace: _Trace | None = None
-
-    def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
-        """Return the loss and its derivatives, as `Objective` does."""
-        value, gradient, information = super().__call__(theta, table)
-        # A search also fits simpler models for its starts, and those have other parameters.
-        if (
-            self.trace
-            and len(theta)
-            and self.mean_function is self.trace.problem.model.mean_function
-        ):
-            self.trace.record_if_best(theta[value.argmin()])
-        return value, gradient, information
 
 
 def quiet_fit(
@@ -148,7 +129,7 @@ def quiet_fit(
     `settings` are for `keywords.optimiser`, and `trace` is told of the progress.
     """
     cov_options = keywords.cov_options.for_problem(problem)
-    objective = trace.objective() if trace else problem.objective()
+    objective = problem.objective()
     start = None
     if keywords.start_params is not None:
         start = fit_at(problem, keywords.start_params).theta
@@ -162,8 +143,9 @@ def quiet_fit(
 
     def search(maxiter: int) -> Fit:
         """Return the fit that the model's own search finds."""
-        first = Fit(problem, estimate(problem, objective, start, maxiter)[0], cov_options)
-        return valid(revise(first, maxiter))
+        with observing(trace.record_if_best if trace else None):
+            (best,) = estimate(problem, objective, start, maxiter)
+        return valid(revise(Fit(problem, best, cov_options), maxiter))
 
     if not keywords.optimiser:
         return search(keywords.maxiter)
@@ -223,6 +205,8 @@ class FitControl:
         for name, value in given.items():
             if name.endswith("tol") and not (isinstance(value, Real) and float(value) >= 0):
                 raise MortlawError(f"{name}= takes a number, 0 or more, not {value!r}.")
+        if "min_method" in given:
+            check_choice("min_method", str(given["min_method"]).lower(), _SCIPY_METHODS)
         object.__setattr__(self, "settings", given)
 
     def run(self, problem: Problem, keywords: Keywords) -> tuple[Fit, dict[str, Any]]:

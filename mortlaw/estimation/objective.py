@@ -3,7 +3,9 @@
 It holds one or more tables of the same shape, and is evaluated for a batch of `theta` at once.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, Self, TypeVar
@@ -19,6 +21,22 @@ ONE_TABLE = np.zeros(1, int)
 #: The most cells that are evaluated at a time; more would not fit in the processor's cache.
 _BATCH_CELLS = 15_000
 MeanFunctionT = TypeVar("MeanFunctionT", bound=MeanFunction, covariant=True)
+#: The function that `observing` has installed, if any.
+_observer: ContextVar[Callable[[Array], None] | None] = ContextVar("observer", default=None)
+
+
+@contextmanager
+def observing(observer: Callable[[Array], None] | None) -> Iterator[None]:
+    """Within this block, pass `observer` the best `theta` of each batch that is differentiated.
+
+    This lets a user's callback follow any model's search. A search makes objectives of its own,
+    such as those of simpler models, so the points need not all have the same length.
+    """
+    token = _observer.set(observer)
+    try:
+        yield
+    finally:
+        _observer.reset(token)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +80,17 @@ class Objective(Generic[MeanFunctionT]):
         """
         batch_size = max(_BATCH_CELLS // self.observed.shape[1], 1)
         if len(theta) <= batch_size:
-            return self._derivatives(theta, table)
-        parts = []
-        for first in range(0, len(theta), batch_size):
-            batch = slice(first, first + batch_size)
-            parts.append(self._derivatives(theta[batch], table[batch]))
-        value, gradient, information = map(np.concatenate, zip(*parts, strict=True))
+            value, gradient, information = self._derivatives(theta, table)
+        else:
+            parts = []
+            for first in range(0, len(theta), batch_size):
+                batch = slice(first, first + batch_size)
+                parts.append(self._derivatives(theta[batch], table[batch]))
+            value, gradient, information = map(np.concatenate, zip(*parts, strict=True))
+        observer = _observer.get()
+        if observer and len(theta):
+            with observing(None):  # the observer may evaluate an objective itself
+                observer(theta[value.argmin()])
         return value, gradient, information
 
     def _derivatives(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:

@@ -284,7 +284,7 @@ def _observed_survival(cells: Cells, q: Array, loss: Loss) -> Array:
     cells.refuse(
         ~np.isclose(cells.age, expected_age),
         f"loss={loss.name!r} needs consecutive ages that start at the same age in every table, "
-        "but there is a gap before the age",
+        "but there is a gap before",
         f"Choose a range without gaps with ages=, or use loss={loss.name.removesuffix('_dx')!r}.",
     )
     log_p = np.log1p(-q)

@@ -202,7 +202,7 @@ def test_drop_cols_removes_terms(formula, drop_cols, reduced, data):
 @pytest.mark.parametrize(
     ("formula", "loss"),
     [
-        ("gompertz ~ sex", None),
+        ("gompertz ~ year(linear)", None),
         ("makeham", "negbin"),
         ("log(m) ~ age + sex", None),
         ("leecarter", None),
@@ -214,8 +214,14 @@ def test_a_callback_follows_the_search_and_does_not_change_it(formula, loss, dat
     fit = ml.fit(formula, data, loss, callback=calls.append, retall=True)
     assert fit.params.equals(ml.fit(formula, data, loss).params)
     assert np.array_equal(calls, fit.mle_retvals["allvecs"])
-    assert np.array_equal(calls[-1], fit.params)
+    assert len(calls) > 1 and np.array_equal(calls[-1], fit.params)
     assert np.array_equal(pickle.loads(pickle.dumps(fit)).mle_retvals["allvecs"], calls)
+
+
+def test_a_callback_may_use_the_model(model, fit):
+    llf = []
+    model.fit(fit.params * 1.05, callback=lambda params: llf.append(model.loglike(params)))
+    assert len(llf) > 2 and (np.diff(llf) > -1e-8).all()
 
 
 @pytest.mark.parametrize("method", ["joint", *OPTIMISERS])
