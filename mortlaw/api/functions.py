@@ -131,7 +131,8 @@ def fit(
     callback : callable, optional
         Called with the array of parameters as the fit progresses, and last with the estimates. An
         optimiser of statsmodels calls it after each iteration. The default search runs many starts
-        at once, and calls it when the full model reaches a lower loss.
+        at once, and calls it when the full model reaches a lower loss. If that search fits groups
+        separately, as for "gompertz ~ sex", it gives only the estimates.
     retall : bool, default False
         Whether to keep the parameters that `callback` would get, in `mle_retvals["allvecs"]`.
     warn_convergence : bool, default True
