@@ -1,4 +1,8 @@
-"""Laws for adult and old ages."""
+"""The declarations of laws for adult and old ages, and of parameters that several laws share.
+
+A function named `_guess_...` computes starting values from the crude rates. It returns an array of
+tables by candidates for each parameter, or anything that broadcasts to that shape.
+"""
 
 from functools import cache
 
@@ -10,25 +14,27 @@ from mortlaw.laws.declaration import Law, Parameter
 from mortlaw.laws.dual import Real
 from mortlaw.laws.sketch import Sketch
 
-NEGLIGIBLE = 1e-20  # a term of this size adds nothing to any rate
+#: The lower bound of an additive term that may vanish. A term of this size changes no rate.
+NEGLIGIBLE = 1e-20
 
 
 def level(name: str, meaning: str = "level of senescent mortality at age 0") -> Parameter:
-    """Declare the factor in front of a rising exponential."""
+    """Declare the factor a of a term a exp(b x)."""
     return Parameter(name, meaning, (1e-6, 1e-3), (1e-30, 10))
 
 
 def ageing(name: str) -> Parameter:
-    """Declare the rate of a rising exponential."""
+    """Declare the rate b of a term a exp(b x)."""
     return Parameter(name, "rate of ageing", (0.07, 0.13), (1e-4, 2))
 
 
 def background(name: str) -> Parameter:
-    """Declare a rate that is the same at every age."""
+    """Declare a term of the hazard that is the same at every age."""
     return Parameter(name, "mortality at every age", (1e-5, 1e-2), (NEGLIGIBLE, 100))
 
 
-def _guess_ab(data: Sketch) -> dict[str, Array]:
+def _guess_exponential(data: Sketch) -> dict[str, Array]:
+    """Return a and b from a line through the log rates at older ages."""
     return dict(zip("ab", data.senescence, strict=True))
 
 
@@ -51,7 +57,7 @@ KANNISTO = Law(
     hazard=lambda x, a, b: a / (np.exp(-b * x) + a),
     ages=(70, 110),
     source="Kannisto (1992)",
-    guess=_guess_ab,
+    guess=_guess_exponential,
 )
 BEARD = Law(
     "beard",
@@ -60,7 +66,7 @@ BEARD = Law(
     hazard=lambda x, a, b, k: a / (np.exp(-b * x) + k * a),
     ages=(60, 110),
     source="Beard (1959)",
-    guess=_guess_ab,
+    guess=_guess_exponential,
 )
 PERKS = Law(
     "perks",
@@ -69,7 +75,7 @@ PERKS = Law(
     hazard=lambda x, a, b, k, c: (c + a * np.exp(b * x)) / (1 + k * a * np.exp(b * x)),
     ages=(30, 110),
     source="Perks (1932)",
-    guess=_guess_ab,
+    guess=_guess_exponential,
 )
 GAMMA_GOMPERTZ = Law(
     "gamma_gompertz",
@@ -78,18 +84,27 @@ GAMMA_GOMPERTZ = Law(
     hazard=lambda x, a, b, g: a * np.exp(b * x) / (1 + a * g / b * np.expm1(b * x)),
     ages=(60, 110),
     source="Vaupel, Manton and Stallard (1979)",
-    guess=_guess_ab,
+    guess=_guess_exponential,
 )
 
 
 def _guess_martinelle(data: Sketch) -> dict[str, Values]:
-    """Let the first term level off in middle age, where K takes over, or only in old age."""
+    """Return candidates whose first term levels off at ages from 40 to 110.
+
+    If it levels off before 90, the term in K must supply most of the mortality at old ages.
+    """
     a, b = data.senescence
-    bend = np.array([40, 50, 60, 70, 80, 95, 110])
+    levelling_age = np.array([40, 50, 60, 70, 80, 95, 110])
     slope = b * np.array([1.05, 1.15, 1.25, 1.3, 1.3, 1.15, 1.05])
-    first = a * np.exp((b - slope) * np.minimum(bend, 75))
-    second = a * np.exp((b - slope) * 85) * np.where(bend < 90, 0.7, 0.01)
-    return {"A": first, "B": slope, "C": data.lowest / 3, "D": np.exp(-slope * bend), "K": second}
+    first = a * np.exp((b - slope) * np.minimum(levelling_age, 75))
+    second = a * np.exp((b - slope) * 85) * np.where(levelling_age < 90, 0.7, 0.01)
+    return {
+        "A": first,
+        "B": slope,
+        "C": data.lowest / 3,
+        "D": np.exp(-slope * levelling_age),
+        "K": second,
+    }
 
 
 MARTINELLE = Law(
@@ -112,15 +127,16 @@ MARTINELLE = Law(
 
 
 def _guess_vandermaen(data: Sketch) -> dict[str, Array]:
-    """Given the pole N the law is linear, so solve for the rest at a few values of it."""
-    x, pole = data.x, data.age[-1] + data.width[-1] + np.array([3.0, 10, 30, 80])
+    """Return candidates with the pole N at a few ages, and the rest by linear least squares."""
+    x = data.x
+    pole = data.age[-1] + data.width[-1] + np.array([3.0, 10, 30, 80])
     basis = np.stack(np.broadcast_arrays(1, x, x * x, 1 / (pole[:, None] - x)), axis=-1)
     scaled = basis * (data.weight / data.mu)[:, None, :, None]
     solved = (np.linalg.pinv(scaled) @ data.weight[:, None, :, None])[..., 0]
-    # The last start is a plain pole, which is valid whatever the data.
-    plain = np.zeros_like(solved[:, :1])
-    plain[..., 3] = data.lowest * (pole[0] - x[0])
-    solved = np.concatenate([solved, plain], axis=1)
+    # The last candidate has only the pole term, and so is valid whatever the data are.
+    pole_only = np.zeros_like(solved[:, :1])
+    pole_only[..., 3] = data.lowest * (pole[0] - x[0])
+    solved = np.concatenate([solved, pole_only], axis=1)
     return dict(zip("ABCI", np.moveaxis(solved, -1, 0), strict=True)) | {"N": pole[[0, 1, 2, 3, 0]]}
 
 
@@ -143,22 +159,29 @@ VANDERMAEN = Law(
 
 @cache
 def _gm(r: int = 1, s: int = 2) -> Law:
+    """Declare GM(r, s): a polynomial of r terms plus the exponential of a polynomial of s terms."""
     if r not in range(9) or s not in range(9) or r + s == 0:
-        raise MortlawError("gm takes whole numbers r and s from 0 to 8, not both 0.")
+        raise MortlawError(
+            f"gm takes whole numbers r and s from 0 to 8, not both 0. The formula has r={r}, s={s}."
+        )
     r, s = int(r), int(s)
 
     def polynomial(letter: str, terms: int) -> str:
-        return " + ".join(f"{letter}{i}{['', ' t', f' t^{i}'][min(i, 2)]}" for i in range(terms))
+        """Return a polynomial in t as text, such as "a0 + a1 t"."""
+        powers = ["", " t", *(f" t^{i}" for i in range(2, terms))]
+        return " + ".join(f"{letter}{i}{powers[i]}" for i in range(terms))
 
     def hazard(x: Array, *c: Real) -> Real:
+        """Return the force of mortality, given the coefficients a and then b."""
         t = (x - 70) / 50
-        plain = sum((c[i] * t**i for i in range(r)), 0 * t)
-        return plain + np.exp(sum(c[r + i] * t**i for i in range(s))) if s else plain
+        additive = sum((c[i] * t**i for i in range(r)), 0 * t)
+        return additive + np.exp(sum(c[r + i] * t**i for i in range(s))) if s else additive
 
     def guess(data: Sketch) -> dict[str, Values]:
+        """Return Makeham's law, with the higher coefficients at 0."""
         a, b = data.senescence
-        flat = {f"a{i}": 0 * a for i in range(r)} | {f"b{i}": 0 * a for i in range(s)}
-        return flat | {"a0": data.lowest * [0.5, 0.01], "b0": np.log(a) + 70 * b, "b1": 50 * b}
+        zeros = {f"a{i}": 0 * a for i in range(r)} | {f"b{i}": 0 * a for i in range(s)}
+        return zeros | {"a0": data.lowest * [0.5, 0.01], "b0": np.log(a) + 70 * b, "b1": 50 * b}
 
     parts = filter(None, [polynomial("a", r), f"exp({polynomial('b', s)})" if s else ""])
     return Law(

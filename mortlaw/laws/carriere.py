@@ -1,7 +1,8 @@
-"""Carriere's (1992) laws, each with a location m and a dispersion sigma.
+"""The laws of Carriere (1992), each with a location m and a dispersion sigma.
 
-The four that mixtures are made of spell out their derivatives, since fits spend most of their
-time here: each generator yields log S, then its slope in m, then in sigma.
+Fits of mixtures spend most of their time in four of these laws, so their derivatives are written
+out. Each of those is a generator for `closed_form`: it yields log S(x), then its derivative in m,
+and then its derivative in sigma.
 """
 
 from collections.abc import Iterator
@@ -15,10 +16,12 @@ from mortlaw.laws.dual import Real, closed_form
 from mortlaw.laws.sketch import Sketch
 
 _SOURCE = "Carriere (1992)"
-_HUGE = 200.0  # exp(-exp(200)) is 0 all the same, and its derivatives stay finite
+#: Exponents are capped here. Survival exp(-exp(200)) is already 0, and derivatives stay finite.
+_MAX_EXPONENT = 200.0
 
 
 def _location_scale(location: str) -> tuple[Parameter, Parameter]:
+    """Declare m, with `location` as its meaning, and sigma."""
     return (
         Parameter("m", location, (1, 100), (1e-3, 1e3)),
         Parameter("sigma", "dispersion in years", (2, 50), (1e-3, 1e3)),
@@ -26,30 +29,37 @@ def _location_scale(location: str) -> tuple[Parameter, Parameter]:
 
 
 def _log_age(x: Array) -> Array:
-    """Return ln x, with a finite stand-in for ln 0 that any power still sends to 0."""
+    """Return ln x, with ln 0 as -1e12, so that any positive power of age 0 is still 0."""
     return np.maximum(np.log(x), -1e12)
 
 
 def _log_gumbel(u: Array) -> tuple[Array, Array]:
-    """Return ln(1 - exp(-exp(u))) and its slope in u."""
-    z = np.exp(np.minimum(np.maximum(u, -_HUGE), 6.0))
+    """Return ln(1 - exp(-exp(u))) and its derivative in u."""
+    z = np.exp(np.minimum(np.maximum(u, -_MAX_EXPONENT), 6.0))
     tail = -np.expm1(-z)
-    return np.log(tail) + np.minimum(u + _HUGE, 0), z * (1 - tail) / tail
+    return np.log(tail) + np.minimum(u + _MAX_EXPONENT, 0), z * (1 - tail) / tail
 
 
 @closed_form
 def _gompertz(x: Array, m: Array, sigma: Array) -> Iterator[Array]:
-    u, u0 = (x - m) / sigma, -m / sigma
-    z, z0 = np.exp(np.minimum(u, _HUGE)), np.exp(u0)
-    yield (log_sf := z0 - z)
+    """Yield log S(x) of the Gompertz law, and its derivatives."""
+    u = (x - m) / sigma
+    u0 = -m / sigma
+    z = np.exp(np.minimum(u, _MAX_EXPONENT))
+    z0 = np.exp(u0)
+    log_sf = z0 - z
+    yield log_sf
     yield log_sf / -sigma
     yield (z * u - z0 * u0) / sigma
 
 
 @closed_form
 def _invgompertz(x: Array, m: Array, sigma: Array) -> Iterator[Array]:
-    u, u0 = (m - x) / sigma, m / sigma
-    (value, slope), (value0, slope0) = _log_gumbel(u), _log_gumbel(u0)
+    """Yield log S(x) of the inverse Gompertz law, and its derivatives."""
+    u = (m - x) / sigma
+    u0 = m / sigma
+    value, slope = _log_gumbel(u)
+    value0, slope0 = _log_gumbel(u0)
     yield value - value0
     yield (slope - slope0) / sigma
     yield (slope0 * u0 - slope * u) / sigma
@@ -57,15 +67,18 @@ def _invgompertz(x: Array, m: Array, sigma: Array) -> Iterator[Array]:
 
 @closed_form
 def _weibull(x: Array, m: Array, sigma: Array) -> Iterator[Array]:
+    """Yield log S(x) of the Weibull law, and its derivatives."""
     shape = m / sigma
     u = shape * (_log_age(x) - np.log(m))
-    yield (log_sf := -np.exp(np.minimum(u, _HUGE)))
+    log_sf = -np.exp(np.minimum(u, _MAX_EXPONENT))
+    yield log_sf
     yield log_sf * (u - shape) / m
     yield log_sf * u / -sigma
 
 
 @closed_form
 def _invweibull(x: Array, m: Array, sigma: Array) -> Iterator[Array]:
+    """Yield log S(x) of the inverse Weibull law, and its derivatives."""
     shape = m / sigma
     u = shape * (np.log(m) - _log_age(x))
     log_sf, slope = _log_gumbel(u)
@@ -75,31 +88,35 @@ def _invweibull(x: Array, m: Array, sigma: Array) -> Iterator[Array]:
 
 
 def _gumbel_force(u: Real) -> Real:
-    z = np.exp(np.clip(u, -_HUGE, 6.0))
+    """Return z / (exp(z) - 1) for z = exp(u), a factor in the hazards of both inverse laws."""
+    z = np.exp(np.clip(u, -_MAX_EXPONENT, 6.0))
     return z / np.expm1(z)
 
 
 def _weibull_force(x: Array, m: Real, sigma: Real) -> Real:
-    # Infinite at birth if sigma > m, but never by overflow.
+    """Return the Weibull hazard, which is infinite only at birth, and only if sigma > m."""
     u = (m / sigma - 1) * (_log_age(x) - np.log(m))
-    return np.exp(np.minimum(u, np.where(x > 0, _HUGE, np.inf))) / sigma
+    return np.exp(np.minimum(u, np.where(x > 0, _MAX_EXPONENT, np.inf))) / sigma
 
 
 def _invweibull_force(x: Array, m: Real, sigma: Real) -> Real:
+    """Return the inverse Weibull hazard, which is 0 at birth."""
     u = m / sigma * (np.log(m) - _log_age(x))
     return _gumbel_force(u) * m / sigma / np.where(x > 0, x, np.inf)
 
 
 def _transnormal(x: Array, m: Real, sigma: Real) -> Real:
+    """Return log S(x) of the transformed normal law."""
     shape = m / sigma
     z = shape * (1 - m / np.maximum(x, 1e-30))
-    # Either form is exact in its own tail.
+    # Each of these two forms avoids cancellation in one tail.
     early = np.log1p(-special.ndtr(np.minimum(z, 0)) / special.ndtr(shape))
     late = np.log(np.maximum(special.ndtr(-z) - special.ndtr(-shape), 1e-300))
     return np.where(z <= 0, early, late - special.log_ndtr(shape))
 
 
 def _transnormal_force(x: Array, m: Real, sigma: Real) -> Real:
+    """Return the hazard of the transformed normal law."""
     x = np.maximum(x, 1e-30)
     z = m / sigma * (1 - m / x)
     log_ratio = -z * z / 2 - special.log_ndtr(m / sigma) - _transnormal(x, m, sigma)
@@ -107,11 +124,13 @@ def _transnormal_force(x: Array, m: Real, sigma: Real) -> Real:
 
 
 def _guess_gompertz(data: Sketch) -> dict[str, Array]:
+    """Return the m and sigma of the line through the log rates at older ages."""
     a, b = data.senescence
     return {"m": np.maximum(np.log(b / a) / b, 1), "sigma": 1 / b}
 
 
 def _weibull_mode(m: Array, sigma: Array) -> Array:
+    """Return the Weibull's modal age at death, which is 0 if sigma >= m."""
     return m * np.maximum(1 - sigma / m, 0) ** (sigma / m)
 
 
@@ -120,7 +139,7 @@ GOMPERTZ = Law(
     "S(x) = exp(exp(-m/sigma) - exp((x - m)/sigma))",
     _location_scale("modal age at death"),
     log_sf=_gompertz,
-    hazard=lambda x, m, sigma: np.exp(np.minimum((x - m) / sigma, _HUGE)) / sigma,
+    hazard=lambda x, m, sigma: np.exp(np.minimum((x - m) / sigma, _MAX_EXPONENT)) / sigma,
     ages=(30, 95),
     source="Gompertz (1825)",
     guess=_guess_gompertz,

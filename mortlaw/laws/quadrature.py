@@ -1,4 +1,4 @@
-"""Gauss-Legendre rules on panels of age."""
+"""Gauss-Legendre quadrature over short intervals of age, called panels."""
 
 from functools import cache
 
@@ -9,10 +9,10 @@ from mortlaw._typing import Array
 
 @cache
 def unit_rule(points: int, graded: bool = False) -> tuple[Array, Array]:
-    """Return nodes and weights on (0, 1).
+    """Return the nodes and weights of a rule with some number of `points` on (0, 1).
 
-    A graded rule substitutes x = t**4. It serves the first year of life, where an infant hazard
-    such as x**-0.7 has a pole.
+    A `graded` rule substitutes x = t**4. It suits the first year of life, where a hazard such as
+    x**-0.7 is infinite at 0.
     """
     nodes, weights = np.polynomial.legendre.leggauss(points)
     nodes, weights = (nodes + 1) / 2, weights / 2
@@ -20,10 +20,16 @@ def unit_rule(points: int, graded: bool = False) -> tuple[Array, Array]:
 
 
 def panel_rule(start: Array, length: Array, points: int) -> tuple[Array, Array, Array]:
-    """Return the nodes, weights and panel of each node, for panels along the last axis."""
-    infant = np.asarray(np.atleast_2d(start).min(axis=0) < 1)
-    rules = unit_rule(points), unit_rule(2 * points, graded=True)
-    panel = np.repeat(np.arange(len(infant)), points * (1 + infant))
-    nodes = np.concatenate([rules[graded][0] for graded in infant.tolist()])
-    weights = np.concatenate([rules[graded][1] for graded in infant.tolist()])
+    """Return the nodes, their weights, and the panel of each node, along the last axis.
+
+    Each panel has a `start` and a `length`. A panel that starts below age 1 gets a graded rule with
+    twice as many points.
+    """
+    in_infancy = np.asarray(np.atleast_2d(start).min(axis=0) < 1)
+    ordinary = unit_rule(points)
+    graded = unit_rule(2 * points, graded=True)
+    rules = [graded if infant else ordinary for infant in in_infancy.tolist()]
+    panel = np.repeat(np.arange(len(in_infancy)), np.where(in_infancy, 2 * points, points))
+    nodes = np.concatenate([rule[0] for rule in rules])
+    weights = np.concatenate([rule[1] for rule in rules])
     return start[..., panel] + length[..., panel] * nodes, length[..., panel] * weights, panel

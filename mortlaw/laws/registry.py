@@ -58,8 +58,14 @@ def register(law: Law) -> Law:
     ...     [Parameter("a", "force at age 70", (0.005, 0.1)), Parameter("b", "power", (3, 9))],
     ...     hazard=lambda x, a, b: a * (x / 70) ** b,
     ... )
-    >>> power = ml.laws.register(power)  # doctest: +SKIP
-    >>> ml.fit("power", ml.datasets.load("us_1979"), ages=(50, 90))  # doctest: +SKIP
+    >>> power = ml.laws.register(power)
+    >>> fit = ml.fit("power", ml.datasets.load("us_1979"), ages=(50, 90))
+    >>> list(fit.params.index)
+    ['power.a', 'power.b']
+
+    The law stays available until Python exits, or until it is removed from the registry.
+
+    >>> del ml.laws.registry.LAWS["power"]
     """
     if not isinstance(law, Law):
         raise MortlawError(f"register takes a mortlaw.laws.Law, not {type(law).__name__}.")

@@ -1,4 +1,4 @@
-"""A rough view of the data, from which laws guess their starting values."""
+"""Crude rates and simple summaries of them, from which laws compute their starting values."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,13 +16,13 @@ class Sketch:
     Attributes
     ----------
     age, width : ndarray
-        The intervals, all finite.
+        The start and the finite width of each interval.
     mu : ndarray
-        Positive rates, one row per table.
+        The crude forces (table by interval), all positive.
     weight : ndarray
-        How far to trust each rate, from 0 to 1.
+        The reliability of each force, from 0 to 1.
     noisy : bool
-        Whether they come from counts.
+        Whether the forces come from counts, and not from a graduated table.
     """
 
     age: Array
@@ -38,21 +38,24 @@ class Sketch:
 
     @cached_property
     def senescence(self) -> tuple[Array, Array]:
-        """The a and b of mu = a exp(b x) at the older ages, one row per table."""
-        x, unit = self.x, unit_of(self.age)
+        """The a and b of mu = a exp(b x) at about ages 55 to 95, with a row for each table."""
+        x = self.x
+        unit = unit_of(self.age)
         last = min(x[-1], max(95 * unit, x[0] + 20 * unit))
         old = (x >= min(55 * unit, (x[0] + last) / 2)) & (x <= last)
         intercept, slope = straight_line(x, np.log(self.mu), self.weight * old + 1e-12)
-        rising = np.clip(slope, 0.01 / unit, 0.5)
-        return np.exp(intercept + (slope - rising) * x[old].mean())[:, None], rising[:, None]
+        # If the slope is implausible, the line is rotated about the mean of those ages.
+        b = np.clip(slope, 0.01 / unit, 0.5)
+        a = np.exp(intercept + (slope - b) * x[old].mean())
+        return a[:, None], b[:, None]
 
     @property
     def lowest(self) -> Array:
-        """The lowest rate of each table."""
+        """The lowest force of each table, as a column."""
         return self.mu.min(axis=-1, keepdims=True)
 
     def at(self, age: float) -> Array:
-        """Return each table's rate in the interval nearest an age."""
+        """Return each table's force in the interval that starts nearest an age, as a column."""
         return self.mu[:, [np.abs(self.age - age).argmin()]]
 
 

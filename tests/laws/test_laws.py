@@ -253,7 +253,7 @@ def test_a_users_own_law(men, glm):
     [
         (lambda: ml.law("gompertz", {"m": 80}), "gompertz.sigma"),
         (lambda: ml.law("gompertz", {"m": 80, "sigma": -1}), "positive"),
-        (lambda: ml.law("weibull + gompertz", {"m": 80}), "no one parameter"),
+        (lambda: ml.law("weibull + gompertz", {"m": 80}), "more than one parameter"),
         (lambda: ml.law("weibull + gompertz", [1.2, 1, 2, 80, 10]), "gompertz.weight"),
         (lambda: ml.law("gompertz ~ sex", [80, 10]), "no effects"),
         (lambda: ml.law("vandermaen", (0.01, 0, 0, 1, 100)).hazard(105), "not valid"),
