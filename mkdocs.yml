@@ -4,6 +4,9 @@ theme:
   name: readthedocs
   highlightjs: false
 extra_css: [tables.css]
+exclude_docs: |
+  *.py
+  __pycache__/
 nav:
   - Fit:
       - Fit a law: index.md
@@ -40,10 +43,12 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/true_signatures.py]
             docstring_style: numpy
             docstring_options:
               warnings: false
             docstring_section_style: list
+            separate_signature: true
             show_root_heading: true
             show_root_full_path: false
             show_source: false
