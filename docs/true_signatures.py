@@ -1,8 +1,9 @@
 """A Griffe extension that makes the API page show true types and defaults.
 
 Griffe's numpydoc parser takes the first of some choices, as in `{"kannisto", "law"}, optional`, to
-be the default. It also reads a type with commas as a Python tuple. This extension takes each
-default from the object's signature, and keeps each type as it is written.
+be the default. It reads a type with commas as a Python tuple, and gives names that share a line
+the annotation of the first. This extension takes each default from the object's signature. It
+keeps a type as it is written, and otherwise uses the parameter's own annotation.
 """
 
 import inspect
@@ -45,12 +46,24 @@ def _correct(member: griffe.Object) -> None:
             types.setdefault(name, entry["type"])
 
     for section in member.docstring.parsed:
-        if section.kind.value in ("parameters", "attributes"):
+        if section.kind.value == "attributes":
             for item in section.value:
                 item.annotation = types.get(item.name, item.annotation)
-        if section.kind.value == "parameters":
-            signature = inspect.signature(pkgutil.resolve_name(member.path))
+        elif section.kind.value == "parameters":
             for item in section.value:
-                if parameter := signature.parameters.get(item.name):
-                    required = parameter.default is parameter.empty
-                    item.value = None if required else repr(parameter.default)
+                _correct_parameter(item, member, types.get(item.name))
+
+
+def _correct_parameter(
+    item: griffe.DocstringParameter, member: griffe.Object, written_type: str | None
+) -> None:
+    """Give one documented parameter its true type and default."""
+    parameter = inspect.signature(pkgutil.resolve_name(member.path)).parameters.get(item.name)
+    has_default = parameter is not None and parameter.default is not parameter.empty
+    item.value = repr(parameter.default) if has_default else None
+    if written_type and written_type != "optional":
+        item.annotation = written_type
+    elif parameter is not None and item.name in member.parameters:
+        item.annotation = member.parameters[item.name].annotation
+    else:  # *args or **kwargs
+        item.annotation = None
