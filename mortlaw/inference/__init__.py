@@ -1,1 +1,1 @@
-"""Intervals, tests, the bootstrap and diagnostics."""
+"""Inference from a fitted model: predictions, intervals, tests, the bootstrap and notes."""

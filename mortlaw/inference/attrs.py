@@ -1,4 +1,4 @@
-"""What a Series or a frame carries along in its `attrs`."""
+"""Metadata that a returned Series or DataFrame carries in its `attrs`: notes, a law's origin."""
 
 from collections.abc import Iterable
 from itertools import chain
@@ -10,13 +10,17 @@ Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
 
 
 def noted(values: Labelled, *notes: Iterable[str]) -> Labelled:
-    """Put notes in `attrs["notes"]`, before any that are there."""
-    values.attrs["notes"] = list(dict.fromkeys(chain(*notes, values.attrs.get("notes", ()))))
+    """Add notes to the front of `values.attrs["notes"]`, without repeats, and return `values`."""
+    existing = values.attrs.get("notes", ())
+    values.attrs["notes"] = list(dict.fromkeys(chain(*notes, existing)))
     return values
 
 
 def with_origin(params: Labelled, origin: float | None) -> Labelled:
-    """Have a law's parameters remember an age that it starts from, for `law` to read."""
+    """Record the age at which a law starts in `params.attrs["origin"]`, and return `params`.
+
+    `mortlaw.law` reads it there. An origin of 0 is the default, and is not recorded.
+    """
     if origin:
         params.attrs["origin"] = origin
     return params

@@ -1,6 +1,10 @@
-"""The actuarial tests of a graduation, and Chang's distance between survival curves."""
+"""The actuarial tests of a graduation, which a result's `diagnostics` returns.
 
-from collections.abc import Iterator
+Each test compares the residuals with what the fitted model implies. Lives are first summed into
+bands of age. A test that cannot be made has no p-value, and its verdict gives the reason.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -8,145 +12,225 @@ from scipy import special, stats
 from mortlaw._typing import Array
 from mortlaw.data.arrays import describe
 from mortlaw.estimation.fit import Fit
-from mortlaw.estimation.residuals import Residuals
+from mortlaw.estimation.residuals import ChiSquare, Residuals
 from mortlaw.inference.tabulation import residuals_by_age
 
-#: A test's name, the table that it is on (empty for all), statistic, p-value and verdict.
-Row = tuple[str, str, float, float, str]
-_LEVEL = 0.05
-#: What it means to pass each test, and to fail it.
+#: A test fails if its p-value is below this.
+_SIGNIFICANCE_LEVEL = 0.05
+#: The 5% critical value of the Kolmogorov-Smirnov distance is this over the square root of n.
+_KOLMOGOROV_CRITICAL_VALUE = 1.36
+#: The total deviation is not tested if fitting leaves less than this share of its variance.
+_SMALLEST_VARIANCE_SHARE = 0.01
+#: For each test, what it means to pass and what it means to fail.
 _VERDICTS = {
-    "chi-square": ("deviations are of the expected size", "deviations are too large"),
-    "standardised deviations": ("they look standard normal", "they do not look standard normal"),
+    "chi-square": ("the deviations are of the expected size", "the deviations are too large"),
+    "standardised deviations": (
+        "the deviations look standard normal",
+        "the deviations do not look standard normal",
+    ),
     "signs": (
-        "the data lie above and below the fit alike",
+        "the data lie above and below the fit about equally often",
         "the data lie mostly on one side of the fit",
     ),
-    "runs": ("signs alternate at random", "long runs of one sign: the shape is missed"),
-    "cumulative deviations": ("no overall bias", "the fit is biased overall"),
-    "serial correlation": (
-        "neighbouring ages deviate independently",
-        "neighbouring ages deviate together",
+    "runs": (
+        "the signs change at random",
+        "long runs of one sign show that the model misses the shape",
     ),
-    "dispersion": ("as the model assumes", "overdispersed; use loss='negbin' or scale='X2'"),
+    "cumulative deviations": ("the fit has no overall bias", "the fit is biased overall"),
+    "serial correlation": (
+        "deviations at neighbouring ages look independent",
+        "deviations at neighbouring ages are correlated",
+    ),
+    "dispersion": (
+        "the variance is as the model assumes",
+        "overdispersed; use loss='negbin' or scale='X2'",
+    ),
 }
 
 
-def _row(name: str, statistic: float, pvalue: float, failure: str = "") -> Row:
-    good, bad = _VERDICTS[name]
-    verdict = f"fails: {failure or bad}" if pvalue < _LEVEL else f"passes: {good}"
-    return name, "", float(statistic), float(pvalue), verdict
+class GraduationTest(NamedTuple):
+    """One row of the diagnostics. `table` is empty for a test on all the tables together."""
+
+    test: str
+    table: str
+    statistic: float
+    pvalue: float
+    verdict: str
 
 
-def _void(name: str, statistic: float, reason: str) -> Row:
-    return name, "", float(statistic), np.nan, reason
-
-
-def graduation_tests(fit: Fit) -> Iterator[Row]:
-    """Yield every test of a fit."""
+def graduation_tests(fit: Fit) -> list[GraduationTest]:
+    """Return every test of a fit, in the order in which they are printed."""
     residuals = residuals_by_age(fit)
-    counts, table, df = residuals.response.loss.counts, residuals.cells.table, residuals.df_resid
     if residuals.perfect_fit:
-        reason = "holds by construction: the fit is exact, so nothing is tested"
-        yield from (_void("chi-square", 0, reason), *_distances(residuals))
-        return
+        reason = "holds by construction: the model reproduces the data, so nothing is tested"
+        return [_not_tested("chi-square", 0, reason), *_kolmogorov_smirnov_tests(residuals)]
+
     z = residuals.pearson / np.sqrt(fit.covariance.scale)
-    if fit.covariance.estimates_scale:
-        reason = "holds by construction: the variance is estimated from these residuals"
-        yield _void("chi-square", z @ z, reason)
-    else:
-        scaled = residuals.chi_square._replace(
-            statistic=residuals.chi_square.statistic / fit.covariance.scale
-        )
-        yield _row("chi-square", scaled.statistic, scaled.pvalue)
-    # Deviance residuals are nearer normal where deaths are few, and fitting shrinks them.
-    deviations = _standardised(residuals.deviance * np.sqrt(len(z) / df / fit.covariance.scale))
-    above = int((z > 0).sum())
-    signs = _row("signs", above, stats.binomtest(above, len(z), _share_positive(residuals)).pvalue)
-    rho, pairs = residuals.serial_correlation()
-    serial = _row("serial correlation", rho, special.ndtr(-rho * np.sqrt(pairs)))
-    by_cell = [deviations, signs, _runs(z > 0, table), serial]
+    cell_tests = [
+        _standardised_deviations_test(residuals, fit.covariance.scale),
+        _signs_test(residuals, z),
+        _runs_test(z > 0, residuals.cells.table),
+        _serial_correlation_test(residuals),
+    ]
     if residuals.sparse:
         reason = "not tested: many cells expect almost no deaths; sum them by age first"
-        by_cell = [_void(row[0], row[2], reason) for row in by_cell]
-    yield from (*by_cell[:3], _cumulative(fit, residuals, z), by_cell[3])
-    if counts:
-        dispersion, tail = residuals.chi_square.dispersion, residuals.chi_square.pvalue
-        failure = "" if dispersion > 1 else "underdispersed; the data may be smoothed"
-        if dispersion > 1 and fit.problem.has_alpha:
-            failure = "overdispersed even for a negative binomial; use cov_type='HC0'"
-        yield _row("dispersion", dispersion, 2 * min(tail, 1 - tail), failure)
+        cell_tests = [_not_tested(row.test, row.statistic, reason) for row in cell_tests]
+    deviations, signs, runs, serial_correlation = cell_tests
+    return [
+        _chi_square_test(fit, residuals, z),
+        deviations,
+        signs,
+        runs,
+        _cumulative_deviations_test(fit, residuals, z),
+        serial_correlation,
+        _dispersion_test(fit, residuals),
+        *_kolmogorov_smirnov_tests(residuals),
+    ]
+
+
+def _tested(name: str, statistic: float, pvalue: float, failure: str = "") -> GraduationTest:
+    """Return a test with its verdict. `failure` replaces the test's usual words for a failure."""
+    if_passed, if_failed = _VERDICTS[name]
+    failed = pvalue < _SIGNIFICANCE_LEVEL
+    verdict = f"fails: {failure or if_failed}" if failed else f"passes: {if_passed}"
+    return GraduationTest(name, "", float(statistic), float(pvalue), verdict)
+
+
+def _not_tested(name: str, statistic: float, reason: str) -> GraduationTest:
+    """Return a test that has no p-value, with the reason as its verdict."""
+    return GraduationTest(name, "", float(statistic), np.nan, reason)
+
+
+def _chi_square_test(fit: Fit, residuals: Residuals, z: Array) -> GraduationTest:
+    """Test the sum of squares of the standardised Pearson residuals `z`."""
+    if fit.covariance.estimates_scale:
+        reason = "holds by construction: the variance is estimated from these residuals"
+        return _not_tested("chi-square", z @ z, reason)
+    statistic, df = residuals.chi_square
+    scaled = ChiSquare(statistic / fit.covariance.scale, df)
+    return _tested("chi-square", scaled.statistic, scaled.pvalue)
+
+
+def _standardised_deviations_test(residuals: Residuals, scale: float) -> GraduationTest:
+    """Compare the numbers of residuals in intervals of width 1 with those of a standard normal."""
+    count = len(residuals.fitted)
+    # Deviance residuals are closer to normal than Pearson's if deaths are few. They are inflated
+    # here, because fitting makes residuals smaller than the errors.
+    z = residuals.deviance * np.sqrt(count / residuals.df_resid / scale)
+    if count >= 200:
+        edges = np.arange(-2.0, 3.0)
+    elif count >= 30:
+        edges = np.arange(-1.0, 2.0)
     else:
-        reason = "not tested: without counts there is no variance to expect"
-        yield _void("dispersion", residuals.dispersion, reason)
-    yield from _distances(residuals)
+        edges = np.array([-0.5, 0.5])
+    expected = count * np.diff(special.ndtr(edges), prepend=0, append=1)
+    observed = np.bincount(np.searchsorted(edges, z), minlength=len(expected))
+    statistic = np.sum((observed - expected) ** 2 / expected)
+    return _tested("standardised deviations", statistic, special.chdtrc(len(edges), statistic))
 
 
-def _share_positive(residuals: Residuals) -> float:
-    """Return the chance that a cell lies above its mean, which is under a half for few deaths."""
+def _signs_test(residuals: Residuals, z: Array) -> GraduationTest:
+    """Test the number of positive residuals against the binomial distribution."""
+    positive = int((z > 0).sum())
+    test = stats.binomtest(positive, len(z), _probability_positive(residuals))
+    return _tested("signs", positive, test.pvalue)
+
+
+def _probability_positive(residuals: Residuals) -> float:
+    """Return the mean probability that a cell's deaths exceed their expectation.
+
+    It is below a half for small Poisson or negative binomial counts, and a half for other data.
+    """
     response = residuals.response
-    deaths = response.observed * response.exposure
-    whole = response.loss.counts and np.allclose(deaths, deaths.round())
-    if not whole or response.quantity != "mx":
+    deaths, expected = response.counts(residuals.fitted)
+    integer_counts = response.loss.counts and np.allclose(deaths, deaths.round())
+    if not integer_counts or response.quantity != "mx":
         return 0.5
-    mean = residuals.fitted * response.exposure
     if alpha := response.alpha:
-        return float(stats.nbinom.sf(np.floor(mean), 1 / alpha, 1 / (1 + alpha * mean)).mean())
-    return float(special.pdtrc(np.floor(mean), mean).mean())
+        tails = stats.nbinom.sf(np.floor(expected), 1 / alpha, 1 / (1 + alpha * expected))
+    else:
+        tails = special.pdtrc(np.floor(expected), expected)
+    return float(tails.mean())
 
 
-def _standardised(z: Array) -> Row:
-    reach = 2 if len(z) >= 200 else 1 if len(z) >= 30 else 0.5
-    edges = np.arange(-reach, reach + 0.5)
-    expected = len(z) * np.diff(special.ndtr(edges), prepend=0, append=1)
-    seen = np.bincount(np.searchsorted(edges, z), minlength=len(expected))
-    statistic = np.sum((seen - expected) ** 2 / expected)
-    return _row("standardised deviations", statistic, special.chdtrc(len(edges), statistic))
-
-
-def _runs(positive: Array, table: Array) -> Row:
-    """Wald and Wolfowitz's test within each table, summed; too few runs mean over-graduation."""
-    starts = np.append(True, (np.diff(positive) != 0) | (np.diff(table) != 0))
-    size, above = np.bincount(table), np.bincount(table, positive)
-    size, above = size[size > 0], above[size > 0]
-    mean = 1 + 2 * above * (size - above) / size
-    variance = np.sum((mean - 1) * (mean - 2) / np.maximum(size - 1, 1))
+def _runs_test(positive: Array, table: Array) -> GraduationTest:
+    """Test for too few runs of one sign (Wald and Wolfowitz, 1940), summed over the tables."""
+    starts_run = np.append(True, (np.diff(positive) != 0) | (np.diff(table) != 0))
+    runs = starts_run.sum()
+    sizes, positives = np.bincount(table), np.bincount(table, positive)
+    sizes, positives = sizes[sizes > 0], positives[sizes > 0]
+    means = 1 + 2 * positives * (sizes - positives) / sizes
+    variance = np.sum((means - 1) * (means - 2) / np.maximum(sizes - 1, 1))
     if variance <= 0:
-        return _void("runs", starts.sum(), "not tested: too few cells of either sign")
-    pvalue = special.ndtr((starts.sum() + 0.5 - mean.sum()) / np.sqrt(variance))
-    return _row("runs", starts.sum(), pvalue)
+        return _not_tested("runs", runs, "not tested: too few cells of either sign")
+    return _tested("runs", runs, special.ndtr((runs + 0.5 - means.sum()) / np.sqrt(variance)))
 
 
-def _cumulative(fit: Fit, residuals: Residuals, z: Array) -> Row:
-    """Test the total deviation, allowing for the part of it that the fit removes."""
+def _serial_correlation_test(residuals: Residuals) -> GraduationTest:
+    """Test for a positive correlation between the residuals at neighbouring ages."""
+    rho, pairs = residuals.serial_correlation()
+    return _tested("serial correlation", rho, special.ndtr(-rho * np.sqrt(pairs)))
+
+
+def _cumulative_deviations_test(fit: Fit, residuals: Residuals, z: Array) -> GraduationTest:
+    """Test the total of actual less expected deaths, or of the least-squares residuals.
+
+    The variance of that total is reduced by the part that fitting the parameters removes.
+    """
     name, response = "cumulative deviations", residuals.response
-    root = np.sqrt(residuals.precision)
-    each = response.exposure / root if response.loss.counts else np.ones(len(z))
-    along = (each * root) @ residuals.jacobian()
-    remaining = each @ each - (
-        0 if fit.estimate.method else along @ fit.covariance.curvature.inverse @ along
-    )
-    if remaining < 0.01 * (each @ each):
-        what = "deaths" if response.loss.counts else "residuals"
-        reason = f"holds by construction: the fit balances the total of the {what}"
-        return _void(name, float(each @ z / np.sqrt(each @ each)), reason)
-    statistic = float(each @ z / np.sqrt(remaining))
-    return _row(name, statistic, 2 * special.ndtr(-abs(statistic)))
+    root_precision = np.sqrt(residuals.precision)
+    # The total is the sum of `z` with these weights: the standard deviations of the deaths.
+    weights = response.exposure / root_precision if response.loss.counts else np.ones(len(z))
+    total, variance = weights @ z, weights @ weights
+
+    remaining_variance = variance
+    if not fit.estimate.method:
+        gradient = (weights * root_precision) @ residuals.jacobian()
+        remaining_variance = variance - gradient @ fit.covariance.curvature.inverse @ gradient
+    if remaining_variance < _SMALLEST_VARIANCE_SHARE * variance:
+        summed = "deaths" if response.loss.counts else "residuals"
+        reason = f"holds by construction: the fit balances the total of the {summed}"
+        return _not_tested(name, total / np.sqrt(variance), reason)
+    statistic = float(total / np.sqrt(remaining_variance))
+    return _tested(name, statistic, 2 * special.ndtr(-abs(statistic)))
 
 
-def _distances(residuals: Residuals) -> Iterator[Row]:
-    """Yield the largest gap between observed and fitted survival in each table (Chang, 1998)."""
+def _dispersion_test(fit: Fit, residuals: Residuals) -> GraduationTest:
+    """Test on both sides whether Pearson's chi-square per degree of freedom is 1."""
+    if not residuals.response.loss.counts:
+        reason = "not tested: a least-squares loss does not specify the variance"
+        return _not_tested("dispersion", residuals.dispersion, reason)
+    dispersion, upper_tail = residuals.chi_square.dispersion, residuals.chi_square.pvalue
+    failure = ""
+    if not dispersion > 1:
+        failure = "underdispersed; the data may have been smoothed"
+    elif fit.problem.has_alpha:
+        failure = "overdispersed even for a negative binomial; use cov_type='HC0'"
+    return _tested("dispersion", dispersion, 2 * min(upper_tail, 1 - upper_tail), failure)
+
+
+def _kolmogorov_smirnov_tests(residuals: Residuals) -> list[GraduationTest]:
+    """Return the largest distance between observed and fitted survival in each table.
+
+    As in Chang (1998), the critical value takes the number of ages as the sample size. The test is
+    therefore lenient, and has no p-value.
+    """
     cells, response = residuals.cells, residuals.response
+    tests = []
     for key, rows in cells.tables():
-        if not (closed := np.isfinite(cells.width[rows])).any():
+        closed = np.isfinite(cells.width[rows])
+        if not closed.any():
             continue
         rates = np.array([response.observed[rows], residuals.fitted[rows]])[:, closed]
         if response.quantity == "mx":
             rates = -np.expm1(-rates * cells.width[rows][closed])
-        alive = (
-            1 - rates.cumsum(axis=1) if response.quantity == "dx" else (1 - rates).cumprod(axis=1)
-        )
-        distance, limit = np.abs(alive[0] - alive[1]).max(), 1.36 / np.sqrt(closed.sum())
-        side = "passes: below" if distance < limit else "fails: above"
-        verdict = f"{side} {limit:.3f}, Chang's lenient limit"
-        yield "Kolmogorov-Smirnov", describe(key), float(distance), np.nan, verdict
+        if response.quantity == "dx":
+            observed, fitted = 1 - rates.cumsum(axis=1)
+        else:
+            observed, fitted = (1 - rates).cumprod(axis=1)
+        distance = float(np.abs(observed - fitted).max())
+        limit = _KOLMOGOROV_CRITICAL_VALUE / np.sqrt(closed.sum())
+        outcome = "passes: below" if distance < limit else "fails: above"
+        verdict = f"{outcome} {limit:.3f}, Chang's lenient critical value"
+        tests.append(GraduationTest("Kolmogorov-Smirnov", describe(key), distance, np.nan, verdict))
+    return tests

@@ -1,4 +1,4 @@
-"""The rows that a user asks about, checked and in the terms of the fitted cells."""
+"""Read the `newdata` of a prediction: check its rows, and code them as the fit's data were."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -25,94 +25,6 @@ from mortlaw.tables.lifetable.schedule import MOST_OMEGA
 NewData: TypeAlias = Frame | Numbers
 
 
-def rows_of(
-    support: Support, newdata: NewData | None, ages: bool = True
-) -> tuple[Columns, pd.Index]:
-    """Return the columns and labels of new data, or of the fitted rows in the caller's order."""
-    cells, needs = support.cells, support.needs
-    if newdata is None and cells.lives:  # each life as it enters
-        cells = cells.take(np.diff(cells.table, prepend=-1) != 0)
-    if newdata is None:
-        order = np.argsort(cells.rows)
-        return take_rows(cells.columns, order), cells.labels[cells.rows[order]]
-    frame = tidy_ages(as_rows(newdata), keep=needs)
-    wanted = [name for name in (*needs, "age", "width", "year", "cohort") if name in frame]
-    columns = columns_of(frame[list(dict.fromkeys(wanted))])
-    if "age" in columns:
-        columns |= _other_time(support, columns)
-        columns |= support.following_age(columns["age"], columns)
-    for name in [*needs, "age"] if ages else needs:
-        if name not in columns:
-            example = ", ".join(f"{n!r}: ..." for n in dict.fromkeys(["age", *needs]))
-            raise DataError(
-                f"newdata needs the column {name!r}, and has only {listing(frame.columns)}. "
-                f"Give a DataFrame or a dict, as in {{{example}}}."
-            )
-        values = columns[name]
-        bad = (
-            ~((values >= 0) & (values <= MOST_OMEGA))
-            if name == "age"
-            else np.asarray(pd.isna(values))
-        )
-        if bad.any():
-            raise DataError(
-                f"{name!r} is missing or impossible in row {plain(frame.index[bad.argmax()])} of "
-                "newdata. Correct it."
-            )
-        columns[name] = as_fitted(name, values, cells[name])
-    if ages:
-        given = columns.get("width", np.full(len(frame), np.nan))
-        if (bad := given <= 0).any():
-            raise DataError(
-                f"'width' is not positive in row {frame.index[bad.argmax()]} of newdata."
-            )
-        columns["width"] = np.where(np.isnan(given), _widths(support, columns["age"]), given)
-    return columns, frame.index
-
-
-def _widths(support: Support, age: Array) -> Array | float:
-    """Return the widths that ages stand for: single years in a run, or the groups they start."""
-    steps = np.diff(np.unique(age))
-    single = len(steps) > 1 and (steps == 1).all()
-    if single and support.continuous:
-        return 1.0
-    if np.isin(age, support.fitted_intervals[0]).all() and not support.cells.lives:
-        support = replace(support, extended=None)
-    return support.widths(age)
-
-
-def lives_in(fit: Fit, newdata: NewData | None) -> Cells | None:
-    """Return the rows as lives, if that is what they are; they need not say who died."""
-    if newdata is None:
-        return fit.problem.rows if fit.problem.cells.lives else None
-    frame = as_rows(newdata)
-    names = names_of_lives(tuple(map(str, frame.columns)))
-    if names is None or ("age" in names and "died" not in names):
-        return None
-    lives = tidy_lives(frame if "died" in names else frame.assign(died=0))
-    assert lives is not None
-    return lives_of(columns_of(lives), lives.index)
-
-
-def _other_time(support: Support, columns: Columns) -> Columns:
-    """Return the cohort of rows that have a year, or the reverse, if it is wanted and missing."""
-    if support.cohorts.is_label:
-        return {}
-    wanted = support.needs if support.continuous else [*support.needs, "year"]
-    try:
-        if "cohort" in wanted and "cohort" not in columns and "year" in columns:
-            return {"cohort": support.cohorts.cohort(columns["year"], columns["age"])}
-        if "year" in wanted and "year" not in columns and "cohort" in columns:
-            return {"year": support.cohorts.year(columns["cohort"], columns["age"])}
-    except MortlawError:
-        raise
-    except (TypeError, ValueError):
-        raise DataError(
-            "Year and cohort follow from each other, but newdata has text there."
-        ) from None
-    return {}
-
-
 def as_rows(newdata: NewData) -> pd.DataFrame:
     """Return new data as a frame. A number, or a sequence of numbers, gives the column `age`."""
     frame = None
@@ -136,20 +48,125 @@ def as_rows(newdata: NewData) -> pd.DataFrame:
     return frame
 
 
+def rows_of(
+    support: Support, newdata: NewData | None, ages: bool = True
+) -> tuple[Columns, pd.Index]:
+    """Return the checked columns of new data, and the labels of its rows.
+
+    If `newdata` is None, the fitted rows are returned in the order of the user's data. If `ages` is
+    False, only the covariates are required, and no widths are filled in.
+    """
+    if newdata is None:
+        return _fitted_rows(support.cells)
+    frame = tidy_ages(as_rows(newdata), keep=support.needs)
+    useful = dict.fromkeys([*support.needs, "age", "width", "year", "cohort"])
+    columns = columns_of(frame[[name for name in useful if name in frame]])
+    if "age" in columns:
+        columns |= _derive_year_or_cohort(support, columns)
+        columns |= support.covariates_at_ages(columns["age"], columns)
+
+    required = [*support.needs, "age"] if ages else support.needs
+    for name in required:
+        if name not in columns:
+            example = ", ".join(f"{key!r}: ..." for key in dict.fromkeys(["age", *required]))
+            raise DataError(
+                f"newdata needs the column {name!r}, and has only {listing(frame.columns)}. "
+                f"Give a DataFrame or a dict, as in {{{example}}}."
+            )
+        values = columns[name]
+        if name == "age":
+            impossible = ~((values >= 0) & (values <= MOST_OMEGA))
+            remedy = f"Give an age from 0 to {MOST_OMEGA:g}."
+            _refuse(frame, impossible, "'age' is missing or impossible", remedy)
+        else:
+            _refuse(frame, np.asarray(pd.isna(values)), f"{name!r} is missing", "Fill it in.")
+        columns[name] = as_fitted(name, values, support.cells[name])
+
+    if ages:
+        width = columns.get("width", np.full(len(frame), np.nan))
+        _refuse(frame, width <= 0, "'width' is not positive", "Give the interval's length.")
+        defaults = _default_widths(support, columns["age"])
+        columns["width"] = np.where(np.isnan(width), defaults, width)
+    return columns, frame.index
+
+
+def lives_in(fit: Fit, newdata: NewData | None) -> Cells | None:
+    """Return the rows as individual lives, or None if they are age intervals.
+
+    New lives need no column `died`. If `newdata` is None, the rows are the fitted ones.
+    """
+    if newdata is None:
+        return fit.problem.rows if fit.problem.cells.lives else None
+    frame = as_rows(newdata)
+    names = names_of_lives(tuple(map(str, frame.columns)))
+    if names is None or ("age" in names and "died" not in names):
+        return None
+    lives = tidy_lives(frame if "died" in names else frame.assign(died=0))
+    assert lives is not None
+    return lives_of(columns_of(lives), lives.index)
+
+
 def exposure_of(frame: pd.DataFrame) -> Array:
-    """Return each row's exposure, under that name or another that means the same."""
+    """Return each row's exposure, from the column `exposure` or a synonym such as `population`."""
     names = list(map(str, frame.columns))
-    if "exposure" not in names:  # words such as "population" count only beside deaths
+    if "exposure" not in names:
+        # Synonyms of exposure are recognised only in data that also have deaths.
         names = standard_names(names if "deaths" in names else [*names, "deaths"], {})
     if "exposure" not in names:
         raise DataError(
-            f"Expected deaths need 'exposure', and the rows have {listing(frame.columns)}."
+            f"Expected deaths need 'exposure', and newdata has only {listing(frame.columns)}. Add "
+            "that column, or predict rates with which='mx'."
         )
     column = frame.iloc[:, names.index("exposure")]
     exposure = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-    if (bad := ~((exposure >= 0) & (exposure < np.inf))).any():
-        raise DataError(
-            f"'exposure' is missing or impossible in row {plain(frame.index[bad.argmax()])}. "
-            "Correct it, or give 0."
-        )
+    impossible = ~((exposure >= 0) & (exposure < np.inf))
+    _refuse(frame, impossible, "'exposure' is missing or impossible", "Give 0 or more.")
     return exposure
+
+
+def _refuse(frame: pd.DataFrame, mask: Array, fault: str, remedy: str) -> None:
+    """Raise a `DataError` that names the first row of new data in `mask`, if there is one."""
+    if mask.any():
+        raise DataError(f"{fault} in row {plain(frame.index[mask.argmax()])} of newdata. {remedy}")
+
+
+def _fitted_rows(cells: Cells) -> tuple[Columns, pd.Index]:
+    """Return the columns and labels of the fitted rows; a life is given by its first spell."""
+    if cells.lives:
+        cells = cells.take(np.diff(cells.table, prepend=-1) != 0)
+    order = np.argsort(cells.rows)
+    return take_rows(cells.columns, order), cells.labels[cells.rows[order]]
+
+
+def _default_widths(support: Support, age: Array) -> Array | float:
+    """Return the widths of rows that give only an age; NaN where the width is unclear.
+
+    An age stands for the fitted interval that it starts. For a model in continuous age, three or
+    more consecutive ages stand for single years.
+    """
+    gaps = np.diff(np.unique(age))
+    if support.continuous and len(gaps) > 1 and (gaps == 1).all():
+        return 1.0
+    if np.isin(age, support.fitted_intervals[0]).all() and not support.cells.lives:
+        support = replace(support, model_intervals=None)
+    return support.widths(age)
+
+
+def _derive_year_or_cohort(support: Support, columns: Columns) -> Columns:
+    """Return the cohort from year and age, or the year from cohort and age, if it is needed."""
+    if support.cohorts.is_label:
+        return {}
+    needed = support.needs if support.continuous else [*support.needs, "year"]
+    try:
+        if "cohort" in needed and "cohort" not in columns and "year" in columns:
+            return {"cohort": support.cohorts.cohort(columns["year"], columns["age"])}
+        if "year" in needed and "year" not in columns and "cohort" in columns:
+            return {"year": support.cohorts.year(columns["cohort"], columns["age"])}
+    except MortlawError:
+        raise
+    except (TypeError, ValueError):
+        raise DataError(
+            "newdata has text in 'year' or 'cohort', so one cannot be computed from the other. "
+            "Give them as numbers."
+        ) from None
+    return {}

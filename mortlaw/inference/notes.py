@@ -1,6 +1,8 @@
-"""What a careful statistician would point out about a fit."""
+"""The notes on a fit, and which of them are passed on to its rates, intervals and forecasts.
 
-from collections.abc import Iterator
+The notes come from the optimiser, the covariance, the residuals (`assumptions`), the model itself
+(`protocols.ModelNotes`) and the data.
+"""
 
 import numpy as np
 
@@ -8,36 +10,46 @@ from mortlaw.data.arrays import WEIGHTS
 from mortlaw.errors import counted, listing
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import OVERLAP
+from mortlaw.inference import assumptions
 from mortlaw.inference.protocols import model_notes
-from mortlaw.inference.smooths import notes_on_age_groups, notes_on_smooths
+from mortlaw.inference.pvalues import pvalue_statement
+from mortlaw.inference.smooths import notes_on_age_groups, notes_on_basis_size
 from mortlaw.inference.tabulation import residuals_by_age
-from mortlaw.notes import code_of
+from mortlaw.notes import Note, code_of
 
-_FEW_CLUSTERS = 20
+#: A note lists at most this many parameters by name.
+_MOST_NAMES = 12
+#: With a standard error above this multiple of a positive estimate, the 95% interval on the log
+#: scale reaches a factor of 100 on each side: 1.96 * 2.35 = ln(100).
+_LARGEST_RELATIVE_ERROR = 2.35
+#: A fit to lives gets a note if its goodness-of-fit test by age has a p-value below this.
+_LACK_OF_FIT_LEVEL = 0.001
 
 
 def notes_on_fit(fit: Fit) -> list[str]:
-    """Return the notes, the gravest first."""
-    review, notes = model_notes(fit), [] if fit.converged else [failure(fit)]
-    notes += fit.estimate.notes
-    if not fit.estimate.method:
-        notes += _without_errors(fit)
-    notes += [*review.on_estimates, *review.on_rates, *review.on_forecasts, *_on_residuals(fit)]
-    notes += [*notes_on_smooths(fit), *notes_on_age_groups(fit), *_on_lives(fit), *review.on_terms]
-    return [*notes, *fit.problem.cells.notes]
-
-
-def threats_to_forecasts(fit: Fit) -> list[str]:
-    """Return those of the notes that put a forecast in doubt, and not just some of its rates."""
-    overlap = [note for note in fit.problem.cells.notes if code_of(note) == OVERLAP.code]
-    return [*([] if fit.converged else [failure(fit)]), *model_notes(fit).on_forecasts, *overlap]
+    """Return all the notes on a fit, with the most serious first."""
+    from_model = model_notes(fit)
+    return [
+        *_notes_on_convergence(fit),
+        *fit.estimate.notes,
+        *_notes_on_identification(fit),
+        *from_model.on_estimates,
+        *from_model.on_rates,
+        *from_model.on_forecasts,
+        *_notes_on_alpha(fit),
+        *assumptions.notes_on_assumptions(fit),
+        *notes_on_basis_size(fit),
+        *notes_on_age_groups(fit),
+        *_notes_on_lack_of_fit(fit),
+        *from_model.on_terms,
+        *fit.problem.cells.notes,
+    ]
 
 
 def notes_on_rates(fit: Fit) -> list[str]:
-    """Return those of the notes that bear on whatever is made of the fitted rates."""
-    failed = [] if fit.converged else [failure(fit)]
+    """Return the notes that are passed on to everything that is computed from the fitted rates."""
     return [
-        *failed,
+        *_notes_on_convergence(fit),
         *model_notes(fit).on_rates,
         *notes_on_age_groups(fit),
         *fit.problem.cells.notes,
@@ -45,188 +57,165 @@ def notes_on_rates(fit: Fit) -> list[str]:
 
 
 def notes_on_intervals(fit: Fit) -> list[str]:
-    """Return those that bear on an interval as well."""
-    notes = list(_on_residuals(fit))
-    if not fit.estimate.method and (bound := _at_bounds(fit)):
-        notes.append(f"Intervals take as known the parameters at a bound: {bound}.")
+    """Return the notes that a confidence interval needs in addition to `notes_on_rates`."""
+    notes = [*_notes_on_alpha(fit), *assumptions.notes_on_assumptions(fit)]
+    if not fit.estimate.method and fit.covariance.curvature.at_bound.any():
+        notes.append(
+            Note(
+                "intervals_given_bounds",
+                "The intervals treat the parameters at a bound as known, so they may be too "
+                f"narrow: {_describe_bounds(fit)}. bootstrap() lets these parameters vary.",
+            )
+        )
     return notes
 
 
-def notes_on_draws(fit: Fit, method: str) -> Iterator[str]:
-    """Say where simulated data are tamer than the real ones."""
-    if fit.solution.df_resid < 5 or fit.residuals.perfect_fit or method == "lives":
-        return
-    if (
-        method == "parametric"
-        and fit.residuals.overdispersed
-        and fit.residuals.chi_square.dispersion > 1.1 * fit.covariance.scale
-    ):
-        yield (
-            "The deaths show overdispersion and the draws do not, so intervals are too narrow. "
-            f"Fit with {overdispersion_remedy(fit)}."
+def threats_to_forecasts(fit: Fit) -> list[str]:
+    """Return the notes that put a whole forecast in doubt, and not only some of its rates."""
+    overlap = [note for note in fit.problem.cells.notes if code_of(note) == OVERLAP.code]
+    return [*_notes_on_convergence(fit), *model_notes(fit).on_forecasts, *overlap]
+
+
+def notes_on_bootstrap(fit: Fit, method: str) -> list[str]:
+    """Return notes on the variation in the real data that a bootstrap `method` does not imitate."""
+    if method == "lives" or not assumptions.residuals_can_be_checked(fit):
+        return []
+    notes, advice = [], ""
+    if method == "parametric" and assumptions.dispersion_exceeds_scale(fit):
+        notes.append(
+            Note(
+                "overdispersion_not_simulated",
+                "The deaths show overdispersion but the simulated deaths do not, so the bootstrap "
+                "intervals are too narrow.",
+            )
         )
-    if serial(fit):
-        yield (
-            "Residuals at neighbouring ages are correlated and the draws are not, so intervals "
-            "are too narrow. A fit with cov_type='HAC' allows for that in its own errors."
+        keywords = assumptions.format_keywords(assumptions.overdispersion_keywords(fit))
+        advice = f"Refit with {keywords} before calling bootstrap()."
+        if fit.problem.has_alpha:  # A robust covariance does not change what is simulated.
+            advice = f"Use conf_int() or interval() instead, on a fit with {keywords}."
+    if assumptions.serial_correlation(fit):
+        notes.append(
+            Note(
+                "serial_correlation_not_simulated",
+                "Residuals at neighbouring ages are correlated but the simulated data are not, so "
+                "the bootstrap intervals are too narrow.",
+            )
         )
+        advice = "In place of bootstrap(), use conf_int() or interval() with cov_type='HAC'."
+    return assumptions.with_advice(notes, advice)
 
 
-def serial(fit: Fit) -> float:
-    """Return the correlation of residuals at neighbouring ages if it matters, and else 0."""
-    if fit.problem.individual_likelihood:
-        return 0
-    rho, pairs = fit.residuals.serial_correlation()
-    return rho if rho > 0.2 and rho * np.sqrt(pairs) > 2.33 and not fit.residuals.sparse else 0
-
-
-def _at_bounds(fit: Fit) -> str:
-    bound = np.flatnonzero(fit.covariance.curvature.at_bound).tolist()
-    return listing((model_notes(fit).bounds.get(at, fit.model.names[at]) for at in bound), 12)
-
-
-def failure(fit: Fit) -> str:
-    """Say why a fit did not converge."""
+def failure(fit: Fit) -> Note:
+    """Return the note for a fit that did not converge, with the cause and what to try."""
     if fit.estimate.settled:
-        cause = "it stopped where the loss still falls, at the edge of the valid parameters"
+        cause = "it stopped at the edge of the valid parameters, where the loss was still falling"
     else:
         cause = f"the loss was still falling after {counted(fit.estimate.iterations, 'iteration')}"
-    remedy = model_notes(fit).remedy
-    return f"The fit did not converge: {cause}. Do not trust its estimates; try {remedy}."
-
-
-def _without_errors(fit: Fit) -> Iterator[str]:
-    names, curvature = np.array(fit.model.names), fit.covariance.curvature
-    if bound := _at_bounds(fit):
-        yield f"At a bound, and so without a standard error: {bound}."
-    yield from model_notes(fit).on_identification
-    if (
-        weakly_identified := curvature.weakly_identified & ~curvature.at_bound & ~curvature.unseen
-    ).any():
-        yield (
-            f"The data leave {listing(names[weakly_identified], 12)} not "
-            "identified: very different values "
-            "fit about as well, so there is no standard error."
-        )
-    wide = (np.array(fit.model.kinds) != "real") & (
-        fit.parameters.bse[: len(names)] > 2.35 * np.abs(fit.solution.transformed.params)
-    )
-    if wide.any():
-        yield (
-            "Barely identified, with intervals of over a hundredfold each way: "
-            f"{listing(names[wide])}."
-        )
-    if fit.covariance.no_standard_error.any() and not fit.covariance.no_standard_error.all():
-        yield (
-            "The other standard errors are conditional on those values, and so too small. "
-            "bootstrap() and conf_int(method='profile') let those parameters move."
-        )
-    if fit.solution.df_resid <= 0 and fit.covariance.estimates_scale:
-        yield "There are as many parameters as cells, so nothing measures the error."
-
-
-def _on_residuals(fit: Fit) -> Iterator[str]:
-    yield from _on_alpha_and_clusters(fit)
-    if fit.problem.individual_likelihood:
-        return
-    if fit.solution.df_resid < 5 or fit.residuals.perfect_fit:
-        return
-    yield from _on_dispersion(fit)
-    groups, neighbours = fit.cov_options.groups, np.diff(fit.problem.cells.table) == 0
-    clustered = groups is not None and not np.diff(groups)[neighbours].any()
-    allowed = (
-        fit.cov_options.cov_type == "HAC" or clustered or fit.covariance.no_standard_error.all()
-    )
-    if (rho := serial(fit)) and not allowed:
-        yield (
-            f"Residuals at neighbouring ages show serial correlation ({rho:.2f}), so the standard "
-            "errors flatter. Refit with cov_type='HAC'."
-        )
-
-
-def _on_lives(fit: Fit) -> Iterator[str]:
-    """Say so if the deaths by age are plainly not those that the fit expects."""
-    if not fit.problem.individual_likelihood or not fit.problem.lives:
-        return
-    if WEIGHTS in fit.problem.lives:
-        if fit.cov_options.cov_type == "nonrobust":
-            yield (
-                "A row of weight w counts as w lives. If the weights are amounts, the standard "
-                "errors are far too small: refit with cov_type='HC0'."
-            )
-    elif (test := residuals_by_age(fit, slopes=False).chi_square).pvalue < 0.001:
-        yield (
-            f"By age, the deaths are far from those expected (chi-square {test.statistic:,.0f} on "
-            f"{test.df:.0f} degrees of freedom). The model may not suit these lives, or rows "
-            "may share a life; see diagnostics() and plot()."
-        )
-
-
-def _on_dispersion(fit: Fit) -> Iterator[str]:
-    dispersion, nonrobust = (
-        fit.residuals.chi_square.dispersion,
-        fit.cov_options.cov_type == "nonrobust",
-    )
-    if (
-        fit.residuals.sparse
-        and fit.cov_options.scale == "X2"
-        and not 0.5 < fit.covariance.scale / dispersion < 2
-    ):
-        yield (
-            f"Many cells expect almost no deaths, so scale='X2' ({fit.covariance.scale:.3g}) "
-            "is no measure of "
-            f"their dispersion; on pooled cells it is {dispersion:.3g}. Drop it, or give a number."
-        )
-    if not fit.residuals.overdispersed:
-        return
-    advice = "the standard errors allow for it"
-    if fit.estimate.method and fit.estimate.normalized_cov is None:
-        advice = "the fitted rates miss them by more than chance would"
-    elif fit.covariance.has_saturated_cluster:
-        advice = "these clusters cannot allow for it"
-    elif nonrobust and fit.cov_options.scale != "X2" and dispersion > 1.1 * fit.covariance.scale:
-        remedy = overdispersion_remedy(fit)
-        times = np.sqrt(dispersion / fit.covariance.scale)
-        advice = f"standard errors are about {times:.1f} times too small. Refit with {remedy}"
-    yield (
-        f"The deaths show overdispersion (Pearson chi-square {dispersion:.3g} per degree of "
-        f"freedom{', on pooled cells' if fit.residuals.sparse else ''}): {advice}."
+    return Note(
+        "not_converged",
+        f"The fit did not converge: {cause}. Its estimates are not reliable. "
+        f"Try {model_notes(fit).remedy}.",
     )
 
 
-def overdispersion_remedy(fit: Fit) -> str:
-    """Name the options that allow for a fit's overdispersion."""
-    if fit.problem.has_alpha:
-        return "cov_type='HC0'"
-    if (
-        fit.model.penalty and fit.problem.response.quantity == "mx"
-    ):  # it bears on the smoothness too
-        return "loss='negbin'"
-    return (
-        f"scale={fit.residuals.chi_square.dispersion:.3g}"
-        if fit.residuals.sparse
-        else "loss='negbin' or scale='X2'"
-    )
+def _notes_on_convergence(fit: Fit) -> list[str]:
+    """Return the note on a failure to converge, or no note if the fit converged."""
+    return [] if fit.converged else [failure(fit)]
 
 
-def _on_alpha_and_clusters(fit: Fit) -> Iterator[str]:
-    if fit.problem.has_alpha and not fit.estimate.alpha:
-        yield ("alpha is at its bound, 0, so this is the Poisson fit.")
-    if fit.covariance.has_saturated_cluster:
-        yield (
-            "Some clusters have parameters of their own. The errors of those, and of their rates, "
-            "are far too small: cluster by something else, or use cov_type='HAC'."
-        )
-    if (
-        fit.cov_options.groups is not None
-        and (count := max(fit.cov_options.groups) + 1) < _FEW_CLUSTERS
-    ):
-        yield (
-            f"There are only {count} clusters, so the standard errors are rough, and tend to be "
-            f"too small. A joint test can have {counted(count - 1, 'restriction')} at most."
-            + (
-                ""
-                if fit.covariance.uses_t
-                else " 'use_t': True in cov_kwds widens the intervals to suit."
+def _describe_bounds(fit: Fit) -> str:
+    """Return a list in words of the parameters that are at a bound."""
+    descriptions = model_notes(fit).bounds
+    elements = np.flatnonzero(fit.covariance.curvature.at_bound).tolist()
+    phrases = [descriptions.get(element, fit.model.names[element]) for element in elements]
+    return listing(phrases, _MOST_NAMES)
+
+
+def _notes_on_identification(fit: Fit) -> list[str]:
+    """Return notes on the parameters whose standard errors are missing or very large."""
+    if fit.estimate.method:
+        return []
+    names, covariance = np.array(fit.model.names), fit.covariance
+    curvature = covariance.curvature
+    notes: list[str] = []
+
+    if curvature.at_bound.any():
+        notes.append(
+            Note(
+                "at_bound",
+                "These parameters are at a bound of their range, so they have no standard error: "
+                f"{_describe_bounds(fit)}.",
             )
         )
+    notes += model_notes(fit).on_identification
+
+    not_identified = curvature.weakly_identified & ~curvature.at_bound & ~curvature.unseen
+    if not_identified.any():
+        notes.append(
+            Note(
+                "not_identified",
+                "These parameters are not identified, so they have no standard error: "
+                f"{listing(names[not_identified], _MOST_NAMES)}. Very different values fit the "
+                "data about equally well, so do not interpret their estimates.",
+            )
+        )
+
+    errors, estimates = fit.parameters.bse[: len(names)], fit.solution.transformed.params
+    positive = np.array(fit.model.kinds) != "real"
+    imprecise = positive & (errors > _LARGEST_RELATIVE_ERROR * np.abs(estimates))
+    if imprecise.any():
+        notes.append(
+            Note(
+                "barely_identified",
+                f"These parameters are barely identified: {listing(names[imprecise])}. Their 95% "
+                "intervals span a factor of over 100 on each side, so do not interpret their "
+                "estimates.",
+            )
+        )
+
+    if covariance.no_standard_error.any() and not covariance.no_standard_error.all():
+        notes.append(
+            Note(
+                "conditional_standard_errors",
+                "Parameters without a standard error are treated as known, so the other standard "
+                "errors are conditional on them and may be too small. For intervals that let them "
+                "vary, use bootstrap().",
+            )
+        )
+    if fit.solution.df_resid <= 0 and covariance.estimates_scale:
+        notes.append(
+            Note(
+                "saturated_model",
+                "There are as many parameters as cells, so the dispersion and the standard errors "
+                "cannot be estimated. Fit a smaller model, or give scale= a number.",
+            )
+        )
+    return notes
+
+
+def _notes_on_alpha(fit: Fit) -> list[str]:
+    """Return a note if a negative binomial has reduced to a Poisson distribution."""
+    if not fit.problem.has_alpha or fit.estimate.alpha:
+        return []
+    text = (
+        "The negative binomial's alpha is at its bound, 0: the deaths show no extra variance. This "
+        "is the Poisson fit, and nothing needs to be done."
+    )
+    return [Note("alpha_at_bound", text)]
+
+
+def _notes_on_lack_of_fit(fit: Fit) -> list[str]:
+    """Return a note if the deaths of unweighted lives by age are far from those expected."""
+    lives = fit.problem.lives
+    if not fit.problem.individual_likelihood or not lives or WEIGHTS in lives:
+        return []
+    test = residuals_by_age(fit, slopes=False).chi_square
+    if not test.pvalue < _LACK_OF_FIT_LEVEL:
+        return []
+    text = (
+        f"The deaths by age are far from those expected (chi-square {test.statistic:,.0f} on "
+        f"{test.df:.0f} degrees of freedom, {pvalue_statement(test.pvalue)}). Either the model "
+        "does not suit these lives, or several rows belong to one life. Use plot() to see at "
+        "which ages they differ."
+    )
+    return [Note("lack_of_fit", text)]

@@ -1,11 +1,17 @@
-"""Predictions for new rows, and a fit's life tables."""
+"""Predictions for new rows with their standard errors, and the life tables of a fit.
+
+A row is predicted in one of two ways. If it asks for one rate of the model, the model gives that
+rate and its derivatives directly. Anything else, such as survival, life expectancy or a wider age
+interval, is read from the life table of the row's covariates and is differentiated numerically.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from html import escape
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,135 +27,290 @@ from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.mean_function import Jacobian, dense
 from mortlaw.inference.attrs import noted
 from mortlaw.inference.confidence import critical_value, wald
-from mortlaw.inference.extrapolation import BRIEF, extrapolation_notes, table_extrapolation_notes
+from mortlaw.inference.extrapolation import (
+    NEGLIGIBLE_LAST_YEARS,
+    extrapolation_notes,
+    table_extrapolation_notes,
+)
 from mortlaw.inference.lives import hazards
 from mortlaw.inference.new_rows import NewData, as_rows, exposure_of, lives_in, rows_of
 from mortlaw.inference.notes import notes_on_intervals, notes_on_rates
 from mortlaw.inference.protocols import model_schedule
 from mortlaw.inference.support import Support
+from mortlaw.notes import Note
 from mortlaw.tables.lifetable.schedule import CUMULATIVE, QUANTITIES, Schedule
 from mortlaw.tables.lifetable.table import LifeTable
 from mortlaw.tables.rates.conventions import hazard_from_mx, mx_from_hazard
 
+#: A value for each row, and its Jacobian in `theta` (rows by parameters) if that was asked for.
+Predicted: TypeAlias = tuple[pd.Series, Jacobian | None]
 
-def predict(
-    fit: Fit, newdata: NewData | None, which: str, derivatives: bool = False
-) -> tuple[pd.Series, Jacobian | None]:
-    """Return a quantity for each row, with notes on those rows, and its derivatives if asked."""
+#: At most this many life tables are computed in one batch, counting each perturbed `theta`.
+_MOST_TABLES_PER_BATCH = 500
+#: The relative step of the central difference that differentiates a conversion between m and q.
+_CONVERSION_STEP = 1e-6
+
+
+class Prediction:
+    """Predictions with standard errors by the delta method, as `get_prediction` returns them.
+
+    The errors and intervals measure the uncertainty of the fitted model. They do not include the
+    chance variation of new deaths.
+
+    Attributes
+    ----------
+    predicted : pandas.Series
+        The predictions, with the index of the rows.
+    se : pandas.Series
+        Their standard errors.
+    notes : list of str
+        The notes on these values and their standard errors.
+
+    Examples
+    --------
+    >>> import mortlaw as ml
+    >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2000")
+    >>> fit = ml.fit("gompertz", data, ages=(60, 90))
+    >>> prediction = fit.get_prediction([60, 70])
+    >>> prediction.predicted.round(4).tolist()
+    [0.0128, 0.0345]
+    >>> prediction.se.round(4).tolist()
+    [0.0002, 0.0003]
+    """
+
+    def __init__(self, fit: Fit, newdata: NewData | None, which: str) -> None:
+        predicted, jacobian = predict(fit, newdata, which, derivatives=True)
+        assert jacobian is not None
+        self.predicted = noted(predicted, notes_on_rates(fit), notes_on_intervals(fit))
+        self.se = pd.Series(fit.covariance.standard_errors(jacobian), predicted.index, name="se")
+        self.notes: list[str] = self.predicted.attrs["notes"]
+
+        self._fit = fit
+        quantity = predicted.name
+        self._domain = "weight" if quantity in ("qx", "sx", "dx") else "positive"
+        self._total_gradient = jacobian.sum(axis=0) if quantity in ("deaths", "dx") else None
+
+    @property
+    def predicted_mean(self) -> Array:
+        """The predictions as an array, under statsmodels' name."""
+        return self.predicted.to_numpy()
+
+    @property
+    def se_mean(self) -> Array:
+        """The standard errors as an array, under statsmodels' name."""
+        return self.se.to_numpy()
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return a confidence interval for each prediction, as an array like statsmodels'.
+
+        The intervals are symmetric on the logit scale for a probability, and otherwise on the log
+        scale, so they never include impossible values.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have level 1 - alpha.
+
+        Returns
+        -------
+        numpy.ndarray
+            The lower and the upper limit of each row, with shape (rows, 2).
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2000")
+        >>> fit = ml.fit("gompertz", data, ages=(60, 90))
+        >>> fit.get_prediction([60, 70]).conf_int().round(4)
+        array([[0.0124, 0.0132],
+               [0.0339, 0.0351]])
+        """
+        critical = critical_value(self._fit, alpha)
+        return wald(self.predicted_mean, self.se_mean, self._domain, critical)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the predictions with their standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have level 1 - alpha. They are those of `conf_int`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `predicted`, `se`, `ci_lower` and `ci_upper`, with the index of the rows.
+            The notes are in `attrs["notes"]`.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2000")
+        >>> fit = ml.fit("gompertz", data, ages=(60, 90))
+        >>> fit.get_prediction([65, 80], which="ex").summary_frame().round(2)
+           predicted    se  ci_lower  ci_upper
+        0      15.20  0.06     15.09     15.31
+        1       6.70  0.04      6.62      6.78
+        """
+        lower, upper = self.conf_int(alpha).T
+        columns = {
+            "predicted": self.predicted_mean,
+            "se": self.se_mean,
+            "ci_lower": lower,
+            "ci_upper": upper,
+        }
+        return noted(pd.DataFrame(columns, self.predicted.index), self.notes)
+
+    def total(self, alpha: float = 0.05) -> pd.Series:
+        """Return the sum of the expected deaths, with its standard error and confidence interval.
+
+        The prediction must be of "deaths" or "dx". The error is that of the expected total, and
+        does not include the chance variation of the actual deaths.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The interval has level 1 - alpha. It is symmetric on the log scale.
+
+        Returns
+        -------
+        pandas.Series
+            `predicted`, `se`, `ci_lower` and `ci_upper`. The notes are in `attrs["notes"]`.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2000")
+        >>> fit = ml.fit("gompertz", data, ages=(60, 90))
+        >>> members = {"age": [65, 75], "exposure": [4000, 2500]}
+        >>> fit.get_prediction(members, which="deaths").total().round().to_dict()
+        {'predicted': 230.0, 'se': 2.0, 'ci_lower': 227.0, 'ci_upper': 233.0}
+        """
+        if self._total_gradient is None:
+            raise MortlawError(
+                f"total() adds up expected deaths, and a sum of {self.predicted.name} means "
+                "nothing. Use get_prediction(..., which='deaths').total()."
+            )
+        value = self.predicted.sum()
+        error = float(self._fit.covariance.standard_errors(self._total_gradient))
+        critical = critical_value(self._fit, alpha)
+        lower, upper = wald(np.array([value]), np.array([error]), "positive", critical)[0]
+        total = pd.Series({"predicted": value, "se": error, "ci_lower": lower, "ci_upper": upper})
+        return noted(total, self.notes)
+
+    def __repr__(self) -> str:
+        table = self.summary_frame().to_string(max_rows=20, float_format="{:.5g}".format)
+        return "\n".join([table, *(f"Note: {note}" for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        """Return the table and its notes as HTML, for a notebook."""
+        table = self.summary_frame().to_html(max_rows=20, border=0, float_format="{:.5g}".format)
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        return f"<div>{table}<ul>{notes}</ul></div>"
+
+
+def predict(fit: Fit, newdata: NewData | None, which: str, derivatives: bool = False) -> Predicted:
+    """Return the quantity `which` for each row, and its Jacobian if `derivatives` is True.
+
+    `which` is a column of a life table, "deaths" for expected deaths, or "mean" for the quantity
+    in `fittedvalues`. If `newdata` is None, the rows are the fitted ones. The Series carries the
+    notes on these rows, but not those on the whole fit.
+    """
     check_choice("which", which, (*QUANTITIES, "deaths", "mean"))
     if which == "mean":
         which = "deaths" if fit.problem.cells.lives else fit.problem.response.quantity
         if which == "dx":
             return _fitted_deaths_distribution(fit, newdata, derivatives)
-    if (lives := lives_in(fit, newdata)) is not None:
-        return _of_lives(fit, lives, which, derivatives)
+
+    lives = lives_in(fit, newdata)
+    if lives is not None and which in ("qx", "mx", "deaths"):
+        return _predict_over_lives(fit, lives, which, derivatives)
+    if lives is not None:
+        return predict(fit, _rows_at_entry(fit, lives, which), which, derivatives)
     if which == "deaths":
-        return _deaths(fit, newdata, derivatives)
+        return _expected_deaths(fit, newdata, derivatives)
+    return _predict_intervals(fit, newdata, which, derivatives)
+
+
+def life_table(fit: Fit, covariates: Covariates) -> LifeTable:
+    """Return the fitted life table for one value of each covariate."""
+    return schedules(fit, covariates, fit.theta[None]).table()
+
+
+def schedules(fit: Fit, covariates: Covariates, theta: Array) -> Schedule:
+    """Return the closed table for one value of each covariate, at each row of a batch `theta`."""
     support = Support.of(fit)
-    columns, labels = rows_of(support, newdata)
-    age, omega, is_open = columns["age"], support.omega, np.isinf(columns["width"])
-
-    def refuse(mask: Array, fault: str) -> None:
-        if mask.any():
-            row = int(mask.argmax())
-            where = describe({name: columns[name][row] for name in (*support.needs, "age")})
-            raise DataError(f"Row {plain(labels[row])} ({where}) {fault}")
-
-    if which in ("qx", "mx", "dx"):
-        unclear = np.isnan(columns["width"])
-        refuse(unclear, "starts none of the fitted age groups. Give it a 'width'.")
-    columns = columns | {"width": np.nan_to_num(columns["width"], nan=1, posinf=np.inf)}
-    if support.origin is not None:
-        beyond = (age > omega) & (which == "ex") | (age >= omega) & is_open & (which == "mx")
-        refuse(beyond, f"lies past the limiting age, {omega:g}. Fit with a higher omega=.")
-        refuse(age < support.origin, f"is below age {support.origin:g}, where the law starts.")
-
-    values, slopes = np.empty(len(age)), []
-    own, notes = (
-        _is_own(support, columns, which, fit.model.reach),
-        list[str](),
-    )
-    notes += _on_rows(support, columns, which, own)
-    if (
-        which in CUMULATIVE
-        and newdata is not None
-        and "year" in support.needs
-        and "year" not in tidy_ages(as_rows(newdata))
-    ):
-        notes.append("Each row has the table of its year. life_table(cohort=) follows a cohort.")
-    if newdata is not None and own.any():
-        support.check(take_rows(columns, own))
-    routes: list[tuple[Array, Support, Callable[..., tuple[Array, Jacobian | None]]]] = [
-        (own, support, _own_rates)
-    ]
-    for mask, narrow, held in _alike(support, columns, ~own):
-        notes += support.held(held)
-        routes.append((mask, narrow, partial(_read_off, names=held, notes=notes)))
-    for mask, narrow, route in routes:
-        if mask.any():
-            with np.errstate(all="ignore"):  # what is not valid is refused below
-                some = take_rows(columns, mask)
-                values[mask], slope = route(fit, narrow, some, which, derivatives)
-            slopes.append((mask, slope))
-    refuse(
-        ~(values >= -1e-15),
-        "is outside the ages and parameters where the fitted law is valid: up to there it meets "
-        "a pole, a negative rate or a probability above 1. Predict nearer the data.",
-    )
-    jacobian = slopes[0][1]
-    if derivatives and len(slopes) > 1:
-        jacobian = np.empty((len(age), len(fit.theta)))
-        for mask, slope in slopes:
-            jacobian[mask] = dense(slope)
-    predicted = pd.Series(np.maximum(values, 0), labels, name=which)
-    return noted(predicted, notes), jacobian
+    rows, notes = support.table_rows(covariates)
+    support.check(rows.columns)
+    notes += table_extrapolation_notes(support, rows.columns)
+    schedule = model_schedule(fit, theta, rows).whole()
+    return schedule.noting(*notes, *notes_on_rates(fit), first=True).checked()
 
 
-def _of_lives(
-    fit: Fit, lives: Cells, which: str, derivatives: bool
-) -> tuple[pd.Series, Jacobian | None]:
-    """Return q, m or the expected deaths over the time that each life was seen; else at entry."""
-    if which not in ("qx", "mx", "deaths"):
-        check_names(lives, fit.model.needs)
-        rows = at_entry(lives, fit.model.needs).assign(
-            age=lives[ENTRY], width=lives["exposure"].clip(HAIR)
-        )
-        if which == "mu" and fit.model.origin is None:  # it is constant in each year of age
-            rows = rows.assign(age=lives.age, width=np.ones(len(lives)))
-        names = list(dict.fromkeys([*fit.model.needs, "age", "width"]))
-        return predict(fit, rows.to_frame()[names], which, derivatives)
-    lives, notes = replace(lives, table=np.arange(len(lives))), list[str]()
+def difference_points(fit: Fit) -> tuple[Array, Array]:
+    """Return the values of `theta` for central differences, and the step in each element.
+
+    The first row is the estimate. A step forward in each element follows, and then a step back.
+    """
+    steps = fit.model.mean_function.steps(fit.theta)
+    shifts = np.vstack([np.zeros(len(steps)), np.diag(steps), -np.diag(steps)])
+    return fit.theta + shifts, steps
+
+
+def central_differences(values: Array, steps: Array) -> Array:
+    """Return derivatives, a row for each step, from rows of forward and then backward values."""
+    forward, backward = np.split(values, 2)
+    return (forward - backward) / (2 * steps[:, None])
+
+
+def _rows_at_entry(fit: Fit, lives: Cells, which: str) -> pd.DataFrame:
+    """Return each life as an age interval that starts at its entry, with its covariates then."""
+    check_names(lives, fit.model.needs)
+    rows = at_entry(lives, fit.model.needs)
+    if which == "mu" and fit.model.origin is None:  # The force is constant in each year of age.
+        rows = rows.assign(age=lives.age, width=np.ones(len(lives)))
+    else:
+        rows = rows.assign(age=lives[ENTRY], width=lives["exposure"].clip(HAIR))
+    return rows.to_frame()[list(dict.fromkeys([*fit.model.needs, "age", "width"]))]
+
+
+def _predict_over_lives(fit: Fit, lives: Cells, which: str, derivatives: bool) -> Predicted:
+    """Return "qx", "mx" or "deaths" for each life, over the time from its entry to its exit."""
+    lives = replace(lives, table=np.arange(len(lives)))
     lives = between(lives, lives[ENTRY], np.maximum(lives[EXIT], lives[ENTRY] + HAIR))
-    total, jacobian = np.zeros(len(lives)), np.zeros((len(lives), derivatives * len(fit.theta)))
-    of_rows = partial(predict, fit, which="mx", derivatives=derivatives)
-    for some, hazard, slopes in hazards(fit, lives, [], of_rows, derivatives, notes):
-        np.add.at(total, some.table, hazard)
-        np.add.at(jacobian, some.table, 0 if slopes is None else slopes)
-    values, slope = total, np.ones(len(lives))
+    notes: list[str] = []
+    cum_hazard = np.zeros(len(lives))
+    jacobian = np.zeros((len(lives), len(fit.theta) if derivatives else 0))
+    predict_rates = partial(predict, fit, which="mx", derivatives=derivatives)
+    for spells, hazard, gradients in hazards(fit, lives, [], predict_rates, derivatives, notes):
+        np.add.at(cum_hazard, spells.table, hazard)
+        if gradients is not None:
+            np.add.at(jacobian, spells.table, gradients)
+
     if which == "qx":
-        values, slope = -np.expm1(-total), np.exp(-total)
+        values, slope = -np.expm1(-cum_hazard), np.exp(-cum_hazard)
     elif which == "mx":
-        values, slope = total / lives["exposure"], 1 / lives["exposure"]
-    jacobian = (jacobian * slope[:, None])[np.argsort(lives.rows)]
-    return noted(lives.series(values, which), notes), jacobian if derivatives else None
+        values, slope = cum_hazard / lives["exposure"], 1 / lives["exposure"]
+    else:
+        values, slope = cum_hazard, np.ones(len(lives))
+    predicted = noted(lives.series(values, which), notes)
+    if not derivatives:
+        return predicted, None
+    return predicted, (jacobian * slope[:, None])[np.argsort(lives.rows)]
 
 
-def _deaths(
-    fit: Fit, newdata: NewData | None, derivatives: bool
-) -> tuple[pd.Series, Jacobian | None]:
-    """Return the exposure times its own kind of rate: m for person-years, and q for lives."""
+def _expected_deaths(fit: Fit, newdata: NewData | None, derivatives: bool) -> Predicted:
+    """Return each row's exposure times m, or times q if the fitted exposures are initial."""
     cells = fit.problem.cells
     rates, jacobian = predict(fit, newdata, "qx" if cells.initial else "mx", derivatives)
     exposure = exposure_of(cells.to_frame() if newdata is None else as_rows(newdata))
-    deaths = noted(
-        pd.Series(rates.to_numpy() * exposure, rates.index, name="deaths"), rates.attrs["notes"]
-    )
-    return deaths, None if jacobian is None else jacobian * exposure[:, None]
+    deaths = pd.Series(rates.to_numpy() * exposure, rates.index, name="deaths")
+    if jacobian is not None:
+        jacobian = jacobian * exposure[:, None]
+    return noted(deaths, rates.attrs["notes"]), jacobian
 
 
-def _fitted_deaths_distribution(
-    fit: Fit, newdata: NewData | None, derivatives: bool
-) -> tuple[pd.Series, Jacobian | None]:
+def _fitted_deaths_distribution(fit: Fit, newdata: NewData | None, derivatives: bool) -> Predicted:
     """Return the d that a `_dx` loss fits: q times survival from the first fitted age."""
     cells = fit.problem.cells
     if newdata is None:
@@ -183,198 +344,218 @@ def _fitted_deaths_distribution(
     return predicted, jacobian
 
 
-def _on_rows(support: Support, columns: Columns, which: str, own: Array) -> Iterator[str]:
-    """Point out the ages and covariates that a prediction draws on, and that were not fitted."""
-    age, width = columns["age"], columns["width"]
-    low, high = age, np.where(np.isinf(width) | (which in ("mu", "sx")), age, age + width)
-    if which in ("sx", "dx") and support.origin is not None:
-        low = np.full(len(age), support.origin)
-    for_life = (which == "ex") | ((which == "mx") & np.isinf(width))
-    yield from extrapolation_notes(
-        support, columns, low, np.fmax(high, for_life * (support.omega - BRIEF))
+def _predict_intervals(
+    fit: Fit, newdata: NewData | None, which: str, derivatives: bool
+) -> Predicted:
+    """Return a life-table quantity for rows that are age intervals."""
+    support = Support.of(fit)
+    columns, labels = rows_of(support, newdata)
+    _check_ages(support, columns, labels, which)
+    columns = columns | {"width": np.nan_to_num(columns["width"], nan=1, posinf=np.inf)}
+    direct = _is_model_rate(support, columns, which, fit.model.reach)
+    notes = _notes_on_rows(support, columns, which, direct)
+    if which in CUMULATIVE and _is_dated_by_cohort(support, newdata):
+        text = (
+            "Each row uses the period table of the year in which its cohort reaches its age. To "
+            "follow a cohort through later years, use life_table(cohort=...)."
+        )
+        notes.append(Note("period_table_for_cohort", text))
+
+    values = np.empty(len(labels))
+    jacobians: list[tuple[Array, Jacobian | None]] = []
+    batches = list(_table_batches(support, columns, ~direct))
+    for _, _, fixed in batches:
+        notes += support.notes_on_fixed_covariates(fixed)
+    with np.errstate(all="ignore"):  # Values that are not valid are refused below.
+        if direct.any():
+            rows = take_rows(columns, direct)
+            if newdata is not None:
+                support.check(rows)
+            values[direct], jacobian = _model_rates(fit, rows, which, derivatives)
+            jacobians.append((direct, jacobian))
+        for mask, batch_support, fixed in batches:
+            values[mask], jacobian, table_notes = _read_from_tables(
+                fit, batch_support, take_rows(columns, mask), fixed, which, derivatives
+            )
+            jacobians.append((mask, jacobian))
+            notes += table_notes
+
+    fault = (
+        "is outside the range where the fitted law is valid: at or before that age, the law has a "
+        "pole, a negative rate or a probability above 1. Predict closer to the fitted data."
     )
-    if not support.continuous and (own & (age >= np.sum(support.intervals, axis=0).max())).any():
-        yield "Past the fitted ages this is the predictor's own rate; life tables use Kannisto's."
+    _refuse_rows(support, columns, labels, ~(values >= -1e-15), fault)
+    predicted = noted(pd.Series(np.maximum(values, 0), labels, name=which), notes)
+    if not derivatives or len(jacobians) == 1:
+        return predicted, jacobians[0][1]
+    combined = np.empty((len(labels), len(fit.theta)))
+    for mask, jacobian in jacobians:
+        combined[mask] = dense(jacobian)
+    return predicted, combined
 
 
-def _is_own(support: Support, columns: Columns, which: str, reach: float) -> Array:
-    """Say which rows are one rate of the model, and need no table."""
-    (starts, widths), age, width = support.intervals, columns["age"], columns["width"]
+def _refuse_rows(
+    support: Support, columns: Columns, labels: pd.Index, mask: Array, fault: str
+) -> None:
+    """Raise a `DataError` that names the first row in `mask` and its `fault`, if there is one."""
+    if mask.any():
+        row = int(mask.argmax())
+        place = describe({name: columns[name][row] for name in (*support.needs, "age")})
+        raise DataError(f"Row {plain(labels[row])} ({place}) {fault}")
+
+
+def _check_ages(support: Support, columns: Columns, labels: pd.Index, which: str) -> None:
+    """Refuse rows whose width is needed but unknown, or whose age lies outside a law's range."""
+    age, width, omega = columns["age"], columns["width"], support.omega
+    refuse = partial(_refuse_rows, support, columns, labels)
+    if which in ("qx", "mx", "dx"):
+        refuse(
+            np.isnan(width),
+            "starts none of the fitted age groups, so its width is unknown. Give it a 'width'.",
+        )
+    if support.origin is None:
+        return
+    too_old = f"lies past the limiting age, {omega:g}. Fit with a higher omega=."
+    if which == "ex":
+        refuse(age > omega, too_old)
+    elif which == "mx":
+        refuse((age >= omega) & np.isinf(width), too_old)
+    refuse(
+        age < support.origin,
+        f"is below age {support.origin:g}, where the law starts. Predict from that age on.",
+    )
+
+
+def _is_dated_by_cohort(support: Support, newdata: NewData | None) -> bool:
+    """Return whether the model needs a year, and the new rows give only a cohort."""
+    if newdata is None or "year" not in support.needs:
+        return False
+    return "year" not in tidy_ages(as_rows(newdata))
+
+
+def _notes_on_rows(support: Support, columns: Columns, which: str, direct: Array) -> list[str]:
+    """Return notes on the ages and covariate values that the rows use outside the data.
+
+    `direct` marks the rows that are one rate of the model.
+    """
+    age, width = columns["age"], columns["width"]
+    youngest = age
+    if which in ("sx", "dx") and support.origin is not None:
+        youngest = np.full(len(age), support.origin)
+    oldest = age if which in ("mu", "sx") else np.where(np.isinf(width), age, age + width)
+    to_end_of_life = (which == "ex") | ((which == "mx") & np.isinf(width))
+    last_noted_age = support.omega - NEGLIGIBLE_LAST_YEARS
+    oldest = np.where(to_end_of_life, np.fmax(oldest, last_noted_age), oldest)
+    notes = extrapolation_notes(support, columns, youngest, oldest)
+
+    starts, widths = support.intervals
+    if not support.continuous and (direct & (age >= (starts + widths).max())).any():
+        text = (
+            "Above the fitted ages, these rates extrapolate the model's own formula. Life tables "
+            "use Kannisto's law there, so their rates differ."
+        )
+        notes.append(Note("predictor_extrapolated", text))
+    return notes
+
+
+def _is_model_rate(support: Support, columns: Columns, which: str, reach: float) -> Array:
+    """Return a mask of the rows that are one rate of the model, and so need no life table.
+
+    `reach` is the age up to which the model's own rates are used.
+    """
+    age, width = columns["age"], columns["width"]
     if which in CUMULATIVE:
         return np.zeros(len(age), bool)
     if which == "mu":
         return age < reach
-    fitted_open = np.isinf(width) & np.isin(age, starts[np.isinf(widths)])
-    ageing = "age" in support.needs or bool(support.by_age) or (support.born and "year" in columns)
-    whole = (width == support.widths(age)) | (support.continuous and not ageing)
-    return fitted_open | (whole & (age + width <= reach))
+    starts, widths = support.intervals
+    is_fitted_open_group = np.isinf(width) & np.isin(age, starts[np.isinf(widths)])
+    covariates_change_with_age = (
+        "age" in support.needs or bool(support.by_age) or (support.born and "year" in columns)
+    )
+    takes_any_width = support.continuous and not covariates_change_with_age
+    is_one_interval = (width == support.widths(age)) | takes_any_width
+    return is_fitted_open_group | (is_one_interval & (age + width <= reach))
 
 
-def _alike(
+def _model_rates(
+    fit: Fit, columns: Columns, which: str, derivatives: bool
+) -> tuple[Array, Jacobian | None]:
+    """Return the model's own rates, converted between m and q as life tables convert them."""
+    quantity = which if fit.model.origin is not None else fit.problem.response.quantity
+    (rates,), jacobian = fit.model.rates(fit.theta[None], columns, quantity, derivatives)
+    age, width = columns["age"], columns["width"]
+    # The rows are the rates, and then a step down and a step up for the chain rule.
+    converted = np.outer([1, 1 - _CONVERSION_STEP, 1 + _CONVERSION_STEP], rates)
+    if which == "qx":
+        if quantity == "mx":
+            converted = -np.expm1(-hazard_from_mx(age, width, converted))
+        converted[:, np.isinf(width)] = 1  # Everyone who enters an open group dies in it.
+    elif quantity == "qx":
+        converted = mx_from_hazard(age, width, -np.log1p(-converted))
+    else:
+        return rates, jacobian
+    values, lower, upper = converted
+    slope = np.nan_to_num((upper - lower) / (2 * _CONVERSION_STEP * rates))
+    return values, None if jacobian is None else jacobian * slope[:, None]
+
+
+def _table_batches(
     support: Support, columns: Columns, wanted: Array
 ) -> Iterator[tuple[Array, Support, list[str]]]:
-    """Yield the rows whose tables have the same ages, with what those tables hold still."""
+    """Divide the `wanted` rows into batches whose life tables can be computed together.
+
+    Each batch is a mask of its rows, the support of their tables, and the covariates that are held
+    fixed at every age of those tables.
+    """
     if not wanted.any():
         return
-    names, size = support.table_names("year" in columns), len(wanted)
-    # A row that departs from the data's own pattern by age keeps its value for all of life.
-    usual = support.following_age(support.start_of(columns["age"]), ())
-    apart = {name: np.asarray(columns[name]) != usual[name] for name in usual}
-    # Each group has its own ages, where the data leave some of the others' open.
-    ragged = {name: columns[name] for name in support.groups} if support.ragged else {}
-    kinds = {"`open`": np.isinf(columns["width"])} | apart | ragged
-    keys, kind, _ = arrays.distinct_rows(kinds, list(kinds), size)
-    for at in np.unique(kind[wanted]):
-        narrow = support.within({name: keys[name][at] for name in ragged})
-        yield wanted & (kind == at), narrow, [*names, *(name for name in apart if keys[name][at])]
+    table_names = support.table_names("year" in columns)
+    # A covariate that is a function of age in the data is held fixed if a row gives another value.
+    from_age = support.covariates_at_ages(support.interval_start(columns["age"]))
+    overridden = {name: np.asarray(columns[name]) != from_age[name] for name in from_age}
+    # Groups that cover different ages need tables of different lengths.
+    groups = {name: columns[name] for name in support.groups} if support.unbalanced else {}
+
+    features = {"`open`": np.isinf(columns["width"])} | overridden | groups
+    keys, batch_of_row, _ = arrays.distinct_rows(features, list(features), len(wanted))
+    for batch in np.unique(batch_of_row[wanted]):
+        batch_support = support.within({name: keys[name][batch] for name in groups})
+        fixed = table_names + [name for name in overridden if keys[name][batch]]
+        yield wanted & (batch_of_row == batch), batch_support, fixed
 
 
-def _own_rates(
-    fit: Fit, support: Support, columns: Columns, which: str, derivatives: bool
-) -> tuple[Array, Jacobian | None]:
-    """Ask the family for its rates; the tables' conventions turn a fitted m into q, and back."""
-    quantity = which if support.continuous else fit.problem.response.quantity
-    (rates,), jacobian = fit.model.rates(fit.theta[None], columns, quantity, derivatives)
-    age, width, near = columns["age"], columns["width"], np.outer([1, 1 - 1e-6, 1 + 1e-6], rates)
-    if quantity == "mx" and which == "qx":
-        near = -np.expm1(-hazard_from_mx(age, width, near))
-    elif quantity == "qx" and which != "qx":
-        near = mx_from_hazard(age, width, -np.log1p(-near))
-    elif which != "qx":
-        return rates, jacobian
-    near[:, np.isinf(width) & (which == "qx")] = 1  # everyone in an open group dies in it
-    slope = np.nan_to_num((near[2] - near[1]) / (2e-6 * rates))
-    return near[0], None if jacobian is None else jacobian * slope[:, None]
+def _read_from_tables(
+    fit: Fit, support: Support, columns: Columns, fixed: list[str], which: str, derivatives: bool
+) -> tuple[Array, Array | None, list[str]]:
+    """Read each row from the life table of its `fixed` covariates.
 
-
-def _read_off(
-    fit: Fit,
-    support: Support,
-    columns: Columns,
-    which: str,
-    derivatives: bool,
-    names: list[str],
-    notes: list[str],
-) -> tuple[Array, Array | None]:
-    """Read each row off the life table of its covariates, and differentiate that numerically."""
-    age, theta = columns["age"], fit.theta[None]
-    width = 0 * age if which in ("sx", "ex", "mu") else columns["width"]
-    # Where a law's table leaves the fit, its rates at the fitted ages stay its own.
-    whole = which in CUMULATIVE or np.isinf(width).any() or not support.continuous
-    tables, table, count = arrays.distinct_rows(columns, names, len(age))
-    if derivatives:
-        steps = fit.model.mean_function.steps(fit.theta)
-        theta = theta + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
-    values, chunk = np.empty((len(theta), len(age))), max(500 // len(theta), 1)
-    for first in range(0, count, chunk):
-        mine = np.flatnonzero((table >= first) & (table < first + chunk))
-        starts, widths, place = arrays.distinct_intervals(age[mine], width[mine])
-        some = take_rows(tables, slice(first, first + chunk))
-        rows = support.rows(
-            some, min(chunk, count - first), *support.ages_for(which, starts, widths)
-        )
-        support.check(rows.columns)
-        schedule = model_schedule(fit, theta, rows)
-        schedule = schedule.whole() if whole else schedule
-        read = schedule.read(which, starts, widths)
-        notes += schedule.notes
-        values[:, mine] = read.reshape(len(theta), rows.count, -1)[:, table[mine] - first, place]
-    if not derivatives:
-        return values[0], None
-    ahead, behind = np.split(values[1:], 2)
-    return values[0], (ahead - behind).T / (2 * steps)
-
-
-def schedules(fit: Fit, covariates: Covariates, theta: Array) -> Schedule:
-    """Return the whole table for one value of each covariate, at each of a batch of `theta`."""
-    support = Support.of(fit)
-    rows, notes = support.table_rows(covariates)
-    support.check(rows.columns)
-    notes += table_extrapolation_notes(support, rows.columns)
-    schedule = model_schedule(fit, theta, rows).whole()
-    return schedule.noting(*notes, *notes_on_rates(fit), first=True).checked()
-
-
-def life_table(fit: Fit, covariates: Covariates) -> LifeTable:
-    """Return the fitted table for one value of each covariate."""
-    return schedules(fit, covariates, fit.theta[None]).table()
-
-
-class Prediction:
-    """Predictions with standard errors by the delta method.
-
-    Attributes
-    ----------
-    predicted, se : pandas.Series
-    notes : list of str
-        What puts these values or their errors in doubt.
+    Return the values, their Jacobian by central differences if it is wanted, and the tables' notes.
     """
+    age = columns["age"]
+    width = np.zeros(len(age)) if which in ("sx", "ex", "mu") else columns["width"]
+    # Closing a law's table may replace its oldest rates, so it is closed only if that is needed.
+    needs_closure = which in CUMULATIVE or np.isinf(width).any() or not support.continuous
+    tables, table_of_row, table_count = arrays.distinct_rows(columns, fixed, len(age))
+    thetas, steps = difference_points(fit) if derivatives else (fit.theta[None], None)
 
-    def __init__(self, fit: Fit, newdata: NewData | None, which: str) -> None:
-        self.predicted, jacobian = predict(fit, newdata, which, derivatives=True)
-        which = str(self.predicted.name)
-        self._fit, self._kind = fit, "weight" if which in ("qx", "sx", "dx") else "positive"
-        assert jacobian is not None
-        self._summed = jacobian.sum(axis=0) if which in ("deaths", "dx") else None
-        self.se = pd.Series(
-            fit.covariance.standard_errors(jacobian), self.predicted.index, name="se"
-        )
-        self.notes: list[str] = noted(
-            self.predicted, notes_on_rates(fit), notes_on_intervals(fit)
-        ).attrs["notes"]
+    values = np.empty((len(thetas), len(age)))
+    notes: list[str] = []
+    chunk = max(_MOST_TABLES_PER_BATCH // len(thetas), 1)
+    for first in range(0, table_count, chunk):
+        end = min(first + chunk, table_count)
+        rows = np.flatnonzero((table_of_row >= first) & (table_of_row < end))
+        starts, widths, interval_of_row = arrays.distinct_intervals(age[rows], width[rows])
+        table_age, table_width = support.ages_for(which, starts, widths)
+        covariates = take_rows(tables, slice(first, end))
+        table_rows = support.rows(covariates, end - first, table_age, table_width)
+        support.check(table_rows.columns)
 
-    @property
-    def predicted_mean(self) -> Array:
-        """The predictions as an array, under statsmodels' name."""
-        return self.predicted.to_numpy()
-
-    @property
-    def se_mean(self) -> Array:
-        """The standard errors as an array, under statsmodels' name."""
-        return self.se.to_numpy()
-
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """Return the lower and upper confidence limits, as an array of shape (rows, 2)."""
-        return wald(self.predicted_mean, self.se_mean, self._kind, critical_value(self._fit, alpha))
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return `predicted`, `se`, `ci_lower` and `ci_upper`.
-
-        Parameters
-        ----------
-        alpha : float
-            The intervals have level 1 - alpha. They are symmetric on the log or logit scale.
-        """
-        value, error = self.predicted.to_numpy(), self.se.to_numpy()
-        lower, upper = self.conf_int(alpha).T
-        columns = {"predicted": value, "se": error, "ci_lower": lower, "ci_upper": upper}
-        return noted(pd.DataFrame(columns, self.predicted.index), self.notes)
-
-    def total(self, alpha: float = 0.05) -> pd.Series:
-        """Return the sum of the expected deaths, with `se`, `ci_lower` and `ci_upper`.
-
-        The error is that of the expectation. It leaves out the chance variation of the deaths.
-
-        Parameters
-        ----------
-        alpha : float
-            The interval has level 1 - alpha. It is symmetric on the log scale.
-        """
-        if (slope := self._summed) is None:
-            raise MortlawError(
-                f"A sum of {self.predicted.name} means nothing. Predict which='deaths'."
-            )
-        fit, value = self._fit, self.predicted.sum()
-        error = float(fit.covariance.standard_errors(slope))
-        ends = wald(np.array([value]), np.array([error]), "positive", critical_value(fit, alpha))[0]
-        total = pd.Series([value, error, *ends], ["predicted", "se", "ci_lower", "ci_upper"])
-        return noted(total, self.notes)
-
-    def __repr__(self) -> str:
-        table = self.summary_frame().to_string(max_rows=20, float_format="{:.5g}".format)
-        return "\n".join([table, *(f"Note: {note}" for note in self.notes)])
-
-    def _repr_html_(self) -> str:
-        table = self.summary_frame().to_html(max_rows=20, border=0, float_format="{:.5g}".format)
-        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
-        return f"<div>{table}<ul>{notes}</ul></div>"
+        schedule = model_schedule(fit, thetas, table_rows)
+        if needs_closure:
+            schedule = schedule.whole()
+        by_table = schedule.read(which, starts, widths).reshape(len(thetas), table_rows.count, -1)
+        values[:, rows] = by_table[:, table_of_row[rows] - first, interval_of_row]
+        notes += schedule.notes
+    jacobian = None if steps is None else central_differences(values[1:], steps).T
+    return values[0], jacobian, notes

@@ -1,11 +1,13 @@
-"""Carry the error in a fit's parameters to any function of its life table, by the delta method.
+"""Confidence intervals for any function of a fitted life table, by the delta method.
 
-Draws of the parameters would leave a curved ridge, or a bound, for rates that no fit has; and draws
-of the log rates would blow up those that rest on a death or two.
+The gradient is found by central differences. Simulation would be less reliable: normal draws of the
+parameters ignore bounds and curved ridges of the likelihood, and draws of the log rates are far too
+wide at ages with only a few deaths. It is used only for step functions, which have no gradient.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -17,7 +19,7 @@ from mortlaw.estimation.fit import Fit
 from mortlaw.inference.attrs import noted
 from mortlaw.inference.confidence import critical_value, wald
 from mortlaw.inference.notes import notes_on_intervals
-from mortlaw.inference.prediction import schedules
+from mortlaw.inference.prediction import central_differences, difference_points, schedules
 from mortlaw.tables.lifetable.functions import (
     as_numbers,
     check_function,
@@ -26,78 +28,122 @@ from mortlaw.tables.lifetable.functions import (
 )
 from mortlaw.tables.lifetable.schedule import Schedule
 
-#: The step in a log rate; and the draws for a function that has no slope, such as a whole age.
-_STEP, _DRAWS = 1e-4, 400
+#: The step of a central difference in a log rate.
+_LOG_RATE_STEP = 1e-4
+#: The number of draws for the interval of a step function, such as an age in whole years.
+_DRAWS = 400
+#: The rates are multiplied by each of these, to find the range of values that a function can take.
+_EXTREME_RATIOS = (0.05, 20)
+
+
+@dataclass(frozen=True, eq=False)
+class _TableFunction:
+    """The user's function, with the fitted tables that are its arguments."""
+
+    function: Callable[..., Numbers]
+    fitted: list[Schedule]
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of ages in each table."""
+        return [len(table.age) for table in self.fitted]
+
+    def evaluate(self, batches: list[Schedule]) -> Array:
+        """Return the values, with shape (batch, outputs), given a batch for each argument."""
+        values = []
+        for member in range(len(batches[0].mx)):
+            tables = [batch.table(member) for batch in batches]
+            values.append(as_numbers(self.function(*tables)))
+        return np.reshape(values, (len(values), -1))
+
+    def evaluate_scaled(self, ratios: Array) -> Array:
+        """Return the values after multiplying the fitted rates by each row of `ratios`.
+
+        A row holds a ratio for every age of the first table, then of the second, and so on.
+        """
+        parts = np.split(ratios, np.cumsum(self.sizes)[:-1], axis=1)
+        scaled = [table.scaled(part) for table, part in zip(self.fitted, parts, strict=True)]
+        return self.evaluate(scaled)
+
+    def domains(self, value: Array) -> Array:
+        """Return "weight", "positive" or "real" for each output, whose fitted values are `value`.
+
+        The domain is judged from the values under far lower and far higher mortality.
+        """
+        low, high = _EXTREME_RATIOS
+        # Each table in turn moves in the opposite direction to the others.
+        is_moved = np.eye(len(self.fitted), dtype=bool)
+        values = value[None]
+        for ratios in [*np.where(is_moved, low, high), *np.where(is_moved, high, low)]:
+            with suppress(MortlawError):
+                extreme = self.evaluate_scaled(np.repeat(ratios, self.sizes)[None])
+                values = np.vstack([values, extreme])
+        positive = (values >= 0).all(axis=0)
+        probability = positive & (values <= 1).all(axis=0)
+        return np.select([probability, positive], ["weight", "positive"], "real")
 
 
 @one_blas_thread
 def table_interval(
     fit: Fit, function: Callable[..., Numbers], alpha: float, covariates: Covariates
 ) -> pd.Series | pd.DataFrame:
-    """Return `predicted`, `ci_lower` and `ci_upper`; the same call gives the same numbers."""
-    wanted = for_each_table(covariates)
-    check_function(function, len(wanted))
-    if fit.covariance.no_standard_error.all() or not np.isfinite(
-        critical := critical_value(fit, alpha)
-    ):
-        raise MortlawError("This fit has no standard errors. Use bootstrap().interval(...).")
+    """Return `predicted`, `ci_lower` and `ci_upper` for a function of one or more life tables.
 
-    def at(theta: Array) -> list[Schedule]:
-        return [schedules(fit, each, theta) for each in wanted]
-
-    def on(batches: list[Schedule]) -> Array:
-        members = range(len(batches[0].mx))
-        each = [as_numbers(function(*(batch.table(i) for batch in batches))) for i in members]
-        return np.reshape(each, (len(each), -1))
-
-    def scaled(ratios: Array) -> Array:
-        """Apply the function after scaling the rates, which run table after table."""
-        parts = np.split(ratios, np.cumsum(sizes)[:-1], axis=1)
-        return on([table.scaled(part) for table, part in zip(tables, parts, strict=True)])
-
-    tables, steps = at(fit.theta[None]), fit.model.mean_function.steps(fit.theta)
-    sizes = [len(table.age) for table in tables]
-    central = function(*(table.table() for table in tables))
-    value = as_numbers(central).ravel()
-    near = at(fit.theta + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)]))
-    with np.errstate(all="ignore"):  # a rate of 0 has no error
-        logs = np.log(np.hstack([each.cum_hazard if each.integrated else each.mx for each in near]))
-        of_logs = np.nan_to_num(_slopes(logs[1:], steps), posinf=0, neginf=0)
-    if len(steps) <= (ages := logs.shape[1]):
-        slopes = _slopes(on(near)[1:], steps)
-    else:  # there are fewer rates than parameters
-        moved = scaled(np.exp(_STEP * np.vstack([np.eye(ages), -np.eye(ages)])))
-        slopes = of_logs @ _slopes(moved, np.full(ages, _STEP))
-    error = fit.covariance.standard_errors(slopes.T)
-    ends = wald(value, error, _domains(value, scaled, sizes), critical).T
-
-    if (flat := ~slopes.any(axis=0) & np.isfinite(value)).all() or (flat & (value % 1 == 0)).any():
-        normals = np.random.default_rng(0).standard_normal((_DRAWS, len(steps)))
-        errors = (normals @ fit.covariance.given_flat_directions.square_root() @ of_logs).clip(
-            -1, 1
+    `covariates` select the tables. Any draws have a fixed seed, so the result is reproducible.
+    """
+    selections = for_each_table(covariates)
+    check_function(function, len(selections))
+    critical = critical_value(fit, alpha)
+    if fit.covariance.no_standard_error.all() or not np.isfinite(critical):
+        raise MortlawError(
+            "This fit has no standard errors, so the delta method cannot give an interval. Use "
+            "bootstrap().interval(...) instead."
         )
-        drawn = np.quantile(scaled(np.exp(errors)), [alpha / 2, 1 - alpha / 2], axis=0)
-        ends = np.where(flat, drawn, ends)
-    return noted(
-        labelled_interval(central, *ends),
-        *(table.notes for table in tables),
-        notes_on_intervals(fit),
-    )
+    fitted = [schedules(fit, selection, fit.theta[None]) for selection in selections]
+    target = _TableFunction(function, fitted)
+    predicted = function(*(table.table() for table in fitted))
+    value = as_numbers(predicted).ravel()
+
+    thetas, steps = difference_points(fit)
+    perturbed = [schedules(fit, selection, thetas) for selection in selections]
+    log_rate_gradient = _log_rate_gradient(perturbed, steps)
+    parameters, rates = log_rate_gradient.shape
+    # The function is evaluated twice for each parameter or for each rate, whichever are fewer.
+    if parameters <= rates:
+        gradient = central_differences(target.evaluate(perturbed)[1:], steps)
+    else:
+        ratios = np.exp(_LOG_RATE_STEP * np.vstack([np.eye(rates), -np.eye(rates)]))
+        rate_steps = np.full(rates, _LOG_RATE_STEP)
+        gradient = log_rate_gradient @ central_differences(
+            target.evaluate_scaled(ratios), rate_steps
+        )
+    error = fit.covariance.standard_errors(gradient.T)
+    limits = wald(value, error, target.domains(value), critical).T
+
+    flat = ~gradient.any(axis=0) & np.isfinite(value)
+    if flat.all() or (flat & (value % 1 == 0)).any():
+        limits = np.where(flat, _simulated_limits(fit, target, log_rate_gradient, alpha), limits)
+    table_notes = [note for table in fitted for note in table.notes]
+    return noted(labelled_interval(predicted, *limits), table_notes, notes_on_intervals(fit))
 
 
-def _slopes(values: Array, steps: Array) -> Array:
-    """Return central differences, from the values after each step forward and then each back."""
-    ahead, behind = np.split(values, 2)
-    return (ahead - behind) / (2 * steps[:, None])
+def _log_rate_gradient(perturbed: list[Schedule], steps: Array) -> Array:
+    """Return the gradient of every table's log rates, with shape (parameters, rates).
+
+    `perturbed` has a batch for each table, at the values of `theta` from `difference_points`.
+    """
+    rates = np.hstack([batch.cum_hazard if batch.integrated else batch.mx for batch in perturbed])
+    with np.errstate(all="ignore"):  # A rate of 0 gets a gradient of 0.
+        gradient = central_differences(np.log(rates)[1:], steps)
+    return np.nan_to_num(gradient, posinf=0, neginf=0)
 
 
-def _domains(value: Array, scaled: Callable[[Array], Array], sizes: list[int]) -> Array:
-    """Find which values stay positive, or below 1 too, under far lower and higher mortality."""
-    seen, alone = value[None], np.eye(len(sizes), dtype=bool)  # each table against the others
-    for ratios in [*np.where(alone, 0.05, 20), *np.where(alone, 20, 0.05)]:
-        with suppress(MortlawError):
-            seen = np.vstack([seen, scaled(np.repeat(ratios, sizes)[None])])
-    positive = (seen >= 0).all(axis=0)
-    return np.where(
-        positive & (seen <= 1).all(axis=0), "weight", np.where(positive, "positive", "real")
-    )
+def _simulated_limits(
+    fit: Fit, target: _TableFunction, log_rate_gradient: Array, alpha: float
+) -> Array:
+    """Return percentile limits, with shape (2, outputs), from normal draws of the log rates."""
+    normals = np.random.default_rng(0).standard_normal((_DRAWS, len(fit.theta)))
+    theta_errors = normals @ fit.covariance.given_flat_directions.square_root()
+    log_ratios = (theta_errors @ log_rate_gradient).clip(-1, 1)
+    values = target.evaluate_scaled(np.exp(log_ratios))
+    return np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)

@@ -1,4 +1,8 @@
-"""A fit to lives, seen as a table of actual and expected deaths by age."""
+"""Sum a fit to individual lives into a table of deaths, exposures and expected deaths by age.
+
+Diagnostics, plots and forecasts work on tables. For a fit that was made to a table, the functions
+here return its own cells and residuals.
+"""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -26,29 +30,36 @@ from mortlaw.estimation.residuals import Residuals
 from mortlaw.estimation.response import Response
 from mortlaw.inference.protocols import mean_on_spells
 
-#: Numbers with more values than this make no groups; and a band of ages expects so many deaths.
-_MOST_LEVELS, _ENOUGH = 6, 5
-#: With more values than this, a covariate has no forecast for each.
-_MOST_VALUES = 200
-#: The column with the mean age of a band's exposure.
+#: A numeric covariate with more distinct values than this does not define groups.
+_MOST_NUMERIC_LEVELS = 6
+#: Neighbouring ages are joined into a band until it expects this many deaths.
+_BAND_EXPECTED_DEATHS = 5
+#: A numeric covariate with more distinct values than this does not get a forecast for each.
+_MOST_FORECAST_VALUES = 200
+#: The name of the column that has the exposure-weighted mean age of each band.
 MEAN_AGE = "`mean age`"
-#: A table, and what was observed in it.
+#: The columns of `_sum_by_age` that hold the three totals. Derivatives follow them. The labels are
+#: numbers, so that they cannot clash with the name of a covariate.
+_DEATHS, _EXPOSURE, _EXPECTED = range(3)
+
+#: The cells of a table, and the rates that were observed in them.
 ObservedTable = tuple[Cells, Response]
 
 
 def group_names(problem: Problem) -> list[str]:
-    """Return the covariates of a model of lives that put them in a few groups."""
-    cells = problem.cells
-    names = [n for n in problem.model.needs if n not in ("age", "year", "cohort", "duration")]
-    return [
-        n
-        for n in names
-        if kind_of(cells[n]) not in "iufMm" or len(pd.unique(cells[n])) <= _MOST_LEVELS
-    ]
+    """Return the model's covariates that divide the data into a few groups, such as sex."""
+    names = []
+    for name in problem.model.needs:
+        if name in ("age", "year", "cohort", "duration"):
+            continue
+        values = problem.cells[name]
+        if kind_of(values) not in "iufMm" or len(pd.unique(values)) <= _MOST_NUMERIC_LEVELS:
+            names.append(name)
+    return names
 
 
 def as_table(fit: Fit) -> ObservedTable:
-    """Return a fit's cells and target; for spells of lives, a table by all that the model reads."""
+    """Return a fit's data as a table; lives are tabulated by age and every model covariate."""
     if not fit.problem.cells.lives:
         return fit.problem.cells, fit.problem.response
     cells = with_time(spells.tabulate(fit.problem.rows, fit.model.needs), fit.model.needs)
@@ -56,49 +67,66 @@ def as_table(fit: Fit) -> ObservedTable:
 
 
 def standardised(fit: Fit, given: Covariates) -> ObservedTable:
-    """Return `as_table` as if all lives had some amounts: each exposure expects the same deaths."""
+    """Return `as_table`, standardised to the `given` values of numeric covariates of lives.
+
+    Every life gets those values, such as one amount of pension. Its exposure is rescaled so that
+    its expected deaths stay the same, and cells that then agree are summed.
+    """
     cells, response = as_table(fit)
-    measured = [
-        name
-        for name in roles.group_names(cells, fit.model.needs)
-        if fit.problem.individual_likelihood
-    ]
-    measured = [name for name in measured if kind_of(cells[name]) in "iuf"]
-    given = {our_name(name, measured): value for name, value in given.items()}
-    for name, value in given.items():
-        if name not in measured or not isinstance(value, Real):
-            raise MortlawError(
-                f"forecast() takes no {name}={value!r}. It takes a number for a numeric covariate "
-                "of lives; a group is chosen afterwards, as in life_table(sex='male')."
-            )
-    loose = [n for n in measured if n not in given and len(pd.unique(cells[n])) > _MOST_VALUES]
-    if loose:
-        usual = np.median(cells[loose[0]])
-        raise MortlawError(
-            f"{loose[0]} has too many values for each to have a forecast. Say which one, as in "
-            f"forecast(..., {loose[0]}={usual:g})."
-        )
+    given = _check_forecast_covariates(fit, cells, given)
     if not given:
         return cells, response
+
     moved = cells.assign(**constant_columns(given, len(cells)))
-    old, new = (fit.model.rates(fit.theta[None], c.columns, "mx")[0][0] for c in (cells, moved))
-    code = combine_codes((moved[name] for name in (*cells.keys, "age")), len(cells))
-    sums = np.bincount(code, cells["deaths"]), np.bincount(code, cells["exposure"] * old / new)
-    moved = moved.take(np.unique(code, return_index=True)[1])
-    table = combine_codes((moved[name] for name in cells.keys), len(moved))
-    moved = replace(moved.assign(deaths=sums[0], exposure=sums[1]), table=table)
-    return moved, response_of_tabulated_lives(moved)
+    old_rates = fit.model.rates(fit.theta[None], cells.columns, "mx")[0][0]
+    new_rates = fit.model.rates(fit.theta[None], moved.columns, "mx")[0][0]
+    new_cell = combine_codes((moved[name] for name in (*cells.keys, "age")), len(cells))
+    deaths = np.bincount(new_cell, cells["deaths"])
+    exposure = np.bincount(new_cell, cells["exposure"] * old_rates / new_rates)
+
+    summed = moved.take(np.unique(new_cell, return_index=True)[1])
+    table = combine_codes((summed[name] for name in cells.keys), len(summed))
+    summed = replace(summed.assign(deaths=deaths, exposure=exposure), table=table)
+    return summed, response_of_tabulated_lives(summed)
 
 
-def coarse_table(problem: Problem, names: Collection[str]) -> tuple[Cells, Response]:
-    """Tabulate a model's lives by group, with any other of `names` at its median."""
-    cells = spells.tabulate(problem.rows, [*group_names(problem), *({"year"} & set(names))])
-    usual = {
-        n: np.sort(np.asarray(problem.cells[n]))[len(problem.cells) // 2]
-        for n in names
-        if n not in cells
+def _check_forecast_covariates(fit: Fit, cells: Cells, given: Covariates) -> Covariates:
+    """Check the covariates that were passed to `forecast`, and return them by the cells' names."""
+    numeric = []
+    if fit.problem.individual_likelihood:
+        groups = roles.group_names(cells, fit.model.needs)
+        numeric = [name for name in groups if kind_of(cells[name]) in "iuf"]
+    given = {our_name(name, numeric): value for name, value in given.items()}
+    for name, value in given.items():
+        if name not in numeric or not isinstance(value, Real):
+            raise MortlawError(
+                f"forecast() does not take {name}={value!r}. It takes a covariate only as a "
+                "number, in a fit to lives. Choose a group afterwards, as in "
+                "forecast(...).life_table(sex='male')."
+            )
+    for name in numeric:
+        if name not in given and len(pd.unique(cells[name])) > _MOST_FORECAST_VALUES:
+            raise MortlawError(
+                f"{name} has too many values for each to have a forecast. Choose one, as in "
+                f"forecast(..., {name}={np.median(cells[name]):g})."
+            )
+    return given
+
+
+def coarse_table(problem: Problem, names: Collection[str]) -> ObservedTable:
+    """Return a problem's lives tabulated by group and age, with a column for each of `names`.
+
+    The year divides the table if it is among `names`. The others are set to their medians.
+    """
+    keys = group_names(problem) + (["year"] if "year" in names else [])
+    cells = spells.tabulate(problem.rows, keys)
+    middle = len(problem.cells) // 2
+    medians = {
+        name: np.sort(np.asarray(problem.cells[name]))[middle]
+        for name in names
+        if name not in cells
     }
-    return cells.assign(**constant_columns(usual, len(cells))), response_of_tabulated_lives(cells)
+    return cells.assign(**constant_columns(medians, len(cells))), response_of_tabulated_lives(cells)
 
 
 def residuals_by_age(
@@ -108,7 +136,7 @@ def residuals_by_age(
     slopes: bool = True,
     always: bool = False,
 ) -> Residuals:
-    """Return the residuals of a fit to lives by group and age; of any other fit, its own.
+    """Return the residuals of a fit to lives, summed by group and age; of any other fit, its own.
 
     Parameters
     ----------
@@ -128,22 +156,22 @@ def residuals_by_age(
         return fit.residuals
 
     keys = list(dict.fromkeys([*group_names(problem), *also]))
-    sums = pd.concat(_sums(fit, keys, slopes)).groupby([*keys, "age"], observed=True).sum()
-    labels, size = sums.index.to_frame(index=False), len(sums)
-    table = combine_codes((labels[key].to_numpy() for key in keys), size)
+    sums = _sum_by_age(fit, keys, slopes)
+    labels = sums.index.to_frame(index=False)
+    table = combine_codes((labels[key].to_numpy() for key in keys), len(sums))
     age = labels["age"].to_numpy()
 
-    first = _bands(table, sums[2].to_numpy()) if bands else np.arange(size)
-    last = np.append(first[1:], size) - 1
+    first = _band_starts(table, sums[_EXPECTED].to_numpy()) if bands else np.arange(len(sums))
+    last = np.append(first[1:], len(sums)) - 1
     deaths, exposure, expected, *gradients = np.add.reduceat(sums.to_numpy(), first).T
     columns = {name: labels[name].to_numpy()[first] for name in labels}
     columns["width"] = age[last] + 1 - age[first]
-    columns[MEAN_AGE] = np.add.reduceat(age * sums[1].to_numpy(), first) / exposure
+    columns[MEAN_AGE] = np.add.reduceat(age * sums[_EXPOSURE].to_numpy(), first) / exposure
     columns |= {"deaths": deaths, "exposure": exposure}
     rows = np.arange(len(first))
-    cells = Cells(columns, rows, pd.Index(rows), tuple(keys), table[first])
+    cells = Cells(columns, rows=rows, labels=pd.Index(rows), keys=tuple(keys), table=table[first])
 
-    # The bands use only the share of the parameters that they inform: the sum of their leverages.
+    # The degrees of freedom that the model uses on the bands are the sum of their leverages.
     jacobian = np.reshape(gradients, (-1, len(rows))).T / exposure[:, None]
     df_model = 0.0
     if slopes:
@@ -177,49 +205,67 @@ def _poisson_residuals(
     return Residuals(cells, response, fitted, deviance, df_model, df_resid, lambda: jacobian)
 
 
-def _sums(fit: Fit, keys: list[str], slopes: bool) -> Iterator[pd.DataFrame]:
-    """Yield deaths, exposure, expected deaths and their derivatives, by the keys and age."""
-    for cells, rates, jacobian in _single_ages(fit, keys, slopes):
-        code = combine_codes((cells[name] for name in (*keys, "age")), len(cells))
-        first = np.unique(code, return_index=True)[1]
-        add = csr_array(
-            (cells.columns.get(WEIGHTS, np.ones(len(cells))), (code, np.arange(len(cells))))
-        )
-        over_time = add * cells["exposure"]
-        sums = [add @ cells["deaths"], over_time.sum(axis=1), over_time @ rates]
-        sums += [] if jacobian is None else [dense(over_time @ jacobian)]
-        yield pd.DataFrame(np.column_stack(sums)).assign(
-            **{n: cells[n][first] for n in (*keys, "age")}
-        )
+def _sum_by_age(fit: Fit, keys: list[str], slopes: bool) -> pd.DataFrame:
+    """Return weighted totals, indexed by the `keys` and single years of age.
+
+    The columns are deaths, exposure and expected deaths. With `slopes`, the derivative of the
+    expected deaths in each parameter follows.
+    """
+    names = [*keys, "age"]
+    parts = []
+    for cells, rates, jacobian in _rates_at_single_ages(fit, keys, slopes):
+        group = combine_codes((cells[name] for name in names), len(cells))
+        weights = cells.columns.get(WEIGHTS, np.ones(len(cells)))
+        # Each matrix has a row for each group, which sums over the group's cells.
+        by_weight = csr_array((weights, (group, np.arange(len(cells)))))
+        by_exposure = by_weight * cells["exposure"]
+        totals = [by_weight @ cells["deaths"], by_exposure.sum(axis=1), by_exposure @ rates]
+        if jacobian is not None:
+            totals.append(dense(by_exposure @ jacobian))
+        first = np.unique(group, return_index=True)[1]
+        labels = {name: cells[name][first] for name in names}
+        parts.append(pd.DataFrame(np.column_stack(totals)).assign(**labels))
+    return pd.concat(parts).groupby(names, observed=True).sum()
 
 
-def _single_ages(
+def _rates_at_single_ages(
     fit: Fit, keys: list[str], slopes: bool
 ) -> Iterator[tuple[Cells, Array, Jacobian | None]]:
+    """Yield batches of cells or spells that each lie within one year of age and one set of `keys`.
+
+    Each batch comes with its fitted central rates and, with `slopes`, their Jacobian.
+    """
     problem, theta = fit.problem, fit.theta
     if not problem.cells.lives and set(keys) <= set(problem.cells.columns):
         yield problem.cells, fit.fitted, fit.model.mean_function.jacobian(theta) if slopes else None
         return
     assert problem.lives
     spells.check_names(problem.lives, keys)
-    names = [*keys, *fit.model.needs, "age"]
     if not problem.cells.lives:
         cells = problem.rebuilt(problem.source, keys).cells
         (rates,), jacobian = fit.model.rates(theta[None], cells.columns, "mx", slopes)
         yield cells, rates, jacobian
         return
-    for some in spells.in_batches(spells.only(problem.lives, names), names):
-        rates = mean_on_spells(fit, some)
-        yield some, rates.rates(theta[None])[0], rates.jacobian(theta) if slopes else None
+    names = [*keys, *fit.model.needs, "age"]
+    for batch in spells.in_batches(spells.only(problem.lives, names), names):
+        mean_function = mean_on_spells(fit, batch)
+        rates = mean_function.rates(theta[None])[0]
+        yield batch, rates, mean_function.jacobian(theta) if slopes else None
 
 
-def _bands(table: Array, expected: Array) -> Array:
-    """Return the cells at which bands start; what is left of a table joins its last band."""
-    later = pd.Series(expected[::-1]).groupby(table[::-1]).cumsum().to_numpy()[::-1]
-    starts, total = [], 0.0
-    for at, is_first in enumerate(np.diff(table, prepend=-1) != 0):
-        if is_first or min(total, later[at]) >= _ENOUGH:
-            starts.append(at)
-            total = 0
-        total += expected[at]
+def _band_starts(table: Array, expected: Array) -> Array:
+    """Return the positions of the cells at which bands of age start.
+
+    A new band starts once both the current band and the rest of the table expect enough deaths.
+    """
+    expected_from_here = pd.Series(expected[::-1]).groupby(table[::-1]).cumsum().to_numpy()[::-1]
+    starts_table = np.diff(table, prepend=-1) != 0
+    starts = []
+    expected_in_band = 0.0
+    for cell in range(len(table)):
+        enough = min(expected_in_band, expected_from_here[cell]) >= _BAND_EXPECTED_DEATHS
+        if starts_table[cell] or enough:
+            starts.append(cell)
+            expected_in_band = 0.0
+        expected_in_band += expected[cell]
     return np.array(starts)

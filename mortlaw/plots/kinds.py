@@ -1,4 +1,4 @@
-"""Choose a fit's figure."""
+"""The kinds of plot that a result's `plot` offers, and the default kind for each model."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from mortlaw.plots import rates, smooths
 from mortlaw.plots.protocols import HasParameterPlot, PlotOptions
 from mortlaw.plots.survival import survival_plot
 
-#: The figures that any model has, by the `kind` under which users ask for them.
+#: The plots that do not depend on the kind of model, by the `kind` that users give.
 _PLOTS: dict[str, Callable[[Fit, PlotOptions], "Axes | Array"]] = {
     "fit": rates.fit_plot,
     "residuals": rates.residual_plot,
@@ -21,27 +21,30 @@ _PLOTS: dict[str, Callable[[Fit, PlotOptions], "Axes | Array"]] = {
 }
 
 
-def draw(fit: Fit, kind: str | None, view: PlotOptions) -> Axes | Array:
-    """Draw the figure that is asked for, or else the one that suits the model."""
-    kind, model = kind or _default_kind(fit, view), fit.model
-    if isinstance(model, HasParameterPlot) and kind == model.parameter_plot:
-        return model.plot_parameters(fit, view)
+def draw(fit: Fit, kind: str | None, options: PlotOptions) -> Axes | Array:
+    """Draw a plot of the given `kind`, or the model's default if it is None; return the axes."""
+    kind = kind or _default_kind(fit, options)
+    model, kinds = fit.model, list(_PLOTS)
+    if isinstance(model, HasParameterPlot):
+        if kind == model.parameter_plot:
+            return model.plot_parameters(fit, options)
+        kinds.append(model.parameter_plot)
     if kind == "effects" and model.penalty:
         kind = "smooths"
     if kind in ("paths", "effects"):
         raise MortlawError(
-            "plot('paths') is for a law that moves in time, and plot('effects') is for "
-            "age-by-year models."
+            f"This model has no plot({kind!r}). plot('paths') is for a law that moves in time, and "
+            "plot('effects') is for an age-by-year model. Call plot() for this model's usual plot."
         )
-    parameter_plots = [model.parameter_plot] if isinstance(model, HasParameterPlot) else []
-    check_choice("kind", kind, [*_PLOTS, *parameter_plots])
-    return _PLOTS[kind](fit, view)
+    check_choice("kind", kind, kinds)
+    return _PLOTS[kind](fit, options)
 
 
-def _default_kind(fit: Fit, view: PlotOptions) -> str:
-    """Return the kind of figure that shows a model best, or the tables that were selected."""
+def _default_kind(fit: Fit, options: PlotOptions) -> str:
+    """Return the kind of plot that shows a model best, or that shows the selected tables."""
     kind = fit.model.default_plot if isinstance(fit.model, HasParameterPlot) else None
-    kind = kind or (smooths.usual_kind(fit) if fit.model.penalty else "fit")
-    if view.covariates and (kind != "surface" or "year" in view.covariates):
+    kind = kind or (smooths.default_kind(fit) if fit.model.penalty else "fit")
+    # A surface can show a selected group, but not a selected year.
+    if options.covariates and (kind != "surface" or "year" in options.covariates):
         return "fit"
     return kind

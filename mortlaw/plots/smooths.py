@@ -1,9 +1,9 @@
-"""Figures of smooth terms, and of a surface of rates."""
+"""Plots of a model's smooth terms, and of its rates as a surface over age and year."""
 
 import numpy as np
 import pandas as pd
 
-from mortlaw._typing import Array, Axes
+from mortlaw._typing import Array, Axes, Covariates
 from mortlaw.data.arrays import describe, distinct_groups
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
@@ -11,85 +11,101 @@ from mortlaw.inference.prediction import predict
 from mortlaw.inference.smooths import effect, smooths_in
 from mortlaw.inference.support import Support
 from mortlaw.inference.tabulation import group_names
-from mortlaw.plots.canvas import LABELS, matching, panels, picked, text
+from mortlaw.plots.canvas import LABELS, panels, picked, text
 from mortlaw.plots.protocols import PlotOptions
 
+#: The most groups for which a surface is drawn.
 _MOST_GROUPS = 4
-#: With a standard error above this, age 0 had no deaths, and would only flatten the curve.
-_VAGUE = 10
+#: The effect at age 0 is not drawn if its standard error is above this. Age 0 then had no deaths,
+#: and its interval would stretch the axis until the curve looked flat.
+_LARGEST_INFANT_ERROR = 10
 
 
-def usual_kind(fit: Fit) -> str:
-    """Choose the figure that shows a fit with smooths best."""
-    over = [{v.name for v in term.smooth.variables} for term in smooths_in(fit, "This plot")]
-    if {"age", "year"} in over:
+def default_kind(fit: Fit) -> str:
+    """Return the kind of plot that shows a fit with smooths best."""
+    variables = []
+    for term in smooths_in(fit, "This plot"):
+        variables.append({variable.name for variable in term.smooth.variables})
+    if {"age", "year"} in variables:
         return "surface"
-    # A curve in age alone is the fitted rates, which are best seen beside the data.
-    alone = all(each == {"age"} for each in over) and "year" not in fit.model.needs
-    return (
-        "fit"
-        if alone and fit.model.origin is None and not fit.problem.options.standard
-        else "smooths"
-    )
+    # Without a law, a standard table or time, smooths of age are the fitted rates themselves.
+    only_age = all(names == {"age"} for names in variables) and "year" not in fit.model.needs
+    has_baseline = fit.model.origin is not None or fit.problem.options.standard
+    return "fit" if only_age and not has_baseline else "smooths"
 
 
-def smooths_plot(fit: Fit, view: PlotOptions) -> Array:
-    """Draw each smooth on its link scale: a curve with its band, or a heat map."""
+def smooths_plot(fit: Fit, options: PlotOptions) -> Array:
+    """Draw each smooth on the link scale: a curve with its band, or a heat map of two variables."""
     terms = {term.name: term for term in smooths_in(fit, "plot('smooths')")}
-    names = picked(view.names, list(terms))
-    axes = panels(view.ax, len(names))
-    for panel, name in zip(axes, names, strict=True):
-        frame = effect(fit, terms[name], view.alpha)
-        panel.set_title(text(name), fontsize="medium")
+    names = picked(options.names, list(terms))
+    axes = panels(options.ax, len(names))
+    for ax, name in zip(axes, names, strict=True):
+        frame = effect(fit, terms[name], options.alpha)
+        ax.set_title(text(name), fontsize="medium")
         if frame.index.nlevels > 1:
             limit = frame["estimate"].abs().max()
-            _heat(panel, frame["estimate"].unstack(), "effect", cmap="RdBu_r", clim=(-limit, limit))
-            continue
-        if terms[name].smooth.margins[0].infant:
-            infant, frame = frame.iloc[0], frame[1:]
-            if infant["se"] < _VAGUE:
-                panel.vlines(0, infant["ci_lower"], infant["ci_upper"], color="C0")
-                panel.plot(0, infant["estimate"], "C0o", markersize=4)
-        panel.fill_between(
-            frame.index, frame["ci_lower"], frame["ci_upper"], alpha=0.25, linewidth=0
-        )
-        panel.plot(frame.index, frame["estimate"], "C0")
-        panel.axhline(0, color="0.6", linewidth=0.8)
-        panel.set(xlabel=text(frame.index.name), ylabel="effect")
+            grid = frame["estimate"].unstack()
+            _draw_grid(ax, grid, "effect", cmap="RdBu_r", clim=(-limit, limit))
+        else:
+            _draw_curve(ax, frame, starts_with_infants=terms[name].smooth.margins[0].infant)
     return axes
 
 
-def lexis_plot(fit: Fit, view: PlotOptions) -> Array:
-    """Draw the rates by age and year, and their yearly fall, for each of a few groups."""
+def _draw_curve(ax: Axes, frame: pd.DataFrame, starts_with_infants: bool) -> None:
+    """Draw a smooth of one variable. If age 0 has a parameter of its own, it is drawn apart."""
+    if starts_with_infants:
+        infant, frame = frame.iloc[0], frame.iloc[1:]
+        if infant["se"] < _LARGEST_INFANT_ERROR:
+            ax.vlines(0, infant["ci_lower"], infant["ci_upper"], color="C0")
+            ax.plot(0, infant["estimate"], "C0o", markersize=4)
+    ax.fill_between(frame.index, frame["ci_lower"], frame["ci_upper"], alpha=0.25, linewidth=0)
+    ax.plot(frame.index, frame["estimate"], "C0")
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.set(xlabel=text(frame.index.name), ylabel="effect")
+
+
+def lexis_plot(fit: Fit, options: PlotOptions) -> Array:
+    """Draw the fitted rates by age and year beside their yearly improvement, for a few groups."""
     from matplotlib.colors import LogNorm
 
     support, cells = Support.of(fit), fit.problem.cells
     if "year" not in support.needs:
-        raise MortlawError("plot('surface') needs a model with a year, such as s(age, year).")
-    names = [name for name in group_names(fit.problem) if name not in view.covariates]
-    chosen = {name: value for name, value in view.covariates.items() if name in names}
-    rows = cells.take(matching(cells, chosen))
-    groups = distinct_groups(rows.columns, names, len(rows))[:_MOST_GROUPS]
-    (age, width), year = support.intervals, np.unique(np.asarray(cells["year"]))
-    shown = np.isfinite(width) & (age <= cells.last_age)
-    axes = panels(view.ax, 2 * len(groups), columns=2)
-    for at, group in enumerate(groups):
-        given = support.covariates(group | view.covariates, ("year", "cohort", *support.by_age))
-        grid = pd.DataFrame({"age": age[shown], "width": width[shown]})
-        grid = grid.merge(pd.Series(year, name="year"), how="cross").assign(**given)
-        grid["mx"] = predict(fit, grid, "mx")[0]
-        rates = grid.pivot(index="age", columns="year", values="mx")
-        fall = -100 * np.expm1(np.gradient(np.log(rates), year.astype(float), axis=1))
-        limit = np.quantile(np.abs(fall), 0.99)
-        _heat(axes[2 * at], rates, LABELS["mx"], cmap="magma_r", norm=LogNorm())
-        improvement = pd.DataFrame(fall, rates.index, rates.columns)
-        _heat(axes[2 * at + 1], improvement, "yearly fall, %", cmap="RdBu", clim=(-limit, limit))
-        axes[2 * at].set_title(text(describe(given) or "Rates"), fontsize="medium")
-        axes[2 * at + 1].set_title("Improvement", fontsize="medium")
+        raise MortlawError(
+            "plot('surface') needs a model with a year, such as 'log(m) ~ s(age, year)'. For this "
+            "model, use plot('fit')."
+        )
+    names = [name for name in group_names(fit.problem) if name not in options.covariates]
+    groups = distinct_groups(cells.columns, names, len(cells))[:_MOST_GROUPS]
+    axes = panels(options.ax, 2 * len(groups), columns=2)
+    derived = ("year", "cohort", *support.by_age)
+
+    for group, (rates_ax, improvement_ax) in zip(groups, axes.reshape(-1, 2), strict=True):
+        covariates = support.covariates(group | options.covariates, derived)
+        rates = _rates_by_age_and_year(fit, support, covariates)
+        _draw_grid(rates_ax, rates, LABELS["mx"], cmap="magma_r", norm=LogNorm())
+        rates_ax.set_title(text(describe(covariates) or "Rates"), fontsize="medium")
+
+        log_slope = np.gradient(np.log(rates), rates.columns.to_numpy(float), axis=1)
+        improvement = pd.DataFrame(-100 * np.expm1(log_slope), rates.index, rates.columns)
+        limit = np.quantile(np.abs(improvement), 0.99)
+        _draw_grid(improvement_ax, improvement, "yearly fall, %", cmap="RdBu", clim=(-limit, limit))
+        improvement_ax.set_title("Improvement", fontsize="medium")
     return axes
 
 
-def _heat(ax: Axes, grid: pd.DataFrame, label: str, **colours: object) -> None:
+def _rates_by_age_and_year(fit: Fit, support: Support, covariates: Covariates) -> pd.DataFrame:
+    """Return one group's fitted central rates, with a row for each age and a column each year."""
+    age, width = support.intervals
+    shown = np.isfinite(width) & (age <= support.cells.last_age)
+    years = pd.Series(np.unique(np.asarray(support.cells["year"])), name="year")
+    rows = pd.DataFrame({"age": age[shown], "width": width[shown]})
+    rows = rows.merge(years, how="cross").assign(**covariates)
+    rows["mx"] = predict(fit, rows, "mx")[0]
+    return rows.pivot(index="age", columns="year", values="mx")
+
+
+def _draw_grid(ax: Axes, grid: pd.DataFrame, label: str, **colours: object) -> None:
+    """Draw a frame as a heat map with a colour bar; `colours` are properties of the mesh."""
     mesh = ax.pcolormesh(grid.columns, grid.index, grid.to_numpy(), shading="nearest")
     mesh.set(**colours)
     mesh.autoscale_None()

@@ -64,9 +64,9 @@ def test_a_constant_for_each_sex_mixes_three_chi_squares(denmark):
 
 
 def test_the_weights_are_the_orthant_probabilities():
-    assert_allclose(boundary.weights(np.array([[1, 0.5], [0.5, 1]])), [1 / 6, 1 / 2, 1 / 3])
+    assert_allclose(boundary.mixture_weights(np.array([[1, 0.5], [0.5, 1]])), [1 / 6, 1 / 2, 1 / 3])
     correlation = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])
-    weights = boundary.weights(correlation)
+    weights = boundary.mixture_weights(correlation)
     assert weights[3] == pytest.approx(
         1 / 8 + np.arcsin([0.6, -0.3, 0.1]).sum() / (4 * np.pi), abs=0.012
     )

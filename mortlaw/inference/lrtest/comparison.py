@@ -1,4 +1,4 @@
-"""Likelihood-ratio and F tests between fits."""
+"""The result of a likelihood-ratio test, its statistic, and the checks that two fits compare."""
 
 from dataclasses import dataclass, replace
 
@@ -10,41 +10,71 @@ from mortlaw.errors import MortlawError
 from mortlaw.estimation.batches import MAXITER, estimate
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
-from mortlaw.estimation.losses import EXACT, NEGBIN
 from mortlaw.estimation.objective import ONE_TABLE
 from mortlaw.estimation.optimiser import minimise
 from mortlaw.estimation.problem import Problem
 from mortlaw.estimation.specification import Estimate
+from mortlaw.inference import assumptions
 from mortlaw.inference.lrtest.nesting import embed
-from mortlaw.inference.notes import overdispersion_remedy, serial
 from mortlaw.inference.pvalues import pvalue_statement
+from mortlaw.notes import Note
+
+#: Serial correlation gets a note only for p-values in this range, where it could change the result.
+_DOUBTFUL_PVALUES = (1e-8, 0.1)
 
 
 class BoundaryWarning(UserWarning):
-    """The usual p-value of a test is wrong, because the null lies on a boundary."""
+    """A chi-square or F p-value is not valid, because the null hypothesis lies on a boundary.
+
+    It is raised only if `method="chi2"` was given. The default method gives a valid p-value.
+    """
 
 
 @dataclass(frozen=True)
 class LRTest:
-    """A test of a restricted model against a full one.
+    """A likelihood-ratio test of a restricted model against a full one, as `lr_test` returns it.
 
     Attributes
     ----------
     statistic : float
-        Twice the gain in log-likelihood, or F where the dispersion is estimated.
+        Twice the gain in log-likelihood, divided by any given `scale`. If the dispersion is
+        estimated, it is the F statistic.
     pvalue : float
+        The p-value. It is NaN if there is nothing to test, and a note then gives the reason.
     df : int or float
-        How many more parameters the full model has; with smooths, effective ones.
+        How many more parameters the full model has. With smooths, these are effective parameters.
     test : str
-        "chi2" or "F", followed by " mixture" on a boundary, by ", split bound", by
-        ", approximate" with smooths, or by ", bootstrap" if the p-value is simulated.
+        The method: "chi2" or "F". It is followed by " mixture" on a boundary, by ", split bound"
+        for the split likelihood ratio, by ", approximate" with smooths, or by ", bootstrap".
     reliable : bool
-        False if `method="chi2"` has asked for an approximation that does not hold here.
+        False if `method="chi2"` was given and its approximation does not hold for these models.
     failures : int
-        How many bootstrap refits failed and were left out.
+        The number of bootstrap refits that failed and were left out.
     notes : tuple of str
+        The notes on the test.
     bound : bool
-        Whether the p-value is known only to be `pvalue` at most.
+        Whether `pvalue` is only an upper bound on the p-value.
+
+    References
+    ----------
+    Self, S. G. and Liang, K.-Y. (1987). Asymptotic properties of maximum likelihood estimators and
+    likelihood ratio tests under nonstandard conditions. *Journal of the American Statistical
+    Association*, 82, 605-610.
+
+    Wasserman, L., Ramdas, A. and Balakrishnan, S. (2020). Universal inference. *Proceedings of the
+    National Academy of Sciences*, 117, 16880-16890.
+
+    Examples
+    --------
+    Makeham's constant cannot be negative, so its test uses a mixture of chi-square distributions.
+
+    >>> import mortlaw as ml
+    >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2000")
+    >>> small = ml.fit("gompertz", data, ages=(30, 90))
+    >>> large = ml.fit("makeham", data, ages=(30, 90))
+    >>> test = ml.lr_test(small, large)
+    >>> test.test, test.df, round(test.statistic, 1), round(test.pvalue, 2)
+    ('chi2 mixture', 1, 3.0, 0.04)
     """
 
     statistic: float
@@ -57,129 +87,177 @@ class LRTest:
     bound: bool = False
 
     def __repr__(self) -> str:
-        result = f"{pvalue_statement(self.pvalue, self.bound)} ({self.test})"
-        head = f"statistic = {self.statistic:.5g}, df = {self.df}, {result}"
-        return "\n".join([head, *(f"Note: {note}" for note in self.notes)])
+        pvalue = pvalue_statement(self.pvalue, self.bound)
+        result = f"statistic = {self.statistic:.5g}, df = {self.df}, {pvalue} ({self.test})"
+        return "\n".join([result, *(f"Note: {note}" for note in self.notes)])
+
+
+def lr_statistic(small: Fit, full: Fit, df: float) -> float:
+    """Return the fall in the loss over the dispersion, or F if the dispersion is estimated."""
+    fall = max(small.solution.comparable_loss - full.solution.comparable_loss, 0)
+    scaled_deviance = fall / max(full.covariance.scale, 1e-300)
+    return scaled_deviance / df if full.covariance.estimates_scale and df else scaled_deviance
 
 
 def check_comparable(first: Fit, second: Fit) -> None:
-    """Refuse two fits whose likelihoods do not measure the same thing."""
+    """Refuse two fits unless they maximise the same likelihood on the same data."""
     for fit in (first, second):
+        formula = fit.problem.formula.text
         if fit.model.from_response:
             raise MortlawError(
-                f"{fit.problem.formula.text!r} takes its covariate from the response, so its "
-                "likelihood compares with no other. Compare it with backtest()."
+                f"{formula!r} computes its covariate from the observed rates, so its likelihood "
+                "cannot be compared with that of another model. Compare them with backtest()."
             )
         if fit.estimate.method:
             raise MortlawError(
-                f"The {fit.estimate.method} fit of {fit.problem.formula.text!r} is no maximum of "
-                "the likelihood, so it takes part in no test. Refit it with the default method."
+                f"The {fit.estimate.method} fit of {formula!r} is not a maximum-likelihood fit, so "
+                "likelihood-ratio tests do not apply. Refit it with the default method."
             )
-    (a, ours), (b, theirs) = ((fit.problem.cells, fit.problem.response) for fit in (first, second))
-    # A Poisson likelihood is the negative binomial's at alpha = 0.
-    if len({(t.loss.name.replace(NEGBIN, "poisson"), t.quantity) for t in (ours, theirs)}) > 1:
+    if _likelihood_kind(first.problem) != _likelihood_kind(second.problem):
+        responses = first.problem.response, second.problem.response
+        losses = ", and ".join(f"{r.loss.name} on {r.quantity}" for r in responses)
         raise MortlawError(
-            f"The fits use different losses ({ours.loss.name} on {ours.quantity}, "
-            f"{theirs.loss.name} on {theirs.quantity}), so their likelihoods do not compare. Pass "
-            "the same loss= to both."
+            f"The fits use different losses ({losses}), so their likelihoods cannot be compared. "
+            "Pass the same loss= to both."
         )
-    if ours.loss.name == EXACT:
-        return _check_lives(first.problem, second.problem)
-    if len(a) != len(b):
+    if first.problem.individual_likelihood:
+        _check_same_lives(first.problem, second.problem)
+    else:
+        _check_same_cells(first.problem, second.problem)
+
+
+def _likelihood_kind(problem: Problem) -> tuple[str, str]:
+    """Return a problem's loss and fitted quantity. A negative binomial includes the Poisson."""
+    loss = "poisson" if problem.has_alpha else problem.response.loss.name
+    return loss, problem.response.quantity
+
+
+def _check_same_cells(first: Problem, second: Problem) -> None:
+    """Refuse two problems whose ages, rates or weights differ."""
+    if len(first.cells) != len(second.cells):
         raise MortlawError(
-            f"The fits are on different cells ({len(a):,} and {len(b):,} of them). Fit both to the "
-            "same data, with the same ages=, years= and clip=."
+            f"The fits are on different cells ({len(first.cells):,} and {len(second.cells):,} of "
+            "them), so their likelihoods cannot be compared. Fit both to the same data, with the "
+            "same ages=, years= and clip=."
         )
-    pairs = [(a.age, b.age), (a.width, b.width)]
-    pairs += [(ours.observed, theirs.observed), (ours.weight, theirs.weight)]
-    if not all(np.allclose(x, y, rtol=1e-12, atol=0) for x, y in pairs):
+    pairs = [
+        (first.cells.age, second.cells.age),
+        (first.cells.width, second.cells.width),
+        (first.response.observed, second.response.observed),
+        (first.response.weight, second.response.weight),
+    ]
+    if not all(np.allclose(one, other, rtol=1e-12, atol=0) for one, other in pairs):
         raise MortlawError(
-            "The fits are on different cells: their ages, rates, exposures or weights differ. Fit "
-            "both to the same data frame."
+            "The fits are on different cells: their ages, rates, exposures or weights differ, so "
+            "their likelihoods cannot be compared. Fit both to the same data frame."
         )
 
 
-def _check_lives(first: Problem, second: Problem) -> None:
+def _check_same_lives(first: Problem, second: Problem) -> None:
+    """Refuse two problems whose lives differ in their entries, exits, deaths or weights."""
     assert first.lives
     assert second.lives
-    a, b = first.lives.columns, second.lives.columns
-    same = (np.array_equal(a.get(n, 1), b.get(n, 1)) for n in (ENTRY, EXIT, "deaths", WEIGHTS))
-    if not all(same) or first.options.clip != second.options.clip:
+    same_columns = all(
+        np.array_equal(first.lives.columns.get(name, 1), second.lives.columns.get(name, 1))
+        for name in (ENTRY, EXIT, "deaths", WEIGHTS)
+    )
+    if not same_columns or first.options.clip != second.options.clip:
         raise MortlawError(
             f"The fits are on different lives ({len(first.lives):,} and {len(second.lives):,} of "
-            "them). Fit both to the same rows, none with a missing covariate, and with the same "
-            "ages=, years=, weights= and clip=."
+            "them), so their likelihoods cannot be compared. Fit both to the same rows, with no "
+            "missing covariates and with the same ages=, years=, weights= and clip=."
         )
 
 
 def on_same_cells(fit: Fit, other: Fit) -> Fit:
-    """Return a fit to lives, refitted on cells that keep apart all that another's do."""
-    problem, theirs = fit.problem, other.problem
-    if not (problem.lives and theirs.lives):
+    """Return a fit to lives, refitted on cells that are divided as finely as those of `other`.
+
+    Lives are split or tabulated by the covariates of their formula, so two formulas give different
+    cells. A fit to a table is returned as it is.
+    """
+    problem, other_problem = fit.problem, other.problem
+    if not (problem.lives and other_problem.lives):
         return fit
-    names = [name for name in theirs.cells.covariates if name not in problem.cells]
-    names += ["age"] if "age" in other.model.needs else []
-    if problem.cells.lives:
-        names = [name for name in names if name in clocks(problem.lives)]
-    if not names:
+    missing = [name for name in other_problem.cells.covariates if name not in problem.cells]
+    if "age" in other.model.needs:
+        missing.append("age")
+    if problem.cells.lives:  # Only covariates that change with time split a life into spells.
+        missing = [name for name in missing if name in clocks(problem.lives)]
+    if not missing:
         return fit
-    finer = problem.rebuilt(
-        theirs.source if set(names) - set(names_of(problem.lives)) else problem.source, names
-    )
+
+    has_all_columns = set(missing) <= set(names_of(problem.lives))
+    finer = problem.rebuilt(problem.source if has_all_columns else other_problem.source, missing)
     start = fit.theta if finer.names == problem.names else None
-    return Fit(
-        finer,
-        estimate(finer, finer.objective(), start)[0],
-        CovarianceOptions(scale=fit.cov_options.scale),
-    )
+    finer_estimate = estimate(finer, finer.objective(), start)[0]
+    return Fit(finer, finer_estimate, CovarianceOptions(scale=fit.cov_options.scale))
 
 
-def statistic_of(small: Fit, full: Fit, df: float) -> float:
-    """Return twice the gain in log-likelihood over the dispersion, or F if that is estimated."""
-    gain = max(small.solution.comparable_loss - full.solution.comparable_loss, 0) / max(
-        full.covariance.scale, 1e-300
-    )
-    return gain / df if full.covariance.estimates_scale and df else gain
-
-
-def restarted(small: Fit, full: Fit) -> Fit:
-    """Return `full`, refitted from `small`'s estimate if it ended at a higher loss."""
+def restart_if_worse(small: Fit, full: Fit) -> Fit:
+    """Return `full`, or a better refit from the estimate of `small` if its loss was the higher."""
     if full.solution.comparable_loss <= small.solution.comparable_loss:
         return full
-    start = embed(small.problem.with_alpha(0), small.theta, full.problem.with_alpha(0))[0]
-    objective = full.problem.with_alpha(alpha := small.estimate.alpha).objective()
+    start = embed(small.problem.with_alpha(0), small.theta, full.problem.with_alpha(0)).theta
+    alpha = small.estimate.alpha
+    objective = full.problem.with_alpha(alpha).objective()
+
+    # One candidate is a local descent from the start, and the other is the model's own search.
     runs = minimise(objective, start[None], ONE_TABLE, MAXITER)
-    nearest = Estimate.from_runs(runs)
-    if not full.model.mean_function.admissible(runs.theta)[0]:
-        nearest = Estimate(start, True, 0)
-    tries = estimate(full.problem, objective, start)[0], replace(nearest, alpha=alpha)
-    fits = (Fit(full.problem, each, full.cov_options) for each in tries)
-    return min(full, *fits, key=lambda fit: fit.solution.comparable_loss)
+    if full.model.mean_function.admissible(runs.theta)[0]:
+        descended = replace(Estimate.from_runs(runs), alpha=alpha)
+    else:
+        descended = Estimate(start, settled=True, iterations=0, alpha=alpha)
+    searched = estimate(full.problem, objective, start)[0]
+    refits = [Fit(full.problem, candidate, full.cov_options) for candidate in (searched, descended)]
+    return min(full, *refits, key=lambda fit: fit.solution.comparable_loss)
 
 
-def cautions(small: Fit, full: Fit, pvalue: float, cov_type: str) -> list[str]:
-    """Return what puts any p-value in doubt, however it is computed."""
-    stuck = [fit.problem.formula.text for fit in (small, full) if not fit.converged]
-    notes = [f"{formula!r} did not converge." for formula in stuck]
-    if (
-        full.residuals.overdispersed
-        and full.cov_options.scale is None
-        and not full.problem.has_alpha
-    ):
-        notes.append(
-            f"The deaths show overdispersion ({full.residuals.chi_square.dispersion:.3g}), "
-            "which makes the "
-            f"p-value too small. Fit both with {overdispersion_remedy(full)}."
-        )
-    if 1e-8 < pvalue < 0.1 and not full.residuals.perfect_fit and serial(full):
-        notes.append(
-            "Residuals at neighbouring ages are correlated, which makes the p-value too small. "
-            "wald_test under cov_type='HAC' allows for that."
-        )
+def notes_on_pvalue(small: Fit, full: Fit, pvalue: float, cov_type: str) -> list[str]:
+    """Return the notes that apply to a p-value whichever method computed it.
+
+    `cov_type` is that of the user's full fit, since a refit on other cells does not keep it.
+    """
+    notes: list[str] = []
+    for fit in (small, full):
+        if not fit.converged:
+            text = (
+                f"The fit of {fit.problem.formula.text!r} did not converge, so the test is not "
+                "reliable. That fit's notes say what to try."
+            )
+            notes.append(Note("not_converged", text))
+    notes += _notes_on_variance(full, pvalue)
     if small.cov_options.scale != full.cov_options.scale and not full.problem.has_alpha:
-        notes.append(
-            f"The fits differ in scale=; the test takes the larger's, {full.cov_options.scale!r}."
+        text = (
+            f"The fits differ in scale=. The test uses scale={full.cov_options.scale!r}, from the "
+            "larger model."
         )
+        notes.append(Note("scales_differ", text))
     if cov_type != "nonrobust":
-        notes.append(f"This test ignores cov_type={cov_type!r}; wald_test uses it.")
+        text = (
+            f"A likelihood-ratio test ignores cov_type={cov_type!r}, so this p-value is not "
+            "robust. For a robust test, use wald_test() on the larger fit."
+        )
+        notes.append(Note("cov_type_ignored", text))
     return notes
+
+
+def _notes_on_variance(full: Fit, pvalue: float) -> list[str]:
+    """Return notes on overdispersion and serial correlation, with one piece of advice for both."""
+    notes, advice = [], ""
+    residuals = full.residuals
+    if residuals.overdispersed and full.cov_options.scale is None and not full.problem.has_alpha:
+        text = (
+            f"The deaths show overdispersion (Pearson chi-square "
+            f"{residuals.chi_square.dispersion:.3g} per degree of freedom), so the p-value is too "
+            "small."
+        )
+        notes.append(Note("overdispersion", text))
+        keywords = assumptions.overdispersion_keywords(full)
+        advice = f"Fit both models with {assumptions.format_keywords(keywords)}."
+    lowest, highest = _DOUBTFUL_PVALUES
+    doubtful = lowest < pvalue < highest and not residuals.perfect_fit
+    if doubtful and assumptions.serial_correlation(full):
+        text = "Residuals at neighbouring ages are correlated, so the p-value is too small."
+        notes.append(Note("serial_correlation", text))
+        advice = "For a valid test, fit the larger model with cov_type='HAC' and use wald_test()."
+    return assumptions.with_advice(notes, advice)
