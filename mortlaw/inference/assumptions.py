@@ -223,7 +223,9 @@ def _unreliable_scale(fit: Fit) -> Violation | None:
         "Many cells expect almost no deaths, so scale='X2' estimates the dispersion badly and the "
         f"standard errors are wrong. It gives {scale:.3g}, but pooled cells give {dispersion:.3g}.",
     )
-    keywords = overdispersion_keywords(fit) if fit.residuals.overdispersed else {"scale": None}
+    keywords: RefitKeywords = {"scale": None}
+    if fit.residuals.overdispersed:
+        keywords = overdispersion_keywords(fit)
     return Violation(note, "the dispersion of the sparse cells", keywords)
 
 

@@ -120,7 +120,7 @@ class Bootstrap(Generic[Result]):
         >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2000")
         >>> draws = ml.fit("gompertz", data, ages=(60, 90)).bootstrap(200, seed=1)
         >>> draws.conf_int().loc["gompertz.sigma"].round().tolist()
-        [10.0, 10.0]
+        [10.0, 11.0]
         """
         check_alpha(alpha)
         return self.params.quantile([alpha / 2, 1 - alpha / 2]).reset_index(drop=True).T

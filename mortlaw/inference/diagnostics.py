@@ -105,7 +105,7 @@ def _chi_square_test(fit: Fit, residuals: Residuals, z: Array) -> GraduationTest
     """Test the sum of squares of the standardised Pearson residuals `z`."""
     if fit.covariance.estimates_scale:
         reason = "holds by construction: the variance is estimated from these residuals"
-        return _not_tested("chi-square", z @ z, reason)
+        return _not_tested("chi-square", float(z @ z), reason)
     statistic, df = residuals.chi_square
     scaled = ChiSquare(statistic / fit.covariance.scale, df)
     return _tested("chi-square", scaled.statistic, scaled.pvalue)
@@ -181,7 +181,7 @@ def _cumulative_deviations_test(fit: Fit, residuals: Residuals, z: Array) -> Gra
     root_precision = np.sqrt(residuals.precision)
     # The total is the sum of `z` with these weights: the standard deviations of the deaths.
     weights = response.exposure / root_precision if response.loss.counts else np.ones(len(z))
-    total, variance = weights @ z, weights @ weights
+    total, variance = float(weights @ z), float(weights @ weights)
 
     remaining_variance = variance
     if not fit.estimate.method:

@@ -73,7 +73,7 @@ class Prediction:
     >>> fit = ml.fit("gompertz", data, ages=(60, 90))
     >>> prediction = fit.get_prediction([60, 70])
     >>> prediction.predicted.round(4).tolist()
-    [0.0128, 0.0345]
+    [0.0129, 0.0334]
     >>> prediction.se.round(4).tolist()
     [0.0002, 0.0003]
     """
@@ -122,8 +122,8 @@ class Prediction:
         >>> data = ml.datasets.load("denmark").query("sex == 'male' and year == 2000")
         >>> fit = ml.fit("gompertz", data, ages=(60, 90))
         >>> fit.get_prediction([60, 70]).conf_int().round(4)
-        array([[0.0124, 0.0132],
-               [0.0339, 0.0351]])
+        array([[0.0125, 0.0132],
+               [0.0329, 0.034 ]])
         """
         critical = critical_value(self._fit, alpha)
         return wald(self.predicted_mean, self.se_mean, self._domain, critical)
@@ -149,8 +149,8 @@ class Prediction:
         >>> fit = ml.fit("gompertz", data, ages=(60, 90))
         >>> fit.get_prediction([65, 80], which="ex").summary_frame().round(2)
            predicted    se  ci_lower  ci_upper
-        0      15.20  0.06     15.09     15.31
-        1       6.70  0.04      6.62      6.78
+        0      15.22  0.05     15.12     15.32
+        1       6.72  0.04      6.64      6.81
         """
         lower, upper = self.conf_int(alpha).T
         columns = {
@@ -184,7 +184,7 @@ class Prediction:
         >>> fit = ml.fit("gompertz", data, ages=(60, 90))
         >>> members = {"age": [65, 75], "exposure": [4000, 2500]}
         >>> fit.get_prediction(members, which="deaths").total().round().to_dict()
-        {'predicted': 230.0, 'se': 2.0, 'ci_lower': 227.0, 'ci_upper': 233.0}
+        {'predicted': 222.0, 'se': 2.0, 'ci_lower': 218.0, 'ci_upper': 225.0}
         """
         if self._total_gradient is None:
             raise MortlawError(

@@ -107,8 +107,9 @@ def _draw_components(ax: Axes, fit: Fit, tables: list[tuple[str, Array]]) -> can
         closed = np.isfinite(cells.width[rows])
         age, fitted = plotting_ages(cells)[rows], fit.fitted[rows]
         for index, (name, share) in enumerate(fit.model.component_shares(fit, rows).items()):
-            colour = f"C{len(tables) + index}"
+            colour = f"C{len(_COMPONENT_STYLES) + index}"
             (line,) = ax.plot(age[closed], (share * fitted)[closed], style, color=colour, lw=1.3)
+            line.set_zorder(1.5)  # Above the band, and below the fitted curve.
             keys[f"{name}, {label}" if len(tables) > 1 else name] = line
     return keys
 

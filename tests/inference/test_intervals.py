@@ -30,7 +30,7 @@ def test_several_values_and_steps(moving):
     assert (np.abs(ends.to_numpy() - theirs[ends.columns]) < 0.1 * theirs[["se"]].to_numpy()).all(
         axis=None
     )
-    assert any("at a bound" in note for note in ends.attrs["notes"])
+    assert "intervals_given_bounds" in [note.code for note in ends.attrs["notes"]]
     whole = moving.interval(lambda table: np.floor(table.median()), year=2030)
     assert (whole % 1 == 0).all() and whole["ci_lower"] < whole["ci_upper"]
 

@@ -6,13 +6,21 @@ import pytest
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mortlaw as ml
+from mortlaw.notes import code_of
 
 MIXTURE = "weibull + invweibull + gompertz"
 
 
+def notes_of(thing):
+    return thing.attrs["notes"] if isinstance(thing, pd.Series | pd.DataFrame) else thing.notes
+
+
 def says(thing, words):
-    notes = thing.attrs["notes"] if isinstance(thing, pd.Series | pd.DataFrame) else thing.notes
-    return any(words in note for note in notes)
+    return any(words in note for note in notes_of(thing))
+
+
+def codes(thing):
+    return [code_of(note) for note in notes_of(thing)]
 
 
 def test_a_fits_doubts_reach_whatever_is_made_from_it(men):
@@ -31,19 +39,20 @@ def test_a_fits_doubts_reach_whatever_is_made_from_it(men):
         forecast.interval(lambda t: t.expectancy(65), year=2015),
         boot.interval(lambda f: f.llf),
     ]
-    assert [at for at, each in enumerate(made) if not says(each, "did not converge")] == []
+    assert [at for at, each in enumerate(made) if "not_converged" not in codes(each)] == []
 
 
 def test_ages_that_were_not_fitted_are_named(denmark):
     fit = ml.fit("makeham", denmark.query("sex == 'male' and year == 2000"), ages=(60, 98))
-    assert "below 60 were not fitted" in repr(fit.get_prediction({"age": 0}, "ex"))
+    assert "Note: Ages below 60" in repr(fit.get_prediction({"age": 0}, "ex"))
     assert says(fit.predict({"age": 70}, "sx"), "below 60")
-    assert says(fit.predict({"age": 100}), "from 99 on were not fitted")
+    assert says(fit.predict({"age": 100}), "from 99 on")
     assert fit.predict({"age": 70}, "ex").attrs["notes"] == [] == list(fit.life_table().notes)
 
 
 def test_a_table_says_when_old_age_was_not_fitted(us):
-    assert says(ml.fit("gompertz", us, ages=(30, 60)).life_table(), "from 61 on were not fitted")
+    table = ml.fit("gompertz", us, ages=(30, 60)).life_table()
+    assert "ages_extrapolated" in codes(table) and says(table, "from 61 on")
 
 
 def test_a_falling_hazard_names_a_law_that_falls(us):
@@ -70,8 +79,8 @@ def test_a_middle_component_in_later_life_is_noted():
 
 
 def test_a_given_scale_is_not_said_to_allow_for_overdispersion(men):
-    assert says(ml.fit("gompertz", men, scale=1), "times too small")
-    assert says(ml.fit("gompertz", men, scale="X2"), "allow for it")
+    assert "overdispersion" in codes(ml.fit("gompertz", men, scale=1))
+    assert "overdispersion_allowed_for" in codes(ml.fit("gompertz", men, scale="X2"))
 
 
 @pytest.fixture(scope="module")
@@ -96,13 +105,15 @@ def test_rows_of_members_fit_as_their_totals_do(named, members):
     totals = ml.fit("gompertz", members.groupby("age", as_index=False).sum())
     assert fit.nobs == len(members)
     assert [*fit.params, *fit.bse] == pytest.approx([*totals.params, *totals.bse], rel=1e-5)
-    assert not says(fit, "overdispersion") and not says(fit, "serial")
+    assert not {"overdispersion", "overdispersion_allowed_for", "serial_correlation"} & {
+        *codes(fit)
+    }
     assert fit.diagnostics().loc["dispersion", "verdict"].startswith("passes")
 
 
 def test_a_scale_from_sparse_cells_is_doubted(members):
-    assert says(ml.fit("gompertz", members, scale="X2"), "is no measure of their dispersion")
-    assert says(ml.fit("constant", members), "overdispersion")
+    assert "scale_unreliable" in codes(ml.fit("gompertz", members, scale="X2"))
+    assert "overdispersion" in codes(ml.fit("constant", members))
 
 
 def test_rates_that_disagree_are_named(us):

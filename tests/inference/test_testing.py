@@ -95,7 +95,7 @@ def test_the_split_bound_is_what_separate_fits_give(null):
 
 def test_a_product_gets_a_bound_too(men, lee_carter):
     test = ml.lr_test(ml.fit("log(m) ~ C(age)", men), lee_carter)
-    assert test.bound and test.pvalue < 1e-100 and "p <=" in repr(test)
+    assert test.bound and test.pvalue < 1e-100 and "p < 1e-16 (chi2, split bound)" in repr(test)
 
 
 def test_the_bootstrap_stops_early_and_repeats(null):
@@ -117,12 +117,26 @@ def test_two_ways_to_choose_a_test_are_refused(real):
 def test_what_has_no_pvalue_says_why(real):
     exact = real[["age"]].assign(qx=ml.law("gompertz", [85, 10]).qx(real["age"]))
     for data, loss, formulas, reason in [
-        (exact, None, ("gompertz", "makeham"), "fits exactly"),
-        (real, "log", ("gompertz", "log(m) ~ C(age)"), "a parameter for each cell"),
-        (real, None, ("gompertz(sigma=[11, 12])", "gompertz"), "only in their bounds"),
+        (exact, None, ("gompertz", "makeham"), "perfect_fit"),
+        (real, "log", ("gompertz", "log(m) ~ C(age)"), "saturated_model"),
+        (real, None, ("gompertz(sigma=[11, 12])", "gompertz"), "only_bounds_differ"),
     ]:
         test = ml.lr_test(*(ml.fit(formula, data, loss) for formula in formulas))
-        assert np.isnan(test.pvalue) and reason in repr(test)
-    assert "differ in scale=" in repr(
-        ml.lr_test(ml.fit("gompertz", real, scale="X2"), ml.fit("makeham", real))
-    )
+        assert np.isnan(test.pvalue) and reason in [note.code for note in test.notes]
+    test = ml.lr_test(ml.fit("gompertz", real, scale="X2"), ml.fit("makeham", real))
+    assert "scales_differ" in [note.code for note in test.notes]
+
+
+@pytest.mark.parametrize("larger", ["makeham", "log(m) ~ s(age)"])
+def test_the_wrong_order_names_each_right_call(real, larger):
+    fits = {"smaller": ml.fit("gompertz", real), "larger": ml.fit(larger, real)}
+    small, big = fits.values()
+    for wrong, call in [
+        (lambda: small.compare_lr_test(big), "larger.compare_lr_test(smaller)"),
+        (lambda: ml.lr_test(big, small), "lr_test(smaller, larger)"),
+        (lambda: ml.anova(big, small), "anova(smaller, larger)"),
+    ]:
+        with pytest.raises(ml.MortlawError, match="'gompertz' is the smaller model") as error:
+            wrong()
+        assert call in str(error.value)
+        eval(call, vars(ml) | fits)

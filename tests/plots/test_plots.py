@@ -22,6 +22,23 @@ def test_the_fit_plot_shows_the_data_and_components_that_add_up(us):
     assert ax.get_yscale() == "log"
 
 
+@pytest.mark.parametrize("years", [[1950], [1950, 2000]])
+def test_components_have_colours_of_their_own(moving, years):
+    legend = moving.plot("fit", year=years).get_legend()
+    entries = zip(legend.get_texts(), legend.legend_handles, strict=True)
+    lines = {label.get_text(): handle for label, handle in entries}
+    table_colours = {lines[f"year={year}"].get_color() for year in years}
+    colours, styles = set(), set()
+    for name in MIXTURE.split(" + "):
+        labels = [name] if len(years) == 1 else [f"{name}, year={year}" for year in years]
+        (colour,) = {lines[label].get_color() for label in labels}
+        colours.add(colour)
+        styles.add(tuple(lines[label].get_linestyle() for label in labels))
+    assert len(colours) == 3 and not colours & table_colours
+    (style_by_year,) = styles
+    assert len(set(style_by_year)) == len(years)
+
+
 def test_other_plots(moving, men):
     assert_allclose(
         moving.plot("residuals").lines[-1].get_ydata(),
