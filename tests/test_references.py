@@ -75,7 +75,7 @@ def test_changs_two_stages():
     assert fits["male"].params["gompertz.m"] == pytest.approx(72.59, abs=1e-3)
     np.testing.assert_allclose(fits["male"].law_params().filter(like="weight").sum(axis=1), 1)
     assert fits["male"].predict({"age": 0, "year": 2020}, "sx").item() == 1
-    with pytest.raises(ml.MortlawError, match="no test"):
+    with pytest.raises(ml.MortlawError, match="likelihood-ratio tests do not apply"):
         ml.anova(ml.fit(MIXTURE, taiwan.query("sex == 'male'")), fits["male"])
 
 

@@ -60,16 +60,19 @@ def notes_on_assumptions(fit: Fit) -> list[str]:
     violations = _violations(fit)
     correctable = [violation for violation in violations if violation.keywords]
     keywords = _merged_keywords(correctable)
+    refit = format_keywords(keywords)
+    if keywords.get("scale") == "X2":
+        refit += ". You can use loss='negbin' in place of scale='X2'"
     notes: list[str] = [violation.note for violation in violations if not violation.keywords]
     if len(correctable) == 1:
         (violation,) = correctable
         verb = f"{violation.condition}, refit" if violation.condition else "Refit"
-        advice = f"{verb} with {format_keywords(keywords)}."
+        advice = f"{verb} with {refit}."
         notes += with_advice([violation.note], advice)
     elif correctable:
         *others, last = dict.fromkeys(violation.subject for violation in correctable)
         subjects = f"{', '.join(others)} and {last}" if others else last
-        advice = f"One refit allows for {subjects}: refit with {format_keywords(keywords)}."
+        advice = f"One refit allows for {subjects}: refit with {refit}."
         notes += with_advice([violation.note for violation in correctable], advice)
     return notes
 

@@ -137,7 +137,7 @@ def test_the_bootstrap_centres_on_the_estimate(loss, method):
 
 
 def test_a_saturated_fit_has_no_dispersion_to_draw_with(one_year):
-    with pytest.raises(ml.MortlawError, match="Give scale= a number"):
+    with pytest.raises(ml.MortlawError, match="give scale= a number"):
         ml.fit("log(m) ~ C(age)", one_year, scale="X2").simulate()
     assert len(ml.fit("log(m) ~ C(age)", one_year, scale=2).simulate()) == 91
 

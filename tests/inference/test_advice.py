@@ -34,7 +34,7 @@ def clustered(groups):
 
 def advised_keywords(notes):
     """Return the keywords of the only refit that some notes advise."""
-    (advice,) = re.findall(r"[Rr]efit with (.*)\.$", "\n".join(notes), flags=re.M)
+    (advice,) = re.findall(r"[Rr]efit with (.*?)\.(?: |$)", "\n".join(notes), flags=re.M)
     return eval(f"dict({advice})")
 
 
@@ -90,6 +90,14 @@ def test_one_refit_removes_the_notes(frames, formula, data, options, expected):
         keywords["cov_kwds"] |= options["cov_kwds"]
     refit = ml.fit(formula, frames[data], **options | keywords)
     assert not codes(refit.notes) & {*CORRECTABLE, "refit_advice"}
+
+
+@pytest.mark.parametrize("data", ["noisy", "men"])
+def test_the_negative_binomial_can_replace_the_scale(frames, data):
+    notes = ml.fit("gompertz", frames[data]).notes
+    assert "loss='negbin' in place of scale='X2'" in " ".join(notes)
+    keywords = advised_keywords(notes) | {"scale": None, "loss": "negbin"}
+    assert not codes(ml.fit("gompertz", frames[data], **keywords).notes) & CORRECTABLE
 
 
 def test_the_advice_on_a_bootstrap_removes_its_note(frames):

@@ -155,7 +155,7 @@ def test_a_forecast_is_at_a_chosen_amount(members):
         fit = ml.fit(formula, members[:1000])
         with pytest.raises(ml.MortlawError, match=r"forecast\(\.\.\., pension=\d+\)"):
             fit.forecast(5)
-        with pytest.raises(ml.MortlawError, match="takes no age=5"):
+        with pytest.raises(ml.MortlawError, match="does not take age=5"):
             fit.forecast(5, age=5)
         forecast = fit.forecast(5, 20, seed=1, pension=5000)
         rows = forecast.summary_frame("mx").query("age == 70")

@@ -17,7 +17,7 @@ def test_summary_shows_everything_and_no_zeros(moving):
         for words in (
             "gompertz.weight (derived)",
             "gompertz.B",
-            "At a bound",
+            "at a bound of their range",
             "t = year - 1900",
             "exp(exp(-m/sigma)",
         ):

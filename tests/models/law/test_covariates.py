@@ -218,8 +218,14 @@ def test_a_column_that_follows_age_does_so_in_tables_too(formula, men):
     assert_allclose(
         *(fit.forecast(3, 9, seed=1).summary_frame("ex") for fit in (ours, theirs)), rtol=1e-6
     )
-    assert "held still" in repr(ours.life_table(year=2000, young=True))
-    assert "held still" in repr(ours.get_prediction({"age": 80, "year": 2000, "young": True}, "ex"))
+    for made in (
+        ours.life_table(year=2000, young=True),
+        ours.get_prediction({"age": 80, "year": 2000, "young": True}, "ex"),
+    ):
+        (note,) = (
+            note for note in made.notes if getattr(note, "code", "") == "covariate_held_fixed"
+        )
+        assert note in repr(made)
 
 
 @pytest.mark.parametrize("formula", ["gompertz; hazard ~ cohort", "log(m) ~ age + C(cohort)"])

@@ -104,7 +104,7 @@ def test_sequential_estimators_are_glms_with_offsets(order, terms, fives, glm):
         expected = glm(f"C({term})", fives.assign(exposure=expected)).fittedvalues
     assert_allclose(fit.fittedvalues * fives["exposure"], expected, rtol=1e-7)
     assert (fit.bootstrap(150, seed=1).bse / fit.bse).between(0.75, 1.3).all()
-    with pytest.raises(ml.MortlawError, match="no test"):
+    with pytest.raises(ml.MortlawError, match="likelihood-ratio tests do not apply"):
         ml.anova(ml.fit("gompertz", fives), fit)
     assert (
         ml.fit(f"rh(estimator={order})", fives).objective
