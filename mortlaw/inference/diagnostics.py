@@ -186,7 +186,9 @@ def _cumulative_deviations_test(fit: Fit, residuals: Residuals, z: Array) -> Gra
     remaining_variance = variance
     if not fit.estimate.method:
         gradient = (weights * root_precision) @ residuals.jacobian()
-        remaining_variance = variance - gradient @ fit.covariance.curvature.inverse @ gradient
+        remaining_variance = variance - float(
+            gradient @ fit.covariance.curvature.inverse @ gradient
+        )
     if remaining_variance < _SMALLEST_VARIANCE_SHARE * variance:
         summed = "deaths" if response.loss.counts else "residuals"
         reason = f"holds by construction: the fit balances the total of the {summed}"

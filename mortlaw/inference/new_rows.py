@@ -31,7 +31,7 @@ def as_rows(newdata: NewData) -> pd.DataFrame:
     if isinstance(newdata, pd.DataFrame):
         frame = newdata
     elif isinstance(newdata, Mapping):
-        has_sequences = any(map(np.ndim, newdata.values()))
+        has_sequences = any(map(pd.api.types.is_list_like, newdata.values()))
         frame = pd.DataFrame(dict(newdata), index=None if has_sequences else [0])
     elif isinstance(newdata, pd.Series):
         is_one_row = newdata.index.inferred_type == "string" and "age" in newdata.index

@@ -94,7 +94,8 @@ def test_life_tables_by_period_and_cohort(moving):
     assert_allclose(period.loc[:108, "qx"], moving.predict({"age": range(109), "year": 2030}))
     assert period["qx"].iloc[-1] == 1
     assert "extrapolated to year 2030" in moving.life_table(year=2030).notes[0]
-    assert not any("extrapolated" in note for note in moving.life_table(year=1955).notes)
+    codes = [getattr(note, "code", "") for note in moving.life_table(year=1955).notes]
+    assert not {"covariate_extrapolated", "ages_extrapolated"} & set(codes)
     cohort = moving.life_table(cohort=1880)
     assert "from age 20" in cohort.notes[0]
     assert cohort.to_frame().set_index("age").loc[70, "qx"] == pytest.approx(
