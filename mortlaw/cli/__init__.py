@@ -1,4 +1,7 @@
-"""The `mortlaw` command."""
+"""The `mortlaw` command: one function for each subcommand, and `main`, which reports errors.
+
+`arguments.py` defines the flags, and `reading.py` reads the files that a command names.
+"""
 
 import argparse
 import io
@@ -28,40 +31,64 @@ from mortlaw.reporting.table import Table, harmless
 from mortlaw.storage import write_atomically
 from mortlaw.workflows.forecasts import forecast_cells
 
+#: The exit status after an error.
+_EXIT_ERROR = 1
+#: The exit status if the command finished, but a fit did not converge.
+_EXIT_NOT_CONVERGED = 3
+#: The exit status after Ctrl-C, by the shell's convention.
+_EXIT_INTERRUPTED = 130
+#: The most groups that `forecast --plot` draws.
+_MAX_PANELS = 9
+#: A longer word is not looked up as a file, since the operating system may refuse such a name.
+_MAX_FILE_NAME_LENGTH = 249
 
-def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+
+def _fit_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords of `mortlaw.fit` that the flags ask for."""
     names = ("ages", "years", "loss", "scale", "cov_type", "clip", "exposure_type", "omega", "tail")
-    options = {name: getattr(arguments, name) for name in names}
+    keywords = {name: getattr(arguments, name) for name in names}
     if arguments.cluster:
         if arguments.cov_type != "nonrobust":
-            raise MortlawError("--cluster and --cov-type each choose the errors. Give one.")
-        options |= {"cov_type": "cluster", "cov_kwds": {"groups": arguments.cluster}}
-    return options
+            raise MortlawError(
+                "--cluster and --cov-type both choose the kind of standard errors. Give only one."
+            )
+        keywords |= {"cov_type": "cluster", "cov_kwds": {"groups": arguments.cluster}}
+    return keywords
 
 
 def _life_tables(result: ml.MortalityResults) -> pd.DataFrame:
+    """Return the life tables of every fitted year and group, in one frame."""
     fit = fit_of(result)
     cells = as_table(fit)[0]
-    names = Support.of(fit).table_names("year" in cells)
-    groups = distinct_groups(cells.columns, names, len(cells))
+    keys = Support.of(fit).table_names("year" in cells)
+    groups = distinct_groups(cells.columns, keys, len(cells))
     frames = [result.life_table(**group).to_frame().assign(**group) for group in groups]
-    whole = pd.concat(frames, ignore_index=True)
-    return whole[[*names, *(name for name in whole if name not in names)]]
+    tables = pd.concat(frames, ignore_index=True)
+    return tables[[*keys, *(name for name in tables if name not in keys)]]
 
 
-def _figure(draw: Callable[[], Axes | Array], path: str) -> bytes:
+def _csv_bytes(frame: pd.DataFrame) -> bytes:
+    """Return a frame as CSV, in which no cell can run as a formula in a spreadsheet."""
+    return harmless(frame).to_csv(index=False).encode()
+
+
+def _image_bytes(draw: Callable[[], Axes | Array], path: str) -> bytes:
+    """Return the figure that `draw` makes, in the format that the suffix of `path` names."""
     import matplotlib
 
     matplotlib.use("Agg")
+    figure = np.array(draw()).flat[0].figure
     image = io.BytesIO()
-    np.array(draw()).flat[0].figure.savefig(image, format=Path(path).suffix[1:] or "png", dpi=130)
+    figure.savefig(image, format=Path(path).suffix[1:] or "png", dpi=130)
     return image.getvalue()
 
 
-def _check_outputs(arguments: argparse.Namespace, *named: str | None) -> None:
-    outputs = [Path(path).resolve() for path in named if path]
-    for path in outputs:
-        if outputs.count(path) > 1 or path in [Path(file).resolve() for file in arguments.files]:
+def _check_outputs(inputs: Sequence[str], *outputs: str | None) -> None:
+    """Raise a `MortlawError` if an output cannot be written, or would overwrite another file."""
+    input_paths = [Path(name).resolve() for name in inputs]
+    output_paths = [Path(name).resolve() for name in outputs if name]
+    for path in output_paths:
+        if output_paths.count(path) > 1 or path in input_paths:
             raise MortlawError(
                 f"{path.name} would overwrite the data or another output. Choose another name."
             )
@@ -69,91 +96,121 @@ def _check_outputs(arguments: argparse.Namespace, *named: str | None) -> None:
             raise MortlawError(f"Cannot write {path}. Name a file in a folder that exists.")
 
 
-def _fit(arguments: argparse.Namespace) -> int:
-    _check_outputs(arguments, arguments.plot, arguments.save, arguments.table)
-    result = ml.fit(arguments.formula, read(arguments.files, arguments)[0], **_options(arguments))
-    # Everything is made before anything is written, so that an error leaves the disk as it was.
+def _run_fit(arguments: argparse.Namespace) -> int:
+    """Run `mortlaw fit`, and return its exit status."""
+    _check_outputs(arguments.files, arguments.plot, arguments.save, arguments.table)
+    frame, _ = read(arguments.files, arguments)
+    result = ml.fit(arguments.formula, frame, **_fit_keywords(arguments))
+    # Every output is made before any is written, so that an error leaves the disk unchanged.
     contents = {}
     if arguments.table:
-        contents[arguments.table] = harmless(_life_tables(result)).to_csv(index=False).encode()
+        contents[arguments.table] = _csv_bytes(_life_tables(result))
     if arguments.plot:
-        contents[arguments.plot] = _figure(result.plot, arguments.plot)
+        contents[arguments.plot] = _image_bytes(result.plot, arguments.plot)
     for name, content in contents.items():
         write_atomically(name, content)
     if arguments.save:
         result.save(arguments.save)
     print(result.summary())
-    return 0 if result.converged else 3
+    return 0 if result.converged else _EXIT_NOT_CONVERGED
 
 
-def _forecast(arguments: argparse.Namespace) -> int:
-    _check_outputs(arguments, arguments.plot, arguments.table)
-    selection = {name: getattr(arguments, name) for name in ("ages", "years", "exposure_type")}
-    cells = Keywords.of(**selection).cells(read(arguments.files, arguments)[0])
-    ahead = forecast_cells(
-        cells, arguments.to, arguments.nsim, arguments.seed, arguments.improvement
+def _run_forecast(arguments: argparse.Namespace) -> int:
+    """Run `mortlaw forecast`, and return its exit status."""
+    _check_outputs(arguments.files, arguments.plot, arguments.table)
+    keywords = Keywords.of(
+        ages=arguments.ages, years=arguments.years, exposure_type=arguments.exposure_type
     )
-    rates = ahead.summary_frame("mx")
-    names = list(rates.columns[: rates.columns.get_loc("year")])
-    groups = distinct_groups(columns_of(rates), names, len(rates))
-
-    def fans() -> Array:
-        axes = panels(None, len(groups[:9]))
-        for group, ax in zip(groups, axes, strict=False):
-            ahead.plot(ax=ax, **group).set_title(text(describe(group) or "ml.forecast"))
-        return axes
-
+    frame, _ = read(arguments.files, arguments)
+    forecast = forecast_cells(
+        keywords.cells(frame), arguments.to, arguments.nsim, arguments.seed, arguments.improvement
+    )
+    rates = forecast.summary_frame("mx")
     contents = {}
     if arguments.table:
-        contents[arguments.table] = harmless(rates).to_csv(index=False).encode()
+        contents[arguments.table] = _csv_bytes(rates)
     if arguments.plot:
-        contents[arguments.plot] = _figure(fans, arguments.plot)
+        contents[arguments.plot] = _image_bytes(lambda: _draw_fans(forecast, rates), arguments.plot)
     for name, content in contents.items():
         write_atomically(name, content)
-    print(ahead, "", _outlook(ahead), sep="\n")
+    print(forecast, "", _forecast_digest(forecast), sep="\n")
     return 0
 
 
-def _outlook(ahead: Forecast) -> str:
-    """Return life expectancy at the first age and at 65, or else the rates, in a few years."""
+def _draw_fans(forecast: Forecast, rates: pd.DataFrame) -> Array:
+    """Draw a fan chart for each group in the forecast's summary frame, and return the axes."""
+    keys = list(rates.columns[: rates.columns.get_loc("year")])
+    groups = distinct_groups(columns_of(rates), keys, len(rates))[:_MAX_PANELS]
+    axes = panels(None, len(groups))
+    for group, ax in zip(groups, axes, strict=False):
+        forecast.plot(ax=ax, **group).set_title(text(describe(group) or "ml.forecast"))
+    return axes
+
+
+def _forecast_digest(forecast: Forecast) -> str:
+    """Return a short table of life expectancy at the first age and at 65, about every ten years.
+
+    If the ages end too young to give a life expectancy, the table shows death rates.
+    """
     try:
-        title, frame = "Life expectancy", ahead.summary_frame("ex")
-    except MortlawError:  # the ages end too young
-        title, frame = "Central death rates", ahead.summary_frame("mx")
-    years = {ahead.years[0], ahead.years[-1], *(year for year in ahead.years if not year % 10)}
+        title, frame = "Life expectancy", forecast.summary_frame("ex")
+    except MortlawError:
+        title, frame = "Central death rates", forecast.summary_frame("mx")
+    decades = [year for year in forecast.years if year % 10 == 0]
+    years = [forecast.years[0], *decades, forecast.years[-1]]
     shown = frame[frame["year"].isin(years) & frame["age"].isin([frame["age"].min(), 65])]
-    return f"{title}, with 95% intervals\n{Table.of(shown.set_index(shown.columns[0]), [])!r}"
+    table = Table.of(shown.set_index(shown.columns[0]), [])
+    return f"{title}, with 95% intervals\n{table!r}"
 
 
-def _compare(arguments: argparse.Namespace) -> int:
+def _run_compare(arguments: argparse.Namespace) -> int:
+    """Run `mortlaw compare`, on saved fits or on formulas and data, and return its exit status."""
     words = arguments.words
     if all(word.endswith(".json") for word in words):
-        usual = vars(parser_of_commands().parse_args(["compare", *words]))
-        if given := [name for name, value in vars(arguments).items() if value != usual[name]]:
-            flag = "the flags for reading" if arguments.controls else f"--{given[0]}"
-            raise MortlawError(
-                f"Saved fits are compared as they were fitted. Drop {flag.replace('_', '-')}."
-            )
+        _refuse_flags_for_saved_fits(arguments)
         results = [ml.load(word) for word in words]
     else:
-        is_data = [w in ml.datasets.NAMES or (len(w) < 250 and Path(w).is_file()) for w in words]
-        first = is_data.index(True) if any(is_data) else len(words) - 1
-        frame = read(words[first:], arguments)[0]
-        results = [ml.fit(formula, frame, **_options(arguments)) for formula in words[:first]]
+        # If no word names data, take the last one as a file, so that the error says it is missing.
+        data_positions = [index for index, word in enumerate(words) if _names_data(word)]
+        first_file = min(data_positions, default=len(words) - 1)
+        frame, _ = read(words[first_file:], arguments)
+        keywords = _fit_keywords(arguments)
+        results = [ml.fit(formula, frame, **keywords) for formula in words[:first_file]]
     print(ml.anova(*results))
-    return 0 if all(result.converged for result in results) else 3
+    return 0 if all(result.converged for result in results) else _EXIT_NOT_CONVERGED
 
 
-def _read(arguments: argparse.Namespace) -> int:
-    _check_outputs(arguments, arguments.table)
+def _names_data(word: str) -> bool:
+    """Return whether a word is the name of a bundled data set or of an existing file."""
+    if word in ml.datasets.NAMES:
+        return True
+    return len(word) <= _MAX_FILE_NAME_LENGTH and Path(word).is_file()
+
+
+def _refuse_flags_for_saved_fits(arguments: argparse.Namespace) -> None:
+    """Raise a `MortlawError` if any flag of `mortlaw compare` is not at its default."""
+    defaults = vars(parser_of_commands().parse_args(["compare", *arguments.words]))
+    changed = [name for name, value in vars(arguments).items() if value != defaults[name]]
+    if changed:
+        flag = "the flags for reading" if arguments.controls else f"--{changed[0]}"
+        raise MortlawError(
+            "Saved fits are compared without being refitted, so no flag applies to them. "
+            f"Drop {flag.replace('_', '-')}."
+        )
+
+
+def _run_read(arguments: argparse.Namespace) -> int:
+    """Run `mortlaw read`, and return its exit status."""
+    _check_outputs(arguments.files, arguments.table)
     frame, parts = read(arguments.files, arguments)
     if arguments.table:
-        write_atomically(arguments.table, harmless(frame).to_csv(index=False).encode())
+        write_atomically(arguments.table, _csv_bytes(frame))
     print(*understood(frame, parts), sep="\n")
     return 0
 
 
-def _laws(arguments: argparse.Namespace) -> int:
+def _run_laws(arguments: argparse.Namespace) -> int:
+    """Run `mortlaw laws`, and return its exit status."""
     for name, law in ml.laws.catalogue().iterrows():
         options = f"; options {law['options']}" if law["options"] else ""
         print(f"{name}: {law['parameters']}{options}; ages {law['ages'][0]}-{law['ages'][1]}")
@@ -161,27 +218,43 @@ def _laws(arguments: argparse.Namespace) -> int:
     return 0
 
 
-_COMMANDS = {"fit": _fit, "compare": _compare, "forecast": _forecast, "read": _read, "laws": _laws}
+_COMMANDS = {
+    "fit": _run_fit,
+    "compare": _run_compare,
+    "forecast": _run_forecast,
+    "read": _run_read,
+    "laws": _run_laws,
+}
+
+
+def _print_warning(message: Warning | str, *details: object, **keywords: object) -> None:
+    """Print a warning's message, without the file and the line that Python would add."""
+    print(f"mortlaw: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command; return 0, 1 after an error, or 3 if a fit did not converge."""
+    """Run the command with the words `argv`, which are by default those of the process.
+
+    Returns
+    -------
+    int
+        The exit status: 0 on success, 1 after an error, 3 if a fit did not converge, and 130 if the
+        user interrupted it.
+    """
     words = sys.argv[1:] if argv is None else argv
     arguments = parser_of_commands().parse_args(words)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"mortlaw: {message}", file=sys.stderr
-            )
+            warnings.showwarning = _print_warning
             return _COMMANDS[arguments.command](arguments)
     except KeyboardInterrupt:
-        return 130
-    except BrokenPipeError:
+        return _EXIT_INTERRUPTED
+    except BrokenPipeError:  # the reader of the output, such as `head`, has all that it wants
         return 0
     except Exception as error:  # a shell user gets a message, never a traceback
         kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
         message = in_shell_terms(error, words, getattr(arguments, "controls", []))
         print(f"mortlaw: error: {kind}{message}", file=sys.stderr)
-        return 1
+        return _EXIT_ERROR

@@ -1,1 +1,1 @@
-"""What runs many fits."""
+"""Public functions that are built on fits: tests, rankings, batches, back-tests and studies."""

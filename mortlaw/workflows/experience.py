@@ -1,4 +1,4 @@
-"""An experience study: exposures from member records, and actual against expected deaths."""
+"""An actuarial experience study: exposures from member records, and actual over expected deaths."""
 
 from __future__ import annotations
 
@@ -23,10 +23,20 @@ from mortlaw.inference.attrs import noted
 from mortlaw.inference.lives import hazards
 from mortlaw.inference.notes import notes_on_rates
 from mortlaw.inference.prediction import predict
+from mortlaw.notes import Note
 from mortlaw.reporting.table import Table
 from mortlaw.tables.actuarial.standard import Standard
 from mortlaw.tables.lifetable.table import LifeTable
 from mortlaw.tables.rates.conventions import hazard_from_mx
+
+_NO_EXPECTED_DEATHS = Note(
+    "no_expected_deaths", "Some rows have no expected deaths, so their ratio is not defined."
+)
+_FITTED_RATES_AS_KNOWN = Note(
+    "fitted_rates_treated_as_known",
+    "The intervals treat the fitted rates as known. If the model was fitted to these same data, "
+    "the ratios are closer to 1 than the intervals suggest.",
+)
 
 
 def exposures(
@@ -38,49 +48,61 @@ def exposures(
     *,
     columns: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
-    """Sum lives into deaths and central exposure by single age and, given dates, by year.
+    """Tabulate individual lives into deaths and central exposure by single year of age.
 
-    A death counts in the year of age that it ends, so one on a birthday is at the age before.
+    Lives that have dates are also tabulated by calendar year. A death is counted in the year of age
+    in which the exposure ends, so a death on the 70th birthday is counted at age 69.
 
     Parameters
     ----------
     lives : DataFrame or path
-        `died`, with the ages `entry` and `exit` or the dates `birth`, `start` and `end`.
+        One row for each life, with `died`, and either the ages `entry` and `exit` or the dates
+        `birth`, `start` and `end`.
     by : str or sequence of str, optional
-        Columns to keep apart. "duration" is the whole years since entry.
+        Further columns to tabulate by. "duration" is the number of completed years since entry.
     ages, years : pair, optional
-        The first and last to count, both included.
+        The first and last age, and calendar year, to count. Both ends are included.
     amount : str, optional
-        A column, such as the pension, by which deaths and exposure are both weighted.
+        A column, such as the pension, by which both deaths and exposure are weighted.
     columns : dict, optional
-        From the data's column names to the standard ones.
+        A mapping from the data's column names to mortlaw's, such as `{"status": "died"}`.
 
     Returns
     -------
-    DataFrame
-        `by`, `year`, `age`, `width`, `deaths` and `exposure`, wherever there is any exposure.
+    pandas.DataFrame
+        The columns in `by`, `year` if there are dates, `age`, `width`, `deaths` and `exposure`.
+        There is a row for each combination that has any exposure.
 
     Examples
     --------
     >>> import mortlaw as ml
-    >>> int(ml.exposures(ml.datasets.load("channing"), by="sex")["deaths"].sum())
-    175
+    >>> table = ml.exposures(ml.datasets.load("channing"), ages=(80, 82))
+    >>> table.round(1)
+       age  width  deaths  exposure
+    0   80      1       8     194.2
+    1   81      1       7     190.4
+    2   82      1      19     177.2
     """
-    cells, by = _cells(lives, by, amount, ages=ages, years=years, columns=columns)
+    keywords = Keywords.of(ages=ages, years=years, columns=columns)
+    cells, by = _study_cells(keywords.cells(lives), by, amount)
     if not cells.lives:
-        raise DataError("These data are a table already. Lives have 'exit' or 'end', and 'died'.")
-    dated = ["year"] if "year" in spells.names_of(cells) else []
-    table = with_time(spells.tabulate(cells, [*by, *dated]), by)
-    names = [*dict.fromkeys([*by, *dated, "age"]), "width", "deaths", "exposure"]
+        raise DataError(
+            "These data are a table already, so there is nothing to tabulate. exposures() takes "
+            "individual lives, which have the columns 'died', and 'exit' or 'end'."
+        )
+    keys = [*by, "year"] if "year" in spells.names_of(cells) else by
+    table = with_time(spells.tabulate(cells, keys), by)
+    names = [*dict.fromkeys([*keys, "age"]), "width", "deaths", "exposure"]
     frame = table.to_frame()[names].astype({"age": int, "width": int})
     if amount is None:
         return noted(frame.astype({"deaths": int}), table.notes)
-    weighted = (
-        f"Deaths and exposure are amounts of {amount}, and no counts: the rates are right, but "
-        "errors and tests that take them for deaths are not. For those, fit the lives with "
-        f"weights={amount!r} and cov_type='HC0'."
+    amounts_note = Note(
+        "amounts_are_not_counts",
+        f"Deaths and exposure are weighted by {amount}, so they are not counts. Rates from this "
+        "table are right, but standard errors and tests are not. For those, fit the individual "
+        f"lives with weights={amount!r} and cov_type='HC0'.",
     )
-    return noted(frame, [*table.notes, weighted])
+    return noted(frame, [*table.notes, amounts_note])
 
 
 def actual_expected(
@@ -95,160 +117,176 @@ def actual_expected(
     exposure_type: str = "central",
     columns: Mapping[str, str] | None = None,
 ) -> Table:
-    """Compare the deaths that occurred with those that a standard expects.
+    """Compare the actual deaths with those expected under a standard table or a fitted model.
 
-    By lives the interval is exact for Poisson deaths. By amounts it is the same interval for the
-    number of equal claims that would vary as much. Both take the standard as known.
+    By lives, the interval is Garwood's exact interval for a Poisson mean. By amounts, it is that
+    interval for the number of equal-sized claims that would have the same relative variance. Both
+    intervals treat the expected deaths as known.
 
     Parameters
     ----------
     data : DataFrame or path
-        Individual lives, or cells with `deaths` and `exposure`.
+        Individual lives, or a table with `deaths` and `exposure`.
     standard : DataFrame, path, LifeTable or MortalityResults
-        Where it differs by sex, year or anything else, each row takes its own rates.
+        The expected rates. If they differ by sex, year or another column, each row of the data is
+        matched to its own rates.
     by : str or sequence of str, optional
-        A row for each value of these columns. Lives also have "age", "duration" and, given dates,
-        "year". By default there is one row.
+        Give a row for each value of these columns. Lives also have "age", "duration" and, if they
+        have dates, "year". The default is a single row.
     amount : str, optional
-        A column with each life's amount; in cells, that of every life in the row.
+        A column with each life's amount, such as the pension. In a table, it is the amount of
+        every life in the row.
     ages, years : pair, optional
-        The first and last to count, both included.
-    alpha : float
+        The first and last age, and calendar year, to count. Both ends are included.
+    alpha : float, default 0.05
         The intervals have level 1 - alpha.
-    exposure_type, columns
-        As for `fit`.
+    exposure_type : {"central", "initial"}, default "central"
+        Whether a table's `exposure` counts person-years, or the lives that enter each interval.
+    columns : dict, optional
+        A mapping from the data's column names to mortlaw's, such as `{"status": "died"}`.
 
     Returns
     -------
     Table
-        A frame with `by`, `actual`, `expected`, `ratio`, `ci_lower` and `ci_upper`.
+        A frame with the columns in `by`, `actual`, `expected`, `ratio`, and the ratio's `ci_lower`
+        and `ci_upper`.
+
+    References
+    ----------
+    Garwood, F. (1936). Fiducial limits for the Poisson distribution. Biometrika 28, 437-442.
+
+    Examples
+    --------
+    >>> import mortlaw as ml
+    >>> lives, standard = ml.datasets.load("channing"), ml.datasets.load("table_a_1983")
+    >>> study = ml.actual_expected(lives, standard, by="sex")
+    >>> study["actual"].tolist(), study["ratio"].round(2).tolist()
+    ([129, 46], [1.27, 1.23])
     """
     check_alpha(alpha)
-    chosen = {"ages": ages, "years": years, "exposure_type": exposure_type}
-    cells, by = _cells(data, by, amount, **chosen, columns=columns)
-    against = fit_of(standard) if isinstance(standard, MortalityResults) else Standard.of(standard)
-    notes, parts = against.notes(cells.columns) if isinstance(against, Standard) else [], []
-    for some, expected in (_of_lives if cells.lives else _of_cells)(cells, against, by, notes):
-        size = some.columns.get(WEIGHTS, 1)
-        sums = {
-            "actual": size * some["deaths"],
-            "expected": size * expected,
-            "squares": size**2 * expected,
-        }
-        parts.append(_summed(pd.DataFrame(sums), [some[name] for name in by], by))
-    total = pd.concat(parts)
-    total = total.groupby(level=list(range(total.index.nlevels)), observed=True).sum()
-    actual, expected, squares = total.to_numpy().T
-    with np.errstate(all="ignore"):  # where nothing is expected there is no ratio, as is noted
-        claim = squares / expected
-        lower = np.where(actual > 0, gammaincinv(actual / claim, alpha / 2), 0) * claim / expected
-        upper = gammaincinv(actual / claim + 1, 1 - alpha / 2) * claim / expected
-        found = total.drop(columns="squares").assign(
-            ratio=actual / expected, ci_lower=lower, ci_upper=upper
-        )
+    keywords = Keywords.of(ages=ages, years=years, exposure_type=exposure_type, columns=columns)
+    cells, by = _study_cells(keywords.cells(data), by, amount)
+    basis = fit_of(standard) if isinstance(standard, MortalityResults) else Standard.of(standard)
+    notes = basis.notes(cells.columns) if isinstance(basis, Standard) else []
+
+    if cells.lives:
+        batches = _expected_deaths_of_lives(cells, basis, by, notes)
+    else:
+        batches = iter([_expected_deaths_of_table(cells, basis, notes)])
+    subtotals = pd.concat([_subtotals(batch, expected, by) for batch, expected in batches])
+    totals = subtotals.groupby(level=list(range(subtotals.index.nlevels)), observed=True).sum()
+
+    actual, expected, variance = totals.to_numpy().T
+    with np.errstate(all="ignore"):  # a row with no expected deaths gets a note below
+        claim_size = variance / expected
+        n_claims = actual / claim_size
+        lower = np.where(actual > 0, gammaincinv(n_claims, alpha / 2), 0) * claim_size / expected
+        upper = gammaincinv(n_claims + 1, 1 - alpha / 2) * claim_size / expected
+        ratio = actual / expected
+    study = totals.drop(columns="variance").assign(ratio=ratio, ci_lower=lower, ci_upper=upper)
     if amount is None and not (actual % 1).any():
-        found = found.astype({"actual": int})
+        study = study.astype({"actual": int})
+
     if not expected.all():
-        notes.append("Where no deaths are expected there is no ratio.")
-    if isinstance(against, Fit):
-        notes += [
-            *(n for n in notes_on_rates(against) if n not in against.problem.cells.notes),
-            _AS_KNOWN,
-        ]
-    return Table.of(found.reset_index(drop=not by), list(dict.fromkeys([*cells.notes, *notes])))
+        notes.append(_NO_EXPECTED_DEATHS)
+    if isinstance(basis, Fit):
+        notes += [note for note in notes_on_rates(basis) if note not in basis.problem.cells.notes]
+        notes.append(_FITTED_RATES_AS_KNOWN)
+    return Table.of(study.reset_index(drop=not by), list(dict.fromkeys([*cells.notes, *notes])))
 
 
-_AS_KNOWN = (
-    "The intervals take the fit's rates as known. On the data that it was fitted to, ratios are "
-    "nearer 1 than chance would leave them."
-)
+def _subtotals(cells: Cells, expected_deaths: Array, by: list[str]) -> pd.DataFrame:
+    """Return the `actual` and `expected` amounts, and the actual's `variance`, summed by group."""
+    amount = cells.columns.get(WEIGHTS, 1)
+    by_row = pd.DataFrame(
+        {
+            "actual": amount * cells["deaths"],
+            "expected": amount * expected_deaths,
+            "variance": amount**2 * expected_deaths,
+        }
+    )
+    keys = [pd.Series(cells[name], name=name) for name in by]
+    return by_row.groupby(keys or np.zeros(len(by_row)), observed=True).sum()
 
 
-def _summed(values: pd.DataFrame, keys: list[Array], names: list[str]) -> pd.DataFrame:
-    groups = [pd.Series(key, name=name) for key, name in zip(keys, names, strict=True)]
-    return values.groupby(groups or np.zeros(len(values)), observed=True).sum()
-
-
-def _cells(
-    data: Data, by: str | Sequence[str] | None, amount: str | None, **options: object
+def _study_cells(
+    cells: Cells, by: str | Sequence[str] | None, amount: str | None
 ) -> tuple[Cells, list[str]]:
-    """Return checked lives or cells with any amounts as their weights, and the names in `by`."""
-    cells, names = (
-        Keywords.of(**options).cells(data),
-        [by] if isinstance(by, str) else list(by or ()),
-    )
-    known = (
-        spells.names_of(cells)
-        if cells.lives
-        else [*with_time(cells, ["year", "cohort"]).covariates, "age"]
-    )
-    names = list(dict.fromkeys(our_name(name, known) for name in names))
+    """Check `by` and `amount`. Return the cells with any amounts as weights, and `by` as a list."""
+    if cells.lives:
+        available = spells.names_of(cells)
+    else:
+        available = [*with_time(cells, ["year", "cohort"]).covariates, "age"]
+    names = [by] if isinstance(by, str) else list(by or ())
+    names = list(dict.fromkeys(our_name(name, available) for name in names))
     if cells.lives:
         spells.check_names(cells, names)
-    for name in (*names, *([] if amount is None else [amount])):
-        if name not in known:
-            raise DataError(f"The data have no column {name!r}. {suggestion(name, known)}")
-        if name in cells:
-            cells.refuse(
-                np.asarray(pd.isna(cells[name])),
-                f"{name!r} is missing",
-                "Fill it in, or leave out those rows.",
-            )
+    for name in names if amount is None else [*names, amount]:
+        if name not in available:
+            raise DataError(f"The data have no column {name!r}. {suggestion(name, available)}")
+        _refuse_missing(cells, name)
     if amount is None:
         return cells, names
-    values = pd.to_numeric(
-        np.asarray(cells.columns.get(amount, cells.age * np.nan)), errors="coerce"
-    ).astype(float)
-    cells.refuse(
-        ~(values >= 0) | np.isinf(values), f"{amount!r} is negative or no number", "Correct it."
-    )
-    return cells.assign(**{WEIGHTS: values}), names
+
+    # "age" and "duration" of lives are not stored columns, and are not amounts either.
+    column = cells.columns.get(amount, np.full(len(cells), np.nan))
+    amounts = pd.to_numeric(np.asarray(column), errors="coerce").astype(float)
+    is_valid = np.isfinite(amounts) & (amounts >= 0)
+    cells.refuse(~is_valid, f"{amount!r} is negative or not a finite number", "Correct the value.")
+    return cells.assign(**{WEIGHTS: amounts}), names
 
 
-def _of_lives(
-    lives: Cells, against: Fit | Standard, by: list[str], notes: list[str]
+def _refuse_missing(cells: Cells, name: str) -> None:
+    """Raise a `DataError` if the cells have this column, and any of its values is missing."""
+    if name in cells:
+        is_missing = np.asarray(pd.isna(cells[name]))
+        cells.refuse(is_missing, f"{name!r} is missing", "Fill it in, or leave out those rows.")
+
+
+def _expected_deaths_of_lives(
+    lives: Cells, basis: Fit | Standard, by: list[str], notes: list[str]
 ) -> Iterator[tuple[Cells, Array]]:
-    if isinstance(against, Fit):
-        of_rows = partial(predict, against, which="mx")
-        yield from (each[:2] for each in hazards(against, lives, by, of_rows, False, notes))
+    """Yield batches of spells with the expected deaths of each spell, and append to `notes`.
+
+    A life is cut into spells wherever its expected rate, or its group in `by`, changes.
+    """
+    if isinstance(basis, Fit):
+        predict_rates = partial(predict, basis, which="mx")
+        for batch, cum_hazard, _ in hazards(basis, lives, by, predict_rates, False, notes):
+            yield batch, cum_hazard
         return
-    against.check(spells.names_of(lives))
-    names = [*by, *against.keys, "age"]
-    for name in (name for name in against.keys if name in lives):
-        lives.refuse(
-            np.asarray(pd.isna(lives[name])),
-            f"{name!r} is missing",
-            "Fill it in, or leave out those rows.",
-        )
-    for some in spells.in_batches(spells.only(lives, names), names):
-        yield some, against.rates(some.columns) * some["exposure"]
+    basis.check(spells.names_of(lives))
+    for name in basis.keys:
+        _refuse_missing(lives, name)
+    names = [*by, *basis.keys, "age"]
+    for batch in spells.in_batches(spells.only(lives, names), names):
+        yield batch, basis.rates(batch.columns) * batch["exposure"]
 
 
-def _of_cells(
-    cells: Cells, against: Fit | Standard, by: list[str], notes: list[str]
-) -> Iterator[tuple[Cells, Array]]:
+def _expected_deaths_of_table(
+    cells: Cells, basis: Fit | Standard, notes: list[str]
+) -> tuple[Cells, Array]:
+    """Return a table's usable cells and the expected deaths of each, and append to `notes`."""
     if not cells.has_counts:
         raise DataError(
-            "Actual deaths need 'deaths' and 'exposure', and the data have "
+            "actual_expected() needs the columns 'deaths' and 'exposure', and the data have "
             f"{listing(cells.columns)}. To compare rates, use mortality_ratio()."
         )
     refuse_totals(cells)
     cells = with_time(cells, ["year", "cohort"])
-    cells = cells.without(
-        np.isnan(cells["deaths"] + cells["exposure"]), "with missing deaths or exposure"
-    )
+    is_missing = np.isnan(cells["deaths"] + cells["exposure"])
+    cells = cells.without(is_missing, "with missing deaths or exposure")
     notes += cells.notes
-    if isinstance(against, Fit):
+    if isinstance(basis, Fit):
         names = [*covariates_of(cells.columns), "age", "width"]
         rows = pd.DataFrame({name: cells[name] for name in names}, cells.labels[cells.rows])
-        predicted = predict(against, rows, "qx" if cells.initial else "mx")[0]
+        predicted = predict(basis, rows, "qx" if cells.initial else "mx")[0]
         notes += predicted.attrs["notes"]
         rates = predicted.to_numpy()
     else:
-        against.check(cells.columns)
-        rates = against.rates(cells.columns)
+        basis.check(cells.columns)
+        rates = basis.rates(cells.columns)
         if cells.initial:
-            rates = np.where(
-                np.isinf(cells.width), 1, -np.expm1(-hazard_from_mx(cells.age, cells.width, rates))
-            )
-    yield cells, rates * cells["exposure"]
+            qx = -np.expm1(-hazard_from_mx(cells.age, cells.width, rates))
+            rates = np.where(np.isinf(cells.width), 1, qx)
+    return cells, rates * cells["exposure"]

@@ -1,4 +1,8 @@
-"""One fit per group, with tables of one shape sharing a batch in the optimiser."""
+"""`fit_many`, which fits one formula separately to each group of the data.
+
+Groups that have the same ages and covariates share one compiled model, and the optimiser fits them
+together as a batch. That is much faster than a loop over `fit`, and gives the same results.
+"""
 
 from __future__ import annotations
 
@@ -31,130 +35,104 @@ from mortlaw.formula.presets import parse
 from mortlaw.inference.attrs import noted, with_origin
 from mortlaw.inference.parallel import chunked, parallel_map
 from mortlaw.models import prepare
+from mortlaw.notes import Note
 from mortlaw.readers import as_frame
-from mortlaw.workflows.anova import statistics_of
+from mortlaw.workflows.anova import fit_statistics
 
-#: Cells that one worker fits at a time.
-_CHUNK_CELLS = 24_000
+#: The approximate number of cells in each chunk of groups that is sent to a worker.
+_CELLS_PER_CHUNK = 24_000
 
 
 class Fits(Mapping[Level, MortalityResults]):
-    """The fits of `fit_many`: a mapping from each group's key to its full result.
+    """The results of `fit_many`, as a mapping from each group's key to its `MortalityResults`.
 
     Attributes
     ----------
     params, bse : pandas.DataFrame
-        A row for each group that was fitted.
+        The estimates and their standard errors, with a row for each group that was fitted.
     statistics : pandas.DataFrame
-        Likewise `parameters`, `objective`, `llf`, `aic`, `bic`, `nobs` and `converged`.
+        Each fitted group's `parameters`, `objective`, `llf`, `aic`, `bic`, `nobs` and `converged`.
     failures : dict
-        From the key of each other group to the reason.
+        The error message of each group that could not be fitted, by its key.
     notes : list of str
-        What keeps the rows of `params` from being compared. Each fit has its own notes too.
+        Any reason why the rows of `params` cannot be compared. Each fit also has its own notes.
+
+    Examples
+    --------
+    >>> import mortlaw as ml
+    >>> data = ml.datasets.load("denmark").query("year == 2000")
+    >>> fits = ml.fit_many("gompertz", data, by="sex", ages=(50, 90))
+    >>> list(fits), fits.failures
+    (['female', 'male'], {})
+    >>> round(float(fits["male"].params["gompertz.m"]), 1)
+    81.4
     """
 
     def __init__(self, fits: dict[Level, Fit], failures: dict[Level, str], by: list[str]) -> None:
-        self._fits, self.failures, self._by = fits, failures, by
-        keys = list(fits)
-        index = pd.MultiIndex.from_tuples(keys, names=by) if by[1:] else pd.Index(keys, name=by[0])
+        self._fits = fits
+        self._by = by
+        self.failures = failures
+        if len(by) > 1:
+            index = pd.MultiIndex.from_tuples(list(fits), names=by)
+        else:
+            index = pd.Index(list(fits), name=by[0])
 
-        def frame(values: list[Array]) -> pd.DataFrame:
-            pairs = zip(fits.values(), values, strict=True)
-            rows = [dict(zip(fit.problem.names, row, strict=True)) for fit, row in pairs]
-            return pd.DataFrame(rows, index)
-
-        self.params = frame([fit.parameters.values for fit in fits.values()])
-        if len(origins := {fit.model.origin for fit in fits.values()}) == 1:
-            with_origin(self.params, *origins)
-        moved = [key for key, fit in fits.items() if fit.problem.options.centred]
-        self.notes = []
-        if 0 < len(moved) < len(fits):
-            self.notes.append(
-                f"The origin of a covariate was moved for {listing(moved)} alone, so the baseline "
-                "parameters do not compare. Centre that covariate, or use year(linear)."
-            )
-        noted(self.params, self.notes)
-        self.bse = frame([fit.parameters.bse for fit in fits.values()])
-        self.statistics = pd.DataFrame(map(statistics_of, fits.values()), index)
+        estimates, standard_errors = [], []
+        for fit in fits.values():
+            names = fit.problem.names
+            estimates.append(dict(zip(names, fit.parameters.values, strict=True)))
+            standard_errors.append(dict(zip(names, fit.parameters.bse, strict=True)))
+        self.params = pd.DataFrame(estimates, index)
+        self.bse = pd.DataFrame(standard_errors, index)
+        self.statistics = pd.DataFrame(map(fit_statistics, fits.values()), index)
         self.statistics["nobs"] = [fit.problem.nobs for fit in fits.values()]
         self.statistics["converged"] = [fit.converged for fit in fits.values()]
 
+        origins = {fit.model.origin for fit in fits.values()}
+        if len(origins) == 1:
+            with_origin(self.params, origins.pop())
+        self.notes: list[str] = []
+        recentred = [key for key, fit in fits.items() if fit.problem.options.centred]
+        if 0 < len(recentred) < len(fits):
+            text = (
+                f"The origin of a covariate was moved in only some groups ({listing(recentred)}), "
+                "so the baseline parameters cannot be compared between groups. Centre that "
+                "covariate in the data, or write year(linear) in place of year."
+            )
+            self.notes.append(Note("origins_differ_between_groups", text))
+        noted(self.params, self.notes)
+
     def __getitem__(self, key: Level) -> MortalityResults:
+        """Return one group's results. A group that failed raises `KeyError`, with the reason."""
         if key not in self._fits:
-            key = self._ours(key)
+            key = self._tidy_key(key)
         if key in self.failures:
-            raise KeyError(f"The group {key!r} failed: {self.failures[key]}")
+            raise KeyError(f"The fit of the group {key!r} failed: {self.failures[key]}")
         return result_of(self._fits[key])
 
-    def _ours(self, key: Level) -> Level:
-        """Return a key in the labels that tidying gave, as "male" for "M"."""
-        names, keys = (
-            [our_name(name, ("sex", "year")) for name in self._by],
-            [*self, *self.failures],
-        )
+    def _tidy_key(self, key: Level) -> Level:
+        """Translate a key from the user's labels to those of the tidy data, as "M" to "male"."""
+        names = [our_name(name, ("sex", "year")) for name in self._by]
+        all_keys = [*self, *self.failures]
         if len(names) == 1:
-            return our_label(names[0], key, keys)
+            return our_label(names[0], key, all_keys)
         if not isinstance(key, tuple) or len(key) != len(names):
             return key
-        return tuple(map(our_label, names, key, zip(*keys, strict=True)))
+        levels_by_column = zip(*all_keys, strict=True)
+        return tuple(map(our_label, names, key, levels_by_column))
 
     def __iter__(self) -> Iterator[Level]:
+        """Iterate over the keys of the groups that were fitted."""
         return iter(self._fits)
 
     def __len__(self) -> int:
+        """Return the number of groups that were fitted."""
         return len(self._fits)
 
     def __repr__(self) -> str:
-        head = f"{counted(len(self), 'fit')}, {counted(len(self.failures), 'failure')}"
-        return "\n".join([head, repr(self.params), *(f"Note: {note}" for note in self.notes)])
-
-
-def _fit_chunk(maxiter: int, problems: Sequence[Problem]) -> list[Estimate | str]:
-    return estimate_each(problems[0], stacked(problems), maxiter=maxiter)
-
-
-def _groups(frame: pd.DataFrame, by: list[str]) -> dict[Level, Array]:
-    by = [our_name(name, frame.columns) for name in by]
-    for name in by:
-        if name not in frame.columns:
-            raise DataError(f"by= names no column: {name!r}. {suggestion(name, frame.columns)}")
-    grouped = frame.groupby(by, sort=True, dropna=False, observed=True).ngroup().to_numpy()
-    order = np.argsort(grouped, kind="stable")
-    values = [frame[name].to_numpy() for name in by]
-    groups = np.split(order, np.flatnonzero(np.diff(grouped[order])) + 1)
-    keys = (tuple(plain(column[rows[0]]) for column in values) for rows in groups)
-    return {key if len(by) > 1 else key[0]: rows for key, rows in zip(keys, groups, strict=True)}
-
-
-def _tables(
-    data: Data, by: list[str], keywords: Keywords, formula: str = ""
-) -> Iterator[tuple[Level, Cells | DataError]]:
-    """Yield each group's key with its cells, or with what is wrong with them."""
-    selection, weights = keywords.selection, keywords.selection.get("weights")
-    try:
-        frame = as_frame(data, **keywords.reading, lives=True)
-    except DataError:  # one group's text must not stop the others, so read each apart
-        if not isinstance(data, pd.DataFrame) or len(groups := _groups(data, by)) < 2:
-            raise
-        for key, rows in groups.items():
-            if not isinstance(weights, str | pd.Series | None):
-                selection = selection | {"weights": np.asarray(weights)[rows]}
-            try:
-                yield from _tables(data.iloc[rows], by, replace(keywords, selection=selection))
-            except DataError as error:
-                yield key, error
-        return
-    if not len(frame):
-        raise DataError("The data have no rows. Check the filter that made them.")
-    columns, notes = with_weights(frame, weights), tuple(frame.attrs.get("notes", ()))
-    if formula:
-        check_levels(parse(formula), columns)
-    for key, rows in _groups(frame, by).items():
-        try:
-            part, labels = take_rows(columns, rows), frame.index[rows]
-            yield key, select_cells(part, labels, notes=notes, **selection)
-        except DataError as error:
-            yield key, error
+        """Return the numbers of fits and failures, the estimates and the notes."""
+        heading = f"{counted(len(self), 'fit')}, {counted(len(self.failures), 'failure')}"
+        return "\n".join([heading, repr(self.params), *(f"Note: {note}" for note in self.notes)])
 
 
 def fit_many(
@@ -165,78 +143,234 @@ def fit_many(
     progress: bool | None = None,
     **options: Any,
 ) -> Fits:
-    """Fit one model to each group. A group that fails never stops the rest.
+    """Fit one model separately to each group of the data.
+
+    Each fit equals the one that `fit` gives for that group. A group that fails does not stop the
+    others: its error is kept in the result's `failures`.
 
     Parameters
     ----------
     formula : str
+        The model, such as "gompertz" or "leecarter".
     data : DataFrame or path
+        Counts, rates or individual lives, as for `fit`.
     by : str or sequence of str
-        The columns that define the groups; with several, a key is a tuple.
+        The columns that define the groups. With several columns, each group's key is a tuple.
     n_jobs : int, optional
-        Workers, as in joblib; -1 uses every core. Inside `joblib.parallel_config(backend="dask")`
-        the work goes to the cluster.
+        The number of workers, as in joblib; -1 uses every core. Inside
+        `joblib.parallel_config(backend="dask")`, the work goes to the Dask cluster.
     progress : bool, optional
-        Whether to show a bar; by default only in a terminal or a notebook.
+        Whether to show a progress bar. By default it is shown in a terminal or a notebook.
     **options
-        As for `fit`, but for `start_params`.
+        The keywords under Other Parameters, which mean the same as in `fit`. `start_params` and
+        statsmodels' optimisers are not accepted, and clusters must be a column's name or a Series.
 
     Returns
     -------
     Fits
-        Each fit is the one that `fit` gives for that group.
+        A mapping from each group's key to its results, with the frames `params`, `bse` and
+        `statistics`.
+
+    Other Parameters
+    ----------------
+    ages, years : pair, optional
+        The first and last age, and year, to fit. Both ends are included.
+    loss : str, optional
+        What the fit minimises, such as "poisson", "negbin", "binomial", "relative" or "log". The
+        default depends on the data and the model, as in `fit`.
+    weights : str, Series or array, optional
+        Precision weights, or the name of their column.
+    exposure_type : {"central", "initial"}, default "central"
+        Whether `exposure` counts person-years, or the lives that enter each age interval.
+    clip : int, default 0
+        Leave out this many of the oldest cohorts, and of the youngest.
+    omega : float, optional
+        The limiting age of life tables, which is usually 110.
+    tail : {"kannisto", "law"}, optional
+        How a law is extrapolated beyond the fitted ages.
+    standard : DataFrame, path or LifeTable, optional
+        A standard table, to which the rates of a `log(m) ~` or `logit(q) ~` formula are relative.
+    columns : dict, optional
+        A mapping from the data's column names to mortlaw's, such as `{"D": "deaths"}`.
+    per : float, optional
+        The number of lives that the data's rates refer to, such as 1000.
+    cov_type : {"nonrobust", "HC0", "HAC", "cluster"}, default "nonrobust"
+        The kind of standard errors.
+    cov_kwds : dict, optional
+        Settings of `cov_type`: `maxlags` for "HAC", and `groups` for "cluster".
+    scale : "X2" or float, optional
+        The dispersion of the counts. "X2" estimates it from Pearson's chi-square.
+    maxiter : int, optional
+        The most iterations in any one run of the optimiser.
+    method : {"joint", "two-stage"}, default "joint"
+        "two-stage" fits `year(carriere)` by fitting each year, and then curves to the estimates.
+
+    Warns
+    -----
+    statsmodels.tools.sm_exceptions.ConvergenceWarning
+        If any of the fits does not converge.
+
+    Examples
+    --------
+    >>> import mortlaw as ml
+    >>> men = ml.datasets.load("denmark").query("sex == 'male'")
+    >>> fits = ml.fit_many("gompertz", men, by="year", ages=(50, 90))
+    >>> fits.params.loc[[1980, 2010], "gompertz.m"].round(1).tolist()
+    [78.5, 83.5]
     """
-    parse(formula)
-    by, keywords = [by] if isinstance(by, str) else list(by), Keywords.of(**options)
-    if not by or keywords.start_params is not None or keywords.optimiser:
-        raise MortlawError(
-            "fit_many needs a column in by=, and finds its own starting values with its own "
-            "optimiser."
-        )
+    parse(formula)  # report a mistake in the formula before any data are read
+    by = [by] if isinstance(by, str) else list(by)
+    keywords = Keywords.of(**options)
+    _check_arguments(by, keywords)
 
-    if not isinstance(keywords.cov_options.groups, str | pd.Series | None):
-        raise MortlawError("fit_many takes the clusters as a column's name or a Series.")
-
-    order, problems, covariances, errors = [], {}, {}, {}
-    batches: dict[int, list[Level]] = {}
-    known: ModelCache = {}
-    for key, cells in _tables(data, by, keywords, formula):
-        order.append(key)
+    keys = []
+    problems: dict[Level, Problem] = {}
+    cov_options = {}
+    errors: dict[Level, Exception] = {}
+    compiled_models: ModelCache = {}
+    for key, cells in _cells_by_group(data, by, keywords, formula):
+        keys.append(key)
+        if isinstance(cells, DataError):
+            errors[key] = cells
+            continue
         try:
-            if isinstance(cells, DataError):
-                raise cells
-            problem = prepare(formula, cells, keywords.options, known)
-            problems[key], covariances[key] = problem, keywords.cov_options.for_problem(problem)
-            batches.setdefault(id(problems[key].model), []).append(key)
+            problem = prepare(formula, cells, keywords.options, compiled_models)
+            cov_options[key] = keywords.cov_options.for_problem(problem)
+            problems[key] = problem
         except FAILURES as error:
             errors[key] = error
-    if not problems and (mistakes := [e for e in errors.values() if isinstance(e, FormulaError)]):
-        raise mistakes[-1]
+    formula_errors = [error for error in errors.values() if isinstance(error, FormulaError)]
+    if formula_errors and not problems:
+        raise formula_errors[-1]
 
-    chunks: list[Sequence[Level]] = []
-    for keys in batches.values():
-        chunks += chunked(keys, _CHUNK_CELLS // len(problems[keys[0]].cells) + 1)
-    work, jobs = partial(_fit_chunk, keywords.maxiter), [[problems[k] for k in c] for c in chunks]
-    found = dict(
-        zip(chain(*chunks), parallel_map(work, jobs, n_jobs, progress, "fit_many"), strict=True)
-    )
-    errors |= {key: MortlawError(why) for key, why in found.items() if isinstance(why, str)}
+    chunks = _chunks_of_keys(problems)
+    jobs = [[problems[key] for key in chunk] for chunk in chunks]
+    estimate_chunk = partial(_estimate_chunk, keywords.maxiter)
+    outcomes = parallel_map(estimate_chunk, jobs, n_jobs, progress, "fit_many")
+    outcome_by_key = dict(zip(chain(*chunks), outcomes, strict=True))
+
     fits = {}
     for chunk in chunks:
-        pairs = [(key, each) for key in chunk if isinstance(each := found[key], Estimate)]
-        batch = evaluate_together(
-            [Fit(problems[key], each, covariances[key]) for key, each in pairs]
-        )
-        for (key, _), fit in zip(pairs, batch, strict=True):
+        batch = {}
+        for key in chunk:
+            outcome = outcome_by_key[key]
+            if isinstance(outcome, Estimate):
+                batch[key] = Fit(problems[key], outcome, cov_options[key])
+            else:
+                errors[key] = MortlawError(outcome)
+        for key, fit in zip(batch, evaluate_together(list(batch.values())), strict=True):
             try:
                 fit = valid(revise(fit, keywords.maxiter))
-                _ = fit.parameters.bse, fit.converged  # what fails in these must fail here
+                # These are computed lazily. Compute them now, so that a failure is this group's.
+                _ = fit.parameters.bse, fit.converged
                 fits[key] = fit
             except FAILURES as error:
                 errors[key] = error
 
-    fits = {key: fits[key] for key in order if key in fits}
-    if stuck := [key for key, fit in fits.items() if not fit.converged]:
-        message = f"{counted(len(stuck), 'fit')} did not converge: {listing(stuck)}."
-        warnings.warn(f"{message} See their notes.", ConvergenceWarning, stacklevel=2)
-    return Fits(fits, {key: str(errors[key]) for key in order if key in errors}, by)
+    fits = {key: fits[key] for key in keys if key in fits}
+    not_converged = [key for key, fit in fits.items() if not fit.converged]
+    if not_converged:
+        message = (
+            f"{counted(len(not_converged), 'fit')} did not converge: {listing(not_converged)}. "
+            "Their estimates may not be the best ones. The notes of each fit say what to try."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return Fits(fits, {key: str(errors[key]) for key in keys if key in errors}, by)
+
+
+def _check_arguments(by: list[str], keywords: Keywords) -> None:
+    """Raise a `MortlawError` for arguments that `fit_many` cannot honour."""
+    if not by:
+        raise MortlawError("fit_many needs at least one column in by=. For one fit, use ml.fit.")
+    if keywords.start_params is not None or keywords.optimiser:
+        raise MortlawError(
+            "fit_many finds its own starting values with its own optimiser, so it takes neither "
+            "start_params= nor an optimiser in method=. To use those, call ml.fit for each group."
+        )
+    if not isinstance(keywords.cov_options.groups, str | pd.Series | None):
+        raise MortlawError(
+            "fit_many cannot split an array of clusters between the groups. In cov_kwds, give "
+            "'groups' as a column's name or a Series."
+        )
+
+
+def _chunks_of_keys(problems: dict[Level, Problem]) -> list[Sequence[Level]]:
+    """Divide the groups into chunks of limited size, whose members share one compiled model."""
+    keys_by_model: dict[int, list[Level]] = {}
+    for key, problem in problems.items():
+        keys_by_model.setdefault(id(problem.model), []).append(key)
+    chunks: list[Sequence[Level]] = []
+    for keys in keys_by_model.values():
+        cells_per_group = len(problems[keys[0]].cells)
+        chunks += chunked(keys, _CELLS_PER_CHUNK // cells_per_group + 1)
+    return chunks
+
+
+def _estimate_chunk(maxiter: int, problems: Sequence[Problem]) -> list[Estimate | str]:
+    """Fit problems that share a model as one batch. Return each estimate, or an error message."""
+    return estimate_each(problems[0], stacked(problems), maxiter=maxiter)
+
+
+def _rows_by_group(frame: pd.DataFrame, by: list[str]) -> dict[Level, Array]:
+    """Return the positions of each group's rows, by its key, in the sorted order of the keys."""
+    by = [our_name(name, frame.columns) for name in by]
+    for name in by:
+        if name not in frame.columns:
+            raise DataError(
+                f"The data have no column {name!r} for by=. {suggestion(name, frame.columns)}"
+            )
+    group_numbers = frame.groupby(by, sort=True, dropna=False, observed=True).ngroup().to_numpy()
+    order = np.argsort(group_numbers, kind="stable")
+    boundaries = np.flatnonzero(np.diff(group_numbers[order])) + 1
+    key_columns = [frame[name].to_numpy() for name in by]
+    rows_by_key = {}
+    for rows in np.split(order, boundaries):
+        key = tuple(plain(column[rows[0]]) for column in key_columns)
+        rows_by_key[key if len(by) > 1 else key[0]] = rows
+    return rows_by_key
+
+
+def _cells_by_group(
+    data: Data, by: list[str], keywords: Keywords, formula: str = ""
+) -> Iterator[tuple[Level, Cells | DataError]]:
+    """Yield each group's key with its cells, or with the error in its data.
+
+    If a `formula` is given, the levels that it names are checked against the whole of the data.
+    """
+    try:
+        frame = as_frame(data, **keywords.reading, lives=True)
+    except DataError:
+        if not isinstance(data, pd.DataFrame) or len(_rows_by_group(data, by)) < 2:
+            raise
+        yield from _read_groups_separately(data, by, keywords)
+        return
+    if not len(frame):
+        raise DataError("The data have no rows. Check the filter that made them.")
+    columns = with_weights(frame, keywords.selection.get("weights"))
+    notes = tuple(frame.attrs.get("notes", ()))
+    if formula:
+        check_levels(parse(formula), columns)
+    for key, rows in _rows_by_group(frame, by).items():
+        try:
+            labels = frame.index[rows]
+            cells = select_cells(
+                take_rows(columns, rows), labels, notes=notes, **keywords.selection
+            )
+            yield key, cells
+        except DataError as error:
+            yield key, error
+
+
+def _read_groups_separately(
+    data: pd.DataFrame, by: list[str], keywords: Keywords
+) -> Iterator[tuple[Level, Cells | DataError]]:
+    """Yield each group's key with its cells or its error, so that a bad value fails one group."""
+    weights = keywords.selection.get("weights")
+    for key, rows in _rows_by_group(data, by).items():
+        selection = keywords.selection
+        if not isinstance(weights, str | pd.Series | None):
+            selection = selection | {"weights": np.asarray(weights)[rows]}
+        try:
+            yield from _cells_by_group(data.iloc[rows], by, replace(keywords, selection=selection))
+        except DataError as error:
+            yield key, error

@@ -27,10 +27,11 @@ def test_exposures_are_the_time_spent_in_each_square(rows):
     )
 
 
-def test_exposures_by_amounts_say_that_they_are_no_counts(members):
+def test_exposures_by_amounts_say_that_they_are_not_counts(members):
     cells = ml.exposures(members, amount="pension")
     assert cells["deaths"].sum() == members["pension"] @ members["died"]
-    assert "cov_type='HC0'" in cells.attrs["notes"][-1]
+    note = cells.attrs["notes"][-1]
+    assert note.code == "amounts_are_not_counts" and "cov_type='HC0'" in note
 
 
 def with_standard(lives, denmark, by=()):
