@@ -135,6 +135,21 @@ def refit_with(cov_type, **options):
     return call
 
 
+def refit_with_history(fit, case):
+    history = case.refit(retall=True).mle_retvals["allvecs"]
+    assert np.allclose(history[-1], fit.params), "the history does not end at the estimate"
+
+
+def finite_llnull(fit, case):
+    assert np.isfinite(fit.llnull)
+
+
+def summary_with_names(fit, case):
+    names = [f"renamed{position}x" for position in range(len(fit.params))]
+    text = str(fit.summary(yname="response", xname=names))
+    assert all(name in text for name in names)
+
+
 def one_law(fit, case):
     covariates = case.group | {"cohort": 1930} if case.model == "born" else case.group
     return fit.law(**covariates)
@@ -151,6 +166,7 @@ CALLS = {
     "interval": lambda fit, case: fit.interval(lambda table: table.median(), **case.group),
     "law": one_law,
     "life_table": lambda fit, case: fit.life_table(**case.group),
+    "llnull": finite_llnull,
     "load": lambda fit, case: fit.load("fit.json"),
     "save": lambda fit, case: fit.save("fit.json"),
     "t_test": lambda fit, case: fit.t_test(restriction(fit)),
@@ -158,6 +174,9 @@ CALLS = {
     "wald_test": lambda fit, case: fit.wald_test(restriction(fit)),
     "model.from_formula": lambda fit, case: fit.model.from_formula("gompertz", ml.datasets.load("us_1979")),
     "conf_int(method='profile')": lambda fit, case: fit.conf_int(method="profile", names=[fit.params.index[last_estimated(fit)]]),
+    "get_prediction(average=True)": lambda fit, case: fit.get_prediction(which="mean", average=True).conf_int(),
+    "summary(xname=)": summary_with_names,
+    "retall=True": refit_with_history,
     "cov_type='HC0'": refit_with("HC0"),
     "cov_type='HAC'": refit_with("HAC"),
     "cov_type='cluster'": refit_with("cluster", cov_kwds={"groups": "age"}),
