@@ -1,1 +1,1 @@
-"""Two lives, improvement scales, projections and standard tables."""
+"""Actuarial tools that build on life tables: two lives, improvement scales and standard tables."""

@@ -1,4 +1,7 @@
-"""An improvement scale: the yearly fall in mortality by age, and perhaps by year and group."""
+"""Read a mortality improvement scale, and match it to the ages and years of a projection.
+
+A scale gives the yearly proportional fall in mortality by age, and optionally by year and group.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,204 +15,263 @@ from mortlaw.data.arrays import describe, plain
 from mortlaw.data.parsing.aliases import our_label
 from mortlaw.data.tidy import tidy_ages
 from mortlaw.errors import DataError, listing
+from mortlaw.notes import Note
 from mortlaw.readers import read
-from mortlaw.tables.rates.survival import Survival
+from mortlaw.tables.rates.survival import SurvivalCurve
 
-_OWN = ("age", "width", "year", "year_width", "year_end", "improvement")
-#: No population has kept up so fast a fall, so a scale with it is probably in per cent.
-_FASTEST = 0.1
+#: The columns that define a scale. Any other column identifies a group, such as `sex`.
+_SCALE_COLUMNS = ("age", "width", "year", "year_width", "year_end", "improvement")
+
+#: No population has sustained a faster improvement, so a scale above it is probably in per cent.
+_MAX_PLAUSIBLE_IMPROVEMENT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Scale:
-    """One group's rates of improvement, in a row for each year and a column for each age.
+class ImprovementScale:
+    """The rates of mortality improvement for one group.
 
     Attributes
     ----------
     age : ndarray
-        Each rate holds from its age to the next.
+        The scale's ages. Each rate applies from its age until the next.
     end : float
-        Where the ages that the scale speaks of end.
+        The age at which the last interval ends.
     year : ndarray or None
-        Adjoining years, each of whose rates leads from the year before to itself.
+        Consecutive years, or None if the rates do not vary by year. The rate for year t is the
+        improvement from t - 1 to t.
     rates : ndarray
-    coarse : bool
-        Whether some ages were skipped.
+        The rates, with a row for each year and a column for each age.
+    skips_ages : bool
+        Whether the scale was given with gaps between its ages, such as at every fifth age.
     """
 
     age: Array
     end: float
     year: Array | None
     rates: Array
-    coarse: bool
+    skips_ages: bool
 
-    def at(self, life: Survival, years: Array) -> tuple[Array, list[str]]:
-        """Return the rates for some years and a table's intervals, with notes on any filled in."""
-        shares, notes = self._shares(life)
+    def rates_for(self, curve: SurvivalCurve, years: Array) -> tuple[Array, list[str]]:
+        """Return the improvements for `years` (rows) and a curve's ages (columns), with notes."""
+        weights, notes = self._age_weights(curve)
         if self.year is None:
             rows = np.zeros(len(years), int)
         else:
-            first, last = self.year[[0, -1]]
-            if len(years) and years[0] < first:
+            first_year = self.year[0]
+            last_year = self.year[-1]
+            if len(years) and years[0] < first_year:
                 raise DataError(
-                    f"The scale starts in {first:g}, and the step from the base year needs its "
-                    f"rates for {years[0]:g}. Add the earlier years, or check base_year=."
+                    f"The scale starts in {first_year:g}, but the first step from the base year "
+                    f"needs its rates for {years[0]:g}. Add the earlier years, or check base_year=."
                 )
-            rows = (np.minimum(years, last) - first).astype(int)
-            if (years > last).any():
-                notes.append(f"The scale ends in {last:g}, and that year's rates go on after it.")
-        if (typical := np.median(abs(self.rates))) > _FASTEST:
-            notes.append(
-                f"The scale's typical rate is {typical:.0%} a year. If it is in per cent, divide "
-                "it by 100."
-            )
-        return self.rates[rows] @ shares.T, notes
+            rows = (np.minimum(years, last_year) - first_year).astype(int)
+            if (years > last_year).any():
+                text = f"The scale ends in {last_year:g}, so later years use that year's rates."
+                notes.append(Note("scale_years_extended", text))
 
-    def _shares(self, life: Survival) -> tuple[Array, list[str]]:
-        """Share each interval among the scale's ages, as its deaths are under a constant force."""
-        edges = np.concatenate([[-np.inf], self.age[1:], [np.inf]])
-        since = (edges - life.age[:, None]).clip(0, life.width[:, None])
-        force = (life.hazard / np.where(np.isinf(life.width), 1, life.width)).clip(1e-12, 1e3)
-        deaths = np.diff(-np.expm1(-force[:, None] * since))
-        notes = []
-        if life.age[0] < self.age[0] or life.age[-1] >= self.end:
-            ages = (
-                f"{self.age[0]:g} to {self.end - 1:g}"
-                if self.end < np.inf
-                else f"from {self.age[0]:g}"
+        median_rate = np.median(abs(self.rates))
+        if median_rate > _MAX_PLAUSIBLE_IMPROVEMENT:
+            text = (
+                f"The scale's median rate is {median_rate:.0%} a year, which is implausibly high. "
+                "If the scale is in per cent, divide it by 100."
             )
-            notes.append(f"The scale has the ages {ages}; the others take the nearest one's rate.")
-        if self.coarse and not np.isin(life.age[life.age < self.age[-1]], self.age).all():
-            notes.append("Each of the scale's rates holds from its age until the next one given.")
-        if ((deaths > 0).sum(axis=1) > 1)[np.isfinite(life.width)].any():
-            notes.append("A group of ages improves at the mean of the scale's rates within it.")
+            notes.append(Note("scale_in_per_cent", text))
+        return self.rates[rows] @ weights.T, notes
+
+    def _age_weights(self, curve: SurvivalCurve) -> tuple[Array, list[str]]:
+        """Return the weight of each of the scale's ages in each interval of a curve, with notes.
+
+        The weights have a row for each interval. They are the fractions of its deaths that occur
+        at each of the scale's ages, under a constant force of mortality.
+        """
+        # The scale's first and last rates extend to all younger and all older ages.
+        edges = np.concatenate([[-np.inf], self.age[1:], [np.inf]])
+        years_into_interval = (edges - curve.age[:, None]).clip(0, curve.width[:, None])
+        force = curve.cum_hazard / np.where(np.isinf(curve.width), 1, curve.width)
+        deaths = np.diff(-np.expm1(-force.clip(1e-12, 1e3)[:, None] * years_into_interval))
+
+        notes: list[str] = []
+        if curve.age[0] < self.age[0] or curve.age[-1] >= self.end:
+            upper = f"to {self.end - 1:g}" if self.end < np.inf else "and over"
+            text = (
+                f"The scale covers ages {self.age[0]:g} {upper}, so each other age uses the rate "
+                "of the nearest of them."
+            )
+            notes.append(Note("scale_ages_extended", text))
+        if self.skips_ages and not np.isin(curve.age[curve.age < self.age[-1]], self.age).all():
+            text = "The scale skips some ages, so each of its rates applies until its next age."
+            notes.append(Note("scale_skips_ages", text))
+        spans_several_ages = (deaths > 0).sum(axis=1) > 1
+        if spans_several_ages[np.isfinite(curve.width)].any():
+            text = "Each age group uses the mean of the scale's rates in it, weighted by deaths."
+            notes.append(Note("scale_averaged_in_groups", text))
         return deaths / deaths.sum(axis=1, keepdims=True), notes
 
 
-class Scales:
-    """The scales in a frame, one for each value of its further columns, such as `sex`."""
+class ScaleSet:
+    """The improvement scales that a user gives to `project`, with one for each group.
+
+    Attributes
+    ----------
+    notes : list of str
+        The notes that came with the scale's frame.
+    """
 
     def __init__(self, scale: Frame | pd.Series) -> None:
-        self._frame = _checked(scale)
+        """Read the scale and check its values."""
+        self._frame = _expand_periods(_check_values(_scale_as_frame(scale)))
+        self._group_columns = [name for name in self._frame if name not in _SCALE_COLUMNS]
         self.notes = list(self._frame.attrs.get("notes", ()))
-        self._keys = [
-            name
-            for name in self._frame.columns
-            if name not in _OWN and self._frame[name].nunique(dropna=False) > 1
-        ]
 
-    def of(self, group: Covariates) -> Scale:
-        """Return the scale for a table with these covariates."""
+    def for_group(self, covariates: Covariates) -> ImprovementScale:
+        """Return the scale for the table that has these covariates."""
         frame = self._frame
-        for name in (name for name in frame.columns if name in group and name not in _OWN):
+        for name in self._group_columns:
+            if name not in covariates:
+                continue
             levels = [plain(level) for level in frame[name].unique()]
-            frame = frame[frame[name].isin([our_label(name, group[name], levels)])]
+            frame = frame[frame[name].isin([our_label(name, covariates[name], levels)])]
             if frame.empty:
                 raise DataError(
-                    f"The scale has no rates for {describe({name: group[name]})}; it has "
+                    f"The scale has no rates for {describe({name: covariates[name]})}; it has "
                     f"{listing(levels)}. Add them, or leave that table out. To use one group's "
                     f"scale for another, drop its column {name!r}."
                 )
-        place = [name for name in ("year", "age") if name in frame]
-        if (again := frame.duplicated(place)).any():
-            keys = [name for name in self._keys if frame[name].nunique(dropna=False) > 1]
+        self._check_no_duplicates(frame)
+        return _scale_from_rows(frame)
+
+    def _check_no_duplicates(self, frame: pd.DataFrame) -> None:
+        """Raise an error if the rows for one table have several rates for some age and year."""
+        index_columns = [name for name in ("year", "age") if name in frame]
+        duplicated = frame.duplicated(index_columns)
+        if not duplicated.any():
+            return
+        unmatched = [name for name in self._group_columns if frame[name].nunique(dropna=False) > 1]
+        if unmatched:
+            name = unmatched[0]
             remedy = (
-                f"It has a scale for each {keys[0]} and the base has none, so choose one, as with "
-                f"scale.query('{keys[0]} == ...')."
-                if keys
-                else "Remove the copies."
+                f"It has a scale for each {name}, but the base has no such column. Choose one, as "
+                f"with scale.query('{name} == ...')."
             )
-            where = describe(frame.loc[again, place].iloc[0].to_dict())
-            raise DataError(f"The scale has several rates for {where}. {remedy}")
-        return _one_scale(frame)
+        else:
+            remedy = "Remove the duplicate rows."
+        place = describe(frame.loc[duplicated, index_columns].iloc[0].to_dict())
+        raise DataError(f"The scale has several rates for {place}. {remedy}")
 
 
-def _checked(scale: Frame | pd.Series) -> pd.DataFrame:
-    """Return a tidy frame whose every row has an age, a possible rate, and one year if any."""
-    if (
-        isinstance(scale, Mapping)
-        and "improvement" not in scale
-        and all(map(np.isscalar, scale.values()))
-    ):
-        scale = pd.Series(scale)
+def _scale_as_frame(scale: Frame | pd.Series) -> pd.DataFrame:
+    """Return a scale that is given as a frame, a Series, a dict or a path as a tidy frame."""
+    if isinstance(scale, Mapping):
+        maps_age_to_rate = "improvement" not in scale and all(map(np.isscalar, scale.values()))
+        if maps_age_to_rate:
+            scale = pd.Series(scale)
+        else:
+            try:
+                scale = pd.DataFrame(dict(scale))
+            except (TypeError, ValueError) as error:
+                raise DataError(
+                    f"A scale that is a dict needs columns of one length: {error}."
+                ) from None
     if isinstance(scale, pd.Series):
-        if scale.index.nlevels > 1 and None in scale.index.names:
+        if scale.index.nlevels == 1:
+            scale = scale.rename_axis("age")
+        elif None in scale.index.names:
             raise DataError(
-                "The levels of the scale's index need names, as from "
+                "The levels of the scale's index have no names. Name them, as with "
                 "scale.rename_axis(['age', 'year'])."
             )
-        by_age = scale.rename_axis("age") if scale.index.nlevels == 1 else scale
-        scale = by_age.rename("improvement").reset_index()
-    if isinstance(scale, Mapping):
-        try:
-            scale = pd.DataFrame(dict(scale))
-        except (TypeError, ValueError) as error:
-            raise DataError(f"A scale as a dict needs columns of one length: {error}.") from None
+        scale = scale.rename("improvement").reset_index()
     if isinstance(scale, str | PathLike):
         scale = read(scale)
     if not isinstance(scale, pd.DataFrame):
         raise DataError(
-            "The scale is a file, or a frame of 'age' and 'improvement', as in "
-            f"{{'age': range(120), 'improvement': 0.01}}, not this {type(scale).__name__}."
+            f"The scale is of type {type(scale).__name__}. Give a file, or a frame of 'age' and "
+            "'improvement' such as {'age': range(120), 'improvement': 0.01}."
         )
-    frame = tidy_ages(scale)
+    return tidy_ages(scale)
+
+
+def _check_values(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the scale with `age`, `year` and `improvement` as floats, after checking them."""
     if not {"age", "improvement"} <= set(frame.columns) or frame.empty:
         raise DataError(
-            f"The scale needs rows of 'age' and 'improvement', and has {len(frame):,} of "
-            f"{listing(frame.columns, 20)}. Rename its columns; melt a column for each year into "
-            "one called 'year'."
+            f"The scale needs rows of 'age' and 'improvement', but it has {len(frame):,} rows with "
+            f"the columns {listing(frame.columns, 20)}. Rename its columns. If it has a column for "
+            "each year, use melt to reshape them into 'year' and 'improvement'."
         )
     if "peak_age" in frame:
         raise DataError(
-            "These are gains in survival. A scale comes from improvement(data, 'rate')."
+            "The scale holds gains in survival, not rates of improvement. Compute it with "
+            "improvement(data, 'rate')."
         )
     numbers = frame.filter(["age", "year", "improvement"]).apply(pd.to_numeric, errors="coerce")
     numbers = numbers.astype(float)
-    faults = {f"{name!r} is missing or no number": ~np.isfinite(numbers[name]) for name in numbers}
+    faults = {}
+    for name in numbers:
+        faults[f"{name!r} is missing or is not a number"] = ~np.isfinite(numbers[name])
     faults["'improvement' is 100% or more"] = numbers["improvement"] >= 1
     if "year" in frame:
-        faults["'year' is not whole"] = numbers["year"] % 1 != 0
-    for fault, wrong in faults.items():
-        if wrong.any():
-            row = frame[wrong.to_numpy()].iloc[0]
+        faults["'year' is not a whole number"] = numbers["year"] % 1 != 0
+    for fault, is_faulty in faults.items():
+        if is_faulty.any():
+            row = frame[is_faulty.to_numpy()].iloc[0]
             raise DataError(
-                f"The scale's {fault} in row {row.name} (age {plain(row['age'])}). "
-                "Give each age its rate as a fraction: 0.01 for 1% a year."
+                f"The scale's {fault} in row {row.name} (age {plain(row['age'])}). Correct that "
+                "row. Improvements are fractions: 0.01 means 1% a year."
             )
-    return _by_single_years(frame.assign(**numbers).reset_index(drop=True))
+    return frame.assign(**numbers).reset_index(drop=True)
 
 
-def _by_single_years(frame: pd.DataFrame) -> pd.DataFrame:
-    """Repeat a period's rates for each of its years; `improvement` names the year before them."""
-    if "year" not in frame or not {"year_end", "year_width"} & set(frame.columns):
+def _expand_periods(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the scale with a row for each year, if its rows cover periods of several years.
+
+    A period with `year_width` starts in `year`. A period with `year_end` comes from the function
+    `improvement`, which compares `year` with `year_end`, so its rates start one year later.
+    """
+    if "year" in frame and "year_end" in frame:
+        lengths = frame["year_end"] - frame["year"]
+        offset = 1
+    elif "year" in frame and "year_width" in frame:
+        lengths = frame["year_width"]
+        offset = 0
+    else:
         return frame
-    measured = "year_end" in frame
-    span = frame["year_end"] - frame["year"] if measured else frame["year_width"]
-    span = span.replace([np.inf, np.nan], 1)  # the last year goes on in any case
-    if not ((span >= 1) & (span % 1 == 0)).all():
+    # A period with no end needs only one row, since the last year's rates always continue.
+    lengths = lengths.replace([np.inf, np.nan], 1)
+    if not ((lengths >= 1) & (lengths % 1 == 0)).all():
         raise DataError("The scale's periods must last whole years. Give a row for each year.")
-    frame = frame.loc[frame.index.repeat(span.astype(int))]
-    return frame.assign(year=frame["year"] + frame.groupby(level=0).cumcount() + measured)
+    frame = frame.loc[frame.index.repeat(lengths.astype(int))]
+    return frame.assign(year=frame["year"] + frame.groupby(level=0).cumcount() + offset)
 
 
-def _one_scale(frame: pd.DataFrame) -> Scale:
-    age, column = np.unique(frame["age"], return_inverse=True)
-    seen = frame["year"].to_numpy() if "year" in frame else np.zeros(len(frame))
-    year = np.unique(seen)
-    if (skipped := np.diff(year) > 1).any():
+def _scale_from_rows(frame: pd.DataFrame) -> ImprovementScale:
+    """Return the scale for one group's rows, which must cover every age in every year."""
+    ages, column_of_row = np.unique(frame["age"], return_inverse=True)
+    year_of_row = frame["year"].to_numpy() if "year" in frame else np.zeros(len(frame))
+    years = np.unique(year_of_row)
+    gaps = np.diff(years) > 1
+    if gaps.any():
         raise DataError(
-            f"The scale has no rates for {year[skipped.argmax()] + 1:g}. Give every year, or a "
-            "column 'year_width' with the number of years that each rate holds for."
+            f"The scale has no rates for {years[gaps.argmax()] + 1:g}. Give every year, or add a "
+            "column 'year_width' with the number of years to which each rate applies."
         )
-    rates = np.full((len(year), len(age)), np.nan)
-    rates[year.searchsorted(seen), column] = frame["improvement"]
-    if len(missing := np.argwhere(np.isnan(rates))):
+
+    rates = np.full((len(years), len(ages)), np.nan)
+    rates[years.searchsorted(year_of_row), column_of_row] = frame["improvement"]
+    if np.isnan(rates).any():
+        row, column = np.argwhere(np.isnan(rates))[0]
         raise DataError(
-            f"The scale has no rate for age {age[missing[0, 1]]:g} in {year[missing[0, 0]]:g}. "
-            "Give every year the same ages."
+            f"The scale has no rate for age {ages[column]:g} in {years[row]:g}. Give every year "
+            "the same ages."
         )
-    width = np.ones(len(age))
+
+    widths = np.ones(len(ages))
     if "width" in frame:
-        width[column] = frame["width"].fillna(1)
-    coarse = bool((np.diff(age) > width[:-1]).any())
-    return Scale(age, age[-1] + width[-1], year if "year" in frame else None, rates, coarse)
+        widths[column_of_row] = frame["width"].fillna(1)
+    return ImprovementScale(
+        age=ages,
+        end=ages[-1] + widths[-1],
+        year=years if "year" in frame else None,
+        rates=rates,
+        skips_ages=bool((np.diff(ages) > widths[:-1]).any()),
+    )

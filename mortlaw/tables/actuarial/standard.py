@@ -1,4 +1,7 @@
-"""A standard table, against which experience is measured."""
+"""`Standard`: a standard mortality table, which gives the expected death rate for any row of data.
+
+It serves the `standard=` argument of `fit`, and `actual_expected`.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -11,20 +14,24 @@ from mortlaw._typing import Array, Data
 from mortlaw.data.arrays import Columns, describe, distinct_intervals, distinct_rows
 from mortlaw.data.levels import find_level, kind_of, levels_of
 from mortlaw.errors import DataError, listing
+from mortlaw.notes import Note
 from mortlaw.tables.lifetable.table import LifeTable
-from mortlaw.tables.rates.frames import Tables
+from mortlaw.tables.rates.frames import TableSet
 
 
 @dataclass(frozen=True, eq=False)
 class Standard:
-    """Central rates by age, for each value of some keys such as sex and year.
+    """Central death rates by age, with one table for each combination of some key columns.
 
     Attributes
     ----------
-    columns : dict
-        The keys, `age`, `width` and `mx`; and `year_width`, for periods of several years.
+    columns : dict of ndarray
+        The key columns, `age`, `width` and `mx`, with a row for each age of each table. If a table
+        covers several calendar years, there is also `year_width`.
+    keys : tuple of str
+        The names of the columns that distinguish the tables, such as "sex" and "year".
     sex : object, optional
-        The one sex that the whole of it is for.
+        The sex to which all the rates apply, if the standard names exactly one.
     """
 
     columns: Columns
@@ -33,120 +40,170 @@ class Standard:
 
     @classmethod
     def of(cls, table: "Data | LifeTable | Standard") -> "Standard":
-        """Read a life table, a tidy frame or a file."""
+        """Return the standard for a life table, a data frame or a file."""
         if isinstance(table, Standard):
             return table
         if isinstance(table, LifeTable):
+            # q determines the rate in every interval but the last, where it is 1.
             frame = table.to_frame()
             table = frame[["age", "width", "qx"]].assign(mx=frame["mx"].where(frame["qx"] == 1))
         try:
-            tables = Tables(table, None, None, "central")
-            found = tables.each(lambda rates: rates)
+            tables = TableSet(table, columns=None, per=None, exposure_type="central")
+            rates_by_table = tables.rates()
         except DataError as error:
             raise DataError(f"In the standard table: {error}") from None
-        cells, parts = tables.cells, list(found.values())
-        starts = np.array([rows.start for _, rows in cells.tables()])[list(found)]
-        first = np.repeat(starts, list(map(len, parts)))
-        columns = {
-            name: cells[name][first] for name in (*cells.keys, "year_width") if name in cells
-        }
+
+        cells = tables.cells
+        all_rates = list(rates_by_table.values())
+        first_rows = np.array([rows.start for _, rows in cells.tables()])[list(rates_by_table)]
+        key_rows = np.repeat(first_rows, [len(rates) for rates in all_rates])
+        columns = {}
+        for name in (*cells.keys, "year_width"):
+            if name in cells:
+                columns[name] = cells[name][key_rows]
         for name in ("age", "width", "mx"):
-            columns[name] = np.concatenate([getattr(part, name) for part in parts])
-        # Where q is 1 life ends, and whoever outlives the table keeps its last rate.
-        ends = np.concatenate([np.isinf(part.hazard) for part in parts])
-        columns["width"] = np.where(ends, np.inf, columns["width"])
+            columns[name] = np.concatenate([getattr(rates, name) for rates in all_rates])
+        # An interval with q = 1 is made open, so that anyone who outlives the table has a rate.
+        all_die = np.concatenate([np.isinf(rates.cum_hazard) for rates in all_rates])
+        columns["width"] = np.where(all_die, np.inf, columns["width"])
+
         sexes = levels_of(cells["sex"]) if "sex" in cells else []
-        return cls(columns, cells.keys, sexes[0] if len(sexes) == 1 else None)
+        return cls(columns=columns, keys=cells.keys, sex=sexes[0] if len(sexes) == 1 else None)
 
     def notes(self, columns: Columns) -> list[str]:
-        """Say if one sex's table serves for others."""
-        if self.sex in ("female", "male") and set(columns.get("sex", ())) - {self.sex}:
-            return [f"The standard is for {self.sex}s, and serves here for the other rows too."]
-        return []
+        """Return a note if the standard is for one sex, and the data's `columns` have another."""
+        if self.sex not in ("female", "male") or set(columns.get("sex", ())) <= {self.sex}:
+            return []
+        note = Note(
+            "standard_for_one_sex",
+            f"The standard is for {self.sex}s, but it is also applied to the rows of any other "
+            "sex. If that is not intended, give a standard with a table for each sex.",
+        )
+        return [note]
 
     def check(self, names: Collection[str]) -> None:
-        """Refuse data that lack what picks one of the tables."""
-        for name in (name for name in self.keys if name not in names):
+        """Raise an error unless the data's column `names` include all the standard's keys."""
+        for name in self.keys:
+            if name not in names:
+                raise DataError(
+                    f"The standard has a table for each {name}, but the data have no {name}. Add "
+                    f"that column, or choose one table, as with standard.query('{name} == ...')."
+                )
+
+    def intervals(self, start: float) -> tuple[Array, Array]:
+        """Return the ages and widths of the standard's intervals, from the age `start` on.
+
+        They stop at the first interval in which some table has no positive rate.
+        """
+        edges, rates = self._rate_grid
+        first = np.searchsorted(edges, start, "right") - 1
+        all_have_rate = rates[:, first:].min(axis=0) > 0
+        count = np.count_nonzero(np.logical_and.accumulate(all_have_rate))
+        edges = np.append(start, edges[first + 1 : first + 1 + count])
+        return edges[:-1], np.diff(edges)
+
+    def rates(self, columns: Columns) -> Array:
+        """Return the standard's central death rate for each row of the data's `columns`.
+
+        A row that spans several of the standard's intervals has the mean of their rates, weighted
+        by the years lived in each under the standard.
+        """
+        edges, grid = self._rate_grid
+        table_of_row = self._match_tables(columns)
+        starts, widths, interval_of_row = distinct_intervals(columns["age"], columns["width"])
+        rates = np.empty((len(grid), len(starts)))
+        for interval, (start, width) in enumerate(zip(starts, widths, strict=True)):
+            overlap = np.diff(edges.clip(start, start + width))
+            overlaps = overlap > 1e-9
+            rates[:, interval] = _mean_rate(grid[:, overlaps], overlap[overlaps])
+
+        row_rates = rates[table_of_row, interval_of_row]
+        missing = np.isnan(row_rates)
+        if missing.any():
+            row = missing.argmax()
+            place = describe({name: columns[name][row] for name in (*self.keys, "age")})
             raise DataError(
-                f"The standard has a table for each {name}, and the data have no {name}. Add that "
-                f"column, or choose one table, as with standard.query('{name} == ...')."
+                f"The standard has no rate for {place}. Extend it with close(standard), or leave "
+                "out that age with ages=."
             )
+        return row_rates
 
     @cached_property
     def _tables(self) -> tuple[Columns, Array, int]:
+        """The keys of each table, the table that each row belongs to, and the number of tables."""
         return distinct_rows(self.columns, list(self.keys), len(self.columns["age"]))
 
     @cached_property
-    def _grid(self) -> tuple[Array, Array]:
-        """The edges of all intervals, and each table's rate between them; NaN where it has none."""
-        (_, table, count), age = self._tables, self.columns["age"]
+    def _rate_grid(self) -> tuple[Array, Array]:
+        """The boundaries of all the tables' age intervals, and the rates between them.
+
+        The rates have a row for each table, with NaN at ages that the table does not cover.
+        """
+        _, table_of_row, table_count = self._tables
+        age = self.columns["age"]
         end = age + self.columns["width"]
         edges = np.unique(np.concatenate([[-1, np.inf], age, end]).round(9))
-        first, last = (np.searchsorted(edges, each.round(9)) for each in (age, end))
-        rates = np.full((count, len(edges) - 1), np.nan)
-        for step in range((last - first).max()):
-            on = first + step < last
-            rates[table[on], first[on] + step] = self.columns["mx"][on]
+        first = np.searchsorted(edges, age.round(9))
+        stop = np.searchsorted(edges, end.round(9))
+        rates = np.full((table_count, len(edges) - 1), np.nan)
+        # One table's interval may span several columns, if another table has narrower intervals.
+        for step in range((stop - first).max()):
+            rows = first + step < stop
+            rates[table_of_row[rows], first[rows] + step] = self.columns["mx"][rows]
         return edges, rates
 
-    def intervals(self, start: float) -> tuple[Array, Array]:
-        """Return the intervals from an age on, for as long as every table has a rate."""
-        edges, rates = self._grid
-        at = np.searchsorted(edges, start, "right") - 1
-        count = int(np.cumprod(rates[:, at:].min(axis=0) > 0).sum())
-        edges = np.append(start, edges[at + 1 : at + 1 + count])
-        return edges[:-1], np.diff(edges)
-
-    def _table_of(self, columns: Columns) -> Array:
-        """Return the table that each row belongs to."""
-        keys, size = list(self.keys), len(columns["age"])
+    def _match_tables(self, columns: Columns) -> Array:
+        """Return the position of the standard's table for each row of the data's `columns`."""
+        keys = list(self.keys)
+        row_count = len(columns["age"])
         if not keys:
-            return np.zeros(size, int)
-        wanted, place, _ = distinct_rows(columns, keys, size)
-        levels = [[self._level(name, value) for value in wanted[name]] for name in keys]
-        known = pd.MultiIndex.from_arrays([np.asarray(self._tables[0][name]) for name in keys])
-        table = known.get_indexer(pd.MultiIndex.from_arrays(levels))
-        if (table < 0).any():
-            key = describe({name: wanted[name][table.argmin()] for name in keys})
-            raise DataError(
-                f"The standard has no table for {key}. Add it, or leave those rows out."
-            )
-        return table[place]
+            return np.zeros(row_count, int)
+        data_keys, key_of_row, _ = distinct_rows(columns, keys, row_count)
+        standard_keys, _, _ = self._tables
 
-    def _level(self, name: str, value: object) -> object:
-        column = self._tables[0][name]
+        wanted = []
+        for name in keys:
+            wanted.append([self._match_level(name, value) for value in data_keys[name]])
+        available = pd.MultiIndex.from_arrays([np.asarray(standard_keys[name]) for name in keys])
+        table_of_key = available.get_indexer(pd.MultiIndex.from_arrays(wanted))
+        if (table_of_key < 0).any():
+            key = describe({name: data_keys[name][table_of_key.argmin()] for name in keys})
+            raise DataError(
+                f"The standard has no table for {key}. Add it, or leave those rows out of the data."
+            )
+        return table_of_key[key_of_row]
+
+    def _match_level(self, name: str, value: object) -> object:
+        """Return the standard's level of the key `name` that matches a value in the data.
+
+        If the tables cover periods of several years, a year matches the period that contains it.
+        """
+        standard_keys, _, _ = self._tables
+        column = standard_keys[name]
         level = find_level(name, value, column)
         if name == "year" and "year_width" in self.columns and level is not None:
             years = self.columns["year"]
-            inside = (years <= level) & (level < years + self.columns["year_width"])
-            level = years[inside].max() if inside.any() else None
+            contains = (years <= level) & (level < years + self.columns["year_width"])
+            level = years[contains].max() if contains.any() else None
         if level is None or (kind_of(column) in "iuf" and level not in column):
-            known = levels_of(column)
-            held = f"{known[0]} to {known[-1]}" if name == "year" else listing(known)
-            remedy = "keep to those years" if name == "year" else "leave those rows out"
+            levels = levels_of(column)
+            available = f"{levels[0]} to {levels[-1]}" if name == "year" else listing(levels)
+            remedy = "use only those years" if name == "year" else "leave those rows out"
             raise DataError(
-                f"The standard has no rates for {describe({name: value})}; it has {held}. Extend "
-                f"it, or {remedy}."
+                f"The standard has no rates for {describe({name: value})}; it has {available}. "
+                f"Extend it, or {remedy}."
             )
         return level
 
-    def rates(self, columns: Columns) -> Array:
-        """Return each row's central rate; over several intervals, that of the standard's lives."""
-        (edges, grid), table = self._grid, self._table_of(columns)
-        starts, widths, column = distinct_intervals(columns["age"], columns["width"])
-        rates = np.empty((len(grid), len(starts)))
-        for at, (start, width) in enumerate(zip(starts, widths, strict=True)):
-            years = np.diff(edges.clip(start, start + width))
-            mx, years = grid[:, years > 1e-9], years[years > 1e-9]
-            with np.errstate(invalid="ignore"):  # a rate of 0 is lived through whole
-                lived = np.where(mx == 0, years, -np.expm1(-mx * years) / mx)
-            lived[:, 1:] *= np.exp(-np.cumsum(mx[:, :-1] * years[:-1], axis=1))
-            rates[:, at] = mx[:, 0] if len(years) == 1 else (mx * lived).sum(1) / lived.sum(1)
-        if np.isnan(found := rates[table, column]).any():
-            row = np.isnan(found).argmax()
-            where = describe({name: columns[name][row] for name in (*self.keys, "age")})
-            raise DataError(
-                f"The standard has no rate for {where}. Extend it with close(standard), or narrow "
-                "ages=."
-            )
-        return found
+
+def _mean_rate(mx: Array, years: Array) -> Array:
+    """Return each table's central death rate over consecutive intervals of length `years`.
+
+    `mx` has a row for each table and a column for each interval.
+    """
+    if len(years) == 1:
+        return mx[:, 0]
+    with np.errstate(invalid="ignore"):  # np.where also divides by rates of 0
+        lived = np.where(mx == 0, years, -np.expm1(-mx * years) / mx)
+    lived[:, 1:] *= np.exp(-np.cumsum(mx[:, :-1] * years[:-1], axis=1))
+    return (mx * lived).sum(axis=1) / lived.sum(axis=1)

@@ -1,1 +1,1 @@
-"""Rates at the oldest ages, where data are thin or missing."""
+"""Closing a life table: death rates at the oldest ages, where data are sparse or missing."""

@@ -1,58 +1,86 @@
-"""How far an open group's rate can be trusted. Its expectancy is 1/m, so an error in m is large."""
+"""Check whether the death rate of an open age group, such as 85+, is plausible.
+
+The life expectancy in an open age group is 1/m, so an error in its rate can have a large effect.
+"""
 
 import numpy as np
 
-from mortlaw.tables.rates.table_rates import Rates
+from mortlaw.notes import Note
+from mortlaw.tables.rates.table_rates import TableRates
 
-#: Ages, and expectancies there well outside those of any national or annuitants' table.
-_AGES = (0, 60, 70, 80, 85, 90, 100, 110)
-_LONGEST = (125, 45, 30, 18, 13.5, 10, 10, 10)
-_SHORTEST = (0, 3, 2.5, 2, 1.5, 1, 0, 0)
+#: The ages at which the limits on life expectancy are given. Other ages are interpolated.
+_LIMIT_AGES = (0, 60, 70, 80, 85, 90, 100, 110)
 
-#: With fewer deaths, the standard error of 1/m is above a fifth of it.
-FEW_DEATHS = 25
-#: A group that fewer lives than these reach hardly moves the values at younger ages.
-FEW_SURVIVORS = 0.05
+#: Life expectancies at `_LIMIT_AGES` that are well above any national or annuitants' table.
+_MAX_EXPECTANCY = (125, 45, 30, 18, 13.5, 10, 10, 10)
+
+#: Life expectancies at `_LIMIT_AGES` that are well below any such table.
+_MIN_EXPECTANCY = (0, 3, 2.5, 2, 1.5, 1, 0, 0)
+
+#: With fewer deaths than this, the standard error of 1/m is more than a fifth of its value.
+_MIN_DEATHS = 25
+
+#: A group that a smaller fraction of lives reaches has little effect on values at younger ages.
+_MIN_SURVIVAL = 0.05
 
 
 def unheard_of(age: float, rate: float) -> str:
-    """Say so if an open group's rate gives a life expectancy that no population has."""
-    years = 1 / max(rate, 1e-9)
-    too_low = years > np.interp(age, _AGES, _LONGEST)
-    if not (too_low or years < np.interp(age, _AGES, _SHORTEST)):
+    """Return a sentence if an open group's rate implies a life expectancy that no population has.
+
+    The group starts at `age`. The result is an empty string if the rate is plausible.
+    """
+    expectancy = 1 / max(rate, 1e-9)
+    if expectancy > np.interp(age, _LIMIT_AGES, _MAX_EXPECTANCY):
+        direction = "low"
+    elif expectancy < np.interp(age, _LIMIT_AGES, _MIN_EXPECTANCY):
+        direction = "high"
+    else:
         return ""
-    side = "low" if too_low else "high"
-    return f"The open group's rate is so {side} that e({age:g}) is {years:.1f} years."
+    return (
+        f"The death rate of the open group {age:g}+ is implausibly {direction}: it implies that "
+        f"life expectancy e({age:g}) is {expectancy:.1f} years."
+    )
 
 
-def implausible(rates: Rates) -> str:
-    """Say what is wrong with the rate of the open group that ends a table, if anything."""
-    age, years = rates.age[-1], 1 / rates.mx[-1]
-    if fault := unheard_of(age, rates.mx[-1]):
+def describe_implausible_rate(rates: TableRates) -> str:
+    """Return a sentence on what is wrong with the rate of a table's open group, or else "".
+
+    The rate is implausible if `unheard_of` says so, or if it is more than three standard errors
+    below the rate of the previous interval.
+    """
+    age = rates.age[-1]
+    expectancy = 1 / rates.mx[-1]
+    fault = unheard_of(age, rates.mx[-1])
+    if fault:
         return fault
-    if len(rates) > 1 and 60 <= age <= 95 and np.isfinite(rates.hazard[-2]):
-        # Rates alone may be noisy too, by an unknown amount.
-        variance = np.nan_to_num(1 / np.maximum(rates.deaths[-2:], 0.5), nan=0.005).sum()
-        if rates.mx[-1] * np.exp(3 * np.sqrt(variance)) < rates.mx[-2]:
+    if len(rates) > 1 and 60 <= age <= 95 and np.isfinite(rates.cum_hazard[-2]):
+        # The variance of a log rate is 1 / deaths. A rate without counts is given 200 deaths.
+        variances = np.nan_to_num(1 / np.maximum(rates.deaths[-2:], 0.5), nan=0.005)
+        if rates.mx[-1] * np.exp(3 * np.sqrt(variances.sum())) < rates.mx[-2]:
             return (
-                f"The open group's rate is well below that of the ages before it, so e({age:g}) "
-                f"of {years:.1f} years is too long."
+                f"The death rate of the open group {age:g}+ is well below that of the previous "
+                f"interval, so its life expectancy of {expectancy:.1f} years is too long."
             )
     return ""
 
 
-def doubts(rates: Rates) -> list[str]:
-    """Return a note if a table's open group is implausible, or thin and reached by many."""
+def notes_on_open_group_rate(rates: TableRates) -> list[str]:
+    """Return a note if a table's open group has an implausible rate, or too few deaths."""
     if not rates.is_open[-1]:
         return []
-    if fault := implausible(rates):
-        return [f"{fault} close(data) replaces it by a law."]
+    fault = describe_implausible_rate(rates)
+    if fault:
+        text = f"{fault} Use close(data) to replace that rate with an extrapolation."
+        return [Note("open_group_unreliable", text)]
+
+    age = rates.age[-1]
     deaths = rates.deaths[-1]
-    if 0 < deaths < FEW_DEATHS and np.exp(-rates.hazard[:-1].sum()) > FEW_SURVIVORS:
-        years = 1 / rates.mx[-1]
-        return [
-            f"The open group has few deaths ({deaths:.3g}), so e({rates.age[-1]:g}) of {years:.1f} "
-            f"years has a standard error of {years / np.sqrt(deaths):.1f}. close(data) draws on "
-            "the younger ages too."
-        ]
+    if 0 < deaths < _MIN_DEATHS and np.exp(-rates.cum_hazard[:-1].sum()) > _MIN_SURVIVAL:
+        expectancy = 1 / rates.mx[-1]
+        text = (
+            f"The open group {age:g}+ has few deaths ({deaths:.3g}), so its life expectancy of "
+            f"{expectancy:.1f} years has a standard error of {expectancy / np.sqrt(deaths):.1f}. "
+            "Use close(data) to estimate it from the younger ages too."
+        )
+        return [Note("open_group_few_deaths", text)]
     return []

@@ -1,4 +1,4 @@
-"""Which ages make one life expectancy differ from another."""
+"""Decompose the difference between two life expectancies by age, by Arriaga's method."""
 
 from __future__ import annotations
 
@@ -9,55 +9,77 @@ import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError, listing
-from mortlaw.tables.lifetable.table import LifeTable, check_two, notes_of_two
+from mortlaw.notes import Note
+from mortlaw.tables.lifetable.table import LifeTable, check_two_tables, merge_notes
 from mortlaw.tables.rates.conventions import remaining_years
+from mortlaw.tables.rates.survival import SurvivalCurve
 
 
 def decompose(
     first: LifeTable, second: LifeTable, age: float | None = None, to: float | None = None
 ) -> pd.DataFrame:
-    """Split the second table's gain in life expectancy over the first by age, as Arriaga does.
+    """Decompose the second table's life expectancy minus the first's by age, by Arriaga's method.
 
-    An age's part is the further years lived in it, and those that its further survivors go on to
-    live under the second table. The parts sum to the gap.
+    With subscripts for the two tables, the interval from age x to x + n contributes
+
+        l1(x) [L2(x) / l2(x) - L1(x) / l1(x) + (p2(x) - p1(x)) e2(x + n)],
+
+    where l1 is 1 at the first age and p is the probability of surviving the interval. That is the
+    extra years lived in the interval, plus the later years of its extra survivors. The
+    contributions sum to the difference in life expectancy.
 
     Parameters
     ----------
     first, second : LifeTable
-        Where their groups of ages differ, the parts are for the groups that both can form.
+        The tables to compare. If their age groups differ, the result has the narrowest groups that
+        both tables can form.
     age : float, optional
-        The age of the life expectancy. By default the first that the tables share.
+        The age at which life expectancy is compared. By default, the first age of both tables.
     to : float, optional
         Count only the years lived before this age.
 
     Returns
     -------
-    DataFrame
-        `age`, `width` and `contribution`, in years.
+    pandas.DataFrame
+        The columns `age`, `width` and `contribution`, in years.
+
+    References
+    ----------
+    Arriaga, E. E. (1984). Measuring and explaining the change in life expectancies. Demography 21,
+    83-96.
+
+    Examples
+    --------
+    The ages that explain why Danish women lived longer than men in 2010:
+
+    >>> import mortlaw as ml
+    >>> data = ml.datasets.load("denmark").query("year == 2010")
+    >>> men, women = ml.life_table(data, sex="male"), ml.life_table(data, sex="female")
+    >>> parts = ml.decompose(men, women)
+    >>> print(round(parts["contribution"].sum(), 2))
+    4.21
+    >>> print(round(parts.query("age >= 65")["contribution"].sum(), 2))
+    2.25
     """
-    check_two(first, second, "decompose")
-    lives, notes = (first._life, second._life), notes_of_two(first.notes, second.notes)
-    shared = np.intersect1d(lives[0].age.round(9), lives[1].age.round(9))
-    if not len(shared):
+    check_two_tables(first, second, "decompose")
+    curve1 = first._curve
+    curve2 = second._curve
+    shared_starts = np.intersect1d(curve1.age.round(9), curve2.age.round(9))
+    if not len(shared_starts):
         raise MortlawError(
-            f"The tables start at ages {lives[0].age[0]:g} and {lives[1].age[0]:g}, and share no "
+            f"The tables start at ages {curve1.age[0]:g} and {curve2.age[0]:g}, and share no "
             "interval. Give them the same ages."
         )
-    start = shared[0] if age is None else _edge("age", age, shared)
-    ours, theirs = ((life.age + life.width).round(9) for life in lives)
-    ends = np.intersect1d(ours, theirs)
-    stop = np.inf if to is None else _edge("to", to, ends[ends > start])
-    for life in lives:
-        life.check(start, stop, "This decomposition", "stop earlier with to=")
-    starts = shared[(shared >= start) & (shared < stop)]
-    old, new = (life.grouped(starts, stop) for life in lives)
+    shared_ends = np.intersect1d(
+        (curve1.age + curve1.width).round(9), (curve2.age + curve2.width).round(9)
+    )
+    start = shared_starts[0] if age is None else _check_boundary("age", age, shared_starts)
+    stop = np.inf if to is None else _check_boundary("to", to, shared_ends[shared_ends > start])
+    for curve in (curve1, curve2):
+        curve.check_covers(start, stop, "This decomposition", "stop earlier with to=")
 
-    later = np.append(remaining_years(np.exp(-new.hazard), new.lived)[1:], 0)
-    saved = np.exp(-new.hazard) - np.exp(-old.hazard)
-    contribution = np.exp(old.log_lx) * (new.lived - old.lived + saved * later)
-
-    if age is None and start > min(life.age[0] for life in lives):
-        notes.append(f"The gap is in life expectancy at {start:g}, the first age of both tables.")
+    starts = shared_starts[(shared_starts >= start) & (shared_starts < stop)]
+    contribution = _arriaga(curve1.grouped(starts, stop), curve2.grouped(starts, stop))
     frame = pd.DataFrame(
         {
             "age": starts if (starts % 1).any() else starts.astype(int),
@@ -65,17 +87,36 @@ def decompose(
             "contribution": contribution,
         }
     )
+
+    notes = merge_notes(first.notes, second.notes)
+    if age is None and start > min(curve1.age[0], curve2.age[0]):
+        text = (
+            f"The contributions sum to the difference in life expectancy at {start:g}, which is "
+            "the first age that both tables have."
+        )
+        notes.append(Note("decomposed_from_common_age", text))
     frame.attrs["notes"] = notes
     return frame
 
 
-def _edge(name: str, age: float, edges: Array) -> float:
-    """Refuse an age that would cut through an interval."""
-    if not isinstance(age, Real) or round(age, 9) not in edges:
-        what = "starts" if name == "age" else "ends, after the first age"
-        nearest = edges[np.argsort(abs(edges - age))] if isinstance(age, Real) else edges
-        raise MortlawError(
-            f"{name}= takes one age at which an interval of both tables {what}, such as "
-            f"{listing(f'{x:g}' for x in np.sort(nearest[:2]))}; not {age!r}."
-        )
-    return round(age, 9)
+def _arriaga(first: SurvivalCurve, second: SurvivalCurve) -> Array:
+    """Return the contribution of each interval, for two curves with the same intervals."""
+    first_px = np.exp(-first.cum_hazard)
+    second_px = np.exp(-second.cum_hazard)
+    expectancy_at_end = np.append(remaining_years(second_px, second.lived)[1:], 0)
+    direct_effect = second.lived - first.lived
+    indirect_effect = (second_px - first_px) * expectancy_at_end
+    return np.exp(first.log_lx) * (direct_effect + indirect_effect)
+
+
+def _check_boundary(name: str, age: float, boundaries: Array) -> float:
+    """Return the argument `name`, "age" or "to", after checking that it is one of `boundaries`."""
+    if isinstance(age, Real) and round(age, 9) in boundaries:
+        return round(age, 9)
+    condition = "starts" if name == "age" else "ends, after the first age"
+    by_distance = np.argsort(abs(boundaries - age)) if isinstance(age, Real) else slice(None)
+    examples = listing(f"{x:g}" for x in np.sort(boundaries[by_distance][:2]))
+    raise MortlawError(
+        f"{name}= takes one age at which an interval of both tables {condition}, such as "
+        f"{examples}; not {age!r}."
+    )

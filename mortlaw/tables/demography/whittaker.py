@@ -1,6 +1,12 @@
-"""Whittaker's smoother on the log scale, by banded solves."""
+"""Whittaker-Henderson smoothing of log death rates, which `graduate` uses.
+
+The smoothed log rates y minimise loss(y) + smoothness |D y|^2, where D takes differences of some
+order. The Hessian is banded, so each step of Newton's method takes linear time. The smoothness is
+chosen by maximising the Laplace approximation to the marginal likelihood.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
@@ -10,135 +16,198 @@ from scipy.special import xlogy
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
 
+#: The maximum number of Newton steps for one value of the smoothness.
+_MAX_ITERATIONS = 200
 
-class Differences:
-    """Divided differences, scaled to be the ordinary ones where ages are evenly spaced."""
+#: The maximum number of step lengths that are tried for one Newton step, each half of the last.
+_MAX_HALVINGS = 60
+
+
+class DifferencePenalty:
+    """The matrix D that takes differences of the given `order`, for values at the ages `x`.
+
+    They are divided differences, which allow for unequal spacing. They are scaled to equal the
+    ordinary differences where the ages are equally spaced.
+
+    Attributes
+    ----------
+    order : int
+        The order of the differences.
+    bands : ndarray
+        D'D, in the lower banded form that `scipy.linalg.cholesky_banded` takes.
+    """
 
     def __init__(self, x: Array, order: int) -> None:
+        """Compute the nonzero elements of D and of D'D."""
         x = x / np.median(np.diff(x))
+        # Row i of D has the coefficients in stencil[i], in the columns i to i + order.
         stencil = np.ones((len(x), 1))
         for k in range(1, order + 1):
-            step = np.pad(stencil[1:], ((0, 0), (1, 0))) - np.pad(stencil[:-1], ((0, 0), (0, 1)))
-            stencil = step * k / (x[k:] - x[:-k])[:, None]
-        self.order, self._stencil = order, stencil
-        self._places = np.arange(len(stencil))[:, None] + np.arange(order + 1)
-        #: D'D, in the lower banded form of `cholesky_banded`.
+            upper = np.pad(stencil[1:], ((0, 0), (1, 0)))
+            lower = np.pad(stencil[:-1], ((0, 0), (0, 1)))
+            stencil = (upper - lower) * k / (x[k:] - x[:-k])[:, None]
+        self.order = order
+        self._stencil = stencil
+        self._columns = np.arange(len(stencil))[:, None] + np.arange(order + 1)
+
         self.bands = np.zeros((order + 1, len(x)))
         for lag in range(order + 1):
             products = stencil[:, lag:] * stencil[:, : order + 1 - lag]
-            np.add.at(self.bands[lag], self._places[:, : order + 1 - lag], products)
+            np.add.at(self.bands[lag], self._columns[:, : order + 1 - lag], products)
 
-    def limit(self, weights: Array) -> float:
-        """Return the smoothness above which the penalty swamps the data in double precision."""
+    def max_smoothness(self, weights: Array) -> float:
+        """Return the smoothness above which the data's `weights` are lost to rounding error."""
         return float(1e14 * weights.mean() / self.bands[0].max())
 
-    def of(self, y: Array) -> Array:
+    def differences(self, y: Array) -> Array:
         """Return D y."""
-        return (self._stencil * y[self._places]).sum(axis=1)
+        return (self._stencil * y[self._columns]).sum(axis=1)
 
-    def slope(self, y: Array) -> Array:
-        """Return D'D y, differencing first so that a nearly smooth y loses no digits."""
-        return np.bincount(self._places.ravel(), (self._stencil * self.of(y)[:, None]).ravel())
+    def half_gradient(self, y: Array) -> Array:
+        """Return D'D y. It is computed as D'(D y), which is accurate when y is nearly smooth."""
+        contributions = self._stencil * self.differences(y)[:, None]
+        return np.bincount(self._columns.ravel(), contributions.ravel())
+
+
+class _LossTerms(NamedTuple):
+    """A loss at some log rates, with the derivatives that Newton's method needs.
+
+    `score` is minus half of the loss's gradient, and `weights` is half of its diagonal Hessian.
+    """
+
+    value: float
+    score: Array
+    weights: Array
 
 
 @dataclass(frozen=True)
-class Counts:
-    """The Poisson deviance of log rates."""
+class PoissonDeviance:
+    """The loss for counts: the Poisson deviance, as a function of the log rates."""
 
     deaths: Array
     exposure: Array
 
     def start(self) -> Array:
-        """Return a flat curve at the overall rate."""
+        """Return starting log rates, which are all equal to the log of the overall rate."""
         return np.full(len(self.deaths), np.log(self.deaths.sum() / self.exposure.sum()))
 
-    def terms(self, curve: Array) -> tuple[float, Array, Array]:
-        """Return the misfit, half its downhill gradient and half its curvature."""
-        deaths, seen = self.deaths, self.exposure > 0
+    def evaluate(self, y: Array) -> _LossTerms:
+        """Return the deviance and its derivatives at the log rates `y`."""
+        deaths = self.deaths
         with np.errstate(over="ignore", invalid="ignore"):
-            expected = self.exposure * np.exp(np.where(seen, curve, 0))
-            deviance = xlogy(deaths, deaths) - xlogy(deaths, expected) - deaths + expected
-        return 2 * deviance.sum(), deaths - expected, expected
+            expected = self.exposure * np.exp(np.where(self.exposure > 0, y, 0))
+            half_deviances = xlogy(deaths, deaths) - xlogy(deaths, expected) - deaths + expected
+        return _LossTerms(value=2 * half_deviances.sum(), score=deaths - expected, weights=expected)
 
-    def criterion(self, penalised: float, order: int) -> float:
-        """Return the part of -2 ln(marginal likelihood) that measures fit."""
-        return penalised
+    def fit_criterion(self, penalised_loss: float, order: int) -> float:
+        """Return the term of -2 ln(marginal likelihood) that depends on the penalised loss."""
+        return penalised_loss
 
 
 @dataclass(frozen=True)
-class LogRates:
-    """The sum of squares about those log rates that are `seen`; its methods match `Counts`."""
+class LogRateSquares:
+    """The loss for rates without counts: the sum of squared errors in the observed log rates."""
 
-    observed: Array
-    seen: Array
+    log_rates: Array
+    is_observed: Array
 
     def start(self) -> Array:
-        """Return a flat curve at the mean."""
-        return np.full(len(self.seen), self.observed[self.seen].mean())
+        """Return starting log rates, which are all equal to the mean observed log rate."""
+        return np.full(len(self.is_observed), self.log_rates[self.is_observed].mean())
 
-    def terms(self, curve: Array) -> tuple[float, Array, Array]:
-        """Return the misfit, half its downhill gradient and half its curvature."""
-        residual = np.where(self.seen, self.observed - curve, 0)
-        return float(residual @ residual), residual, self.seen.astype(float)
+    def evaluate(self, y: Array) -> _LossTerms:
+        """Return the sum of squares and its derivatives at the log rates `y`."""
+        residuals = np.where(self.is_observed, self.log_rates - y, 0)
+        return _LossTerms(
+            value=float(residuals @ residuals),
+            score=residuals,
+            weights=self.is_observed.astype(float),
+        )
 
-    def criterion(self, penalised: float, order: int) -> float:
-        """Profile out the unknown variance, which is nil for rates that are smooth already."""
-        return (self.seen.sum() - order) * np.log(penalised + 1e-20)
+    def fit_criterion(self, penalised_loss: float, order: int) -> float:
+        """Return the term of -2 ln(marginal likelihood) that depends on the penalised loss.
+
+        The unknown error variance is profiled out.
+        """
+        # The loss is 0 for rates that are already smooth, so its log needs a small offset.
+        return (self.is_observed.sum() - order) * np.log(penalised_loss + 1e-20)
 
 
 def smooth(
-    misfit: Counts | LogRates, differences: Differences, smoothness: float, curve: Array
+    loss: PoissonDeviance | LogRateSquares,
+    penalty: DifferencePenalty,
+    smoothness: float,
+    start: Array,
 ) -> tuple[Array, float]:
-    """Minimise misfit + smoothness |D curve|^2; return the curve and -2 ln(marginal likelihood)."""
+    """Return the smoothed log rates, and -2 ln(marginal likelihood) up to a constant.
 
-    def penalised(curve: Array) -> tuple[float, Array, Array]:
-        value, downhill, weights = misfit.terms(curve)
-        return value + smoothness * (differences.of(curve) ** 2).sum(), downhill, weights
+    The penalised loss is minimised by Newton's method with step halving, starting at `start`.
+    """
 
-    value, downhill, weights = penalised(curve)
+    def evaluate(y: Array) -> tuple[float, _LossTerms]:
+        """Return the penalised loss at `y`, and the terms of the loss without the penalty."""
+        terms = loss.evaluate(y)
+        return terms.value + smoothness * (penalty.differences(y) ** 2).sum(), terms
+
     failure = MortlawError(
-        f"Graduation of order {differences.order} with smoothness {smoothness:g} is beyond the "
-        "precision of the arithmetic. Use a lower order or a less extreme smoothness."
+        f"Graduation of order {penalty.order} with smoothness {smoothness:g} cannot be computed "
+        "within floating-point precision. Use a lower order or a less extreme smoothness."
     )
-    if smoothness > differences.limit(weights):
+    y = start
+    objective, terms = evaluate(y)
+    if smoothness > penalty.max_smoothness(terms.weights):
         raise failure
-    for _ in range(200):
-        bands = smoothness * differences.bands
-        bands[0] += weights
+
+    for _ in range(_MAX_ITERATIONS):
+        hessian = smoothness * penalty.bands
+        hessian[0] += terms.weights
         try:
-            factor = cholesky_banded(bands, lower=True, check_finite=False)
+            cholesky = cholesky_banded(hessian, lower=True, check_finite=False)
         except LinAlgError:
-            break
-        downhill = downhill - smoothness * differences.slope(curve)
-        step = cho_solve_banded((factor, True), downhill, check_finite=False)
-        if step @ downhill < 1e-10 * (1 + value) + 1e-13 * weights.sum():
-            rank = len(curve) - differences.order
-            volume = 2 * np.log(factor[0]).sum() - rank * np.log(smoothness)
-            curve = curve + step
-            return curve, misfit.criterion(penalised(curve)[0], differences.order) + volume
-        for length in 0.5 ** np.arange(60):
-            if (trial := penalised(curve + length * step))[0] < value:
-                curve, (value, downhill, weights) = curve + length * step, trial
+            raise failure from None
+        score = terms.score - smoothness * penalty.half_gradient(y)
+        step = cho_solve_banded((cholesky, True), score, check_finite=False)
+
+        newton_decrement = step @ score
+        if newton_decrement < 1e-10 * (1 + objective) + 1e-13 * terms.weights.sum():
+            y = y + step
+            objective, _ = evaluate(y)
+            penalty_rank = len(y) - penalty.order
+            logdet_ratio = 2 * np.log(cholesky[0]).sum() - penalty_rank * np.log(smoothness)
+            return y, loss.fit_criterion(objective, penalty.order) + logdet_ratio
+
+        for step_length in 0.5 ** np.arange(_MAX_HALVINGS):
+            trial = y + step_length * step
+            trial_objective, trial_terms = evaluate(trial)
+            if trial_objective < objective:
                 break
         else:
-            break
+            raise failure
+        y = trial
+        objective = trial_objective
+        terms = trial_terms
     raise failure
 
 
-def choose(misfit: Counts | LogRates, differences: Differences) -> tuple[Array, float]:
-    """Return the curve at the smoothness of greatest marginal likelihood, and that smoothness."""
-    curve = misfit.start()
-    top = np.log(differences.limit(misfit.terms(curve)[2]) / 1000)
+def choose_smoothness(
+    loss: PoissonDeviance | LogRateSquares, penalty: DifferencePenalty
+) -> tuple[Array, float]:
+    """Return the smoothed log rates and the smoothness that maximises the marginal likelihood."""
+    y = loss.start()
+    max_log_smoothness = np.log(penalty.max_smoothness(loss.evaluate(y).weights) / 1000)
+    min_log_smoothness = min(np.log(1e-2), max_log_smoothness - 10)
 
     def criterion(log_smoothness: float) -> float:
-        nonlocal curve
-        curve, value = smooth(misfit, differences, np.exp(log_smoothness), curve)
+        """Return -2 ln(marginal likelihood), and keep the solution in `y` as the next start."""
+        nonlocal y
+        y, value = smooth(loss, penalty, np.exp(log_smoothness), y)
         return value
 
-    # The criterion is flat towards great smoothness, so a grid finds the valley first.
-    grid = np.linspace(top, min(np.log(1e-2), top - 10), 12)
+    # The criterion is nearly flat at high smoothness, so a grid first brackets its minimum.
+    grid = np.linspace(max_log_smoothness, min_log_smoothness, 12)
     best = int(np.argmin([criterion(point) for point in grid]))
-    bounds = grid[min(best + 1, len(grid) - 1)], grid[max(best - 1, 0)]
-    found = minimize_scalar(criterion, bounds=bounds, method="bounded", options={"xatol": 0.01})
-    criterion(found.x)
-    return curve, float(np.exp(found.x))
+    bracket = (grid[min(best + 1, len(grid) - 1)], grid[max(best - 1, 0)])
+    result = minimize_scalar(criterion, bounds=bracket, method="bounded", options={"xatol": 0.01})
+    smoothness = float(np.exp(result.x))
+    y, _ = smooth(loss, penalty, smoothness, y)
+    return y, smoothness

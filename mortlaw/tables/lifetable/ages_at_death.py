@@ -1,62 +1,85 @@
-"""The mode and the quantiles of the age at death."""
+"""The quantiles and the mode of the distribution of ages at death in a life table."""
 
 import numpy as np
 from scipy import optimize
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError
-from mortlaw.tables.rates.survival import Survival
+from mortlaw.tables.rates.survival import SurvivalCurve
 
-#: From this age on the force of mortality rises so little that an open group will do.
-_LEVEL_FROM = 95
+#: A quantile may lie in an open age group only if the group starts at this age or later. Only
+#: then is its constant force of mortality a fair approximation.
+_MIN_OPEN_AGE_FOR_QUANTILE = 95
 
 
 def check_share(p: float) -> None:
-    """Refuse what is no probability of having died."""
+    """Raise an error unless `p`, the probability for a quantile, is at least 0 and below 1."""
     if not 0 <= p < 1:
-        raise MortlawError(f"p is a share of lives, from 0 to below 1, such as 0.9; not {p:g}.")
+        raise MortlawError(
+            f"p is the share of lives that have died, such as 0.9. It must be at least 0 and below "
+            f"1, not {p:g}."
+        )
 
 
-def quantile(life: Survival, p: float, age: float) -> float:
-    """Return the age by which a share of the lives at some age have died."""
+def quantile(curve: SurvivalCurve, p: float, age: float) -> float:
+    """Return the age by which a fraction `p` of the people alive at `age` have died."""
     check_share(p)
-    life.check(age, age, "A quantile", "")
+    curve.check_covers(age, age, "A quantile", "")
+    if p == 0:
+        return age
 
-    def excess(years: float) -> float:
-        return float(-np.expm1(life.log_alive(age, np.array([years]))[0]) - p)
+    def excess_probability(years: float) -> float:
+        """Return the probability of dying within `years`, minus `p`."""
+        return float(-np.expm1(curve.log_survival(age, np.array([years]))[0]) - p)
 
-    far = life.end - age
-    if np.isinf(far):  # an open interval has a constant force
-        if life.age[-1] < _LEVEL_FROM and p and excess(max(life.age[-1] - age, 0)) < 0:
+    if curve.end == np.inf:
+        open_age = curve.age[-1]
+        years_to_open_group = max(open_age - age, 0)
+        if open_age < _MIN_OPEN_AGE_FOR_QUANTILE and excess_probability(years_to_open_group) < 0:
             raise MortlawError(
-                f"This quantile lies in the open group {life.age[-1]:g}+, which does not show when "
-                "its lives die. Extend the rates with close(data)."
+                f"This quantile lies in the open group {open_age:g}+, where the ages at death are "
+                "not known. Extend the rates to higher ages with close(data)."
             )
-        far = max(life.age[-1] - age, 0) + 40 * life.lived[-1]
-    elif excess(far) < 0:
-        life.check(age, np.inf, "This quantile", "ask for a lower p")
-    return age + optimize.brentq(excess, 0, far, xtol=1e-10) if p else age
+        # After 40 mean lifetimes at a constant force, survival is below double precision.
+        max_years = years_to_open_group + 40 * curve.lived[-1]
+    else:
+        max_years = curve.end - age
+        if excess_probability(max_years) < 0:
+            curve.check_covers(age, np.inf, "This quantile", "ask for a lower p")
+    return age + optimize.brentq(excess_probability, 0, max_years, xtol=1e-10)
 
 
 def late_peak(density: Array) -> int:
-    """Return where a density is highest once it has stopped falling from birth; else 0."""
+    """Return the position of the highest density of deaths, ignoring the peak in infancy.
+
+    The search starts where the density first rises. The result is 0 if it never rises.
+    """
     rising = np.flatnonzero(np.diff(density) > 1e-12 * density[1:])
-    return int(rising[0] + density[rising[0] :].argmax()) if len(rising) else 0
+    if not len(rising):
+        return 0
+    first_rise = rising[0]
+    return int(first_rise + density[first_rise:].argmax())
 
 
-def mode(life: Survival) -> float:
-    """Return the top of the parabola through the highest deaths per year and their neighbours."""
-    alive = np.exp(life.log_lx)
-    # The last interval of a closed table may hold everyone who is left, however long they live.
-    used = slice(-1 if life.closed else None)
-    density = (alive * -np.expm1(-life.hazard) / life.width)[used]
-    middle, at = (life.age + life.width / 2)[used], late_peak(density)
-    if at >= len(density) - 1:
+def mode(curve: SurvivalCurve) -> float:
+    """Return the modal age at death after infancy.
+
+    It is the vertex of the parabola through the highest deaths per year of age and their two
+    neighbours.
+    """
+    density = np.exp(curve.log_lx) * -np.expm1(-curve.cum_hazard) / curve.width
+    midpoint = curve.age + curve.width / 2
+    if curve.closed:
+        # The last interval holds the deaths of everyone who is left, so it may be a false peak.
+        density = density[:-1]
+    peak = late_peak(density)
+    if peak >= len(density) - 1:
         raise MortlawError(
-            f"Deaths still rise at the table's last age, {life.age[-1]:g}, so "
-            "the mode is not in sight. Extend the rates with close(data)."
+            f"Deaths still rise at the table's last age, {curve.age[-1]:g}, so the mode cannot be "
+            "found. Extend the rates to higher ages with close(data)."
         )
-    if not at:
-        return float(life.age[0])
-    bend, slope, _ = np.polyfit(middle[at - 1 : at + 2] - middle[at], density[at - 1 : at + 2], 2)
-    return float(middle[at] - slope / (2 * bend))
+    if peak == 0:
+        return float(curve.age[0])
+    nearby = slice(peak - 1, peak + 2)
+    quadratic, linear, _ = np.polyfit(midpoint[nearby] - midpoint[peak], density[nearby], 2)
+    return float(midpoint[peak] - linear / (2 * quadratic))

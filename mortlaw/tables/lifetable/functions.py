@@ -1,6 +1,11 @@
-"""A user's function of life tables: the tables that it takes, and the interval that it gets."""
+"""Support for the `interval` methods, which take a user's function of one or more life tables.
+
+Life tables, fits, bootstraps and forecasts all use this module to check the function, collect its
+values over simulated tables, and label the resulting interval.
+"""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from inspect import signature
 
 import numpy as np
@@ -11,67 +16,84 @@ from mortlaw.errors import MortlawError, check_alpha, counted, listing
 
 
 def check_function(function: Callable[..., Numbers], tables: int) -> None:
-    """Refuse what cannot be called with so many tables."""
+    """Raise an error unless `function` can be called with this number of life `tables`."""
     if not callable(function):
         raise MortlawError("Give a function of a life table, such as lambda t: t.expectancy(65).")
     try:
         signature(function).bind(*range(tables))
-    except ValueError:  # some built-in functions do not say what they take
+    except ValueError:  # some built-in functions have no signature to check
         pass
     except TypeError as error:
         raise MortlawError(
-            f"The function is given {counted(tables, 'life table')} ({error}). Give it an argument "
-            "for each; several come from lists of covariates, or for counts from other=."
+            f"The function is given {counted(tables, 'life table')}, which does not match its "
+            f"arguments ({error}). It needs one argument for each table. To pass several tables, "
+            "give a list of values for a covariate, or use other= in LifeTable.interval."
         ) from None
 
 
 def for_each_table(covariates: Covariates) -> list[Covariates]:
-    """Return the covariates of each table; a list gives a value to each, and others are shared."""
+    """Return the covariates of each table that a function takes.
+
+    A covariate that is a list gives one value to each table. Any other value applies to them all.
+    """
     lists = {name: value for name, value in covariates.items() if isinstance(value, list)}
     sizes = {len(values) for values in lists.values()} or {1}
     if len(sizes) > 1 or 0 in sizes:
         lengths = listing(f"{name}= has {len(values)}" for name, values in lists.items())
         raise MortlawError(
-            f"A list has one value for each table that the function takes, but {lengths}."
+            f"Each list must have one value for each table that the function takes, but {lengths}."
         )
-    return [
-        covariates | {name: values[table] for name, values in lists.items()}
-        for table in range(sizes.pop())
-    ]
+    per_table = []
+    for table in range(sizes.pop()):
+        per_table.append(covariates | {name: values[table] for name, values in lists.items()})
+    return per_table
 
 
 def as_numbers(value: object) -> Array:
-    """Return what a user's function gave, as a number or a vector."""
-    try:
-        if (numbers := np.asarray(value, float)).ndim <= 1:
+    """Return the result of a user's function as an array of floats with 0 or 1 dimensions."""
+    with suppress(TypeError, ValueError):
+        numbers = np.asarray(value, float)
+        if numbers.ndim <= 1:
             return numbers
-    except (TypeError, ValueError):
-        pass
     raise MortlawError("The function must return a number, or a Series or array of numbers.")
 
 
-def stacked(central: Numbers, draws: Iterable[Numbers]) -> Array:
-    """Return a row for each simulated value, which must have the shape of the central one."""
-    values, shape = [as_numbers(each) for each in draws], as_numbers(central).shape
-    if any(each.shape != shape for each in values):
-        raise MortlawError("The function must return as many numbers each time.")
-    return np.reshape(values, (len(values), -1))
+def stack_draws(central: Numbers, draws: Iterable[Numbers]) -> Array:
+    """Return a function's simulated values as a matrix with one row for each draw.
+
+    Each draw must have the same shape as `central`, the function's value at the estimate.
+    """
+    rows = [as_numbers(draw) for draw in draws]
+    shape = as_numbers(central).shape
+    if any(row.shape != shape for row in rows):
+        raise MortlawError("The function must return the same number of values for every table.")
+    return np.reshape(rows, (len(rows), -1))
 
 
 def labelled_interval(central: Numbers, lower: Array, upper: Array) -> pd.Series | pd.DataFrame:
-    """Return `predicted`, `ci_lower` and `ci_upper` for a number, or for each of several."""
-    value = as_numbers(central)
-    ends = {"ci_lower": lower.reshape(value.shape)[()], "ci_upper": upper.reshape(value.shape)[()]}
-    if not value.ndim:
-        return pd.Series({"predicted": value[()]} | ends)
+    """Return a value and its limits, labelled `predicted`, `ci_lower` and `ci_upper`.
+
+    The result is a Series if `central` is one number, and otherwise a frame with a row for each.
+    """
+    predicted = as_numbers(central)
+    columns = {
+        "predicted": predicted,
+        "ci_lower": lower.reshape(predicted.shape),
+        "ci_upper": upper.reshape(predicted.shape),
+    }
+    if predicted.ndim == 0:
+        return pd.Series({name: value.item() for name, value in columns.items()})
     index = central.index if isinstance(central, pd.Series) else None
-    return pd.DataFrame({"predicted": value} | ends, index)
+    return pd.DataFrame(columns, index)
 
 
 def percentile_interval(
     central: Numbers, draws: Iterable[Numbers], alpha: float
 ) -> pd.Series | pd.DataFrame:
-    """Return the same from simulated values."""
+    """Return `central` with the alpha/2 and 1 - alpha/2 quantiles of the simulated `draws`.
+
+    The result has the form of `labelled_interval`.
+    """
     check_alpha(alpha)
-    values = stacked(central, draws)
-    return labelled_interval(central, *np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0))
+    lower, upper = np.quantile(stack_draws(central, draws), [alpha / 2, 1 - alpha / 2], axis=0)
+    return labelled_interval(central, lower, upper)

@@ -1,4 +1,13 @@
-"""Expected present values of payments that depend on one life, or on the first death of two."""
+"""Expected present values of annuities and insurances, on one life or on two lives jointly.
+
+Each function values one contract, for scalar arguments. The methods of `LifeTable` and `TwoLives`
+broadcast them over sequences.
+
+References
+----------
+Dickson, D. C. M., Hardy, M. R. and Waters, H. R. (2020). Actuarial Mathematics for Life Contingent
+Risks, 3rd edition. Cambridge University Press.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,67 +17,81 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.errors import MortlawError, check_choice
-from mortlaw.tables.lifetable.interest import Discount, force_of
-from mortlaw.tables.rates.survival import Survival
+from mortlaw.tables.lifetable.interest import DiscountCurve, continuous_rate
+from mortlaw.tables.rates.survival import SurvivalCurve
 
-FRACTIONAL = ("udd", "constant-force", "woolhouse")
+#: The ways to value payments that fall within a year of age.
+FRACTIONAL_AGE_METHODS = ("udd", "constant-force", "woolhouse")
 
 
 @dataclass(frozen=True, eq=False)
-class Life:
-    """A person of some age, who follows a table. `name` tells one of two from the other."""
+class SingleLife:
+    """A person who is now of exact age `age`, and whose survival follows `curve`.
 
-    table: Survival
+    If the person is one of two, `name` identifies them in error messages.
+    """
+
+    curve: SurvivalCurve
     age: float
     name: str = ""
 
-    def check(self, years: float, what: str) -> None:
-        """Refuse a value that needs ages outside the table."""
+    def check_covers(self, years: float, quantity: str) -> None:
+        """Raise an error about `quantity` unless the curve covers the next `years` years."""
         try:
-            self.table.check(self.age, self.age + years, what, "give a shorter term")
+            self.curve.check_covers(self.age, self.age + years, quantity, "give a shorter term")
         except MortlawError as error:
             raise MortlawError(f"For {self.name}: {error}" if self.name else str(error)) from None
 
-    def log_alive(self, times: Array, uniform: bool = True) -> Array:
-        """Return the log chance of being alive at each time from now."""
-        return self.table.log_alive(self.age, times, uniform)
+    def log_survival(self, times: Array, uniform_deaths: bool = True) -> Array:
+        """Return the log probability of being alive at each of `times`, in years from now."""
+        return self.curve.log_survival(self.age, times, uniform_deaths)
 
     @property
     def tail(self) -> tuple[float, float]:
-        """The years until an open group, and its force; else until the end, and infinity."""
-        table = self.table
-        if table.end < np.inf:
-            return table.end - self.age, np.inf
-        return table.age[-1] - self.age, table.hazard[-1]
+        """The years until the force of mortality becomes constant, and that force.
+
+        If the curve has no open age group, these are the years until its end, and infinity.
+        """
+        curve = self.curve
+        if curve.end < np.inf:
+            return curve.end - self.age, np.inf
+        return curve.age[-1] - self.age, curve.cum_hazard[-1]
 
 
 @dataclass(frozen=True, eq=False)
-class Joint:
-    """Two independent lives, which count as one until either dies."""
+class JointLife:
+    """The joint-life status of two independent lives, which fails at the first death."""
 
-    first: Life
-    second: Life
+    first: SingleLife
+    second: SingleLife
 
-    def check(self, years: float, what: str) -> None:
-        """Refuse a value that needs ages outside either table."""
-        self.first.check(years, what)
-        self.second.check(years, what)
+    def check_covers(self, years: float, quantity: str) -> None:
+        """Raise an error about `quantity` unless both curves cover the next `years` years."""
+        self.first.check_covers(years, quantity)
+        self.second.check_covers(years, quantity)
 
-    def log_alive(self, times: Array, uniform: bool = True) -> Array:
-        """Return the log chance that both are alive at each time from now."""
-        return self.first.log_alive(times, uniform) + self.second.log_alive(times, uniform)
+    def log_survival(self, times: Array, uniform_deaths: bool = True) -> Array:
+        """Return the log probability that both are alive at each of `times`, in years from now."""
+        first = self.first.log_survival(times, uniform_deaths)
+        second = self.second.log_survival(times, uniform_deaths)
+        return first + second
 
     @property
     def tail(self) -> tuple[float, float]:
-        """As for one life."""
-        years, force = np.transpose([self.first.tail, self.second.tail])
-        ends = years[np.isinf(force)]
-        return ends.min() if len(ends) else years.max(), force.sum()
+        """The years until the joint force of mortality becomes constant, and that force.
+
+        If either curve has no open age group, these are the years until one ends, and infinity.
+        """
+        years, forces = np.transpose([self.first.tail, self.second.tail])
+        curve_ends = np.isinf(forces)
+        if curve_ends.any():
+            return years[curve_ends].min(), np.inf
+        return years.max(), forces.sum()
 
 
 @dataclass(frozen=True)
-class Payments:
-    """When an annuity pays, and how much; `LifeTable.annuity` explains the terms."""
+class AnnuityTerms:
+    """The timing and growth of an annuity's payments. `LifeTable.annuity` defines the fields."""
 
     term: float
     defer: float = 0
@@ -78,149 +101,193 @@ class Payments:
     fractional: str = "udd"
 
 
-def annuity(life: Life | Joint, discount: Discount, pay: Payments) -> float:
-    """Value 1 a year, paid in parts while the life lasts."""
-    check_choice("fractional", pay.fractional, FRACTIONAL)
-    if not 0 <= pay.defer < np.inf:
+def annuity(life: SingleLife | JointLife, discount: DiscountCurve, terms: AnnuityTerms) -> float:
+    """Return the expected present value of 1 a year, paid in instalments while `life` survives."""
+    check_choice("fractional", terms.fractional, FRACTIONAL_AGE_METHODS)
+    if not 0 <= terms.defer < np.inf:
         raise MortlawError(
-            f"defer is the number of years before payments start, not {pay.defer:g}."
+            "defer is the number of years before payments start, so it must be finite and 0 or "
+            f"more, not {terms.defer:g}."
         )
-    freq, count = pay.freq, count_periods(pay.term, pay.freq)
-    if pay.fractional == "woolhouse" and freq > 1:
-        # The value of a payment is taken to fall in a straight line through each year.
-        late, early = (
-            annuity(life, discount, replace(pay, freq=1, due=due)) for due in (False, True)
-        )
-        lag = (freq - 1 if pay.due else freq + 1) / (2 * freq)
-        return early - lag * (early - late)
-    # Under an annuity-due, nothing depends on surviving the period after the last payment.
-    life.check(pay.defer + pay.term - pay.due / freq, "This annuity")
-    rise, uniform = force_of("growth", pay.growth), pay.fractional != "constant-force"
+    freq = terms.freq
+    period_count = _count_periods(terms.term, freq)
+    if terms.fractional == "woolhouse" and freq > 1:
+        # Woolhouse's two-term formula interpolates linearly between the two annual annuities.
+        in_arrears = annuity(life, discount, replace(terms, freq=1, due=False))
+        in_advance = annuity(life, discount, replace(terms, freq=1, due=True))
+        mean_delay = (freq - 1 if terms.due else freq + 1) / (2 * freq)
+        return in_advance - mean_delay * (in_advance - in_arrears)
 
-    def payments(period: Array) -> Array:
-        times = pay.defer + (period + (not pay.due)) / freq
-        return np.exp(life.log_alive(times, uniform) + discount.log(times) + period // freq * rise)
+    last_payment = terms.defer + terms.term
+    if terms.due:
+        last_payment -= 1 / freq
+    life.check_covers(last_payment, "This annuity")
+    log_growth = continuous_rate("growth", terms.growth)
+    uniform_deaths = terms.fractional != "constant-force"
 
-    return _total(life, discount, payments, count, int(freq), rise) / freq
+    def payment_values(periods: Array) -> Array:
+        """Return the expected present value of a payment of 1 in each period, with its growth."""
+        times = terms.defer + (periods if terms.due else periods + 1) / freq
+        log_values = life.log_survival(times, uniform_deaths) + discount.log_factor(times)
+        return np.exp(log_values + periods // freq * log_growth)
 
-
-def insurance(life: Life | Joint, discount: Discount, term: float, freq: float = 1) -> float:
-    """Value 1, paid at the end of the period of death."""
-    count = count_periods(term, freq)
-    life.check(term, "This insurance")
-
-    def claims(period: Array) -> Array:
-        times = np.append(0, period + 1) / freq
-        return _dying(life.log_alive(times), discount.log(times[1:]))
-
-    return _total(life, discount, claims, count, int(freq))
+    total = _sum_over_periods(life, discount, payment_values, period_count, int(freq), log_growth)
+    return total / freq
 
 
-def contingent_insurance(both: Joint, discount: Discount, term: float, freq: float) -> float:
-    """Value 1, paid at the end of the period in which the first life dies before the second."""
-    count = count_periods(term, freq)
-    both.check(term, "This insurance")
+def insurance(
+    life: SingleLife | JointLife, discount: DiscountCurve, term: float, freq: float = 1
+) -> float:
+    """Return the expected present value of 1, paid at the end of the period of death.
 
-    def claims(period: Array) -> Array:
-        times = np.append(0, period + 1) / freq
-        second = both.second.log_alive(times)
-        # Where both die in one period, either is as likely to go first.
-        outliving = np.logaddexp(second[:-1], second[1:]) - np.log(2)
-        return _dying(both.first.log_alive(times), discount.log(times[1:]) + outliving)
+    Cover lasts `term` years, and each year has `freq` periods.
+    """
+    period_count = _count_periods(term, freq)
+    life.check_covers(term, "This insurance")
 
-    return _total(both, discount, claims, count, int(freq))
+    def claim_values(periods: Array) -> Array:
+        """Return the expected present value of the claim in each period."""
+        times = np.append(0, periods + 1) / freq
+        return _expected_claims(life.log_survival(times), discount.log_factor(times[1:]))
+
+    return _sum_over_periods(life, discount, claim_values, period_count, int(freq))
 
 
-def pure_endowment(life: Life, discount: Discount, term: float) -> float:
-    """Value 1, paid after `term` years if the life lasts."""
+def contingent_insurance(
+    lives: JointLife, discount: DiscountCurve, term: float, freq: float
+) -> float:
+    """Return the expected present value of 1, paid if the first life dies before the second.
+
+    The timing is that of `insurance`.
+    """
+    period_count = _count_periods(term, freq)
+    lives.check_covers(term, "This insurance")
+
+    def claim_values(periods: Array) -> Array:
+        """Return the expected present value of the claim in each period."""
+        times = np.append(0, periods + 1) / freq
+        # If both die in one period, each is equally likely to die first. So the second life's
+        # survival is averaged over the start and the end of the period.
+        log_second = lives.second.log_survival(times)
+        log_second_alive = np.logaddexp(log_second[:-1], log_second[1:]) - np.log(2)
+        log_claims = discount.log_factor(times[1:]) + log_second_alive
+        return _expected_claims(lives.first.log_survival(times), log_claims)
+
+    return _sum_over_periods(lives, discount, claim_values, period_count, int(freq))
+
+
+def pure_endowment(life: SingleLife, discount: DiscountCurve, term: float) -> float:
+    """Return the expected present value of 1, paid after `term` years if `life` survives."""
     if not 0 <= term < np.inf:
-        raise MortlawError(f"An endowment's term is the years until it is paid, not {term:g}.")
-    life.check(term, "This endowment")
+        raise MortlawError(
+            "An endowment's term is the number of years until it is paid, so it must be finite "
+            f"and 0 or more, not {term:g}."
+        )
+    life.check_covers(term, "This endowment")
     time = np.array([term])
-    return float(np.exp(life.log_alive(time) + discount.log(time))[0])
+    return float(np.exp(life.log_survival(time) + discount.log_factor(time))[0])
 
 
-def premium(life: Life, discount: Discount, term: float, pay: float) -> float:
-    """Return the level premium, due yearly for `pay` years, that buys `term` years of cover."""
-    cover = insurance(life, discount, term)
+def premium(life: SingleLife, discount: DiscountCurve, term: float, pay: float) -> float:
+    """Return the level net annual premium, payable for `pay` years, for `term` years of cover."""
+    benefit_value = insurance(life, discount, term)
     if not 1 <= pay <= term:
         raise MortlawError(
-            f"Premiums are paid for at least a year and no longer than the cover lasts, "
-            f"so pay={pay:g} is impossible."
+            f"pay={pay:g} is impossible. It is the number of years of premiums, so it must be at "
+            "least 1 and no more than the term of the cover."
         )
-    return cover / annuity(life, discount, Payments(pay))
+    return benefit_value / annuity(life, discount, AnnuityTerms(term=pay))
 
 
-def reserve(life: Life, discount: Discount, term: float, pay: float, duration: float) -> float:
-    """Return the value of the cover that is left after some years, less that of its premiums."""
-    price = premium(life, discount, term, pay)
+def reserve(
+    life: SingleLife, discount: DiscountCurve, term: float, pay: float, duration: float
+) -> float:
+    """Return the net premium reserve `duration` years after issue, for the contract of `premium`.
+
+    It is the expected present value of future claims, minus that of future premiums.
+    """
+    annual_premium = premium(life, discount, term, pay)
     if not (0 <= duration <= term and duration.is_integer()):
         raise MortlawError(
-            "duration is the whole years since issue, from 0 to the end of the cover, "
+            "duration must be the whole years since issue, from 0 to the end of the cover, "
             f"not {duration:g}."
         )
     if duration in (0, term):
         return 0.0
-    if life.table.closed and life.age + duration >= life.table.end:
+    attained_age = life.age + duration
+    if life.curve.closed and attained_age >= life.curve.end:
         raise MortlawError(
-            f"Nobody in the table lives to age {life.age + duration:g}, so there is no reserve at "
-            f"duration {duration:g}. Stop at duration {ceil(life.table.end - life.age) - 1}."
+            f"Nobody in the table lives to age {attained_age:g}, so there is no reserve at "
+            f"duration {duration:g}. Stop at duration {ceil(life.curve.end - life.age) - 1}."
         )
-    older, later = Life(life.table, life.age + duration), discount.after(duration)
-    income = price * annuity(older, later, Payments(max(pay - duration, 0)))
-    return insurance(older, later, term - duration) - income
+    older_life = SingleLife(life.curve, attained_age)
+    forward_discount = discount.forward(duration)
+    premiums_left = AnnuityTerms(term=max(pay - duration, 0))
+    premium_value = annual_premium * annuity(older_life, forward_discount, premiums_left)
+    return insurance(older_life, forward_discount, term - duration) - premium_value
 
 
-def count_periods(term: float, freq: float) -> float:
-    """Return the number of periods in a term, which may be infinite."""
+def _count_periods(term: float, freq: float) -> float:
+    """Return the whole number of periods of 1/`freq` year in `term` years. It may be infinite."""
     is_number = np.ndim(freq) == 0 and np.asarray(freq).dtype.kind in "biuf"
     if not (is_number and freq >= 1 and float(freq).is_integer()):
-        raise MortlawError(f"freq is the number of payments a year, such as 1 or 12, not {freq}.")
+        raise MortlawError(
+            f"freq must be a whole number of payments a year, such as 1 or 12, not {freq}."
+        )
     count = term * freq
-    if not (count == np.inf or (count >= 0 and abs(count - round(count)) < 1e-9)):
+    if count == np.inf:
+        return count
+    if not (count >= 0 and abs(count - round(count)) < 1e-9):
         unit = "years" if freq == 1 else f"periods of 1/{freq:g} year"
         raise MortlawError(f"A term must be a whole number of {unit}, 0 or more, not {term:g}.")
-    return count if count == np.inf else round(count)
+    return round(count)
 
 
-def _dying(log_alive: Array, log_value: Array) -> Array:
-    """Return the chance of dying between each time and the next, times the value of a claim."""
-    share = np.where(np.isinf(log_alive[:-1]), 0, -np.expm1(np.diff(log_alive)))
-    return np.exp(log_alive[:-1] + log_value) * share
+def _expected_claims(log_survival: Array, log_claims: Array) -> Array:
+    """Return the probability of dying in each period, times the value of a claim in that period.
 
-
-def _total(
-    life: Life | Joint,
-    discount: Discount,
-    flow: Callable[[Array], Array],
-    count: float,
-    freq: int,
-    rise: float = 0,
-) -> float:
-    """Add up the discounted flows of `count` periods, which grow by exp(`rise`) each year.
-
-    Once the forces of mortality and interest are constant, each year's flows are the last year's
-    times a constant, and so the rest are geometric series.
+    `log_survival` is given at the boundaries of the periods, so it has one more element.
     """
-    if count == 0:
+    log_alive_at_start = log_survival[:-1]
+    qx = np.where(np.isinf(log_alive_at_start), 0, -np.expm1(np.diff(log_survival)))
+    return np.exp(log_alive_at_start + log_claims) * qx
+
+
+def _sum_over_periods(
+    life: SingleLife | JointLife,
+    discount: DiscountCurve,
+    period_values: Callable[[Array], Array],
+    period_count: float,
+    freq: int,
+    log_growth: float = 0,
+) -> float:
+    """Return the sum of `period_values` over the periods 0, 1, ..., `period_count` - 1.
+
+    The count may be infinite. Once the forces of mortality and interest are both constant, each
+    year's values are those of the year before times a fixed ratio, which includes the growth
+    exp(`log_growth`). The rest of the sum is then a geometric series for each period of the year.
+    """
+    if period_count == 0:
         return 0.0
-    years, force = life.tail
-    if force < np.inf:
-        years = max(years, discount.terms[-1])
-    period = np.arange(min(count, (ceil(years) + 1) * freq))
+    explicit_years, force = life.tail
+    has_open_group = force < np.inf
+    if has_open_group:
+        explicit_years = max(explicit_years, discount.terms[-1])
+    periods = np.arange(min(period_count, (ceil(explicit_years) + 1) * freq))
+
     with np.errstate(over="ignore", invalid="ignore"):
-        flows = flow(period)
-        total = flows.sum()
-        if force < np.inf and count > len(period):
-            decay, left = (
-                force + discount.force - rise,
-                np.floor((count - 1 - period[-freq:]) / freq),
-            )
-            total += flows[-freq:] @ (-np.expm1(-decay * left) / np.expm1(decay) if decay else left)
+        values = period_values(periods)
+        total = values.sum()
+        if has_open_group and period_count > len(periods):
+            years_left = np.floor((period_count - 1 - periods[-freq:]) / freq)
+            decay = force + discount.final_force - log_growth
+            series_sums = -np.expm1(-decay * years_left) / np.expm1(decay) if decay else years_left
+            total += values[-freq:] @ series_sums
     if not np.isfinite(total):
-        growth = f" and growth of {np.expm1(rise):g}" if rise else ""
+        growth = f" and growth of {np.expm1(log_growth):g}" if log_growth else ""
         raise MortlawError(
-            f"At interest of {np.expm1(discount.force):g}{growth} the value has no bound: time "
-            "adds more to it than mortality takes away. Give a term, or a higher rate of interest."
+            f"At interest of {np.expm1(discount.final_force):g}{growth} the value is infinite, "
+            "because the discounted payments grow faster than the survivors die. Give a term, or "
+            "a higher rate of interest."
         )
     return float(total)

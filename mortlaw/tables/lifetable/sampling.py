@@ -1,9 +1,15 @@
-"""The chance error in a table made from counts, carried to any function of it by simulation.
+"""Confidence intervals for any function of a life table that was built from death counts.
 
-Each age's expected deaths are drawn from a gamma distribution whose shape is the deaths seen. By
-itself that would take an age without deaths to be safe for certain. So half of the draws get one
-more death, at the age where it matters most, as in the mid-p gamma interval for a weighted sum
-of Poisson counts. For a single count that is the mid-p form of the exact interval.
+This implements `LifeTable.interval`. The expected deaths at each age are drawn from a gamma
+distribution whose shape is the observed count. On its own, that would treat an age with no deaths
+as having a rate of exactly 0. So half of the draws get one extra death, at the age where it changes
+the function most. This follows the mid-p gamma interval for a weighted sum of Poisson counts. For a
+single count, it is the mid-p form of the exact Poisson interval.
+
+References
+----------
+Fay, M. P. and Kim, S. (2017). Confidence intervals for directly standardized rates using mid-p
+gamma intervals. Biometrical Journal 59, 377-387.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,109 +20,134 @@ import pandas as pd
 
 from mortlaw._typing import Array, Numbers, Seed
 from mortlaw.errors import MortlawError, check_alpha, check_count
-from mortlaw.tables.lifetable.functions import as_numbers, labelled_interval, stacked
-from mortlaw.tables.rates.building import ages_in
-from mortlaw.tables.rates.survival import Survival
-from mortlaw.tables.rates.table_rates import Rates
+from mortlaw.notes import Note
+from mortlaw.tables.lifetable.functions import as_numbers, labelled_interval, stack_draws
+from mortlaw.tables.rates.checks import name_ages
+from mortlaw.tables.rates.survival import SurvivalCurve
+from mortlaw.tables.rates.table_rates import TableRates
 
-#: More than the further death ever amounts to, at either end of an interval.
-_MANY = 10
+#: A bound on the gamma variate that stands for the extra death, at either limit of an interval.
+_MAX_EXTRA_DEATHS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Counts:
-    """The deaths behind each interval of a table.
+class DeathCounts:
+    """The observed deaths from which a life table's rates were estimated.
 
     Attributes
     ----------
     deaths : ndarray
-    unit : ndarray
-        What one death adds to the interval's hazard; 0 where that is not estimated from counts.
+        The deaths in each age interval.
+    hazard_per_death : ndarray
+        The amount that one death adds to the interval's cumulative hazard. It is 0 where the rate
+        was not estimated from counts.
     """
 
     deaths: Array
-    unit: Array
+    hazard_per_death: Array
 
     @classmethod
-    def of(cls, rates: Rates) -> "Counts | None":
-        """Take the counts from a table's rates, if they have any."""
-        counted = (rates.deaths >= 0) & (rates.exposure > 0) & np.isfinite(rates.hazard)
-        if not counted.any():
+    def from_rates(cls, rates: TableRates) -> "DeathCounts | None":
+        """Return the counts of a table, or None if no interval has deaths and exposure."""
+        has_counts = (rates.deaths >= 0) & (rates.exposure > 0) & np.isfinite(rates.cum_hazard)
+        if not has_counts.any():
             return None
-        with np.errstate(divide="ignore", invalid="ignore"):  # each branch is computed everywhere
-            unit = np.where(
-                rates.deaths > 0, rates.hazard / rates.deaths, rates.width / rates.exposure
+        with np.errstate(divide="ignore", invalid="ignore"):  # np.where computes both branches
+            hazard_per_death = np.where(
+                rates.deaths > 0, rates.cum_hazard / rates.deaths, rates.width / rates.exposure
             )
-        return cls(np.where(counted, rates.deaths, 0), np.where(counted, unit, 0))
+        return cls(
+            deaths=np.where(has_counts, rates.deaths, 0),
+            hazard_per_death=np.where(has_counts, hazard_per_death, 0),
+        )
 
-    def tables(self, life: Survival, deaths: Array) -> list[Survival]:
-        """Return the table that each row of other deaths would have given."""
-        return life.with_hazards(np.where(self.unit > 0, self.unit * deaths, life.hazard))
+    def curves_for(self, curve: SurvivalCurve, deaths: Array) -> list[SurvivalCurve]:
+        """Return what `curve` would have been for each row of a matrix of other death counts."""
+        is_estimated = self.hazard_per_death > 0
+        cum_hazards = np.where(is_estimated, self.hazard_per_death * deaths, curve.cum_hazard)
+        return curve.with_cum_hazards(cum_hazards)
 
-    def notes(self, life: Survival) -> list[str]:
-        """Say which rates are taken as known, unless hardly anybody lives to meet them."""
-        fixed = (self.unit == 0) & np.isfinite(life.hazard) & (life.log_lx > np.log(1e-4))
-        if not fixed.any():
+    def notes_on_fixed_rates(self, curve: SurvivalCurve) -> list[str]:
+        """Return a note on the rates that have no counts, unless almost nobody reaches them."""
+        is_reached = curve.log_lx > np.log(1e-4)
+        is_fixed = (self.hazard_per_death == 0) & np.isfinite(curve.cum_hazard) & is_reached
+        if not is_fixed.any():
             return []
-        return [
-            f"No counts lie behind the rate at {ages_in(life.age, fixed)}, so the interval takes "
-            "it as known. A fit's interval includes every age."
-        ]
+        note = Note(
+            "rates_treated_as_known",
+            f"The rate at {name_ages(curve.age, is_fixed)} was not estimated from counts, so the "
+            "interval ignores its uncertainty. To include every age, fit a model and use its "
+            "interval method.",
+        )
+        return [note]
 
 
-def required(counts: Counts | None) -> Counts:
-    """Refuse a table that has no counts."""
+def require_counts(counts: DeathCounts | None) -> DeathCounts:
+    """Return a table's counts, or raise an error if it has none."""
     if counts is None:
         raise MortlawError(
-            "This table was not made from 'deaths' and 'exposure', so its error is not known. Use "
-            "life_table(counts).interval(function), or the interval method of its fit or forecast."
+            "This table was not made from 'deaths' and 'exposure', so its sampling error is not "
+            "known. Use life_table(counts).interval(function), or the interval method of the fit "
+            "or forecast that the table came from."
         )
     return counts
 
 
-def overlap(first: Counts, second: Counts) -> list[str]:
-    """Return a note if two tables were probably built from the same deaths."""
+def notes_on_same_deaths(first: DeathCounts, second: DeathCounts) -> list[str]:
+    """Return a note if two tables have identical counts, and so are probably not independent."""
     if not (first.deaths.any() and np.array_equal(first.deaths, second.deaths)):
         return []
-    return [
-        "The tables have the same deaths at every age, yet are taken as independent. If they are "
-        "the same people's, leave out other= and make the second inside the function."
-    ]
+    note = Note(
+        "tables_share_deaths",
+        "The two tables have the same deaths at every age, but the interval treats them as "
+        "independent. If they come from the same people, leave out other= and derive the second "
+        "table inside the function.",
+    )
+    return [note]
 
 
-def interval(
+def simulate_interval(
     central: Numbers,
-    on: Callable[..., Iterable[Numbers]],
-    counts: list[Counts],
+    evaluate: Callable[[list[Array]], Iterable[Numbers]],
+    counts: list[DeathCounts],
     alpha: float,
     seed: Seed,
     nsim: int,
 ) -> pd.Series | pd.DataFrame:
-    """Return `predicted`, `ci_lower` and `ci_upper`.
+    """Return the interval for a function of one or two tables, as `labelled_interval` does.
 
-    `on` takes rows of deaths for each table, and gives the function's value for each row.
+    `central` is the function's value at the observed `counts`. `evaluate` takes one matrix of
+    deaths for each table, with shape (draws, ages), and yields the function's value for each draw.
     """
     check_alpha(alpha)
     check_count("nsim", nsim, least=int(np.ceil(2 / alpha)))
     if len(counts) > 1 and np.shares_memory(counts[0].deaths, counts[1].deaths):
         raise MortlawError(
-            "other= rests on the same deaths as this table, so the two are not independent. Make "
-            "it inside the function, as in lambda t: two_lives(t, t.adjusted(shift=-3))."
+            "other= was built from the same deaths as this table, so the two are not independent. "
+            "Derive it inside the function, as in lambda t: two_lives(t, t.adjusted(shift=-3))."
         )
     if not isinstance(seed, np.random.Generator | None):
         check_count("seed=", seed, least=0)
-    deaths, rng = np.concatenate([each.deaths for each in counts]), np.random.default_rng(seed)
-    splits = np.cumsum([len(each.deaths) for each in counts])[:-1]
+    rng = np.random.default_rng(seed)
+    deaths = np.concatenate([table.deaths for table in counts])
+    table_starts = np.cumsum([len(table.deaths) for table in counts])[:-1]
 
-    def values(rows: Array) -> Array:
-        return stacked(central, on(*np.split(rows, splits, axis=1)))
+    def values_at(death_matrix: Array) -> Array:
+        """Return the function's values for each row of deaths, with the tables side by side."""
+        return stack_draws(central, evaluate(np.split(death_matrix, table_starts, axis=1)))
 
-    drawn = values(rng.gamma(deaths, size=(nsim, len(deaths))))
-    effects = values(deaths + np.eye(len(deaths))) - as_numbers(central).ravel()
-    # Deaths may pull either way, as in a difference, and each way has its own further death.
-    up, down = rng.gamma(rng.integers(2, size=(2, nsim, 1)))
-    widened = drawn + up * effects.max(axis=0, initial=0) + down * effects.min(axis=0, initial=0)
-    ends = np.quantile(widened, [alpha / 2, 1 - alpha / 2], axis=0)
-    # The further death acts in a straight line, and so could carry a probability past 0 or 1.
-    possible = np.vstack([drawn, values(deaths + _MANY * np.eye(len(deaths)))])
-    return labelled_interval(central, *ends.clip(possible.min(axis=0), possible.max(axis=0)))
+    draws = values_at(rng.gamma(deaths, size=(nsim, len(deaths))))
+
+    one_death_at_each_age = np.eye(len(deaths))
+    effects = values_at(deaths + one_death_at_each_age) - as_numbers(central).ravel()
+    largest_rise = effects.max(axis=0, initial=0)
+    largest_fall = effects.min(axis=0, initial=0)
+    # A death can raise or lower a value, as in a difference, so each direction has its extra death.
+    extra_up, extra_down = rng.gamma(rng.integers(2, size=(2, nsim, 1)))
+    widened = draws + extra_up * largest_rise + extra_down * largest_fall
+    limits = np.quantile(widened, [alpha / 2, 1 - alpha / 2], axis=0)
+
+    # The extra death is a linear approximation, which could take a probability past 0 or 1.
+    attainable = np.vstack([draws, values_at(deaths + _MAX_EXTRA_DEATHS * one_death_at_each_age)])
+    lower, upper = limits.clip(attainable.min(axis=0), attainable.max(axis=0))
+    return labelled_interval(central, lower, upper)

@@ -1,1 +1,1 @@
-"""One table's rates as arrays: conventions, checks, and the tables within a tidy frame."""
+"""Death rates by age as arrays: how they are read from data, and the survival that they imply."""

@@ -1,7 +1,34 @@
-"""What a rate implies inside its interval: the one set of conventions behind every table.
+"""Conversions between the columns of a life table, which every table in the package shares.
 
-An interval is described by its `hazard`, -ln(1 - q), which stays exact where q rounds to 1, and by
-the years `lived` in it per person who enters, L/l = q/m. Ages run along the last axis.
+The central death rate m and the probability of death q determine each other only under an
+assumption about when deaths occur within an age interval. The assumptions are:
+
+- At age 0, a(0) follows the rule of Andreev and Kingkade (2015).
+- In the age groups 1-4 and 0-4, a(x) is a constant.
+- In other groups of n > 1 years from age 5, -ln(1 - q) = n m (1 + 0.008 n^2 m), which is the
+  formula of Reed and Merrell (1939).
+- Otherwise the force of mortality is constant within the interval.
+
+The modules of this package use these names for arrays whose last axis is age:
+
+age, width
+    The start of each interval, and its length n. An open age group, such as 85+, has width inf.
+cum_hazard
+    The cumulative hazard over the interval, -ln(1 - q). Unlike q, it keeps its precision where q
+    rounds to 1. In an open age group it holds the force of mortality per year.
+lived
+    The years lived in the interval per person who enters it: L/l, which equals q/m.
+ax
+    a(x), the mean years lived in the interval by those who die in it.
+
+References
+----------
+Andreev, E. M. and Kingkade, W. W. (2015). Average age at death in infancy and infant mortality
+level: reconsidering the Coale-Demeny formulas at current levels of low mortality. Demographic
+Research 33, 363-390.
+
+Reed, L. J. and Merrell, M. (1939). A short method for constructing an abridged life table.
+American Journal of Hygiene 30, 33-62.
 """
 
 from collections.abc import Iterator
@@ -12,149 +39,214 @@ import numpy as np
 from mortlaw._typing import Array, Values
 from mortlaw.errors import MortlawError, check_choice
 
+#: The number of lives at the first age of a life table.
+RADIX = 100_000
+
+#: The rule for a(0) that applies unless the user or the data give another.
 DEFAULT_A0 = "andreev-kingkade"
 
 
-def _by_sex(name: str, male: Array, female: Array) -> dict[str, Array]:
-    corners = np.union1d(male[0], female[0])
-    mean = (np.interp(corners, *male) + np.interp(corners, *female)) / 2
-    return {name: np.array([corners, mean]), f"{name}-male": male, f"{name}-female": female}
+def _rules_by_sex(name: str, male: Array, female: Array) -> dict[str, Array]:
+    """Return a rule for a(0) for each sex, and their mean under the unqualified `name`."""
+    knots = np.union1d(male[0], female[0])
+    mean_ax = (np.interp(knots, *male) + np.interp(knots, *female)) / 2
+    return {name: np.array([knots, mean_ax]), f"{name}-male": male, f"{name}-female": female}
 
 
-#: Each rule is a broken line from m(0) to a(0), given by its corners.
-A0_RULES = _by_sex(
+#: The rules for a(0). Each is a piecewise linear function of m(0): the first row holds the knots,
+#: and the second row holds a(0) at the knots.
+A0_RULES = _rules_by_sex(
     "andreev-kingkade",
     male=np.array([[0, 0.02300, 0.08307], [0.14929, 0.10336, 0.29915]]),
     female=np.array([[0, 0.01724, 0.06891], [0.14903, 0.11359, 0.31411]]),
-) | _by_sex(
+) | _rules_by_sex(
     "coale-demeny",
     male=np.array([[0, 0.107], [0.045, 0.330]]),
     female=np.array([[0, 0.107], [0.053, 0.350]]),
 )
 
-#: Years lived by those who die in the groups 1-4 and 0-4, where deaths come early.
-CHILD_AX = {(1.0, 4.0): 1.5, (0.0, 5.0): 0.8}
+#: The rule for a(x) in each interval of early childhood, by its (age, width). Deaths come early in
+#: these intervals. The rules have the form of `A0_RULES`, where a single knot means a constant.
+_CHILDHOOD_RULES = {
+    (1, 4): np.array([[0.0], [1.5]]),
+    (0, 5): np.array([[0.0], [0.8]]),
+    (0, 1): A0_RULES[DEFAULT_A0],
+}
 
 
 def check_a0(a0: str | float) -> None:
-    """Refuse anything but the name of a rule or a fraction of a year."""
+    """Raise an error unless `a0` names a rule for a(0) or is a number from 0 to 1."""
     if not isinstance(a0, Real):
         check_choice("a0", a0, A0_RULES)
     elif not 0 <= float(a0) <= 1:
-        raise MortlawError(f"a0 is the part of a year lived by infants who die: 0 to 1, not {a0}.")
+        raise MortlawError(
+            f"a0 must be from 0 to 1, not {a0}. It is the mean fraction of a year lived by infants "
+            "who die, such as 0.1."
+        )
 
 
 def hazard_from_mx(age: Array, width: Array, mx: Array) -> Array:
-    """Return -ln(1 - q) from central rates; an open interval has its force per year."""
-    hazard = _span(width) * mx
+    """Return the cumulative hazard of each interval, given its central death rate."""
+    cum_hazard = _finite_width(width) * mx
     if width.max() > 1:
-        hazard = hazard * (1 + _bend(age, width) * hazard)
-    for i, rule in _early_rules(age, width):
-        n, m = width[i], mx[..., i]
+        cum_hazard = cum_hazard * (1 + _reed_merrell_coefficient(age, width) * cum_hazard)
+    for positions, rule in _childhood_intervals(age, width):
+        n = width[positions]
+        m = mx[..., positions]
         q = n * m / (1 + (n - np.interp(m, *rule)) * m)
-        # At absurd rates the rule would pass q = 1; a constant force takes over before that.
-        hazard[..., i] = np.minimum(hazard[..., i], -np.log1p(-np.minimum(q, 1 - 1e-16)))
-    return hazard
+        by_rule = -np.log1p(-np.minimum(q, 1 - 1e-16))
+        # At extreme rates the rule gives q > 1. The minimum switches to a constant force first.
+        cum_hazard[..., positions] = np.minimum(cum_hazard[..., positions], by_rule)
+    return cum_hazard
 
 
-def mx_from_hazard(age: Array, width: Array, hazard: Array) -> Array:
-    """Invert `hazard_from_mx`, for finite hazards."""
-    mx = 2 * hazard / (1 + np.sqrt(1 + 4 * _bend(age, width) * hazard)) / _span(width)
-    for i, rule in _early_rules(age, width):
-        q = -np.expm1(-hazard[..., i])
-        mx[..., i] = np.maximum(mx[..., i], q / (width[i] - (width[i] - _ax_at(q, rule)) * q))
+def mx_from_hazard(age: Array, width: Array, cum_hazard: Array) -> Array:
+    """Return the central death rate of each interval, given its finite cumulative hazard.
+
+    This is the inverse of `hazard_from_mx`.
+    """
+    # Reed and Merrell's formula is a quadratic in n m, and this is its positive root.
+    root = np.sqrt(1 + 4 * _reed_merrell_coefficient(age, width) * cum_hazard)
+    mx = 2 * cum_hazard / (1 + root) / _finite_width(width)
+    for positions, rule in _childhood_intervals(age, width):
+        n = width[positions]
+        q = -np.expm1(-cum_hazard[..., positions])
+        by_rule = q / (n - (n - _ax_from_qx(q, rule)) * q)
+        mx[..., positions] = np.maximum(mx[..., positions], by_rule)
     return mx
 
 
+def force_of(rates: Array, quantity: str, width: Array) -> Array:
+    """Return rates as a force of mortality per year.
+
+    If `quantity` is "mx", the rates are returned unchanged. Otherwise they are probabilities of
+    death, and the result is -ln(1 - q) / width.
+    """
+    if quantity == "mx":
+        return rates
+    return -np.log1p(-rates) / width
+
+
 def infant_ax(a0: str | float, mx: float, qx: float) -> float:
-    """Return a(0) under a rule, from q(0), or from m(0) if that is missing."""
+    """Return a(0): `a0` if it is a number, or else the value of the rule that it names.
+
+    The rule is evaluated at `qx`, or at `mx` if `qx` is NaN.
+    """
     if not isinstance(a0, str):
         return a0
-    return float(np.interp(mx, *A0_RULES[a0]) if np.isnan(qx) else _ax_at(qx, A0_RULES[a0]))
+    if np.isnan(qx):
+        return float(np.interp(mx, *A0_RULES[a0]))
+    return float(_ax_from_qx(qx, A0_RULES[a0]))
 
 
-def years_lived(width: Array, hazard: Array, mx: Array) -> Array:
-    """Return L/l, which is 1/m in an open interval and the whole width where nobody dies."""
-    dying = np.where(np.isinf(width), 1, -np.expm1(-hazard))
-    return np.divide(dying, mx, out=width + np.zeros(mx.shape), where=mx != 0)
+def years_lived(width: Array, cum_hazard: Array, mx: Array) -> Array:
+    """Return L/l = q/m, which is 1/m in an open age group and the full width where m is 0."""
+    qx = np.where(np.isinf(width), 1, -np.expm1(-cum_hazard))
+    return np.divide(qx, mx, out=width + np.zeros(mx.shape), where=mx != 0)
 
 
-def mean_time(width: Array, hazard: Array, lived: Array) -> Array:
-    """Return a(x): the years lived in each interval by those who die before its end."""
-    n, dying = np.where(np.isinf(width), 0, width), -np.expm1(-hazard)
-    # With hardly any deaths the difference is all rounding.
-    ax = np.divide(lived - n * (1 - dying), dying, out=n / 2 + 0 * dying, where=dying > 1e-10)
+def ax_from_years_lived(width: Array, cum_hazard: Array, lived: Array) -> Array:
+    """Return a(x), by solving L/l = n (1 - q) + a q. In an open age group, a(x) is L/l."""
+    n = np.where(np.isinf(width), 0, width)
+    qx = -np.expm1(-cum_hazard)
+    # Where q is tiny the numerator is only rounding error, so the midpoint is used.
+    midpoint = n / 2 + 0 * qx
+    ax = np.divide(lived - n * (1 - qx), qx, out=midpoint, where=qx > 1e-10)
     return np.where(n > 0, ax.clip(0, n), lived)
 
 
-def lived_under(new: Array, width: Array, hazard: Array, ax: Array) -> Array:
-    """Return L/l after a change of hazard, for intervals with these hazards and this a(x).
+def years_lived_after_change(
+    new_cum_hazard: Array, width: Array, cum_hazard: Array, ax: Array
+) -> Array:
+    """Return L/l after the cumulative hazards change from `cum_hazard` to `new_cum_hazard`.
 
-    Deaths move within an interval as they would under a constant force, on the odds of a(x) / n.
+    A higher hazard moves deaths earlier within an interval. The odds a / (n - a) of the original
+    `ax` are multiplied by the same factor as they would be under a constant force of mortality.
     """
-    with np.errstate(all="ignore"):  # each branch is computed for open and closed intervals
-        early, late = ax * _odds(new), (width - ax) * _odds(hazard)
-        moved = np.where(new == hazard, ax, width * early / (early + late))
-        return np.where(np.isinf(width), 1 / new, moved + (width - moved) * np.exp(-new))
+    with np.errstate(all="ignore"):  # np.where computes both branches for every interval
+        before_death = ax * _constant_force_odds(new_cum_hazard)
+        after_death = (width - ax) * _constant_force_odds(cum_hazard)
+        moved_ax = width * before_death / (before_death + after_death)
+        new_ax = np.where(new_cum_hazard == cum_hazard, ax, moved_ax)
+        lived = new_ax + (width - new_ax) * np.exp(-new_cum_hazard)
+        return np.where(np.isinf(width), 1 / new_cum_hazard, lived)
 
 
-def _odds(hazard: Array) -> Array:
-    """Return a / (n - a) under a constant force."""
-    h = np.maximum(hazard, 1e-4)  # below which the two terms cancel
-    share = np.where(hazard < h, 1 / 2 - hazard / 12, 1 / h + np.exp(-h) / np.expm1(-h))
-    return share / (1 - share)
+def partial_interval(
+    width: Array, cum_hazard: Array, lived: Array, years: Values
+) -> tuple[Array, Array]:
+    """Return the deaths and the years lived in the first `years` of each interval, per entrant.
+
+    A fraction u^k of an interval's deaths occurs in the first fraction u of it, where k is chosen
+    to reproduce a(x). An open age group has a constant force of mortality.
+    """
+    relative_ax = (ax_from_years_lived(width, cum_hazard, lived) / width).clip(1e-9, 1 - 1e-9)
+    exponent = relative_ax / (1 - relative_ax)
+    deaths = -np.expm1(-cum_hazard) * (years / width) ** exponent
+    lived_so_far = years * (1 - deaths * (1 - relative_ax))
+
+    is_open = np.isinf(width)
+    open_deaths = -np.expm1(-cum_hazard * years)
+    return (
+        np.where(is_open, open_deaths, deaths),
+        np.where(is_open, open_deaths * lived, lived_so_far),
+    )
 
 
-def part_way(width: Array, hazard: Array, lived: Array, years: Values) -> tuple[Array, Array]:
-    """Return the deaths and the years lived some way into each interval, per entrant."""
-    # A share u^k of the deaths falls in the first part u; this k gives them the mean a(x).
-    mean = (mean_time(width, hazard, lived) / width).clip(1e-9, 1 - 1e-9)
-    dead = -np.expm1(-hazard) * (years / width) ** (mean / (1 - mean))
-    steady, is_open = -np.expm1(-hazard * years), np.isinf(width)
-    within = np.where(is_open, steady * lived, years * (1 - dead * (1 - mean)))
-    return np.where(is_open, steady, dead), within
+def remaining_years(px: Array, lived: Array) -> Array:
+    """Return the expected years lived from the start of each interval to the end of the last.
+
+    `px` is the probability of surviving each interval. The recursion e(x) = L/l + p e(x + n) runs
+    backwards from the last age. Unlike T/l, it is accurate where the survivors l underflow.
+    """
+    expectancy = lived.T.copy()
+    px = px.T
+    for i in reversed(range(len(expectancy) - 1)):
+        expectancy[i] += px[i] * expectancy[i + 1]
+    return expectancy.T
 
 
-def remaining_years(alive: Array, lived: Array) -> Array:
-    """Sum the years lived backwards, so that nothing underflows."""
-    ex, alive = lived.T.copy(), alive.T
-    for at in reversed(range(len(ex) - 1)):
-        ex[at] += alive[at] * ex[at + 1]
-    return ex.T
-
-
-def _span(width: Array) -> Array:
+def _finite_width(width: Array) -> Array:
+    """Return the widths, with 1 for an open age group, whose hazard is stated per year."""
     return np.where(width == np.inf, 1.0, width)
 
 
-def _bend(age: Array, width: Array) -> Array:
-    """Return Reed and Merrell's allowance for the rise of mortality inside a group of ages."""
-    # The cap keeps a(x) inside groups that span several decades.
-    return np.minimum(0.008 * width, 0.25) * ((width > 1) & (width < np.inf) & (age >= 5))
+def _reed_merrell_coefficient(age: Array, width: Array) -> Array:
+    """Return c in -ln(1 - q) = n m (1 + c n m), which allows for mortality rising in a group."""
+    applies = (width > 1) & (width < np.inf) & (age >= 5)
+    # The cap keeps a(x) inside a group that spans several decades.
+    return np.where(applies, np.minimum(0.008 * width, 0.25), 0.0)
 
 
-def _early_rules(age: Array, width: Array) -> Iterator[tuple[Array, Array]]:
-    """Yield the places of the intervals of early childhood, with their rule for a(x)."""
-    rules = {interval: np.array([[0.0], [ax]]) for interval, ax in CHILD_AX.items()}
-    for (start, length), rule in (rules | {(0, 1): A0_RULES[DEFAULT_A0]}).items():
-        if len(places := np.flatnonzero((age == start) & (width == length))):
-            yield places, rule
+def _childhood_intervals(age: Array, width: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield the positions of each kind of early-childhood interval, with its rule for a(x)."""
+    for (start, length), rule in _CHILDHOOD_RULES.items():
+        positions = np.flatnonzero((age == start) & (width == length))
+        if len(positions):
+            yield positions, rule
 
 
-def _ax_at(qx: Array | float, rule: Array) -> Array:
-    """Read a rule in m at a given q."""
-    corners, ax = rule
-    if len(corners) == 1:
+def _constant_force_odds(cum_hazard: Array) -> Array:
+    """Return a / (n - a) for intervals with a constant force of mortality."""
+    # Below 1e-4 the two terms of the exact formula cancel, so its Taylor series is used.
+    floored = np.maximum(cum_hazard, 1e-4)
+    exact = 1 / floored + np.exp(-floored) / np.expm1(-floored)
+    relative_ax = np.where(cum_hazard < floored, 1 / 2 - cum_hazard / 12, exact)
+    return relative_ax / (1 - relative_ax)
+
+
+def _ax_from_qx(qx: Array | float, rule: Array) -> Array:
+    """Return a(x) at a given q, from a rule that states a(x) as a function of m."""
+    knots, ax = rule
+    if len(knots) == 1:
         return ax[0]
-    # On the stretch where a = c + s m, the identity m = q / (1 - (1 - a) q) is a quadratic in m.
-    i = np.searchsorted(corners / (1 + (1 - ax) * corners), qx, side="right") - 1
-    after = np.minimum(i + 1, len(ax) - 1)
-    slope = (ax[after] - ax[i]) / (corners[after] - corners[i] + (after == i))
-    level = ax[i] - slope * corners[i]
-    b = 1 - (1 - level) * qx
-    return level + slope * 2 * qx / (b + np.sqrt(b * b + 4 * slope * qx * qx))
-
-
-def force_of(rates: Array, quantity: str, width: Array) -> Array:
-    """Return m as it is, or the constant force that gives q."""
-    return rates if quantity == "mx" else -np.log1p(-rates) / width
+    qx_at_knots = knots / (1 + (1 - ax) * knots)
+    left = np.searchsorted(qx_at_knots, qx, side="right") - 1
+    right = np.minimum(left + 1, len(ax) - 1)
+    # Beyond the last knot the rule is flat, and any nonzero divisor gives a slope of 0.
+    run = np.where(right == left, 1, knots[right] - knots[left])
+    slope = (ax[right] - ax[left]) / run
+    intercept = ax[left] - slope * knots[left]
+    # With a = intercept + slope m, the identity m = q / (1 - (1 - a) q) is a quadratic in m.
+    b = 1 - (1 - intercept) * qx
+    return intercept + slope * 2 * qx / (b + np.sqrt(b * b + 4 * slope * qx * qx))
