@@ -293,7 +293,7 @@ def _note_missing_counts(rates: TableRates) -> TableRates:
 def _add_counts(
     members: list[TableRates], age_starts: Array | None
 ) -> tuple[dict[str, Array], list[str]]:
-    """Return the columns `age`, `width`, `deaths` and `exposure` of the summed tables, and notes."""
+    """Return `age`, `width`, `deaths` and `exposure` of the summed tables, with notes."""
     starts, notes = _group_starts(members, age_starts)
     age = np.concatenate([member.age for member in members])
     end = age + np.concatenate([member.width for member in members])
