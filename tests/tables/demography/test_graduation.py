@@ -13,6 +13,8 @@ from mortlaw.data.datasets import load
 from mortlaw.errors import MortlawError
 from mortlaw.tables import graduate
 
+from ..helpers import codes, note_of
+
 
 @pytest.fixture
 def counts(makeham):
@@ -56,7 +58,7 @@ def test_the_chosen_smoothness_has_the_greatest_marginal_likelihood(counts):
         volume = np.linalg.slogdet(np.diag(expected) + smoothness * d.T @ d)[1]
         return fit + (len(d) * np.log(smoothness) - volume) / 2
 
-    chosen = float(re.search(r"smoothness (\S+)\.$", graduate(counts).attrs["notes"][-1])[1])
+    chosen = float(re.search(r"smoothness (\S+)\.$", note_of(graduate(counts), "graduated"))[1])
     assert evidence(chosen) > max(evidence(chosen * factor) for factor in (0.01, 0.9, 1.1, 100))
 
 
@@ -80,7 +82,7 @@ def test_an_exact_gompertz_is_left_alone_and_its_holes_are_filled(gompertz):
     exact = gompertz.rates(range(40, 80))[["age", "qx"]].drop([20, 21])
     result = graduate(exact.assign(qx=exact.qx.mask(exact.age == 50)))
     assert_allclose(result.qx, exact.qx)
-    assert "missing rate at age 50" in result.attrs["notes"][0]
+    assert "age 50" in note_of(result, "missing_rates_filled")
 
 
 def test_tables_are_graduated_apart_and_carry_nothing_stale():
@@ -122,20 +124,20 @@ def small_area(years, seed):
 
 
 @pytest.mark.parametrize(
-    ("first", "phrase"), [(0, "misses infant mortality"), (1, "may run far too low")]
+    ("first", "code"), [(0, "infant_rate_extrapolated"), (1, "young_rates_extrapolated")]
 )
-def test_a_curve_with_no_young_deaths_is_noted(first, phrase):
+def test_a_curve_with_no_young_deaths_is_noted(first, code):
     area = small_area([2010], seed=0)
     area.loc[area.age < 35, "deaths"] = 0
     area.loc[area.age < first, "deaths"] = 1
-    assert phrase in graduate(area).attrs["notes"][0]
+    assert codes(graduate(area))[0] == code
 
 
 def test_pooled_years_give_plausible_infant_mortality_and_no_such_note():
     pooled = graduate(small_area(list(range(1974, 2013)), seed=0))
     assert 0.004 < pooled.mx[0] < 0.012
-    assert len(pooled.attrs["notes"]) == 1
+    assert codes(pooled) == ["graduated"]
 
 
 def test_national_counts_get_only_the_note_on_smoothness():
-    assert len(graduate(load("denmark").query("year > 2008")).attrs["notes"]) == 1
+    assert codes(graduate(load("denmark").query("year > 2008"))) == ["graduated"]

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 import mortlaw as ml
 from mortlaw.tables.lifetable.table import from_rates
 
+from ..helpers import note_of
+
 
 @pytest.fixture(scope="module")
 def tables(denmark):
@@ -45,7 +47,7 @@ def test_wider_groups_get_the_sums_of_their_ages(tables):
 
 def test_notes_and_errors(tables, men):
     adults = ml.life_table(men, year=2010)
-    assert "life expectancy at 50" in ml.decompose(tables[0], adults, to=90).attrs["notes"][-1]
+    assert "at 50" in note_of(ml.decompose(tables[0], adults, to=90), "decomposed_from_common_age")
     with pytest.raises(ml.MortlawError, match="stop earlier with to="):
         ml.decompose(tables[0], adults)
     with pytest.raises(ml.MortlawError, match="such as 64, 65; not 64.5"):

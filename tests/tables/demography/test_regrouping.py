@@ -7,16 +7,14 @@ from numpy.testing import assert_allclose
 
 import mortlaw as ml
 
+from ..helpers import codes, note_of
+
 ABRIDGED = [0, 1, *range(5, 95, 5)]
 
 
 @pytest.fixture(scope="module")
 def recent(denmark):
     return denmark.query("year >= 2008")
-
-
-def noted(frame, words):
-    return any(words in note for note in frame.attrs["notes"])
 
 
 @given(st.sets(st.integers(1, 99), max_size=6), st.sets(st.integers(2009, 2012)))
@@ -30,7 +28,7 @@ def test_counts_keep_their_totals(recent, ages, years):
     assert_allclose(frame[["deaths", "exposure"]], sums)
     assert list(frame["width"][: len(ages)]) == list(np.diff(ages, append=np.inf))
     assert list(frame.groupby("year")["year_width"].max()) == list(np.diff(years, append=2013))
-    assert all("generations differ in size" in note for note in frame.attrs["notes"])
+    assert set(codes(frame)) <= {"open_group_biased"}
 
 
 @given(st.data(), st.sets(st.integers(1, 8)))
@@ -67,24 +65,26 @@ def test_the_last_group_is_open_only_at_the_end_of_life(one_year, us):
 
 
 def test_whatever_is_left_out_is_noted(recent):
-    assert noted(ml.regroup(recent, [30, 60]), "ages below 30 are left out")
-    assert noted(ml.regroup(recent, years=[2010]), "years before 2010 are left out")
-    assert noted(ml.regroup(recent.query("year != 2010"), years=[2008]), "no data for 2010")
-    assert noted(ml.regroup(recent.query("age != 3"), [0]), "no row for age 3")
+    assert "below 30" in note_of(ml.regroup(recent, [30, 60]), "younger_ages_dropped")
+    assert "before 2010" in note_of(ml.regroup(recent, years=[2010]), "earlier_years_dropped")
+    without_2010 = ml.regroup(recent.query("year != 2010"), years=[2008])
+    assert "2010" in note_of(without_2010, "year_missing_from_period")
+    assert "age 3" in note_of(ml.regroup(recent.query("age != 3"), [0]), "age_missing_from_group")
     described = ml.regroup(
         recent.assign(old=recent["age"] > 60, gdp=recent["year"] * 2), [0], [2008]
     )
-    assert noted(described, "Left out old") and noted(described, "Left out gdp")
+    assert ": old." in note_of(described, "age_varying_columns_dropped")
+    assert ": gdp." in note_of(described, "year_varying_columns_dropped")
     assert not {"old", "gdp"} & set(described)
     holed = ml.regroup({"age": [0, 1], "deaths": [1, np.nan], "exposure": [10, 20]}, [0])
-    assert holed["exposure"].item() == 10 and noted(holed, "neither is added")
+    assert holed["exposure"].item() == 10 and "counts_missing" in codes(holed)
 
 
 def test_initial_exposure_becomes_person_years():
     counts = {"age": [60, 61], "deaths": [10, 9], "exposure": [100, 90]}
     frame = ml.regroup(counts, [60], exposure_type="initial")
     assert frame["exposure"].item() == pytest.approx(19 / -np.log(0.9))
-    assert noted(frame, "person-years")
+    assert "exposure_converted" in codes(frame)
 
 
 @pytest.mark.parametrize(
@@ -93,10 +93,10 @@ def test_initial_exposure_becomes_person_years():
         ({}, "Give the start of each group"),
         ({"ages": 5}, r"such as range\(0, 95, 5\).*give \[5\]"),
         ({"years": 3}, "list with the start of each group"),
-        ({"ages": [5, 0]}, "rising order"),
-        ({"ages": [0, np.inf]}, "starts alone"),
+        ({"ages": [5, 0]}, "increasing order"),
+        ({"ages": [0, np.inf]}, "only the finite start"),
         ({"ages": [0, 12, 95]}, "inside one of the data's intervals at ages 12, 95"),
-        ({"years": [2008, 2009]}, "inside the data's 2008 to 2012"),
+        ({"years": [2008, 2009]}, "inside the data's period 2008 to 2012"),
         ({"years": [2020]}, "end before 2020"),
     ],
 )
@@ -120,7 +120,8 @@ def test_years_that_are_left_out_bring_no_faults_or_notes():
     )
     frame = ml.regroup(data, [95, 97], [2002])
     assert_allclose(frame["qx"], [1 - np.exp(-0.3), 1])
-    assert frame.attrs["notes"] == ["The years before 2002 are left out."]
+    assert codes(frame) == ["earlier_years_dropped"]
+    assert "before 2002" in frame.attrs["notes"][0]
     assert not data.attrs
 
 
@@ -129,5 +130,5 @@ def test_an_open_group_of_unequal_generations_gets_a_note(denmark):
     growing = np.exp(-0.06 * data["age"].clip(70))
     data = data.assign(**{name: data[name] * growing * 1e3 for name in ("deaths", "exposure")})
     for last, noted in [(80, True), (95, False)]:
-        notes = ml.regroup(data, ages=range(0, last + 1, 5)).attrs["notes"]
-        assert any("Start the last group later" in note for note in notes) == noted
+        frame = ml.regroup(data, ages=range(0, last + 1, 5))
+        assert ("open_group_biased" in codes(frame)) == noted

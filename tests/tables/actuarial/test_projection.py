@@ -9,15 +9,13 @@ from numpy.testing import assert_allclose
 
 import mortlaw as ml
 
+from ..helpers import codes, note_of
+
 BASE = pd.DataFrame({"age": [60, 61, 62, 63], "qx": [0.1, 0.2, 0.3, 1]})
 FLAT = pd.DataFrame({"age": [60, 61, 62, 63], "improvement": 0.01})
 BY_YEAR = pd.concat(
     [FLAT.assign(year=2021), FLAT.assign(year=2022, improvement=0.02)], ignore_index=True
 )
-
-
-def noted(frame, words):
-    return any(words in note for note in frame.attrs["notes"])
 
 
 def test_each_years_rate_leads_from_the_year_before_and_the_last_goes_on():
@@ -30,8 +28,8 @@ def test_each_years_rate_leads_from_the_year_before_and_the_last_goes_on():
     assert (qx[63] == 1).all()
     table = ml.life_table(frame, cohort=1960)
     assert_allclose(table.to_frame()["qx"], [*(factors[:3] * [0.1, 0.2, 0.3]), 1])
-    assert "The scale ends in 2022, and that year's rates go on after it." in table.notes
-    assert not noted(ml.project(BASE, BY_YEAR, 2020, to=2022), "ends in")
+    assert "2022" in note_of(table, "scale_years_extended")
+    assert "scale_years_extended" not in codes(ml.project(BASE, BY_YEAR, 2020, to=2022))
 
 
 @given(st.data())
@@ -59,7 +57,7 @@ def test_a_measured_improvement_leads_back_to_the_data(denmark, ages):
         )
         assert_allclose(ours["qx"], theirs["qx"])
         assert_allclose(ours["ex"], theirs["ex"], rtol=2e-3)
-    assert not noted(frame, "nearest")
+    assert "scale_ages_extended" not in codes(frame)
 
 
 def test_groups_get_their_own_scales_under_the_users_labels():
@@ -76,9 +74,9 @@ def test_groups_get_their_own_scales_under_the_users_labels():
 def test_ages_that_the_scale_lacks_are_filled_with_a_note():
     frame = ml.project(BASE, {"age": [61, 63], "improvement": [0.02, 0]}, 2020, 2021)
     assert_allclose(frame["qx"][4:7], [0.098, 0.196, 0.294])
-    assert noted(frame, "ages 61 to 63; the others take the nearest")
-    assert noted(frame, "until the next one given")
-    assert noted(ml.project(BASE, FLAT.assign(improvement=0.8), 2020), "divide it by 100")
+    assert "ages 61 to 63" in note_of(frame, "scale_ages_extended")
+    assert "scale_skips_ages" in codes(frame)
+    assert "scale_in_per_cent" in codes(ml.project(BASE, FLAT.assign(improvement=0.8), 2020))
 
 
 def test_a_scale_may_be_a_series_or_a_dict():
@@ -99,11 +97,11 @@ def test_a_q_that_worsens_to_1_at_the_oldest_ages_is_held_with_a_note():
     base = {"age": [110, 111, 112], "qx": [0.5, 0.9, 1]}
     frame = ml.project(base, {"age": [110], "improvement": [-0.1]}, 2020, 2022)
     assert_allclose(ml.life_table(frame, year=2022).to_frame()["qx"], [0.605, 0.999999, 1])
-    assert noted(frame, "raises q at age 111 to 1 by 2022")
+    assert "age 111 to 1 by 2022" in note_of(frame, "projected_qx_capped")
 
 
 def test_the_base_year_comes_from_the_data_or_is_asked_for():
-    assert noted(ml.project(BASE.assign(year=2019), FLAT, 2020), "own year is 2019")
+    assert "2019" in note_of(ml.project(BASE.assign(year=2019), FLAT, 2020), "base_year_differs")
     with pytest.raises(ml.MortlawError, match="give its middle"):
         ml.project(BASE.assign(year="2010-2014"), FLAT)
     frame = ml.project(BASE.assign(year="2010-2014"), FLAT, 2012)
@@ -121,7 +119,10 @@ def test_the_base_year_comes_from_the_data_or_is_asked_for():
         ({"scale": 0.01}, "frame of 'age' and 'improvement'"),
         ({"scale": BASE}, "needs rows of 'age' and 'improvement'"),
         ({"scale": FLAT.assign(improvement=1.5)}, r"100% or more in row 0 \(age 60\)"),
-        ({"scale": FLAT.assign(improvement=[0, np.nan, 0, 0])}, "missing or no number in row 1"),
+        (
+            {"scale": FLAT.assign(improvement=[0, np.nan, 0, 0])},
+            "missing or is not a number in row 1",
+        ),
         ({"scale": FLAT.assign(improvement=-0.9)}, "raises q at age 60 to 1 by 2024"),
         ({"scale": FLAT.assign(peak_age=70)}, "gains in survival"),
         ({"scale": FLAT.assign(year=2022)}, "needs its rates for 2021"),
@@ -146,7 +147,7 @@ def test_a_generation_is_the_diagonal_of_observed_tables(denmark):
     assert ours.to_frame().equals(theirs.to_frame())
     assert_allclose(*(t.interval(lambda t: t.expectancy(65), nsim=40) for t in (ours, theirs)))
     young = ml.life_table(denmark, sex="female", cohort=1930)
-    assert not young.closed and "when this generation is 82" in young.notes[-1]
+    assert not young.closed and "aged 82" in note_of(young, "cohort_incomplete")
 
 
 def test_of_rolling_periods_the_most_nearly_centred_serves():
@@ -186,7 +187,7 @@ def test_a_generation_meets_a_group_in_its_middle(denmark):
         ({"sex": "male", "cohort": 1700}, "none of the data's ages"),
         ({"sex": "male", "cohort": [1930]}, "one year of birth"),
         ({"sex": "male", "cohort": 1930, "year": 2010}, "not both"),
-        ({"sex": "male", "cohort": 1950}, "at age 59, from the year 2009"),
+        ({"sex": "male", "cohort": 1950}, "at age 59, because the year 2009"),
     ],
 )
 def test_impossible_generations_are_refused(denmark, where, message):
@@ -198,7 +199,7 @@ def test_the_remedies_for_a_file_and_for_a_stacked_grid_work(tmp_path):
     BY_YEAR.pivot(index="age", columns="year", values="improvement").to_csv(
         path := tmp_path / "scale.csv"
     )
-    with pytest.raises(ml.DataError, match="Nothing says .* 'improvement'"):
+    with pytest.raises(ml.DataError, match="No heading or title says .* 'improvement'"):
         ml.project(BASE, path, 2020)
     read = ml.project(BASE, ml.File(path, values="improvement"), 2020, 2022)
     stacked = pd.read_csv(path, index_col="age").stack()
@@ -212,7 +213,8 @@ def test_the_remedies_for_a_file_and_for_a_stacked_grid_work(tmp_path):
 def test_a_base_that_stops_early_gets_a_note_whose_remedies_work(denmark):
     fit = ml.fit("gompertz", denmark.query("sex == 'male' and year == 2012"), ages=(60, 89))
     frame = ml.project(fit, FLAT, 2012)
-    assert noted(frame, "stops at age 90") and noted(frame, "close(base), or the fit's own")
+    note = note_of(frame, "base_not_closed")
+    assert "age 90" in note and "close(base), or the fit's own" in note
     for base in (ml.close(fit), fit.life_table()):
         frame = ml.project(base, FLAT, 2012)
-        assert ml.life_table(frame, cohort=1952).closed and not noted(frame, "stops at")
+        assert ml.life_table(frame, cohort=1952).closed and "base_not_closed" not in codes(frame)

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import mortlaw as ml
 
+from ..helpers import codes, note_of
+
 
 @pytest.mark.parametrize("ratio", [0.5, 1.5, 4])
 def test_a_multiple_of_makehams_force_is_another_makeham(textbook, makeham, ratio):
@@ -34,15 +36,16 @@ def test_a_shift_moves_the_ages_and_says_so(textbook):
     younger, older = textbook.adjusted(shift=-2), textbook.adjusted(shift=3)
     assert younger.annuity(65, 0.05) == pytest.approx(textbook.annuity(63, 0.05))
     assert older.expectancy(0) == pytest.approx(textbook.expectancy(3))
-    assert younger.notes == ["Each age x has the rates of age x - 2, so the table starts at age 2."]
+    assert codes(younger) == ["ages_shifted"]
+    assert "x - 2" in younger.notes[0] and "at age 2" in younger.notes[0]
     assert textbook.notes == textbook.adjusted().notes == []
 
 
 def test_light_mortality_that_runs_into_the_tables_end_gets_a_note_with_a_remedy():
     cso = ml.life_table(ml.datasets.load("cso_1980"), sex="female")
-    assert "close(table)" in cso.adjusted(0.5).notes[-1]
-    assert "outlives" not in ml.life_table(ml.close(cso)).adjusted(0.5).notes[-1]
-    assert "give ratio=0.9" in cso.adjusted(90).notes[-1]
+    assert "close(table)" in note_of(cso.adjusted(0.5), "adjusted_table_too_short")
+    assert "adjusted_table_too_short" not in codes(ml.life_table(ml.close(cso)).adjusted(0.5))
+    assert "ratio=0.9" in note_of(cso.adjusted(90), "hazard_multiplied")
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,8 @@ from mortlaw.data.datasets import load
 from mortlaw.errors import DataError, MortlawError
 from mortlaw.tables import close, life_table
 
+from ..helpers import codes, note_of
+
 ABRIDGED = ["0", "1-4", *(f"{x}-{x + 4}" for x in range(5, 85, 5)), "85+"]
 COMPLETE = [*map(str, range(110)), "110+"]
 
@@ -46,7 +48,7 @@ def test_data_to_110_are_used_to_110_and_none_are_invented_below_55(gompertz):
     table = life_table(gompertz.rates(range(55, 112))[["age", "qx"]])
     assert table.to_frame().age.tolist() == list(range(55, 111))
     assert table.expectancy(55) == pytest.approx(gompertz.lived(55, 150), abs=0.01)
-    assert "rest of life" in table.notes[0]
+    assert codes(table)[0] == "last_interval_opened"
     with pytest.raises(MortlawError, match="Age 0 is outside.*from 55"):
         table.expectancy(0)
 
@@ -94,15 +96,16 @@ def test_counts_that_run_out_are_pooled():
     table = life_table(data)
     assert_allclose(table.to_frame().mx, [0, 6, 0.5])
     assert_allclose(table.to_frame().qx, [0, 1 - np.exp(-6), 1])
-    for phrase in ("from 99 on are pooled", "Nobody dies at age 97", "above 1 at age 98"):
-        assert phrase in " ".join(table.notes)
+    assert "99+" in note_of(table, "oldest_ages_pooled")
+    assert "age 97" in note_of(table, "ages_without_deaths")
+    assert "age 98" in note_of(table, "rate_above_one")
 
 
 def test_the_last_rate_of_the_oldest_is_carried_forward():
     data = pd.DataFrame({"age": ["103", "104", "105", "106+"], "mx": [0.5, 0.8, np.nan, np.nan]})
     table = life_table(data)
     assert table.expectancy(104) == pytest.approx(1.25)
-    assert "age 104 serves" in table.notes[0]
+    assert "rate at age 104" in note_of(table, "rate_carried_forward")
 
 
 def test_an_open_group_without_a_rate_can_be_closed_by_another_law(gompertz):
@@ -114,7 +117,7 @@ def test_an_open_group_without_a_rate_can_be_closed_by_another_law(gompertz):
 def test_rows_after_certain_death_and_before_the_first_rate_are_noted():
     table = life_table(pd.DataFrame({"age": range(5), "qx": [np.nan, 0.5, 1, 1, 1]}))
     assert table.to_frame().age.tolist() == [1, 2]
-    assert len(table.notes) == 2
+    assert codes(table) == ["youngest_rates_missing", "ages_after_certain_death"]
 
 
 def test_filters_pick_a_table_whatever_the_row_order_and_leave_the_data_alone():
@@ -147,7 +150,7 @@ def test_bad_options_are_refused(options, message):
     ("data", "message"),
     [
         ({"age": [30, 31, 32], "qx": [0.1, np.nan, 0.1]}, "missing at age 31.*graduate"),
-        ({"age": [30, 31, 33], "qx": 0.1}, "No interval starts at age 32"),
+        ({"age": [30, 31, 33], "qx": 0.1}, "no interval starts at age 32"),
         ({"age": [30, 31], "deaths": 0, "exposure": 0}, "Every rate is missing"),
         ({"age": [30, 31], "lx": [10, 11]}, "rises"),
     ],
@@ -170,7 +173,7 @@ def test_a_filter_may_use_the_labels_of_the_callers_frame():
 
 def test_an_implausibly_long_life_in_the_open_group_is_noted():
     table = life_table(pd.DataFrame({"age": ["99", "100+"], "mx": [0.4, 0.04]}))
-    assert "e(100) is 25.0 years" in table.notes[0]
+    assert "e(100) is 25.0 years" in note_of(table, "open_group_unreliable")
 
 
 def test_an_issue_age_follows_a_select_table():
@@ -204,7 +207,8 @@ def test_an_issue_age_past_the_select_ages_has_the_ultimate_rates():
     for data in (select_table(range(50, 61)), pd.concat([select_table(range(50, 61)), empty])):
         table = life_table(data, issue_age=69)
         assert table.insurance(69, 0.25) == pytest.approx(0.1 * 0.8 + 0.09 * 0.64 + 0.81 * 0.512)
-        assert "end at issue age 60, so issue age 69 has the ultimate rates" in table.notes[0]
+        note = note_of(table, "issue_age_beyond_select")
+        assert "issue age 60" in note and "issue age 69" in note
         assert life_table(data, issue_age=60).to_frame().qx[0] == pytest.approx(0.002)
 
 

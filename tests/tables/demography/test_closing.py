@@ -1,37 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import root
 from scipy.special import expit
 
 from mortlaw.data.datasets import load
 from mortlaw.errors import MortlawError
+from mortlaw.notes import Note
 from mortlaw.tables import close, graduate, life_table, ungroup
 
-
-@given(st.lists(st.just(0) | st.floats(1e-6, 0.95), min_size=8, max_size=8), st.booleans())
-def test_ungrouping_keeps_each_groups_survival(qx, certain):
-    starts, qx = [0, 1, 5, 10, 15, 20, 25, 30, 35], [*qx, 1 if certain else 0.5]
-    single = ungroup(pd.DataFrame({"age": starts, "qx": qx}))
-    assert single.age.tolist() == list(range(40))
-    assert single.qx.between(0, 1).all()
-    assert_allclose(1 - np.multiply.reduceat(1 - single.qx.to_numpy(), starts), qx, atol=1e-12)
-
-
-def test_ungrouping_recovers_a_gompertz_and_keeps_the_open_group(gompertz):
-    single = ungroup(gompertz.rates([1, *range(5, 90, 5), np.inf]))
-    exact = gompertz.rates([*range(1, 86), np.inf])
-    assert_allclose(single.qx, exact.qx)
-    assert single.mx.iloc[-1] == exact.mx.iloc[-1]
-
-
-def test_ungrouping_comes_close_to_a_real_complete_table():
-    complete = life_table(load("us_1979")).to_frame()
-    single = ungroup(complete.query("age == 1 or age % 5 == 0")[["age", "lx"]])
-    assert_allclose(single.qx[30:95], complete.qx[30:95], rtol=0.03)
+from ..helpers import codes, note_of
 
 
 def test_kannisto_closure_recovers_the_law():
@@ -70,7 +49,7 @@ def test_rates_above_one_give_a_finite_closure_or_an_error_that_names_them():
     data = pd.DataFrame({"age": range(95, 101), "mx": [0.3, 0.4, 0.5, 1.2, 0.6, 6]})
     closed = close(data)
     assert closed.mx.between(0.3, 1).all()
-    assert "age 98" in closed.attrs["notes"][0]
+    assert "age 98" in note_of(closed, "rates_left_out_of_closure")
     with pytest.raises(MortlawError, match="at least 1 at ages 98, 100"):
         close(data, fit_ages=(98, 100))
 
@@ -86,15 +65,16 @@ def test_five_year_counts_go_all_the_way_to_a_premium(gompertz):
     table = life_table(closed, marital="single")
     truth = life_table(gompertz.rates(range(15, 121)))
     assert table.premium(40, 0.02, pay=20) == pytest.approx(truth.premium(40, 0.02, 20), rel=2e-3)
-    for step in ("Whittaker", "spline", "Left out cohort", "Gompertz"):
-        assert step in " ".join(table.notes)
+    assert {"graduated", "ungrouped"} <= set(codes(table))
+    assert "cohort" in note_of(table, "age_varying_columns_dropped")
+    assert "Gompertz" in note_of(table, "closed_with_law")
 
 
 def test_a_table_without_rates_is_left_out_with_a_note():
     data = load("denmark").query("year > 2009 and sex == 'male'")
     closed = close(data.assign(deaths=data.deaths.mask(data.year == 2011)))
     assert set(closed.year) == {2010, 2012}
-    assert "In year=2011: Left out, since every rate is missing." in closed.attrs["notes"]
+    assert note_of(closed, "table_without_rates").startswith("In year=2011: ")
 
 
 @pytest.mark.parametrize(
@@ -117,7 +97,7 @@ def test_bad_closures_are_refused(options, message):
 def test_the_default_fit_reaches_lower_when_the_oldest_show_no_rise():
     age = np.arange(50, 91)
     data = pd.DataFrame({"age": age, "mx": np.minimum(1e-4 * 1.1**age, 0.3 - age / 500)})
-    assert "fitted to ages 66 to 90" in close(data).attrs["notes"][0]
+    assert "ages 66 to 90" in note_of(close(data), "closed_with_law")
 
 
 class StandInFit:
@@ -131,7 +111,7 @@ class StandInFit:
 def test_close_takes_a_fit(gompertz):
     rates = gompertz.rates(range(40, 81))
     fit = StandInFit(pd.concat([rates.assign(sex="male"), rates.assign(sex="female")]))
-    fit.frame.attrs["notes"] = notes = ["The tail is doubtful; close() it.", "Another matter."]
+    fit.frame.attrs["notes"] = notes = [Note("hazard_turns_down", "Doubtful."), "Another matter."]
     table = life_table(close(fit, "gompertz"), sex="male")
     assert table.expectancy(90) == pytest.approx(gompertz.lived(90, 150), rel=0.01)
     assert table.notes[0] == "Another matter."
@@ -155,7 +135,7 @@ def test_smooth_rates_that_level_off_are_fitted_only_up_to_the_turn(gompertz, en
     lx = 0.99 * np.exp(gompertz.log_sf(age)) + 0.01 * np.exp(-0.01 * age)
     rates = pd.DataFrame({"age": age[:-1], "qx": 1 - lx[1:] / lx[:-1]})
     closed = close(source(rates))
-    assert "level off" in closed.attrs["notes"][0]
+    assert codes(closed)[0] == "rates_level_off"
     assert life_table(closed).expectancy(95) == pytest.approx(gompertz.lived(95, 150), rel=0.5)
     assert (np.diff(closed.mx) > 0).all()
 
@@ -164,4 +144,13 @@ def test_a_passing_lull_in_smooth_rates_is_no_turn(gompertz):
     data = gompertz.rates(range(50, 101))[["age", "mx"]]
     data["mx"] += 0.015 * np.exp(-(((data.age - 72) / 4) ** 2))
     (note,) = close(data).attrs["notes"]
-    assert "fitted to ages 80 to 99" in note
+    assert note.code == "closed_with_law" and "ages 80 to 99" in note
+
+
+def test_closing_a_life_table_drops_the_notes_that_advise_it(gompertz):
+    data = gompertz.counts([*range(60, 85, 5), np.inf], 20_000.0, seed=0)
+    data.loc[data.age == 80, ["deaths", "exposure"]] = 16, 590
+    table = life_table(data).adjusted(0.9)
+    assert codes(table) == ["open_group_unreliable", "hazard_multiplied"]
+    assert "open_group_unreliable" not in codes(close(table))
+    assert "hazard_multiplied" in codes(close(table))

@@ -5,6 +5,8 @@ import pytest
 from mortlaw.data.datasets import load
 from mortlaw.tables import close, expectancy_gains, graduate, life_table
 
+from ..helpers import codes
+
 RATE = np.array([0.010, 0.011, 0.012])
 
 
@@ -22,18 +24,20 @@ RATE = np.array([0.010, 0.011, 0.012])
 def test_columns_that_disagree_are_both_named_and_either_can_be_used(columns, former, latter):
     data = pd.DataFrame({"age": [60, 61, 62], **columns})
     (note,) = life_table(data).notes
+    assert note.code == "columns_disagree"
     assert note.index(repr(former)) < note.index(repr(latter)) < note.index("disagree at ages 60")
     other = life_table(data.drop(columns=former))
     expected = 0.1 if latter == "lx" else data[latter][0]
     assert other.to_frame()["qx" if latter == "lx" else latter][0] == pytest.approx(expected)
-    assert "disagree" not in " ".join(other.notes)
+    assert "columns_disagree" not in codes(other)
 
 
 def test_one_mistyped_rate_is_noted_by_every_function():
     data = load("cso_1980").query("age < 99")
     data = data.assign(mx=-np.log1p(-data.qx) * np.where(data.age == 40, 10, 1))
     for frame in (close(data), graduate(data), expectancy_gains(data, 30, "sex", to=60)):
-        assert "'qx' and 'mx' disagree at age 40," in frame.attrs["notes"][0]
+        assert codes(frame)[0] == "columns_disagree"
+        assert all(fact in frame.attrs["notes"][0] for fact in ("'qx' and 'mx'", "age 40,"))
 
 
 @pytest.mark.parametrize("edges", [range(111), [0, 1, *range(5, 115, 5)], range(0, 111, 10)])
@@ -42,10 +46,10 @@ def test_neither_rounding_nor_a_convention_is_a_disagreement(makeham, edges, dec
     law = makeham()
     data = law.rates(edges).round(decimals)
     data["lx"] = (1e5 * np.exp(law.log_sf(data.age))).round()
-    assert "disagree" not in " ".join(life_table(data).notes)
+    assert "columns_disagree" not in codes(life_table(data))
 
 
 def test_chance_is_no_disagreement(makeham):
     counts = makeham().counts(range(100), 500.0, seed=3)
     data = counts.assign(qx=makeham().rates(range(100)).qx)
-    assert "disagree" not in " ".join(life_table(data).notes)
+    assert "columns_disagree" not in codes(life_table(data))

@@ -10,6 +10,8 @@ from mortlaw.errors import MortlawError
 from mortlaw.tables import life_table
 from mortlaw.tables.lifetable.table import from_rates
 
+from ..helpers import codes
+
 
 @st.composite
 def closed_tables(draw):
@@ -98,7 +100,7 @@ def test_insurance_without_interest_is_worth_one_at_every_age():
     table = life_table(pd.DataFrame({"age": range(10), "lx": range(100, 0, -10)}))
     assert_allclose(table.insurance(range(10), 0), 1)
     assert table.annuity(0, 0) == pytest.approx(5.5)
-    assert "all die" in table.notes[0]
+    assert codes(table)[0] == "last_survivors_die"
 
 
 def test_arguments_broadcast():
@@ -141,7 +143,7 @@ def test_values_beyond_a_table_that_is_not_closed_name_close(ask):
         (lambda table: table.insurance(np.nan, 0.02), "Age nan is outside"),
         (lambda table: table.annuity(60, -1), "above -100%"),
         (lambda table: table.commutation(-1.5), "above -100%"),
-        (lambda table: table.annuity(60, -0.5), "no bound"),
+        (lambda table: table.annuity(60, -0.5), "value is infinite"),
         (lambda table: table.annuity(60, 0.02, term=-1), "whole number"),
         (lambda table: table.insurance(60, 0.02, term=2.5), "whole number"),
         (lambda table: table.annuity(60, 0.02, defer=-1), "defer"),
@@ -150,7 +152,7 @@ def test_values_beyond_a_table_that_is_not_closed_name_close(ask):
         (lambda table: table.annuity(60, "2%"), "must be numbers"),
         (lambda table: table.premium(60, 0.02, pay=0), "pay=0"),
         (lambda table: table.premium(60, 0.02, pay=20, term=10), "pay=20"),
-        (lambda table: table.expectancy(60, to=10), "an age, not a term"),
+        (lambda table: table.expectancy(60, to=10), "an age, not a number of years"),
     ],
 )
 def test_impossible_requests_are_refused(ask, message):

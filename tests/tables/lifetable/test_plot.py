@@ -41,3 +41,10 @@ def test_what_cannot_be_drawn_is_refused():
         TABLE.plot("Tx")
     with pytest.raises(ml.MortlawError, match="no life expectancy"):
         from_rates([60], 1, qx=0.1).plot("ex")
+
+
+def test_a_second_table_removes_the_first_tables_title_but_not_the_users(textbook):
+    assert textbook.plot(ax=textbook.plot()).get_title() == ""
+    ax = textbook.plot()
+    ax.set_title("Life table, before and after")
+    assert textbook.plot(ax=ax).get_title() == "Life table, before and after"

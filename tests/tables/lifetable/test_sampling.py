@@ -8,6 +8,8 @@ from scipy import optimize, stats
 
 import mortlaw as ml
 
+from ..helpers import codes
+
 
 def at_birth(table):
     return table.expectancy(0)
@@ -66,13 +68,13 @@ def test_pooled_counts_keep_their_error_and_an_extrapolated_rate_gets_a_note(one
     thin = {"age": range(90, 94), "deaths": [9, 4, 2, 0], "exposure": [40, 12, 3, 0]}
     ends = ml.life_table(thin).interval(lambda t: 15 / t.expectancy(91), nsim=4000)
     assert_allclose(ends, [6, mid_p(6, 0.025), mid_p(6, 0.975)], rtol=0.08)
-    assert "pooled" in ends.attrs["notes"][0]
+    assert codes(ends)[0] == "oldest_ages_pooled"
     unknown = one_year.assign(
         width=np.where(one_year["age"] < 90, 1, np.inf),
         deaths=one_year["deaths"].where(one_year["age"] < 90),
     )
     notes = ml.life_table(unknown).interval(at_birth, nsim=40).attrs["notes"]
-    assert "No counts lie behind the rate at age 90" in notes[-1]
+    assert notes[-1].code == "rates_treated_as_known" and "age 90" in notes[-1]
 
 
 def test_initial_exposure_gets_the_binomial_error():
@@ -99,8 +101,8 @@ def test_seeds_levels_labels_and_adjustments(grouped):
 
 def test_a_table_pickled_without_counts_still_opens(grouped):
     table = ml.life_table(grouped, sex="male")
-    del table._counts  # an earlier release's tables hold only their survival and notes
-    assert set(vars(table)) == {"_life", "notes"}
+    del table._counts
+    assert set(vars(table)) == {"_curve", "notes"}
     old = pickle.loads(pickle.dumps(table))
     assert old.adjusted(0.9).expectancy(0) > table.expectancy(0)
     with pytest.raises(ml.MortlawError, match="not made from 'deaths'"):
@@ -110,7 +112,7 @@ def test_a_table_pickled_without_counts_still_opens(grouped):
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda t: ml.life_table(ml.close(t)).interval(at_birth), "interval method of its fit"),
+        (lambda t: ml.life_table(ml.close(t)).interval(at_birth), "interval method of the fit"),
         (lambda t: t.interval(lambda a, b: 0), "given 1 life table.*other="),
         (lambda t: t.interval(at_birth, seed=-1), "seed= takes a whole number"),
         (lambda t: t.interval(65), "Give a function"),
@@ -130,4 +132,4 @@ def test_a_second_table_built_from_the_same_deaths_gets_a_note(grouped):
     men, again, women = (ml.life_table(grouped, sex=sex) for sex in ("male", "male", "female"))
     for other, same in [(again.adjusted(0.9), True), (women, False)]:
         ends = men.interval(lambda a, b: at_birth(b) - at_birth(a), other=other, nsim=40)
-        assert any("same deaths" in note for note in ends.attrs["notes"]) == same
+        assert ("tables_share_deaths" in codes(ends)) == same

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from mortlaw.data.datasets import load
 from mortlaw.tables import close, graduate, life_table
 
+from ..helpers import codes, note_of
+
 Q = [0.0769, 0.0861, 1]
 
 
@@ -39,8 +41,8 @@ def women():
 def test_a_last_row_with_years_left_to_live_is_an_open_group(columns):
     table = life_table(pd.DataFrame({"age": [83, 84, 85], **columns}))
     assert table.expectancy(85) == pytest.approx(6.25)
-    assert len(table.notes) == 1
-    assert "open group 85+" in table.notes[0]
+    assert codes(table) == ["last_row_read_as_open"]
+    assert "85+" in table.notes[0]
 
 
 @pytest.mark.parametrize("rate", [0.16, 0.3, 0.5])
@@ -58,7 +60,8 @@ def test_every_step_reads_that_row_as_open():
 
 def test_a_sudden_q_of_one_is_noted_and_both_remedies_work(gompertz):
     data = gompertz.rates([*range(60, 86), np.inf])[["age", "qx"]].astype({"age": int})
-    assert "label it '85+', or extend the rates with close(data)" in life_table(data).notes[0]
+    note = note_of(life_table(data), "abrupt_end")
+    assert "'85+'" in note and "close(data)" in note
     labelled = data.assign(age=[*map(str, range(60, 85)), "85+"])
     for mended in (labelled, close(data)):
         assert life_table(mended).expectancy(85) == pytest.approx(gompertz.lived(85, 150), rel=0.12)
@@ -77,8 +80,7 @@ def test_an_open_group_without_a_rate_is_extrapolated(column, edges):
     table = life_table({"age": age, "width": np.diff(age, append=np.inf), column: given})
     truth = survival(np.arange(age[-1] + 0.005, 150, 0.01)).sum() * 0.01 / lx[-1]
     assert table.expectancy(age[-1]) == pytest.approx(truth, rel=0.02)
-    assert len(table.notes) == 1
-    assert "extrapolated" in table.notes[0]
+    assert codes(table) == ["open_group_extrapolated"]
 
 
 @pytest.mark.parametrize("known", [{"mx": 0.25}, {"ex": 4}])
@@ -101,7 +103,7 @@ def test_an_open_groups_own_rate_or_expectancy_replaces_the_extrapolation(known)
 def test_rates_that_say_too_little_of_old_age_leave_the_table_unclosed(age, qx):
     table = life_table({"age": age, "qx": qx})
     assert not table.closed
-    assert "no usable rate" in table.notes[0]
+    assert codes(table)[0] == "table_ends_early"
 
 
 @pytest.mark.parametrize("law", ["kannisto", "gompertz"])
@@ -129,26 +131,28 @@ def test_an_open_group_that_fit_ages_leave_out_is_noted_where_it_disagrees(gompe
     data = gompertz.counts([*range(50, 85, 5), np.inf], 1e5, seed=0)
     assert len(close(data, "gompertz", fit_ages=(60, 79)).attrs["notes"]) == 1
     data.loc[data.age == 80, "deaths"] = 20_000
-    assert "let fit_ages run to 80" in close(data, "gompertz", fit_ages=(60, 79)).attrs["notes"][1]
+    closed = close(data, "gompertz", fit_ages=(60, 79))
+    assert "fit_ages run to 80" in note_of(closed, "law_contradicts_open_group")
     agreeing = close(data, "gompertz", fit_ages=(60, 80))
     assert life_table(agreeing).expectancy(80) == pytest.approx(5)
 
 
 @pytest.mark.parametrize(
-    ("deaths", "exposure", "phrase"),
+    ("deaths", "exposure", "code", "facts"),
     [
-        (16, 590, "so low that e(80) is 36.9 years"),
-        (160, 5900, "so low that e(80) is 36.9 years"),
-        (900, 1000, "so high that e(80) is 1.1 years"),
-        (600, 9000, "well below that of the ages before it"),
-        (9, 100, "few deaths (9), so e(80) of 11.1 years has a standard error of 3.7"),
+        (16, 590, "open_group_unreliable", ["low", "e(80) is 36.9 years"]),
+        (160, 5900, "open_group_unreliable", ["low", "e(80) is 36.9 years"]),
+        (900, 1000, "open_group_unreliable", ["high", "e(80) is 1.1 years"]),
+        (600, 9000, "open_group_unreliable", ["previous interval", "15.0 years"]),
+        (9, 100, "open_group_few_deaths", ["80+", "(9)", "11.1 years", "3.7"]),
     ],
 )
-def test_a_doubtful_open_group_is_noted_and_close_mends_it(gompertz, deaths, exposure, phrase):
+def test_a_doubtful_open_group_is_noted_and_close_mends_it(gompertz, deaths, exposure, code, facts):
     data = gompertz.counts([*range(60, 85, 5), np.inf], 20_000.0, seed=0)
     data.loc[data.age == 80, ["deaths", "exposure"]] = deaths, exposure
     (note,) = life_table(data).notes
-    assert phrase in note
+    assert note.code == code
+    assert all(fact in note for fact in facts)
     assert "close(data)" in note
     assert life_table(close(data)).expectancy(80) == pytest.approx(gompertz.lived(80, 150), rel=0.2)
 

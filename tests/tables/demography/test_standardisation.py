@@ -8,6 +8,8 @@ from scipy import stats
 
 import mortlaw as ml
 
+from ..helpers import codes, note_of
+
 ESP = [1000, 4000, *[5500] * 3, 6000, 6000, 6500, *[7000] * 4, 6500, 6000, 5500, 5000]
 ESP += [4000, 2500, 1500, 800, 200]
 STARTS, ENDS = [0, 1, *range(5, 100, 5)], ["rate", "ci_lower", "ci_upper"]
@@ -16,10 +18,6 @@ STARTS, ENDS = [0, 1, *range(5, 100, 5)], ["rate", "ci_lower", "ci_upper"]
 @pytest.fixture(scope="module")
 def year(denmark):
     return denmark.query("sex == 'male' and year == 2012")
-
-
-def noted(frame, words):
-    return any(words in note for note in frame.attrs["notes"])
 
 
 def test_the_european_standard_and_the_gamma_interval(year):
@@ -54,7 +52,7 @@ def test_rates_are_weighted_by_the_years_lived(textbook, makeham):
     assert frame["rate"].item() == pytest.approx(
         makeham().rates([*STARTS, np.inf])["mx"] @ ESP / 1e5
     )
-    assert np.isnan(frame["ci_lower"].item()) and noted(frame, "no interval")
+    assert np.isnan(frame["ci_lower"].item()) and "no_counts_for_interval" in codes(frame)
 
 
 def test_labels_starts_and_wider_groups_agree(year):
@@ -63,24 +61,24 @@ def test_labels_starts_and_wider_groups_agree(year):
     merged = ml.standardise(ml.regroup(year, [0, 65]))
     assert_allclose(by_label[ENDS], by_start[ENDS])
     assert_allclose(by_label[ENDS], merged[ENDS])
-    assert noted(merged, "weights are added")
+    assert "weights_added" in codes(merged)
 
 
 def test_some_ages_get_that_part_of_the_standard(year, denmark):
     frame = ml.standardise(year.query("32 <= age <= 76"))
     own = ml.standardise(year.query("35 <= age < 75"), pd.Series(ESP, STARTS).loc[35:70])
     assert_allclose(frame[["age", "width", *ENDS]], own[["age", "width", *ENDS]])
-    assert noted(frame, "ages 35 to 74 alone")
-    assert noted(ml.standardise(year, {0: 1, 10: 1}), "for all ages from 10 on")
+    assert "ages 35 to 74" in note_of(frame, "partial_age_range")
+    assert "from 10 on" in note_of(ml.standardise(year, {0: 1, 10: 1}), "last_weight_extended")
     uneven = denmark.query("year == 2012 and (sex == 'male' or age < 75)")
-    assert noted(ml.standardise(uneven), "do not compare")
+    assert "age_ranges_differ" in codes(ml.standardise(uneven))
 
 
 def test_ages_without_exposure_are_merged_at_the_top_and_refused_elsewhere(year):
     empty = year.assign(**{n: year[n].where(year["age"] < 95, 0) for n in ("deaths", "exposure")})
     frame = ml.standardise(empty)
     assert_allclose(frame[ENDS], ml.standardise(ml.regroup(empty, STARTS[:-1]))[ENDS])
-    assert noted(frame, "from 90 are merged")
+    assert "age 90" in note_of(frame, "oldest_groups_merged")
     holed = year.assign(**{n: year[n].where(year["age"] != 0, 0) for n in ("deaths", "exposure")})
     with pytest.raises(ml.DataError, match="no exposure.*at age 0. Widen"):
         ml.standardise(holed)
@@ -111,5 +109,5 @@ def test_a_last_group_that_ends_past_all_lives_keeps_the_old(year, last):
     sums = year.groupby(year["age"] >= 65)[["deaths", "exposure"]].sum()
     frame = ml.standardise(year, {"0-64": 4, last: 1})
     assert frame["rate"].item() == pytest.approx(sums["deaths"] / sums["exposure"] @ [0.8, 0.2])
-    assert noted(frame, "for all ages from 65 on")
+    assert "from 65 on" in note_of(frame, "last_weight_extended")
     assert ml.standardise(year, {"0-64": 4, "65-89": 1})["width"].item() == 90

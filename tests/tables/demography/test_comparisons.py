@@ -9,6 +9,8 @@ from mortlaw.data.datasets import load
 from mortlaw.errors import MortlawError
 from mortlaw.tables import expectancy_gains, improvement, life_table, mortality_ratio, premiums
 
+from ..helpers import codes, note_of
+
 
 def two_groups(deaths, exposure):
     size = len(deaths) // 2
@@ -30,7 +32,7 @@ def test_ratios_by_age_have_the_exact_conditional_interval():
     for row, (ours, total) in enumerate([(12, 32), (0, 5)]):
         share = np.array(binomtest(ours, total).proportion_ci(0.9))
         assert_allclose(result[["ci_lower", "ci_upper"]].iloc[row], share / (1 - share) / 2)
-    assert "age 62" in result.attrs["notes"][0]
+    assert "age 62" in note_of(result, "ratio_undefined")
 
 
 def test_a_band_of_one_age_has_the_wald_interval_of_the_log_ratio():
@@ -63,7 +65,7 @@ def test_rates_alone_give_ratios_without_intervals():
     force = -np.log1p(-data.set_index(["smoker", "sex", "age"]).qx).sort_index()
     assert_allclose(result.ratio, force["yes"] / force["no"])
     assert result.ci_lower.isna().all()
-    assert "no intervals" in result.attrs["notes"][0]
+    assert codes(result)[0] == "no_counts_for_interval"
 
 
 def test_gains_are_differences_within_each_group():
@@ -77,7 +79,7 @@ def test_gains_are_differences_within_each_group():
     )
     result = expectancy_gains(data, [30, 60])
     assert_allclose(result.gain, np.repeat([0, 10, 0, 15], 2), atol=1e-12)
-    assert "In sex=x, year=2005: Left out" in result.attrs["notes"][0]
+    assert note_of(result, "no_reference_table").startswith("In sex=x, year=2005: ")
     assert_allclose(expectancy_gains(data[:4], 30, "sex", "male").gain, [15, 10, 0, 0])
 
 
@@ -123,7 +125,7 @@ def test_improvement_from_or_to_a_rate_of_zero_is_missing_and_noted():
     data = pd.DataFrame({"year": [1, 1, 1, 2, 2, 2], "age": [5, 6, 7] * 2})
     result = improvement(data.assign(qx=[0, 0.1, 0.2, 0.1, 0, 0.1]))
     assert_allclose(result.improvement, [np.nan, np.nan, 0.5])
-    assert "ages 5, 6" in result.attrs["notes"][0]
+    assert "ages 5, 6" in note_of(result, "improvement_undefined")
 
 
 @pytest.mark.parametrize(
@@ -132,8 +134,11 @@ def test_improvement_from_or_to_a_rate_of_zero_is_missing_and_noted():
         (lambda d: mortality_ratio(d, "sexx"), "Did you mean 'sex'"),
         (lambda d: mortality_ratio(d, "sex", "mal"), "Did you mean 'male'"),
         (lambda d: mortality_ratio(d, "sex", alpha=95), "alpha"),
-        (lambda d: mortality_ratio(d, "sex", bands=[70, 60]), "rising"),
-        (lambda d: mortality_ratio(d, "sex", bands=[60, 70.5]), "cuts an interval at age 70.5"),
+        (lambda d: mortality_ratio(d, "sex", bands=[70, 60]), "increasing ages"),
+        (
+            lambda d: mortality_ratio(d, "sex", bands=[60, 70.5]),
+            "cuts an interval of the data at age 70.5",
+        ),
         (lambda d: improvement(d, between=(1970, 1999)), "No table has year 1999"),
         (lambda d: improvement(d, by="sex"), "must be numeric"),
         (lambda d: improvement(d, "survival", origin=10), "origin="),
@@ -167,7 +172,7 @@ def test_counts_against_rates_give_actual_over_expected(against_rates):
 
 
 def test_a_ratio_that_is_not_finite_is_mended_by_bands(against_rates):
-    assert "bands=" in " ".join(mortality_ratio(against_rates, "group", "study").attrs["notes"])
+    assert "bands=" in note_of(mortality_ratio(against_rates, "group", "study"), "ratio_undefined")
     band = mortality_ratio(against_rates, "group", "study", bands=[60, 62])
     assert band.ratio[0] == pytest.approx(21 / 12)
 
@@ -176,14 +181,14 @@ def test_one_rate_of_zero_does_not_decide_a_band(against_rates):
     rates = against_rates.assign(mx=[0.012, 0, 0.030, 0.010, 0.011, 0.012])[["group", "age", "mx"]]
     band = mortality_ratio(rates, "group", "standard", bands=[60, 63])
     assert band.ratio[0] == pytest.approx(42 / 33)
-    assert "summed rates" in " ".join(band.attrs["notes"])
+    assert "band_uses_summed_rates" in codes(band)
 
 
 def test_a_band_says_which_ages_it_leaves_out(against_rates):
     data = against_rates.assign(mx=against_rates.mx.mask(against_rates.age == 61))
     band = mortality_ratio(data, "group", "standard", bands=[60, 63])
     assert band.ratio[0] == pytest.approx(42 / 22)
-    assert "leave out age 61" in band.attrs["notes"][0]
+    assert "age 61" in note_of(band, "ages_left_out_of_bands")
 
 
 def test_a_band_without_deaths_on_one_side_has_an_exact_limit():

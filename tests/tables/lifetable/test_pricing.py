@@ -109,7 +109,7 @@ def test_premiums_take_a_curve():
 
 
 def test_growth_in_per_cent_gets_a_warning(textbook):
-    with pytest.warns(UserWarning, match="growth=3 is 300% a year; 3% is 0.03"):
+    with pytest.warns(UserWarning, match="growth=3 means 300% a year.*give growth=0.03"):
         textbook.annuity(65, 0.05, growth=3)
 
 
@@ -126,7 +126,7 @@ def test_growth_in_per_cent_gets_a_warning(textbook):
         (lambda table: table.annuity(60, 0.02, freq=None), "such as 1 or 12, not None"),
         (lambda table: table.reserve(60, 0.02, 1.5), "whole years since issue"),
         (lambda table: table.reserve(60, 0.02, 11, term=10), "not 11"),
-        (lambda table: table.annuity(60, 0.02, growth=0.2), "growth of 0.2 the value has no bound"),
+        (lambda table: table.annuity(60, 0.02, growth=0.2), "growth of 0.2 the value is infinite"),
         (lambda table: table.annuity(60, 0.02, growth=-1), "growth must be a number above"),
         (lambda table: table.annuity(60, {}), "maps terms"),
         (lambda table: table.annuity(60, {"1y": 0.02}), "maps terms"),

@@ -12,6 +12,8 @@ from mortlaw.tables.closure.kannisto import kannisto_rates
 from mortlaw.tables.lifetable.schedule import expectancy_at_start
 from mortlaw.tables.lifetable.table import from_rates, from_survival
 
+from ..helpers import note_of
+
 LAYOUTS = [
     np.array(edges, float)
     for edges in (
@@ -108,7 +110,7 @@ def test_survival_that_reaches_zero_ends_the_table():
 def test_ax_that_would_push_q_above_one_is_set_aside_with_a_note():
     table = from_rates([100, 101, 102], [1, 1, np.inf], mx=[0.5, 6, 1], ax=0.5)
     assert_allclose(table.to_frame().qx, [0.4, 1 - np.exp(-6), 1])
-    assert "age 101" in table.notes[0]
+    assert "age 101" in note_of(table, "ax_inconsistent")
 
 
 @pytest.mark.parametrize(
@@ -117,7 +119,7 @@ def test_ax_that_would_push_q_above_one_is_set_aside_with_a_note():
         ({"mx": [0.1, np.nan, 0.1]}, "missing.* at age 6"),
         ({"mx": [0.1, -1, 0.1], "ax": 0.5}, "negative.* at age 6"),
         ({"qx": [0.1, 1.2, 1]}, "between 0 and 1 at age 6"),
-        ({"mx": [0.1, 0.1, 0]}, "open interval.*close"),
+        ({"mx": [0.1, 0.1, 0]}, "open group.*close"),
         ({"mx": 0.1, "ax": [2, 0.5, 9]}, "'ax' is outside its interval at age 5"),
     ],
 )
