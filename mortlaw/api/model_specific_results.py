@@ -20,7 +20,7 @@ from mortlaw.inference.new_rows import rows_of
 from mortlaw.inference.notes import notes_on_rates
 from mortlaw.inference.support import Support
 from mortlaw.models.law.model import LawModel
-from mortlaw.models.linearlink.model import LinearLinkModel
+from mortlaw.models.linearlink import LinearLinkModel
 from mortlaw.models.predictor import effects
 from mortlaw.models.predictor.model import PredictorModel
 
@@ -121,9 +121,11 @@ class ModelSpecificResults(WaldResults):
             From a term's name, such as "mult.year", to a frame indexed by its levels, with
             `estimate`, `se`, `ci_lower` and `ci_upper`.
         """
-        if penalty := self._fit.model.penalty:
-            return {term.name: smooths.effect(self._fit, term, alpha) for term in penalty.terms}
-        return effects.effects(self._surface("effects()"), self._fit, alpha)
+        fit, penalty = self._fit, self._fit.model.penalty
+        frames = {t.name: smooths.effect(fit, t, alpha) for t in penalty.terms} if penalty else {}
+        if isinstance(fit.model, PredictorModel) or not penalty:
+            frames |= effects.series_effects(self._surface("effects()"), fit, alpha)
+        return frames
 
     @property
     def edf(self) -> pd.Series:

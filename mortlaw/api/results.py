@@ -51,7 +51,7 @@ from mortlaw.inference.prediction import Prediction
 from mortlaw.inference.support import Support
 from mortlaw.inference.table_intervals import table_interval
 from mortlaw.inference.tabulation import as_table, standardised
-from mortlaw.models.linearlink.model import LinearLinkModel
+from mortlaw.models.linearlink import LinearLinkModel
 from mortlaw.plots.kinds import draw
 from mortlaw.plots.protocols import PlotOptions
 from mortlaw.reporting.summary import FitSummary, FrameSummary

@@ -1,1 +1,1 @@
-"""Covariate terms as columns, for every family."""
+"""From a formula's terms to one sparse model matrix, with its penalties and estimable functions."""

@@ -1,9 +1,14 @@
-"""Design matrices. patsy chooses each term's coding; what it chose is kept as plain data."""
+"""The coding of a formula's parametric terms: their contrasts, column names and sparse columns.
+
+patsy decides which factors of each term need a full set of indicators and which need contrasts.
+Its decisions are kept as plain data, so that no formula is ever evaluated as Python.
+"""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from itertools import product
 
 import numpy as np
@@ -13,31 +18,131 @@ import patsy.builtins
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
+from mortlaw.design.sparse import SparseRows
 from mortlaw.design.terms import Term
 from mortlaw.design.variables import Variable, learn
+from mortlaw.errors import listing
 from mortlaw.formula import spec
 from mortlaw.notes import Note
 
 BARE_YEAR = Note(
-    "bare_year", "A bare year puts the baseline at year 0; year(linear) puts it at the first."
+    "bare_year",
+    "The formula uses year as a plain number, so the baseline parameters refer to the year 0. "
+    "The fitted rates are not affected. Write year(linear) to refer them to the first fitted year.",
 )
 
 
 @dataclass(frozen=True, eq=False)
-class _Typed:
-    """A patsy factor that shows only its type and levels, which is all that coding needs."""
+class CodedFactor:
+    """One factor of a term, with the contrasts that the term gives it.
+
+    Attributes
+    ----------
+    variable : Variable
+    contrasts : ndarray or None
+        Levels by columns; None for a numeric factor.
+    suffixes : list of str
+        What follows the factor's name in the name of each column, such as "[T.male]".
+    """
+
+    variable: Variable
+    contrasts: Array | None
+    suffixes: list[str]
+
+    @cached_property
+    def _sparse_contrasts(self) -> SparseRows:
+        """The contrasts, with a row for each level."""
+        assert self.contrasts is not None
+        return SparseRows.from_dense(self.contrasts)
+
+    def rows(self, columns: Columns) -> SparseRows:
+        """Return the factor's columns for some rows of data."""
+        if self.contrasts is None:
+            return SparseRows.from_dense(self.variable.numbers(columns))
+        return self._sparse_contrasts.take(self.variable.codes(columns))
+
+    def phrases(self) -> list[str]:
+        """Return each column in words, such as "sex male against female"."""
+        name, levels = self.variable.name, self.variable.levels
+        if not levels:
+            return [f"times {name}{suffix}" for suffix in self.suffixes]
+        # patsy writes a level that is not text by its repr.
+        level_of = {level if isinstance(level, str) else repr(level): level for level in levels}
+        treated = [suffix[3:-1] for suffix in self.suffixes if suffix.startswith("[T.")]
+        if len(treated) == len(level_of) - 1 and set(treated) <= level_of.keys():
+            (reference,) = level_of.keys() - treated
+            return [f"{name} {level_of[text]} against {level_of[reference]}" for text in treated]
+        return [f"{name} {level_of.get(suffix[1:-1], suffix)}" for suffix in self.suffixes]
+
+
+@dataclass(frozen=True, eq=False)
+class Interaction:
+    """The product of one or more coded factors. The last factor's columns vary fastest.
+
+    Attributes
+    ----------
+    factors : tuple of CodedFactor
+    term : tuple
+        The factors of the formula's term, in written order. patsy may code one term as several
+        interactions, and leave a factor out of some of them.
+    """
+
+    factors: tuple[CodedFactor, ...]
+    term: spec.Term
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return math.prod(len(factor.suffixes) for factor in self.factors)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The name of each column, such as "sex[T.male].year"."""
+        labels = [[f.variable.name + suffix for suffix in f.suffixes] for f in self.factors]
+        return [".".join(words) for words in product(*labels)]
+
+    @cached_property
+    def phrases(self) -> list[str]:
+        """Each column in words."""
+        return [", ".join(words) for words in product(*(f.phrases() for f in self.factors))]
+
+    @property
+    def term_name(self) -> str:
+        """The term as it was written, such as "sex:age"."""
+        return ":".join(map(str, self.term))
+
+    @property
+    def level_effects(self) -> pd.DataFrame | None:
+        """The contrasts by level, if the term is a single categorical factor."""
+        factor = self.factors[0]
+        if len(self.term) > 1 or factor.contrasts is None:
+            return None
+        return pd.DataFrame(factor.contrasts, pd.Index(factor.variable.levels, tupleize_cols=False))
+
+    def rows(self, columns: Columns) -> SparseRows:
+        """Return the columns for some rows of data."""
+        return reduce(SparseRows.interact, (factor.rows(columns) for factor in self.factors))
+
+
+@dataclass(frozen=True, eq=False)
+class _PatsyFactor:
+    """A factor as patsy sees it: only its type and its levels, which is all that coding needs."""
 
     variable: Variable
     origin = None
 
     def name(self) -> str:
+        """Return the factor as it was written."""
         return str(self.variable.factor)
 
     def memorize_passes_needed(self, state: object, environment: object) -> int:
+        """Tell patsy that there is nothing to learn from the data."""
         return 0
 
     def eval(self, state: object, data: object) -> object:
-        if (levels := self.variable.levels) is None:
+        """Return one made-up row of the right type."""
+        levels = self.variable.levels
+        if levels is None:
             return np.zeros((1, self.variable.width))
         return patsy.builtins.C(levels[:1], self.variable.contrast, levels=levels)
 
@@ -46,160 +151,174 @@ def check_size(count: float, place: spec.Place) -> None:
     """Refuse a model with too many parameters, before anything large is built."""
     if count > spec.MAX_PARAMETERS:
         raise place.error(
-            f"On these data the formula has {count:,} parameters or more; the limit is "
-            f"{spec.MAX_PARAMETERS:,}. Group the levels, or fit each group with fit_many."
+            f"On these data the formula has {count:,} parameters or more, and the limit is "
+            f"{spec.MAX_PARAMETERS:,}. Group the levels, or fit each group with fit_many()."
         )
 
 
 class Design:
-    """The columns of some terms, after a column of ones.
+    """The coding of some terms. Its column 0 is the intercept, and the terms' columns follow.
 
-    Unless `level` is true that first column is not in the model, so the terms are coded in full.
+    Parameters
+    ----------
+    terms : sequence of tuple
+        The terms, each a tuple of factors.
+    fitted : dict
+        The fitted data, from which levels and transforms are learned.
+    place : Place
+        Where the terms were written, for errors.
+    level : bool
+        Whether the intercept is in the model. If it is not, a factor gets all its indicators.
 
     Attributes
     ----------
+    variables : dict
+        The `Variable` of each factor.
+    interactions : list of Interaction
+        The groups of columns after the intercept.
     names : list of str
-        Such as "sex[T.male].year"; the intercept's is empty.
+        The name of each column; the intercept's is empty.
     terms : list of frozenset
         The factors of the term that each column belongs to.
-    phrases : list of str
-        Each column in words, such as "sex male against female".
     """
 
     def __init__(
         self, terms: Sequence[spec.Term], fitted: Columns, place: spec.Place, level: bool = True
     ) -> None:
-        self._level = level
-        self.variables = {f: learn(f, fitted) for f in dict.fromkeys(f for t in terms for f in t)}
+        factors = dict.fromkeys(factor for term in terms for factor in term)
+        self.variables = {factor: learn(factor, fitted) for factor in factors}
+        self.interactions = self._code(terms, place, level) if terms else []
         self.names: list[str] = [""]
         self.terms: list[frozenset[spec.Factor]] = [frozenset()]
-        self.phrases: list[str] = [""]
-        self._codings: list[list[tuple[Variable, Array | None]]] = []
-        if not terms:
-            return
-        sizes = {f: len(v.levels) - 1 if v.levels else v.width for f, v in self.variables.items()}
-        check_size(sum(math.prod(sizes[f] for f in term) for term in terms), place)
-        for term, subterm in self._ask_patsy(terms, place):
-            # Time goes last in a name, whichever way the interaction was written.
-            parts = sorted(
-                subterm.factors, key=lambda p: isinstance(p.variable.factor, spec.TimeCurve)
-            )
-            labels, phrases, coding = [], [], []
-            for part in parts:
-                variable, contrast = part.variable, subterm.contrast_matrices.get(part)
-                counted = [f"[{i + 1}]" for i in range(variable.width)]
-                suffixes = counted if variable.width > 1 else [""]
-                suffixes = contrast.column_suffixes if contrast else suffixes
-                labels.append([variable.name + suffix for suffix in suffixes])
-                phrases.append(_in_words(variable, suffixes))
-                coding.append((variable, contrast.matrix if contrast else None))
-            self._codings.append(coding)
-            self.names += [".".join(words) for words in product(*labels)]
-            self.phrases += [", ".join(words) for words in product(*phrases)]
-            factors = frozenset(part.variable.factor for part in term.factors)
-            self.terms += [factors] * subterm.num_columns
+        for interaction in self.interactions:
+            self.names += interaction.names
+            self.terms += [frozenset(interaction.term)] * interaction.width
 
-    def _ask_patsy(
-        self, terms: Sequence[spec.Term], place: spec.Place
-    ) -> list[tuple[patsy.Term, patsy.SubtermInfo]]:
-        typed = {factor: _Typed(variable) for factor, variable in self.variables.items()}
-        wanted = [patsy.INTERCEPT] if self._level else []
-        wanted += [patsy.Term([typed[factor] for factor in term]) for term in terms]
+    def _code(
+        self, terms: Sequence[spec.Term], place: spec.Place, level: bool
+    ) -> list[Interaction]:
+        """Ask patsy for the contrasts of each term."""
+        widths = {f: len(v.levels) - 1 if v.levels else v.width for f, v in self.variables.items()}
+        check_size(sum(math.prod(widths[factor] for factor in term) for term in terms), place)
+
+        for_patsy = {factor: _PatsyFactor(variable) for factor, variable in self.variables.items()}
+        patsy_terms = [patsy.INTERCEPT] if level else []
+        patsy_terms += [patsy.Term([for_patsy[factor] for factor in term]) for term in terms]
         try:
             (info,) = patsy.design_matrix_builders(
-                [wanted], lambda: iter([{}]), patsy.EvalEnvironment([]), NA_action="raise"
+                [patsy_terms], lambda: iter([{}]), patsy.EvalEnvironment([]), NA_action="raise"
             )
         except patsy.PatsyError as error:
-            raise place.error(f"These effects cannot be coded: {error.message}.") from None
-        return [(t, sub) for t, subs in info.term_codings.items() for sub in subs if t.factors]
+            raise place.error(f"These terms cannot be coded as columns: {error.message}.") from None
+
+        interactions = []
+        for term, subterms in info.term_codings.items():
+            written = tuple(f for f in self.variables if for_patsy[f] in term.factors)
+            for subterm in subterms:
+                coded = [_coded_factor(part, subterm) for part in subterm.factors]
+                # Time goes last in a name, whichever way the interaction was written.
+                coded.sort(key=lambda part: isinstance(part.variable.factor, spec.TimeCurve))
+                if written and subterm.num_columns:
+                    interactions.append(Interaction(tuple(coded), written))
+        return interactions
 
     def matrix(self, columns: Columns, size: int) -> Array:
-        """Return the design for `size` rows of data."""
-        blocks = [np.ones((size, 1))]
-        for coding in self._codings:
-            block = blocks[0]
-            for variable, contrast in coding:
-                if contrast is None:
-                    part = variable.numbers(columns)
-                else:
-                    part = contrast[variable.codes(columns)]
-                block = (block[:, :, None] * part[:, None, :]).reshape(size, -1)
-            blocks.append(block)
-        return np.concatenate(blocks, axis=1)
+        """Return the columns for `size` rows of data, as a dense array."""
+        parts = [interaction.rows(columns).toarray() for interaction in self.interactions]
+        return np.concatenate([np.ones((size, 1)), *parts], axis=1)
 
     def grouped(self) -> list[Term]:
-        """Return the columns of each term, the intercept's first."""
-        found = []
-        for factors in dict.fromkeys(self.terms):
-            written = [factor for factor in self.variables if factor in factors]
-            columns = [at for at, each in enumerate(self.terms) if each == factors]
-            found.append(Term(":".join(map(str, written)), columns, self._levels(written)))
-        return found
-
-    def _levels(self, factors: list[spec.Factor]) -> pd.DataFrame | None:
-        """Return the coding of a term that is one categorical factor."""
-        for (variable, contrast), *others in self._codings:
-            if [variable.factor] == factors and contrast is not None and not others:
-                return pd.DataFrame(contrast, pd.Index(variable.levels, tupleize_cols=False))
-        return None
+        """Return the positions of each term's columns, beginning with the intercept's."""
+        by_term: dict[spec.Term, Term] = {(): Term("", [0])}
+        first = 1
+        for interaction in self.interactions:
+            empty = Term(interaction.term_name, [], interaction.level_effects)
+            term = by_term.setdefault(interaction.term, empty)
+            term.elements.extend(range(first, first + interaction.width))
+            first += interaction.width
+        return list(by_term.values())
 
     def notes(self) -> list[str]:
-        """Point out the factors that have nothing to compare."""
-        lone = [v for v in self.variables.values() if v.levels and len(v.levels) == 1]
-        notes = [f"{v.name} has one level in these data, so it has no effect." for v in lone]
-        if (year := self.variables.get(spec.Column("year"))) and not year.levels:
+        """Return notes on factors with one level, on a bare year, and on times used as numbers."""
+        notes: list[str] = []
+        for variable in self.variables.values():
+            if variable.levels and len(variable.levels) == 1:
+                text = (
+                    f"{variable.name} has only one level in these data, so it has no effect to "
+                    "estimate. You can remove it from the formula."
+                )
+                notes.append(Note("single_level", text))
+        year = self.variables.get(spec.Column("year"))
+        if year and not year.levels:
             notes.append(BARE_YEAR)
         for variable in self.variables.values():
-            for name in () if variable.levels else spec.columns_in(variable.factor):
-                if (dtype := variable.fitted[name].dtype).kind in "Mm" and isinstance(
-                    dtype, np.dtype
-                ):
-                    notes.append(
-                        f"{name} holds times, so its effects are per 1 "
-                        f"{np.datetime_data(dtype)[0]}. For effects per year, make it a number."
-                    )
+            if not variable.levels:
+                notes += _notes_on_time_units(variable)
         return notes
 
 
-def _in_words(variable: Variable, suffixes: list[str]) -> list[str]:
-    if not variable.levels:
-        return [f"times {variable.name}{suffix}" for suffix in suffixes]
-    # patsy writes a level that is no text by its repr.
-    shown = {each if isinstance(each, str) else repr(each): each for each in variable.levels}
-    treated = [suffix[3:-1] for suffix in suffixes if suffix.startswith("[T.")]
-    if len(treated) == len(shown) - 1 and set(treated) <= shown.keys():
-        (base,) = shown.keys() - treated
-        return [f"{variable.name} {shown[each]} against {shown[base]}" for each in treated]
-    return [f"{variable.name} {shown.get(suffix[1:-1], suffix)}" for suffix in suffixes]
+def _coded_factor(factor: _PatsyFactor, subterm: patsy.SubtermInfo) -> CodedFactor:
+    """Return the coding that patsy chose for one factor of an interaction."""
+    variable = factor.variable
+    if contrast := subterm.contrast_matrices.get(factor):
+        return CodedFactor(variable, contrast.matrix, contrast.column_suffixes)
+    if variable.width == 1:
+        return CodedFactor(variable, None, [""])
+    return CodedFactor(variable, None, [f"[{column + 1}]" for column in range(variable.width)])
+
+
+def _notes_on_time_units(variable: Variable) -> list[str]:
+    """Return a note for each column of dates or durations that a numeric factor reads."""
+    notes: list[str] = []
+    for name in spec.columns_in(variable.factor):
+        dtype = variable.fitted[name].dtype
+        if isinstance(dtype, np.dtype) and dtype.kind in "Mm":
+            text = (
+                f"The column {name} holds dates or durations, so its effects are per 1 "
+                f"{np.datetime_data(dtype)[0]}, the unit in which it is stored. For effects per "
+                "year, convert it to a number of years."
+            )
+            notes.append(Note("time_unit", text))
+    return notes
+
+
+def aliased_terms_note(names: Sequence[str]) -> Note:
+    """Return the note on columns that were dropped because the earlier ones span them."""
+    return Note(
+        "aliased_terms",
+        f"The effect of {listing(names)} is not identified, because in these data it is a linear "
+        "combination of the other terms. It is left out, which does not change the fitted rates.",
+    )
 
 
 def independent_columns(matrix: Array) -> tuple[Array, Array]:
-    """Match each independent column with a row that tells it apart, by Gaussian elimination.
+    """Find the columns that the earlier ones do not span, by Gaussian elimination.
 
     Returns
     -------
     columns, rows : ndarray
-        `matrix[rows][:, columns]` is invertible. Among equally telling rows the first wins.
+        Those columns, and the pivot row of each, so that `matrix[rows][:, columns]` is invertible.
+        Among pivots of equal size the first row is taken.
     """
     work = matrix / np.maximum(np.abs(matrix).max(axis=0, initial=0), 1e-300)
     columns, rows = [], []
     for column in range(work.shape[1]):
         size = np.abs(work[:, column]).round(9)
         if size.any():
-            row, touched = int(size.argmax()), np.flatnonzero(size)
-            work[touched] -= np.outer(work[touched, column] / work[row, column], work[row])
+            pivot, nonzero = int(size.argmax()), np.flatnonzero(size)
+            work[nonzero] -= np.outer(work[nonzero, column] / work[pivot, column], work[pivot])
             columns.append(column)
-            rows.append(row)
+            rows.append(pivot)
     return np.array(columns, int), np.array(rows, int)
 
 
 def dotted(*words: str) -> str:
-    """Join the parts of a parameter's name."""
+    """Join the parts of a parameter's name with dots, leaving out the empty ones."""
     return ".".join(word for word in words if word)
 
 
 def unique(names: Sequence[str]) -> list[str]:
-    """Tell repeated names apart, as "year" and "year.2"."""
+    """Return the names with their repeats numbered, as "year" and "year.2"."""
     counts: Counter[str] = Counter()
     numbered = []
     for name in names:
@@ -209,22 +328,23 @@ def unique(names: Sequence[str]) -> list[str]:
 
 
 class Offset:
-    """The sum of some terms whose coefficient is 1."""
+    """The sum of a formula's `offset()` terms, whose coefficients are fixed at 1."""
 
     def __init__(self, terms: Sequence[spec.Expression], fitted: Columns) -> None:
         self.variables = [learn(term, fitted) for term in terms]
-        for each in self.variables:
-            if each.levels or each.width > 1:
-                raise each.factor.place.error(
-                    f"An offset is one number a row, and {each.factor} is not."
+        for variable in self.variables:
+            if variable.levels or variable.width > 1:
+                raise variable.factor.place.error(
+                    f"An offset must be one number for each row, and {variable.factor} is not. "
+                    "Give offset() a numeric column."
                 )
 
     def __bool__(self) -> bool:
         return bool(self.variables)
 
     def __str__(self) -> str:
-        return " + ".join(str(each.factor) for each in self.variables)
+        return " + ".join(str(variable.factor) for variable in self.variables)
 
     def values(self, columns: Columns) -> Array | float:
-        """Return each row's offset."""
-        return sum(each.numbers(columns)[:, 0] for each in self.variables)
+        """Return the offset of each row; 0 if there are no terms."""
+        return sum(variable.numbers(columns)[:, 0] for variable in self.variables)

@@ -1,9 +1,9 @@
-"""The smooth terms of a formula, as columns and penalties."""
+"""The `s()` terms of a formula, as columns and a quadratic penalty."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,23 +12,37 @@ from scipy.sparse import csr_array
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
 from mortlaw.data.units import unit_of
-from mortlaw.design.matrix import Design, check_size, independent_columns
-from mortlaw.design.splines import FEWEST, Margin, tensor
+from mortlaw.design.matrix import Design, Interaction, check_size, independent_columns
+from mortlaw.design.sparse import SparseRows
+from mortlaw.design.splines import FEWEST_SPLINES, Margin, diagonalise_penalty
 from mortlaw.design.variables import Variable, learn
 from mortlaw.errors import listing
 from mortlaw.formula import spec
 from mortlaw.formula.terms import is_smooth, setting_of
 
-#: For a curve and for a surface: the years between knots in age or time, the most splines there,
-#: and the number for any other variable.
-_DEFAULTS = {1: (3.0, 40, 10), 2: (4.0, 24, 6)}
-_CLOCKS = ("age", "year", "cohort", "duration")
-#: Age groups between knots. With one, a zigzag averages to 0 in each, and no data can see it.
-_GROUPS_APART = 1.5
+
+class _BasisDefaults(NamedTuple):
+    """The default size of one variable's basis.
+
+    A variable in years gets a knot every `knot_spacing` years, within `usual_size` and
+    `largest_size` B-splines. Any other variable gets `usual_size`.
+    """
+
+    knot_spacing: float
+    usual_size: int
+    largest_size: int
+
+
+#: The defaults for a smooth of one variable, and for a smooth of two.
+_DEFAULTS = {1: _BasisDefaults(3.0, 10, 40), 2: _BasisDefaults(4.0, 6, 24)}
+_VARIABLES_IN_YEARS = ("age", "year", "cohort", "duration")
+#: The fewest age groups between knots. With one, a zigzag that averages to 0 within each group
+#: would not be identified.
+_GROUPS_PER_KNOT = 1.5
 
 
 class SmoothDomain(NamedTuple):
-    """The rows that smooths must span, and the width of the age groups that hold them."""
+    """The rows that the smooths must span, and the width of the age groups that hold those rows."""
 
     columns: Columns
     width: float = 1.0
@@ -36,24 +50,28 @@ class SmoothDomain(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """One curve or surface.
+    """One smooth curve or surface.
 
     Attributes
     ----------
-    by : tuple, optional
-        A design, and its column that multiplies the smooth.
-    turn : ndarray
-        From the coefficients to those of the B-splines.
+    name : str
+        Such as "s(age)" or "sex[male]:s(age)".
+    variables, margins : list
+        Each variable, and its B-splines.
+    by : tuple or None
+        An interaction and one of its columns, which multiplies the smooth.
+    reparametrisation : ndarray
+        The matrix from the smooth's coefficients to those of the B-splines.
     weights : ndarray
-        For each variable, each coefficient's weight in the penalty.
+        Variables by coefficients: the diagonal of each variable's penalty.
     fixed : ndarray
-        For each variable, the smoothness that the formula sets, or NaN.
+        For each variable, the smoothing parameter that `sp=` sets, or NaN.
     """
 
     name: str
     variables: list[Variable]
     margins: list[Margin]
-    by: tuple[Design, int] | None
+    by: tuple[Interaction, int] | None
     reparametrisation: Array
     weights: Array
     fixed: Array
@@ -64,130 +82,175 @@ class Smooth:
         return self.reparametrisation.shape[1]
 
     @property
-    def plain(self) -> Array:
-        """A mask of the coefficients that no penalty touches."""
+    def unpenalised(self) -> Array:
+        """A mask of the coefficients in the penalty's null space: constants and straight lines."""
         return np.equal(self.weights.sum(axis=0), 0)
 
-    def at(self, points: Sequence[Array], times: Array | float = 1.0) -> csr_array:
-        """Return the B-splines at some values of each variable."""
-        size = len(points[0])
-        index, values = np.zeros((size, 1), int), np.ones((size, 1)) * np.reshape(times, (-1, 1))
-        for margin, x in zip(self.margins, points, strict=True):
-            own, heights = margin.at(x)
-            index = index[:, :, None] * (margin.size + margin.infant) + own[:, None]
-            index = index.reshape(size, -1)
-            values = (values[:, :, None] * heights[:, None]).reshape(size, -1)
-        starts = np.arange(0, index.size + 1, index.shape[1])
-        matrix = csr_array(
-            (values.ravel(), index.ravel(), starts), (size, len(self.reparametrisation))
-        )
-        matrix.eliminate_zeros()
-        return matrix
+    def _tensor_product(self, points: Sequence[Array]) -> SparseRows:
+        """Return the products of the margins' B-splines, given the values of each variable."""
+        bases = (margin.basis(x) for margin, x in zip(self.margins, points, strict=True))
+        return reduce(SparseRows.interact, bases)
+
+    def at(self, points: Sequence[Array]) -> csr_array:
+        """Return the B-splines at some values of each variable, ignoring `by`."""
+        return self._tensor_product(points).tocsr()
 
     def splines(self, columns: Columns) -> csr_array:
-        """Return the B-splines for some rows of data."""
-        points = [variable.numbers(columns)[:, 0] for variable in self.variables]
-        if self.by is None:
-            return self.at(points)
-        return self.at(points, self.by[0].matrix(columns, len(points[0]))[:, self.by[1]])
+        """Return the B-splines for some rows of data, multiplied by `by`."""
+        basis = self._tensor_product(
+            [variable.numbers(columns)[:, 0] for variable in self.variables]
+        )
+        if self.by:
+            interaction, column = self.by
+            basis = basis.rescaled(interaction.rows(columns).column(column))
+        return basis.tocsr()
 
-    def plain_columns(self, columns: Columns) -> Array:
-        """Return the columns of the coefficients that no penalty touches."""
-        return self.splines(columns) @ self.reparametrisation[:, self.plain]
+    def unpenalised_columns(self, columns: Columns) -> Array:
+        """Return the dense columns of the unpenalised coefficients."""
+        return self.splines(columns) @ self.reparametrisation[:, self.unpenalised]
 
-    def keeping(self, plain: Array) -> "Smooth":
-        """Keep some of those coefficients."""
-        kept = ~self.plain
-        kept[self.plain] = plain
+    def keeping(self, unpenalised: Array) -> "Smooth":
+        """Return the smooth with only those unpenalised coefficients that a mask selects."""
+        kept = ~self.unpenalised
+        kept[self.unpenalised] = unpenalised
         return replace(
             self, reparametrisation=self.reparametrisation[:, kept], weights=self.weights[:, kept]
         )
 
 
-def smooths_of(terms: Sequence[spec.Term], seen: SmoothDomain) -> Iterator[Smooth]:
-    """Yield a smooth for each term, or for each level of the factors in it."""
-    fitted = seen.columns
+def smooths_of(terms: Sequence[spec.Term], domain: SmoothDomain) -> Iterator[Smooth]:
+    """Yield a smooth for each term, or for each column of the factors that multiply it."""
+    fitted = domain.columns
     for term in terms:
         (call,) = (factor for factor in term if isinstance(factor, spec.Call) and is_smooth(factor))
-        variables = [learn(argument, fitted) for argument in call.arguments]
-        others = tuple(factor for factor in term if factor is not call)
-        design = Design([others] if others else [], fitted, call.place, level=False)
-        points = [_numbers(variable, fitted) for variable in variables]
-        name = f"s({', '.join(str(each.factor) for each in variables)})"
-        fixed, times = (
-            np.array(setting_of(call, "sp"), float),
-            design.matrix(fitted, len(points[0])),
-        )
-        for column in range(bool(others), len(design.names)):
-            if not (rows := times[:, column] != 0).any():
-                continue
-            each = zip(variables, points, setting_of(call, "k"), strict=True)
-            # One table's groups can all be met, so nothing is gained there by a zigzag.
-            width = seen.width if len(np.unique(fitted["age"][rows])) < rows.sum() else 1
-            margins = [_margin(v, np.unique(x[rows]), k, len(points), width) for v, x, k in each]
-            check_size(len(design.names) * math.prod(m.size for m in margins), call.place)
-            by = (design, column) if others else None
-            own = f"{design.names[column]}:{name}" if others else name
-            yield Smooth(own, variables, margins, by, *tensor(margins), fixed)
+        variables = [_numeric_variable(argument, fitted) for argument in call.arguments]
+        name = f"s({', '.join(str(variable.factor) for variable in variables)})"
+        by_factors = tuple(factor for factor in term if factor is not call)
+        if not by_factors:
+            every_row = np.ones(len(fitted["age"]), bool)
+            yield _build_smooth(name, call, variables, domain, every_row, None)
+            continue
+        design = Design([by_factors], fitted, call.place, level=False)
+        for interaction in design.interactions:
+            multipliers = interaction.rows(fitted)
+            for column, label in enumerate(interaction.names):
+                rows, by = multipliers.column(column) != 0, (interaction, column)
+                if rows.any():
+                    yield _build_smooth(f"{label}:{name}", call, variables, domain, rows, by)
 
 
-def _numbers(variable: Variable, fitted: Columns) -> Array:
+def _numeric_variable(expression: spec.Expression, fitted: Columns) -> Variable:
+    """Return the variable of a smooth, and refuse one that is not a single numeric column."""
+    variable = learn(expression, fitted)
     if variable.levels or variable.width > 1:
-        raise variable.factor.place.error(
-            f"s() takes numbers, and {variable.factor} is none. For a smooth in each group, write "
-            f"{variable.factor}:s(age)."
+        raise expression.place.error(
+            f"s() needs a numeric column, and {expression} is not one. For a smooth in each "
+            f"group, write {expression}:s(age)."
         )
-    return variable.numbers(fitted)[:, 0]
+    return variable
+
+
+def _build_smooth(
+    name: str,
+    call: spec.Call,
+    variables: list[Variable],
+    domain: SmoothDomain,
+    rows: Array,
+    by: tuple[Interaction, int] | None,
+) -> Smooth:
+    """Return the smooth that spans the rows of the domain that a mask selects."""
+    # A single table's age groups can all be matched exactly, so a zigzag gains nothing there.
+    several_tables = len(np.unique(domain.columns["age"][rows])) < rows.sum()
+    group_width = domain.width if several_tables else 1
+    margins = []
+    for variable, size in zip(variables, setting_of(call, "k"), strict=True):
+        values = np.unique(variable.numbers(domain.columns)[rows, 0])
+        margins.append(_margin(variable, values, size, _DEFAULTS[len(variables)], group_width))
+    copies = 1 + by[0].width if by else 1
+    check_size(copies * math.prod(margin.size for margin in margins), call.place)
+    reparametrisation, weights = diagonalise_penalty(margins)
+    fixed = np.array(setting_of(call, "sp"), float)
+    return Smooth(name, variables, margins, by, reparametrisation, weights, fixed)
 
 
 def _margin(
-    variable: Variable, values: Array, size: float | None, dimensions: int, width: float
+    variable: Variable,
+    values: Array,
+    size: float | None,
+    defaults: _BasisDefaults,
+    group_width: float,
 ) -> Margin:
-    place, name = variable.factor.place, str(variable.factor)
-    infant = name == "age" and values[0] == 0 and len(values) > FEWEST and unit_of(values) == 1
+    """Return the B-splines for a variable's sorted, distinct values; `size` is the user's `k`."""
+    name = str(variable.factor)
     if len(values) < 3:
-        raise place.error(
-            f"A smooth needs three values of {name} or more, and its rows have "
-            f"{listing(f'{value:g}' for value in values)}. Add data, or drop the s()."
+        raise variable.factor.place.error(
+            f"A smooth needs at least three values of {name}, and its rows have only "
+            f"{listing(f'{value:g}' for value in values)}. Add data, or remove the s()."
         )
-    low, high = values[int(infant)], values[-1]
-    apart, most, usual = _DEFAULTS[dimensions]
-    if name in ("age", "cohort") and _GROUPS_APART * width > apart:
-        apart, usual = _GROUPS_APART * width, FEWEST
-    if name in _CLOCKS:
-        usual = int(np.clip(np.ceil((high - low) / apart) + 3, usual, most))
-    return Margin(low, high, int(size or min(usual, len(values) + 2)), bool(infant))
+    from_birth = name == "age" and values[0] == 0 and unit_of(values) == 1
+    infant = bool(from_birth and len(values) > FEWEST_SPLINES)
+    low, high = values[1 if infant else 0], values[-1]
+
+    spacing, default_size = defaults.knot_spacing, defaults.usual_size
+    if name in ("age", "cohort") and _GROUPS_PER_KNOT * group_width > spacing:
+        spacing, default_size = _GROUPS_PER_KNOT * group_width, FEWEST_SPLINES
+    if name in _VARIABLES_IN_YEARS:
+        by_spacing = np.ceil((high - low) / spacing) + 3
+        default_size = int(np.clip(by_spacing, default_size, defaults.largest_size))
+    return Margin(low, high, int(size or min(default_size, len(values) + 2)), infant)
 
 
-class Aliases:
-    """Which columns of a matrix the earlier ones do not cover."""
+class Aliasing:
+    """Which columns of a dense matrix are linear combinations of the earlier ones.
+
+    Attributes
+    ----------
+    kept : ndarray
+        A mask of the columns that are not.
+    null_space : ndarray
+        A column for each of the others: coefficients that change no row of the matrix.
+    """
 
     def __init__(self, matrix: Array) -> None:
         columns, rows = independent_columns(matrix)
         self.kept = np.isin(np.arange(matrix.shape[1]), columns)
-        self._size = np.abs(matrix).max(axis=0)[~self.kept]
-        self._others = np.linalg.solve(matrix[rows][:, self.kept], matrix[rows][:, ~self.kept])
-
-    def not_estimable(self, matrix: Array) -> Array:
-        """Mark the rows in which the other columns are not what the kept ones made them."""
-        gap = matrix[:, self.kept] @ self._others - matrix[:, ~self.kept]
-        return (np.abs(gap) > 1e-6 * self._size).any(axis=1)
+        pivots, dropped = matrix[rows], ~self.kept
+        self.null_space = np.eye(matrix.shape[1])[:, dropped]
+        self.null_space[self.kept] = -np.linalg.solve(pivots[:, self.kept], pivots[:, dropped])
+        largest = np.abs(matrix[:, dropped]).max(axis=0)
+        self.null_space /= np.where(largest > 0, largest, 1)
 
 
 def identified(
     smooths: list[Smooth], columns: Columns, covered: Array
-) -> tuple[list[Smooth], Aliases]:
-    """Take from smooths the levels and lines that some columns, or earlier smooths, cover."""
-    plain = [smooth.plain_columns(columns) for smooth in smooths]
-    aliases = Aliases(np.hstack([covered, *plain]))
-    ends = np.cumsum([each.shape[1] for each in (covered, *plain)])
-    masks = np.split(aliases.kept, ends)[1:-1]
-    return [smooth.keeping(mask) for smooth, mask in zip(smooths, masks, strict=True)], aliases
+) -> tuple[list[Smooth], Aliasing]:
+    """Remove from smooths the constants and lines that `covered` or earlier smooths already span.
+
+    The aliasing that is returned is that of the columns of `covered`, followed by the unpenalised
+    columns of each smooth.
+    """
+    unpenalised = [smooth.unpenalised_columns(columns) for smooth in smooths]
+    aliasing = Aliasing(np.hstack([covered, *unpenalised]))
+    reduced, first = [], covered.shape[1]
+    for smooth, block in zip(smooths, unpenalised, strict=True):
+        reduced.append(smooth.keeping(aliasing.kept[first : first + block.shape[1]]))
+        first += block.shape[1]
+    return reduced, aliasing
 
 
 @dataclass(frozen=True, eq=False)
 class SmoothTerm:
-    """A smooth in a model: its name there, its place in `theta`, and the size of a unit of it."""
+    """A smooth within a model.
+
+    Attributes
+    ----------
+    name : str
+        Its name in that model, such as "gompertz.m.s(year)".
+    span : slice
+        The position of its coefficients in `theta`.
+    unit : float
+        The size on the link scale of one unit of those coefficients.
+    """
 
     name: str
     smooth: Smooth
@@ -196,46 +259,55 @@ class SmoothTerm:
 
     @property
     def names(self) -> list[str]:
-        """Each coefficient's name."""
-        return [f"{self.name}[{at + 1}]" for at in range(self.smooth.size)]
+        """The name of each coefficient."""
+        return [f"{self.name}[{number}]" for number in range(1, self.smooth.size + 1)]
 
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """The smooths among `size` parameters. Each variable of each has its own smoothness."""
+    """The penalty theta' S theta of a model with `size` parameters, where S is diagonal.
+
+    S is a sum of parts, one for each variable of each smooth, and each part has its own smoothing
+    parameter.
+    """
 
     terms: list[SmoothTerm]
     size: int
 
     @cached_property
     def weights(self) -> Array:
-        """For each smoothness, what it multiplies the square of each parameter by."""
-        padded = (((0, 0), (t.span.start, self.size - t.span.stop)) for t in self.terms)
-        pairs = zip(self.terms, padded, strict=True)
-        return np.vstack([np.pad(term.smooth.weights, ends) for term, ends in pairs])
+        """Parts by parameters: the diagonal that each smoothing parameter multiplies."""
+        parts = []
+        for term in self.terms:
+            padding = (0, 0), (term.span.start, self.size - term.span.stop)
+            parts.append(np.pad(term.smooth.weights, padding))
+        return np.vstack(parts)
 
     @cached_property
     def fixed(self) -> Array:
-        """Each smoothness that the formula sets; NaN for the others."""
+        """Each smoothing parameter that the formula sets; NaN for the others."""
         return np.concatenate([term.smooth.fixed for term in self.terms])
 
     @property
     def chosen(self) -> Array:
-        """A mask of each smoothness that is left to the data."""
+        """A mask of the smoothing parameters that are estimated from the data."""
         return np.isnan(self.fixed)
 
     @property
     def names(self) -> list[str]:
-        """The name of each smoothness."""
-        return [
-            f"{term.name}[{variable.factor}]" if term.smooth.variables[1:] else term.name
-            for term in self.terms
-            for variable in term.smooth.variables
-        ]
+        """The name of each smoothing parameter."""
+        names = []
+        for term in self.terms:
+            variables = term.smooth.variables
+            if len(variables) == 1:
+                names.append(term.name)
+            else:
+                names += [f"{term.name}[{variable.factor}]" for variable in variables]
+        return names
 
     @cached_property
     def mask(self) -> Array:
-        """Which parameters are coefficients of a smooth."""
+        """A mask of the parameters that are coefficients of a smooth."""
         mask = np.zeros(self.size, bool)
         for term in self.terms:
             mask[term.span] = True

@@ -1,7 +1,8 @@
 """P-splines: cubic B-splines on even knots, with a penalty on their second differences.
 
-The coefficients are turned to the penalty's own axes. The penalty is then a weight for each, also
-in a tensor product, and the first few carry what it leaves alone: a level and a straight line.
+The coefficients are expressed in the eigenvectors of the penalty. The penalty is then diagonal, in
+a tensor product too, and the first few coefficients span its null space: a constant and a straight
+line. See Eilers and Marx (1996), and for two variables Currie, Durban and Eilers (2004).
 """
 
 from dataclasses import dataclass
@@ -11,15 +12,24 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from mortlaw._typing import Array
+from mortlaw.design.sparse import SparseRows
 
-FEWEST = 4
+#: The smallest basis of cubic B-splines, which spans a single interval.
+FEWEST_SPLINES = 4
 
 
 @dataclass(frozen=True)
 class Margin:
-    """`size` B-splines from `low` to `high`, which go on in a straight line beyond them.
+    """The B-splines of one variable, which continue as straight lines outside their range.
 
-    With `infant`, the value 0 stands apart and has one more coefficient to itself.
+    Attributes
+    ----------
+    low, high : float
+        The range of the variable.
+    size : int
+        The number of B-splines.
+    infant : bool
+        Whether the value 0 lies outside the curve, with one more coefficient of its own.
     """
 
     low: float
@@ -27,49 +37,61 @@ class Margin:
     size: int
     infant: bool = False
 
-    def at(self, x: Array) -> tuple[Array, Array]:
-        """Return the four splines that are not 0 at each point, and their values."""
-        steps = self.size - 3
-        place = (x - self.low) / (self.high - self.low) * steps
-        basis = BSpline.design_matrix(place.clip(0, steps), np.arange(-3.0, steps + 4), 3)
-        index, values = basis.indices.reshape(-1, 4), basis.data.reshape(-1, 4)
-        values += np.outer(np.minimum(place, 0), [-0.5, 0, 0.5, 0])
-        values += np.outer(np.maximum(place - steps, 0), [0, -0.5, 0, 0.5])
+    def basis(self, x: Array) -> SparseRows:
+        """Return the B-splines at some points, of which four are not 0 at each."""
+        intervals = self.size - 3
+        position = (x - self.low) / (self.high - self.low) * intervals
+        knots = np.arange(-3.0, intervals + 4)
+        inside = BSpline.design_matrix(position.clip(0, intervals), knots, 3)
+        index, values = inside.indices.reshape(-1, 4), inside.data.reshape(-1, 4)
+        # Outside the range, add the distance times the splines' slopes at the nearest end.
+        values += np.outer(np.minimum(position, 0), [-0.5, 0, 0.5, 0])
+        values += np.outer(np.maximum(position - intervals, 0), [0, -0.5, 0, 0.5])
         if self.infant:
             index[x == 0], values[x == 0] = self.size, [1, 0, 0, 0]
-        return index, values
+        return SparseRows(index.T, values.T, self.size + self.infant)
 
     @cached_property
-    def axes(self) -> tuple[Array, Array]:
-        """The penalty's orthonormal axes as columns, the smoothest first, and their weights."""
+    def penalty_eigensystem(self) -> tuple[Array, Array]:
+        """The penalty's eigenvectors as columns, from the smoothest, and its eigenvalues."""
         size = self.size + self.infant
         differences = np.diff(np.eye(self.size, size), 2, axis=0)
-        weights, axes = np.linalg.eigh(differences.T @ differences)
-        plain = [np.ones(size), *([np.eye(size)[-1]] if self.infant else []), np.arange(size)]
-        axes[:, : len(plain)], weights[: len(plain)] = np.linalg.qr(np.transpose(plain)).Q, 0
-        # Saved fits hold these coefficients, so no sign may be left to the linear algebra.
-        return axes * np.sign(axes[0]), weights
+        eigenvalues, vectors = np.linalg.eigh(differences.T @ differences)
+        # Saved fits hold these coefficients, so neither the basis of the null space nor any sign
+        # may be left to the linear algebra library.
+        infant = [np.eye(size)[-1]] if self.infant else []
+        null_space = np.transpose([np.ones(size), *infant, np.arange(size)])
+        nullity = null_space.shape[1]
+        vectors[:, :nullity], eigenvalues[:nullity] = np.linalg.qr(null_space).Q, 0
+        return vectors * np.sign(vectors[0]), eigenvalues
 
     @cached_property
     def means(self) -> Array:
-        """Each spline's mean over the range."""
-        index, values = self.at(np.linspace(self.low, self.high, 201))
-        return np.bincount(index.ravel(), values.ravel(), self.size + self.infant) / 201
+        """The mean of each B-spline over the range."""
+        grid = np.linspace(self.low, self.high, 201)
+        return self.basis(grid).transposed_times(np.ones(len(grid))) / len(grid)
 
 
-def tensor(margins: list[Margin]) -> tuple[Array, Array]:
-    """Return the map from turned coefficients to a product's own, and each margin's weights.
+def diagonalise_penalty(margins: list[Margin]) -> tuple[Array, Array]:
+    """Return the parametrisation in which the penalty of a tensor product is diagonal.
 
-    But for the first, which is constant, every turned coefficient's curve has mean 0.
+    Returns
+    -------
+    reparametrisation : ndarray
+        The matrix from the new coefficients to those of the products of B-splines. The first new
+        coefficient is a constant, and the curve of each other one has a mean of 0.
+    weights : ndarray
+        Margins by coefficients: the diagonal of each margin's penalty.
     """
     reparametrisation: Array = np.ones((1, 1))
     means: Array = np.ones(1)
     weights = np.zeros((0, 1))
     for margin in margins:
-        axes, own = margin.axes
-        weights = np.vstack(
-            [weights.repeat(len(own), axis=1), np.tile(own, len(reparametrisation))]
-        )
-        reparametrisation, means = np.kron(reparametrisation, axes), np.kron(means, margin.means)
-    reparametrisation[:, 1:] -= means @ reparametrisation[:, 1:]  # the splines sum to 1
+        vectors, eigenvalues = margin.penalty_eigensystem
+        of_earlier_margins = weights.repeat(len(eigenvalues), axis=1)
+        weights = np.vstack([of_earlier_margins, np.tile(eigenvalues, len(reparametrisation))])
+        reparametrisation = np.kron(reparametrisation, vectors)
+        means = np.kron(means, margin.means)
+    # The B-splines sum to 1, so a constant can be subtracted through their coefficients.
+    reparametrisation[:, 1:] -= means @ reparametrisation[:, 1:]
     return np.where(np.abs(reparametrisation) < 1e-14, 0, reparametrisation), weights

@@ -11,18 +11,19 @@ from mortlaw._typing import Level
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Some parameters that come from one term.
+    """The parameters that come from one term of a formula.
 
     Attributes
     ----------
     name : str
-        As it is written, such as "C(region)" or "sex:age".
+        The term as it is written, such as "C(region)" or "sex:age".
     elements : list of int
-        Their positions.
+        The positions of its parameters.
     levels : pandas.DataFrame, optional
-        For a factor, a row for each level, which gives its effect from those parameters.
+        For a factor, its contrasts: the matrix from those parameters to each level's effect.
     has_level : bool
-        Whether they carry the baseline too, so that no effect means equal and not 0.
+        Whether the parameters include the baseline. The null hypothesis of no effect is then that
+        they are all equal, and not that they are all 0.
     """
 
     name: str
@@ -31,14 +32,19 @@ class Term:
     has_level: bool = False
 
     @classmethod
-    def series(cls, name: str, elements: range, levels: Sequence[Level], has_level: bool) -> "Term":
-        """Return the term of a parameter for each level."""
-        coding = pd.DataFrame(np.eye(len(elements)), pd.Index(levels, tupleize_cols=False))
-        return cls(name, list(elements), coding, has_level)
+    def series(
+        cls, name: str, elements: Sequence[int], levels: Sequence[Level], has_level: bool
+    ) -> "Term":
+        """Return the term of a factor that has one parameter for each of its levels."""
+        contrasts = pd.DataFrame(np.eye(len(elements)), pd.Index(levels, tupleize_cols=False))
+        return cls(name, list(elements), contrasts, has_level)
 
     def under(self, prefix: str, places: dict[int, int]) -> "Term":
-        """Return the term with a longer name, and with the elements that have new places."""
-        elements = [places[at] for at in self.elements if at in places]
+        """Return the term within a larger model, with `prefix` before its name.
+
+        `places` maps its elements to their positions there. Those that it lacks were dropped.
+        """
+        elements = [places[element] for element in self.elements if element in places]
         levels = self.levels if len(elements) == len(self.elements) else None
         name = ".".join(filter(None, (prefix, self.name)))
         return replace(self, name=name, elements=elements, levels=levels)

@@ -56,6 +56,9 @@ class CovarianceMatrix:
         variances differ by many orders of magnitude.
         """
         covariance = np.nan_to_num(self.values)
+        # An element with no variance has no covariances either, whatever rounding has left there.
+        varies = covariance.diagonal() != 0
+        covariance = np.where(np.outer(varies, varies), covariance, 0)
         scale = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
         eigenvalues, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
         return (vectors * np.sqrt(np.maximum(eigenvalues, 0))) @ vectors.T * scale

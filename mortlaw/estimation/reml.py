@@ -1,68 +1,103 @@
-"""Fit a model with penalties, and choose their smoothness by REML.
+"""Fit a model with a quadratic penalty, and choose its smoothing parameters by REML.
 
-Two steps take turns. The parameters minimise the penalised loss; and the smoothness maximises the
-marginal likelihood of the loss's quadratic approximation there, which has exact derivatives.
+Two steps alternate. Given the smoothing parameters lambda, the coefficients minimise the penalised
+loss D + theta' S theta. Given a quadratic approximation of D at those coefficients, lambda
+minimises the Laplace approximation to -2 ln(marginal likelihood),
+
+    D + theta' S theta + ln det(X'WX + S) - ln det+(S),
+
+by Newton's method with exact derivatives (Wood, 2011). Under linear constraints, the first
+determinant and the inverse of X'WX + S are taken within the null space of the constraints.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, null_space
 
 from mortlaw._typing import Array
 from mortlaw.design.smooths import Penalty
 from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.optimiser import Runs, minimise
 from mortlaw.estimation.specification import Estimate
+from mortlaw.notes import Note
 
-_MOST_TURNS, _MOST_STEPS = 60, 40
-#: How far ln smoothness may go from its neutral value, and in one step.
-_REACH, _LONGEST = 22, 4
-#: A gain in -2 ln(marginal likelihood) that is not worth a step; and one that nobody would notice.
-_ENOUGH, _UNNOTICED = 1e-8, 0.05
+#: The most times that the two steps alternate.
+_MOST_ALTERNATIONS = 60
+#: The most Newton steps in lambda on one quadratic approximation.
+_MOST_NEWTON_STEPS = 40
+#: How far ln lambda may move from its initial value.
+_LOG_LAMBDA_RANGE = 22
+#: The longest single step in ln lambda.
+_LONGEST_STEP = 4
+#: A fall in the REML criterion that is too small to be worth another step.
+_TOLERANCE = 1e-8
+#: If a larger fall than this is still possible at the end, the fit gets a note.
+_NOTEWORTHY_FALL = 0.05
+_NOT_CONVERGED = Note(
+    "smoothness_not_converged",
+    "The search for the smoothing parameters did not converge, so the smooths may be too rough or "
+    "too flat. Set the smoothing parameters yourself, as in s(age, sp=100).",
+)
+
+#: From the diagonal of S and some starts to the minimum of the penalised loss.
+Minimiser: TypeAlias = Callable[[Array, Array], Runs]
 
 
 class PenalisedObjective:
-    """One table's objective, plus a weight times the square of each parameter."""
+    """One table's loss plus theta' S theta, where `weights` is the diagonal of S."""
 
     def __init__(self, objective: Objective, weights: Array) -> None:
         self.objective, self.weights = objective, weights
         self.mean_function, self.resolution = objective.mean_function, objective.resolution
         self._last: tuple[Array, tuple[Array, Array, Array]] | None = None
 
-    def plain(self, theta: Array) -> tuple[Array, Array, Array]:
-        """Return the objective's own derivatives, which a descent has often just computed."""
+    def unpenalised(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return the loss and its derivatives without the penalty, reusing the last evaluation."""
         if self._last is None or not np.array_equal(theta, self._last[0]):
             self._last = theta.copy(), self.objective(theta, ONE_TABLE)
         return self._last[1]
 
     def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
         """Return the penalised loss, half its gradient, and half its expected Hessian."""
-        value, gradient, information = self.plain(theta)
-        pull = self.weights * theta
-        # On lives, a coefficient that touches no death has no information, and would leap.
-        added = self.weights + np.abs(gradient[0]) * (
-            information[0].diagonal() + self.weights < 1e-12
-        )
-        return value + np.vecdot(pull, theta), gradient + pull, information + np.diag(added)
+        value, gradient, information = self.unpenalised(theta)
+        penalty_gradient = self.weights * theta
+        # On lives, a coefficient that affects no death has no information. Its step is kept to 1.
+        uninformed = information[0].diagonal() + self.weights < 1e-12
+        diagonal = self.weights + np.abs(gradient[0]) * uninformed
+        penalised_value = value + np.vecdot(penalty_gradient, theta)
+        return penalised_value, gradient + penalty_gradient, information + np.diag(diagonal)
+
+    def best_start(self, starts: Array) -> Array:
+        """Return the row of `starts` that has the lowest penalised loss."""
+        losses = self.objective.value(starts, np.zeros(len(starts), int))
+        return starts[(losses + starts**2 @ self.weights).argmin()]
 
     def descend(self, starts: Array, maxiter: int) -> Runs:
-        """Minimise, from the best of some starts."""
-        values = self.objective.value(starts, np.zeros(len(starts), int)) + starts**2 @ self.weights
-        return minimise(self, starts[[values.argmin()]], ONE_TABLE, maxiter, 1e-11, 1e-9)
+        """Minimise the penalised loss, from the best of some starts."""
+        start = self.best_start(starts)[None]
+        return minimise(self, start, ONE_TABLE, maxiter, tolerance=1e-11, damping=1e-9)
 
 
 def initial_lambda(penalty: Penalty, information: Array) -> Array:
-    """Return each smoothness at which a typical coefficient is shrunk by half, or the fixed one."""
-    own = information.diagonal()
-    usual = [np.median(own[row > 0] / row[row > 0]) for row in penalty.weights]
-    return np.where(penalty.chosen, np.maximum(usual, 1e-12), penalty.fixed)
+    """Return each smoothing parameter that halves a typical coefficient, or its fixed value."""
+    diagonal = information.diagonal()
+    halving = [np.median(diagonal[part > 0] / part[part > 0]) for part in penalty.weights]
+    return np.where(penalty.chosen, np.maximum(halving, 1e-12), penalty.fixed)
 
 
-class _Point(NamedTuple):
-    """-2 ln(marginal likelihood), its derivatives in ln smoothness, and the best parameters.
+class _RemlValue(NamedTuple):
+    """The REML criterion at one lambda.
 
-    `inverse` is that of the penalised information.
+    Attributes
+    ----------
+    value, gradient, hessian
+        The criterion, and its derivatives in ln lambda.
+    theta : ndarray
+        The coefficients that minimise the penalised loss there.
+    inverse : ndarray
+        The inverse of X'WX + S, for the coefficients that are not at a bound.
     """
 
     value: float
@@ -72,95 +107,114 @@ class _Point(NamedTuple):
     inverse: Array
 
 
-class _Quadratic:
-    """The loss about some parameters, but for those at a bound, as a quadratic."""
+class _RemlCriterion:
+    """The REML criterion under a quadratic approximation of the loss around `theta`.
+
+    Coefficients at a bound stay there. `aggregated` is as in `fit_penalised`.
+    """
 
     def __init__(
-        self, problem: PenalisedObjective, penalty: Penalty, theta: Array, pooled: bool
+        self, penalised: PenalisedObjective, penalty: Penalty, theta: Array, aggregated: bool
     ) -> None:
-        objective, rates = problem.objective, problem.mean_function
-        (self.loss,), (gradient,), (information,) = problem.plain(theta[None])
-        self.free = free = (theta > rates.lower) & (theta < rates.upper)
-        self.theta, self.gradient, self.weights = theta, gradient[free], penalty.weights[:, free]
-        self.information = information[np.ix_(free, free)]
-        self.floor = objective.resolution[0]
-        # An unknown variance is profiled out over so many observations.
-        spare = np.count_nonzero(objective.weight) - np.count_nonzero(~self.weights.any(axis=0))
-        self.spare = max(spare, 1)
-        # Where the parameters can meet every age group, the model lacks nothing.
-        pooled = pooled and bool(np.count_nonzero(objective.weight) > len(theta))
-        #: The misfit from which the variance counts as unknown: on pooled counts, Poisson's own.
-        self.unknown_from = (self.spare if pooled else np.inf) if objective.loss.counts else -np.inf
+        objective, mean_function = penalised.objective, penalised.mean_function
+        (self.loss,), (gradient,), (information,) = penalised.unpenalised(theta[None])
+        self.theta = theta
+        self.free = free = (theta > mean_function.lower) & (theta < mean_function.upper)
+        self.gradient, self.information = gradient[free], information[np.ix_(free, free)]
+        self.weights = penalty.weights[:, free]
+        constraints = mean_function.around(theta).constraints[:, free]
+        self.null_basis = _null_basis(constraints, self.information)
+        self.resolution = objective.resolution[0]
 
-    def at(self, smoothness: Array) -> _Point:
+        cells = int(np.count_nonzero(objective.weight))
+        unpenalised = int(np.count_nonzero(~self.weights.any(axis=0))) - len(constraints)
+        #: The degrees of freedom over which an unknown dispersion is profiled out.
+        self.df_resid = max(cells - unpenalised, 1)
+        #: The dispersion is estimated if the penalised loss is above this.
+        self.estimates_dispersion_above = -np.inf
+        if objective.loss.counts:
+            # A saturated model has no dispersion to estimate.
+            overdispersion_allowed = aggregated and cells > len(theta) - len(constraints)
+            self.estimates_dispersion_above = self.df_resid if overdispersion_allowed else np.inf
+
+    def _invert(self, matrix: Array) -> tuple[Array, float]:
+        """Return a matrix's inverse and log determinant within the constraints."""
+        if self.null_basis is None:
+            return _inverse_and_logdet(matrix)
+        inverse, logdet = _inverse_and_logdet(self.null_basis.T @ matrix @ self.null_basis)
+        return self.null_basis @ inverse @ self.null_basis.T, logdet
+
+    def at(self, smoothness: Array) -> _RemlValue:
+        """Return the criterion and its derivatives at some smoothing parameters."""
         parts = smoothness[:, None] * self.weights
-        total, start = parts.sum(axis=0), self.theta[self.free]
-        inverse, logdet = _inverse(self.information + np.diag(total))
-        step = -inverse @ (self.gradient + total * start)
-        theta = self.theta.copy()
-        theta[self.free] = best = start + step
+        diagonal, start = parts.sum(axis=0), self.theta[self.free]
+        inverse, logdet = self._invert(self.information + np.diag(diagonal))
+        step = -inverse @ (self.gradient + diagonal * start)
+        coefficients = start + step
 
-        penalised_deviance = (
-            self.loss + step @ (2 * self.gradient + self.information @ step) + total @ best**2
-        )
-        slope, pulls = parts @ best**2, parts * best
-        hessian = np.diag(slope) - 2 * pulls @ inverse @ pulls.T
-        if penalised_deviance > self.unknown_from:
-            penalised_deviance = max(penalised_deviance, 0) + self.floor
-            slope, hessian = (
-                slope / penalised_deviance,
-                hessian / penalised_deviance - np.outer(slope, slope) / penalised_deviance**2,
-            )
-            penalised_deviance = 1 + np.log(penalised_deviance / self.spare)
-            penalised_deviance, slope, hessian = (
-                self.spare * penalised_deviance,
-                self.spare * slope,
-                self.spare * hessian,
-            )
+        # The penalised loss at its minimum, and its derivatives in ln lambda.
+        loss_change = step @ (2 * self.gradient + self.information @ step)
+        value = self.loss + loss_change + diagonal @ coefficients**2
+        gradient = parts @ coefficients**2
+        penalty_gradients = parts * coefficients
+        hessian = np.diag(gradient) - 2 * penalty_gradients @ inverse @ penalty_gradients.T
+        if value > self.estimates_dispersion_above:
+            # Profiling out the dispersion replaces that loss by df (1 + ln(loss / df)).
+            loss = max(value, 0) + self.resolution
+            hessian = self.df_resid * (hessian / loss - np.outer(gradient, gradient) / loss**2)
+            gradient = self.df_resid * (gradient / loss)
+            value = self.df_resid * (1 + np.log(loss / self.df_resid))
 
-        shares = parts[:, total > 0] / total[total > 0]
+        # The two log determinants, and their derivatives.
+        penalised = diagonal > 0
+        shares = parts[:, penalised] / diagonal[penalised]
         traces = parts @ inverse.diagonal() - shares.sum(axis=1)
         hessian += np.diag(traces) - parts @ inverse**2 @ parts.T + shares @ shares.T
-        value = penalised_deviance + logdet - np.log(total[total > 0]).sum()
-        return _Point(value, slope + traces, hessian, theta, inverse)
+        value = value + logdet - np.log(diagonal[penalised]).sum()
 
-    def best(self, smoothness: Array, low: Array, high: Array) -> tuple[Array, Array, float]:
-        """Return the best smoothness within bounds by Newton's method, its parameters and gain."""
-        point = first = self.at(smoothness)
-        for _ in range(_MOST_STEPS):
-            moving = np.where(point.gradient > 0, smoothness > low, smoothness < high)
+        theta = self.theta.copy()
+        theta[self.free] = coefficients
+        return _RemlValue(value, gradient + traces, hessian, theta, inverse)
+
+    def minimise(self, smoothness: Array, low: Array, high: Array) -> tuple[Array, Array, float]:
+        """Return the best lambda within bounds, its coefficients, and the fall in the criterion."""
+        current = first = self.at(smoothness)
+        for _ in range(_MOST_NEWTON_STEPS):
+            moving = np.where(current.gradient > 0, smoothness > low, smoothness < high)
             step = np.zeros(len(smoothness))
-            step[moving] = _newton(point.gradient[moving], point.hessian[np.ix_(moving, moving)])
-            if -step @ point.gradient < _ENOUGH:
+            hessian = current.hessian[np.ix_(moving, moving)]
+            step[moving] = _newton_step(current.gradient[moving], hessian)
+            if -step @ current.gradient < _TOLERANCE:
                 break
             for length in 0.5 ** np.arange(6):
-                trial = np.clip(smoothness * np.exp(length * step), low, high)
-                if (other := self.at(trial)).value < point.value:
-                    smoothness, point = trial, other
+                trial_smoothness = np.clip(smoothness * np.exp(length * step), low, high)
+                trial = self.at(trial_smoothness)
+                if trial.value < current.value:
+                    smoothness, current = trial_smoothness, trial
                     break
             else:
                 break
-        return smoothness, point.theta, first.value - point.value
+        return smoothness, current.theta, first.value - current.value
 
 
-def smoothness_covariance(
-    objective: Objective, penalty: Penalty, estimate: Estimate, pooled: bool
-) -> Array:
-    """Return what the error in the chosen smoothness adds to the covariance (Kass and Steffey)."""
-    theta, smoothness = estimate.theta, np.array(estimate.smoothness)
-    near, chosen = (
-        _Quadratic(PenalisedObjective(objective, 0 * theta), penalty, theta, pooled),
-        penalty.chosen,
-    )
-    point, parts = near.at(smoothness), smoothness[:, None] * near.weights
-    moves = np.zeros((chosen.sum(), len(theta)))
-    moves[:, near.free] = (parts * theta[near.free])[chosen] @ point.inverse
-    bends, axes = np.linalg.eigh(point.hessian[np.ix_(chosen, chosen)])
-    root = (axes / np.sqrt(np.maximum(bends / 2, _LONGEST**-2))).T @ moves
-    return root.T @ root
+def _null_basis(constraints: Array, information: Array) -> Array | None:
+    """Return a basis of the steps that keep the constraints; None if there are no constraints.
+
+    It mixes only the constrained coefficients, each on the scale of its own standard error, so that
+    a huge penalty on the others causes no rounding errors.
+    """
+    involved = constraints.any(axis=0)
+    if not involved.any():
+        return None
+    diagonal = information.diagonal()[involved]
+    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-8 * diagonal.max() + 1e-150))
+    scaled = constraints[:, involved] * scale
+    within = null_space(scaled / (np.linalg.norm(scaled, axis=1, keepdims=True) + 1e-300))
+    identity = np.eye(len(information))
+    return np.hstack([identity[:, ~involved], identity[:, involved] @ (scale[:, None] * within)])
 
 
-def _inverse(matrix: Array) -> tuple[Array, float]:
+def _inverse_and_logdet(matrix: Array) -> tuple[Array, float]:
     """Return the inverse and log determinant; a flat direction gets a huge, finite variance."""
     scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), 1e-150))
     scaled = matrix * scale * scale[:, None]
@@ -172,12 +226,37 @@ def _inverse(matrix: Array) -> tuple[Array, float]:
     return upper + np.triu(upper, 1).T, 2 * np.log(factor.diagonal() / scale).sum()
 
 
-def _newton(gradient: Array, hessian: Array) -> Array:
-    values, vectors = np.linalg.eigh(hessian)
-    along = gradient @ vectors
-    step = -vectors @ (along / np.maximum(np.abs(values), np.abs(along) / _LONGEST + 1e-300))
-    # Towards a straight line the criterion flattens as exp(-x), where Newton's steps are all 1.
-    return np.where((np.abs(step - 1) < 0.05) & (np.abs(gradient) < 0.05), _LONGEST, step)
+def _newton_step(gradient: Array, hessian: Array) -> Array:
+    """Return a step in ln lambda that goes downhill and is not too long."""
+    eigenvalues, vectors = np.linalg.eigh(hessian)
+    components = gradient @ vectors
+    curvatures = np.maximum(np.abs(eigenvalues), np.abs(components) / _LONGEST_STEP + 1e-300)
+    step = -vectors @ (components / curvatures)
+    # As a smooth becomes a straight line the criterion flattens like exp(-x), on which every
+    # Newton step is 1. A long step gets there sooner.
+    flattening = (np.abs(step - 1) < 0.05) & (np.abs(gradient) < 0.05)
+    return np.where(flattening, _LONGEST_STEP, step)
+
+
+def smoothness_covariance(
+    objective: Objective, penalty: Penalty, estimate: Estimate, aggregated: bool
+) -> Array:
+    """Return what the uncertainty of lambda adds to the covariance of `theta`.
+
+    It is J V J', where J is the derivative of `theta` in ln lambda and V the covariance of
+    ln lambda (Kass and Steffey, 1989).
+    """
+    theta, smoothness, chosen = estimate.theta, np.array(estimate.smoothness), penalty.chosen
+    criterion = _RemlCriterion(PenalisedObjective(objective, 0 * theta), penalty, theta, aggregated)
+    optimum = criterion.at(smoothness)
+    penalty_gradients = smoothness[:, None] * criterion.weights * theta[criterion.free]
+    derivatives = np.zeros((chosen.sum(), len(theta)))
+    derivatives[:, criterion.free] = penalty_gradients[chosen] @ optimum.inverse
+    eigenvalues, vectors = np.linalg.eigh(optimum.hessian[np.ix_(chosen, chosen)])
+    # Where the criterion is flat, the standard error of ln lambda is capped at one long step.
+    precisions = np.maximum(eigenvalues / 2, _LONGEST_STEP**-2)
+    root = (vectors / np.sqrt(precisions)).T @ derivatives
+    return root.T @ root
 
 
 def fit_penalised(
@@ -185,51 +264,63 @@ def fit_penalised(
     penalty: Penalty,
     theta: Array,
     maxiter: int,
-    pooled: bool,
+    aggregated: bool,
     stiff: bool = False,
+    minimiser: Minimiser | None = None,
 ) -> Estimate:
-    """Return the estimate for one table, from a start.
+    """Return the penalised estimate for one table, starting from `theta`.
 
-    On `pooled` age groups the smoothness allows for overdispersion: otherwise a large country's
-    smooths would zigzag within the groups, to take up what the model lacks.
-    With `stiff` the smooths begin as straight lines and bend by degrees, since the start is too
-    far away for the quadratic to hold.
+    Parameters
+    ----------
+    aggregated : bool
+        Whether the cells are age groups within which the smooths vary. REML then allows for
+        overdispersion. Otherwise the smooths of a large country would zigzag within the groups to
+        absorb the model's lack of fit.
+    stiff : bool
+        Whether to begin with straight lines and relax the penalty by degrees. This is for a start
+        that is too far from the optimum for the quadratic approximation to hold.
+    minimiser : callable, optional
+        The model's own way to minimise the penalised loss, in place of Levenberg-Marquardt.
     """
-    problem = PenalisedObjective(objective, 0 * theta)
-    (value,), _, (information,) = problem.plain(theta[None])
+    penalised = PenalisedObjective(objective, 0 * theta)
+    (loss,), _, (information,) = penalised.unpenalised(theta[None])
     smoothness = initial_lambda(penalty, np.nan_to_num(information))
-    if not np.isfinite(value):
+    if not np.isfinite(loss):
         return Estimate(theta, False, 0, smoothness=tuple(smoothness))
-    room = np.exp(_REACH * penalty.chosen)
-    low, high, iterations = smoothness / room, smoothness * room, 0
-    starts, pace, before = theta[None], np.ones(len(room)), np.zeros(len(room))
+    span = np.exp(_LOG_LAMBDA_RANGE * penalty.chosen)
+    low, high = smoothness / span, smoothness * span
+
+    starts = theta[None]
     if stiff:
-        smoothness = smoothness * room**0.5
+        smoothness = smoothness * span**0.5
     else:
-        smoothness, theta, _ = _Quadratic(problem, penalty, theta, pooled).best(
-            smoothness, low, high
-        )
-        starts = np.vstack([starts, theta])
-    for turn in range(_MOST_TURNS):
-        problem.weights = smoothness @ penalty.weights
-        runs = problem.descend(starts, maxiter)
+        criterion = _RemlCriterion(penalised, penalty, theta, aggregated)
+        smoothness, predicted_theta, _ = criterion.minimise(smoothness, low, high)
+        starts = np.vstack([starts, predicted_theta])
+
+    iterations, step_length, last_change = 0, np.ones(len(span)), np.zeros(len(span))
+    for alternation in range(1, _MOST_ALTERNATIONS + 1):
+        penalised.weights = smoothness @ penalty.weights
+        if minimiser:
+            runs = minimiser(penalised.weights, starts)
+        else:
+            runs = penalised.descend(starts, maxiter)
         iterations += runs.iterations
-        floor = np.maximum(low, smoothness * np.exp(-_LONGEST))
-        best, theta, gain = _Quadratic(problem, penalty, runs.theta[0], pooled).best(
-            smoothness, floor, high
-        )
-        if gain < _ENOUGH or turn == _MOST_TURNS - 1 or not runs.settled[0]:
+        criterion = _RemlCriterion(penalised, penalty, runs.theta[0], aggregated)
+        floor = np.maximum(low, smoothness * np.exp(-_LONGEST_STEP))
+        proposal, predicted_theta, fall = criterion.minimise(smoothness, floor, high)
+        if fall < _TOLERANCE or alternation == _MOST_ALTERNATIONS or not runs.settled[0]:
             break
-        # The quadratic moves with the smoothness, which can make the turns swing to and fro.
-        change = np.log((best + 1e-300) / (smoothness + 1e-300))
-        swings = (change * before < 0) & (np.abs(change) > 0.5 * np.abs(before))
-        pace, before = np.where(swings, pace / 2, pace), change
-        smoothness, starts = smoothness * np.exp(pace * change), np.vstack([runs.theta, theta])
-    notes = ("The smoothness did not settle, so it may not be the best. Set it with sp=.",)
+        # The approximation moves with lambda, which can make lambda oscillate. Its steps are
+        # halved whenever it does.
+        change = np.log((proposal + 1e-300) / (smoothness + 1e-300))
+        oscillates = (change * last_change < 0) & (np.abs(change) > 0.5 * np.abs(last_change))
+        step_length, last_change = np.where(oscillates, step_length / 2, step_length), change
+        smoothness = smoothness * np.exp(step_length * change)
+        starts = np.vstack([runs.theta, predicted_theta])
+
+    settled = bool(runs.settled[0])
+    notes = (_NOT_CONVERGED,) if settled and fall > _NOTEWORTHY_FALL else ()
     return Estimate(
-        runs.theta[0],
-        bool(runs.settled[0]),
-        iterations,
-        notes=notes if gain > _UNNOTICED and runs.settled[0] else (),
-        smoothness=tuple(smoothness.tolist()),
+        runs.theta[0], settled, iterations, notes=notes, smoothness=tuple(smoothness.tolist())
     )

@@ -1,4 +1,9 @@
-"""ln m(x, t, g) = a(x, g) + B(x) K(t) + b(x, g) k(t, g), after Li and Lee (2005)."""
+"""Li and Lee's (2005) coherent model of several populations.
+
+For group g, ln m(x, t, g) = a(x, g) + B(x) K(t) + b(x, g) k(t, g). The common index K is forecast
+by a random walk, and each group's own index k reverts to its mean, so the ratios between the
+groups' rates settle in the long run.
+"""
 
 from dataclasses import replace
 
@@ -12,56 +17,65 @@ from mortlaw.forecasting.options import ForecastOptions
 from mortlaw.forecasting.paths import Paths
 from mortlaw.forecasting.series import Series
 from mortlaw.formula import spec
-from mortlaw.models.predictor.apc import in_stages
+from mortlaw.models.predictor.estimators import in_stages
 from mortlaw.models.predictor.group_series import GroupSeries
 from mortlaw.models.predictor.model import PredictorModel
-from mortlaw.models.predictor.paths import SurfacePaths
+from mortlaw.models.predictor.paths import PredictorPaths
+from mortlaw.notes import Note
 
-#: The part of the predictor that holds each group's own index.
-_OWN_INDEX = 4
-_NOTE = (
-    "The common factor (mult) is fitted first, and then each group's own (mult2) with it as an "
-    "offset; fitted together, a trend could pass from one to the other."
+#: The numbers of the product that all groups share, and of the one that each has for itself.
+_COMMON_PRODUCT, _GROUP_PRODUCT = 1, 2
+_FITTED_IN_STAGES = Note(
+    "li_lee_stages",
+    "The model is fitted in two stages: first the factor that the groups share (mult), and then "
+    "each group's own factor (mult2) with the first as an offset. In a joint fit, a trend could "
+    "move freely from one factor to the other.",
 )
 
 
 class LiLeeModel(PredictorModel):
-    """A common trend, and each group's own factor, which reverts to its mean."""
+    """A predictor with a product that the groups share, and one for each group."""
 
     def __init__(
         self, formula: spec.Formula, cells: Cells, response: Response, options: Options
     ) -> None:
+        # The first clause is the preset's own, which keeps the groups off the common product.
         if not formula.effects.terms or formula.clauses[1:]:
             raise formula.model.place.error(
-                "lilee takes its groups and no more, as in 'lilee ~ sex'."
+                "lilee needs a column of groups and takes no other clauses. Write it as in "
+                "'lilee ~ sex'."
             )
         super().__init__(formula, cells, response, options)
         self.own_estimator = True
-        if len(self.factors[-1].loadings.groups) < 2:
+        if len(self.products[-1].loadings.groups) < 2:
             raise formula.effects.place.error(
                 "lilee needs two groups or more, each with a factor of its own. Name a column of "
-                "labels, and cross several with *."
+                "labels, as in 'lilee ~ sex', or cross several, as in 'lilee ~ sex * country'."
             )
 
-    def _special(self, objective: Objective, maxiter: int) -> tuple[Estimate, Influence]:
-        levels = [block for block in self.blocks if not block.part]
-        common = [block for block in self.blocks if block.prefix == "mult"]
-        own = [block for block in self.blocks if block.prefix == "mult2"]
-        estimate, influence = in_stages(self, objective, [levels + common, levels + own], maxiter)
-        return replace(estimate, method="Li-Lee", notes=(_NOTE,)), influence
+    def run_own_estimator(self, objective: Objective, maxiter: int) -> tuple[Estimate, Influence]:
+        """Fit the common product and then the groups' own, each together with the age effects."""
+        stages = [
+            [block for block in self.blocks if block.product in (0, product)]
+            for product in (_COMMON_PRODUCT, _GROUP_PRODUCT)
+        ]
+        estimate, influence = in_stages(self, objective, stages, maxiter)
+        return replace(estimate, method="Li-Lee", notes=(_FITTED_IN_STAGES,)), influence
 
     def loss_minimum(self, objective: Objective) -> None:
         """Return None: the joint optimum lies on a ridge, so data are drawn from the estimate."""
 
     def paths(self, fit: Fit, plan: ForecastOptions) -> Paths:
-        """Let the common index walk, and the groups' own revert."""
+        """Simulate the common index as a random walk, and each group's own as an AR(1)."""
         return LiLeePaths(self, fit, plan)
 
 
-class LiLeePaths(SurfacePaths):
-    """Paths along which the ratios between the groups settle."""
+class LiLeePaths(PredictorPaths):
+    """Paths in which each group's own index reverts to its mean."""
 
     coherent = True
 
-    def _series(self, strand: GroupSeries, root: Array) -> Series:
-        return replace(super()._series(strand, root), reverts=strand.lead.part == _OWN_INDEX)
+    def period_series(self, series: GroupSeries, root: Array) -> Series:
+        """Return a fitted period index, marked as reverting if it is a group's own."""
+        reverts = series.lead.product == _GROUP_PRODUCT
+        return replace(super().period_series(series, root), reverts=reverts)

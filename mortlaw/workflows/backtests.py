@@ -37,7 +37,7 @@ from mortlaw.formula.presets import parse
 from mortlaw.inference.notes import threats_to_forecasts
 from mortlaw.inference.support import Support
 from mortlaw.models import prepare
-from mortlaw.models.linearlink.model import LinearLinkModel
+from mortlaw.models.linearlink import LinearLinkModel
 from mortlaw.notes import Note, prefixed
 from mortlaw.reporting.table import Table
 from mortlaw.tables.lifetable.schedule import expectancy_at_start

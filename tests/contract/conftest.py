@@ -31,6 +31,12 @@ MODELS = {
     "offset": ("gompertz; hazard ~ offset(I(age / 1000)) + year(linear)", None, ""),
     "smooth": ("log(m) ~ s(age, year, k=5)", "log(m) ~ sex + sex:s(age, year, k=5)", ""),
     "additive": ("logit(q) ~ s(age) + s(year) + s(cohort, k=8)", None, "uneven"),
+    "period": ("log(m) ~ s(age) + C(year)", "log(m) ~ sex * C(year) + sex:s(age)", ""),
+    "bilinear": (
+        "log(m) ~ s(age) + mult(age, year)",
+        "log(m) ~ sex + sex:s(age) + mult(age, year); mult ~ sex",
+        "",
+    ),
     "wavy": ("gompertz ~ s(year, k=5)", "gompertz ~ sex + sex:s(year, k=5)", "uneven"),
     "excess": ("gompertz; hazard ~ s(age, k=6) + year(linear)", None, "uneven"),
     "standard": ("log(m) ~ age + year(linear)", None, ""),
@@ -124,12 +130,15 @@ def cases():
             if (
                 text
                 and shape not in refused
-                and (shape != "infants" or model in ("leecarter", "linearlink", "smooth"))
+                and (
+                    shape != "infants" or model in ("leecarter", "linearlink", "smooth", "bilinear")
+                )
             ):
                 yield Case(model, shape, text)
     for model in ("law", "curve", "leecarter", "cbd", "sequential", "linearlink", "smooth"):
         for shape in ("single", "groups"):
             yield Case(model, shape, MODELS[model][0], "negbin")
+    yield Case("bilinear", "single", MODELS["bilinear"][0], "negbin")
     for shape in OF_BOTH_SEXES:
         yield Case("lilee", shape, "lilee ~ sex")
     yield Case("mixture", "infants", MIXTURE)

@@ -67,9 +67,8 @@ KINDS = [
     Kind("Law with a smooth of age", "gompertz; hazard ~ s(age) + year(linear)", "excess excess-lives", LAW | NO_PROFILE | NO_SINGLE_LAW),
     Kind("Predictor of log(m)", "leecarter", "leecarter factors apc glm standard tabulated-lives standard-lives yearly-lives", PREDICTOR | NO_SMOOTH),
     Kind("Predictor of logit(q)", "cbd", "cbd", PREDICTOR | NO_SMOOTH | NO_REDUCTION_RATE),
-    Kind("Smooth predictor of log(m)", "log(m) ~ s(age, year)", "smooth smooth-lives", PREDICTOR | NO_PROFILE | NO_REDUCTION_RATE),
+    Kind("Smooth predictor of log(m)", "log(m) ~ s(age) + C(year)", "smooth period bilinear smooth-lives period-lives", PREDICTOR | NO_PROFILE),
     Kind("Smooth predictor of logit(q)", "logit(q) ~ s(age) + s(year)", "additive", PREDICTOR | NO_PROFILE | NO_REDUCTION_RATE),
-    Kind("Smooth with period effects", "log(m) ~ s(age) + C(year)", "period", PREDICTOR | NO_PROFILE | NO_REDUCTION_RATE | {"forecast": r"s\(year\)"}),
     Kind("Sequential estimator", "apc(estimator=acp)", "sequential", PREDICTOR | NO_SMOOTH | NOT_MAXIMUM_LIKELIHOOD | NO_PROFILE),
     Kind("Li-Lee", "lilee ~ sex", "lilee", PREDICTOR | NO_SMOOTH | NOT_MAXIMUM_LIKELIHOOD | NO_PROFILE),
     Kind("Linear-Link", "linearlink", "linearlink", NOT_A_LAW | NO_SMOOTH | NOT_MAXIMUM_LIKELIHOOD | NO_PROFILE),
@@ -95,17 +94,14 @@ FACTORS = {
     "tail": "gompertz.m.year(free)",
     "step": "hazard.I(age < 70)",
     "born-lives": "gompertz.m.sex",
-    **dict.fromkeys(["leecarter", "factors", "lilee", "linearlink"], "mult.year"),
-    **dict.fromkeys(["cbd", "apc", "sequential", "period", "yearly-lives"], "year"),
+    **dict.fromkeys(["leecarter", "factors", "bilinear", "lilee", "linearlink"], "mult.year"),
+    **dict.fromkeys(["cbd", "apc", "sequential", "period", "period-lives", "yearly-lives"], "year"),
     **dict.fromkeys(["law-lives", "integrated-lives", "excess-lives"], "hazard.sex"),
     **dict.fromkeys(["tabulated-lives", "standard-lives", "smooth-lives"], "sex"),
 }
 
 #: Each model on one shape of data, with each of its losses.
-CASES = {
-    **{str(case): case for case in tables.cases() if tables.is_representative(case)},
-    "period-single": tables.Case("period", "single", "log(m) ~ s(age) + C(year)"),
-}
+CASES = {str(case): case for case in tables.cases() if tables.is_representative(case)}
 NAMES = [*CASES, *(f"{model}-lives" for model in lives.MODELS)]
 
 

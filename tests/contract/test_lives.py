@@ -20,6 +20,7 @@ MODELS = {
     "standard": "log(m) ~ sex + year(linear)",
     "smooth": "log(m) ~ sex + s(age) + year(linear)",
     "excess": "gompertz; hazard ~ sex + s(age, k=5) + year(linear)",
+    "period": "log(m) ~ sex + s(age) + C(year)",
     "yearly": "log(m) ~ sex + age + C(year)",
 }
 

@@ -1,1 +1,1 @@
-"""Age-by-year models: linear or bilinear predictors of log m or logit q."""
+"""Predictors of log m or logit q: regressions, age-period-cohort models, products and smooths."""

@@ -1,9 +1,8 @@
-"""An age-by-year model, compiled for the cells that it is fitted on."""
+"""A predictor compiled for the cells that it is fitted on: its matrix, constraints and rates."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from itertools import product
+from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -19,8 +18,13 @@ from mortlaw.data.arrays import (
 )
 from mortlaw.data.cells import Cells
 from mortlaw.data.roles import group_names
-from mortlaw.design.matrix import unique
+from mortlaw.design.estimability import NullSpace, null_space
+from mortlaw.design.model_matrix import Block, ModelMatrix, Role, SeriesLookup, sum_of_sides
+from mortlaw.design.smooths import SmoothDomain
+from mortlaw.design.terms import Term
+from mortlaw.design.variables import Variable
 from mortlaw.errors import DataError, listing
+from mortlaw.estimation.age_aggregation import AgeAggregation, moves_with_age, single_ages
 from mortlaw.estimation.curvature import Curvature, fixed_by_constraints
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.mean_function import Jacobian
@@ -29,172 +33,175 @@ from mortlaw.estimation.specification import Options, Specification
 from mortlaw.formula import spec
 from mortlaw.inference.protocols import HasSchedules
 from mortlaw.models.predictor import constraints
-from mortlaw.models.predictor.blocks import Block, at_levels, make_blocks, multipliers_of
-from mortlaw.models.predictor.conditioning import conditioned, to_reported
-from mortlaw.models.predictor.constraints import Constraint
+from mortlaw.models.predictor.coding import code_predictor
+from mortlaw.models.predictor.constraints import Constraint, ConstraintKind, constraint_rows
 from mortlaw.models.predictor.group_series import SeriesByGroup
-from mortlaw.models.predictor.offsets import Baseline
-from mortlaw.models.predictor.products import factors_of, oriented
-from mortlaw.models.predictor.rates import SurfaceRates, from_link
+from mortlaw.models.predictor.mean import PredictorMean, from_link
+from mortlaw.models.predictor.offsets import PredictorOffset
+from mortlaw.models.predictor.products import oriented, product_sets
+from mortlaw.notes import Note
 from mortlaw.tables.lifetable.schedule import Schedule
 
-#: From a block over years or cohorts and each row's level to its coefficients (batch by row).
-Lookup = Callable[[Block, Array], Array]
+#: The axes of the series that a forecast extrapolates.
+TIME_AXES = ("year", "cohort")
 #: A loading is estimated only if this many of its cells, or half as many as any has, have deaths.
-_FEWEST_CELLS = 8
+_FEWEST_CELLS_WITH_DEATHS = 8
 
 
-class CompiledSurface(Specification, HasSchedules):
-    """A linear or bilinear predictor of log m or logit q.
+class CompiledPredictor(Specification, HasSchedules):
+    """A predictor of log m or logit q: eta = offset + X b + the sum of products (A b)(B b).
 
     Attributes
     ----------
-    constraints : list of Constraint
-        The ones that the estimates obey.
+    link, preset, estimator : str
+        The link; the named model that the formula stands for, if any; and its `estimator=`.
+    options : dict
+        All the options of that named model.
+    ages, widths : ndarray
+        The distinct fitted intervals of age.
+    coding : Coding
+        The model matrix, with the names of its columns.
+    offset : PredictorOffset
+    null_space : NullSpace
+        The directions of `theta` that change no fitted rate, which the constraints remove.
+    series : SeriesByGroup
+        Each group's series of age, period and cohort effects.
+    products : list of ProductSet
     customary : list of Constraint
-        The ones that would only identify, in the customary way.
-    unseen, deathless : ndarray
-        The coefficients that meet no cell, and those whose cells hold no death, and so have no
-        finite estimate.
-    groups : list of str
-        The covariates that pick out a group.
-    thin : ndarray
-        The coefficients of products that are held, for want of deaths.
+        The constraints that identify the model in the customary way.
+    constraints : list of Constraint
+        The constraints that the estimates obey, which an option such as `estimator=` may change.
+    without_deaths : ndarray
+        A mask of the coefficients whose cells have no deaths, and which have no finite estimate.
+    too_few_deaths : ndarray
+        A mask of the coefficients of products that are fixed, because few cells have deaths.
     """
 
-    mean_function: SurfaceRates
-    default_plot: str | None
+    mean_function: PredictorMean
 
     def __init__(
         self, formula: spec.Formula, cells: Cells, response: Response, options: Options
     ) -> None:
-        assert isinstance(formula.model, spec.Predictor)
-        self.link, self.preset, self.omega = formula.model.link, formula.model.preset, options.omega
-        self.options = {option.name: option.value for option in formula.model.options}
+        predictor = formula.model
+        assert isinstance(predictor, spec.Predictor)
+        self.link, self.preset, self.omega = predictor.link, predictor.preset, options.omega
+        self.options = {option.name: option.value for option in predictor.options}
         self.estimator = str(self.options.get("estimator", "trendless"))
         self.own_estimator = self.from_response or self.estimator not in ("trendless", "intrinsic")
         if self.estimator != "trendless" and (formula.effects.terms or formula.clauses):
-            raise formula.model.place.error(
-                f"estimator={self.estimator} takes no covariates. Fit each group with fit_many."
+            raise predictor.place.error(
+                f"estimator={self.estimator} cannot be used with covariates. Fit each group "
+                "separately with fit_many()."
             )
         if response.quantity == "dx":
-            raise DataError("A loss on deaths in a life table needs a law. Use a loss on rates.")
-        self.needs = list(_columns(formula, options))
-        self.baseline = Baseline.of(formula, cells.columns, options.standard)
-        self.baseline.check(cells, response.observed > 0)
+            raise DataError(
+                "The _dx losses can only fit a law, and this formula is a predictor. Use a loss on "
+                "rates, such as loss='log'."
+            )
+        self.needs = list(_needed_columns(formula, options))
         self.ages, self.widths, _ = distinct_intervals(cells.age, cells.width)
-        blocks, self.notes = make_blocks(formula, {name: cells[name] for name in self.needs})
-        self._check_layout(blocks, cells)
-        self.names = unique([name for block in blocks for name in block.names])
-        self.default_plot = "effects" if any(block.axis for block in blocks) else None
+
+        columns, domain = self._fitted_rows(formula, cells)
+        self.offset = PredictorOffset.from_formula(formula, columns, options.standard)
+        has_deaths = response.observed > 0
+        self.offset.check_deaths(cells, has_deaths)
+        self.coding = code_predictor(formula, columns, np.unique(cells.age), domain)
+        self.names, self.penalty = self.coding.names, self.matrix.penalty
         self.kinds = ["real"] * len(self.names)
+        if not self.coding.full_rank:
+            self._check_grid(cells)
+        self._find_null_space(columns, response.quantity)
 
-        rates = SurfaceRates.of(blocks, cells.columns, self.link, response.quantity)
-        self._to_reported = to_reported(blocks := conditioned(blocks, rates.times))
-        if self._to_reported is not None:
-            rates = SurfaceRates.of(blocks, cells.columns, self.link, response.quantity)
-        self.null = constraints.null_space(rates)
-        self.blocks = oriented(rates, self.null)
-        rates = replace(rates, blocks=self.blocks, offset=self.baseline.values(cells.columns))
         if options.standard:
-            self.years = self.baseline.years(formula)
-            if not self._steps_in_age():
-                self.intervals = self.baseline.intervals(cells, response.quantity)
+            self.years = self.offset.standard_years(formula)
+            if not self._has_age_steps():
+                intervals = self.intervals
+                self.intervals = self.offset.extend_intervals(cells, response.quantity, intervals)
 
-        self.groups = group_names(cells, self.needs)
-        group = distinct_rows(cells.columns, self.groups, len(cells))[1]
-        self.strands, self.factors = (
-            SeriesByGroup(rates, group, response.observed > 0),
-            factors_of(rates),
-        )
-        self._count_deaths(rates, response.observed > 0)
-        parts = self.null, self.strands, self.factors, self._preferred()
-        self.customary = constraints.identify(rates, *parts)
-        self._constrain(rates)
+        group = distinct_rows(cells.columns, group_names(cells, self.needs), len(cells))[1]
+        if self.aggregation:
+            group, has_deaths = group[self.aggregation.cell], has_deaths[self.aggregation.cell]
+        self.series = SeriesByGroup(self.mean_function.rows, group, has_deaths)
+        self.products = product_sets(self.mean_function.rows)
+        self._count_deaths(has_deaths)
+        self.customary = [] if self.coding.full_rank else self._identify()
+        self._apply_constraints()
 
     @staticmethod
     def requirements(formula: spec.Formula, options: Options) -> Requirements:
-        """Fit the rate that the link is on; under a logit, an open group has none."""
-        requirements = replace(
-            Specification.requirements(formula, options), columns=_columns(formula, options)
-        )
+        """Ask for the rate that the link is on. Under a logit, an open group has no such rate."""
+        usual = Specification.requirements(formula, options)
+        usual = replace(usual, columns=_needed_columns(formula, options))
         if isinstance(formula.model, spec.Predictor) and formula.model.link == "logit":
-            return replace(requirements, losses=("binomial", "log"), rate="qx", open_below=0)
-        return requirements
+            return replace(usual, losses=("binomial", "log"), rate="qx", open_below=0)
+        return usual
 
-    def _steps_in_age(self) -> bool:
-        """Say whether the formula has rates for the fitted ages alone."""
-        designs = {design for block in self.blocks for design, _ in block.multipliers}
-        variables = [v for design in designs for v in design.variables.values() if v.name == "age"]
-        by_axis = any(block.over in ("age", "cohort") for block in self.blocks)
-        return by_axis or any(variable.levels for variable in variables)
+    @property
+    def matrix(self) -> ModelMatrix:
+        """The model matrix."""
+        return self.coding.matrix
 
-    def _count_deaths(self, rates: SurfaceRates, dying: Array) -> None:
-        met = rates.times != 0
-        seen = np.bincount(rates.index[met], minlength=len(self.names))
-        deaths = np.bincount(rates.index[met & dying], minlength=len(self.names))
-        self.unseen, self.deathless = seen == 0, (seen > 0) & (deaths == 0)
-        # With so few deaths a loading runs off to infinity, and takes the product's scale with it.
-        loading = rates.mask([block for block in self.blocks if block.part % 2])
-        index = rates.mask([block for block in self.blocks if block.part]) & ~loading
-        most = np.concatenate([np.full(len(b.names), seen[b.span].max()) for b in self.blocks])
-        fewest = np.minimum(_FEWEST_CELLS, most / 2)
-        self.thin = (loading & (seen > 0) & (deaths < fewest)) | (index & self.deathless)
+    @property
+    def blocks(self) -> list[Block]:
+        """The series and single coefficients of the model matrix."""
+        return self.matrix.blocks
 
-    def _constrain(self, rates: SurfaceRates) -> None:
-        self.constraints = self._constraints()
-        rows = np.array([each.row for each in self.constraints]).reshape(-1, len(self.names))
-        tangents = {at: each.tangent for at, each in enumerate(self.constraints) if each.tangent}
-        self.mean_function = replace(rates, constraints=rows, tangents=tangents)
+    def _fitted_rows(self, formula: spec.Formula, cells: Cells) -> tuple[Columns, SmoothDomain]:
+        """Return the rows of the model matrix: single ages if a smooth varies within age groups."""
+        if moves_with_age(formula, cells):
+            age, width = single_ages(cells, self.omega)
+            if np.isinf(cells.width).any():
+                age, width = np.append(age, age[-1] + width[-1]), np.append(width, np.inf)
+            self.intervals = age, width
+            aggregation = AgeAggregation.of(cells, age, width)
+            if aggregation.needed:
+                self.aggregation = aggregation
+                return aggregation.columns, aggregation.seen(cells)
+        return cells.columns, SmoothDomain(cells.columns)
 
-    def unscaled(self) -> SurfaceRates:
-        """Return the same rates, with the scale and rotation of products left free."""
-        rows = [each.row.copy() for each in self.constraints if not each.loose]
-        loadings = [block.span for block in self.blocks if block.part % 2]
-        for row, span in product(rows, loadings):
-            if (row[span] * self.thin[span]).any():  # held at the average, whatever the scale
-                row[span] -= row[span].mean()
-        return replace(
-            self.mean_function, constraints=np.reshape(rows, (-1, len(self.names))), tangents={}
-        )
+    def _mean_on(self, columns: Columns, quantity: str) -> PredictorMean:
+        """Return the rates of some rows, as a function of `theta`."""
+        offset = self.offset.values(columns)
+        return PredictorMean.on_rows(self.matrix, columns, offset, self.link, quantity)
 
-    def without_cohort_trend(self) -> Self:
-        """Return the same model under the constraint of Hunt and Villegas."""
-        other = copy(self)
-        other.options = self.options | {"cohort_trend": 0}
-        other._constrain(self.mean_function)
-        return other
+    def _find_null_space(self, columns: Columns, quantity: str) -> None:
+        """Set `null_space`, orient the products by it, and set `mean_function`."""
+        mean = self._mean_on(columns, quantity)
+        directions = np.zeros((len(self.names), 0))
+        if not self.coding.full_rank:
+            rows = mean.rows
+            if self.matrix.age_groups is not None:
+                rows = self.matrix.evaluate(self.matrix.at_group_starts(columns), rows.size)
+            directions = null_space(rows)
+            self.coding.matrix = oriented(self.matrix, directions)
+            if self.matrix is not mean.matrix:
+                mean = self._mean_on(columns, quantity)
+        self.null_space = NullSpace(self.matrix, directions)
+        self.mean_function = replace(mean, aggregation=self.aggregation)
 
-    def _preferred(self) -> list[Constraint]:
-        return []
+    def multiplying_factors(self) -> list[Variable]:
+        """Return the categorical variables that multiply a block or a smooth, and are no axis."""
+        interactions = [each.interaction for block in self.blocks for each in block.multipliers]
+        interactions += [smooth.by[0] for smooth in self.matrix.smooths if smooth.by]
+        variables = (factor.variable for each in set(interactions) for factor in each.factors)
+        return [variable for variable in variables if variable.levels]
 
-    def _constraints(self) -> list[Constraint]:
-        chosen, size = list(self.customary), len(self.names)
-        if self.estimator == "intrinsic":
-            chosen = constraints.intrinsic(self.blocks, self.null, self.strands)
-            chosen += [each for each in self.customary if np.count_nonzero(each.row) == 1]
-        if "cohort_trend" in self.options:
-            for part in {block.part for block in self.blocks if block.over == "cohort"}:
-                cohorts = self.strands.to_constrain("cohort", part)
-                chosen += [constraints.moment(strand, 1, size) for strand in cohorts]
-        thin = self.thin & ~fixed_by_constraints(
-            np.reshape([each.row for each in chosen], (-1, size))
-        )
-        for block in self.blocks:
-            usual = 1 / len(block.levels) if block.part % 2 and not block.is_effect else 0
-            for element in np.flatnonzero(thin[block.span]):
-                chosen.append(constraints.pinned(self.names, block.span.start + element, usual))
-        return chosen
+    def _has_age_steps(self) -> bool:
+        """Return whether the formula has a separate coefficient for each fitted age or cohort."""
+        if any(block.over in ("age", "cohort") for block in self.blocks):
+            return True
+        return any(variable.name == "age" for variable in self.multiplying_factors())
 
-    def _check_layout(self, blocks: list[Block], cells: Cells) -> None:
-        axes = {block.over for block in blocks}
-        if not axes & {"year", "cohort"} or "year" not in cells:
+    def _check_grid(self, cells: Cells) -> None:
+        """Refuse too few years for a series over time, and cohorts on an irregular grid."""
+        axes = {block.over for block in self.blocks}
+        if not axes & set(TIME_AXES) or "year" not in cells:
             return
         years = np.unique(np.asarray(cells["year"]))
-        needed = 3 if "cohort" in axes else 1 + any(block.part for block in blocks)
-        if len(years) < needed:
+        fewest_years = 3 if "cohort" in axes else 2 if self.matrix.side_count > 1 else 1
+        if len(years) < fewest_years:
             raise DataError(
-                f"This model needs at least {needed} years, and the data have {len(years)} "
+                f"This model needs at least {fewest_years} years, and the data have {len(years)} "
                 f"({listing(map(plain, years))}). Add years, or fit a law such as 'gompertz'."
             )
         if "cohort" not in axes:
@@ -212,97 +219,196 @@ class CompiledSurface(Specification, HasSchedules):
                 "groups with ungroup()."
             )
         if np.isinf(self.widths).any():
-            self.notes.append("The open age group counts as the cohort of its first age.")
+            text = (
+                "The open age group holds many cohorts, but it is given the cohort effect of its "
+                "first age. To avoid this approximation, leave the group out with ages=."
+            )
+            self.coding.notes.append(Note("open_group_cohort", text))
 
-    def canonical(self, theta: Array) -> Array:
-        """Return the coefficients with the same rates under the customary constraints."""
-        if self.estimator != "intrinsic":
-            return theta
-        rows = np.array([each.row for each in self.customary])
-        return theta - theta @ (self.null @ np.linalg.solve(rows @ self.null, rows)).T
+    def _count_deaths(self, has_deaths: Array) -> None:
+        """Set `without_deaths` and `too_few_deaths`, given which rows have deaths."""
+        entries, matrix = self.mean_function.rows.entries, self.matrix
+        of_blocks = (entries.values != 0) & (entries.index < matrix.block_size)
+        cells = np.bincount(entries.index[of_blocks], minlength=matrix.size)
+        with_deaths = np.bincount(entries.index[of_blocks & has_deaths], minlength=matrix.size)
+        self.without_deaths = (cells > 0) & (with_deaths == 0)
+        # With so few deaths a loading runs off to infinity, and takes the product's scale with it.
+        self.too_few_deaths = matrix.mask(matrix.with_role(Role.INDEX)) & self.without_deaths
+        for block in matrix.with_role(Role.LOADING):
+            own = block.elements
+            fewest = min(_FEWEST_CELLS_WITH_DEATHS, cells[own].max() / 2)
+            self.too_few_deaths[own] = (cells[own] > 0) & (with_deaths[own] < fewest)
 
-    def transform_params(self, theta: Array) -> tuple[Array, Array | None]:
-        """Return the coefficients of the columns as they were written."""
-        return (theta, None) if (matrix := self._to_reported) is None else (matrix @ theta, matrix)
+    def _preferred_constraints(self) -> list[Constraint]:
+        """Return the constraints to try before the customary ones."""
+        return []
 
-    def untransform_params(self, params: Array) -> Array:
-        """Invert `transform_params`."""
-        params = np.array(params, float)
-        return params if self._to_reported is None else np.linalg.solve(self._to_reported, params)
+    def _identify(self) -> list[Constraint]:
+        """Return the constraints that identify the model in the customary way."""
+        customary = constraints.customary_candidates(self.matrix, self.series, self.products)
+        candidates = chain(self._preferred_constraints(), customary)
+        chosen = constraints.identify(self.null_space.directions, candidates, self.names)
+        return [*chosen, *constraints.centring_beside_smooths(self.matrix, self.series, chosen)]
 
-    def refine_curvature(self, theta: Array, curvature: Curvature) -> Curvature:
-        """Doubt loadings that sum to 0: in some saved fits of version 1 they were held there."""
-        totals = [each.row @ theta for each in self.constraints if each.loose and each.value]
-        return (
-            replace(curvature, newton_decrement=np.inf)
-            if (np.abs(totals) < 1e-6).any()
-            else curvature
+    def _apply_constraints(self) -> None:
+        """Set `constraints` from the customary ones and the options, and put them on the rates."""
+        chosen, size = list(self.customary), len(self.names)
+        if self.estimator == "intrinsic":
+            chosen = constraints.intrinsic(self.matrix, self.null_space.directions, self.series)
+            chosen += [each for each in self.customary if each.fixes_one_coefficient]
+        if "cohort_trend" in self.options:
+            for side in {block.side for block in self.blocks if block.over == "cohort"}:
+                for series in self.series.to_constrain("cohort", side):
+                    chosen.append(constraints.zero_moment(series, 1, size))
+            chosen += constraints.zero_slopes(self.matrix, "cohort")
+        to_fix = self.too_few_deaths & ~fixed_by_constraints(constraint_rows(chosen, size))
+        for block in self.blocks:
+            if block.product:
+                is_loading = block.role is Role.LOADING and not block.is_effect
+                value = 1 / len(block.levels) if is_loading else 0
+                for element in block.elements[to_fix[block.elements]]:
+                    chosen.append(constraints.fixed_value(self.names, element, value))
+
+        self.constraints = chosen
+        tangents = {at: each.tangent for at, each in enumerate(chosen) if each.tangent}
+        self.mean_function = replace(
+            self.mean_function, constraints=constraint_rows(chosen, size), tangents=tangents
         )
 
+    def unnormalised_mean(self) -> PredictorMean:
+        """Return the rates under all the constraints except those that normalise the products."""
+        kept = [each for each in self.constraints if not each.normalises_product]
+        rows = constraint_rows(kept, len(self.names))
+        for block in self.matrix.with_role(Role.LOADING):
+            for row in rows:
+                # A loading that is fixed at the average stays at the average, whatever the scale.
+                if (row[block.elements] * self.too_few_deaths[block.elements]).any():
+                    row[block.elements] -= row[block.elements].mean()
+        return replace(self.mean_function, constraints=rows, tangents={})
+
+    def without_cohort_trend(self) -> Self:
+        """Return the same model under the constraint of Hunt and Villegas (2015)."""
+        other = copy(self)
+        other.options = self.options | {"cohort_trend": 0}
+        other._apply_constraints()
+        return other
+
+    def under_customary_constraints(self, theta: Array) -> Array:
+        """Return the coefficients (last axis) that give the same rates and obey `customary`."""
+        if self.estimator != "intrinsic":
+            return theta
+        rows, null = constraint_rows(self.customary, len(self.names)), self.null_space.directions
+        return theta - theta @ (null @ np.linalg.solve(rows @ null, rows)).T
+
+    def transform_params(self, theta: Array) -> tuple[Array, Array | None]:
+        """Return the coefficients of the columns as they were written, and their Jacobian."""
+        matrix = self.matrix.to_reported
+        return (theta, None) if matrix is None else (matrix @ theta, matrix)
+
+    def untransform_params(self, params: Array) -> Array:
+        """Return the coefficients of the conditioned columns."""
+        params, matrix = np.array(params, float), self.matrix.to_reported
+        return params if matrix is None else np.linalg.solve(matrix, params)
+
+    def refine_curvature(self, theta: Array, curvature: Curvature) -> Curvature:
+        """Mark loadings that sum to 0 as not converged; version 1 saved some fits in that state."""
+        for each in self.constraints:
+            if each.kind is ConstraintKind.SCALE and each.value and abs(each.row @ theta) < 1e-6:
+                return replace(curvature, newton_decrement=np.inf)
+        return curvature
+
+    def terms(self) -> list[Term]:
+        """Return the parameters by term. A smooth is not among them: `anova` tests it."""
+        return self.coding.terms()
+
+    def tested(self) -> Array:
+        """Return a mask of the effects, as opposed to baselines and the coefficients of smooths."""
+        in_blocks = np.arange(len(self.names)) < self.matrix.block_size
+        return in_blocks & ~self.coding.baselines(self.mean_function.rows)
+
+    @property
+    def null_spaces(self) -> list[NullSpace]:
+        """The directions that the constraints remove, and those of any dropped columns."""
+        return [self.null_space, *filter(None, [self.coding.aliasing])]
+
     def not_estimable(self, columns: Columns) -> Array:
-        """Mark the rows whose rate would rest on a constraint, and not on the data."""
-        columns, fitted = self.complete(columns), np.ones(len(columns["age"]), bool)
-        for block in self.blocks:
-            if block.over == "cohort":  # the others continue their neighbours' line
-                fitted &= np.isin(np.asarray(columns["cohort"]), block.levels)
-        mask = np.zeros(len(fitted), bool)
-        if fitted.any() and self.null.size:
-            rates = SurfaceRates.of(self.blocks, take_rows(columns, fitted), self.link, "mx")
-            design = rates.design(rates.sides(constraints.general_point(len(self.names))[None])[0])
-            drift, size = np.abs(design @ self.null), abs(design) @ np.abs(self.null)
-            mask[fitted] = drift.max(axis=1) > 1e-6 * size.max(axis=1) + 1e-9
+        """Return a mask of the rows whose rate depends on a constraint or a dropped column."""
+        columns = self.with_derived_columns(columns)
+        # Cohorts that were not fitted are extrapolated from their neighbours, with a note.
+        checked = np.ones(len(columns["age"]), bool)
+        if cohorts := self._fitted_cohorts():
+            checked = np.isin(np.asarray(self.matrix.at_group_starts(columns)["cohort"]), cohorts)
+        mask = np.zeros(len(checked), bool)
+        if checked.any():
+            rows = take_rows(columns, checked)
+            mask[checked] = np.any([each.not_estimable(rows) for each in self.null_spaces], axis=0)
         return mask
 
-    def complete(self, columns: Columns) -> Columns:
-        """Add the columns that the model derives from the others."""
+    def _fitted_cohorts(self) -> list[float]:
+        """Return the cohorts that have a coefficient, or none if there is no such series."""
+        return next((block.levels for block in self.blocks if block.over == "cohort"), [])
+
+    def with_derived_columns(self, columns: Columns) -> Columns:
+        """Add the columns that the model computes from the others; most models have none."""
         return columns
 
-    def lookup(self, theta: Array) -> Lookup:
-        """Return the fitted coefficients."""
-        return lambda block, levels: at_levels(block, theta[:, block.span], levels)
+    def predictor_with(self, theta: Array, columns: Columns, lookup: SeriesLookup) -> Array:
+        """Return the predictor (batch by row), with period and cohort effects from `lookup`."""
+        sides = self.matrix.side_values(theta, columns, TIME_AXES, lookup)
+        sides[:, 0] += self.offset.values(columns)
+        return sum_of_sides(sides)
 
-    def sides(self, theta: Array, columns: Columns, lookup: Lookup) -> Array:
-        """Return the linear part and each side of each product: batch by part by row."""
-        size = len(columns["age"])
-        sides = [np.zeros((1, size))] * (max(block.part for block in self.blocks) + 1)
-        sides[0] = sides[0] + self.baseline.values(columns)
-        multipliers = multipliers_of(self.blocks, columns, size)
-        for block, times in zip(self.blocks, multipliers, strict=True):
-            if block.over in ("year", "cohort"):
-                values = lookup(block, np.asarray(columns[block.over]))
-            else:
-                values = theta[:, block.span][:, block.axis.codes(columns) if block.axis else [0]]
-            sides[block.part] = sides[block.part] + values * times
-        return np.stack(np.broadcast_arrays(*sides), axis=1)
-
-    def schedule_of(self, eta: Array, age: Array, width: Array) -> Schedule:
-        """Return the tables whose predictor is `eta`."""
-        eta = np.minimum(eta, 50)  # a wild simulated path must not overflow
+    def schedule_from(self, eta: Array, age: Array, width: Array) -> Schedule:
+        """Return the life tables whose predictor is `eta`."""
         force = from_link(eta.reshape(-1, len(age)), self.link, "mx", width)[0]
         return Schedule.of_rates(age, width, force, self.omega, self.mean_function.quantity)
 
     def schedule(self, fit: Fit, theta: Array, rows: TableRows) -> Schedule:
-        """Return some life tables, in which unfitted cohorts continue their neighbours' line."""
-        sides = self.sides(theta, self.complete(rows.columns), self.lookup(theta))
-        schedule = self.schedule_of(self.mean_function.predictor(sides), rows.age, rows.width)
-        known = next((block.levels for block in self.blocks if block.over == "cohort"), None)
-        if known and len(unseen := np.setdiff1d(rows.columns["cohort"], known)):
-            return schedule.noting(
-                f"Cohorts {listing(map(plain, unseen))} were not fitted; they continue their "
-                "neighbours' trend."
-            )
+        """Return some life tables, in which cohorts that were not fitted are extrapolated."""
+
+        def fitted_effects(block: Block, levels: Array) -> Array:
+            return series_at(block, block.take(theta), levels)
+
+        eta = self.predictor_with(theta, self.with_derived_columns(rows.columns), fitted_effects)
+        schedule = self.schedule_from(eta, rows.age, rows.width)
+        if cohorts := self._fitted_cohorts():
+            unfitted = np.setdiff1d(self.matrix.at_group_starts(rows.columns)["cohort"], cohorts)
+            if len(unfitted):
+                text = (
+                    f"Cohorts {listing(map(plain, unfitted))} were not fitted. Their effects are "
+                    "extrapolated in a straight line from the nearest fitted cohorts, so their "
+                    "rates are less certain than the others."
+                )
+                return schedule.noting(Note("cohorts_extrapolated", text))
         return schedule
 
     def rates(
         self, theta: Array, columns: Columns, which: str, derivatives: bool = False
     ) -> tuple[Array, Jacobian | None]:
-        """Return q or m for each row (last axis), and its derivatives for a batch of one."""
-        rates = SurfaceRates.of(self.blocks, self.complete(columns), self.link, which)
-        rates = replace(rates, offset=self.baseline.values(columns))
-        return rates.rates(theta), rates.jacobian(theta[0]) if derivatives else None
+        """Return q or m (batch by row), and for a batch of one its Jacobian if that is asked."""
+        mean = self._mean_on(self.with_derived_columns(columns), which)
+        return mean.rates(theta), mean.jacobian(theta[0]) if derivatives else None
 
 
-def _columns(formula: spec.Formula, options: Options) -> dict[str, spec.Place]:
-    """Return the columns that a formula reads, with those that pick a standard's rate."""
+def _needed_columns(formula: spec.Formula, options: Options) -> dict[str, spec.Place]:
+    """Return the columns that a formula reads, and those that select a standard table's rate."""
     keys = [*options.standard.keys, "age"] if options.standard else []
     return formula.columns | {name: formula.place for name in keys if name not in formula.columns}
+
+
+def series_at(block: Block, values: Array, levels: Array) -> Array:
+    """Return a batch of a block's values at some levels. Only cohorts may lie outside the fit."""
+    assert block.axis
+    if block.over != "cohort":
+        return values[:, block.axis.codes({block.over: levels})]
+    return interpolate_series(values, np.array(block.levels, float), levels)
+
+
+def interpolate_series(values: Array, known: Array, levels: Array) -> Array:
+    """Interpolate a batch of series, and extrapolate them at the slope of their last ten steps."""
+    steps = min(10, len(known) - 1)
+    upper = np.searchsorted(known, levels).clip(1, len(known) - 1)
+    lower = np.where(levels > known[-1], len(known) - 1 - steps, upper - 1)
+    upper = np.where(levels < known[0], steps, upper)
+    share = (levels - known[lower]) / (known[upper] - known[lower])
+    return values[:, lower] * (1 - share) + values[:, upper] * share

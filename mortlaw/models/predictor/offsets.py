@@ -1,4 +1,4 @@
-"""The part of a predictor that has no coefficient: offsets, and a standard table."""
+"""The part of a predictor that has no coefficient: its `offset()` terms, and a standard table."""
 
 from dataclasses import dataclass
 
@@ -9,76 +9,84 @@ from mortlaw.data.arrays import Columns, distinct_intervals
 from mortlaw.data.cells import Cells
 from mortlaw.design.matrix import Offset
 from mortlaw.formula import spec
-from mortlaw.models.predictor.rates import NO_RATE, to_link
+from mortlaw.models.predictor.mean import NO_RATE, to_link
 from mortlaw.tables.actuarial.standard import Standard
 
 
 @dataclass(frozen=True, eq=False)
-class Baseline:
-    """What the coefficients' terms are added to."""
+class PredictorOffset:
+    """The sum of a formula's offsets and of the standard table's rate, on the link scale."""
 
     link: str
-    offset: Offset
+    terms: Offset
     standard: Standard | None
 
     @classmethod
-    def of(cls, formula: spec.Formula, fitted: Columns, standard: Standard | None) -> "Baseline":
-        """Gather the offsets of the predictor and of its hazard."""
-        model = formula.model
-        assert isinstance(model, spec.Predictor)
-        terms, stray = list(model.terms.offsets), list(formula.effects.offsets)
+    def from_formula(
+        cls, formula: spec.Formula, fitted: Columns, standard: Standard | None
+    ) -> "PredictorOffset":
+        """Collect the offsets of the predictor and of its hazard, and refuse any others."""
+        predictor = formula.model
+        assert isinstance(predictor, spec.Predictor)
+        terms, misplaced = list(predictor.terms.offsets), list(formula.effects.offsets)
         for clause in formula.clauses:
-            on_hazard = all(target.name == "hazard" for target in clause.targets)
-            (terms if on_hazard else stray).extend(clause.effects.offsets)
-        for offset in stray:
+            if all(target.name == "hazard" for target in clause.targets):
+                terms += clause.effects.offsets
+            else:
+                misplaced += clause.effects.offsets
+        for offset in misplaced:
             raise offset.place.error(
-                "An offset goes in the predictor, or in '; hazard ~ offset(x)'."
+                "An offset cannot act on coefficients. Write it in the predictor, or on the hazard "
+                "as in '; hazard ~ offset(x)'."
             )
-        return cls(model.link, Offset(terms, fitted), standard)
+        return cls(predictor.link, Offset(terms, fitted), standard)
 
-    def words(self) -> list[str]:
-        """Return its terms in the equation."""
-        standard = "log(standard m)" if self.link == "log" else "logit(standard q)"
-        return [str(word) for word in (self.standard and standard, self.offset) if word]
+    def equation_terms(self) -> list[str]:
+        """Return the offset's terms as the model's equation shows them."""
+        words = []
+        if self.standard:
+            words.append("log(standard m)" if self.link == "log" else "logit(standard q)")
+        if self.terms:
+            words.append(str(self.terms))
+        return words
 
     def values(self, columns: Columns) -> Array | float:
-        """Return each row's, on the link scale."""
+        """Return the offset of each row."""
         if self.standard is None:
-            return self.offset.values(columns)
+            return self.terms.values(columns)
         rates = np.maximum(self.standard.rates(columns), NO_RATE)
-        return self.offset.values(columns) + to_link(rates, self.link, "mx", columns["width"])
+        return self.terms.values(columns) + to_link(rates, self.link, "mx", columns["width"])
 
-    def years(self, formula: spec.Formula) -> tuple[float, float] | None:
-        """Return the standard's first and last year, if time enters by it alone."""
-        if (
-            not (standard := self.standard)
-            or "year" not in standard.keys
-            or "year" in formula.columns
-        ):
+    def standard_years(self, formula: spec.Formula) -> tuple[float, float] | None:
+        """Return the standard's first and last year, if time enters the model only through it."""
+        standard = self.standard
+        if not standard or "year" not in standard.keys or "year" in formula.columns:
             return None
         years = np.asarray(standard.columns["year"], float)
         return years.min(), (years + standard.columns.get("year_width", 1) - 1).max()
 
-    def intervals(
-        self, cells: Cells, quantity: str, own: tuple[Array, Array] | None = None
+    def extend_intervals(
+        self, cells: Cells, quantity: str, intervals: tuple[Array, Array] | None
     ) -> tuple[Array, Array]:
-        """Return a model's own intervals, by default the cells', and the standard's later ones."""
+        """Return a model's age intervals (by default the cells'), and then the standard's."""
         assert self.standard
-        ages, widths = own or distinct_intervals(cells.age, cells.width)[:2]
-        if (widths == 1).all():  # a few lives may leave gaps
+        ages, widths = intervals or distinct_intervals(cells.age, cells.width)[:2]
+        if (widths == 1).all():  # a small study of lives may leave gaps
             ages = np.arange(ages[0], ages[-1] + 1)
             widths = np.ones(len(ages))
-        if (end := ages[-1] + widths[-1]) < np.inf:
-            later = self.standard.intervals(end)
-            ages, widths = np.append(ages, later[0]), np.append(widths, later[1])
-        kept = np.isfinite(widths) | (quantity == "mx" and self.link == "log")  # q is 1 at the end
+        end = ages[-1] + widths[-1]
+        if end < np.inf:
+            later_ages, later_widths = self.standard.intervals(end)
+            ages, widths = np.append(ages, later_ages), np.append(widths, later_widths)
+        # An open group has a q of 1, so only a model of its central rate can describe it.
+        kept = np.isfinite(widths) | (quantity == "mx" and self.link == "log")
         return ages[kept], widths[kept]
 
-    def check(self, cells: Cells, dying: Array) -> None:
-        """Refuse deaths where the standard has none."""
+    def check_deaths(self, cells: Cells, has_deaths: Array) -> None:
+        """Refuse deaths in cells where the standard's rate is 0."""
         if self.standard:
             cells.refuse(
-                dying & (self.standard.rates(cells.columns) == 0),
-                "No multiple of the standard's rate, which is 0, gives the deaths",
-                "Smooth the table with graduate(standard), or narrow ages=.",
+                has_deaths & (self.standard.rates(cells.columns) == 0),
+                "The standard table's rate is 0, so no multiple of it can explain the deaths",
+                "Smooth the standard with graduate(standard), or leave out those ages with ages=.",
             )

@@ -1,4 +1,8 @@
-"""The simulated futures of an age-by-year model."""
+"""The simulated futures of a predictor.
+
+Period series follow a random walk or an ARIMA model, and cohort series an ARIMA model. Every other
+term, a smooth included, is extrapolated by its own formula.
+"""
 
 from dataclasses import replace
 
@@ -6,7 +10,10 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, TableRows
+from mortlaw.data.levels import kind_of
 from mortlaw.data.selection import numeric, with_time
+from mortlaw.design.estimability import NullSpace, general_point
+from mortlaw.design.model_matrix import Block
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.batches import fit_problem
 from mortlaw.estimation.covariance import CovarianceMatrix
@@ -14,138 +21,181 @@ from mortlaw.estimation.fit import Fit
 from mortlaw.forecasting.options import ForecastOptions
 from mortlaw.forecasting.paths import FD_STEP, Paths, estimation_errors, first_order, sampling_root
 from mortlaw.forecasting.series import Series, Walk, arima_walk, period_walks
-from mortlaw.models.predictor.blocks import Block, at_levels, continued
-from mortlaw.models.predictor.compiled import CompiledSurface
-from mortlaw.models.predictor.constraints import general_point
+from mortlaw.models.predictor.compiled import (
+    TIME_AXES,
+    CompiledPredictor,
+    interpolate_series,
+    series_at,
+)
 from mortlaw.models.predictor.group_series import GroupSeries
-from mortlaw.models.predictor.notes import ridges
+from mortlaw.models.predictor.notes import cohort_ridges
+from mortlaw.notes import Note
 from mortlaw.tables.lifetable.schedule import Schedule
 
-#: A standard error of the cohort effects' whole rise, on the link scale, that makes it meaningless.
-_RUNAWAY = 3
+#: If the cohort effects' total rise has a larger standard error than this, it is meaningless.
+_RUNAWAY_STANDARD_ERROR = 3
 
 
-def surface_paths(compiled: CompiledSurface, fit: Fit, plan: ForecastOptions) -> "SurfacePaths":
-    """Simulate, from a refit with no cohort trend if the trends have run far along their ridge.
+def predictor_paths(model: CompiledPredictor, fit: Fit, plan: ForecastOptions) -> "PredictorPaths":
+    """Simulate a fit's future, from a refit with no cohort trend if it lies far along a ridge.
 
-    They cancel within the data but not beyond it, where they would give absurd rates.
+    On the ridge, the period and cohort trends cancel within the data but not beyond them, where
+    they would give absurd rates.
     """
-    errors = [error for _, error in ridges(compiled, fit)]
-    if not errors or (fit.converged and max(errors) < _RUNAWAY):
-        return SurfacePaths(compiled, fit, plan)
-    compiled = compiled.without_cohort_trend()
-    paths = SurfacePaths(
-        compiled, fit_problem(replace(fit.problem, model=compiled), fit.cov_options), plan
+    errors = [ridge.standard_error for ridge in cohort_ridges(model, fit)]
+    if not errors or (fit.converged and max(errors) < _RUNAWAY_STANDARD_ERROR):
+        return PredictorPaths(model, fit, plan)
+    model = model.without_cohort_trend()
+    refit = fit_problem(replace(fit.problem, model=model), fit.cov_options)
+    paths = PredictorPaths(model, refit, plan)
+    text = (
+        "The fit lies far along a flat ridge of its likelihood, where forecasts would be absurd. "
+        "This forecast therefore comes from a refit with no cohort trend, as in "
+        f"rh(cohort_trend=0). The refit's loss is {refit.solution.comparable_loss:.6g}, against "
+        f"{fit.solution.comparable_loss:.6g} for the original fit."
     )
-    paths.notes.append(
-        "The fit lies far out on a flat ridge, where forecasts are absurd. This one is from a "
-        "refit with no cohort trend, as by rh(cohort_trend=0), whose loss is "
-        f"{paths.fit.solution.comparable_loss:.6g} against {fit.solution.comparable_loss:.6g}."
-    )
+    paths.notes.append(Note("forecast_without_cohort_trend", text))
     return paths
 
 
-def _check_linked(compiled: CompiledSurface, strands: list[GroupSeries]) -> None:
-    """Refuse a series whose parts can move apart with no change in the rates.
+class PredictorPaths(Paths):
+    """A predictor's paths: its time series' shocks, plus the uncertainty of its coefficients."""
 
-    Its level, trend and bend, and its scale against another series, the constraints may choose.
-    """
-    point = general_point(len(compiled.names))
-    for strand in strands:
-        used, axis = strand.counted, strand.lead.over
-        if used.sum() < 3:  # the time series refuses it
-            continue
-        time = np.array(strand.lead.levels, float)[used]
-        others = [
-            each.values(point)[used]
-            for each in strands
-            if each.lead.over == axis and each.lead.part
-        ]
-        allowed = np.column_stack([np.vander((time - time.mean()) / np.ptp(time), 3), *others])
-        moves = strand.values(compiled.null.T)[:, used].T
-        if np.abs(moves - allowed @ np.linalg.lstsq(allowed, moves)[0]).max(initial=0) > 1e-6:
-            raise MortlawError(
-                f"The data do not link the values of {strand.name} into one series, so it cannot "
-                "be forecast: as when years are 5 apart and ages 1, so that neighbouring cohorts "
-                "never meet, or when the early and the late years share no age. Sum the ages into "
-                "groups of 5 years in the first case; otherwise fit a full block of ages and years."
-            )
+    def __init__(self, model: CompiledPredictor, fit: Fit, plan: ForecastOptions) -> None:
+        self.model, self.fit, self.notes = model, fit, []
+        _check_time_factors(model)
+        self.theta = model.under_customary_constraints(fit.theta[None])
+        root = self._parameter_covariance().square_root()
+        self._stepped_theta = self.theta + FD_STEP * estimation_errors(plan, root)
 
-
-class SurfacePaths(Paths):
-    """Period indices by a random walk or ARIMA, and cohort effects by ARIMA."""
-
-    def __init__(self, compiled: CompiledSurface, fit: Fit, plan: ForecastOptions) -> None:
-        self.compiled, self.fit, self.notes = compiled, fit, []
-        covariance = compiled.canonical(
-            compiled.canonical(np.nan_to_num(fit.covariance.given_weakly_identified.values)).T
-        )
-        for trend, _ in ridges(compiled, fit):  # along a ridge the errors would swamp everything
-            along = covariance @ trend
-            covariance = covariance - np.outer(along, along) / (trend @ along)
-            self.given = "the trend of the cohort effects"
-        self.theta = compiled.canonical(fit.theta[None])
-        self.nudged = self.theta + FD_STEP * estimation_errors(
-            plan, root := CovarianceMatrix(covariance).square_root()
-        )
-        self.strands = [self._own_strands(plan, group) for group in range(len(plan.groups))]
-        distinct = list(dict.fromkeys(s for each in self.strands for s in each.values()))
-        _check_linked(compiled, distinct)
-        self.walks = {s: self._cohort_walk(s, plan) for s in distinct if s.lead.over == "cohort"}
-        if periods := [strand for strand in distinct if strand.lead.over == "year"]:
+        self._series_of_group = [self._group_series(plan, at) for at in range(len(plan.groups))]
+        distinct = list(dict.fromkeys(s for group in self._series_of_group for s in group.values()))
+        _check_linked(model, distinct)
+        self._walks = {s: self._cohort_walk(s, plan) for s in distinct if s.lead.over == "cohort"}
+        periods = [series for series in distinct if series.lead.over == "year"]
+        if periods:
             root = sampling_root(fit, root)
-            series = [self._series(strand, root) for strand in periods]
-            self.walks |= zip(periods, period_walks(plan, series, self.notes), strict=True)
-        self.stochastic, self.periodic, self.curve = bool(self.walks), bool(periods), not self.walks
+            fitted = [self.period_series(series, root) for series in periods]
+            self._walks |= zip(periods, period_walks(plan, fitted, self.notes), strict=True)
+        self.stochastic, self.periodic = bool(self._walks), bool(periods)
+        self.curve = not self._walks
 
-    def _series(self, strand: GroupSeries, root: Array) -> Series:
-        times = np.array(strand.lead.levels, float)
-        whole = Series(strand.name, times, strand.values(self.theta[0]), strand.values(root))
-        return whole.take(strand.counted)
+    def _parameter_covariance(self) -> CovarianceMatrix:
+        """Return the covariance of `theta` under the customary constraints, and given any ridge."""
+        convert = self.model.under_customary_constraints
+        covariance = np.nan_to_num(self.fit.covariance.given_weakly_identified.values)
+        covariance = convert(convert(covariance).T)
+        # The variance along a ridge would swamp everything else.
+        for ridge in cohort_ridges(self.model, self.fit):
+            with_trend = covariance @ ridge.contrast
+            covariance = covariance - np.outer(with_trend, with_trend) / (
+                ridge.contrast @ with_trend
+            )
+            self.given = "the trend of the cohort effects"
+        return CovarianceMatrix(covariance)
 
-    def _own_strands(self, plan: ForecastOptions, group: int) -> dict[Block, GroupSeries]:
-        """Return a group's series over time, by the block whose column multiplies each."""
-        blocks, strands = self.compiled.blocks, self.compiled.strands
-        if len(plan.groups) != strands.count:  # the forecast is at covariates of its own
-            return {b: strands.alone(b) for b in blocks if b.over in ("year", "cohort")}
-        places = dict.fromkeys((b.over, b.part) for b in blocks if b.over in ("year", "cohort"))
-        return {s.lead: s for place in places for s in strands.of_groups(*place)[group]}
+    def period_series(self, series: GroupSeries, root: Array) -> Series:
+        """Return a series in the years with deaths, given a square root of theta's covariance."""
+        years = np.array(series.lead.levels, float)
+        every_year = Series(series.name, years, series.values(self.theta[0]), series.values(root))
+        return every_year.take(series.has_deaths)
 
-    def _cohort_walk(self, strand: GroupSeries, plan: ForecastOptions) -> Walk:
-        every, cells = np.array(strand.lead.levels, float), self.fit.problem.cells
-        levels, step = every[strand.counted], np.diff(every).min()
-        regular = np.arange(levels[0], levels[-1] + step / 2, step)
-        born = np.asarray(cells["cohort"], float) - numeric(with_time(cells, {"year"}), "year", "")
-        ahead = np.arange(levels[-1] + step, plan.future[-1] + born.max() + 0.99 * step, step)
-        values = np.interp(regular, levels, strand.values(self.theta[0])[strand.counted])
-        series = Series(strand.name, regular, values, np.zeros((0, len(regular))))
-        return arima_walk(series, ahead, plan.cohort, plan, self.notes)
+    def _group_series(self, plan: ForecastOptions, group: int) -> dict[Block, GroupSeries]:
+        """Return one group's series over time, each under the block whose multiplier it has."""
+        by_group = self.model.series
+        blocks = [block for block in self.model.blocks if block.over in TIME_AXES]
+        if len(plan.groups) != by_group.group_count:  # the forecast is at covariates of its own
+            return {block: by_group.alone(block) for block in blocks}
+        found: dict[Block, GroupSeries] = {}
+        for axis, side in dict.fromkeys((block.over, block.side) for block in blocks):
+            found |= {series.lead: series for series in by_group.of_groups(axis, side)[group]}
+        return found
 
-    def _predictor(self, theta: Array, group: int, columns: Columns, members: slice) -> Array:
-        def coefficients(block: Block, levels: Array) -> Array:
-            if (strand := self.strands[group].get(block)) is None:
-                return np.zeros((1, 1))  # it is a part of another block's strand
-            walk, values = self.walks[strand], strand.values(theta)
-            distinct, place = np.unique(levels.astype(float), return_inverse=True)
+    def _cohort_walk(self, series: GroupSeries, plan: ForecastOptions) -> Walk:
+        """Extrapolate cohort effects by ARIMA, to the youngest cohort of the last forecast year."""
+        cohorts, cells = np.array(series.lead.levels, float), self.fit.problem.cells
+        known, step = cohorts[series.has_deaths], np.diff(cohorts).min()
+        regular = np.arange(known[0], known[-1] + step / 2, step)
+        values = np.interp(regular, known, series.values(self.theta[0])[series.has_deaths])
+
+        years = numeric(with_time(cells, {"year"}), "year", "")
+        youngest = plan.future[-1] + (np.asarray(cells["cohort"], float) - years).max()
+        ahead = np.arange(known[-1] + step, youngest + 0.99 * step, step)
+        fitted = Series(series.name, regular, values, np.zeros((0, len(regular))))
+        return arima_walk(fitted, ahead, plan.cohort, plan, self.notes)
+
+    def _predictor(self, theta: Array, group: int, columns: Columns, paths: slice) -> Array:
+        """Return the predictor at a batch of `theta`, with the shocks of some of the paths."""
+
+        def extrapolated(block: Block, levels: Array) -> Array:
+            series = self._series_of_group[group].get(block)
+            if series is None:  # for this group, the block is a part of another block's series
+                return np.zeros((1, 1))
+            walk, values = self._walks[series], series.values(theta)
+            distinct, position = np.unique(levels.astype(float), return_inverse=True)
             if distinct[-1] > walk.ahead[-1]:
                 raise MortlawError(
-                    f"The forecast reaches {block.over} {walk.ahead[-1]:g}, not {distinct[-1]:g}. "
-                    "Forecast more years."
+                    f"The forecast reaches {block.over} {walk.ahead[-1]:g}, and this table needs "
+                    f"{distinct[-1]:g}. Forecast more years."
                 )
+            # The first two times are those between which the series' drift is measured.
             times = np.append(walk.ends, np.minimum(distinct, walk.start))
             if block.over == "cohort":
-                known = np.array(block.levels, float)[strand.counted]
-                fitted = continued(values[:, strand.counted], known, times)
+                known = np.array(block.levels, float)[series.has_deaths]
+                fitted = interpolate_series(values[:, series.has_deaths], known, times)
             else:
-                fitted = at_levels(block, values, times)
-            return (fitted[:, 2:] + walk.change(fitted[:, :2], distinct, members))[:, place]
+                fitted = series_at(block, values, times)
+            return (fitted[:, 2:] + walk.change(fitted[:, :2], distinct, paths))[:, position]
 
-        return self.compiled.mean_function.predictor(
-            self.compiled.sides(theta, columns, coefficients)
-        )
+        return self.model.predictor_with(theta, columns, extrapolated)
 
     def schedule(self, group: int, rows: TableRows) -> Schedule:
         """Return every path's rates for one table of a group."""
-        eta = self._predictor(self.theta, group, rows.columns, slice(None))
-        error = first_order(self._predictor(self.nudged, group, rows.columns, slice(1)))
-        return self.compiled.schedule_of(eta + error, rows.age, rows.width)
+        with_shocks = self._predictor(self.theta, group, rows.columns, slice(None))
+        stepped = self._predictor(self._stepped_theta, group, rows.columns, slice(1))
+        return self.model.schedule_from(with_shocks + first_order(stepped), rows.age, rows.width)
+
+
+def _check_time_factors(model: CompiledPredictor) -> None:
+    """Refuse a factor of years or cohorts that is not a series, as under other contrasts."""
+    for variable in model.multiplying_factors():
+        name = variable.name
+        if name in TIME_AXES and kind_of(variable.fitted[name]) in "iuf":
+            raise MortlawError(
+                f"{variable.factor} cannot be forecast as it is used in this formula, because its "
+                f"coefficients are not one series over time. Write C({name}) with no contrasts, "
+                "and do not multiply it by a smooth or by another factor of time."
+            )
+
+
+def _check_linked(model: CompiledPredictor, all_series: list[GroupSeries]) -> None:
+    """Refuse a series whose parts can move apart without changing any fitted rate.
+
+    The constraints may choose a series' level, its linear and quadratic trend, and its multiples of
+    the products' series. A forecast depends on anything else that they choose.
+    """
+    point = general_point(len(model.names))
+    for series in all_series:
+        used, axis = series.has_deaths, series.lead.over
+        if used.sum() < 3:  # the time-series model refuses so short a series
+            continue
+        time = np.array(series.lead.levels, float)[used]
+        of_products = [s for s in all_series if s.lead.over == axis and s.lead.product]
+        polynomials = np.vander((time - time.mean()) / np.ptp(time), 3)
+        allowed = np.column_stack([polynomials, *(s.values(point)[used] for s in of_products)])
+        moves = np.hstack([_null_moves(model, each, series)[used] for each in model.null_spaces])
+        if np.abs(moves - allowed @ np.linalg.lstsq(allowed, moves)[0]).max(initial=0) > 1e-6:
+            raise MortlawError(
+                f"The data do not link the values of {series.name} into one series, so it cannot "
+                "be forecast. This happens with single ages in every fifth year, where "
+                "neighbouring cohorts never meet: sum the ages into groups of 5 years. It also "
+                "happens when the early and the late years share no age: fit a full block of ages "
+                "and years."
+            )
+
+
+def _null_moves(model: CompiledPredictor, null_space: NullSpace, series: GroupSeries) -> Array:
+    """Return how a series moves along each null direction, as levels by directions."""
+    blocks = null_space.matrix.blocks
+    weights = {blocks[model.blocks.index(block)]: w for block, w in series.weights.items()}
+    return replace(series, weights=weights).values(null_space.directions.T).T

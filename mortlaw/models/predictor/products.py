@@ -1,7 +1,7 @@
-"""The scale and rotation of products, which change no rate.
+"""The scale and rotation of a predictor's products, which do not change its rates.
 
-The search leaves them free: held at a sum of 1, loadings that ought to sum to about 0 would have to
-pass through infinity. They are put in their customary form afterwards.
+The search leaves them free. If loadings were held at a sum of 1, those that ought to sum to about 0
+would have to pass through infinity. The products are put in their customary form afterwards.
 """
 
 from collections.abc import Iterator
@@ -12,29 +12,51 @@ import numpy as np
 from scipy import linalg
 
 from mortlaw._typing import Array
+from mortlaw.design.model_matrix import Block, EvaluatedMatrix, ModelMatrix, Role
 from mortlaw.errors import DataError
-from mortlaw.models.predictor.blocks import Block
-from mortlaw.models.predictor.rates import SurfaceRates
 
 
-def oriented(rates: SurfaceRates, null: Array) -> list[Block]:
-    """Return the blocks, with a product's sides swapped if only the first can be centred.
+def base_blocks(matrix: ModelMatrix) -> Iterator[tuple[Block, Block]]:
+    """Yield the loadings and the index of each product, without any covariate's effects on them."""
+    base = {block.side: block for block in matrix.blocks if block.product and not block.is_effect}
+    for side in range(1, matrix.side_count, 2):
+        yield base[side], base[side + 1]
 
-    The side whose level other terms absorb is the index, and sums to 0; the loadings sum to 1.
+
+def has_smooth_over(matrix: ModelMatrix, axis: str) -> bool:
+    """Return whether the predictor has a smooth of some column."""
+    return any(variable.name == axis for smooth in matrix.smooths for variable in smooth.variables)
+
+
+def oriented(matrix: ModelMatrix, null_space: Array) -> ModelMatrix:
+    """Swap the two sides of each product of which only the first can be centred.
+
+    The side whose mean the other terms can absorb is the index, and sums to 0. The other side is
+    the loadings, which sum to 1. So `mult(year, age)` beside `C(age)` is Lee-Carter's model too.
     """
 
-    def can_shift(part: int) -> bool:
-        still = null[rates.mask([block for block in rates.blocks if block.part not in (0, part)])]
-        _, size, directions = np.linalg.svd(still)
-        moves = null @ directions[np.count_nonzero(size > 1e-7) :].T
-        base = next(block for block in rates.blocks if block.part == part)
-        return bool(np.abs(moves[base.span].mean(axis=0)).max(initial=0) > 1e-7)
+    def can_be_centred(block: Block, partner: Block) -> bool:
+        if has_smooth_over(matrix, partner.over):
+            return True
+        # Keep the null directions that move only this side and the linear part.
+        elsewhere = matrix.mask([b for b in matrix.blocks if b.side not in (0, block.side)])
+        _, singular_values, vectors = np.linalg.svd(null_space[elsewhere])
+        directions = null_space @ vectors[np.count_nonzero(singular_values > 1e-7) :].T
+        return bool(np.abs(directions[block.elements].mean(axis=0)).max(initial=0) > 1e-7)
 
-    swaps: dict[int, int] = {}
-    for part in {block.part for block in rates.blocks if block.part % 2}:
-        if not can_shift(part + 1) and can_shift(part):
-            swaps |= {part: part + 1, part + 1: part}
-    return [replace(b, part=swaps[b.part]) if b.part in swaps else b for b in rates.blocks]
+    swapped = {
+        first.product
+        for first, second in base_blocks(matrix)
+        if not can_be_centred(second, first) and can_be_centred(first, second)
+    }
+    if not swapped:
+        return matrix
+    other_role = {Role.LOADING: Role.INDEX, Role.INDEX: Role.LOADING}
+    blocks = [
+        replace(block, role=other_role[block.role]) if block.product in swapped else block
+        for block in matrix.blocks
+    ]
+    return replace(matrix, blocks=blocks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,25 +66,27 @@ class BilinearFactor:
     Attributes
     ----------
     names : list of str
+        The name of this side of each product.
     elements : ndarray
-        Products by blocks by levels: the places in `theta`.
+        Products by blocks by levels: the positions in `theta`.
     groups : ndarray
-        Groups by blocks: the weights that give each group's series.
-    seen : ndarray
+        Groups by blocks: the weights that give each group's series. There is a single group unless
+        each group has a scale of its own.
+    has_cells : ndarray
         Groups by levels: where each group has cells.
     """
 
     names: list[str]
     elements: Array
     groups: Array
-    seen: Array
+    has_cells: Array
 
     def series(self, theta: Array) -> Array:
-        """Return groups by products by levels, with 0 where a group has no cells."""
-        return (self.groups @ theta[self.elements]).swapaxes(0, 1) * self.seen[:, None]
+        """Return the values as groups by products by levels, with 0 where a group has no cells."""
+        return (self.groups @ theta[self.elements]).swapaxes(0, 1) * self.has_cells[:, None]
 
     def mix(self, theta: Array, mixing: Array) -> None:
-        """Replace each group's series by combinations of them; one group stands for all."""
+        """Multiply each group's series by its matrix in `mixing`, changing `theta` in place."""
         values = theta[self.elements]
         if len(self.groups) == 1:
             theta[self.elements] = np.einsum("pq,qbl->pbl", mixing[0], values)
@@ -70,74 +94,85 @@ class BilinearFactor:
             mixed = np.einsum("gpq,qgl->pgl", mixing, self.groups @ values)
             theta[self.elements] = np.linalg.solve(self.groups, mixed)
 
-    def overlap(self, group: int, first: int, second: int, theta: Array) -> Array:
-        """Return the derivatives of the inner product of two of a group's series."""
-        series, row = self.series(theta)[group], np.zeros(len(theta))
-        for own, other in ((first, second), (second, first)):
-            row[self.elements[own]] = np.outer(self.groups[group], series[other])
-        return row
+    def inner_product_gradient(self, group: int, first: int, second: int, theta: Array) -> Array:
+        """Return the gradient in `theta` of the inner product of two of a group's series."""
+        series, gradient = self.series(theta)[group], np.zeros(len(theta))
+        for varied, fixed in ((first, second), (second, first)):
+            gradient[self.elements[varied]] = np.outer(self.groups[group], series[fixed])
+        return gradient
 
 
 @dataclass(frozen=True, eq=False)
-class Factors:
-    """Products over the same two axes, with the same effects; `group` is each cell's."""
+class ProductSet:
+    """Products over the same two axes and with the same effects, which can be rotated together.
+
+    `group` is the row of `loadings.groups` that each row of the data belongs to.
+    """
 
     loadings: BilinearFactor
     indices: BilinearFactor
     group: Array
 
     def normalise(self, theta: Array) -> None:
-        """Make them orthogonal as in an SVD, the largest first, with loadings that sum to 1."""
+        """Rotate the products as in an SVD, and scale their loadings to sum to 1, in place."""
         mixing = []
-        for b, k in zip(self.loadings.series(theta), self.indices.series(theta), strict=True):
-            turn = np.ones((1, 1))
-            if len(b) > 1:
-                leading = linalg.svd(b.T @ k, full_matrices=False)[0][:, : len(b)]
-                turn = np.linalg.lstsq(b.T, leading)[0].T
-            mixing.append(turn / (turn @ b).sum(axis=1, keepdims=True))
+        pairs = zip(self.loadings.series(theta), self.indices.series(theta), strict=True)
+        for loadings, indices in pairs:
+            rotation = np.ones((1, 1))
+            if len(loadings) > 1:
+                vectors = linalg.svd(loadings.T @ indices, full_matrices=False)[0]
+                rotation = np.linalg.lstsq(loadings.T, vectors[:, : len(loadings)])[0].T
+            mixing.append(rotation / (rotation @ loadings).sum(axis=1, keepdims=True))
         self.loadings.mix(theta, np.array(mixing))
         self.indices.mix(theta, np.linalg.pinv(mixing).mT)
 
-    def pairs(self) -> Iterator[tuple[BilinearFactor, int, int, int]]:
-        """Yield the side, group and two products of each pair that is kept orthogonal."""
-        for side in (self.loadings, self.indices):
-            for group in range(len(side.groups)):
-                for first, second in combinations(range(len(side.names)), 2):
-                    yield side, group, first, second
+    def orthogonal_pairs(self) -> Iterator[tuple[BilinearFactor, int, int, int]]:
+        """Yield the side, the group and the two products of each pair that is kept orthogonal."""
+        for factor in (self.loadings, self.indices):
+            for group in range(len(factor.groups)):
+                for first, second in combinations(range(len(factor.names)), 2):
+                    yield factor, group, first, second
 
 
-def factors_of(rates: SurfaceRates) -> list[Factors]:
-    """Collect the products that can be rotated into one another."""
-    alike: dict[object, list[list[list[Block]]]] = {}
-    for part in sorted({block.part for block in rates.blocks if block.part % 2}):
-        sides = [[block for block in rates.blocks if block.part == p] for p in (part, part + 1)]
-        key = tuple(tuple((b.over, b.multipliers) for b in side) for side in sides)
-        alike.setdefault(key, []).append(sides)
-    return [_factors(rates, products) for products in alike.values()]
+def product_sets(rows: EvaluatedMatrix) -> list[ProductSet]:
+    """Return the predictor's products, in sets that can be rotated into one another."""
+    matrix = rows.recipe
+    sets: dict[object, tuple[list[list[Block]], list[list[Block]]]] = {}
+    for first, second in base_blocks(matrix):
+        loadings = [block for block in matrix.blocks if block.side == first.side]
+        indices = [block for block in matrix.blocks if block.side == second.side]
+        key = tuple(tuple((b.over, b.multipliers) for b in side) for side in (loadings, indices))
+        all_loadings, all_indices = sets.setdefault(key, ([], []))
+        all_loadings.append(loadings)
+        all_indices.append(indices)
+    return [_product_set(rows, loadings, indices) for loadings, indices in sets.values()]
 
 
-def _factors(rates: SurfaceRates, products: list[list[list[Block]]]) -> Factors:
-    loadings, indices = products[0]
-    fewest = min(len(loadings[0].levels), len(indices[0].levels))
-    if len(products) > max(fewest - 1, 1):
+def _product_set(
+    rows: EvaluatedMatrix, all_loadings: list[list[Block]], all_indices: list[list[Block]]
+) -> ProductSet:
+    """Return one set, given the blocks of each of its products' loadings and index."""
+    loadings, indices, count = all_loadings[0], all_indices[0], len(all_loadings)
+    fewest_levels = min(len(loadings[0].levels), len(indices[0].levels))
+    if count > max(fewest_levels - 1, 1):
         raise DataError(
-            f"{len(products)} factors need more than {len(products)} levels on each side, and the "
-            f"data have {fewest}. Use fewer factors."
+            f"{count} factors need more than {count} levels on each side of mult(), and one side "
+            f"has only {fewest_levels} in these data. Use fewer factors."
         )
-    groups, group = np.eye(1, len(loadings)), np.zeros(len(rates.width), int)
+    groups, group = np.eye(1, len(loadings)), np.zeros(rows.size, int)
     if len(loadings) > 1 and [b.multipliers for b in loadings] == [b.multipliers for b in indices]:
-        times = rates.times[[rates.blocks.index(block) for block in loadings]]
-        rows, place = np.unique(times.T, axis=0, return_inverse=True)
-        if len(rows) == len(loadings) == np.linalg.matrix_rank(rows):  # each has its own scale
-            groups, group = rows, place.ravel()
+        multipliers = np.column_stack([rows.multiplier(block) for block in loadings])
+        patterns, pattern = np.unique(multipliers, axis=0, return_inverse=True)
+        each_has_own_scale = len(patterns) == len(loadings) == np.linalg.matrix_rank(patterns)
+        if each_has_own_scale:
+            groups, group = patterns, pattern.ravel()
 
-    def side(which: int) -> BilinearFactor:
-        blocks = [product[which] for product in products]
-        base = blocks[0][0]
-        seen = np.zeros((len(groups), len(base.levels)), bool)
-        seen[group, rates.index[rates.blocks.index(base)] - base.span.start] = True
-        elements = np.array([[np.r_[block.span] for block in each] for each in blocks])
-        weights = groups if len(groups) > 1 else np.eye(1, len(blocks[0]))
-        return BilinearFactor([each[0].name for each in blocks], elements, weights, seen)
+    def factor(products: list[list[Block]]) -> BilinearFactor:
+        base = products[0][0]
+        has_cells = np.zeros((len(groups), len(base.levels)), bool)
+        has_cells[group, rows.codes(base)] = True
+        elements = np.array([[block.elements for block in blocks] for blocks in products])
+        weights = groups if len(groups) > 1 else np.eye(1, len(products[0]))
+        return BilinearFactor([blocks[0].name for blocks in products], elements, weights, has_cells)
 
-    return Factors(side(0), side(1), group)
+    return ProductSet(factor(all_loadings), factor(all_indices), group)

@@ -1,201 +1,275 @@
-"""Fit a linear or bilinear predictor, with no starting values."""
+"""Fit a predictor to one table, with no starting values.
 
+The start is a weighted least-squares fit on the link scale, in which each product begins from the
+leading singular vector of the residuals. Levenberg-Marquardt then minimises the loss, with the
+products' scale left free until the end. With smooths, that alternates with REML.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mortlaw._typing import Array
+from mortlaw.design.model_matrix import Block, Role, sum_of_sides
 from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.optimiser import Runs, bordered, minimise, solve, solve_constrained
-from mortlaw.models.predictor.blocks import Block
-from mortlaw.models.predictor.compiled import CompiledSurface
-from mortlaw.models.predictor.rates import NO_RATE, SurfaceRates, from_link, to_link
-from mortlaw.models.predictor.variable_projection import Projected, block_of
+from mortlaw.estimation.reml import PenalisedObjective, fit_penalised, initial_lambda
+from mortlaw.estimation.specification import Estimate
+from mortlaw.models.predictor.compiled import CompiledPredictor
+from mortlaw.models.predictor.mean import NO_RATE, PredictorMean, from_link, to_link
+from mortlaw.models.predictor.products import base_blocks
+from mortlaw.models.predictor.variable_projection import ProfiledLoss, submatrix
+
+#: The most iterations of variable projection in one run, and in a last run that has not converged.
+_PROJECTION_ITERATIONS, _LAST_PROJECTION_ITERATIONS = 50, 200
 
 
-def descend(
-    objective: Objective[SurfaceRates],
-    rates: SurfaceRates,
-    theta: Array,
-    maxiter: int,
-    tolerance: float = 1e-9,
-) -> Runs:
-    """Minimise one table's loss for a variant of its predictor."""
-    variant = replace(objective, mean_function=rates)
-    return minimise(variant, theta[None], ONE_TABLE, maxiter, tolerance, 1e-9)
+def estimate_predictor(
+    model: CompiledPredictor, objective: Objective[PredictorMean], start: Array | None, maxiter: int
+) -> Estimate:
+    """Return the minimum of one table's loss, with the smoothness of any smooths chosen by REML."""
+    search = PredictorSearch(model, objective, maxiter)
+    if not model.penalty:
+        return Estimate.from_runs(search.from_scratch() if start is None else search.resume(start))
+
+    def minimise_with_products(penalty_weights: Array, starts: Array) -> Runs:
+        search.penalty_weights = penalty_weights
+        return search.resume(PenalisedObjective(objective, penalty_weights).best_start(starts))
+
+    if start is None:
+        search.penalty_weights = search.initial_penalty_weights()
+        if model.products:
+            start = search.from_scratch().theta[0]
+        else:
+            start = search.add_terms(neutral_theta(model), model.blocks)
+    return fit_penalised(
+        objective,
+        model.penalty,
+        start,
+        maxiter,
+        aggregated=bool(model.aggregation),
+        minimiser=minimise_with_products if model.products else None,
+    )
 
 
-def terms_over(axis: str, blocks: list[Block]) -> list[Block]:
-    """Return the blocks over an axis, with the other side of any product that they are in."""
-    products = {block.prefix for block in blocks if block.over == axis and block.part}
-    return [block for block in blocks if block.over == axis or block.prefix in products]
+def neutral_theta(model: CompiledPredictor) -> Array:
+    """Return coefficients that obey the constraints and give a predictor of 0."""
+    theta = np.zeros(len(model.names))
+    for loadings, _ in base_blocks(model.matrix):
+        theta[loadings.elements] = 1 / len(loadings.levels)
+    return theta
 
 
-def pull_of(objective: Objective[SurfaceRates], theta: Array) -> Array:
-    """Return how a rise in each cell's rate (columns) pulls on each coefficient (rows)."""
-    rates = objective.mean_function
-    curvature = objective.loss.terms(objective.observed[0], rates.rates(theta[None])[0])[2]
-    return (rates.jacobian(theta).T * (objective.weight[0] * curvature)).toarray()
+def blocks_over(axis: str, blocks: Sequence[Block]) -> list[Block]:
+    """Return the blocks over an axis, and the other side of each product that they are in."""
+    products = {block.product for block in blocks if block.over == axis and block.product}
+    return [block for block in blocks if block.over == axis or block.product in products]
 
 
-def search_surface(
-    compiled: CompiledSurface, objective: Objective[SurfaceRates], maxiter: int
-) -> Runs:
-    """Return the optimum for one table."""
-    free = replace(objective, mean_function=(rates := compiled.unscaled()))
-    # Products come first, as Lee-Carter does before Renshaw-Haberman.
-    has_product = any(block.part and block.over == "year" for block in rates.blocks)
-    later = terms_over("cohort", rates.blocks) if has_product else []
-    now = [block for block in rates.blocks if block not in later]
-    theta = add_terms(compiled, free, neutral(compiled), now)
-    if later:
-        first = descend(free, rates.holding(rates.mask(later), theta), theta, maxiter, 1e-4)
-        runs = _with_cohorts(free, first.theta[0], maxiter)
-    else:
-        runs = descend(free, rates, theta, maxiter)
-    return _normalised(compiled, objective, runs, maxiter)
+class PredictorSearch:
+    """The search for one table's optimum, at a fixed penalty.
 
-
-def resume_surface(
-    compiled: CompiledSurface, objective: Objective[SurfaceRates], theta: Array, maxiter: int
-) -> Runs:
-    """Return the optimum nearest a start, or search afresh if that leads nowhere."""
-    free = replace(objective, mean_function=(rates := compiled.unscaled()))
-    theta = _obeying(free, 0, theta)
-    loadings = rates.mask([block for block in rates.blocks if block.part % 2])
-    if loadings.any() and terms_over("cohort", rates.blocks):
-        runs = Projected(free, loadings, theta).minimise(min(maxiter, 50))
-    else:
-        runs = descend(free, rates, theta, maxiter)
-    if not runs.settled[0]:
-        return search_surface(compiled, objective, maxiter)
-    return _normalised(compiled, objective, runs, maxiter)
-
-
-def _obeying(objective: Objective[SurfaceRates], values: Array | float, theta: Array) -> Array:
-    """Return `theta` itself if it obeys the constraints, or else what does at the least cost."""
-    rows = objective.mean_function.constraints
-    gap = values - rows @ theta
-    if (np.abs(gap) <= 1e-9 * (1 + np.abs(rows) @ np.abs(theta))).all():
-        return theta
-    information = objective(theta[None], ONE_TABLE)[2]
-    information += np.diag(1e-12 * information[0].diagonal() + 1e-30)
-    right = np.append(np.zeros(len(theta)), gap)[None, :, None]
-    return theta + solve(bordered(information, rows), right)[0, : len(theta), 0]
-
-
-def _normalised(
-    compiled: CompiledSurface, objective: Objective[SurfaceRates], runs: Runs, maxiter: int
-) -> Runs:
-    """Put an optimum's products in their customary form."""
-    theta, values = runs.theta[0].copy(), np.array([each.value for each in compiled.constraints])
-    if not compiled.factors or not np.isfinite(runs.value[0]):
-        return runs
-    for factors in compiled.factors:
-        factors.normalise(theta)
-    rates = objective.mean_function.around(theta)
-    # Scaling one group may move a coefficient that is held, for want of deaths or of cells.
-    if (start := _obeying(replace(objective, mean_function=rates), values, theta)) is theta:
-        return replace(runs, theta=theta[None])
-    last = descend(objective, rates, start, maxiter)
-    return replace(last, iterations=runs.iterations + last.iterations)
-
-
-def _with_cohorts(objective: Objective[SurfaceRates], theta: Array, maxiter: int) -> Runs:
-    """Fit a product beside a cohort effect, whose linear trend it can nearly mimic.
-
-    Where the age loadings are flat or exponential the two trends trade off without limit. A run
-    that starts on the wrong side of those loadings drifts towards them and never arrives, so the
-    Lee-Carter loadings are tried, and then their mirror image.
+    Attributes
+    ----------
+    unnormalised : PredictorMean
+        The rates that are searched over, in which the products' scale and rotation are free.
+    penalty_weights : ndarray
+        The diagonal of the penalty matrix; 0 until a caller sets it.
     """
-    rates = objective.mean_function
-    sides = [block for block in rates.blocks if block.part % 2]
-    loadings, mirrored = rates.mask(sides), theta.copy()
-    for block in sides:
-        mirrored[block.span] = 2 * theta[block.span].mean() - theta[block.span]
 
-    def run(start: Array, most: int = 50, rival: float = np.inf) -> Runs:
-        return Projected(objective, loadings, start).minimise(min(maxiter, most), rival)
+    def __init__(
+        self, model: CompiledPredictor, objective: Objective[PredictorMean], maxiter: int
+    ) -> None:
+        self.model, self.objective, self.maxiter = model, objective, maxiter
+        self.unnormalised = model.unnormalised_mean()
+        self.penalty_weights = np.zeros(len(model.names))
+        self._loadings = model.matrix.mask(model.matrix.with_role(Role.LOADING))
 
-    best = run(theta)
-    best.improve(ONE_TABLE, run(mirrored, rival=best.value[0] * (1 - 1e-7)))
-    if not best.settled[0]:
-        best.improve(ONE_TABLE, run(best.theta[0] + loadings * 0.2 * (best.theta[0] - theta)))
-    if not best.settled[0]:
-        best.improve(ONE_TABLE, run(best.theta[0], 200))
-    return best
+    def _loss_of(self, mean: PredictorMean) -> Objective[PredictorMean] | PenalisedObjective:
+        """Return the penalised loss of a variant of the predictor."""
+        objective = replace(self.objective, mean_function=mean)
+        if not self.model.penalty:
+            return objective
+        return PenalisedObjective(objective, self.penalty_weights)
 
+    def descend(self, mean: PredictorMean, theta: Array, tolerance: float = 1e-9) -> Runs:
+        """Minimise the loss of a variant of the predictor, over all its coefficients at once."""
+        loss = self._loss_of(mean)
+        return minimise(loss, theta[None], ONE_TABLE, self.maxiter, tolerance, damping=1e-9)
 
-def empirical(
-    objective: Objective, link: str, quantity: str, width: Array, offset: Array | float
-) -> tuple[Array, Array]:
-    """Return the data on the link scale, and the weight of each cell there."""
-    o, weight = objective.observed[0], objective.weight[0]
-    if objective.loss.counts:
-        o = (o * weight + 0.1) / (weight + 0.2)
-    o = np.clip(o, o[o > 0].min() / 2, None if quantity == "mx" else 1 - 1e-6)
-    eta = to_link(o, link, quantity, width)
-    rise = from_link(eta, link, quantity, width)[1]
-    weight = weight * (offset > np.log(NO_RATE) / 2)  # no coefficient moves a rate of 0
-    return eta, weight * objective.loss.terms(o, o)[2] * rise * rise
+    def from_scratch(self) -> Runs:
+        """Return the optimum, found with no starting values."""
+        model, mean = self.model, self.unnormalised
+        # Cohort effects are added last, as Renshaw-Haberman's model extends Lee-Carter's.
+        has_period_index = any(block.product and block.over == "year" for block in model.blocks)
+        cohorts = blocks_over("cohort", model.blocks) if has_period_index else []
+        others = [block for block in model.blocks if block not in cohorts]
+        theta = self.add_terms(neutral_theta(model), others)
+        if not cohorts:
+            return self._normalised(self.descend(mean, theta))
+        without_cohorts = mean.holding(model.matrix.mask(cohorts), theta)
+        theta = self.descend(without_cohorts, theta, tolerance=1e-4).theta[0]
+        return self._normalised(self._finished(self._add_cohorts(theta)))
 
+    def resume(self, theta: Array) -> Runs:
+        """Return the optimum nearest a start, or search from scratch if that does not converge."""
+        theta = self._feasible(self.unnormalised, 0, theta)
+        if self._loadings.any() and blocks_over("cohort", self.model.blocks):
+            runs = self._finished(self._by_projection(theta))
+        else:
+            runs = self.descend(self.unnormalised, theta)
+        return self._normalised(runs) if runs.settled[0] else self.from_scratch()
 
-def neutral(compiled: CompiledSurface) -> Array:
-    """Return coefficients that obey the constraints and predict 0."""
-    theta = np.zeros(len(compiled.names))
-    for block in compiled.blocks:
-        if block.part % 2 and not block.is_effect:
-            theta[block.span] = 1 / len(block.levels)
-    return theta
+    def _by_projection(
+        self, theta: Array, iterations: int = _PROJECTION_ITERATIONS, rival: float = np.inf
+    ) -> Runs:
+        """Minimise by variable projection, which needs one row of the matrix for each cell."""
+        objective = replace(self.objective, mean_function=self.unnormalised.by_cell())
+        loss = ProfiledLoss(objective, self._loadings, theta, self.penalty_weights)
+        return loss.minimise(min(self.maxiter, iterations), rival)
 
+    def _finished(self, runs: Runs) -> Runs:
+        """Return the exact optimum, given that of variable projection."""
+        return self.descend(self.unnormalised, runs.theta[0]) if self.model.aggregation else runs
 
-def add_terms(
-    compiled: CompiledSurface, objective: Objective[SurfaceRates], theta: Array, now: list[Block]
-) -> Array:
-    """Fit some blocks to what `theta` leaves unexplained, by least squares on the link scale."""
-    rates, theta = objective.mean_function, theta.copy()
-    eta, weight = empirical(objective, rates.link, rates.quantity, rates.width, rates.offset)
+    def _add_cohorts(self, theta: Array) -> Runs:
+        """Fit a product beside cohort effects, whose linear trend the product can nearly mimic.
 
-    def regress(blocks: list[Block]) -> None:
-        free, sides = rates.mask(blocks), rates.sides(theta[None])
-        residual = eta - rates.predictor(sides)[0]
-        gradient, gram = rates.normal_equations(sides[0], weight * residual, weight)
-        gram = block_of(gram, free, free)
-        gram += np.diag(1e-10 * gram.diagonal() + 1e-100)
-        rows = rates.constraints[:, free]
-        (step,) = solve_constrained(gram[None], gradient[None, free], rows[rows.any(axis=1)])
-        theta[free] += step
+        Where the age loadings are flat or exponential, the two trends trade off without limit. A
+        run that starts on the wrong side of those loadings drifts towards them and never converges.
+        So Lee-Carter's loadings are tried, and then their mirror image about their mean.
+        """
+        mirrored = theta.copy()
+        for block in self.model.matrix.with_role(Role.LOADING):
+            mirrored[block.elements] = 2 * theta[block.elements].mean() - theta[block.elements]
+        best = self._by_projection(theta)
+        best.improve(ONE_TABLE, self._by_projection(mirrored, rival=best.value[0] * (1 - 1e-7)))
+        if not best.settled[0]:
+            overshoot = self._loadings * 0.2 * (best.theta[0] - theta)
+            best.improve(ONE_TABLE, self._by_projection(best.theta[0] + overshoot))
+        if not best.settled[0]:
+            best.improve(ONE_TABLE, self._by_projection(best.theta[0], _LAST_PROJECTION_ITERATIONS))
+        return best
 
-    linear = [block for block in now if not block.part]
-    if linear:
-        regress(linear)
-    sides = sorted((b for b in now if b.part and not b.is_effect), key=lambda block: block.part)
-    for left, right in zip(sides[::2], sides[1::2], strict=True):
-        residual = eta - rates.predictor(rates.sides(theta[None]))[0]
-        free = ~compiled.thin[left.span]
-        factors = next(each for each in compiled.factors if left.name in each.loadings.names)
-        side, usual = factors.loadings, theta[left.span]
-        loadings = np.tile(usual, (len(side.groups), 1))
-        for group, own in enumerate(loadings):  # each group that has its own scale starts alone
-            found = _leading_vector(rates, left, right, residual, weight * (factors.group == group))
-            if found[free].sum():
-                own[free] = found[free] / found[free].sum() * free.mean()
-        elements = side.elements[side.names.index(left.name)][: len(loadings)]
-        theta[elements] = np.linalg.solve(side.groups[:, : len(loadings)], loadings)
-        regress([block for block in now if block.part % 2 == 0 and block.part <= right.part])
-    return theta
+    def _feasible(self, mean: PredictorMean, values: Array | float, theta: Array) -> Array:
+        """Return `theta` itself if the constraints have some values there, or else the nearest."""
+        rows = mean.constraints
+        violation = values - rows @ theta
+        if (np.abs(violation) <= 1e-9 * (1 + np.abs(rows) @ np.abs(theta))).all():
+            return theta
+        information = self._loss_of(mean)(theta[None], ONE_TABLE)[2]
+        information += np.diag(1e-12 * information[0].diagonal() + 1e-30)
+        right = np.append(np.zeros(len(theta)), violation)[None, :, None]
+        return theta + solve(bordered(information, rows), right)[0, : len(theta), 0]
+
+    def _normalised(self, runs: Runs) -> Runs:
+        """Return an optimum with its products in their customary scale and rotation."""
+        if not self.model.products or not np.isfinite(runs.value[0]):
+            return runs
+        theta = runs.theta[0].copy()
+        for products in self.model.products:
+            products.normalise(theta)
+        mean = self.objective.mean_function.around(theta)
+        # Rescaling one group may move a coefficient that is fixed for lack of deaths or of cells.
+        values = np.array([constraint.value for constraint in self.model.constraints])
+        feasible = self._feasible(mean, values, theta)
+        if feasible is theta:
+            return replace(runs, theta=theta[None])
+        last = self.descend(mean, feasible)
+        return replace(last, iterations=runs.iterations + last.iterations)
+
+    def _empirical(self, mean: PredictorMean) -> tuple[Array, Array]:
+        """Return the observed rates on the link scale, and the weight of each cell there."""
+        loss, observed, weight = (
+            self.objective.loss,
+            self.objective.observed[0],
+            self.objective.weight[0],
+        )
+        if loss.counts:  # a tenth of a death keeps an empty cell finite
+            observed = (observed * weight + 0.1) / (weight + 0.2)
+        highest = None if mean.quantity == "mx" else 1 - 1e-6
+        observed = np.clip(observed, observed[observed > 0].min() / 2, highest)
+        eta = to_link(observed, mean.link, mean.quantity, mean.width)
+        slope = from_link(eta, mean.link, mean.quantity, mean.width)[1]
+        weight = weight * (mean.offset > np.log(NO_RATE) / 2)  # no coefficient moves a rate of 0
+        return eta, weight * loss.terms(observed, observed)[2] * slope * slope
+
+    def initial_penalty_weights(self) -> Array:
+        """Return the diagonal of a moderate penalty, under which the smooths get their start."""
+        mean, penalty = self.unnormalised.by_cell(), self.model.penalty
+        assert penalty
+        weight = self._empirical(mean)[1]
+        sides = mean.sides(neutral_theta(self.model)[None])[0]
+        gram = mean.normal_equations(sides, weight, weight)[1]
+        return np.maximum(initial_lambda(penalty, gram), 1e-6) @ penalty.weights
+
+    def add_terms(self, theta: Array, blocks: Sequence[Block]) -> Array:
+        """Fit some blocks and the smooths to the residuals of `theta`, on the link scale."""
+        model, mean, theta = self.model, self.unnormalised.by_cell(), theta.copy()
+        eta, weight = self._empirical(mean)
+        smooths = np.arange(len(theta)) >= model.matrix.block_size
+        # The constraints identify the whole model, but not always a part of it.
+        ridge = 1e-14 if model.coding.full_rank else 1e-10
+
+        def regress(free: Array) -> None:
+            sides = mean.sides(theta[None])
+            residual = eta - sum_of_sides(sides)[0]
+            gradient, gram = mean.normal_equations(sides[0], weight * residual, weight)
+            gradient, gram = gradient - self.penalty_weights * theta, submatrix(gram, free, free)
+            gram += np.diag(ridge * gram.diagonal() + 1e-100 + self.penalty_weights[free])
+            rows = mean.constraints[:, free]
+            steps = solve_constrained(gram[None], gradient[None, free], rows[rows.any(axis=1)])
+            theta[free] += steps[0]
+
+        linear = smooths | model.matrix.mask([block for block in blocks if not block.product])
+        if linear.any():
+            regress(linear)
+        free = linear.copy()
+        for loadings, index in base_blocks(model.matrix):
+            if loadings in blocks:
+                residual = eta - mean.predictor(theta[None])[0]
+                self._start_loadings(theta, mean, loadings, index, residual, weight)
+                free |= model.matrix.mask([block for block in blocks if block.side == index.side])
+                regress(free)
+        return theta
+
+    def _start_loadings(
+        self,
+        theta: Array,
+        mean: PredictorMean,
+        loadings: Block,
+        index: Block,
+        residual: Array,
+        weight: Array,
+    ) -> None:
+        """Set one product's loadings in `theta` from the best rank-one fit to the residuals."""
+        model = self.model
+        products = next(each for each in model.products if loadings.name in each.loadings.names)
+        factor, estimated = products.loadings, ~model.too_few_deaths[loadings.elements]
+        group = products.group[model.aggregation.first] if model.aggregation else products.group
+        levels = mean.rows.codes(loadings), mean.rows.codes(index)
+        shape = len(loadings.levels), len(index.levels)
+
+        # Each group that has a scale of its own gets a start of its own.
+        by_group = np.tile(theta[loadings.elements], (len(factor.groups), 1))
+        for number, values in enumerate(by_group):
+            vector = _leading_vector(levels, shape, residual, weight * (group == number))[estimated]
+            if vector.sum():
+                values[estimated] = vector / vector.sum() * estimated.mean()
+        elements = factor.elements[factor.names.index(loadings.name)][: len(by_group)]
+        theta[elements] = np.linalg.solve(factor.groups[:, : len(by_group)], by_group)
 
 
 def _leading_vector(
-    rates: SurfaceRates, left: Block, right: Block, residual: Array, weight: Array
+    levels: tuple[Array, Array], shape: tuple[int, int], residual: Array, weight: Array
 ) -> Array:
-    """Return the left factor of the best rank-one fit to the residuals."""
-    row, column = (rates.index[rates.blocks.index(b)] - b.span.start for b in (left, right))
-    shape = len(left.levels), len(right.levels)
-    place, size = row * shape[1] + column, shape[0] * shape[1]
-    total, mass = (np.bincount(place, w, size).reshape(shape) for w in (weight * residual, weight))
-    mass += 1e-12 * mass.max()
+    """Return the left factor of the best rank-one fit to residuals on a grid of two axes."""
+    position, size = levels[0] * shape[1] + levels[1], shape[0] * shape[1]
+    totals = np.bincount(position, weight * residual, size).reshape(shape)
+    weights = np.bincount(position, weight, size).reshape(shape)
+    weights += 1e-12 * weights.max()
     # Rows are scaled by their precision, so that the noisy oldest ages do not set the direction.
-    scaled = total / mass * np.sqrt(mass.mean(axis=1, keepdims=True))
-    index = np.linalg.eigh(scaled.T @ scaled)[1][:, -1]
-    return total @ index / (mass @ index**2)
+    scaled = totals / weights * np.sqrt(weights.mean(axis=1, keepdims=True))
+    right = np.linalg.eigh(scaled.T @ scaled)[1][:, -1]
+    return totals @ right / (weights @ right**2)

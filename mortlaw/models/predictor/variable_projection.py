@@ -1,7 +1,8 @@
-"""Variable projection: optimise a product's age loadings, with everything else solved for.
+"""Variable projection: optimise a product's loadings, with all other coefficients solved for.
 
-Given the loadings, an age-by-year model is a GLM. Renshaw and Haberman's likelihood has a long,
-curved ridge in the other parameters, along which a joint search crawls; this one never sees it.
+Given the loadings, a predictor is a GLM. The likelihood of Renshaw and Haberman's model has a long,
+curved ridge in the other coefficients, along which a joint search is very slow. Solving for those
+coefficients at each step avoids the ridge (Golub and Pereyra, 1973).
 """
 
 from dataclasses import replace
@@ -9,76 +10,112 @@ from dataclasses import replace
 import numpy as np
 
 from mortlaw._typing import Array
+from mortlaw.design.model_matrix import sum_of_sides
 from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.optimiser import Runs, bordered, minimise, solve
-from mortlaw.models.predictor.rates import SurfaceRates, from_link
+from mortlaw.models.predictor.mean import PredictorMean, from_link
 
 
-def block_of(matrix: Array, rows: Array, columns: Array) -> Array:
-    """Return the part of a matrix that two masks pick."""
-    return matrix.compress(rows, axis=0).compress(columns, axis=1)  # np.ix_ takes thrice as long
+def submatrix(matrix: Array, rows: Array, columns: Array) -> Array:
+    """Return the part of a matrix that two masks select."""
+    return matrix.compress(rows, axis=0).compress(columns, axis=1)  # thrice as fast as np.ix_
 
 
-class Projected:
-    """One table's loss as a function of the elements of `theta` in the mask `outer`."""
+class ProfiledLoss:
+    """One table's penalised loss as a function of the loadings alone.
 
-    def __init__(self, objective: Objective[SurfaceRates], outer: Array, theta: Array) -> None:
-        self.objective, self.rates, self.outer = objective, objective.mean_function, outer
+    Parameters
+    ----------
+    objective : Objective
+        The loss, whose mean function has one row for each cell.
+    outer : ndarray
+        A mask of the loadings in `theta`. The other elements are the inner ones.
+    theta : ndarray
+        The start.
+    penalty_weights : ndarray
+        The diagonal of the penalty matrix.
+    """
+
+    def __init__(
+        self,
+        objective: Objective[PredictorMean],
+        outer: Array,
+        theta: Array,
+        penalty_weights: Array,
+    ) -> None:
+        self._objective, self._mean = objective, objective.mean_function
+        self._outer, self._penalty_weights = outer, penalty_weights
+        rows = self._mean.constraints
+        self._inner_constraints = rows[rows[:, ~outer].any(axis=1)][:, ~outer]
+        # The optimiser reads its bounds, constraints and tolerance from these two.
         self.resolution = objective.resolution
-        rows = self.rates.constraints
-        self._inner_rows = rows[rows[:, ~outer].any(axis=1)][:, ~outer]
-        own = rows[rows[:, outer].any(axis=1)][:, outer]
-        lower, upper = self.rates.lower[outer], self.rates.upper[outer]
-        self.mean_function = replace(self.rates, constraints=own, lower=lower, upper=upper)
-        self.best, self.value = theta.copy(), np.inf
-        self._eta = self.rates.predictor(self.rates.sides(theta[None]))[0]
+        self.mean_function = replace(
+            self._mean,
+            constraints=rows[rows[:, outer].any(axis=1)][:, outer],
+            lower=self._mean.lower[outer],
+            upper=self._mean.upper[outer],
+        )
+        self._best_theta, self._best_loss = theta.copy(), np.inf
+        self._best_eta = self._mean.predictor(theta[None])[0]
 
-    def _working(self, eta: Array) -> tuple[float, Array, Array]:
-        """Return the loss, and its slope and curvature in the predictor."""
-        rates, weight = self.rates, self.objective.weight[0]
-        fitted, rise = from_link(eta, rates.link, rates.quantity, rates.width)
-        terms, slope, curvature = self.objective.loss.terms(self.objective.observed[0], fitted)
-        return terms @ weight, weight * slope * rise, weight * curvature * rise * rise
+    def _loss_at(self, eta: Array) -> tuple[float, Array, Array]:
+        """Return the loss, and half its slope and curvature in each cell's predictor."""
+        mean, objective = self._mean, self._objective
+        weight = objective.weight[0]
+        fitted, rate_slope = from_link(eta, mean.link, mean.quantity, mean.width)
+        losses, slope, curvature = objective.loss.terms(objective.observed[0], fitted)
+        curvature = weight * curvature * rate_slope * rate_slope
+        return losses @ weight, weight * slope * rate_slope, curvature
+
+    def _normal_equations(
+        self, theta: Array, sides: Array, slope: Array, weight: Array
+    ) -> tuple[Array, Array]:
+        """Return half the gradient and the information of the penalised loss."""
+        gradient, gram = self._mean.normal_equations(sides[0], slope, weight)
+        np.fill_diagonal(gram, gram.diagonal() + self._penalty_weights)
+        return gradient + self._penalty_weights * theta, gram
+
+    def _solve_inner(self, gram: Array, right: Array) -> Array:
+        """Solve the inner coefficients' block of the normal equations, under their constraints."""
+        block = submatrix(gram, ~self._outer, ~self._outer)
+        np.fill_diagonal(block, (1 + 1e-14) * block.diagonal() + 1e-100)
+        padded = np.vstack([right, np.zeros((len(self._inner_constraints), right.shape[1]))])
+        return solve(bordered(block[None], self._inner_constraints), padded[None])[0, : len(block)]
 
     def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
-        """Return the loss, half its gradient and half its Hessian, for a batch of one."""
-        rates, outer, inner = self.rates, self.outer, ~self.outer
-        loadings, theta = theta[0], self.best.copy()
+        """Return the loss, half its gradient and half its Hessian; `theta` holds the loadings."""
+        mean, outer, inner = self._mean, self._outer, ~self._outer
+        loadings, theta = theta[0], self._best_theta.copy()
         theta[outer] = loadings
-        with np.errstate(all="ignore"):
-            # One regression on the best fit's working response, then one Newton step.
-            sides = rates.sides(theta[None])
-            _, slope, weight = self._working(self._eta)
-            slope = slope + weight * (rates.predictor(sides)[0] - self._eta)
-            gradient, gram = rates.normal_equations(sides[0], slope, weight)
-            theta[inner] -= self._solve(gram, gradient[inner, None])[:, 0]
+        with np.errstate(all="ignore"):  # a trial point may overflow; it is then rejected
+            # First regress on the working response of the best fit so far.
+            sides = mean.sides(theta[None])
+            _, slope, weight = self._loss_at(self._best_eta)
+            slope = slope + weight * (sum_of_sides(sides)[0] - self._best_eta)
+            gradient, gram = self._normal_equations(theta, sides, slope, weight)
+            theta[inner] -= self._solve_inner(gram, gradient[inner, None])[:, 0]
 
-            sides = rates.sides(theta[None])
-            eta = rates.predictor(sides)[0]
-            _, slope, weight = self._working(eta)
-            gradient, gram = rates.normal_equations(sides[0], slope, weight)
-            cross = block_of(gram, inner, outer)
-            solved = self._solve(gram, np.column_stack([gradient[inner], cross]))
+            # Then take one Newton step, whose solve also gives the Schur complement.
+            sides = mean.sides(theta[None])
+            _, slope, weight = self._loss_at(sum_of_sides(sides)[0])
+            gradient, gram = self._normal_equations(theta, sides, slope, weight)
+            cross = submatrix(gram, inner, outer)
+            solved = self._solve_inner(gram, np.column_stack([gradient[inner], cross]))
             theta[inner] -= solved[:, 0]
-            value = self._working(eta := rates.predictor(rates.sides(theta[None]))[0])[0]
-        if value < self.value:
-            self.best, self.value, self._eta = theta, value, eta
-        hessian = block_of(gram, outer, outer) - cross.T @ solved[:, 1:]
+            eta = mean.predictor(theta[None])[0]
+            loss = self._loss_at(eta)[0] + self._penalty_weights @ theta**2
+        if loss < self._best_loss:
+            self._best_theta, self._best_loss, self._best_eta = theta, loss, eta
+        hessian = submatrix(gram, outer, outer) - cross.T @ solved[:, 1:]
         gradient = gradient[outer] - cross.T @ solved[:, 0]
-        return np.array([value if value < np.inf else np.inf]), gradient[None], hessian[None]
-
-    def _solve(self, gram: Array, right: Array) -> Array:
-        block = block_of(gram, ~self.outer, ~self.outer)
-        np.fill_diagonal(block, (1 + 1e-14) * block.diagonal() + 1e-100)
-        padded = np.vstack([right, np.zeros((len(self._inner_rows), right.shape[1]))])
-        return solve(bordered(block[None], self._inner_rows), padded[None])[0, : len(block)]
+        return np.array([loss if loss < np.inf else np.inf]), gradient[None], hessian[None]
 
     def minimise(self, maxiter: int, rival: float = np.inf) -> Runs:
-        """Return the optimum, with the whole of `theta`; give up if it cannot beat `rival`."""
+        """Return the optimum, with all of `theta`. Give up if it cannot beat the loss `rival`."""
 
         def hopeless(runs: Runs) -> Array:
             return (runs.iterations > 5) & (runs.value - 10 * runs.gain > rival)
 
-        start = self.best[None, self.outer]
-        runs = minimise(self, start, ONE_TABLE, maxiter, 1e-9, 1e-2, hopeless)
-        return replace(runs, theta=self.best[None], value=np.array([self.value]))
+        start = self._best_theta[None, self._outer]
+        runs = minimise(self, start, ONE_TABLE, maxiter, tolerance=1e-9, drop=hopeless)
+        return replace(runs, theta=self._best_theta[None], value=np.array([self._best_loss]))

@@ -1,1 +1,0 @@
-"""The Linear-Link model: a surface whose covariate is life expectancy."""

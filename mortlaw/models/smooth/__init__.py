@@ -1,1 +1,0 @@
-"""Predictors with smooth terms."""
