@@ -47,6 +47,7 @@ class Column(Node):
     name: str
 
     def __str__(self) -> str:
+        """Return the name, without backticks."""
         return self.name
 
 
@@ -62,6 +63,7 @@ class Literal(Node):
     level: object = field(default=None, compare=False)
 
     def __str__(self) -> str:
+        """Return the value as Python writes it."""
         return repr(self.value)
 
 
@@ -78,6 +80,7 @@ class Call(Node):
     repeat: int = 0
 
     def __str__(self) -> str:
+        """Return the call with standard spacing, as it appears in the names of parameters."""
         words = [*map(str, self.arguments), *(f"{key}={value}" for key, value in self.keywords)]
         if self.name == "[]":
             return f"[{', '.join(words)}]"
@@ -111,6 +114,7 @@ class TimeCurve(Node):
     origin: float | None = None
 
     def __str__(self) -> str:
+        """Return the curve without its settings."""
         return f"{self.column}({self.kind})"
 
 

@@ -444,6 +444,7 @@ _TRANSLATORS: dict[str, tuple[Callable[[Call], _Translation], str]] = {
     "scale": (_translate_scale, "center(x) or standardize(x)"),
     "te": (_translate_smooth, "s(x, y)"),
     "t2": (_translate_smooth, "s(x, y)"),
+    "ti": (lambda call: None, "s(x, y), which also has the main effects"),
     "relevel": (_translate_relevel, "C(x, Treatment('level'))"),
     "c": (_translate_vector, "a list such as [1, 2]"),
     "Q": (_translate_quoted_name, "backticks, as in `body mass`"),

@@ -138,6 +138,8 @@ def backtest(
         Settings of `cov_type`: `maxlags` for "HAC", and `groups` for "cluster".
     scale : "X2" or float, optional
         The dispersion of the counts. "X2" estimates it from Pearson's chi-square.
+    use_t : bool, optional
+        Whether tests and intervals use Student's t distribution, in place of the normal.
     maxiter : int, optional
         The most iterations in any one run of the optimiser.
     method : str, default "joint"

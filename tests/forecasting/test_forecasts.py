@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortlaw as ml
+from mortlaw.notes import code_of
 
 
 def test_lee_carter_forecast_is_a_random_walk_with_drift(lee_carter):
@@ -97,7 +98,8 @@ def test_every_moving_model_forecasts(formula, denmark):
 
 def test_a_parameter_at_a_bound_takes_no_random_walk(men):
     forecast = ml.fit("makeham ~ year(free)", men).forecast(30, 100, seed=1)
-    assert "constant.rate" in " ".join(forecast.notes)
+    notes = {code_of(note): note for note in forecast.notes}
+    assert "constant.rate" in notes["yearly_parameters_held"]
     ours = forecast.interval(lambda table: table.expectancy(65), year=2040)
     plain = ml.fit("gompertz ~ year(free)", men).forecast(30, 100, seed=1)
     assert ours["predicted"] == pytest.approx(plain.life_table(year=2040).expectancy(65), abs=1.5)

@@ -187,6 +187,7 @@ def test_surv_is_translated():
         ("log(m) ~ poly(age, 1e9)", "poly(age, 1e9)", "no direct translation"),
         ("log(m) ~ scale(age, center=FALSE)", "scale(age, center=FALSE)", "no direct translation"),
         ("log(m) ~ s(age, bs='cc')", "bs='cc'", "P-spline"),
+        ("log(m) ~ ti(age, year)", "ti(age, year)", "s(x, y)"),
         ("log(m) ~ np.sin(age)", "np.sin(age)", "column of the data"),
         ("gompertz ~ policy.year(linear)", "policy.year(linear)", "backticks"),
         ("log(m) ~ (age | year)", "|", "random effects"),

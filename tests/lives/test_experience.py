@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mortlaw as ml
+from mortlaw.notes import code_of
 
 spells = st.tuples(st.floats(1920, 1950), st.floats(50, 80), st.floats(0.01, 9), st.booleans())
 
@@ -74,7 +75,7 @@ def test_the_pricing_model_is_a_glm_with_an_offset(members, denmark, glm):
     fit = ml.fit("log(m) ~ sex + log(pension)", lives, standard=denmark)
     theirs = glm("sex + np.log(pension)", with_standard(lives, denmark, ["pension"]))
     assert_allclose([fit.params, fit.bse], [theirs.params, theirs.bse], rtol=1e-5)
-    assert any("tabulated" in note for note in fit.notes)
+    assert "lives_tabulated" in map(code_of, fit.notes)
     level = ml.fit("log(m) ~ 1", lives, standard=denmark)
     assert np.exp(level.params.item()) == pytest.approx(
         ml.actual_expected(lives, denmark)["ratio"][0]

@@ -32,4 +32,4 @@ def test_backtest_scores_what_a_user_would_by_hand(men, log_rates):
             - test["deaths"] / test["exposure"]
         ).mean()
     )
-    assert "not seen age" in old.notes[1]
+    assert old.notes[1].code == "backtest_failed" and "not seen age" in old.notes[1]
