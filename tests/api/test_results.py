@@ -93,11 +93,12 @@ def test_life_tables_by_period_and_cohort(moving):
     period = moving.life_table(year=2030).to_frame().set_index("age")
     assert_allclose(period.loc[:108, "qx"], moving.predict({"age": range(109), "year": 2030}))
     assert period["qx"].iloc[-1] == 1
-    assert "extrapolated to year 2030" in moving.life_table(year=2030).notes[0]
-    codes = [getattr(note, "code", "") for note in moving.life_table(year=1955).notes]
+    note = moving.life_table(year=2030).notes[0]
+    assert note.code == "covariate_extrapolated" and "year 2030" in note
+    codes = [note.code for note in moving.life_table(year=1955).notes]
     assert not {"covariate_extrapolated", "ages_extrapolated"} & set(codes)
     cohort = moving.life_table(cohort=1880)
-    assert "from age 20" in cohort.notes[0]
+    assert cohort.notes[0].code == "cohort_partly_covered" and "from age 20" in cohort.notes[0]
     assert cohort.to_frame().set_index("age").loc[70, "qx"] == pytest.approx(
         moving.predict({"age": 70, "year": 1950}).item()
     )

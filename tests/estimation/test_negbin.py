@@ -11,8 +11,13 @@ from scipy import optimize, stats
 
 import mortlaw as ml
 from mortlaw.estimation import negbin
+from mortlaw.notes import code_of
 
 FORMULA = "log(m) ~ age + I(year - 1990)"
+
+
+def notes_by_code(result):
+    return {code_of(note): note for note in result.notes}
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +36,7 @@ def test_it_matches_mass(fit):
     assert_allclose(fit.bse[:3], [0.015378, 0.000206, 0.000338], atol=5e-7)
     assert 1 / fit.params["alpha"] == pytest.approx(364.96, abs=0.005)
     assert (fit.llf, fit.aic) == pytest.approx((-4632.3111, 9272.622), abs=5e-4)
-    assert not any("overdispersion" in note for note in fit.notes)
+    assert not any(code.startswith("overdispersion") for code in notes_by_code(fit))
     assert fit.diagnostics().loc["dispersion", "verdict"].startswith("passes")
 
 
@@ -105,7 +110,9 @@ def test_poisson_is_tested_on_the_boundary(one_year):
 
 
 def test_the_note_names_it_and_scale_is_refused(data):
-    assert any("loss='negbin'" in note for note in ml.fit(FORMULA, data).notes)
+    poisson = ml.fit(FORMULA, data)
+    assert "overdispersion" in notes_by_code(poisson)
+    assert "loss='negbin'" in " ".join(poisson.notes)
     with pytest.raises(ml.MortlawError, match="Drop scale="):
         ml.fit(FORMULA, data, "negbin", scale="X2")
 
@@ -139,7 +146,8 @@ def test_clusters_match_a_glm(correct, data, glm, tmp_path):
         assert_allclose(fit.bse, theirs.bse, rtol=1e-6)
     fit.save(tmp_path / "fit.json")
     assert ml.load(tmp_path / "fit.json").bse.equals(fit.bse)
-    assert "23 clusters" in str(fit.summary()) and not any("serial" in note for note in fit.notes)
+    assert "23 clusters" in str(fit.summary())
+    assert "serial_correlation" not in notes_by_code(fit)
 
 
 def test_clusters_of_least_squares_match_ols(data):
@@ -150,7 +158,7 @@ def test_clusters_of_least_squares_match_ols(data):
     fit = ml.fit(FORMULA, data, "log", **options)
     assert_allclose(fit.conf_int(), theirs.conf_int(), rtol=1e-6)
     assert_allclose(fit.pvalues, theirs.pvalues, rtol=1e-4)
-    assert any("only 7 clusters" in note for note in fit.notes)
+    assert "7 clusters" in notes_by_code(fit)["few_clusters_allowed_for"]
 
 
 @pytest.mark.parametrize(
@@ -171,10 +179,8 @@ def test_bad_clusters_are_refused(settings, message, data):
 def test_few_clusters_may_take_t(data, glm):
     settings = {"groups": data["year"].to_numpy() // 6}
     theirs = glm("age + I(year - 1990)", data, cov_type="cluster", cov_kwds=settings, use_t=True)
-    assert any(
-        "'use_t': True" in note
-        for note in ml.fit(FORMULA, data, cov_type="cluster", cov_kwds=settings).notes
-    )
+    normal = ml.fit(FORMULA, data, cov_type="cluster", cov_kwds=settings)
+    assert "few_clusters" in notes_by_code(normal) and "use_t" in " ".join(normal.notes)
     fit = ml.fit(FORMULA, data, cov_type="cluster", cov_kwds=settings | {"use_t": True})
     assert_allclose(fit.conf_int(), theirs.conf_int(), rtol=1e-6)
 
@@ -188,8 +194,8 @@ def test_clusters_with_their_own_parameters_are_refused_or_noted(data):
         ("gompertz; hazard ~ I(year == 2001)", True),
         (FORMULA, False),
     ]:
-        notes = ml.fit(formula, data, **options).get_prediction().notes
-        assert any("parameters of their own" in note for note in notes) == noted
+        prediction = ml.fit(formula, data, **options).get_prediction()
+        assert ("saturated_clusters" in notes_by_code(prediction)) == noted
 
 
 def test_a_law_takes_its_params_with_alpha(data):
