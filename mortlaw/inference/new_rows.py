@@ -114,8 +114,8 @@ def exposure_of(frame: pd.DataFrame) -> Array:
         names = standard_names(names if "deaths" in names else [*names, "deaths"], {})
     if "exposure" not in names:
         raise DataError(
-            f"Expected deaths need 'exposure', and newdata has only {listing(frame.columns)}. Add "
-            "that column, or predict rates with which='mx'."
+            f"Expected deaths need 'exposure', and the rows have only {listing(frame.columns)}. "
+            "Add that column, or predict rates with which='mx'."
         )
     column = frame.iloc[:, names.index("exposure")]
     exposure = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)

@@ -1,3 +1,5 @@
+"""The bootstrap of a likelihood-ratio test fits the real and the simulated data alike."""
+
 import numpy as np
 import pytest
 
