@@ -42,6 +42,7 @@ NOTES_RESOLVED_BY_CLOSING = frozenset(
         "abrupt_end",
         "adjusted_table_too_short",
         "base_not_closed",
+        "fitted_open_group_implausible",
         "hazard_turns_down",
         "oldest_ages_pooled",
         "open_group_few_deaths",
