@@ -57,8 +57,8 @@ def test_a_table_says_when_old_age_was_not_fitted(us):
 
 def test_a_falling_hazard_names_a_law_that_falls(us):
     flat, falling = (ml.fit(law, us, ages=(1, 10)) for law in ("gompertz", "decay"))
-    assert says(flat, "falls with age") and says(flat, "'decay'")
-    assert falling.objective < flat.objective / 5 and not says(falling, "falls with age")
+    assert "hazard_falls_with_age" in codes(flat) and says(flat, "'decay'")
+    assert falling.objective < flat.objective / 5 and "hazard_falls_with_age" not in codes(falling)
 
 
 def test_pooled_infants_leave_their_rate_open(us):
@@ -66,7 +66,7 @@ def test_pooled_infants_leave_their_rate_open(us):
     groups = (1 - (1 - us["qx"]).groupby(starts).prod()).rename_axis("age").reset_index()
     fit = ml.fit("heligman_pollard", groups)
     for thing in (fit, fit.get_prediction({"age": 0, "width": 1}), fit.life_table()):
-        assert says(thing, "q(0) is not identified")
+        assert "infants_in_age_group" in codes(thing)
     assert not says(ml.fit("heligman_pollard", us), "q(0)")
 
 
@@ -74,8 +74,10 @@ def test_a_middle_component_in_later_life_is_noted():
     age = np.arange(91)
     truth = ml.law(MIXTURE, [0.01, 0.3, 1.2, 0.1, 65, 15, 85, 9])
     data = pd.DataFrame({"age": age, "qx": truth.qx(age)})
-    assert says(ml.fit(MIXTURE, data), "mode of invweibull lies at age 62")
-    assert not says(ml.fit("weibull + invweibull(m=[15, 40]) + gompertz", data), "mode of")
+    fit = ml.fit(MIXTURE, data)
+    assert "middle_component_at_old_age" in codes(fit) and says(fit, "age 62")
+    bounded = ml.fit("weibull + invweibull(m=[15, 40]) + gompertz", data)
+    assert "middle_component_at_old_age" not in codes(bounded)
 
 
 def test_a_given_scale_is_not_said_to_allow_for_overdispersion(men):
