@@ -65,7 +65,7 @@ def register(law: Law) -> Law:
 
     The law stays available until Python exits, or until it is removed from the registry.
 
-    >>> del ml.laws.registry.LAWS["power"]
+    >>> removed = ml.laws.registry.LAWS.pop("power", None)
     """
     if not isinstance(law, Law):
         raise MortlawError(f"register takes a mortlaw.laws.Law, not {type(law).__name__}.")

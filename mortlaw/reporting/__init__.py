@@ -1,1 +1,1 @@
-"""Text, HTML and LaTeX for results; users' text stays text in each."""
+"""Summaries of fits and tables of results, as text, HTML, LaTeX and CSV."""

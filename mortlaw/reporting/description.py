@@ -1,4 +1,7 @@
-"""What a summary asks of a model: its equation, and the quantities that follow from it."""
+"""What a summary asks of a model: its equation, derived quantities, and changes over time.
+
+A model inherits from the protocols here that it can answer.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -11,7 +14,10 @@ from mortlaw.estimation.specification import Specification
 
 
 class ParameterSeries(NamedTuple):
-    """Parameters for each level of age, year or cohort, to which a summary gives one line."""
+    """The parameters in `span`, one for each of some ages, years or cohorts (the `levels`).
+
+    A summary gives the whole series one line.
+    """
 
     name: str
     levels: list[Level]
@@ -20,7 +26,7 @@ class ParameterSeries(NamedTuple):
 
 @dataclass(frozen=True)
 class Description:
-    """A model in words.
+    """A model's equation and parameters, as they are printed.
 
     Attributes
     ----------
@@ -29,12 +35,15 @@ class Description:
     parameters : list of list of str
         The name of each parameter or series, and a remark on it.
     series : sequence of ParameterSeries
-        The parameters that a summary condenses.
+        The parameters that a summary condenses to one line.
+    components : sequence of str
+        For each parameter, the part of the model that it belongs to. It may be empty.
     """
 
     equation: list[str]
     parameters: list[list[str]]
     series: Sequence[ParameterSeries] = ()
+    components: Sequence[str] = ()
 
 
 class HasDescription(ABC):
@@ -53,12 +62,16 @@ def model_description(model: Specification) -> Description:
 
 
 class DerivedQuantity(NamedTuple):
-    """A function of the parameters, with its standard error and its domain."""
+    """A function of the parameters, with its standard error.
+
+    `kind` is its domain: "real", "positive" or "weight". `component` is as in `Description`.
+    """
 
     name: str
     value: float
     standard_error: float
     kind: str
+    component: str = ""
 
 
 class HasDerivedQuantities(ABC):
@@ -66,4 +79,70 @@ class HasDerivedQuantities(ABC):
 
     @abstractmethod
     def derived_quantities(self, fit: Fit) -> Iterable[DerivedQuantity]:
-        """Return those functions at the estimate."""
+        """Return the value and standard error of each such function, at the estimate."""
+
+
+class ValueInTime(NamedTuple):
+    """The estimate of a parameter at one time, such as `gompertz.m` in 1974.
+
+    `time` is None if the parameter is the same at all times. If the standard error is NaN,
+    `remark` may give the reason, such as "at bound".
+    """
+
+    time: Level | None
+    value: float
+    standard_error: float
+    remark: str = ""
+
+
+@dataclass(frozen=True)
+class ParameterChange:
+    """How one parameter changes between the first and the last fitted time, in one group.
+
+    Attributes
+    ----------
+    group : str
+        The values of the other covariates, such as "sex=male". It is empty if there are none.
+    component, symbol : str
+        The two halves of the parameter's name, such as "gompertz" and "m".
+    kind : str
+        The parameter's domain: "real", "positive" or "weight".
+    values : list of ValueInTime
+        The first and the last value, or a single value if the parameter is constant.
+    halfway : float
+        The time by which half of the change between those values has happened, or NaN.
+    """
+
+    group: str
+    component: str
+    symbol: str
+    kind: str
+    values: list[ValueInTime]
+    halfway: float
+
+
+@dataclass(frozen=True)
+class ChangesOverTime:
+    """The table with which the summary of a model that moves over time begins.
+
+    Attributes
+    ----------
+    column : str
+        The covariate that stands for time, such as "year".
+    changes : list of ParameterChange
+        One for each group and parameter.
+    footnotes : list of str
+        Sentences that explain the table.
+    """
+
+    column: str
+    changes: list[ParameterChange]
+    footnotes: list[str]
+
+
+class HasChangesOverTime(ABC):
+    """A model whose parameters may move over time."""
+
+    @abstractmethod
+    def changes_over_time(self, fit: Fit) -> ChangesOverTime | None:
+        """Return the parameters at the first and last fitted time, or None if none moves."""

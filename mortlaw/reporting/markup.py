@@ -1,13 +1,18 @@
-"""Numbers and users' text, made safe for each format."""
+"""Format numbers, and escape text for a terminal, HTML, LaTeX and spreadsheets.
+
+Column names and levels come from users' data, so no format may run them or read them as markup.
+"""
 
 import textwrap
 from collections.abc import Iterable, Sequence
+from html import escape
 
 import numpy as np
 
 from mortlaw._typing import Level
 
-_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
+#: What replaces each character that has a meaning in LaTeX.
+_LATEX_ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
     "~": r"\textasciitilde{}",
@@ -18,35 +23,46 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
 }
+#: A spreadsheet may run text that starts with one of these as a formula.
+_FORMULA_PREFIXES = ("=", "+", "-", "@", "\t", "\r")
 
 
 def number(value: float, digits: int = 5) -> str:
-    """Show significant digits, so that no small value looks like 0; NaN is blank."""
+    """Return a number to some significant digits, so that no small value looks like 0.
+
+    A large number has two decimals, and NaN is blank.
+    """
     if np.isnan(value):
         return ""
     return f"{value:.2f}" if 10 ** (digits - 2) <= abs(value) < 1e8 else f"{value:.{digits}g}"
 
 
-def probability(value: float) -> str:
-    """Show a p-value."""
-    return "<1e-16" if value < 1e-16 else number(value, 3)
-
-
 def printable(text: str) -> str:
-    """Replace control characters, which a terminal would act on."""
-    return "".join(c if c.isprintable() else " " for c in text)
+    """Replace control characters, which a terminal would act on, by spaces."""
+    return "".join(character if character.isprintable() else " " for character in text)
 
 
-def latex(text: str) -> str:
+def latex_text(text: str) -> str:
     """Escape text for LaTeX."""
-    return "".join(_LATEX.get(c, c) for c in printable(text))
+    return "".join(_LATEX_ESCAPES.get(character, character) for character in printable(text))
+
+
+def html_text(text: str) -> str:
+    """Escape text for HTML. A dollar sign gets its own element, or a notebook would typeset it."""
+    return escape(text).replace("$", "<span>$</span>")
+
+
+def html_notes(notes: Sequence[str]) -> str:
+    """Return notes as a numbered HTML list, or "" if there are none."""
+    if not notes:
+        return ""
+    items = "".join(f"<li>{html_text(note)}</li>" for note in notes)
+    return f'<ol style="max-width: 50em">{items}</ol>'
 
 
 def for_spreadsheet(value: Level) -> Level:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    if not isinstance(value, str) or not value.lstrip(" ").startswith(
-        ("=", "+", "-", "@", "\t", "\r")
-    ):
+    """Put an apostrophe before text that a spreadsheet would run. Other values are unchanged."""
+    if not isinstance(value, str) or not value.lstrip(" ").startswith(_FORMULA_PREFIXES):
         return value
     try:
         float(value)
@@ -56,12 +72,18 @@ def for_spreadsheet(value: Level) -> Level:
 
 
 def aligned(rows: Sequence[Sequence[str]], left: Iterable[int] = (0,)) -> list[str]:
-    """Pad cells into columns: those in `left` to the left, and the rest to the right."""
-    rows, left = [[printable(cell) for cell in row] for row in rows], set(left)
+    """Return a line for each row, with the columns in `left` aligned left and the rest right."""
+    rows = [[printable(cell) for cell in row] for row in rows]
+    left = set(left)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pad = [str.ljust if index in left else str.rjust for index in range(len(widths))]
-    padded = ((p(c, w) for p, c, w in zip(pad, row, widths, strict=True)) for row in rows)
-    return ["  ".join(row).rstrip() for row in padded]
+    lines = []
+    for row in rows:
+        cells = [
+            cell.ljust(width) if column in left else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ]
+        lines.append("  ".join(cells).rstrip())
+    return lines
 
 
 def wrapped(text: str, width: int) -> list[str]:
@@ -70,5 +92,8 @@ def wrapped(text: str, width: int) -> list[str]:
 
 
 def numbered(notes: Sequence[str], width: int) -> list[str]:
-    """Return notes as numbered, wrapped lines."""
-    return [line for i, note in enumerate(notes, 1) for line in wrapped(f"[{i}] {note}", width)]
+    """Return notes as numbered paragraphs, wrapped into lines."""
+    lines = []
+    for position, note in enumerate(notes, 1):
+        lines += wrapped(f"[{position}] {note}", width)
+    return lines

@@ -1,9 +1,12 @@
-"""The summary of a fit, as statsmodels' `Summary` but with everything escaped."""
+"""The summary of a fit, and the printed form of a model that is not yet fitted.
 
-import csv
-import io
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+A summary has, in this order: the statistics of the fit; the parameters in the first and last year,
+if they move over time; a line for each series of effects and each smooth; the coefficients; the
+equation; and the notes. The classes are statsmodels' own, but escape all text from the data.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,55 +15,76 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from mortlaw._typing import Array
+from mortlaw.data.arrays import plain
 from mortlaw.design.smooths import Penalty
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import Problem
 from mortlaw.inference.confidence import critical_value, wald
+from mortlaw.inference.pvalues import format_pvalue
 from mortlaw.inference.smooths import edf
-from mortlaw.reporting import markup
-from mortlaw.reporting.description import HasDerivedQuantities, ParameterSeries, model_description
-from mortlaw.reporting.markup import aligned, for_spreadsheet, latex, number, wrapped
-from mortlaw.reporting.table import html_notes, html_table, html_text
+from mortlaw.reporting.description import (
+    ChangesOverTime,
+    HasChangesOverTime,
+    HasDerivedQuantities,
+    ParameterSeries,
+    model_description,
+)
+from mortlaw.reporting.markup import (
+    aligned,
+    html_notes,
+    html_text,
+    latex_text,
+    number,
+    numbered,
+    wrapped,
+)
+from mortlaw.reporting.section import Section, csv_text
+
+#: The cell between the two halves of the table of statistics.
+_SPACER = " " * 4
 
 
-@dataclass(frozen=True)
-class _Section:
-    rows: list[list[str]]
-    left: list[int]
-    header: bool = True
+class _EscapedTable(SimpleTable):
+    """One section as statsmodels' `SimpleTable`, whose HTML, CSV and LaTeX are escaped."""
 
-
-class _SafeTable(SimpleTable):
-    """One section as statsmodels' `SimpleTable`, in which users' text stays text."""
-
-    def __init__(self, section: _Section) -> None:
+    def __init__(self, section: Section) -> None:
         super().__init__(section.rows)
         self._section = section
 
     def as_html(self, **options: object) -> str:
-        return html_table(self._section.rows, self._section.left, self._section.header)
+        """Return the table as HTML."""
+        return self._section.as_html()
 
     def as_csv(self, **options: object) -> str:
-        return _csv(self._section.rows)
+        """Return the table as CSV."""
+        return self._section.as_csv()
 
     def as_latex_tabular(self, center: bool = True, **options: object) -> str:
-        rows, left = self._section.rows, self._section.left
-        sides = "".join("l" if at in left else "r" for at in range(len(rows[0])))
-        lines = [" & ".join(map(latex, row)) + r" \\" for row in rows]
-        if self._section.header:
-            lines.insert(1, r"\hline")
-        lines = [rf"\begin{{tabular}}{{{sides}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"]
-        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
-
-
-def _csv(rows: list[list[str]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(for_spreadsheet, row) for row in rows)
-    return text.getvalue()
+        """Return the table as LaTeX, centred unless `center` is false."""
+        table = self._section.as_latex()
+        return f"\\begin{{center}}\n{table}\n\\end{{center}}" if center else table
 
 
 class FitSummary(Summary):
-    """A fit's statistics, estimates, equation and notes."""
+    """A fit's statistics, estimates, equation and notes.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to summarise.
+    notes : list of str
+        The notes on it.
+    pvalues : ndarray
+        The p-value of each parameter's Wald test.
+    alpha : float
+        The intervals have level 1 - alpha.
+    title : str or None
+        The title. None gives the formula.
+    yname : str, optional
+        A name for the response, which gets a line of its own.
+    xname : sequence of str, optional
+        A name to show for each parameter.
+    """
 
     def __init__(
         self,
@@ -73,39 +97,56 @@ class FitSummary(Summary):
         xname: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
-        self._title = title or fit.problem.formula.text
         description = model_description(fit.model)
-        # With the user's own names, every parameter has a row, so that each name is shown.
-        series = () if xname else description.series
-        self._sections = [_facts(fit), *_estimates(fit, series, pvalues, alpha, xname)]
-        if yname is not None:
-            self._sections[0].rows.insert(0, ["Dep. Variable:", str(yname), " " * 4, "", ""])
-        self._equation, self._notes = description.equation, list(notes)
+        self._title = title or fit.problem.formula.text
+        self._notes = list(notes)
+        self._equation = list(description.equation)
         if fit.problem.has_alpha:
             self._equation.append("Deaths with mean mu have variance mu + alpha mu^2.")
-        self.tables = [_SafeTable(section) for section in self._sections]
+
+        self._sections = [_statistics_section(fit, yname)]
+        changes = None
+        if isinstance(fit.model, HasChangesOverTime):
+            changes = fit.model.changes_over_time(fit)
+        if changes:
+            self._sections.append(_changes_section(fit, changes, alpha))
+
+        # A series or a smooth is condensed to one line, unless the user has named its parameters.
+        has_row = np.ones(len(fit.parameters.values), bool)
+        if description.series and not xname:
+            self._sections.append(_series_section(fit, description.series))
+            for series in description.series:
+                has_row[series.span] = False
+        if penalty := fit.model.penalty:
+            self._sections.append(_smooths_section(fit, penalty))
+            if not xname:
+                has_row[: len(penalty.mask)] &= ~penalty.mask
+        if has_row.any():
+            names = xname or fit.parameters.names
+            coefficients = _coefficients(fit, has_row, names, description.components, pvalues)
+            self._sections.append(_coefficients_section(fit, coefficients, alpha, bool(changes)))
+        self.tables = [_EscapedTable(section) for section in self._sections]
 
     def add_extra_txt(self, etext: list[str]) -> None:
-        """Add notes of your own."""
+        """Add notes of your own, after those of the fit."""
         self._notes += etext
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
-        blocks = [aligned(section.rows, section.left) for section in self._sections]
-        width = max(78, *(len(line) for block in blocks for line in block))
-        lines = [*wrapped(self._title, max(width, 90)), "=" * width]
-        for section, block in zip(self._sections, blocks, strict=True):
-            if section.header:
-                block.insert(1, "-" * width)
-            lines += [*block, "=" * width]
-        lines += [part for line in self._equation for part in wrapped(line, max(width, 90))]
+        width = max(78, *(section.text_width for section in self._sections))
+        formula_width = max(width, 90)
+        lines = [*wrapped(self._title, formula_width), "=" * width]
+        for section in self._sections:
+            lines += [*section.text_lines(width), "=" * width]
+        for line in self._equation:
+            lines += wrapped(line, formula_width)
         if self._notes:
-            lines += ["", "Notes:", *markup.numbered(self._notes, width)]
+            lines += ["", "Notes:", *numbered(self._notes, width)]
         return "\n".join(lines)
 
     def as_html(self) -> str:
-        """Return the summary as HTML."""
-        tables = "".join(html_table(each.rows, each.left, each.header) for each in self._sections)
+        """Return the summary as HTML, which needs no style sheet."""
+        tables = "".join(section.as_html() for section in self._sections)
         equation = html_text("\n".join(self._equation))
         return (
             f"<div>\n<p><strong>{html_text(self._title)}</strong></p>\n{tables}"
@@ -114,43 +155,50 @@ class FitSummary(Summary):
         )
 
     def as_latex(self) -> str:
-        """Return the summary as LaTeX; it needs no package."""
-        lines = [r"\begin{center}", rf"\textbf{{{latex(self._title)}}}", ""]
+        """Return the summary as LaTeX, which needs no package."""
+        lines = [r"\begin{center}", rf"\textbf{{{latex_text(self._title)}}}", ""]
         for section in self._sections:
-            lines += [_SafeTable(section).as_latex_tabular(center=False), ""]
+            lines += [section.as_latex(), ""]
         lines.append(r"\end{center}")
-        lines += [rf"\noindent\texttt{{{latex(line)}}}\par" for line in self._equation]
-        if items := [rf"\item {latex(note)}" for note in self._notes]:
+        lines += [rf"\noindent\texttt{{{latex_text(line)}}}\par" for line in self._equation]
+        if self._notes:
+            items = [rf"\item {latex_text(note)}" for note in self._notes]
             lines += [r"\begin{enumerate}", *items, r"\end{enumerate}"]
         return "\n".join(lines)
 
     def as_csv(self) -> str:
         """Return the summary as CSV."""
-        rows = [[self._title], *(row for section in self._sections for row in section.rows)]
-        rows += [[line] for line in (*self._equation, *self._notes)]
-        return _csv(rows)
+        tables = "".join(section.as_csv() for section in self._sections)
+        below = [[line] for line in (*self._equation, *self._notes)]
+        return csv_text([[self._title]]) + tables + csv_text(below)
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def _repr_html_(self) -> str:
+        """Return the HTML that a notebook shows."""
         return self.as_html()
 
     def _repr_latex_(self) -> str:
+        """Return the LaTeX that a notebook exports."""
         return self.as_latex()
 
 
 class FrameSummary(summary2.Summary):
-    """A summary whose `tables` are frames: the statistics, and a row for each parameter."""
+    """A `FitSummary` as statsmodels' second kind of summary, whose `tables` are data frames.
+
+    The first table has the statistics of the fit, and the second has the `estimates`.
+    """
 
     def __init__(self, summary: FitSummary, estimates: pd.DataFrame) -> None:
         super().__init__()
         self._summary = summary
-        self.add_df(pd.DataFrame(summary.tables[0].data).drop(columns=2), index=False, header=False)
+        statistics = pd.DataFrame(summary.tables[0].data).drop(columns=2)  # the spacer
+        self.add_df(statistics, index=False, header=False)
         self.add_df(estimates)
 
     def add_text(self, string: str) -> None:
-        """Add a note of your own."""
+        """Add a note of your own, after those of the fit."""
         self._summary.add_extra_txt([string])
 
     def as_text(self) -> str:
@@ -169,110 +217,205 @@ class FrameSummary(summary2.Summary):
         return self.as_text()
 
 
-def _facts(fit: Fit) -> _Section:
+def _statistics_section(fit: Fit, yname: str | None) -> Section:
+    """Return the table at the top: the data, the loss, the likelihood and the covariance."""
     cells, response = fit.problem.cells, fit.problem.response
-    aic, bic = fit.solution.information_criteria()
-    last = cells.age.argmax()
-    plus = "+" if np.isinf(cells.width[last]) else ""
-    covariance = (
-        f"HAC, {fit.covariance.lags} lags"
-        if fit.cov_options.cov_type == "HAC"
-        else fit.cov_options.cov_type
-    )
-    if fit.cov_options.groups is not None:
-        covariance = f"{max(fit.cov_options.groups) + 1:,} clusters"
-    left = {
-        "Loss:": f"{response.loss.name} on {response.quantity}",
-        "Cells:": f"{len(cells):,}",
-        "Ages:": f"{cells.age.min():g} to {cells.last_age:g}{plus}",
-        "Parameters:": f"{fit.solution.df_model:.5g}",
-        "Converged:": "yes" if fit.converged else "NO",
-    }
-    right = {
-        "Deviance:" if response.loss.counts else "Objective:": number(fit.solution.loss, 6),
-        "Log-Likelihood:": f"{fit.solution.llf:.2f}",
-        "AIC:": f"{aic:.2f}",
-        "BIC:": f"{bic:.2f}",
-        "Covariance:": f"{covariance}, scale {number(fit.covariance.scale, 3)}",
-    }
     if cells.lives:
-        seen = f"{fit.problem.nobs:,} ({cells['deaths'].sum():,.0f} deaths)"
-        left = {"Loss:": "exact", "Lives:": seen} | dict(list(left.items())[2:])
-        right = {"Exposure:": f"{cells['exposure'].sum():,.1f}"} | dict(list(right.items())[1:])
-    pairs = zip(left.items(), right.items(), strict=True)
-    return _Section([[*a, " " * 4, *b] for a, b in pairs], [0, 1, 3, 4], header=False)
+        lives = f"{fit.problem.nobs:,} ({cells['deaths'].sum():,.0f} deaths)"
+        left = [("Loss:", "exact"), ("Lives:", lives)]
+        right = [("Exposure:", f"{cells['exposure'].sum():,.1f}")]
+    else:
+        left = [
+            ("Loss:", f"{response.loss.name} on {response.quantity}"),
+            ("Cells:", f"{len(cells):,}"),
+        ]
+        loss_label = "Deviance:" if response.loss.counts else "Objective:"
+        right = [(loss_label, number(fit.solution.loss, 6))]
+
+    open_group = "+" if np.isinf(cells.width[cells.age.argmax()]) else ""
+    left += [
+        ("Ages:", f"{cells.age.min():g} to {cells.last_age:g}{open_group}"),
+        ("Parameters:", f"{fit.solution.df_model:.5g}"),
+        ("Converged:", "yes" if fit.converged else "NO"),
+    ]
+    aic, bic = fit.solution.information_criteria()
+    right += [
+        ("Log-Likelihood:", f"{fit.solution.llf:.2f}"),
+        ("AIC:", f"{aic:.2f}"),
+        ("BIC:", f"{bic:.2f}"),
+        ("Covariance:", f"{_covariance_type(fit)}, scale {number(fit.covariance.scale, 3)}"),
+    ]
+    rows = [[*first, _SPACER, *second] for first, second in zip(left, right, strict=True)]
+    if yname is not None:
+        rows.insert(0, ["Dep. Variable:", str(yname), _SPACER, "", ""])
+    return Section(rows, left=(0, 1, 3, 4), has_header=False)
 
 
-def _smooths(fit: Fit, penalty: Penalty) -> _Section:
-    rows, used = [["smooth", "edf", "k", "smoothness"]], edf(fit)
-    values = iter(fit.estimate.smoothness)
+def _covariance_type(fit: Fit) -> str:
+    """Return the kind of covariance, with the number of its clusters or lags."""
+    options = fit.cov_options
+    if options.groups is not None:
+        return f"{max(options.groups) + 1:,} clusters"
+    return f"HAC, {fit.covariance.lags} lags" if options.cov_type == "HAC" else options.cov_type
+
+
+def _interval_header(alpha: float) -> list[str]:
+    """Return statsmodels' headers for the two ends of an interval."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _interval_cells(value: float, error: float, kind: str, critical: float) -> list[str]:
+    """Return the ends of a Wald interval that stays in the domain `kind`; blank with no error."""
+    ends = wald(np.array([value]), np.array([error]), kind, critical)[0]
+    return [number(end) for end in ends]
+
+
+def _changes_section(fit: Fit, changes: ChangesOverTime, alpha: float) -> Section:
+    """Return the table of the parameters at the first and the last fitted time."""
+    critical = critical_value(fit, alpha)
+    header = ["group", "component", "parameter", changes.column, "estimate", "std err"]
+    header += [*_interval_header(alpha), "halfway"]
+    rows = []
+    for change in changes.changes:
+        for time, value, error, remark in change.values:
+            is_last = time == change.values[-1].time
+            rows.append(
+                [
+                    change.group,
+                    change.component,
+                    change.symbol,
+                    "all" if time is None else str(plain(time)),
+                    number(value),
+                    number(error, 3) or remark,
+                    *_interval_cells(value, error, change.kind, critical),
+                    f"{change.halfway:g}" if is_last and np.isfinite(change.halfway) else "",
+                ]
+            )
+    used = [column for column in range(len(header)) if any(row[column] for row in rows)]
+    label_count = sum(column < 3 for column in used)
+    return Section(
+        rows=[[row[column] for column in used] for row in (header, *rows)],
+        left=range(label_count),
+        caption=f"Parameters in the first and the last fitted {changes.column}",
+        footnotes=changes.footnotes,
+        label_columns=label_count,
+    )
+
+
+def _series_section(fit: Fit, all_series: Sequence[ParameterSeries]) -> Section:
+    """Return a line for each series of effects by age, year or cohort."""
+    rows = [["effect", "from", "to", "count", "lowest", "highest", "median std err"]]
+    for name, levels, span in all_series:
+        values = fit.parameters.values[span]
+        errors = fit.parameters.bse[span]
+        median_error = np.nan if np.isnan(errors).all() else np.nanmedian(errors)
+        extent = str(levels[0]), str(levels[-1]), str(len(values))
+        value_range = number(values.min()), number(values.max())
+        rows.append([name, *extent, *value_range, number(median_error, 3)])
+    return Section(rows)
+
+
+def _smooths_section(fit: Fit, penalty: Penalty) -> Section:
+    """Return each smooth's effective degrees of freedom, basis size and smoothing parameters."""
+    rows = [["smooth", "edf", "k", "smoothness"]]
+    effective_df = edf(fit)
+    smoothing_parameters = iter(fit.estimate.smoothness)
     for term in penalty.terms:
         sizes = " x ".join(str(margin.size) for margin in term.smooth.margins)
-        own = ", ".join(number(next(values), 3) for _ in term.smooth.margins)
-        rows.append([term.name, f"{used[term.name]:.2f}", sizes, own])
-    return _Section(rows, [0])
+        smoothness = ", ".join(number(next(smoothing_parameters), 3) for _ in term.smooth.margins)
+        rows.append([term.name, f"{effective_df[term.name]:.2f}", sizes, smoothness])
+    return Section(rows)
 
 
-def _estimates(
-    fit: Fit,
-    series: Sequence[ParameterSeries],
-    pvalues: Array,
-    alpha: float,
-    xname: Sequence[str] | None,
-) -> Iterator[_Section]:
-    own, critical = fit.parameters, critical_value(fit, alpha)
-    params, bse, tested = own.values, own.bse, own.tested
-    alone = np.ones(len(params), bool)
-    rows = [["effect", "from", "to", "count", "lowest", "highest", "median std err"]]
-    for name, levels, span in series:
-        values, errors, alone[span] = params[span], bse[span], False
-        error = np.nan if np.isnan(errors).all() else np.nanmedian(errors)
-        ends = str(levels[0]), str(levels[-1]), str(len(values))
-        rows.append([name, *ends, number(values.min()), number(values.max()), number(error, 3)])
-    if series:
-        yield _Section(rows, [0])
-    if penalty := fit.model.penalty:
-        if not xname:
-            alone[: len(penalty.mask)] &= ~penalty.mask
-        yield _smooths(fit, penalty)
-    if not alone.any():
-        return
+class _Coefficient(NamedTuple):
+    """One row of the table of coefficients. `remark` stands in for a missing standard error."""
 
-    letter, conditional = (
-        "t" if fit.covariance.uses_t else "z",
-        fit.covariance.no_standard_error.any() and not fit.covariance.no_standard_error.all(),
-    )
-    header = ["estimate", "cond. std err" if conditional else "std err", letter, f"P>|{letter}|"]
-    rows = [["", *header, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
+    name: str
+    value: float
+    standard_error: float
+    kind: str
+    component: str
+    pvalue: float = np.nan
+    remark: str = ""
 
-    def add(
-        name: str, value: float, error: float, kind: str, pvalue: float = np.nan, remark: str = ""
-    ) -> None:
-        ends = wald(np.array([value]), np.array([error]), kind, critical)[0]
-        test = (f"{value / error:.2f}", markup.probability(pvalue)) if pvalue >= 0 else ("", "")
-        rows.append([name, number(value), number(error, 3) or remark, *test, *map(number, ends)])
 
-    for at in np.flatnonzero(alone):
+def _coefficients(
+    fit: Fit, has_row: Array, names: Sequence[str], components: Sequence[str], pvalues: Array
+) -> list[_Coefficient]:
+    """Return the parameters in the mask `has_row`, and then the model's derived quantities."""
+    parameters = fit.parameters
+    kinds, tested = parameters.kinds, parameters.tested
+    coefficients = []
+    for at in np.flatnonzero(has_row).tolist():
+        is_alpha = at == len(fit.theta)
         remark = ""
         if not fit.estimate.method:
-            bound = at == len(fit.theta) or fit.covariance.curvature.at_bound[at]
-            remark = "at bound" if bound else "not identified"
-        pvalue = pvalues[at] if tested[at] else np.nan
-        add((xname or own.names)[int(at)], params[at], bse[at], own.kinds[at], pvalue, remark)
+            at_bound = is_alpha or fit.covariance.curvature.at_bound[at]
+            remark = "at bound" if at_bound else "not identified"
+        component = ""
+        if components:
+            component = "dispersion" if is_alpha else components[at]
+        coefficients.append(
+            _Coefficient(
+                name=names[at],
+                value=parameters.values[at],
+                standard_error=parameters.bse[at],
+                kind=kinds[at],
+                component=component,
+                pvalue=pvalues[at] if tested[at] else np.nan,
+                remark=remark,
+            )
+        )
     if isinstance(fit.model, HasDerivedQuantities):
-        for name, value, error, kind in fit.model.derived_quantities(fit):
-            add(name, value, error, kind)
-    if not any(row[3] for row in rows[1:]):
-        rows = [row[:3] + row[5:] for row in rows]
-    yield _Section(rows, [0])
+        for name, value, error, kind, component in fit.model.derived_quantities(fit):
+            coefficients.append(_Coefficient(name, value, error, kind, component))
+    return coefficients
+
+
+def _coefficients_section(
+    fit: Fit, coefficients: list[_Coefficient], alpha: float, by_component: bool
+) -> Section:
+    """Return the table of coefficients, under a heading for each component if `by_component`."""
+    components = list(dict.fromkeys(each.component for each in coefficients))
+    has_headings = by_component and len(components) > 1
+    if has_headings:
+        coefficients = sorted(coefficients, key=lambda each: components.index(each.component))
+
+    missing = fit.covariance.no_standard_error
+    error_label = "cond. std err" if missing.any() and not missing.all() else "std err"
+    has_tests = any(each.pvalue >= 0 for each in coefficients)
+    statistic = "t" if fit.covariance.uses_t else "z"
+    test_header = [statistic, f"P>|{statistic}|"] if has_tests else []
+    rows = [["", "estimate", error_label, *test_header, *_interval_header(alpha)]]
+
+    critical = critical_value(fit, alpha)
+    headings: dict[int, str] = {}
+    for name, value, error, kind, component, pvalue, remark in coefficients:
+        if has_headings and component not in headings.values():
+            headings[len(rows)] = component
+        test = [""] * len(test_header)
+        if pvalue >= 0:
+            test = [f"{value / error:.2f}", format_pvalue(pvalue)]
+        interval = _interval_cells(value, error, kind, critical)
+        rows.append([name, number(value), number(error, 3) or remark, *test, *interval])
+    return Section(rows, caption="Coefficients" if by_component else "", headings=headings)
 
 
 def describe_model(problem: Problem) -> str:
-    """Return an unfitted model's formula, loss, equation and parameters."""
-    description, loss = model_description(problem.model), problem.response.loss
-    rows = f"{problem.nobs:,} {'lives' if problem.cells.lives else 'cells'}"
-    head = [problem.formula.text, f"Loss: {loss.name}, {loss.formula}, on {rows}"]
-    title = f"Parameters ({problem.free_count} to estimate):"
-    alpha = [["alpha", "the variance of deaths is mu + alpha mu^2"]] if problem.has_alpha else []
-    body = [f"  {line}" for line in aligned(description.parameters + alpha, (0, 1))]
-    return "\n".join([*head, "", *description.equation, "", title, *body])
+    """Return the formula, loss, equation and parameters of a model that is not yet fitted."""
+    description = model_description(problem.model)
+    loss = problem.response.loss
+    data_size = f"{problem.nobs:,} {'lives' if problem.cells.lives else 'cells'}"
+    parameters = list(description.parameters)
+    if problem.has_alpha:
+        parameters.append(["alpha", "the variance of deaths is mu + alpha mu^2"])
+    lines = [
+        problem.formula.text,
+        f"Loss: {loss.name}, {loss.formula}, on {data_size}",
+        "",
+        *description.equation,
+        "",
+        f"Parameters ({problem.free_count} to estimate):",
+        *(f"  {line}" for line in aligned(parameters, left=(0, 1))),
+    ]
+    return "\n".join(lines)

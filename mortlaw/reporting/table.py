@@ -1,29 +1,48 @@
-"""A data frame that prints with its notes."""
+"""`Table`, the data frame with notes that comparisons and diagnostics return."""
 
-from html import escape
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from mortlaw.reporting.markup import aligned, for_spreadsheet, number, numbered, probability
+from mortlaw.inference.pvalues import format_pvalue
+from mortlaw.reporting.markup import aligned, for_spreadsheet, html_notes, number, numbered
+from mortlaw.reporting.section import Section
 
-_MOST_ROWS = 30
+#: The most rows that are printed.
+_MAX_ROWS_SHOWN = 30
+#: The ending of the names, in a column `test`, of the methods that only bound the p-value.
+_BOUND_SUFFIX = "bound"
 
 
 class Table(pd.DataFrame):
     """A `pandas.DataFrame` with notes, which it shows in a terminal and in a notebook.
 
-    Anything else derived from it is a plain frame.
+    `head` keeps the notes. Any other frame that is derived from a `Table` is a plain frame.
+
+    Attributes
+    ----------
+    notes : list of str
+        What to bear in mind when reading the table.
+    results : list of MortalityResults or None
+        For a comparison of models, the fit behind each row.
+
+    Examples
+    --------
+    >>> import mortlaw as ml
+    >>> data = ml.datasets.load("us_1979").query("30 <= age <= 90")
+    >>> table = ml.anova(ml.fit("gompertz", data), ml.fit("makeham", data))
+    >>> [fit.model.formula for fit in table.results]
+    ['gompertz', 'makeham']
     """
 
     _metadata = ["results"]  # noqa: RUF012
 
     @classmethod
     def of(cls, rows: object, notes: list[str], results: list[Any] | None = None) -> "Table":
-        """Return a table with its notes and the fits behind its rows."""
+        """Return a table of anything that `DataFrame` takes, with its notes and any fits."""
         table = cls(rows)
-        table.attrs["notes"], table.results = notes, results
+        table.attrs["notes"] = notes
+        table.results = results
         return table
 
     @property
@@ -32,64 +51,82 @@ class Table(pd.DataFrame):
         return list(self.attrs.get("notes", ()))
 
     def head(self, n: int = 5) -> "Table":
-        """Return the first rows, with the notes."""
+        """Return the first rows, with the notes and the fits behind those rows.
+
+        Parameters
+        ----------
+        n : int, default 5
+            The number of rows.
+
+        Returns
+        -------
+        Table
+            The shorter table.
+        """
         return self.of(pd.DataFrame(self).head(n), self.notes, self.results and self.results[:n])
 
-    def _cells(self) -> tuple[list[list[str]], list[int], list[str]]:
-        shown = pd.DataFrame(self).head(_MOST_ROWS)
-        shown = shown.reset_index(names=self.index.name or " ")
+    def to_csv(self, *args: Any, **options: Any) -> str | None:
+        """Write CSV as pandas does, with an apostrophe before text that a spreadsheet would run.
+
+        Parameters
+        ----------
+        *args, **options
+            As for `pandas.DataFrame.to_csv`.
+
+        Returns
+        -------
+        str or None
+            The text, or None if it was written to a file.
+        """
+        return harmless(self).to_csv(*args, **options)
+
+    def _section(self) -> Section:
+        """Return the first rows as text, with the index as a column and no empty columns."""
+        shown = pd.DataFrame(self).head(_MAX_ROWS_SHOWN).reset_index(names=self.index.name or " ")
         shown = shown.loc[:, [bool((column != "").any()) for _, column in shown.items()]]
-        columns, left = [], []
-        for index, (name, column) in enumerate(shown.items()):
-            show = probability if name == "pvalue" else number
-            columns.append([str(name), *map(show if column.dtype.kind == "f" else str, column)])
-            if name == "pvalue" and "test" in shown:
-                for row in np.flatnonzero(shown["test"].astype(str).str.endswith("bound")):
-                    columns[-1][row + 1] = f"<={column.iloc[row]:.2g}"
+        columns = []
+        left = []
+        for position, (name, column) in enumerate(shown.items()):
+            if column.dtype.kind != "f":
+                cells = list(map(str, column))
+            elif name == "pvalue":
+                cells = _pvalue_cells(shown)
+            else:
+                cells = list(map(number, column))
+            columns.append([str(name), *cells])
             if column.dtype.kind not in "fi":
-                left.append(index)
-        cut = f"The first {_MOST_ROWS} of {len(self)} rows are shown."
-        more = [cut] if len(self) > _MOST_ROWS else []
-        return [list(row) for row in zip(*columns, strict=True)], left, more + self.notes
+                left.append(position)
+        return Section([list(row) for row in zip(*columns, strict=True)], left)
+
+    def _shown_notes(self) -> list[str]:
+        """Return the notes, after a line that says so if some rows are not printed."""
+        if len(self) <= _MAX_ROWS_SHOWN:
+            return self.notes
+        return [f"The first {_MAX_ROWS_SHOWN} of {len(self)} rows are shown.", *self.notes]
 
     def __repr__(self) -> str:
-        rows, left, notes = self._cells()
-        return "\n".join(aligned(rows, left) + (["", *numbered(notes, 100)] if notes else []))
+        section = self._section()
+        lines = aligned(section.rows, section.left)
+        if notes := self._shown_notes():
+            lines += ["", *numbered(notes, 100)]
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        rows, left, notes = self._cells()
-        return html_table(rows, left) + html_notes(notes)
+        """Return the table and its notes as HTML, for a notebook."""
+        return self._section().as_html() + html_notes(self._shown_notes())
 
-    def to_csv(self, *args: Any, **options: Any) -> str | None:
-        """Write CSV as pandas does, with text that a spreadsheet would run made harmless."""
-        return harmless(self).to_csv(*args, **options)
+
+def _pvalue_cells(frame: pd.DataFrame) -> list[str]:
+    """Return the column `pvalue` as text, with "<=" before a p-value that is an upper bound."""
+    cells = [format_pvalue(pvalue) for pvalue in frame["pvalue"]]
+    if "test" in frame:
+        for row, test in enumerate(frame["test"]):
+            if str(test).endswith(_BOUND_SUFFIX) and not cells[row].startswith("<"):
+                cells[row] = f"<={cells[row]}"
+    return cells
 
 
 def harmless(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return a frame whose text and labels no spreadsheet takes for formulas."""
+    """Return a copy of a frame in which a spreadsheet will run no text or label as a formula."""
     values = pd.DataFrame(frame).map(for_spreadsheet)
     return values.rename(index=for_spreadsheet, columns=for_spreadsheet)
-
-
-def html_table(rows: list[list[str]], left: list[int], header: bool = True) -> str:
-    """Return a table in HTML, with every cell escaped."""
-    lines = []
-    for index, row in enumerate(rows):
-        tag = "th" if header and not index else "td"
-        sides = ("left" if column in left else "right" for column in range(len(row)))
-        cells = (
-            f'<{tag} style="text-align: {side}">{html_text(cell)}</{tag}>'
-            for cell, side in zip(row, sides, strict=True)
-        )
-        lines.append(f"<tr>{''.join(cells)}</tr>")
-    return "<table>\n" + "\n".join(lines) + "\n</table>\n"
-
-
-def html_text(text: str) -> str:
-    """Escape text; a dollar sign gets an element of its own, or a notebook would typeset it."""
-    return escape(text).replace("$", "<span>$</span>")
-
-
-def html_notes(notes: list[str]) -> str:
-    """Return notes as an HTML list."""
-    return f"<ol>{''.join(f'<li>{html_text(note)}</li>' for note in notes)}</ol>" if notes else ""

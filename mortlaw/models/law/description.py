@@ -46,7 +46,18 @@ def describe_law(model: CompiledLaw) -> Description:
 
     effects = dict.fromkeys(_effect_lines(model.parameter_map))
     fitted = _FITTED_LIVES if isinstance(rates, LifeRates) else _FITTED_RATES[rates.quantity]
-    return Description([*model.law.equation(), *effects, fitted], rows)
+    equation = [*model.law.equation(), *effects, fitted]
+    return Description(equation, rows, components=_components(model))
+
+
+def _components(model: CompiledLaw) -> list[str]:
+    """Return the component of each coefficient. The timing that the weights share has its own."""
+    index = model.mean_function.theta_index
+    components = []
+    for position, is_timing in zip(index.parameter, index.is_timing, strict=True):
+        parameter = model.law_parameters[position]
+        components.append("all weights" if is_timing and parameter.mixture else parameter.component)
+    return components
 
 
 def _effect_lines(parameter_map: ParameterMap) -> Iterator[str]:
@@ -84,18 +95,20 @@ def _time_curve_equation(curve: spec.TimeCurve, origin: float) -> str:
 def derived_quantities(model: CompiledLaw, fit: Fit) -> Iterator[DerivedQuantity]:
     """Yield the derived weights, the fixed parameters, and the functions that each law declares."""
     params, law = fit.solution.transformed.params, model.law
-    for name, others, total in model.parameter_map.derived_weights:
+    for name, component, others, total in model.parameter_map.derived_weights:
         variance = fit.parameters.covariance.block(others).variances(np.ones(len(others)))
         error = float(np.sqrt(variance)) if variance > 0 else np.nan
-        yield DerivedQuantity(f"{name} (derived)", total - params[others].sum(), error, "weight")
+        value = total - params[others].sum()
+        yield DerivedQuantity(f"{name} (derived)", value, error, "weight", component)
 
     for parameter in law.parameters:
+        name, component = parameter.name, parameter.component
         weights = [each for each in law.parameters if each.mixture == parameter.mixture]
         if parameter.derived and not any(weight.free for weight in weights):
             remainder = 1 - sum(weight.fixed or 0 for weight in weights)
-            yield DerivedQuantity(f"{parameter.name} (derived)", remainder, np.nan, "weight")
+            yield DerivedQuantity(f"{name} (derived)", remainder, np.nan, "weight", component)
         if parameter.fixed is not None:
-            yield DerivedQuantity(f"{parameter.name} (fixed)", parameter.fixed, np.nan, "real")
+            yield DerivedQuantity(f"{name} (fixed)", parameter.fixed, np.nan, "real", component)
 
     for single in law.singles:
         parameters = [law.parameters[position] for position in single.positions]
@@ -103,7 +116,9 @@ def derived_quantities(model: CompiledLaw, fit: Fit) -> Iterator[DerivedQuantity
         if all(each.name in model.names or not each.free for each in parameters):
             for name, function in single.law.derived.items():
                 value, error = _delta_method(fit, function, parameters)
-                yield DerivedQuantity(f"{single.name}.{name}", value, error, "positive")
+                yield DerivedQuantity(
+                    f"{single.name}.{name}", value, error, "positive", single.name
+                )
 
 
 def _delta_method(

@@ -18,7 +18,7 @@ from mortlaw.forecasting.options import ForecastOptions
 from mortlaw.forecasting.paths import HasPaths
 from mortlaw.inference.lrtest.nesting import HasNesting
 from mortlaw.inference.protocols import HasNotes, ModelNotes
-from mortlaw.models.law import causes, description, information, nesting, notes
+from mortlaw.models.law import causes, description, information, nesting, notes, time_summary
 from mortlaw.models.law.compiled import CompiledLaw
 from mortlaw.models.law.origin import centred_if_better
 from mortlaw.models.law.paths import LawPaths
@@ -29,8 +29,10 @@ from mortlaw.models.law.search.tables import descend_from, search_tables
 from mortlaw.models.law.search.two_stage import fit_two_stage
 from mortlaw.plots.protocols import HasComponents, HasParameterPlot, PlotOptions
 from mortlaw.reporting.description import (
+    ChangesOverTime,
     DerivedQuantity,
     Description,
+    HasChangesOverTime,
     HasDerivedQuantities,
     HasDescription,
 )
@@ -46,6 +48,7 @@ class LawModel(
     HasComponents,
     HasDescription,
     HasDerivedQuantities,
+    HasChangesOverTime,
     HasPaths,
 ):
     """A law, or a mixture or product of laws, whose parameters may depend on covariates.
@@ -143,6 +146,10 @@ class LawModel(
     def derived_quantities(self, fit: Fit) -> Iterator[DerivedQuantity]:
         """Yield the derived weights, the fixed parameters, and the functions that laws declare."""
         return description.derived_quantities(self, fit)
+
+    def changes_over_time(self, fit: Fit) -> ChangesOverTime | None:
+        """Return the law parameters in the first and last fitted year, or None if none moves."""
+        return time_summary.changes_over_time(self, fit)
 
     def component_shares(self, fit: Fit, cells: Array) -> dict[str, Array]:
         """Return each component's share of the deaths in some cells of one table."""

@@ -1,24 +1,28 @@
 """The notes that only a law can write on its fit.
 
-They cover parameters at a bound, components that are out of order or have lost their usual
-meaning, and rates that the law cannot be trusted to give.
+They say what each parameter at a bound means for the model. They also point out components that
+are out of order or have lost their usual meaning, and rates that the law cannot be trusted to give.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.data.units import OLDEST
+from mortlaw.errors import listing
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.protocols import ModelNotes
 from mortlaw.inference.tabulation import residuals_by_age
+from mortlaw.laws.adult import NEGLIGIBLE
 from mortlaw.laws.algebra import Single, modal_age
+from mortlaw.laws.composite import LawParameter, has_location_and_dispersion
 from mortlaw.laws.dual import value_of
 from mortlaw.models.law.compiled import CompiledLaw
 from mortlaw.models.law.evaluation import AgeCurves
 from mortlaw.models.law.information import unidentified_by_ages
-from mortlaw.models.law.parameters import SHAPE, TIME_SCALE
+from mortlaw.models.law.parameters import ASYMPTOTE, SHAPE, TIME_SCALE
 from mortlaw.models.law.tail import closure_note
 from mortlaw.notes import Note
 from mortlaw.tables.rates.conventions import force_of
@@ -30,12 +34,45 @@ _OLDEST_MIDDLE_MODE = 50
 #: The tail is checked on a sample of about this many covariate patterns at most.
 _MAX_PATTERNS_CHECKED = 10_000
 
+# Each of these is a code, and the text that follows "For ..., the bound means that".
+_NO_LEVELLING_OFF = (
+    "no_levelling_off",
+    "the data show no levelling off. The asymptote is therefore not an estimate of a future level, "
+    "so do not rely on the curve far beyond the fitted years.",
+)
+_BEYOND_RANGE = (
+    "estimate_beyond_range",
+    "the data favour a value outside the usual range, so the estimate is only the end of that "
+    "range. The fitted rates can be used, but do not interpret this value.",
+)
+#: The meaning of a Carriere curve's timing at a bound, by its role and whether the bound is lower.
+_TIMING_MEANINGS = {
+    (TIME_SCALE, False): _NO_LEVELLING_OFF,
+    (TIME_SCALE, True): (
+        "change_at_start",
+        "nearly all the change happens just after the first year. Check whether that year is "
+        "unusual.",
+    ),
+    (SHAPE, False): (
+        "change_is_abrupt",
+        "the change is as abrupt as a Carriere curve allows: almost none at first, and then fast. "
+        "To compare the curve with yearly estimates, use plot('paths').",
+    ),
+    (SHAPE, True): (
+        "change_jumps_then_drifts",
+        "the curve jumps just after the first year, and then drifts slowly. To compare it with "
+        "yearly estimates, use plot('paths').",
+    ),
+}
+
 
 def write_notes(model: CompiledLaw, fit: Fit) -> ModelNotes:
     """Return the notes on a fitted law, sorted by what they bear on."""
-    on_identification = list(_unidentified_parameters(model, fit))
+    at_bound = np.flatnonzero(fit.covariance.curvature.at_bound).tolist()
     with np.errstate(all="ignore"):  # a law need not be valid beyond the data
         values = model.pattern_values(fit.theta)
+        on_identification = list(_meaning_of_bounds(model, fit, at_bound, values))
+        on_identification += _unidentified_parameters(model, fit)
         on_estimates = list(_components_out_of_order(model, fit, values))
         for single in model.law.singles:
             on_estimates += _hump_at_old_age(model, fit, single, values)
@@ -46,7 +83,6 @@ def write_notes(model: CompiledLaw, fit: Fit) -> ModelNotes:
             on_rates += _implausible_tail(model, fit, values)
         elif model.reach < model.omega:
             on_estimates.append(closure_note(model.reach))
-    at_bound = np.flatnonzero(fit.covariance.curvature.at_bound).tolist()
     return ModelNotes(
         bounds={element: _describe_bound(model, fit, element) for element in at_bound},
         on_identification=on_identification,
@@ -60,6 +96,11 @@ def _at_pattern(model: CompiledLaw, pattern: int) -> str:
     """Return a phrase such as " at year=1980", or "" if the law has no covariates."""
     label = model.describe_pattern(pattern)
     return f" at {label}" if label else ""
+
+
+def _is_at_lower_bound(model: CompiledLaw, fit: Fit, element: int) -> bool:
+    """Return whether an element of `theta` that is at a bound is at its lower one."""
+    return bool(fit.theta[element] < model.mean_function.upper[element] - 1e-6)
 
 
 def _describe_bound(model: CompiledLaw, fit: Fit, element: int) -> str:
@@ -76,7 +117,7 @@ def _describe_bound(model: CompiledLaw, fit: Fit, element: int) -> str:
     if role == TIME_SCALE:
         return f"{name} (time scale {value:.3g})"
 
-    is_lower = link < model.mean_function.upper[element] - 1e-6
+    is_lower = _is_at_lower_bound(model, fit, element)
     if parameter.mixture and role != SHAPE:
         bound = "the component vanishes" if is_lower else "the last component vanishes"
     else:
@@ -84,6 +125,113 @@ def _describe_bound(model: CompiledLaw, fit: Fit, element: int) -> str:
     if model.kinds[element] == "real":  # the bound applies at a reference row, not to the effect
         bound += _at_pattern(model, index.pattern[element])
     return f"{name} ({bound})"
+
+
+def _meaning_of_bounds(
+    model: CompiledLaw, fit: Fit, at_bound: list[int], values: Array
+) -> Iterator[Note]:
+    """Yield a note for each thing that the elements at a bound mean for the model.
+
+    Elements whose bounds have the same meaning share a note.
+    """
+    index = model.mean_function.theta_index
+    subjects: dict[tuple[str, str], list[str]] = {}
+    for element in at_bound:
+        parameter = model.law_parameters[index.parameter[element]]
+        is_lower = _is_at_lower_bound(model, fit, element)
+        subject = _bound_subject(model, element)
+        if index.is_timing[element]:
+            code, meaning = _TIMING_MEANINGS[index.role[element], is_lower]
+        elif index.role[element] == ASYMPTOTE and not _has_levelled_off(
+            model, fit, element, values
+        ):
+            code, meaning = _NO_LEVELLING_OFF
+        else:
+            code, meaning = _meaning_of_value(model, parameter, is_lower)
+        subjects.setdefault((code, meaning), []).append(subject)
+    for (code, meaning), names in subjects.items():
+        yield Note(code, f"For {listing(names, 4)}, the bound means that {meaning}")
+
+
+def _bound_subject(model: CompiledLaw, element: int) -> str:
+    """Return what is at a bound: a coefficient, or a law parameter at some covariates."""
+    index = model.mean_function.theta_index
+    name = model.names[element]
+    if model.kinds[element] != "real":
+        # A baseline is the value at its reference row only, unless its name already says which.
+        parameter = model.law_parameters[index.parameter[element]]
+        varies = np.count_nonzero(index.parameter == index.parameter[element]) > 1
+        if name == parameter.name and varies:
+            return name + _at_pattern(model, index.pattern[element])
+        return name
+    # The coefficient is an effect, and the bound applies to the value at its reference row.
+    if not index.is_timing[element]:
+        name = model.law_parameters[index.parameter[element]].name
+    if index.role[element] == ASYMPTOTE:
+        name += ".inf"
+    return name + _at_pattern(model, index.pattern[element])
+
+
+def _has_levelled_off(model: CompiledLaw, fit: Fit, element: int, values: Array) -> bool:
+    """Return whether a curve has all but reached its asymptote, `element`, by its last time."""
+    index, design = model.mean_function.theta_index, model.mean_function.design
+    place = index.pattern[element], index.parameter[element]
+    asymptote = design.asymptotes(fit.theta[None])[0][place]
+    start = replace(design, curves=None).values(fit.theta[None])[0][0][place]
+    remaining = abs(asymptote - values[place])
+    return bool(remaining <= max(0.05 * abs(asymptote), 0.001 * abs(asymptote - start)))
+
+
+def _meaning_of_value(
+    model: CompiledLaw, parameter: LawParameter, is_lower: bool
+) -> tuple[str, str]:
+    """Return the code and the text for the value of a law parameter that is at a bound."""
+    component = parameter.component
+    if parameter.bounded:
+        return "formula_bound_binds", (
+            "the data favour a value outside the range that the formula gives. Widen that range, "
+            "unless you want it imposed."
+        )
+    if parameter.mixture:
+        vanished = f"the {component} component" if is_lower else "the last component"
+        return "component_vanishes", (
+            f"{vanished} has no deaths, so its other parameters have no meaning. Try the "
+            "formula without it."
+        )
+    if is_lower and parameter.positive and parameter.bounds[0] == NEGLIGIBLE:
+        return "term_vanishes", (
+            "the best value is 0, so the data do not need this term. The law without it fits "
+            "equally well."
+        )
+    meaning = _meaning_for_component(model, parameter, is_lower)
+    return meaning or _BEYOND_RANGE
+
+
+def _meaning_for_component(
+    model: CompiledLaw, parameter: LawParameter, is_lower: bool
+) -> tuple[str, str] | None:
+    """Return the code and the text for the m or sigma of a mixture's component, or else None."""
+    single = next((s for s in model.law.singles if s.name == parameter.component), None)
+    if not (model.law.mixtures and single and has_location_and_dispersion(single.law)):
+        return None
+    is_first = single is model.law.singles[0]
+    is_childhood = is_first and single.law.name == "weibull" and model.first_age < 1
+    component = "the childhood component" if is_childhood else f"the {single.name} component"
+    if is_lower:
+        where = "at birth" if parameter.symbol == "m" else "at a single age"
+        return "component_concentrated", (
+            f"the deaths of {component} are concentrated {where}. Interpret its weight, but not "
+            "its dispersion."
+        )
+    if is_childhood or parameter.symbol == "sigma":
+        return "component_spread_out", (
+            f"{component} has spread over all ages, and also acts as background mortality. Its "
+            "weight then includes adult deaths, and its m is not a typical age at death."
+        )
+    return "component_beyond_ages", (
+        f"most deaths of {component} fall after the fitted ages. The data show only its first "
+        "deaths, so do not interpret its parameters separately."
+    )
 
 
 def _unidentified_parameters(model: CompiledLaw, fit: Fit) -> Iterator[Note]:

@@ -79,6 +79,7 @@ class DerivedWeight(NamedTuple):
     """A mixture's last weight, which is `total` minus the reported parameters at `others`."""
 
     name: str
+    component: str
     others: list[int]
     total: float
 
@@ -316,7 +317,9 @@ class ParameterMap:
             weights = [each for each in self.links.parameters if each.mixture == mixture]
             last = next(weight for weight in weights if weight.derived)
             total = 1 - sum(weight.fixed or 0 for weight in weights)
-            derived.append(DerivedWeight(dotted(last.name, suffix), elements, total))
+            derived.append(
+                DerivedWeight(dotted(last.name, suffix), last.component, elements, total)
+            )
         return derived
 
     def design_at(self, columns: Columns, size: int) -> PatternDesign:
@@ -389,18 +392,19 @@ class ParameterMap:
             jacobian[:, scales] *= -b
         params = self._to_coefficients @ link_values
         params[self._exponentiated] = np.exp(np.clip(params[self._exponentiated], -700, 700))
-        for _, others, total in self.derived_weights:
+        for weight in self.derived_weights:
+            others = weight.others
             shares = params[others] / (1 + params[others].sum())
             jacobian[others] -= shares @ jacobian[others]
-            params[others] = total * shares
+            params[others] = weight.total * shares
         return params, jacobian * np.where(self._exponentiated, params, 1)[:, None]
 
     def untransform_params(self, params: Array) -> Array:
         """Return the `theta` of some reported parameters; NaN if one is outside its domain."""
         coefficients = np.array(params, float)
         with np.errstate(invalid="ignore", divide="ignore"):
-            for _, others, total in self.derived_weights:
-                coefficients[others] /= total - coefficients[others].sum()
+            for weight in self.derived_weights:
+                coefficients[weight.others] /= weight.total - coefficients[weight.others].sum()
             coefficients[self._exponentiated] = np.log(coefficients[self._exponentiated])
             theta = self._to_link_values @ coefficients
             scales = np.flatnonzero(self._shape_element >= 0)
