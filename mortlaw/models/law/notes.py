@@ -137,7 +137,6 @@ def _meaning_of_bounds(
     index = model.mean_function.theta_index
     subjects: dict[tuple[str, str], list[str]] = {}
     for element in at_bound:
-        parameter = model.law_parameters[index.parameter[element]]
         is_lower = _is_at_lower_bound(model, fit, element)
         subject = _bound_subject(model, element)
         if index.is_timing[element]:
@@ -147,7 +146,7 @@ def _meaning_of_bounds(
         ):
             code, meaning = _NO_LEVELLING_OFF
         else:
-            code, meaning = _meaning_of_value(model, parameter, is_lower)
+            code, meaning = _meaning_of_value(model, index.parameter[element], is_lower)
         subjects.setdefault((code, meaning), []).append(subject)
     for (code, meaning), names in subjects.items():
         yield Note(code, f"For {listing(names, 4)}, the bound means that {meaning}")
@@ -182,29 +181,25 @@ def _has_levelled_off(model: CompiledLaw, fit: Fit, element: int, values: Array)
     return bool(remaining <= max(0.05 * abs(asymptote), 0.001 * abs(asymptote - start)))
 
 
-def _meaning_of_value(
-    model: CompiledLaw, parameter: LawParameter, is_lower: bool
-) -> tuple[str, str]:
+def _meaning_of_value(model: CompiledLaw, position: int, is_lower: bool) -> tuple[str, str]:
     """Return the code and the text for the value of a law parameter that is at a bound."""
-    component = parameter.component
+    parameter = model.law_parameters[position]
     if parameter.bounded:
         return "formula_bound_binds", (
             "the data favour a value outside the range that the formula gives. Widen that range, "
             "unless you want it imposed."
         )
+    remedy = "Try the formula without it."
+    if np.count_nonzero(model.mean_function.theta_index.parameter == position) > 1:
+        remedy = "If law_params() shows that this holds everywhere, try the formula without it."
     if parameter.mixture:
-        vanished = f"the {component} component" if is_lower else "the last component"
+        vanished = f"the {parameter.component} component" if is_lower else "the last component"
         return "component_vanishes", (
-            f"{vanished} has no deaths, so its other parameters have no meaning. Try the "
-            "formula without it."
+            f"{vanished} has no deaths, so its other parameters have no meaning. {remedy}"
         )
     if is_lower and parameter.positive and parameter.bounds[0] == NEGLIGIBLE:
-        return "term_vanishes", (
-            "the best value is 0, so the data do not need this term. The law without it fits "
-            "equally well."
-        )
-    meaning = _meaning_for_component(model, parameter, is_lower)
-    return meaning or _BEYOND_RANGE
+        return "term_vanishes", f"the best value is 0, so the data do not need this term. {remedy}"
+    return _meaning_for_component(model, parameter, is_lower) or _BEYOND_RANGE
 
 
 def _meaning_for_component(

@@ -15,6 +15,7 @@ from mortlaw.estimation.covariance import CovarianceMatrix
 from mortlaw.estimation.curvature import invert
 from mortlaw.estimation.fit import Fit
 from mortlaw.laws.composite import LawParameter
+from mortlaw.models.law.clauses import HAZARD
 from mortlaw.models.law.compiled import CompiledLaw
 from mortlaw.reporting.description import ChangesOverTime, ParameterChange, ValueInTime
 
@@ -123,7 +124,9 @@ class _StandardErrors:
         if parameter.fixed is not None:
             return np.nan, "fixed"
         elements = np.flatnonzero(gradient)
-        if not self._available or not len(elements):
+        if not len(elements):  # the multiplier of the hazard is 1 at the origin, by definition
+            return np.nan, "reference" if parameter is HAZARD else ""
+        if not self._available:
             return np.nan, ""
         curvature = self._covariance.curvature
         if curvature.at_bound[elements].all():
