@@ -148,15 +148,17 @@ class FitSummary(Summary):
         """Return the summary as HTML, which needs no style sheet."""
         tables = "".join(section.as_html() for section in self._sections)
         equation = html_text("\n".join(self._equation))
+        notes = f"<p>Notes:</p>\n{html_notes(self._notes)}" if self._notes else ""
         return (
             f"<div>\n<p><strong>{html_text(self._title)}</strong></p>\n{tables}"
             f'<pre style="white-space: pre-wrap">{equation}</pre>\n'
-            f"{html_notes(self._notes)}\n</div>"
+            f"{notes}\n</div>"
         )
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX, which needs no package."""
         lines = [r"\begin{center}", rf"\textbf{{{latex_text(self._title)}}}", ""]
+        lines.append(r"\small\setlength{\tabcolsep}{4pt}")  # so that the tables fit a page
         for section in self._sections:
             lines += [section.as_latex(), ""]
         lines.append(r"\end{center}")

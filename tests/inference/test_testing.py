@@ -77,7 +77,9 @@ def test_a_large_gain_gets_a_bound_that_prints_as_one(moving):
     data = ml.datasets.load("us_ssa").query("sex == 'male' and year % 10 == 0")
     table = ml.anova(ml.fit(MIXTURE, data, ages=(0, 90)), moving)
     assert table.loc[1, "test"] == "F, split bound" and 0 < table.loc[1, "pvalue"] < 1e-100
-    assert "<=" in repr(table) and "&lt;=" in table._repr_html_()
+    assert "<1e-16" in repr(table)
+    table.loc[1, "pvalue"] = 2e-4
+    assert "<=0.0002" in repr(table) and "&lt;=0.0002" in table._repr_html_()
 
 
 def test_the_split_bound_is_what_separate_fits_give(null):

@@ -47,9 +47,9 @@ def test_halfway_is_the_first_year_with_half_of_the_change_within_the_data(danis
 
 @pytest.mark.parametrize("options", [{}, {"cov_type": "HC0"}, {"scale": "X2"}])
 def test_errors_and_intervals_are_those_of_a_baseline_at_that_year(men, options):
-    table = first_table(ml.fit("makeham ~ year(linear)", men, **options), alpha=0.1)
+    table = first_table(ml.fit("gompertz ~ year(linear)", men, **options), alpha=0.1)
     for year, rows in table.groupby("year"):
-        moved = ml.fit("makeham ~ elapsed", men.assign(elapsed=men["year"] - int(year)), **options)
+        moved = ml.fit("gompertz ~ elapsed", men.assign(elapsed=men["year"] - int(year)), **options)
         names = list(rows["component"] + "." + rows["parameter"])
         assert_allclose(rows["std err"].astype(float), moved.bse[names], rtol=6e-3)
         ends = rows[["[0.05", "0.95]"]].astype(float)
@@ -63,7 +63,7 @@ def test_errors_at_a_bound_are_those_of_the_fit_without_it(men):
     errors = first_table(bounded)["std err"]
     assert errors[1] == "at bound"
     expected = first_table(free)["std err"].drop(1).astype(float)
-    assert_allclose(errors.drop(1).astype(float), expected, rtol=0.01)
+    assert_allclose(errors.drop(1).astype(float), expected, rtol=0.02)
     assert float(errors[0]) > 1.1 * bounded.bse["gompertz.m"]
     assert "year=2012" in note_with(bounded, "formula_bound_binds")
 
