@@ -136,10 +136,11 @@ class _StandardErrors:
 
         variance = self._covariance.unconditional.variances(gradient)
         if self.widened:
-            with np.errstate(all="ignore"):  # the gradient of a vanished term may underflow
-                without_bounds = self._without_bounds.variances(gradient)
-                ratio = without_bounds / self._given_bounds.variances(gradient)
-            variance = variance * np.fmax(ratio, 1)
+            given_bounds = self._given_bounds.variances(gradient)
+            if given_bounds == 0:  # a curve has reached an asymptote that is at a bound
+                return np.nan, "at bound"
+            without_bounds = max(self._without_bounds.variances(gradient), given_bounds)
+            variance = variance / given_bounds * without_bounds
         error = float(np.sqrt(variance))
         if parameter.positive and error > self._largest_relative_error * value:
             return np.nan, "not identified"
