@@ -1,6 +1,10 @@
-"""Bind the names and labels in a formula to those of the data, which tidying may have changed."""
+"""Match the column names and the labels in a formula to those of the tidied data.
 
-from dataclasses import fields, replace
+Tidying renames columns and unifies labels, so a formula that says `Gender == 'M'` must be read as
+`sex == 'male'`.
+"""
+
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import pandas as pd
@@ -12,32 +16,47 @@ from mortlaw.design.variables import COMPARISONS
 from mortlaw.errors import suggestion
 from mortlaw.formula import spec
 from mortlaw.formula.terms import product_in
+from mortlaw.notes import Note
 
 
 def bind(formula: spec.Formula, columns: Columns, notes: list[str]) -> spec.Formula:
-    """Return the formula with the data's column names, and its texts matched to their levels."""
-    return _Binder(columns, notes, False).visit(formula) if formula.columns else formula
+    """Return the formula with the data's column names and levels, and append any notes."""
+    return _Binder(columns, notes).visit(formula) if formula.columns else formula
 
 
 def check_levels(formula: spec.Formula, columns: Columns) -> None:
-    """Refuse a text that is no level of the whole data; some group or some years may lack one."""
+    """Refuse a formula that compares a column with a level that the data do not have.
+
+    Call it on the whole data. `bind` does not refuse, because one group or one range of years may
+    lack a level that the others have.
+    """
     if formula.columns:
-        _Binder(columns, [], True).visit(formula)
+        _Binder(columns, refuse_unknown_levels=True).visit(formula)
 
 
 def as_version_1(formula: spec.Formula) -> spec.Formula:
-    """Return a formula as version 1 of saved fits read it: a repeated `mult` added nothing."""
-    if not isinstance(model := formula.model, spec.Predictor):
+    """Return a formula as version 1 of saved fits read it, where a repeated `mult` was ignored."""
+    model = formula.model
+    if not isinstance(model, spec.Predictor):
         return formula
-    kept = [t for t in model.terms.terms if not ((product := product_in(t)) and product.repeat)]
+    kept = []
+    for term in model.terms.terms:
+        product = product_in(term)
+        if not (product and product.repeat):
+            kept.append(term)
     return replace(formula, model=replace(model, terms=replace(model.terms, terms=tuple(kept))))
 
 
+@dataclass
 class _Binder:
-    def __init__(self, columns: Columns, notes: list[str], strict: bool) -> None:
-        self.columns, self.notes, self.strict = columns, notes, strict
+    """A walk over a formula's syntax tree, which rebuilds it with the data's names and levels."""
+
+    columns: Columns
+    notes: list[str] = field(default_factory=list)
+    refuse_unknown_levels: bool = False
 
     def visit(self, node: Any) -> Any:
+        """Return a node, or a tuple of nodes, with everything beneath it bound to the data."""
         if isinstance(node, tuple):
             return tuple(map(self.visit, node))
         if isinstance(node, spec.Column):
@@ -46,48 +65,59 @@ class _Binder:
             return replace(node, column=our_name(node.column, self.columns))
         if not isinstance(node, spec.Node):
             return node
-        inner = {f.name: self.visit(getattr(node, f.name)) for f in fields(node) if f.compare}
-        node = replace(node, **inner)
-        if isinstance(node, spec.Call) and (name := self._column_in(node)):
-            return self._coding(node, name) if node.name == "C" else self._comparison(node, name)
-        return node
+        children = {f.name: self.visit(getattr(node, f.name)) for f in fields(node) if f.compare}
+        node = replace(node, **children)
+        name = self._column_with_labels(node) if isinstance(node, spec.Call) else None
+        if not name:
+            return node
+        if node.name == "C":
+            return self._bind_contrast(node, name)
+        return self._bind_comparison(node, name)
 
-    def _column_in(self, call: spec.Call) -> str | None:
-        """Return the column that a call compares or codes."""
+    def _column_with_labels(self, call: spec.Call) -> str | None:
+        """Return the column of a comparison or of `C()`, whose levels the call may name."""
         if call.name == "C" or call.name in COMPARISONS:
-            named = (each.name for each in call.arguments if isinstance(each, spec.Column))
-            return next((name for name in named if name in self.columns), None)
+            for argument in call.arguments:
+                if isinstance(argument, spec.Column) and argument.name in self.columns:
+                    return argument.name
         return None
 
-    def _coding(self, node: Any, name: str) -> Any:
-        """Match the texts in `Treatment('a')` and `levels=[...]`; the coding refuses the rest."""
+    def _bind_contrast(self, node: Any, name: str) -> Any:
+        """Match the labels in `Treatment('a')` and `levels=[...]` to the levels of a column.
+
+        A label that matches no level is left as it is, and is refused when the factor is coded.
+        """
         if isinstance(node, tuple):
-            return tuple(self._coding(part, name) for part in node)
+            return tuple(self._bind_contrast(part, name) for part in node)
         if isinstance(node, spec.Literal) and isinstance(node.value, str):
             return replace(node, level=find_level(name, node.value, self.columns[name]))
         if isinstance(node, spec.Call):
-            arguments, keywords = self._coding((node.arguments, node.keywords), name)
+            arguments = self._bind_contrast(node.arguments, name)
+            keywords = self._bind_contrast(node.keywords, name)
             return replace(node, arguments=arguments, keywords=keywords)
         return node
 
-    def _comparison(self, call: spec.Call, name: str) -> spec.Call:
+    def _bind_comparison(self, call: spec.Call, name: str) -> spec.Call:
+        """Match the value in a comparison, such as `sex == 'M'`, to a level of the column."""
         column = self.columns[name]
-        ranked = isinstance(column, pd.Categorical) and column.ordered
-        by_order = call.name not in ("==", "!=")
-        if by_order and not ranked and isinstance(next(iter(levels_of(column)), None), str):
-            self.notes.append(
-                f"In {call}, {name} is compared by the alphabet. For another order, make it an "
-                "ordered pandas.Categorical."
+        is_ordered = isinstance(column, pd.Categorical) and column.ordered
+        orders_by_value = call.name not in ("==", "!=") and not is_ordered
+        if orders_by_value and isinstance(next(iter(levels_of(column)), None), str):
+            text = (
+                f"In {call}, the labels of {name} are compared by the alphabet. For another order, "
+                "make the column an ordered pandas.Categorical."
             )
+            self.notes.append(Note("alphabetical_comparison", text))
             return call
+
         arguments = list(call.arguments)
-        for at, literal in enumerate(arguments):
+        for position, literal in enumerate(arguments):
             if isinstance(literal, spec.Literal) and kind_of(column) != "b":
                 level = find_level(name, literal.value, column)
-                if by_order and not ranked:
-                    level = like_levels(literal.value, column) if level is None else level
-                if level is None and self.strict:
+                if level is None and orders_by_value:  # a date may fall between two levels
+                    level = like_levels(literal.value, column)
+                if level is None and self.refuse_unknown_levels:
                     hint = suggestion(literal.value, levels_of(column))
                     raise literal.place.error(f"{name} has no level {literal}. {hint}")
-                arguments[at] = replace(literal, level=level)
+                arguments[position] = replace(literal, level=level)
         return replace(call, arguments=tuple(arguments))

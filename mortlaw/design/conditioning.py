@@ -11,7 +11,8 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
-from mortlaw.design.model_matrix import Combination, ModelMatrix, Role
+from mortlaw.design.blocks import Role
+from mortlaw.design.model_matrix import Combination, ModelMatrix
 from mortlaw.design.sparse import SparseRows
 
 #: A column whose new part is a smaller share of it than this is exactly collinear.

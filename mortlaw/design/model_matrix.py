@@ -12,99 +12,19 @@ blocks' coefficients come first, and then the smooths'.
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import Enum
 from functools import cached_property, reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
 
-from mortlaw._typing import Array, Level
+from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
-from mortlaw.design.matrix import Interaction, dotted, unique
+from mortlaw.design.blocks import Block, Role
+from mortlaw.design.contrasts import Interaction, unique
 from mortlaw.design.smooths import Penalty, Smooth, SmoothTerm
 from mortlaw.design.sparse import SparseRows
 from mortlaw.design.variables import Variable
-
-
-class Role(Enum):
-    """Where a block enters the predictor. In Lee-Carter's a + b k, b is the loading."""
-
-    LINEAR = "linear"
-    LOADING = "loading"
-    INDEX = "index"
-
-
-class Multiplier(NamedTuple):
-    """One column of an interaction."""
-
-    interaction: Interaction
-    column: int
-
-    @property
-    def name(self) -> str:
-        """The column's name, such as "sex[T.male]"."""
-        return self.interaction.names[self.column]
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """A single coefficient, or a series with a coefficient for each level of an axis.
-
-    Attributes
-    ----------
-    elements : ndarray
-        The position in `theta` of each level's coefficient, or of the single one. It is -1 where
-        the coefficient is fixed at 0, as for a reference level or an aliased column.
-    axis : Variable or None
-        The factor whose levels index the series; None for a single coefficient.
-    multipliers : tuple of Multiplier
-        The columns whose product multiplies the coefficients; none gives a column of ones.
-    prefix : str
-        What comes before the axis in the block's name, such as "mult" or "hazard".
-    role : Role
-    product : int
-        The number of the product that the block is in, from 1; 0 in the linear part.
-    is_effect : bool
-        Whether it is a covariate's effect on another block, as under `leecarter ~ sex`.
-    """
-
-    elements: Array
-    axis: Variable | None = None
-    multipliers: tuple[Multiplier, ...] = ()
-    prefix: str = ""
-    role: Role = Role.LINEAR
-    product: int = 0
-    is_effect: bool = False
-
-    @property
-    def side(self) -> int:
-        """0 for the linear part; 1 and 2 for the first product's loadings and index; and so on."""
-        return 2 * self.product - 1 if self.role is Role.LOADING else 2 * self.product
-
-    @property
-    def over(self) -> str:
-        """The name of the axis; empty for a single coefficient."""
-        return self.axis.name if self.axis else ""
-
-    @property
-    def levels(self) -> list[Level]:
-        """The levels of the axis."""
-        return (self.axis and self.axis.levels) or []
-
-    @property
-    def suffix(self) -> str:
-        """The names of the multipliers, which come after the axis in the block's name."""
-        return dotted(*(multiplier.name for multiplier in self.multipliers))
-
-    @property
-    def name(self) -> str:
-        """The block's name, such as "mult.year" or "year.center(age)"."""
-        return dotted(self.prefix, self.over, self.suffix) or "Intercept"
-
-    def take(self, theta: Array) -> Array:
-        """Return the coefficient of each level, along the last axis."""
-        return np.where(self.elements >= 0, theta[..., self.elements], 0)
 
 
 class Combination(NamedTuple):

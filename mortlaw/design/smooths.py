@@ -12,10 +12,11 @@ from scipy.sparse import csr_array
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
 from mortlaw.data.units import unit_of
-from mortlaw.design.matrix import Design, Interaction, check_size, independent_columns
+from mortlaw.design.aliasing import Aliasing
+from mortlaw.design.contrasts import Design, Interaction, check_size
 from mortlaw.design.sparse import SparseRows
 from mortlaw.design.splines import FEWEST_SPLINES, Margin, diagonalise_penalty
-from mortlaw.design.variables import Variable, learn
+from mortlaw.design.variables import Variable
 from mortlaw.errors import listing
 from mortlaw.formula import spec
 from mortlaw.formula.terms import is_smooth, setting_of
@@ -105,6 +106,10 @@ class Smooth:
             basis = basis.rescaled(interaction.rows(columns).column(column))
         return basis.tocsr()
 
+    def dense(self, columns: Columns) -> Array:
+        """Return the columns of the smooth's coefficients, as a dense array."""
+        return self.splines(columns) @ self.reparametrisation
+
     def unpenalised_columns(self, columns: Columns) -> Array:
         """Return the dense columns of the unpenalised coefficients."""
         return self.splines(columns) @ self.reparametrisation[:, self.unpenalised]
@@ -118,7 +123,7 @@ class Smooth:
         )
 
 
-def smooths_of(terms: Sequence[spec.Term], domain: SmoothDomain) -> Iterator[Smooth]:
+def build_smooths(terms: Sequence[spec.Term], domain: SmoothDomain) -> Iterator[Smooth]:
     """Yield a smooth for each term, or for each column of the factors that multiply it."""
     fitted = domain.columns
     for term in terms:
@@ -141,7 +146,7 @@ def smooths_of(terms: Sequence[spec.Term], domain: SmoothDomain) -> Iterator[Smo
 
 def _numeric_variable(expression: spec.Expression, fitted: Columns) -> Variable:
     """Return the variable of a smooth, and refuse one that is not a single numeric column."""
-    variable = learn(expression, fitted)
+    variable = Variable.from_data(expression, fitted)
     if variable.levels or variable.width > 1:
         raise expression.place.error(
             f"s() needs a numeric column, and {expression} is not one. For a smooth in each "
@@ -200,28 +205,7 @@ def _margin(
     return Margin(low, high, int(size or min(default_size, len(values) + 2)), infant)
 
 
-class Aliasing:
-    """Which columns of a dense matrix are linear combinations of the earlier ones.
-
-    Attributes
-    ----------
-    kept : ndarray
-        A mask of the columns that are not.
-    null_space : ndarray
-        A column for each of the others: coefficients that change no row of the matrix.
-    """
-
-    def __init__(self, matrix: Array) -> None:
-        columns, rows = independent_columns(matrix)
-        self.kept = np.isin(np.arange(matrix.shape[1]), columns)
-        pivots, dropped = matrix[rows], ~self.kept
-        self.null_space = np.eye(matrix.shape[1])[:, dropped]
-        self.null_space[self.kept] = -np.linalg.solve(pivots[:, self.kept], pivots[:, dropped])
-        largest = np.abs(matrix[:, dropped]).max(axis=0)
-        self.null_space /= np.where(largest > 0, largest, 1)
-
-
-def identified(
+def without_aliased_trends(
     smooths: list[Smooth], columns: Columns, covered: Array
 ) -> tuple[list[Smooth], Aliasing]:
     """Remove from smooths the constants and lines that `covered` or earlier smooths already span.

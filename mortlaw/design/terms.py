@@ -39,7 +39,7 @@ class Term:
         contrasts = pd.DataFrame(np.eye(len(elements)), pd.Index(levels, tupleize_cols=False))
         return cls(name, list(elements), contrasts, has_level)
 
-    def under(self, prefix: str, places: dict[int, int]) -> "Term":
+    def within_model(self, prefix: str, places: dict[int, int]) -> "Term":
         """Return the term within a larger model, with `prefix` before its name.
 
         `places` maps its elements to their positions there. Those that it lacks were dropped.

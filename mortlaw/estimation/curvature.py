@@ -7,7 +7,7 @@ import numpy as np
 
 from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
-from mortlaw.design.matrix import independent_columns
+from mortlaw.design.aliasing import independent_columns
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.optimiser import bordered
 

@@ -19,7 +19,7 @@ from mortlaw.data.selection import clip_cohorts, refuse_totals, with_time
 from mortlaw.data.spells import names_of
 from mortlaw.data.units import OLDEST
 from mortlaw.design.binding import as_version_1, bind
-from mortlaw.design.matrix import unique
+from mortlaw.design.contrasts import unique
 from mortlaw.errors import DataError, counted, listing, suggestion
 from mortlaw.estimation.lives import make_response_of_lives, usable_lives
 from mortlaw.estimation.losses import EXACT, NEGBIN

@@ -10,7 +10,7 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.data.parsing.aliases import our_name
-from mortlaw.design.matrix import independent_columns
+from mortlaw.design.aliasing import independent_columns
 from mortlaw.design.terms import Term
 from mortlaw.errors import MortlawError, suggestion
 from mortlaw.estimation.fit import Fit

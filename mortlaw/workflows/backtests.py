@@ -12,8 +12,9 @@ import pandas as pd
 from scipy import special
 
 from mortlaw._typing import Array, Data, Seed
+from mortlaw.api.fitting import quiet_fit
 from mortlaw.api.keywords import Keywords
-from mortlaw.api.model import quiet_fit, result_of
+from mortlaw.api.model import result_of
 from mortlaw.data.arrays import WEIGHTS, describe
 from mortlaw.data.cells import Cells
 from mortlaw.data.lives import NOT_A_TABLE

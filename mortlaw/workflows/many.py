@@ -18,8 +18,9 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortlaw._typing import Array, Data, Level
+from mortlaw.api.fitting import valid
 from mortlaw.api.keywords import Keywords
-from mortlaw.api.model import result_of, valid
+from mortlaw.api.model import result_of
 from mortlaw.api.results import MortalityResults
 from mortlaw.data.arrays import plain, take_rows
 from mortlaw.data.cells import Cells

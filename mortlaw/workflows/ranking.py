@@ -8,8 +8,9 @@ from itertools import product
 from typing import Any
 
 from mortlaw._typing import Data
+from mortlaw.api.fitting import quiet_fit
 from mortlaw.api.keywords import Keywords
-from mortlaw.api.model import quiet_fit, result_of
+from mortlaw.api.model import result_of
 from mortlaw.data.cells import Cells
 from mortlaw.errors import FormulaError, MortlawError
 from mortlaw.estimation.fit import Fit

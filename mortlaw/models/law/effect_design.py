@@ -19,9 +19,12 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, describe, plain
-from mortlaw.design.matrix import BARE_YEAR, Design, check_size, dotted, independent_columns
+from mortlaw.design.aliasing import aliased_terms_note, independent_columns
+from mortlaw.design.blocks import design_blocks
+from mortlaw.design.contrasts import BARE_YEAR, Design, check_size, dotted
+from mortlaw.design.model_matrix import ModelMatrix
 from mortlaw.design.terms import Term
-from mortlaw.design.variables import learn
+from mortlaw.design.variables import Variable
 from mortlaw.errors import DataError, listing
 from mortlaw.formula import spec
 from mortlaw.formula.terms import distinct
@@ -127,7 +130,9 @@ class EffectDesign:
     Attributes
     ----------
     base : Design
-        The base design.
+        The coding of the base design.
+    matrix : ModelMatrix
+        The base design's columns. They are evaluated once for each covariate pattern.
     carriere_curve, free_years : Variable or None
         The variable of `year(carriere)` or of `year(free)`, if the right side has one.
     reference : ReferenceRows
@@ -165,9 +170,9 @@ class EffectDesign:
                 "A law's parameter always has a baseline value. Remove the 0 or -1."
             )
         self._has_baseline = has_baseline
-        self.carriere_curve = learn(curves[0], fitted) if curves else None
+        self.carriere_curve = Variable.from_data(curves[0], fitted) if curves else None
         free = effects.curves("free") if has_baseline and not curves else []
-        self.free_years = learn(free[0], fitted) if free else None
+        self.free_years = Variable.from_data(free[0], fitted) if free else None
 
         time_factors = [*curves, *free][:1]
         base_terms = []
@@ -179,6 +184,7 @@ class EffectDesign:
                 interacting_terms.add(frozenset(base_term))
         nonempty_terms = [term for term in distinct(base_terms, effects.place) if term]
         self.base = Design(nonempty_terms, fitted, effects.place)
+        self.matrix = ModelMatrix(design_blocks(self.base, has_intercept=True, fitted=fitted))
         #: Which base columns are copied in the full design. The intercept always is.
         self._copied = np.array([not term or term in interacting_terms for term in self.base.terms])
         names, is_baseline = self._column_names()
@@ -207,14 +213,7 @@ class EffectDesign:
         aliased = [name for name in wanted if name not in self.reference.names]
         self._full_rank = not aliased
         if aliased:
-            self.notes.append(
-                Note(
-                    "aliased_effects",
-                    f"The effect of {listing(aliased)} is not identified, because in these data it "
-                    "is a linear combination of the other terms. It is left out, which does not "
-                    "change the fitted rates.",
-                )
-            )
+            self.notes.append(aliased_terms_note(aliased))
         if self.carriere_curve:
             self._check_several_times()
             copied_names = list(compress(self.base.names, self._copied))
@@ -239,7 +238,7 @@ class EffectDesign:
 
     def _move_origin(self, patterns: Columns, size: int, distant: list[spec.Factor]) -> None:
         """Measure the terms of the `distant` factors from the pattern nearest 0, and note it."""
-        matrix = self.base.matrix(patterns, size)
+        matrix = self.matrix.dense(patterns, size)
         nearest = np.abs(matrix).sum(axis=1).argmin()
         moved = [not factors.isdisjoint(distant) for factors in self.base.terms]
         self._origin[moved] = matrix[nearest, moved]
@@ -258,7 +257,7 @@ class EffectDesign:
 
     def _base_matrix(self, columns: Columns, size: int) -> Array:
         """Return the base design of `size` rows, measured from the origin."""
-        return self.base.matrix(columns, size) - self._origin
+        return self.matrix.dense(columns, size) - self._origin
 
     def _full_matrices(self, base: Array, columns: Columns) -> tuple[Array, Array | None]:
         """Return the full design of the value, and that of the asymptote if there is one."""
@@ -320,7 +319,7 @@ class EffectDesign:
             yield from base_terms
             if self.carriere_curve:
                 asymptotes = {column: at for at, column in enumerate(copied, len(self._copied))}
-                yield from (term.under("inf", asymptotes) for term in base_terms)
+                yield from (term.within_model("inf", asymptotes) for term in base_terms)
             return
 
         years = self.free_years.levels or []
@@ -328,7 +327,7 @@ class EffectDesign:
         shared_columns = {column: at for at, column in enumerate(shared, len(copied) * len(years))}
         for term in base_terms:
             if term.elements[0] not in copied:
-                yield term.under("", shared_columns)
+                yield term.within_model("", shared_columns)
                 continue
             first = copied.index(term.elements[0]) * len(years)
             span = range(first, first + len(term.elements) * len(years))

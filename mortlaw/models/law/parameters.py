@@ -14,8 +14,14 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
-from mortlaw.design.matrix import Offset, check_size, dotted
-from mortlaw.design.smooths import Penalty, SmoothDomain, SmoothTerm, identified, smooths_of
+from mortlaw.design.contrasts import Offset, check_size, dotted
+from mortlaw.design.smooths import (
+    Penalty,
+    SmoothDomain,
+    SmoothTerm,
+    build_smooths,
+    without_aliased_trends,
+)
 from mortlaw.design.terms import Term
 from mortlaw.estimation.specification import Options
 from mortlaw.formula import spec
@@ -243,11 +249,13 @@ class ParameterMap:
             if not written:
                 continue
             # A smooth leaves out whatever the parametric terms can already fit.
-            parametric = design.base.matrix(patterns, pattern_count)
+            parametric = design.matrix.dense(patterns, pattern_count)
             law_has_age_slope = sum(each.free for each in law.parameters) > 1
             if parameter is HAZARD and "age" in patterns and law_has_age_slope:
                 parametric = np.column_stack([parametric, patterns["age"]])
-            for smooth in identified(list(smooths_of(written, domain)), patterns, parametric)[0]:
+            for smooth in without_aliased_trends(
+                list(build_smooths(written, domain)), patterns, parametric
+            )[0]:
                 span = slice(len(self.names), len(self.names) + smooth.size)
                 name = dotted(parameter.name, smooth.name)
                 term = SmoothTerm(name, smooth, span, self.links.unit[position])
@@ -354,7 +362,7 @@ class ParameterMap:
                 curves.time[:, moving] = design.time_since_origin(columns, size)
 
         for position, term in self._smooths:
-            basis = term.smooth.splines(columns) @ term.smooth.reparametrisation
+            basis = term.smooth.dense(columns)
             start[:, position, term.span] = basis
             if curves is not None:
                 curves.asymptote[:, position, term.span] = basis
@@ -372,7 +380,7 @@ class ParameterMap:
             first = self._value_spans[position].start
             elements = {column: at for at, column in enumerate(design.reference.columns, first)}
             name = self.links.parameters[position].name
-            terms += [term.under(name, elements) for term in design.terms()]
+            terms += [term.within_model(name, elements) for term in design.terms()]
         terms = [term for term in terms if term.elements]
         for element in np.flatnonzero(self.theta_index.is_timing).tolist():
             terms.append(Term(self.names[element], [element]))

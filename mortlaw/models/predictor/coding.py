@@ -20,28 +20,19 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
 from mortlaw.data.levels import kind_of
+from mortlaw.design.aliasing import aliased_terms_note
+from mortlaw.design.blocks import AXES, Block, Multiplier, Role, axis_factor, design_blocks
 from mortlaw.design.conditioning import orthogonalise_collinear, orthonormalise_dense
+from mortlaw.design.contrasts import BARE_YEAR, Design, check_size, dotted, unique
 from mortlaw.design.estimability import NullSpace
-from mortlaw.design.matrix import (
-    BARE_YEAR,
-    Design,
-    Interaction,
-    aliased_terms_note,
-    check_size,
-    dotted,
-    unique,
-)
-from mortlaw.design.model_matrix import Block, EvaluatedMatrix, ModelMatrix, Multiplier, Role
-from mortlaw.design.smooths import SmoothDomain, identified, smooths_of
+from mortlaw.design.model_matrix import EvaluatedMatrix, ModelMatrix
+from mortlaw.design.smooths import SmoothDomain, build_smooths, without_aliased_trends
 from mortlaw.design.terms import Term
-from mortlaw.design.variables import Variable, learn
+from mortlaw.design.variables import Variable
 from mortlaw.errors import suggestion
 from mortlaw.formula import spec
 from mortlaw.formula.terms import distinct, product_in
 from mortlaw.notes import Note, code_of
-
-#: The columns whose levels make a series. A term with several of them runs along the first.
-AXES = ("year", "cohort", "age")
 
 
 class Coding(ABC):
@@ -87,13 +78,13 @@ class Coding(ABC):
         Returns a mask of the blocks' coefficients whose columns the earlier ones do not span.
         """
         terms = distinct((term for side in formula.sides for term in side.smooths), formula.place)
-        unreduced = replace(self.matrix, smooths=list(smooths_of(terms, domain)))
+        unreduced = replace(self.matrix, smooths=list(build_smooths(terms, domain)))
         assert unreduced.penalty
         block_size = self.matrix.block_size
         linear = np.flatnonzero(self.matrix.mask(self.matrix.with_role(Role.LINEAR)))
         covered = self.matrix.dense(fitted, len(fitted["age"]))[:, linear]
         grouped = self.matrix.at_group_starts(fitted)
-        smooths, aliasing = identified(list(unreduced.smooths), grouped, covered)
+        smooths, aliasing = without_aliased_trends(list(unreduced.smooths), grouped, covered)
 
         unpenalised = np.flatnonzero(unreduced.penalty.mask & ~unreduced.penalty.weights.any(0))
         directions = np.zeros((unreduced.size, aliasing.null_space.shape[1]))
@@ -168,25 +159,11 @@ def _check_sides(formula: spec.Formula, predictor: spec.Predictor) -> None:
             )
 
 
-def _axis_factor(term: spec.Term, fitted: Columns) -> tuple[str, spec.Factor] | None:
-    """Return the axis along which a term makes a series, and the factor that names that axis."""
-    for axis in AXES:
-        for factor in reversed(term):
-            if isinstance(factor, spec.TimeCurve):
-                names_axis = factor.kind == "free" and factor.column == axis
-            else:
-                names_axis = str(factor) == f"C({axis})"
-            # Cohorts that are labels have no order, and are a factor like any other.
-            if names_axis and kind_of(fitted[axis]) in "iuf":
-                return axis, factor
-    return None
-
-
 def _as_axis(expression: spec.Expression, fitted: Columns) -> Variable:
     """Return an expression as a factor. Ages, years and cohorts are put in increasing order."""
     is_factor = isinstance(expression, spec.Call) and expression.name == "C"
     factor = expression if is_factor else spec.Call("C", (expression,), place=expression.place)
-    variable = learn(factor, fitted)
+    variable = Variable.from_data(factor, fitted)
     if variable.name not in AXES:
         return variable
     if kind_of(fitted[variable.name]) not in "iuf":
@@ -277,7 +254,7 @@ def _has_series_by_age(predictor: spec.Predictor, fitted: Columns) -> bool:
         if product := product_in(term):
             names = set(spec.columns_in(product))
         else:
-            names = {found[0] for factor in term if (found := _axis_factor((factor,), fitted))}
+            names = {found[0] for factor in term if (found := axis_factor((factor,), fitted))}
         if names & {"age", "cohort"}:
             return True
     return False
@@ -290,7 +267,7 @@ def _base_blocks(terms: spec.Effects, fitted: Columns) -> Iterator[Block]:
     for term in terms.terms:
         if product := product_in(term):
             groups[product] = []
-        elif found := _axis_factor(term, fitted):
+        elif found := axis_factor(term, fitted):
             groups.setdefault(found[0], []).append(tuple(f for f in term if f != found[1]))
         else:
             groups.setdefault(None, []).append(term)
@@ -419,45 +396,9 @@ class TreatmentCoding(Coding):
         """Return the terms that have kept some column."""
         terms = []
         for term in self._design.grouped():
-            terms.append(term.under("" if term.name else "Intercept", self._positions))
+            terms.append(term.within_model("" if term.name else "Intercept", self._positions))
         return [term for term in terms if term.elements]
 
     def baselines(self, rows: EvaluatedMatrix) -> Array:
         """Return a mask of the intercept."""
         return np.equal(self.names, "Intercept")
-
-
-def design_blocks(design: Design, has_intercept: bool, fitted: Columns) -> list[Block]:
-    """Return a design's columns as blocks, in which those that run along an axis are series."""
-    blocks = [Block(np.array([0]))] if has_intercept else []
-    first = len(blocks)
-    for interaction in design.interactions:
-        blocks += _interaction_blocks(interaction, first, fitted)
-        first += interaction.width
-    return blocks
-
-
-def _interaction_blocks(interaction: Interaction, first: int, fitted: Columns) -> Iterator[Block]:
-    """Yield the blocks of an interaction whose columns begin at position `first` of `theta`."""
-    elements = first + np.arange(interaction.width)
-    by_factor = {coded.variable.factor: coded for coded in interaction.factors}
-    found = _axis_factor(tuple(by_factor), fitted)
-    if found is None or len(by_factor[found[1]].variable.levels or ()) < 2:
-        for column in range(interaction.width):
-            yield Block(elements[[column]], None, (Multiplier(interaction, column),))
-        return
-
-    # The axis has indicators, except perhaps for a reference level.
-    coded_axis = by_factor[found[1]]
-    assert coded_axis.contrasts is not None and coded_axis.variable.levels
-    order = np.argsort(coded_axis.variable.levels)
-    axis = replace(coded_axis.variable, levels=sorted(coded_axis.variable.levels))
-    indicators = coded_axis.contrasts[order]
-
-    others = tuple(coded for coded in interaction.factors if coded is not coded_axis)
-    rest = replace(interaction, factors=others)
-    grid = elements.reshape([len(coded.suffixes) for coded in interaction.factors])
-    grid = np.moveaxis(grid, interaction.factors.index(coded_axis), -1).reshape(rest.width, -1)
-    for column, by_indicator in enumerate(grid):
-        by_level = np.where(indicators.any(axis=1), by_indicator[indicators.argmax(axis=1)], -1)
-        yield Block(by_level, axis, (Multiplier(rest, column),) if others else ())

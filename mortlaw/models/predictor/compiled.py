@@ -18,8 +18,9 @@ from mortlaw.data.arrays import (
 )
 from mortlaw.data.cells import Cells
 from mortlaw.data.roles import group_names
+from mortlaw.design.blocks import Block, Role
 from mortlaw.design.estimability import NullSpace, null_space
-from mortlaw.design.model_matrix import Block, ModelMatrix, Role, SeriesLookup, sum_of_sides
+from mortlaw.design.model_matrix import ModelMatrix, SeriesLookup, sum_of_sides
 from mortlaw.design.smooths import SmoothDomain
 from mortlaw.design.terms import Term
 from mortlaw.design.variables import Variable

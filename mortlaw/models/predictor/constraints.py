@@ -12,9 +12,10 @@ from functools import partial
 import numpy as np
 
 from mortlaw._typing import Array
+from mortlaw.design.aliasing import independent_columns
+from mortlaw.design.blocks import Role
 from mortlaw.design.estimability import general_point
-from mortlaw.design.matrix import independent_columns
-from mortlaw.design.model_matrix import ModelMatrix, Role
+from mortlaw.design.model_matrix import ModelMatrix
 from mortlaw.models.predictor.group_series import GroupSeries, SeriesByGroup
 from mortlaw.models.predictor.products import ProductSet, base_blocks, has_smooth_over
 

@@ -9,7 +9,8 @@ import pandas as pd
 from mortlaw._axes import panels, text
 from mortlaw._typing import Array, Axes
 from mortlaw.data.cells import Cells
-from mortlaw.design.model_matrix import Block, Role, sum_of_sides
+from mortlaw.design.blocks import Block, Role
+from mortlaw.design.model_matrix import sum_of_sides
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.confidence import critical_value, wald

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from mortlaw._typing import Array
-from mortlaw.design.model_matrix import Block, Role
+from mortlaw.design.blocks import Block, Role
 from mortlaw.estimation.curvature import invert
 from mortlaw.estimation.mean_function import dense
 from mortlaw.estimation.objective import ONE_TABLE, Objective

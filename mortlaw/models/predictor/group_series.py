@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.design.matrix import independent_columns
-from mortlaw.design.model_matrix import Block, EvaluatedMatrix
+from mortlaw.design.aliasing import independent_columns
+from mortlaw.design.blocks import Block
+from mortlaw.design.model_matrix import EvaluatedMatrix
 
 #: With more groups than this a covariate is continuous, and each block is a series by itself.
 _MOST_GROUPS = 200

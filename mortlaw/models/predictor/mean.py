@@ -13,7 +13,8 @@ from scipy.sparse import csr_array
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
-from mortlaw.design.model_matrix import EvaluatedMatrix, ModelMatrix, Role, sum_of_sides
+from mortlaw.design.blocks import Role
+from mortlaw.design.model_matrix import EvaluatedMatrix, ModelMatrix, sum_of_sides
 from mortlaw.design.sparse import SparseRows, weighted_gram
 from mortlaw.estimation.age_aggregation import AgeAggregation
 from mortlaw.estimation.mean_function import Jacobian, MeanFunction, PullBack

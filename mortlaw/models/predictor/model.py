@@ -2,7 +2,7 @@
 
 from mortlaw._typing import Array
 from mortlaw.data.cells import Cells
-from mortlaw.design.matrix import dotted
+from mortlaw.design.contrasts import dotted
 from mortlaw.errors import listing
 from mortlaw.estimation.batches import MAXITER
 from mortlaw.estimation.fit import Fit

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.design.model_matrix import Block, Role
+from mortlaw.design.blocks import Block, Role
 from mortlaw.errors import listing
 from mortlaw.estimation.covariance import CovarianceMatrix
 from mortlaw.estimation.fit import Fit

@@ -7,7 +7,7 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, distinct_intervals
 from mortlaw.data.cells import Cells
-from mortlaw.design.matrix import Offset
+from mortlaw.design.contrasts import Offset
 from mortlaw.formula import spec
 from mortlaw.models.predictor.mean import NO_RATE, to_link
 from mortlaw.tables.actuarial.standard import Standard

@@ -12,8 +12,8 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, TableRows
 from mortlaw.data.levels import kind_of
 from mortlaw.data.selection import numeric, with_time
+from mortlaw.design.blocks import Block
 from mortlaw.design.estimability import NullSpace, general_point
-from mortlaw.design.model_matrix import Block
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.batches import fit_problem
 from mortlaw.estimation.covariance import CovarianceMatrix

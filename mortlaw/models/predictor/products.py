@@ -12,7 +12,8 @@ import numpy as np
 from scipy import linalg
 
 from mortlaw._typing import Array
-from mortlaw.design.model_matrix import Block, EvaluatedMatrix, ModelMatrix, Role
+from mortlaw.design.blocks import Block, Role
+from mortlaw.design.model_matrix import EvaluatedMatrix, ModelMatrix
 from mortlaw.errors import DataError
 
 

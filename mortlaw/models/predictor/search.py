@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.design.model_matrix import Block, Role, sum_of_sides
+from mortlaw.design.blocks import Block, Role
+from mortlaw.design.model_matrix import sum_of_sides
 from mortlaw.estimation.objective import ONE_TABLE, Objective
 from mortlaw.estimation.optimiser import Runs, bordered, minimise, solve, solve_constrained
 from mortlaw.estimation.reml import PenalisedObjective, fit_penalised, initial_lambda

@@ -20,8 +20,7 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
 from mortlaw.design.sparse import SparseRows
 from mortlaw.design.terms import Term
-from mortlaw.design.variables import Variable, learn
-from mortlaw.errors import listing
+from mortlaw.design.variables import Variable
 from mortlaw.formula import spec
 from mortlaw.notes import Note
 
@@ -186,7 +185,7 @@ class Design:
         self, terms: Sequence[spec.Term], fitted: Columns, place: spec.Place, level: bool = True
     ) -> None:
         factors = dict.fromkeys(factor for term in terms for factor in term)
-        self.variables = {factor: learn(factor, fitted) for factor in factors}
+        self.variables = {factor: Variable.from_data(factor, fitted) for factor in factors}
         self.interactions = self._code(terms, place, level) if terms else []
         self.names: list[str] = [""]
         self.terms: list[frozenset[spec.Factor]] = [frozenset()]
@@ -221,11 +220,6 @@ class Design:
                 if written and subterm.num_columns:
                     interactions.append(Interaction(tuple(coded), written))
         return interactions
-
-    def matrix(self, columns: Columns, size: int) -> Array:
-        """Return the columns for `size` rows of data, as a dense array."""
-        parts = [interaction.rows(columns).toarray() for interaction in self.interactions]
-        return np.concatenate([np.ones((size, 1)), *parts], axis=1)
 
     def grouped(self) -> list[Term]:
         """Return the positions of each term's columns, beginning with the intercept's."""
@@ -282,36 +276,6 @@ def _notes_on_time_units(variable: Variable) -> list[str]:
     return notes
 
 
-def aliased_terms_note(names: Sequence[str]) -> Note:
-    """Return the note on columns that were dropped because the earlier ones span them."""
-    return Note(
-        "aliased_terms",
-        f"The effect of {listing(names)} is not identified, because in these data it is a linear "
-        "combination of the other terms. It is left out, which does not change the fitted rates.",
-    )
-
-
-def independent_columns(matrix: Array) -> tuple[Array, Array]:
-    """Find the columns that the earlier ones do not span, by Gaussian elimination.
-
-    Returns
-    -------
-    columns, rows : ndarray
-        Those columns, and the pivot row of each, so that `matrix[rows][:, columns]` is invertible.
-        Among pivots of equal size the first row is taken.
-    """
-    work = matrix / np.maximum(np.abs(matrix).max(axis=0, initial=0), 1e-300)
-    columns, rows = [], []
-    for column in range(work.shape[1]):
-        size = np.abs(work[:, column]).round(9)
-        if size.any():
-            pivot, nonzero = int(size.argmax()), np.flatnonzero(size)
-            work[nonzero] -= np.outer(work[nonzero, column] / work[pivot, column], work[pivot])
-            columns.append(column)
-            rows.append(pivot)
-    return np.array(columns, int), np.array(rows, int)
-
-
 def dotted(*words: str) -> str:
     """Join the parts of a parameter's name with dots, leaving out the empty ones."""
     return ".".join(word for word in words if word)
@@ -331,7 +295,7 @@ class Offset:
     """The sum of a formula's `offset()` terms, whose coefficients are fixed at 1."""
 
     def __init__(self, terms: Sequence[spec.Expression], fitted: Columns) -> None:
-        self.variables = [learn(term, fitted) for term in terms]
+        self.variables = [Variable.from_data(term, fitted) for term in terms]
         for variable in self.variables:
             if variable.levels or variable.width > 1:
                 raise variable.factor.place.error(
