@@ -1,8 +1,11 @@
-"""What only one kind of model can answer."""
+"""The methods of a result that only some kinds of model have: laws, predictors and smooths.
+
+Each method refuses a fit of another kind, and names the method to use instead.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import pandas as pd
@@ -23,132 +26,267 @@ from mortlaw.models.law.model import LawModel
 from mortlaw.models.linearlink import LinearLinkModel
 from mortlaw.models.predictor import effects
 from mortlaw.models.predictor.model import PredictorModel
+from mortlaw.notes import Note
 
 Kind = TypeVar("Kind", bound=Specification)
 
 
 class ModelSpecificResults(WaldResults):
-    """A result with the methods of laws and of age-by-year models; each refuses the other kind."""
+    """The part of `MortalityResults` whose methods depend on the kind of model."""
 
     def _model_of_kind(self, kind: type[Kind], refusal: str) -> Kind:
-        """Return the family, for a method that only one kind of model has."""
+        """Return the fit's model if it is of a given class, and otherwise raise `refusal`."""
         if not isinstance(self._fit.model, kind):
             raise MortlawError(refusal)
         return self._fit.model
 
-    def _law(self, what: str) -> LawModel:
-        return self._model_of_kind(
-            LawModel, f"{what} is for laws. For an age-by-year model use effects()."
-        )
+    def _law_model(self, method: str) -> LawModel:
+        """Return the fit's model, for a method that needs a law."""
+        refusal = f"{method} is for laws, and this fit is not a law. Use effects() instead."
+        return self._model_of_kind(LawModel, refusal)
 
-    def _surface(self, what: str) -> PredictorModel:
-        refusal = f"{what} is for age-by-year models. For a law use law_params() or components()."
+    def _predictor_model(self, method: str) -> PredictorModel:
+        """Return the fit's model, for a method that needs a predictor."""
+        refusal = (
+            f"{method} is for age-by-year models, and this fit is a law. Use law_params() or "
+            "components() instead."
+        )
         return self._model_of_kind(PredictorModel, refusal)
 
     def law_params(self, newdata: Frame | None = None, distinct: bool = False) -> pd.DataFrame:
-        """Return each row's parameters on the natural scale, derived and fixed ones included.
+        """Return the law's parameters in each row, including the derived and the fixed ones.
 
         Parameters
         ----------
         newdata : DataFrame or dict, optional
-            The formula's covariates; by default the fitted rows, so that the frame lines up with
-            the data. For one table's parameters as a Series, use `law(...).params`.
-        distinct : bool
-            Whether to give each set of covariates one row, labelled by them.
+            The formula's covariates. By default they are the fitted rows, so that the result lines
+            up with the data. For one table's parameters as a Series, use `law(...).params`.
+        distinct : bool, default False
+            Whether to give one row for each distinct set of covariates, indexed by them.
+
+        Returns
+        -------
+        DataFrame
+            A column for each parameter, on its natural scale.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("year == 2012 and 50 <= age < 90")
+        >>> fit = ml.fit("gompertz ~ sex", data)
+        >>> fit.law_params(distinct=True)["gompertz.m"].round(1).to_dict()
+        {'female': 88.0, 'male': 84.4}
         """
-        model = self._law("law_params()")
+        model = self._law_model("law_params()")
         support = Support.of(self._fit)
         columns, labels = rows_of(support, newdata, ages=False)
         support.check(columns)
         if distinct:
             columns, _, count = distinct_rows(columns, model.needs, len(labels))
             labels = pd.DataFrame(columns).set_index(model.needs).index if columns else range(count)
-        curve, profile = model.curve(self._fit.theta[None], columns, len(labels))
-        names = [slot.name for slot in model.parameters.links.slots]
-        return with_origin(pd.DataFrame(curve.values[0, profile], labels, names), model.origin)
+        values = model.parameter_values(self._fit.theta, columns, len(labels))
+        names = [parameter.name for parameter in model.law_parameters]
+        return with_origin(pd.DataFrame(values, labels, names), model.origin)
 
     def law(self, **covariates: Level) -> MortalityLaw:
-        """Return the fitted law for one value of each covariate, such as `law(year=2030)`."""
-        model = self._law("law()")
+        """Return the fitted law at one value of each covariate.
+
+        Parameters
+        ----------
+        **covariates
+            A value for each covariate of the formula, such as `year=2030`.
+
+        Returns
+        -------
+        MortalityLaw
+            The law at the estimated parameters, without their uncertainty.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("year == 2012 and 50 <= age < 90")
+        >>> ml.fit("gompertz ~ sex", data).law(sex="female").params.round(1).to_dict()
+        {'gompertz.m': 88.0, 'gompertz.sigma': 9.5}
+        """
+        model = self._law_model("law()")
         if "age" in model.needs:
             raise MortlawError(
-                "This law's parameters change with age, so it is no one law. Use life_table()."
+                "In this fit the parameters change with age, so no single law describes it. Use "
+                "life_table() or predict() instead."
             )
         support = Support.of(self._fit)
-        support.check(columns := constant_columns(support.covariates(covariates), 1))
-        curve = model.curve(self._fit.theta[None], columns, 1)[0]
+        columns = constant_columns(support.covariates(covariates), 1)
+        support.check(columns)
+        curves, _ = model.curves_at(self._fit.theta[None], columns, 1)
         notes = [*notes_on_rates(self._fit), *covariate_extrapolation_notes(support, columns)]
         if model.reach < model.omega:
-            notes.append(
-                f"This is the pure law. From age {model.reach:g} on its tail is no guide to "
-                "mortality; the fit's own life_table() closes it."
+            text = (
+                f"This is the fitted law at every age, and from age {model.reach:g} its rates are "
+                "not plausible. For the oldest ages use the fit's life_table(), which replaces "
+                "those rates."
             )
-        return MortalityLaw(curve, model.omega, model.first_age, notes)
+            notes.append(Note("law_not_closed", text))
+        return MortalityLaw(curves, model.omega, model.first_age, notes)
 
-    def _by_group(
-        self, method: str, covariates: dict[str, Level], *arguments: object
+    def _stack_laws(
+        self,
+        method: str,
+        covariates: dict[str, Level],
+        tabulate: Callable[[MortalityLaw], pd.DataFrame],
     ) -> pd.DataFrame:
-        """Stack a table of the law for every fitted value of the covariates that are not given."""
-        model, covariates = self._law(f"{method}()"), Support.of(self._fit).resolved(covariates)
-        others, frames = [name for name in model.needs if name not in covariates], []
-        for group in distinct_groups(model.profiles, others, len(model.mean_function.profiles)):
-            values = {name: plain(value) for name, value in (group | covariates).items()}
-            frame = getattr(self.law(**values), method)(*arguments)
+        """Stack a table of the law for each fitted value of the covariates that are not given."""
+        model = self._law_model(method)
+        given = Support.of(self._fit).resolved(covariates)
+        others = [name for name in model.needs if name not in given]
+        frames = []
+        for group in distinct_groups(model.patterns, others, len(model.mean_function.design)):
+            values = {name: plain(value) for name, value in (group | given).items()}
+            frame = tabulate(self.law(**values))
             frames.append(pd.concat([pd.DataFrame(values, frame.index), frame], axis=1))
         return pd.concat(frames, ignore_index=True)
 
     def components(
         self, ages: Sequence[float] = (0, 18, 65), to: float | None = None, **covariates: Level
     ) -> pd.DataFrame:
-        """Return `MortalityLaw.components` for each fitted year or group, or for the given ones."""
-        return self._by_group("components", covariates, ages, to)
-
-    def decrements(self, radix: float = 100_000, **covariates: Level) -> pd.DataFrame:
-        """Return `MortalityLaw.decrements` for each fitted year or group, or for the given ones."""
-        return self._by_group("decrements", covariates, radix)
-
-    def effects(self, alpha: float = 0.05) -> dict[str, pd.DataFrame]:
-        """Return the age, period and cohort terms of an age-by-year model; or any model's smooths.
+        """Return each component's weight, location, dispersion and partial life expectancies.
 
         Parameters
         ----------
-        alpha : float
+        ages : sequence of float, default (0, 18, 65)
+            The ages at which the life expectancies start.
+        to : float, optional
+            The age at which they stop. The default is the limiting age.
+        **covariates
+            Values such as `year=2012`. A covariate that is not given takes each fitted value.
+
+        Returns
+        -------
+        DataFrame
+            The covariates, followed by the columns of `MortalityLaw.components`.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("year == 2012 and 30 <= age < 90")
+        >>> table = ml.fit("makeham ~ sex", data).components(ages=[65], sex="male")
+        >>> table.columns.tolist()
+        ['sex', 'component', 'weight', 'm', 'sigma', 'e_65_110']
+        """
+        return self._stack_laws("components()", covariates, lambda law: law.components(ages, to))
+
+    def decrements(self, radix: float = 100_000, **covariates: Level) -> pd.DataFrame:
+        """Return the multiple-decrement table whose causes are the components of a law.
+
+        Parameters
+        ----------
+        radix : float, default 100000
+            The number of lives at the first age.
+        **covariates
+            Values such as `year=2012`. A covariate that is not given takes each fitted value.
+
+        Returns
+        -------
+        DataFrame
+            The covariates, followed by the columns of `MortalityLaw.decrements`.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> data = ml.datasets.load("denmark").query("year == 2012 and 30 <= age < 90")
+        >>> ml.fit("makeham ~ sex", data).decrements(sex="male").columns.tolist()
+        ['sex', 'cause', 'age', 'mu', 'qx', 'lx', 'dx', 'weight', 'sx']
+        """
+        return self._stack_laws("decrements()", covariates, lambda law: law.decrements(radix))
+
+    def effects(self, alpha: float = 0.05) -> dict[str, pd.DataFrame]:
+        """Return the model's smooths, and its age, period and cohort effects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
             The intervals have level 1 - alpha.
 
         Returns
         -------
-        dict
-            From a term's name, such as "mult.year", to a frame indexed by its levels, with
-            `estimate`, `se`, `ci_lower` and `ci_upper`.
+        dict of DataFrame
+            From a term's name, such as "mult.year" or "s(age)", to a frame that is indexed by its
+            levels, with the columns `estimate`, `se`, `ci_lower` and `ci_upper`.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> men = ml.datasets.load("denmark").query("sex == 'male' and 60 <= age < 90")
+        >>> effects = ml.fit("log(m) ~ s(age) + C(year)", men).effects()
+        >>> list(effects)
+        ['s(age)', 'year']
+        >>> effects["year"].loc[2012, ["estimate", "se"]].round(3).tolist()
+        [-0.527, 0.01]
         """
         fit, penalty = self._fit, self._fit.model.penalty
-        frames = {t.name: smooths.effect(fit, t, alpha) for t in penalty.terms} if penalty else {}
+        frames = {}
+        if penalty:
+            frames = {term.name: smooths.effect(fit, term, alpha) for term in penalty.terms}
         if isinstance(fit.model, PredictorModel) or not penalty:
-            frames |= effects.series_effects(self._surface("effects()"), fit, alpha)
+            frames |= effects.series_effects(self._predictor_model("effects()"), fit, alpha)
         return frames
 
     @property
     def edf(self) -> pd.Series:
-        """Each smooth's effective degrees of freedom: 1 for a straight line."""
+        """The effective degrees of freedom of each smooth; a straight line has 1."""
         return smooths.edf(self._fit)
 
     @property
     def smoothness(self) -> pd.Series:
-        """What multiplies each smooth's squared second differences in the loss, as `sp=` does."""
+        """The smoothing parameters, as `sp=` takes them: the weights of the roughness penalties."""
         smooths.smooths_in(self._fit, "smoothness")
         assert self._fit.model.penalty
         names = self._fit.model.penalty.names
         return pd.Series(self._fit.estimate.smoothness, names, name="smoothness")
 
     def reduction_rate(self, alpha: float = 0.05) -> pd.Series:
-        """Return Wang and Yue's mean fall in mortality per period, with a 1 - alpha interval.
+        """Return the mean proportional fall in mortality from one period to the next.
 
-        It is 1 - exp(the mean change in period plus cohort effects from one period to the next).
+        It is 1 - exp(c), where c is the mean change in the period and cohort effects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The interval has level 1 - alpha.
+
+        Returns
+        -------
+        Series
+            `predicted`, with `se`, `ci_lower` and `ci_upper`.
+
+        References
+        ----------
+        Wang, H. C. and Yue, J. C. (2015). Mortality, health, and marriage: a study based on
+        Taiwan's population data. *North American Actuarial Journal*, 19(3).
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> men = ml.datasets.load("denmark").query("sex == 'male' and 60 <= age < 90")
+        >>> print(f"{ml.fit('apc', men).reduction_rate()['predicted']:.2%}")
+        1.39%
         """
-        return effects.reduction_rate(self._surface("reduction_rate()"), self._fit, alpha)
+        return effects.reduction_rate(self._predictor_model("reduction_rate()"), self._fit, alpha)
 
     def correlations(self) -> pd.DataFrame:
-        """Return Linear-Link's correlations of log m, q and d with log life expectancy, by age."""
-        return self._model_of_kind(
-            LinearLinkModel, "correlations() is for a linearlink fit."
-        ).correlations()
+        """Return the correlations on which a Linear-Link model rests, at each age.
+
+        Returns
+        -------
+        DataFrame
+            For each age, the correlations over the years of log m, log q and log d with the log of
+            life expectancy. The model suits the ages where that of log m is near -1.
+
+        Examples
+        --------
+        >>> import mortlaw as ml
+        >>> women = ml.datasets.load("denmark").query("sex == 'female'")
+        >>> ml.fit("linearlink", women).correlations().loc[70].round(2).to_dict()
+        {'mx': -0.86, 'qx': -0.86, 'dx': -0.77}
+        """
+        refusal = "correlations() is for a linearlink fit. Fit 'linearlink' to these data first."
+        return self._model_of_kind(LinearLinkModel, refusal).correlations()

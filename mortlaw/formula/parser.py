@@ -59,13 +59,20 @@ def _lark_parser() -> Lark:
 def parse_text(text: str) -> spec.Formula:
     """Return the parsed formula, without expanding a preset, or raise a `FormulaError`."""
     _check_size(text)
-    check_left_side(text)
     try:
-        return _FormulaBuilder(text).transform(_lark_parser().parse(text))
-    except UnexpectedInput as error:
-        raise _syntax_error(text, error) from None
-    except VisitError as error:  # lark wraps the errors that the builder raises
-        raise error.orig_exc from None
+        formula = _FormulaBuilder(text).transform(_lark_parser().parse(text))
+    except (UnexpectedInput, VisitError) as error:
+        failure = error
+    else:
+        # Any other left side may be a user's own law, so it is checked when the laws are looked up.
+        if isinstance(formula.model, spec.Predictor):
+            check_left_side(text)
+        return formula
+
+    check_left_side(text)  # a formula written for R gets its translation, and no syntax error
+    if isinstance(failure, VisitError):  # lark wraps the errors that the builder raises
+        raise failure.orig_exc from None
+    raise _syntax_error(text, failure) from None
 
 
 def _check_size(text: str) -> None:

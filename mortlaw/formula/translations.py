@@ -89,8 +89,11 @@ def _split_outside_brackets(text: str, separator: str) -> list[str]:
 # The left side. R names the response there, whereas mortlaw names the model.
 
 
-def check_left_side(text: str) -> None:
-    """Raise a `FormulaError` if a formula names a response or an exposure, as R's formulas do."""
+def check_left_side(text: str, is_unknown_law: bool = False) -> None:
+    """Raise a `FormulaError` if a formula names a response or an exposure, as R's formulas do.
+
+    `is_unknown_law` says that the left side is already known to be no law of the user's.
+    """
     tilde = mask_quoted(text).find("~")
     left = text[:tilde].strip()
     if tilde < 0 or not left or ";" in left:
@@ -105,10 +108,10 @@ def check_left_side(text: str) -> None:
     models = [term for term in terms if _names_a_model(term)]
     terms = [term for term in terms if term not in models]
     # A user may register a law under a name such as `rate`. So a bare name counts as a response
-    # only if the right side is that of a regression.
+    # only if there is no such law, or if the right side is that of a regression.
     is_regression = bool(models or re.search(r"\b(age|exposure)\b", mask_quoted(right)))
     kind = _kind_of_response(left)
-    if kind is None or (left.isidentifier() and not is_regression):
+    if kind is None or (left.isidentifier() and not (is_regression or is_unknown_law)):
         return
 
     explanation = "The left side of a formula names the model, not the response. "

@@ -5,6 +5,8 @@ from mortlaw.estimation.problem import ModelCache, Problem, build
 from mortlaw.estimation.specification import Options, Specification
 from mortlaw.formula import spec
 from mortlaw.formula.presets import parse
+from mortlaw.formula.translations import check_left_side
+from mortlaw.laws.registry import LAWS
 from mortlaw.models.law.model import LawModel
 from mortlaw.models.lilee import LiLeeModel
 from mortlaw.models.linearlink import LinearLinkModel
@@ -18,5 +20,7 @@ def prepare(text: str, source: Cells, options: Options, known: ModelCache | None
     """Parse a formula, choose its kind of model, and compile it for some cells."""
     formula = parse(text)
     name = formula.model.name if isinstance(formula.model, spec.Named) else formula.preset
+    if isinstance(formula.model, spec.Named) and name not in LAWS:
+        check_left_side(text, is_unknown_law=True)
     general = PredictorModel if isinstance(formula.model, spec.Predictor) else LawModel
     return build(NAMED.get(name, general), formula, source, options, known)

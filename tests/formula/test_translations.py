@@ -26,7 +26,7 @@ def data(denmark):
 def refusal(formula):
     """Return the text that a formula's error underlines, its explanation and its translation."""
     with pytest.raises(ml.FormulaError) as caught:
-        parse(formula)
+        ml.fit(formula, {"age": [60, 61], "deaths": [5, 6], "exposure": [500, 500]})
     explanation, _, translation = caught.value.message.partition(" Write the formula as: ")
     return formula[slice(*caught.value.span)], explanation, translation
 
@@ -132,6 +132,7 @@ def test_standardize_has_the_coefficient_of_either_scale(extra, ddof, data, glm)
         ("deaths ~ gompertz; hazard ~ sex", "gompertz; hazard ~ sex", "age + sex"),
         ("deaths ~ age + offset(log(exposure))", "log(m) ~ age", "age"),
         ("deaths ~ offset(np.log(exposure))", "log(m) ~ 1", "1"),
+        ("deaths ~ sex", "log(m) ~ sex", "sex"),
         ("mx ~ age * sex", "log(m) ~ age * sex", "age * sex"),
         ("log(mx) ~ sex", "log(m) ~ sex", "sex"),
         ("np.log(deaths / exposure) ~ age", "log(m) ~ age", "age"),
@@ -210,7 +211,7 @@ def test_a_column_may_have_the_name_of_a_function(name, data):
 
 def test_formulas_that_resemble_a_habit_keep_their_meaning():
     assert parse("gompertz ~ year ** 2") == parse("gompertz ~ year")
-    assert parse("rate ~ sex").model.name == "rate"  # the name of a user's own law
+    assert parse("rate ~ sex + age").model.name == "rate"  # it may be a user's own law
     assert set(parse("gompertz ~ `np.log` + I(`a^b` == 'x ~ y')").columns) == {"np.log", "a^b"}
 
 

@@ -337,11 +337,6 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
         curves, pattern = self.curves_at(theta[None], columns, size)
         return curves.values[0, pattern]
 
-    # The next three are earlier names, which `api/model_specific_results.py` still reads.
-    curve = curves_at
-    profiles = property(lambda self: self.patterns)
-    parameters = property(lambda self: self.parameter_map)
-
     def unclosed_schedule(
         self, theta: Array, rows: TableRows, shift: Array | None = None, points: int = 8
     ) -> Schedule:

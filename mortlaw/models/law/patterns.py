@@ -24,7 +24,6 @@ class Links:
     """
 
     parameters: tuple[LawParameter, ...]
-    slots = property(lambda self: self.parameters)  # `api/model_specific_results.py` reads this
 
     @cached_property
     def positive(self) -> Array:

@@ -76,7 +76,6 @@ class LawRates(MeanFunction):
     short_search: bool = False
     #: On the log scale, this gives a 95% interval from 1/20,000 of the estimate to 20,000 times it.
     largest_relative_error: ClassVar[float] = 5
-    profiles = property(lambda self: self.design)  # `api/model_specific_results.py` reads this
 
     @classmethod
     def from_rates(cls, rates: "LawRates", **changes: Any) -> Self:
