@@ -19,7 +19,7 @@ from mortlaw.data.parsing.vocabulary import FOOTNOTE, KEYS, NO_AGE, TOTAL, sex_i
 from mortlaw.errors import DataError, counted
 from mortlaw.notes import Note
 from mortlaw.readers.controls import File, as_list
-from mortlaw.readers.grids import CellGrid, cell_text, map_cells
+from mortlaw.readers.grids import SheetGrid, cell_text, map_cells
 from mortlaw.readers.headers import Header, find_header, first_header, is_age_label, sex_and_year_in
 
 #: In the last row of a table, an "age" above this may be the sum of the column.
@@ -32,7 +32,7 @@ class TableBlock:
 
     Attributes
     ----------
-    grid : CellGrid
+    grid : SheetGrid
         The grid that holds the table.
     file : File
         The controls that apply to the table, including those of its publisher.
@@ -46,7 +46,7 @@ class TableBlock:
         What has been assumed or left out so far.
     """
 
-    grid: CellGrid
+    grid: SheetGrid
     file: File
     header: Header
     title: list[str]
@@ -63,7 +63,7 @@ class TableBlock:
             self.notes.append(Note(code, text))
 
 
-def find_blocks(grid: CellGrid, file: File) -> Iterator[TableBlock]:
+def find_blocks(grid: SheetGrid, file: File) -> Iterator[TableBlock]:
     """Yield each table in a grid. The controls that edit cells are applied to the grid in place."""
     header = first_header(grid, file)
     side_by_side = _split_side_by_side(grid, header) if header else []
@@ -96,7 +96,7 @@ def find_blocks(grid: CellGrid, file: File) -> Iterator[TableBlock]:
         header = next_header
 
 
-def _split_side_by_side(grid: CellGrid, header: Header) -> list[CellGrid]:
+def _split_side_by_side(grid: SheetGrid, header: Header) -> list[SheetGrid]:
     """Return a grid for each table if the heading of the ages is repeated; else an empty list."""
     if header.age_column is None:
         return []
@@ -117,7 +117,7 @@ def _split_side_by_side(grid: CellGrid, header: Header) -> list[CellGrid]:
     return [replace(grid, cells=cells, is_side_by_side=True) for cells in pieces]
 
 
-def _next_header(grid: CellGrid, header: Header, file: File) -> Header | None:
+def _next_header(grid: SheetGrid, header: Header, file: File) -> Header | None:
     """Return the header of the next table below `header`, or None if there is no other table."""
     if header.age_column is None or file.names:
         return None
@@ -271,7 +271,7 @@ def _split_into_sections(block: TableBlock, is_data: Array, end_row: int) -> Ite
             yield replace(block, title=title, rows=rows, notes=list(block.notes))
 
 
-def _is_total_or_unknown_age(grid: CellGrid, row: int, age_column: int) -> bool:
+def _is_total_or_unknown_age(grid: SheetGrid, row: int, age_column: int) -> bool:
     """Return whether a row is labelled "Total", "All ages", "Unknown" or the like.
 
     The label is the text in the column of ages. If that has none, or if splitting at spaces may

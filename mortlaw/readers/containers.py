@@ -23,7 +23,7 @@ import pandas as pd
 from mortlaw.errors import DataError, listing, suggestion
 from mortlaw.notes import Note
 from mortlaw.readers.controls import File, as_list
-from mortlaw.readers.grids import CellGrid, grid_from_frame
+from mortlaw.readers.grids import SheetGrid, grid_from_frame
 
 #: The largest file that is read, in bytes after unpacking.
 MAX_BYTES = 500_000_000
@@ -143,7 +143,7 @@ def _select(names: list[str], wanted: Any, noun: str) -> list[str]:
     return selected or names
 
 
-def binary_grids(content: bytes, name: str, file: File, notes: list[str]) -> list[CellGrid] | None:
+def binary_grids(content: bytes, name: str, file: File, notes: list[str]) -> list[SheetGrid] | None:
     """Return a grid for each sheet or data frame of a binary file, or None if the file is text."""
     if content.startswith(b"%PDF") or _archive_members(content):
         raise DataError(
@@ -173,7 +173,7 @@ def binary_grids(content: bytes, name: str, file: File, notes: list[str]) -> lis
     return None
 
 
-def _workbook_grids(content: bytes, name: str, file: File, notes: list[str]) -> Iterator[CellGrid]:
+def _workbook_grids(content: bytes, name: str, file: File, notes: list[str]) -> Iterator[SheetGrid]:
     """Yield a grid for each sheet that `file.sheet` selects; by default, each visible sheet."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
@@ -192,7 +192,7 @@ def _workbook_grids(content: bytes, name: str, file: File, notes: list[str]) -> 
         available = [sheet for sheet in book.sheet_names if sheet not in hidden]
         for sheet in _select(available, file.sheet, "sheet"):
             rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-            yield CellGrid(np.array(rows or [[""]], object), file_name=name, sheet=sheet)
+            yield SheetGrid(np.array(rows or [[""]], object), file_name=name, sheet=sheet)
 
 
 def _parse_r_file(content: bytes) -> Any:

@@ -30,7 +30,7 @@ _DECIMAL_MARK = re.compile(r"([.,])(?:\d\d?|\d{4,})\n")
 
 
 @dataclass(frozen=True, eq=False)
-class CellGrid:
+class SheetGrid:
     """The cells of one text file, worksheet or stored data frame.
 
     Attributes
@@ -79,25 +79,25 @@ def map_cells(cells: Array, function: Callable[[object], object], dtype: type = 
     return np.array(results, dtype)[codes]
 
 
-def grid_from_frame(frame: pd.DataFrame, file_name: str, sheet: str = "") -> CellGrid:
+def grid_from_frame(frame: pd.DataFrame, file_name: str, sheet: str = "") -> SheetGrid:
     """Return a frame as a grid, with its column names in the first row. A named index is kept."""
     if any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     body = np.where(frame.isna(), "", frame.astype(object))
     cells = np.vstack([frame.columns.to_numpy(object), body])
-    return CellGrid(cells, file_name=file_name, sheet=sheet)
+    return SheetGrid(cells, file_name=file_name, sheet=sheet)
 
 
 def grid_from_lines(
     lines: Iterable[str], separator: str, file_name: str, check_quotes: bool = True
-) -> CellGrid:
+) -> SheetGrid:
     """Return lines of text as a grid, split at any of the characters in `separator`.
 
     With `check_quotes`, a quoted field that runs on into later rows of data is refused.
     """
     if separator == " ":
         cells = _rows_to_array(map(_split_at_spaces, lines))
-        return CellGrid(cells, file_name=file_name, separator=separator)
+        return SheetGrid(cells, file_name=file_name, separator=separator)
 
     delimiter = separator[0]
     if len(separator) > 1:
@@ -113,7 +113,7 @@ def grid_from_lines(
     has_multiline_fields = reader.line_num > len(cells)
     if check_quotes and has_multiline_fields:
         _check_quotes_are_closed(cells, delimiter)
-    return CellGrid(cells, file_name=file_name, separator=separator)
+    return SheetGrid(cells, file_name=file_name, separator=separator)
 
 
 def _split_at_spaces(line: str) -> list[str]:

@@ -17,7 +17,7 @@ from mortlaw.data.parsing.synonyms import Name, is_age, standard_names
 from mortlaw.data.parsing.vocabulary import KEYS, LOOSE, SCALE, SYNONYMS, clean, sex_in, squeeze
 from mortlaw.errors import DataError
 from mortlaw.readers.controls import File, as_list
-from mortlaw.readers.grids import CellGrid, cell_text
+from mortlaw.readers.grids import SheetGrid, cell_text
 
 #: The number of rows, from the top of a grid, that are searched for its first header.
 SEARCHED_ROWS = 200
@@ -77,7 +77,7 @@ def sex_and_year_in(text: str) -> str:
     return " ".join(filter(None, [sex_in(text), year]))
 
 
-def first_numeric_row(grid: CellGrid) -> int | None:
+def first_numeric_row(grid: SheetGrid) -> int | None:
     """Return the first row that looks like data, or None if there is none near the top.
 
     Such a row has two filled cells or more, and at least a third are numbers other than years.
@@ -90,7 +90,7 @@ def first_numeric_row(grid: CellGrid) -> int | None:
     return None
 
 
-def first_header(grid: CellGrid, file: File) -> Header | None:
+def first_header(grid: SheetGrid, file: File) -> Header | None:
     """Return the header that the controls `header` and `names` describe, or else the first found.
 
     The result is None if the grid has no header of ages or of individual lives.
@@ -114,7 +114,7 @@ def first_header(grid: CellGrid, file: File) -> Header | None:
     return replace(header, age_column=age_column, across=None)
 
 
-def _stated_header(grid: CellGrid, file: File) -> Header:
+def _stated_header(grid: SheetGrid, file: File) -> Header:
     """Return the header in the rows `file.header`, or else in the row above the first numbers."""
     # The position from 0 of the first numbers is also the number from 1 of the row above them.
     row_numbers = first_numeric_row(grid) if file.header is None else file.header
@@ -136,7 +136,7 @@ def _with_names(header: Header, names: list[str]) -> Header:
     return replace(header, names=names, base_names=names, upper_labels=[""] * width)
 
 
-def find_header(grid: CellGrid, rows: Iterable[int], file: File, top: int = 0) -> Header | None:
+def find_header(grid: SheetGrid, rows: Iterable[int], file: File, top: int = 0) -> Header | None:
     """Return the first header among the candidate `rows`, or None.
 
     The header reaches no higher than the row `top`, which is 0 for the first table of a grid. Only
@@ -217,7 +217,7 @@ def _headings_are_ages(texts: list[str], file: File) -> bool:
 
 
 def _header_above_ages(
-    grid: CellGrid, row: int, top: int, file: File, allow_unnamed: bool
+    grid: SheetGrid, row: int, top: int, file: File, allow_unnamed: bool
 ) -> Header | None:
     """Return the header around `row`, if that row has a heading for ages and ages follow below.
 
@@ -269,7 +269,7 @@ def _is_total_or_section_title(texts: list[str], age_column: int) -> bool:
     return bool(numbers or is_section_title)
 
 
-def _label_rows_above(grid: CellGrid, row: int, top: int) -> list[list[str]]:
+def _label_rows_above(grid: SheetGrid, row: int, top: int) -> list[list[str]]:
     """Return the rows directly above `row` that label groups of its columns, from the top down.
 
     Such a row has at least two labels, which distinguishes it from a title.

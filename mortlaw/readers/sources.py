@@ -18,7 +18,7 @@ from mortlaw.readers.blocks import TableBlock, find_blocks
 from mortlaw.readers.containers import binary_grids, file_contents
 from mortlaw.readers.controls import File, table_position, with_defaults
 from mortlaw.readers.decoding import detect_encoding
-from mortlaw.readers.grids import CellGrid, grid_from_lines
+from mortlaw.readers.grids import SheetGrid, grid_from_lines
 from mortlaw.readers.headers import SEARCHED_ROWS, first_header
 from mortlaw.readers.publishers import cmi, eurostat, hmd, ons, soa, who, wonder, wpp
 from mortlaw.readers.publishers.layout import PublisherLayout
@@ -101,7 +101,7 @@ def _locate_blocks(file: File, notes: list[str]) -> tuple[list[_LocatedBlock], l
     return located, list(grids_without_table)
 
 
-def _grids(file: File, notes: list[str]) -> Iterator[CellGrid]:
+def _grids(file: File, notes: list[str]) -> Iterator[SheetGrid]:
     """Yield a grid for each text, sheet or stored data frame in a file."""
     for name, content in file_contents(file):
         with naming(name):
@@ -111,7 +111,7 @@ def _grids(file: File, notes: list[str]) -> Iterator[CellGrid]:
         yield from grids
 
 
-def _recognise_publisher(grid: CellGrid) -> PublisherLayout:
+def _recognise_publisher(grid: SheetGrid) -> PublisherLayout:
     """Return the layout of the first publisher that recognises a grid, or else an empty layout."""
     for publisher in _PUBLISHERS:
         layout = publisher.recognise(grid)
@@ -120,7 +120,7 @@ def _recognise_publisher(grid: CellGrid) -> PublisherLayout:
     return PublisherLayout()
 
 
-def _text_grid(content: bytes, name: str, file: File, notes: list[str]) -> CellGrid:
+def _text_grid(content: bytes, name: str, file: File, notes: list[str]) -> SheetGrid:
     """Return the grid of a text file, whose separator is detected from its first lines.
 
     XML is not split: its grid is a single cell with the whole text.
@@ -131,7 +131,7 @@ def _text_grid(content: bytes, name: str, file: File, notes: list[str]) -> CellG
     first_lines = list(islice(lines, SEARCHED_ROWS + 10))
     first_text = "".join(first_lines)
     if re.match(r"\s*<[?!A-Za-z]", first_text):
-        return CellGrid(np.array([[first_text + "".join(lines)]], object), file_name=name)
+        return SheetGrid(np.array([[first_text + "".join(lines)]], object), file_name=name)
 
     separators = [file.separator] if file.separator else _SEPARATORS
     trials = (grid_from_lines(first_lines, mark, name, check_quotes=False) for mark in separators)
@@ -152,7 +152,7 @@ def _text_grid(content: bytes, name: str, file: File, notes: list[str]) -> CellG
     return replace(grid, ends_midline=not ends_with_line_break)
 
 
-def _separator_score(sample: CellGrid, file: File) -> tuple[bool, int]:
+def _separator_score(sample: SheetGrid, file: File) -> tuple[bool, int]:
     """Return a score of how well a separator split the first lines of a file; higher is better.
 
     What counts first is whether a header can be recognised, and then how many characters are in
@@ -172,7 +172,7 @@ def _separator_score(sample: CellGrid, file: File) -> tuple[bool, int]:
     return has_header, numeric_characters
 
 
-def _header_is_one_field_short(grid: CellGrid) -> bool:
+def _header_is_one_field_short(grid: SheetGrid) -> bool:
     """Return whether the first row has exactly one field fewer than the next two rows."""
     last_two_exist = np.not_equal(grid.cells[:3, -2:], np.array(None)).tolist()
     return last_two_exist == [[True, False], [True, True], [True, True]]

@@ -16,7 +16,7 @@ from mortlaw.data.parsing.numerals import number
 from mortlaw.data.parsing.vocabulary import KEYS, MEASURES, sex_in
 from mortlaw.errors import DataError, listing
 from mortlaw.readers.controls import File, given_controls, merge_controls
-from mortlaw.readers.grids import CellGrid, cell_text
+from mortlaw.readers.grids import SheetGrid, cell_text
 from mortlaw.readers.headers import first_numeric_row, is_age_label
 
 #: For each key, a test of whether a cell could be one of its values. They are tried in this order.
@@ -55,7 +55,7 @@ def _as_keywords(controls: Mapping[str, Any]) -> list[str]:
     return [f"{name}={value!r}" for name, value in controls.items()]
 
 
-def no_header_error(grids: dict[str, CellGrid]) -> DataError:
+def no_header_error(grids: dict[str, SheetGrid]) -> DataError:
     """Return the error for a file in which no header was found, with guessed names as its remedy.
 
     `grids` holds the file's grids, by the names that messages give them.
@@ -83,7 +83,7 @@ def no_header_error(grids: dict[str, CellGrid]) -> DataError:
     )
 
 
-def _guess_names(grid: CellGrid, first_row: int) -> list[str]:
+def _guess_names(grid: SheetGrid, first_row: int) -> list[str]:
     """Return a guessed name for each column of a grid whose numbers start at `first_row`."""
     width = max(j for j, text in enumerate(grid.texts(first_row)) if text) + 1
     sample = pd.DataFrame(grid.cells[first_row : first_row + _SAMPLE_ROWS, :width]).map(cell_text)

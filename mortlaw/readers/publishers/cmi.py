@@ -9,7 +9,7 @@ import re
 
 from mortlaw.errors import DataError
 from mortlaw.notes import Note
-from mortlaw.readers.grids import CellGrid
+from mortlaw.readers.grids import SheetGrid
 from mortlaw.readers.headers import ISSUE_AGE
 from mortlaw.readers.publishers.layout import PublisherLayout
 
@@ -34,7 +34,7 @@ _ULTIMATE = r"(?:qx?)?ult(?:imate)?(?:qx?)?"
 _ATTAINED_AGE = r"att(?:ained)?age|(?:age)?x\+\w+"
 
 
-def recognise(grid: CellGrid) -> PublisherLayout | None:
+def recognise(grid: SheetGrid) -> PublisherLayout | None:
     """Return the layout of a select table, if a row has headings for two durations or more."""
     for row in range(min(len(grid.cells), _SEARCHED_ROWS)):
         age_heading, *headings = [text for text in grid.texts(row) if text] or [""]

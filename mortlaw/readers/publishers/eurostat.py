@@ -15,7 +15,7 @@ from mortlaw.data.arrays import covariates_of
 from mortlaw.data.parsing.vocabulary import MEASURES, POPULATION
 from mortlaw.errors import counted
 from mortlaw.notes import Note
-from mortlaw.readers.grids import CellGrid
+from mortlaw.readers.grids import SheetGrid
 from mortlaw.readers.publishers.layout import PublisherLayout
 
 #: The measure in each data set, by a pattern for the data set's code.
@@ -48,7 +48,7 @@ _FLAGS = "bcdefimnprsuz@CNP"
 _OPEN_AGE_PLACEHOLDER = 999
 
 
-def recognise(grid: CellGrid) -> PublisherLayout | None:
+def recognise(grid: SheetGrid) -> PublisherLayout | None:
     """Return the layout of a Eurostat file, which is recognised by its first line; or None."""
     names = grid.texts(0)
     notes: list[str] = []

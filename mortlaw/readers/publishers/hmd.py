@@ -17,7 +17,7 @@ from mortlaw.data.parsing.numerals import number
 from mortlaw.data.parsing.vocabulary import sex_in
 from mortlaw.errors import DataError, listing
 from mortlaw.notes import Note
-from mortlaw.readers.grids import CellGrid, cell_text
+from mortlaw.readers.grids import SheetGrid, cell_text
 from mortlaw.readers.headers import is_age_label
 from mortlaw.readers.publishers.layout import PublisherLayout
 from mortlaw.readers.titles import measures_in
@@ -41,7 +41,7 @@ _SEX_LETTERS = {"f": "female", "m": "male", "b": "total"}
 _SEX_COLUMNS = ["female", "male", "total"]
 
 
-def recognise(grid: CellGrid) -> PublisherLayout | None:
+def recognise(grid: SheetGrid) -> PublisherLayout | None:
     """Return the layout of a file of the database, or None.
 
     What the file holds is taken from its title. Without a title it is taken from the name of the
@@ -120,7 +120,7 @@ def recognise(grid: CellGrid) -> PublisherLayout | None:
     )
 
 
-def _find_header_row(grid: CellGrid) -> int | None:
+def _find_header_row(grid: SheetGrid) -> int | None:
     """Return the first row near the top that starts with "Year", or None."""
     for row in range(min(len(grid.cells), _SEARCHED_ROWS)):
         if _lower_case_names(grid, row)[:1] == ["year"]:
@@ -128,7 +128,7 @@ def _find_header_row(grid: CellGrid) -> int | None:
     return None
 
 
-def _lower_case_names(grid: CellGrid, row: int) -> list[str]:
+def _lower_case_names(grid: SheetGrid, row: int) -> list[str]:
     """Return the non-empty cells of a row, in lower case."""
     return [text.lower() for text in grid.texts(row) if text]
 

@@ -3,7 +3,7 @@
 There is a sheet for each period of three years, with the male and the female table side by side.
 """
 
-from mortlaw.readers.grids import CellGrid
+from mortlaw.readers.grids import SheetGrid
 from mortlaw.readers.publishers.layout import PublisherLayout
 
 #: The number of rows that are searched for the header.
@@ -18,7 +18,7 @@ _FEMALE_COLUMN = 7
 _AGE_COUNT = 101
 
 
-def recognise(grid: CellGrid) -> PublisherLayout | None:
+def recognise(grid: SheetGrid) -> PublisherLayout | None:
     """Return the layout of a sheet with the header, the sexes above it and equal ages; or None."""
     for row in range(1, min(len(grid.cells), _SEARCHED_ROWS)):
         if grid.texts(row)[: len(_HEADER)] != _HEADER:

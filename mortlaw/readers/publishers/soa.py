@@ -17,7 +17,7 @@ from mortlaw.data.parsing.vocabulary import SCALE, sex_in
 from mortlaw.errors import DataError
 from mortlaw.notes import Note
 from mortlaw.readers.controls import table_choice_error, table_position
-from mortlaw.readers.grids import CellGrid, grid_from_frame
+from mortlaw.readers.grids import SheetGrid, grid_from_frame
 from mortlaw.readers.publishers.layout import PublisherLayout
 from mortlaw.readers.publishers.xtbml import (
     SoaDocument,
@@ -36,8 +36,8 @@ _OTHER_DECREMENTS = r"(?i)remarriage|\b(?:lapse|withdrawal|turnover|recovery) (?
 
 
 def convert(
-    grid: CellGrid, wanted_table: int | str | None, decimal: str | None
-) -> tuple[CellGrid, PublisherLayout] | None:
+    grid: SheetGrid, wanted_table: int | str | None, decimal: str | None
+) -> tuple[SheetGrid, PublisherLayout] | None:
     """Return a grid with one long table, and its layout, or None if the file is not the Society's.
 
     `wanted_table` and `decimal` are the user's controls `table` and `decimal`.

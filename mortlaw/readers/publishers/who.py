@@ -7,7 +7,7 @@ download has a column for each year and sex, and the long download has a row for
 import re
 from typing import Any
 
-from mortlaw.readers.grids import CellGrid, cell_text
+from mortlaw.readers.grids import SheetGrid, cell_text
 from mortlaw.readers.publishers.layout import PublisherLayout
 
 #: The number of rows that are searched for the header.
@@ -33,7 +33,7 @@ _LONG_COLUMNS = {
 }
 
 
-def recognise(grid: CellGrid) -> PublisherLayout | None:
+def recognise(grid: SheetGrid) -> PublisherLayout | None:
     """Return the layout of a file whose column "Indicator" has life table symbols; or None."""
     searched_rows = range(min(len(grid.cells), _SEARCHED_ROWS))
     header_row = next((row for row in searched_rows if "Indicator" in grid.texts(row)), None)

@@ -9,7 +9,7 @@ import re
 
 from mortlaw.errors import counted
 from mortlaw.notes import Note
-from mortlaw.readers.grids import CellGrid
+from mortlaw.readers.grids import SheetGrid
 from mortlaw.readers.publishers.layout import PublisherLayout
 
 #: The heading of the ages, such as "Ten-Year Age Groups" or "Single-Year Ages".
@@ -18,7 +18,7 @@ _AGE_HEADING = r"(.*-Year )?Age(s| Groups?)"
 _REDUNDANT_HEADINGS = r"Notes|.* Code|(Crude|Age Adjusted) Rate.*|% of Total.*"
 
 
-def recognise(grid: CellGrid) -> PublisherLayout | None:
+def recognise(grid: SheetGrid) -> PublisherLayout | None:
     """Return the layout of an export, which is recognised by its first line; or None."""
     names = grid.texts(0)
     if names[0] != "Notes" or not {"Deaths", "Population"} <= set(names):

@@ -9,7 +9,7 @@ from typing import Any
 
 from mortlaw.data.parsing.vocabulary import POPULATION, squeeze
 from mortlaw.notes import Note
-from mortlaw.readers.grids import CellGrid, cell_text
+from mortlaw.readers.grids import SheetGrid, cell_text
 from mortlaw.readers.publishers.layout import PublisherLayout
 
 #: The number of rows that are searched for the header.
@@ -48,7 +48,7 @@ _FILE_COLUMNS = _SHARED_COLUMNS | {
 _COUNT_PREFIXES = {"Death": "deaths", "Pop": "population"}
 
 
-def recognise(grid: CellGrid) -> PublisherLayout | None:
+def recognise(grid: SheetGrid) -> PublisherLayout | None:
     """Return the layout of a file, which is recognised by its headings for ages; or None."""
     for row in range(min(len(grid.cells), _SEARCHED_ROWS)):
         headings = grid.texts(row)
@@ -75,7 +75,7 @@ def recognise(grid: CellGrid) -> PublisherLayout | None:
     return None
 
 
-def _portal_controls(grid: CellGrid, header_row: int, words: list[str]) -> dict[str, Any]:
+def _portal_controls(grid: SheetGrid, header_row: int, words: list[str]) -> dict[str, Any]:
     """Return the controls for a download from the portal, whose simplified headings are `words`."""
     names = [_PORTAL_COLUMNS.get(word) for word in words]
     if "indicator" not in names:

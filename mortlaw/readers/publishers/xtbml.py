@@ -17,7 +17,7 @@ from mortlaw._typing import Array
 from mortlaw.data.parsing.numerals import Style, decimal_mark, numbers_of
 from mortlaw.data.parsing.vocabulary import clean, squeeze
 from mortlaw.errors import DataError
-from mortlaw.readers.grids import CellGrid
+from mortlaw.readers.grids import SheetGrid
 
 #: The columns of `SoaTable.values`.
 _VALUE_COLUMNS = ["row", "column", "value"]
@@ -134,7 +134,7 @@ def _parse_xml_table(element: ElementTree.Element) -> SoaTable:
     )
 
 
-def is_csv_export(grid: CellGrid) -> bool:
+def is_csv_export(grid: SheetGrid) -> bool:
     """Return whether a grid starts as the CSV export does, with a table's name and identity."""
     return {"tablename", "tableidentity"} <= {squeeze(cell) for cell in grid.cells[:12, 0]}
 
@@ -145,7 +145,7 @@ class _ExportSection:
 
     Attributes
     ----------
-    grid : CellGrid
+    grid : SheetGrid
         The whole export.
     keys : list of str
         The first cell of every row of the grid, in lower case with only its letters and digits.
@@ -153,7 +153,7 @@ class _ExportSection:
         The rows of this section.
     """
 
-    grid: CellGrid
+    grid: SheetGrid
     keys: list[str]
     rows: range
 
@@ -165,7 +165,7 @@ class _ExportSection:
         return []
 
 
-def parse_csv_export(grid: CellGrid, decimal: str | None) -> SoaDocument:
+def parse_csv_export(grid: SheetGrid, decimal: str | None) -> SoaDocument:
     """Return the document in the CSV export, or in a sheet with the same layout.
 
     `decimal` is the decimal mark that the user has stated, if any.
