@@ -160,7 +160,7 @@ class FitSummary(Summary):
         lines = [r"\begin{center}", rf"\textbf{{{latex_text(self._title)}}}", ""]
         lines.append(r"\small\setlength{\tabcolsep}{4pt}")  # so that the tables fit a page
         for section in self._sections:
-            lines += [section.as_latex(), ""]
+            lines += [r"\medskip", section.as_latex(), ""]
         lines.append(r"\end{center}")
         lines += [rf"\noindent\texttt{{{latex_text(line)}}}\par" for line in self._equation]
         if self._notes:

@@ -72,19 +72,21 @@ class LawPaths(Paths):
         imprecise_log = rates.logged & (covariance.unconditional.diagonal() > 1)
         imprecise = covariance.no_standard_error | imprecise_log
         chosen = []
-        held_names = []
+        held = []
         for position in self.model.categorical_in("year"):
             if imprecise[rates.theta_index.parameter == position].any():
-                held_names.append(self.model.law_parameters[position].name)
+                held.append(self.model.law_parameters[position])
             else:
                 chosen.append(position)
-        if held_names:
+        if held:
+            names = listing([parameter.name for parameter in held], 12)
+            target = "weight" if held[0].mixture else held[0].name  # the weights move together
             self.notes.append(
                 Note(
                     "yearly_parameters_held",
-                    f"The forecast keeps the last year's values of {listing(held_names, 12)}, "
+                    f"The forecast keeps the last year's values of {names}, "
                     "because some yearly estimates are at a bound or very imprecise. To forecast "
-                    f"a trend, fit a curve in time, as in '; {held_names[0]} ~ year(linear)'.",
+                    f"a trend, fit a curve in time, as in '; {target} ~ year(linear)'.",
                 )
             )
         return chosen

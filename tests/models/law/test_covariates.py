@@ -256,3 +256,12 @@ def test_dates_of_any_type_compare_with_any_date(men):
         assert ml.fit(
             "gompertz; hazard ~ I(day >= '2000-06-01')", men.assign(day=column)
         ).llf == pytest.approx(expected)
+
+
+def test_the_advice_on_yearly_parameters_at_a_bound_gives_them_a_trend(men):
+    fit = ml.fit("makeham ~ year(free)", men.query("year % 4 == 0"))
+    (note,) = [n for n in fit.forecast(2020, seed=1).notes if n.code == "yearly_parameters_held"]
+    clause = "; constant.rate ~ year(linear)"
+    assert clause in note
+    refit = ml.fit("makeham ~ year(free)" + clause, men.query("year % 4 == 0"))
+    assert "yearly_parameters_held" not in map(code_of, refit.forecast(2020, seed=1).notes)
