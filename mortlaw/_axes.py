@@ -21,7 +21,7 @@ LABELS = {
 }
 
 
-def text(words: object) -> str:
+def escape_mathtext(words: object) -> str:
     """Return a user's text with each "$" escaped, so that matplotlib does not read it as math."""
     return str(words).replace("$", r"\$")
 

@@ -154,7 +154,7 @@ def check_alpha(alpha: float) -> None:
 
 
 @contextmanager
-def naming(source: str) -> Iterator[None]:
+def prefix_errors(source: str) -> Iterator[None]:
     """Put `source`, such as a file's name, before the message of a `DataError` from the block."""
     try:
         yield

@@ -25,7 +25,7 @@ from mortlaw.estimation.objective import ONE_TABLE, observing
 from mortlaw.estimation.problem import Problem
 from mortlaw.estimation.specification import Estimate
 from mortlaw.estimation.statsmodels_optimisers import OPTIMISERS, optimise_with
-from mortlaw.inference.notes import failure
+from mortlaw.inference.notes import convergence_note
 
 #: The names of the settings of all of statsmodels' optimisers.
 OPTIMISER_SETTINGS = list(dict.fromkeys(name for names in OPTIMISERS.values() for name in names))
@@ -64,7 +64,7 @@ def fit_at(problem: Problem, params: Params) -> Fit:
     return Fit(problem, Estimate(theta, settled=True, iterations=0, alpha=alpha))
 
 
-def valid(fit: Fit) -> Fit:
+def checked_fit(fit: Fit) -> Fit:
     """Return the fit, unless its parameters are invalid or all its clustered errors are 0."""
     if not np.isfinite(fit.solution.loss):
         raise MortlawError(
@@ -145,7 +145,7 @@ def quiet_fit(
         """Return the fit that the model's own search finds."""
         with observing(trace.record_if_best if trace else None):
             (best,) = estimate(problem, objective, start, maxiter)
-        return valid(revise(Fit(problem, best, cov_options), maxiter))
+        return checked_fit(revise(Fit(problem, best, cov_options), maxiter))
 
     if not keywords.optimiser:
         return search(keywords.maxiter)
@@ -226,7 +226,7 @@ class FitControl:
             print(f"    Objective: {fit.solution.reported_loss:.6g}")
             print(f"    Iterations: {fit.estimate.iterations}")
         if self.warn_convergence and not fit.converged:
-            warnings.warn(failure(fit), ConvergenceWarning, stacklevel=3)
+            warnings.warn(convergence_note(fit), ConvergenceWarning, stacklevel=3)
         return fit, {"allvecs": trace.history} if trace and self.retall else {}
 
     def _check_settings(self, problem: Problem, keywords: Keywords) -> str | None:

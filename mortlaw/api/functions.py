@@ -190,7 +190,7 @@ def fit(
         fargs=fargs,
         warn_convergence=warn_convergence,
     )
-    keywords = Keywords.of(
+    keywords = Keywords.from_keywords(
         loss=loss,
         ages=ages,
         years=years,

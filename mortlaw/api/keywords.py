@@ -130,7 +130,7 @@ class Keywords:
     maxiter: int = MAXITER
 
     @classmethod
-    def of(cls, **given: Any) -> "Keywords":
+    def from_keywords(cls, **given: Any) -> "Keywords":
         """Check keywords and sort them. An unknown one raises a `MortlawError`."""
         valid = (*_READING, *_SELECTION, *_MODEL, *_SEARCH, *_COVARIANCE)
         for name, value in given.items():
@@ -207,7 +207,7 @@ def _model_options(given: Mapping[str, Any], two_stage: bool) -> Options:
         omega=omega or 0,
         two_stage=two_stage,
         tail=given.get("tail"),
-        standard=None if standard is None else Standard.of(standard),
+        standard=None if standard is None else Standard.from_table(standard),
         by=(groups,) if isinstance(groups, str) else (),
     )
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import optimize
 
 from mortlaw._typing import Array, Numbers, Params, Values
-from mortlaw.data.units import OLDEST
+from mortlaw.data.units import MAX_HUMAN_AGE
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
 from mortlaw.formula import spec
 from mortlaw.formula.presets import parse
@@ -23,9 +23,9 @@ from mortlaw.models.law.clauses import HAZARD
 from mortlaw.models.law.evaluation import AgeCurves, AgeIntervals
 from mortlaw.notes import Note
 from mortlaw.tables import LifeTable
-from mortlaw.tables.lifetable.ages_at_death import check_share, late_peak
+from mortlaw.tables.lifetable.ages_at_death import adult_peak, check_quantile_level
 from mortlaw.tables.lifetable.arguments import broadcast
-from mortlaw.tables.lifetable.schedule import MOST_OMEGA, Schedule, check_omega, single_years
+from mortlaw.tables.lifetable.schedule import MAX_OMEGA, Schedule, check_omega, single_years
 
 _ASSUMED_ORIGIN = Note(
     "origin_assumed",
@@ -64,7 +64,7 @@ class MortalityLaw:
         self._first_age = first_age
         self._origin = curve.law.origin
         # A law with no closed form is integrated year by year, which limits its ages.
-        self._max_age = 1e300 if curve.law.has_closed_form else 2 * MOST_OMEGA
+        self._max_age = 1e300 if curve.law.has_closed_form else 2 * MAX_OMEGA
         self.omega = omega
         self.notes = list(notes)
         values = curve.values[0, 0]
@@ -232,7 +232,7 @@ class MortalityLaw:
 
     def _quantile(self, p: float, age: float) -> float:
         """Return one quantile, by bracketing the remaining lifetime and then Brent's method."""
-        check_share(p)
+        check_quantile_level(p)
 
         def excess_deaths(years: float) -> float:
             """Return the share that dies within `years`, minus `p`."""
@@ -248,7 +248,7 @@ class MortalityLaw:
                 )
             # Short steps avoid passing the age at which the law stops being valid.
             low = high
-            high = min(high + 2 if high < OLDEST else 2 * high, longest)
+            high = min(high + 2 if high < MAX_HUMAN_AGE else 2 * high, longest)
         return age + optimize.brentq(excess_deaths, low, high, xtol=1e-12)
 
     def median(self, age: Numbers | None = None) -> Values:
@@ -295,7 +295,7 @@ class MortalityLaw:
 
         end = min(end, 20 * float(self.quantile(share_dying / 2)) + self.omega)
         ages = np.linspace(self._origin, end, 4000)[1:]
-        peak = late_peak(np.asarray(self.pdf(ages)))
+        peak = adult_peak(np.asarray(self.pdf(ages)))
         if not peak:
             return self._origin
         bracket = ages[peak - 1], ages[min(peak + 1, len(ages) - 1)]
@@ -333,8 +333,8 @@ class MortalityLaw:
         age, width = single_years(first, omega)
         intervals = AgeIntervals(age[None], width[None], "years", points=8)
         cum_hazard, lived = self._curve.integrals(intervals)
-        schedule = Schedule.of_integrals(age, width, cum_hazard[0], lived[0], omega)
-        return schedule.whole().noting(*self.notes).checked().table()
+        schedule = Schedule.from_integrals(age, width, cum_hazard[0], lived[0], omega)
+        return schedule.to_end_of_life().with_notes(*self.notes).checked().table()
 
     def _declared_quantity(self, name: str) -> float | None:
         """Return a quantity that a single, unmultiplied law declares, or None if it has none."""

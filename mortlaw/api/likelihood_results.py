@@ -26,7 +26,7 @@ from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.residuals import Residuals
 from mortlaw.inference import confidence
-from mortlaw.inference.attrs import noted, with_origin
+from mortlaw.inference.attrs import with_notes, with_origin
 from mortlaw.inference.notes import notes_on_fit
 from mortlaw.inference.tabulation import residuals_by_age, residuals_by_row
 from mortlaw.notes import Note
@@ -362,7 +362,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
                 "the model's variance is right. For robust intervals, use method='wald'."
             )
             notes.append(Note("profile_not_robust", text))
-        return noted(pd.DataFrame(confidence.profile(fit, positions, alpha), names), notes)
+        return with_notes(pd.DataFrame(confidence.profile(fit, positions, alpha), names), notes)
 
     def _selected_names(self, names: Sequence[str] | None, cols: Sequence[int] | None) -> list[str]:
         """Return the parameters that were asked for by name or by position, or else all of them."""
@@ -418,7 +418,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
             "ci_lower": limits[0],
             "ci_upper": limits[1],
         }
-        return noted(pd.DataFrame(columns), self.notes)
+        return with_notes(pd.DataFrame(columns), self.notes)
 
     def remove_data(self) -> None:
         """Do nothing, since a result needs its data to predict and to be opened after saving."""

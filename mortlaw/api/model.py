@@ -15,8 +15,6 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from mortlaw._typing import Array, Data, Numbers, Params, Span
 from mortlaw.api.fitting import OPTIMISER_SETTINGS, FitControl, fit_at, ordered_params
-from mortlaw.api.fitting import quiet_fit as quiet_fit
-from mortlaw.api.fitting import valid as valid
 from mortlaw.api.keywords import Keywords, keywords_of, refuse_keywords, without_terms
 from mortlaw.api.results import MortalityResults
 from mortlaw.data.cells import Cells
@@ -150,7 +148,7 @@ class MortalityModel(GenericLikelihoodModel):
                     f"{name}= is a keyword of fit(), not of from_formula(). Give it to model.fit()."
                 )
             refuse_keywords({name: unknown[name]}, keywords_of(cls.from_formula))
-        keywords = Keywords.of(
+        keywords = Keywords.from_keywords(
             loss=loss,
             ages=ages,
             years=years,
@@ -262,7 +260,7 @@ class MortalityModel(GenericLikelihoodModel):
             warn_convergence=warn_convergence,
         )
         problem = self._problem
-        keywords = Keywords.of(
+        keywords = Keywords.from_keywords(
             loss=problem.response.loss.name,
             start_params=start_params,
             method=method,

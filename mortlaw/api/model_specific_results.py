@@ -13,13 +13,13 @@ import pandas as pd
 from mortlaw._typing import Frame, Level
 from mortlaw.api.law import MortalityLaw
 from mortlaw.api.wald_results import WaldResults
-from mortlaw.data.arrays import constant_columns, distinct_groups, distinct_rows, plain
+from mortlaw.data.arrays import constant_columns, distinct_groups, distinct_rows, python_scalar
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.specification import Specification
 from mortlaw.inference import smooths
 from mortlaw.inference.attrs import with_origin
 from mortlaw.inference.extrapolation import covariate_extrapolation_notes
-from mortlaw.inference.new_rows import rows_of
+from mortlaw.inference.new_rows import prediction_rows
 from mortlaw.inference.notes import notes_on_rates
 from mortlaw.inference.support import Support
 from mortlaw.models.law.model import LawModel
@@ -78,9 +78,9 @@ class ModelSpecificResults(WaldResults):
         {'female': 88.0, 'male': 84.4}
         """
         model = self._law_model("law_params()")
-        support = Support.of(self._fit)
-        columns, labels = rows_of(support, newdata, ages=False)
-        support.check(columns)
+        support = Support.from_fit(self._fit)
+        columns, labels = prediction_rows(support, newdata, ages=False)
+        support.check_estimable(columns)
         if distinct:
             columns, _, count = distinct_rows(columns, model.needs, len(labels))
             labels = pd.DataFrame(columns).set_index(model.needs).index if columns else range(count)
@@ -114,9 +114,9 @@ class ModelSpecificResults(WaldResults):
                 "In this fit the parameters change with age, so no single law describes it. Use "
                 "life_table() or predict() instead."
             )
-        support = Support.of(self._fit)
+        support = Support.from_fit(self._fit)
         columns = constant_columns(support.covariates(covariates), 1)
-        support.check(columns)
+        support.check_estimable(columns)
         curves, _ = model.curves_at(self._fit.theta[None], columns, 1)
         notes = [*notes_on_rates(self._fit), *covariate_extrapolation_notes(support, columns)]
         if model.reach < model.omega:
@@ -136,11 +136,11 @@ class ModelSpecificResults(WaldResults):
     ) -> pd.DataFrame:
         """Stack a table of the law for each fitted value of the covariates that are not given."""
         model = self._law_model(method)
-        given = Support.of(self._fit).resolved(covariates)
+        given = Support.from_fit(self._fit).resolved(covariates)
         others = [name for name in model.needs if name not in given]
         frames = []
         for group in distinct_groups(model.patterns, others, len(model.mean_function.design)):
-            values = {name: plain(value) for name, value in (group | given).items()}
+            values = {name: python_scalar(value) for name, value in (group | given).items()}
             frame = tabulate(self.law(**values))
             frames.append(pd.concat([pd.DataFrame(values, frame.index), frame], axis=1))
         return pd.concat(frames, ignore_index=True)
@@ -238,7 +238,7 @@ class ModelSpecificResults(WaldResults):
     @property
     def smoothness(self) -> pd.Series:
         """The smoothing parameters, as `sp=` takes them: the weights of the roughness penalties."""
-        smooths.smooths_in(self._fit, "smoothness")
+        smooths.smooth_terms(self._fit, "smoothness")
         assert self._fit.model.penalty
         names = self._fit.model.penalty.names
         return pd.Series(self._fit.estimate.smoothness, names, name="smoothness")

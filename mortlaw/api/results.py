@@ -30,7 +30,7 @@ from mortlaw._typing import (
 )
 from mortlaw.api.keywords import keywords_of, refuse_keywords
 from mortlaw.api.model_specific_results import ModelSpecificResults
-from mortlaw.data.parsing.aliases import our_name
+from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.errors import MortlawError, check_count
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
@@ -39,18 +39,18 @@ from mortlaw.estimation.specification import Estimate
 from mortlaw.estimation.statsmodels_optimisers import OPTIMISERS
 from mortlaw.forecasting.fitted import FitSource
 from mortlaw.forecasting.forecast import Forecast
-from mortlaw.forecasting.options import make_plan, with_expectancy, with_series
+from mortlaw.forecasting.options import forecast_options, with_expectancy, with_series
 from mortlaw.inference import prediction, simulation
-from mortlaw.inference.attrs import noted
+from mortlaw.inference.attrs import with_notes
 from mortlaw.inference.bootstrap import Bootstrap
 from mortlaw.inference.diagnostics import graduation_tests
-from mortlaw.inference.lrtest.testing import Tester
+from mortlaw.inference.lrtest.testing import LRTester
 from mortlaw.inference.new_rows import NewData
 from mortlaw.inference.notes import notes_on_rates
 from mortlaw.inference.prediction import Prediction
 from mortlaw.inference.support import Support
 from mortlaw.inference.table_intervals import table_interval
-from mortlaw.inference.tabulation import as_table, standardised
+from mortlaw.inference.tabulation import as_table, standardised_table
 from mortlaw.models.linearlink import LinearLinkModel
 from mortlaw.plots.kinds import draw
 from mortlaw.plots.protocols import PlotOptions
@@ -106,7 +106,7 @@ class AveragePrediction(Prediction):
             )
         shares = values / count
         error = fit.covariance.standard_errors(dense(shares[None] @ jacobian))
-        self.predicted = noted(
+        self.predicted = with_notes(
             pd.Series([shares @ by_row.to_numpy()], name=by_row.name), self.notes
         )
         self.se = pd.Series(error, name="se")
@@ -321,7 +321,7 @@ class MortalityResults(ModelSpecificResults):
         if unknown:
             refuse_keywords(unknown, keywords_of(self.predict))
         rows = _rows_to_predict(newdata, exog, transform)
-        return noted(prediction.predict(self._fit, rows, which)[0], notes_on_rates(self._fit))
+        return with_notes(prediction.predict(self._fit, rows, which)[0], notes_on_rates(self._fit))
 
     def get_prediction(
         self,
@@ -456,12 +456,12 @@ class MortalityResults(ModelSpecificResults):
     def _tables_frame(self) -> pd.DataFrame:
         """Return the fitted rates as a tidy frame, for functions that take rates or a fit."""
         cells = as_table(self._fit)[0]
-        names = [*Support.of(self._fit).table_names("year" in cells), "age", "width"]
+        names = [*Support.from_fit(self._fit).table_names("year" in cells), "age", "width"]
         frame = cells.to_frame()
         rows = frame if self._fit.problem.lives else None
         rates = {which: self.predict(rows, which).to_numpy() for which in ("mx", "qx")}
         frame = frame[names].assign(**rates).drop_duplicates(names)
-        return noted(frame.reset_index(drop=True), notes_on_rates(self._fit))
+        return with_notes(frame.reset_index(drop=True), notes_on_rates(self._fit))
 
     def forecast(
         self,
@@ -525,15 +525,15 @@ class MortalityResults(ModelSpecificResults):
         >>> round(float(forecast.life_table(year=2022).expectancy(65)), 1)
         18.3
         """
-        support = Support.of(self._fit)
-        if "year" not in support.needs and not support.born:
+        support = Support.from_fit(self._fit)
+        if "year" not in support.needs and not support.uses_birth_cohort:
             raise MortlawError(
                 f"{self.model.formula!r} does not move in time, so there is nothing to forecast. "
                 "Add a time curve, as in 'gompertz ~ year(linear)'."
             )
-        observed = standardised(self._fit, covariates)
+        observed = standardised_table(self._fit, covariates)
         support = replace(support, cells=observed[0])
-        options = make_plan(support, years, nsim, seed)
+        options = forecast_options(support, years, nsim, seed)
         options = with_series(options, period, cohort, drift_years, skip_years)
         if expectancy is not None:
             refusal = "expectancy= is a path of life expectancy for linearlink only. Leave it out."
@@ -595,7 +595,9 @@ class MortalityResults(ModelSpecificResults):
         >>> round(float(statistic)), int(df)
         (1588, 2)
         """
-        test = Tester(method, bootstrap, seed, n_jobs, progress).test(fit_of(restricted), self._fit)
+        test = LRTester(method, bootstrap, seed, n_jobs, progress).test(
+            fit_of(restricted), self._fit
+        )
         return test.statistic, test.pvalue, test.df
 
     def diagnostics(self) -> Table:
@@ -764,7 +766,7 @@ class MortalityResults(ModelSpecificResults):
         'log'
         """
         columns = self._fit.problem.source.columns
-        covariates = {our_name(name, columns): value for name, value in covariates.items()}
+        covariates = {resolve_column(name, columns): value for name, value in covariates.items()}
         return draw(self._fit, kind, PlotOptions(ax, alpha, names, covariates))
 
     def save(

@@ -19,15 +19,15 @@ import mortlaw as ml
 from mortlaw._typing import Array, Axes
 from mortlaw.api.keywords import Keywords
 from mortlaw.api.results import fit_of
-from mortlaw.cli.arguments import parser_of_commands
-from mortlaw.cli.reading import in_shell_terms, read, understood
-from mortlaw.data.arrays import columns_of, describe, distinct_groups
+from mortlaw.cli.arguments import build_parser
+from mortlaw.cli.reading import describe_reading, read_data, shell_message
+from mortlaw.data.arrays import distinct_groups, format_key, frame_to_columns
 from mortlaw.errors import MortlawError
 from mortlaw.forecasting.forecast import Forecast
 from mortlaw.inference.support import Support
 from mortlaw.inference.tabulation import as_table
 from mortlaw.plots.canvas import panels, text
-from mortlaw.reporting.table import Table, harmless
+from mortlaw.reporting.table import Table, spreadsheet_safe
 from mortlaw.storage import write_atomically
 from mortlaw.workflows.forecasts import forecast_cells
 
@@ -60,7 +60,7 @@ def _life_tables(result: ml.MortalityResults) -> pd.DataFrame:
     """Return the life tables of every fitted year and group, in one frame."""
     fit = fit_of(result)
     cells = as_table(fit)[0]
-    keys = Support.of(fit).table_names("year" in cells)
+    keys = Support.from_fit(fit).table_names("year" in cells)
     groups = distinct_groups(cells.columns, keys, len(cells))
     frames = [result.life_table(**group).to_frame().assign(**group) for group in groups]
     tables = pd.concat(frames, ignore_index=True)
@@ -69,7 +69,7 @@ def _life_tables(result: ml.MortalityResults) -> pd.DataFrame:
 
 def _csv_bytes(frame: pd.DataFrame) -> bytes:
     """Return a frame as CSV, in which no cell can run as a formula in a spreadsheet."""
-    return harmless(frame).to_csv(index=False).encode()
+    return spreadsheet_safe(frame).to_csv(index=False).encode()
 
 
 def _image_bytes(draw: Callable[[], Axes | Array], path: str) -> bytes:
@@ -99,7 +99,7 @@ def _check_outputs(inputs: Sequence[str], *outputs: str | None) -> None:
 def _run_fit(arguments: argparse.Namespace) -> int:
     """Run `mortlaw fit`, and return its exit status."""
     _check_outputs(arguments.files, arguments.plot, arguments.save, arguments.table)
-    frame, _ = read(arguments.files, arguments)
+    frame, _ = read_data(arguments.files, arguments)
     result = ml.fit(arguments.formula, frame, **_fit_keywords(arguments))
     # Every output is made before any is written, so that an error leaves the disk unchanged.
     contents = {}
@@ -118,10 +118,10 @@ def _run_fit(arguments: argparse.Namespace) -> int:
 def _run_forecast(arguments: argparse.Namespace) -> int:
     """Run `mortlaw forecast`, and return its exit status."""
     _check_outputs(arguments.files, arguments.plot, arguments.table)
-    keywords = Keywords.of(
+    keywords = Keywords.from_keywords(
         ages=arguments.ages, years=arguments.years, exposure_type=arguments.exposure_type
     )
-    frame, _ = read(arguments.files, arguments)
+    frame, _ = read_data(arguments.files, arguments)
     forecast = forecast_cells(
         keywords.cells(frame), arguments.to, arguments.nsim, arguments.seed, arguments.improvement
     )
@@ -140,10 +140,10 @@ def _run_forecast(arguments: argparse.Namespace) -> int:
 def _draw_fans(forecast: Forecast, rates: pd.DataFrame) -> Array:
     """Draw a fan chart for each group in the forecast's summary frame, and return the axes."""
     keys = list(rates.columns[: rates.columns.get_loc("year")])
-    groups = distinct_groups(columns_of(rates), keys, len(rates))[:_MAX_PANELS]
+    groups = distinct_groups(frame_to_columns(rates), keys, len(rates))[:_MAX_PANELS]
     axes = panels(None, len(groups))
     for group, ax in zip(groups, axes, strict=False):
-        forecast.plot(ax=ax, **group).set_title(text(describe(group) or "ml.forecast"))
+        forecast.plot(ax=ax, **group).set_title(text(format_key(group) or "ml.forecast"))
     return axes
 
 
@@ -173,7 +173,7 @@ def _run_compare(arguments: argparse.Namespace) -> int:
         # If no word names data, take the last one as a file, so that the error says it is missing.
         data_positions = [index for index, word in enumerate(words) if _names_data(word)]
         first_file = min(data_positions, default=len(words) - 1)
-        frame, _ = read(words[first_file:], arguments)
+        frame, _ = read_data(words[first_file:], arguments)
         keywords = _fit_keywords(arguments)
         results = [ml.fit(formula, frame, **keywords) for formula in words[:first_file]]
     print(ml.anova(*results))
@@ -189,7 +189,7 @@ def _names_data(word: str) -> bool:
 
 def _refuse_flags_for_saved_fits(arguments: argparse.Namespace) -> None:
     """Raise a `MortlawError` if any flag of `mortlaw compare` is not at its default."""
-    defaults = vars(parser_of_commands().parse_args(["compare", *arguments.words]))
+    defaults = vars(build_parser().parse_args(["compare", *arguments.words]))
     changed = [name for name, value in vars(arguments).items() if value != defaults[name]]
     if changed:
         flag = "the flags for reading" if arguments.controls else f"--{changed[0]}"
@@ -202,10 +202,10 @@ def _refuse_flags_for_saved_fits(arguments: argparse.Namespace) -> None:
 def _run_read(arguments: argparse.Namespace) -> int:
     """Run `mortlaw read`, and return its exit status."""
     _check_outputs(arguments.files, arguments.table)
-    frame, parts = read(arguments.files, arguments)
+    frame, parts = read_data(arguments.files, arguments)
     if arguments.table:
         write_atomically(arguments.table, _csv_bytes(frame))
-    print(*understood(frame, parts), sep="\n")
+    print(*describe_reading(frame, parts), sep="\n")
     return 0
 
 
@@ -242,7 +242,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         user interrupted it.
     """
     words = sys.argv[1:] if argv is None else argv
-    arguments = parser_of_commands().parse_args(words)
+    arguments = build_parser().parse_args(words)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -255,6 +255,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     except Exception as error:  # a shell user gets a message, never a traceback
         kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
-        message = in_shell_terms(error, words, getattr(arguments, "controls", []))
+        message = shell_message(error, words, getattr(arguments, "controls", []))
         print(f"mortlaw: error: {kind}{message}", file=sys.stderr)
         return _EXIT_ERROR

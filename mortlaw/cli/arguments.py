@@ -18,7 +18,7 @@ def _parse_range(text: str) -> tuple[float | None, float | None]:
     return (first, last) if match["dash"] else (first, first)
 
 
-def parser_of_commands() -> argparse.ArgumentParser:
+def build_parser() -> argparse.ArgumentParser:
     """Return the parser of the command line, which has a subparser for each command."""
     parser = argparse.ArgumentParser(prog="mortlaw", description="Mortality models in one line.")
     parser.add_argument("--version", action="version", version=f"mortlaw {__version__}")

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from mortlaw.data import datasets
-from mortlaw.data.arrays import plain
-from mortlaw.data.parsing.aliases import our_label, our_name
+from mortlaw.data.arrays import python_scalar
+from mortlaw.data.parsing.aliases import resolve_column, resolve_label
 from mortlaw.errors import DataError, counted, listing, suggestion
 from mortlaw.readers import read_frame_and_tables
 from mortlaw.readers.controls import File, as_list, merge_controls
@@ -202,7 +202,7 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def read(
+def read_data(
     paths: Sequence[str], arguments: argparse.Namespace
 ) -> tuple[pd.DataFrame, list[TidyTable]]:
     """Return the rows that a command asks for, and the tables of the files that they come from.
@@ -261,23 +261,23 @@ def _controls_by_file(controls: list[tuple[str, Any]], file_count: int) -> list[
 def _filter_rows(frame: pd.DataFrame, conditions: list[tuple[str, str]]) -> pd.DataFrame:
     """Return the rows that meet every condition of --where, given as (column, values) pairs."""
     for typed_name, wanted in conditions:
-        name = our_name(typed_name, frame.columns)
+        name = resolve_column(typed_name, frame.columns)
         if name not in frame:
             raise DataError(
                 f"--where names {name!r}, but the data have no such column. "
                 f"{suggestion(name, frame.columns)}"
             )
-        values = frame[name].map(lambda value: str(plain(value))).astype(str)
+        values = frame[name].map(lambda value: str(python_scalar(value))).astype(str)
         # The whole text is tried too, because a label may itself contain a comma.
         labels = [wanted, *(label.strip() for label in wanted.split(","))]
-        keep = values.isin([our_label(name, label, values.unique()) for label in labels])
+        keep = values.isin([resolve_label(name, label, values.unique()) for label in labels])
         if not keep.any():
             raise DataError(f"No row has {name}={wanted}. Choose from: {listing(values.unique())}.")
         frame = frame[keep]
     return frame
 
 
-def understood(frame: pd.DataFrame, tables: list[TidyTable]) -> Iterator[str]:
+def describe_reading(frame: pd.DataFrame, tables: list[TidyTable]) -> Iterator[str]:
     """Yield the lines that `mortlaw read` prints: each column's new name, the frame and notes."""
     for table in tables[:_MAX_TABLES_SHOWN]:
         yield f"{table.source}: {table.layout.publisher}, {counted(len(table.frame), 'row')}"
@@ -296,7 +296,7 @@ def understood(frame: pd.DataFrame, tables: list[TidyTable]) -> Iterator[str]:
         yield f"Note: {note}"
 
 
-def in_shell_terms(error: Exception, words: Sequence[str], controls: list[tuple[str, Any]]) -> str:
+def shell_message(error: Exception, words: Sequence[str], controls: list[tuple[str, Any]]) -> str:
     """Return an error's message, followed by a corrected command or by the flags that it mentions.
 
     `words` are the arguments of the command, and `controls` are its parsed flags for reading.

@@ -27,7 +27,7 @@ WEIGHTS = "`weights`"
 _MEASURES_AND_AGES = (*MEASURES, "age", "width")
 
 
-def plain(value: Level) -> Level:
+def python_scalar(value: Level) -> Level:
     """Return a NumPy scalar as a Python one, and a float such as 1980.0 as an integer."""
     if isinstance(value, np.timedelta64):
         # In nanoseconds, `item` would return an integer rather than a timedelta.
@@ -37,17 +37,17 @@ def plain(value: Level) -> Level:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def describe(key: Mapping[str, Level]) -> str:
+def format_key(key: Mapping[str, Level]) -> str:
     """Format covariate values for a message or a label, as "sex=male, year=1980"."""
-    return ", ".join(f"{name}={plain(value)}" for name, value in key.items())
+    return ", ".join(f"{name}={python_scalar(value)}" for name, value in key.items())
 
 
-def covariates_of(names: Iterable[str]) -> list[str]:
+def covariate_names(names: Iterable[str]) -> list[str]:
     """Return the column names other than the measures, `age`, `width` and internal columns."""
     return [name for name in names if name not in _MEASURES_AND_AGES and not name.startswith("`")]
 
 
-def columns_of(frame: pd.DataFrame) -> Columns:
+def frame_to_columns(frame: pd.DataFrame) -> Columns:
     """Copy the columns of a tidy frame into arrays.
 
     The measures, `age` and `width` become floats, and a categorical stays a categorical. In a
@@ -88,7 +88,7 @@ def take_rows(columns: Columns, rows: Array | slice) -> Columns:
     return {name: values[rows] for name, values in columns.items()}
 
 
-def codes_of(values: Vector) -> tuple[Array, Vector]:
+def factorize_sorted(values: Vector) -> tuple[Array, Vector]:
     """Return each value's position among the sorted levels (-1 if missing), and those levels."""
     is_long = len(values) > 5000 and isinstance(values, np.ndarray) and values.dtype.kind in "if"
     # pandas hashes the values before sorting them, which wastes time if most are distinct.
@@ -106,10 +106,10 @@ def combine_codes(columns: Iterable[Vector], size: int) -> Array:
     """
     combined = np.zeros(size, dtype=np.int64)
     for values in columns:
-        codes, levels = codes_of(values)
+        codes, levels = factorize_sorted(values)
         if combined.any():
             # Renumbering after each column keeps the product from overflowing.
-            codes = codes_of(combined * (len(levels) + 1) + codes + 1)[0]
+            codes = factorize_sorted(combined * (len(levels) + 1) + codes + 1)[0]
         combined = codes - codes.min(initial=0)
     return combined
 

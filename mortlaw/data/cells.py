@@ -12,7 +12,14 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Covariates
-from mortlaw.data.arrays import Columns, Vector, covariates_of, describe, plain, take_rows
+from mortlaw.data.arrays import (
+    Columns,
+    Vector,
+    covariate_names,
+    format_key,
+    python_scalar,
+    take_rows,
+)
 from mortlaw.errors import DataError, counted
 from mortlaw.notes import Note
 
@@ -90,7 +97,7 @@ class Cells:
     @property
     def covariates(self) -> list[str]:
         """The names of the columns other than the measures, the ages and internal columns."""
-        return covariates_of(self.columns)
+        return covariate_names(self.columns)
 
     @property
     def central_exposure(self) -> Array:
@@ -133,11 +140,11 @@ class Cells:
         """Return a copy with some columns added or replaced."""
         return replace(self, columns=self.columns | columns)
 
-    def noting(self, *notes: str) -> "Cells":
+    def with_notes(self, *notes: str) -> "Cells":
         """Return a copy with more notes for the user."""
         return replace(self, notes=(*self.notes, *notes)) if notes else self
 
-    def without(self, mask: Array, reason: str) -> "Cells":
+    def drop_with_note(self, mask: Array, reason: str) -> "Cells":
         """Return the cells where `mask` is false, with a note on those that were left out.
 
         `reason` continues the words "Left out 3 cells", as "with zero exposure" does.
@@ -146,26 +153,26 @@ class Cells:
         if count == 0:
             return self
         how_many = counted(count, "row" if self.lives else "cell")
-        first = self.place(int(mask.argmax()))
+        first = self.describe_row(int(mask.argmax()))
         where = first if count == 1 else f"the first is {first}"
         note = Note("rows_left_out", f"Left out {how_many} {reason}: {where}.")
-        return self.take(~mask).noting(note)
+        return self.take(~mask).with_notes(note)
 
     def tables(self) -> Iterator[tuple[Covariates, slice]]:
         """Yield, for each table, the values of its `keys` and the slice that holds its cells."""
         boundaries = np.flatnonzero(np.diff(self.table, prepend=-1, append=-1))
         for first, end in pairwise(boundaries):
-            yield {key: plain(self[key][first]) for key in self.keys}, slice(first, end)
+            yield {key: python_scalar(self[key][first]) for key in self.keys}, slice(first, end)
 
-    def place(self, cell: int) -> str:
+    def describe_row(self, cell: int) -> str:
         """Describe the cell at a position for a message, as "row 7 (sex=male, age=60)"."""
-        row = f"row {plain(self.labels[self.rows[cell]])}"
+        row = f"row {python_scalar(self.labels[self.rows[cell]])}"
         if self.lives:
             return row
         key = {name: self[name][cell] for name in (*self.keys, "age")}
-        return f"{row} ({describe(key)})"
+        return f"{row} ({format_key(key)})"
 
-    def refuse(self, mask: Array, fault: str, remedy: str) -> None:
+    def raise_where(self, mask: Array, fault: str, remedy: str) -> None:
         """Raise a `DataError` if `mask` is true for any cell, and otherwise do nothing.
 
         The message reads "<fault> in row 7 (age=60) and 2 other rows. <remedy>".
@@ -173,7 +180,7 @@ class Cells:
         if mask.any():
             others = int(mask.sum()) - 1
             more = f" and {counted(others, 'other row')}" if others else ""
-            raise DataError(f"{fault} in {self.place(int(mask.argmax()))}{more}. {remedy}")
+            raise DataError(f"{fault} in {self.describe_row(int(mask.argmax()))}{more}. {remedy}")
 
     def series(self, values: Array, name: str | None = None) -> pd.Series:
         """Return one value for each cell as a Series, with the user's row labels and order."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import Columns, combine_codes, covariates_of, plain
+from mortlaw.data.arrays import Columns, combine_codes, covariate_names, python_scalar
 from mortlaw.data.cells import Cells
 from mortlaw.data.parsing.ages import infer_widths
 from mortlaw.data.parsing.synonyms import has_mortality, is_scale
@@ -19,7 +19,6 @@ from mortlaw.errors import DataError, check_choice, listing
 from mortlaw.notes import Note
 
 #: The opening words of the note with the code "widths_assumed".
-NO_WIDTHS = "The data give no widths"
 #: The longest exposure of one member in a year of age. It is above 1 to allow for 366 days.
 _MAX_MEMBER_EXPOSURE = 1.01
 #: Age intervals that overlap by fewer years than this are treated as adjacent.
@@ -41,7 +40,7 @@ def check_cells(
     Parameters
     ----------
     columns : dict of arrays
-        The frame's columns, from `columns_of`.
+        The frame's columns, from `frame_to_columns`.
     labels : pandas.Index
         The frame's index, for messages.
     exposure_type : {"central", "initial"}, default "central"
@@ -75,7 +74,7 @@ def check_cells(
     unsorted = Cells(
         columns, rows=np.arange(size), labels=labels, keys=(), table=np.zeros(size, int)
     )
-    unsorted.refuse(
+    unsorted.raise_where(
         ~np.isfinite(age) | (age < 0),
         "'age' is missing or negative",
         "Correct the age, or remove the row.",
@@ -130,7 +129,7 @@ def _table_keys(columns: Columns, measurements: set[str]) -> tuple[str, ...]:
     ages_are_distinct = (np.diff(np.sort(columns["age"])) > 0).all()
     if ages_are_distinct:
         return ()
-    candidates = [name for name in covariates_of(columns) if name not in measurements]
+    candidates = [name for name in covariate_names(columns) if name not in measurements]
     factorized = {name: pd.factorize(columns[name], use_na_sentinel=False) for name in candidates}
 
     def priority(name: str) -> tuple[bool, bool, int]:
@@ -154,8 +153,8 @@ def _check_no_duplicates(cells: Cells) -> None:
     """Raise a `DataError` if an age occurs twice in one table."""
     repeats_previous = np.append(False, (np.diff(cells.table) == 0) & (np.diff(cells.age) == 0))
     if repeats_previous.any():
-        original = plain(cells.labels[cells.rows[repeats_previous.argmax() - 1]])
-        cells.refuse(
+        original = python_scalar(cells.labels[cells.rows[repeats_previous.argmax() - 1]])
+        cells.raise_where(
             repeats_previous,
             f"Duplicate cells: the age and covariates of row {original} occur again",
             "Remove the copies, sum them, or add a column that distinguishes them.",
@@ -168,7 +167,9 @@ def _with_widths(cells: Cells) -> Cells:
     A note is added unless all the inferred widths are 1.
     """
     width = cells.columns.get("width", np.full(len(cells), np.nan))
-    cells.refuse(width <= 0, "'width' is not positive", "Give the length of the interval in years.")
+    cells.raise_where(
+        width <= 0, "'width' is not positive", "Give the length of the interval in years."
+    )
     missing = np.isnan(width)
     if missing.any():
         width = np.where(missing, infer_widths(cells.age, cells.table), width)
@@ -178,12 +179,12 @@ def _with_widths(cells: Cells) -> Cells:
             start = cells.age[last]
             note = Note(
                 "widths_assumed",
-                f"{NO_WIDTHS} for the age intervals, so the steps between the ages were used: "
-                f"intervals of {lengths} years, the last from {start:g} to "
+                "The data give no widths for the age intervals, so the steps between the ages "
+                f"were used: intervals of {lengths} years, the last from {start:g} to "
                 f"{start + width[last]:g}. If that is wrong, add a 'width' column, or use age "
                 "labels such as '80-84' and '85+'.",
             )
-            cells = cells.noting(note)
+            cells = cells.with_notes(note)
     return cells.assign(width=width)
 
 
@@ -191,7 +192,7 @@ def _check_no_overlaps(cells: Cells) -> None:
     """Raise a `DataError` if an age interval starts before the previous one in its table ends."""
     same_table = np.diff(cells.table) == 0
     previous_end = cells.age[:-1] + cells.width[:-1]
-    cells.refuse(
+    cells.raise_where(
         np.append(False, same_table & (previous_end > cells.age[1:] + _OVERLAP_TOLERANCE)),
         "An age interval overlaps the one before it",
         "Keep either the wider age group or its parts, not both.",
@@ -202,13 +203,13 @@ def _check_measures(cells: Cells) -> None:
     """Raise a `DataError` if a measure is negative or infinite, or a probability is above 1."""
     for name in ("deaths", "exposure", "qx", "mx", "lx"):
         if name in cells:
-            cells.refuse(
+            cells.raise_where(
                 (cells[name] < 0) | np.isinf(cells[name]),
                 f"{name!r} is negative or infinite",
                 "Correct the value, or mark it as missing.",
             )
     if "qx" in cells:
-        cells.refuse(
+        cells.raise_where(
             cells["qx"] > 1,
             "'qx' is above 1",
             "A probability cannot exceed 1. If these are rates per 1,000, pass per=1000. If they "
@@ -224,7 +225,7 @@ def _qx_from_survivors(cells: Cells) -> Array:
     lx = cells["lx"]
     same_table = np.diff(cells.table) == 0
     next_is_adjacent = same_table & np.isclose(np.diff(cells.age), cells.width[:-1])
-    cells.refuse(
+    cells.raise_where(
         np.append(False, next_is_adjacent & (np.diff(lx) > 0)),
         "'lx' rises",
         "The survivors of a life table cannot increase with age. If these are counts of a "

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Level
-from mortlaw.data.arrays import plain
+from mortlaw.data.arrays import python_scalar
 from mortlaw.data.cells import Cells
-from mortlaw.data.levels import kind_of
+from mortlaw.data.levels import dtype_kind
 from mortlaw.errors import DataError, listing
 
 #: A `cohort` column that is further than this many years from year - age is not a year of birth.
@@ -21,7 +21,7 @@ _MAX_DISTANCE_FROM_BIRTH = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Cohorts:
+class CohortRule:
     """The rule that gives the cohort from year and age, inferred from the fitted cells.
 
     At most one of `offsets` and `bands` is set. If neither is, the cohorts follow no rule.
@@ -41,14 +41,14 @@ class Cohorts:
     is_label: bool = False
 
     @classmethod
-    def of(cls, cells: Cells) -> "Cohorts":
+    def from_cells(cls, cells: Cells) -> "CohortRule":
         """Infer the rule from the cells. It is year - age unless they have both of the columns."""
         year_minus_age = cls(offsets=pd.Series([0.0]))
-        if "cohort" not in cells or "year" not in cells or kind_of(cells["year"]) not in "iuf":
+        if "cohort" not in cells or "year" not in cells or dtype_kind(cells["year"]) not in "iuf":
             return year_minus_age
         birth_year = np.asarray(cells["year"], float) - cells.age
         cohort = np.asarray(cells["cohort"])
-        is_numeric = kind_of(cells["cohort"]) in "iuf"
+        is_numeric = dtype_kind(cells["cohort"]) in "iuf"
         near_birth = is_numeric and np.abs(cohort - birth_year).max() <= _MAX_DISTANCE_FROM_BIRTH
         if cells.lives:
             return year_minus_age if near_birth else cls(is_label=True)
@@ -73,7 +73,7 @@ class Cohorts:
             return bands.to_numpy()[positions]
         extended = _extrapolate_bands(bands, birth_year)
         if extended is None:
-            unknown_year = plain(birth_year[positions.argmin()])
+            unknown_year = python_scalar(birth_year[positions.argmin()])
             raise DataError(
                 f"The data give no cohort to people born in {unknown_year}. Choose another year, "
                 "or fit without the 'cohort' column, so that the cohort is year - age."

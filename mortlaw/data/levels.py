@@ -10,18 +10,20 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Level
-from mortlaw.data.arrays import Vector, codes_of, plain
-from mortlaw.data.parsing.aliases import our_label
+from mortlaw.data.arrays import Vector, factorize_sorted, python_scalar
+from mortlaw.data.parsing.aliases import resolve_label
 from mortlaw.errors import DataError, listing
 
 
 def levels_of(column: Vector) -> list[Level]:
     """Return a column's sorted distinct values, or all the categories of a categorical."""
-    levels = column.categories if isinstance(column, pd.Categorical) else codes_of(column)[1]
-    return [plain(level) for level in levels]
+    levels = (
+        column.categories if isinstance(column, pd.Categorical) else factorize_sorted(column)[1]
+    )
+    return [python_scalar(level) for level in levels]
 
 
-def kind_of(column: Vector) -> str:
+def dtype_kind(column: Vector) -> str:
     """Return NumPy's `dtype.kind` for a column, or for the categories of a categorical.
 
     The kind is "i", "u" or "f" for numbers, "M" for dates, "m" for durations and "O" for objects.
@@ -36,16 +38,16 @@ def find_level(name: str, value: Level, column: Vector) -> Level | None:
     In a column of numbers, dates or durations, any value of that type counts as a level, even if
     it does not occur in the column.
     """
-    kind = kind_of(column)
+    kind = dtype_kind(column)
     if kind in "Mm":
         time = _parse_time(value, kind)
         return None if time is None else time.to_numpy().astype(np.asarray(column[:1]).dtype)
     if kind in "iuf":
         if isinstance(value, str):
-            value = our_label(name, value, levels_of(column))
+            value = resolve_label(name, value, levels_of(column))
         return _parse_number(value)
     levels = levels_of(column)
-    value = our_label(name, value, levels)
+    value = resolve_label(name, value, levels)
     # The strictest comparison that singles out one level decides.
     for matches in (_is_equal, _has_same_text, _is_same_time, _interval_contains):
         matching = [level for level in levels if matches(level, value)]
@@ -59,13 +61,13 @@ def fitted_level(name: str, value: Level, column: Vector) -> Level:
     level = find_level(name, value, column)
     if level is None:
         raise DataError(
-            f"The fit has not seen {name} = {plain(value)!r}. Use one of the values in the fitted "
-            f"data: {listing(levels_of(column))}."
+            f"The fit has not seen {name} = {python_scalar(value)!r}. Use one of the values in the "
+            f"fitted data: {listing(levels_of(column))}."
         )
     return level
 
 
-def like_levels(value: Level, column: Vector) -> Level | None:
+def as_column_date(value: Level, column: Vector) -> Level | None:
     """Convert a date to the type of a column's dates or periods, so that they can be compared.
 
     The date need not occur in the column. The result is None if `value` is not a date, or if the
@@ -84,13 +86,13 @@ def like_levels(value: Level, column: Vector) -> Level | None:
 
 def as_fitted(name: str, values: Vector, column: Vector) -> Vector:
     """Convert new values, none of them missing, to the type and the labels of a fitted column."""
-    if kind_of(values) in "iuf" and kind_of(column) in "iuf":
+    if dtype_kind(values) in "iuf" and dtype_kind(column) in "iuf":
         return np.asarray(values)
     codes, distinct = pd.factorize(values)
     levels = np.empty(len(distinct), object)
     for position, value in enumerate(distinct):
         levels[position] = fitted_level(name, value, column)
-    dtype = float if kind_of(column) in "iuf" else np.asarray(column[:1]).dtype
+    dtype = float if dtype_kind(column) in "iuf" else np.asarray(column[:1]).dtype
     return levels.astype(dtype)[codes]
 
 
@@ -99,7 +101,7 @@ def _parse_number(value: Level) -> float | None:
     if isinstance(value, np.datetime64 | np.timedelta64):
         return None
     try:
-        return plain(float(value))
+        return python_scalar(float(value))
     except (TypeError, ValueError):
         return None
 
@@ -123,7 +125,7 @@ def _is_equal(level: Level, value: Level) -> bool:
 
 def _has_same_text(level: Level, value: Level) -> bool:
     """Return whether the value and the level print alike, as 1 and "1" do."""
-    return str(level) == str(plain(value))
+    return str(level) == str(python_scalar(value))
 
 
 def _is_same_time(level: Level, value: Level) -> bool:

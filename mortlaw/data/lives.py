@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import plain
+from mortlaw.data.arrays import python_scalar
 from mortlaw.data.parsing.dates import decimal_years, is_blank
 from mortlaw.data.parsing.labels import standard_sexes
 from mortlaw.data.parsing.naming import Renames, check_renames, read_header, renames_of
 from mortlaw.data.parsing.synonyms import has_mortality
 from mortlaw.data.parsing.vocabulary import LIVES, squeeze
-from mortlaw.data.units import OLDEST
+from mortlaw.data.units import MAX_HUMAN_AGE
 from mortlaw.errors import DataError, listing
 
 #: The columns of lives that are given by dates.
@@ -161,7 +161,9 @@ def _finite_numbers(column: pd.Series) -> Array:
 
 def _holds_ages(column: pd.Series) -> bool:
     """Return whether most of a column's values are numbers that are low enough to be ages."""
-    return column.dtype.kind != "M" and bool((_finite_numbers(column) <= OLDEST).mean() > 0.5)
+    return column.dtype.kind != "M" and bool(
+        (_finite_numbers(column) <= MAX_HUMAN_AGE).mean() > 0.5
+    )
 
 
 def _death_indicator(column: pd.Series) -> Array:
@@ -252,7 +254,7 @@ def _convert_dates(
             )
     faults["birth is after entry"] = birth > start
     faults["exit is before entry"] = end < start
-    faults[f"the age at exit is over {OLDEST}"] = end - birth > OLDEST
+    faults[f"the age at exit is over {MAX_HUMAN_AGE}"] = end - birth > MAX_HUMAN_AGE
     return times | {"died": np.nan_to_num(died).astype(int)}, faults
 
 
@@ -271,7 +273,7 @@ def _raise_for_faults(faults: Faults, died: pd.Series) -> None:
     lines = [f"{count:,} of the {len(labels):,} lives cannot be used. Correct or remove them."]
     for fault, mask in faults.items():
         if mask.any():
-            rows = listing(map(plain, labels[mask]), _MAX_ROWS_LISTED)
+            rows = listing(map(python_scalar, labels[mask]), _MAX_ROWS_LISTED)
             lines.append(f"- In row{'s' if mask.sum() > 1 else ''} {rows}, {fault}.")
 
     levels = died.dropna().unique().tolist()

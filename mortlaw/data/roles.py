@@ -11,19 +11,19 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import Vector, codes_of
+from mortlaw.data.arrays import Vector, factorize_sorted
 from mortlaw.data.cells import Cells
-from mortlaw.data.cohorts import Cohorts
+from mortlaw.data.cohorts import CohortRule
 
 
 def changes_within_tables(cells: Cells, name: str) -> bool:
     """Return whether the named column differs between the ages of at least one table."""
-    codes = codes_of(cells[name])[0]
+    codes = factorize_sorted(cells[name])[0]
     same_table = np.diff(cells.table) == 0
     return bool(np.diff(codes)[same_table].any())
 
 
-def by_age(cells: Cells, needs: Iterable[str]) -> list[str]:
+def age_determined_covariates(cells: Cells, needs: Iterable[str]) -> list[str]:
     """Return the covariates among `needs` that vary with age, and are determined by age alone."""
     if cells.lives:
         return []
@@ -31,7 +31,7 @@ def by_age(cells: Cells, needs: Iterable[str]) -> list[str]:
     for name in needs:
         if name in ("age", "year", "cohort", *cells.keys) or not changes_within_tables(cells, name):
             continue
-        values_per_age = pd.Series(codes_of(cells[name])[0]).groupby(cells.age).nunique()
+        values_per_age = pd.Series(factorize_sorted(cells[name])[0]).groupby(cells.age).nunique()
         if (values_per_age == 1).all():
             functions_of_age.append(name)
     return functions_of_age
@@ -52,7 +52,7 @@ def group_names(cells: Cells, needs: list[str]) -> list[str]:
 
     These are all but age, year, the birth cohort and the covariates that are determined by age.
     """
-    time_varying = {"age", "year", *by_age(cells, needs)}
-    if "cohort" in needs and not Cohorts.of(cells).is_label:
+    time_varying = {"age", "year", *age_determined_covariates(cells, needs)}
+    if "cohort" in needs and not CohortRule.from_cells(cells).is_label:
         time_varying.add("cohort")
     return [name for name in needs if name not in time_varying]

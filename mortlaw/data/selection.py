@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Numbers, Span
-from mortlaw.data.arrays import WEIGHTS, Columns, columns_of, plain
+from mortlaw.data.arrays import WEIGHTS, Columns, frame_to_columns, python_scalar
 from mortlaw.data.cells import Cells
 from mortlaw.data.checks import check_cells
 from mortlaw.data.lives import are_lives
-from mortlaw.data.parsing.aliases import our_name
-from mortlaw.data.spells import drop_unexposed, lives_of, within
+from mortlaw.data.parsing.aliases import resolve_column
+from mortlaw.data.spells import clip_spells, drop_unexposed, spells_from_lives
 from mortlaw.errors import DataError, MortlawError, suggestion
 
 #: Precision weights, or the name of their column.
@@ -29,11 +29,11 @@ def with_weights(frame: pd.DataFrame, weights: Weights) -> Columns:
 
     `weights` is the name of a column, a Series that is aligned by its index, or an array.
     """
-    columns = columns_of(frame)
+    columns = frame_to_columns(frame)
     if weights is None:
         return columns
     if isinstance(weights, str):
-        name = our_name(weights, columns)
+        name = resolve_column(weights, columns)
         if name not in columns:
             raise DataError(
                 f"weights= names {name!r}, but the data have no column of that name. "
@@ -59,7 +59,7 @@ def with_weights(frame: pd.DataFrame, weights: Weights) -> Columns:
     return columns | {WEIGHTS: values}
 
 
-def inclusive(name: str, pair: Span) -> tuple[float, float]:
+def parse_span(name: str, pair: Span) -> tuple[float, float]:
     """Return the lower and upper limit, both included, of an argument such as `ages=`.
 
     `pair` is two numbers, of which either may be None for no limit, or a `range` with step 1.
@@ -112,24 +112,26 @@ def select_cells(
     Cells
     """
     if not are_lives(columns):
-        weight_columns = [our_name(weights, columns)] if isinstance(weights, str) else []
+        weight_columns = [resolve_column(weights, columns)] if isinstance(weights, str) else []
         cells = check_cells(columns, labels, exposure_type, weight_columns, members=True)
     elif exposure_type == "central":
-        cells = drop_unexposed(lives_of(columns, labels))
+        cells = drop_unexposed(spells_from_lives(columns, labels))
     else:
         raise MortlawError(
             "exposure_type= does not apply to individual lives, because their central exposure is "
             "computed from their entry and exit. Leave out exposure_type=."
         )
-    cells = cells.noting(*notes)
+    cells = cells.with_notes(*notes)
     for name, pair in (("age", ages), ("year", years)):
         if pair is not None:
-            limits = inclusive(f"{name}s", pair)
+            limits = parse_span(f"{name}s", pair)
             cells = (
-                within(cells, name, limits) if cells.lives else _rows_within(cells, name, limits)
+                clip_spells(cells, name, limits)
+                if cells.lives
+                else _rows_within(cells, name, limits)
             )
     if WEIGHTS in cells:
-        cells.refuse(
+        cells.raise_where(
             ~(cells[WEIGHTS] >= 0) | np.isinf(cells[WEIGHTS]),
             "The weight is missing, negative or infinite",
             "Correct the weight, or set it to 0 to leave the row out.",
@@ -140,7 +142,7 @@ def select_cells(
 def _rows_within(cells: Cells, name: str, limits: tuple[float, float]) -> Cells:
     """Return the cells of a table whose "age" or "year" is within the limits, both included."""
     low, high = limits
-    values = numeric(with_time(cells, {name}), name, f"{name}s=")
+    values = numeric_column(with_year_or_cohort(cells, {name}), name, f"{name}s=")
     # A missing year is kept here, so that a later step can leave it out with a note.
     keep = ~((values < low) | (values > high))
     if not keep.any():
@@ -151,7 +153,7 @@ def _rows_within(cells: Cells, name: str, limits: tuple[float, float]) -> Cells:
     return cells if keep.all() else cells.take(keep)
 
 
-def numeric(cells: Cells, name: str, purpose: str) -> Array:
+def numeric_column(cells: Cells, name: str, purpose: str) -> Array:
     """Return the named column as floats, or raise a `DataError` if it is absent or holds text.
 
     `purpose` starts the error message by saying what needs the column, such as "A forecast".
@@ -170,7 +172,7 @@ def numeric(cells: Cells, name: str, purpose: str) -> Array:
         ) from None
 
 
-def with_time(cells: Cells, wanted: Collection[str]) -> Cells:
+def with_year_or_cohort(cells: Cells, wanted: Collection[str]) -> Cells:
     """Add `cohort` as year - age, or `year` as cohort + age, if it is in `wanted` and absent."""
     for name, source, age_sign in (("cohort", "year", -1), ("year", "cohort", 1)):
         if name in wanted and name not in cells and source in cells:
@@ -196,7 +198,7 @@ def refuse_totals(cells: Cells) -> None:
             raise DataError(
                 f"{name!r} holds {totals[0]!r} beside its parts, so the same deaths would be "
                 "counted twice. Keep either the total or the parts, as with "
-                f'data.query("{name} != {plain(totals[0])!r}").'
+                f'data.query("{name} != {python_scalar(totals[0])!r}").'
             )
 
 
@@ -208,12 +210,12 @@ def clip_cohorts(cells: Cells, clip: int) -> Cells:
         return cells
     if "cohort" not in cells:
         # If neither column is there, the error should ask for the more usual one.
-        numeric(cells, "year", "clip=")
-    cohort = numeric(with_time(cells, {"cohort"}), "cohort", "clip=")
+        numeric_column(cells, "year", "clip=")
+    cohort = numeric_column(with_year_or_cohort(cells, {"cohort"}), "cohort", "clip=")
     levels = np.unique(cohort)
     if len(levels) <= 2 * clip:
         raise DataError(
             f"clip={clip} would leave none of the {len(levels)} cohorts. Use a smaller clip=."
         )
     is_outer = (cohort < levels[clip]) | (cohort > levels[-1 - clip])
-    return cells.without(is_outer, f"of the {clip} oldest and the {clip} youngest cohorts")
+    return cells.drop_with_note(is_outer, f"of the {clip} oldest and the {clip} youngest cohorts")

@@ -32,16 +32,16 @@ EXIT = "`exit`"
 #: The column of times of birth in decimal years, present only if the lives have dates.
 BIRTH = "`birth`"
 #: The column of exact ages from which duration is counted.
-SINCE = "`since`"
+DURATION_ORIGIN = "`since`"
 #: A time in years that is shorter than this is treated as rounding error.
-HAIR = 1e-9
+TIME_TOLERANCE = 1e-9
 #: The approximate number of spells that `in_batches` holds in memory at a time.
 _SPELLS_PER_BATCH = 500_000
 #: A text column with this many distinct values is taken for an identifier, and breaks no ties.
 _IDENTIFIER_LEVELS = 1000
 
 
-def lives_of(columns: Columns, labels: pd.Index) -> Cells:
+def spells_from_lives(columns: Columns, labels: pd.Index) -> Cells:
     """Return the columns of tidy lives as cells, with one spell for each life.
 
     The spells are sorted by their values, so that the order of the user's rows has no effect.
@@ -51,12 +51,12 @@ def lives_of(columns: Columns, labels: pd.Index) -> Cells:
         birth = np.asarray(columns["birth"], float)
         entry_age = (columns["start"] - birth).round(10)
         exit_age = (columns["end"] - birth).round(10)
-        origins = {BIRTH: birth, SINCE: entry_age}
+        origins = {BIRTH: birth, DURATION_ORIGIN: entry_age}
         computed_names += ["year", "duration"]
     else:
         entry_age = np.asarray(columns["entry"], float)
         exit_age = np.asarray(columns["exit"], float)
-        origins = {} if "duration" in columns else {SINCE: entry_age}
+        origins = {} if "duration" in columns else {DURATION_ORIGIN: entry_age}
 
     notes = []
     for name in ("age", "year", "duration", "exposure"):
@@ -75,7 +75,7 @@ def lives_of(columns: Columns, labels: pd.Index) -> Cells:
     lives = Cells(
         spell_columns, rows=rows, labels=labels, keys=(), table=rows, notes=tuple(notes), lives=True
     )
-    lives = between(lives, entry_age, exit_age)
+    lives = with_entry_and_exit(lives, entry_age, exit_age)
     return replace(lives.take(_canonical_order(lives)), table=rows)
 
 
@@ -100,19 +100,19 @@ def _canonical_order(lives: Cells) -> Array:
 
 def drop_unexposed(lives: Cells) -> Cells:
     """Leave out the lives that exit when they enter, with a note that counts their deaths."""
-    unexposed = lives["exposure"] < HAIR
+    unexposed = lives["exposure"] < TIME_TOLERANCE
     deaths = counted(int(lives["deaths"][unexposed].sum()), "death")
-    return lives.without(unexposed, f"with no exposure ({deaths} among them)")
+    return lives.drop_with_note(unexposed, f"with no exposure ({deaths} among them)")
 
 
-def between(spells: Cells, entry: Array, end: Array) -> Cells:
+def with_entry_and_exit(spells: Cells, entry: Array, end: Array) -> Cells:
     """Return the spells with new exact ages of entry and exit, and the exposure that follows."""
-    age = np.floor(entry + HAIR)
-    width = np.maximum(np.ceil(end - HAIR) - age, 1)
+    age = np.floor(entry + TIME_TOLERANCE)
+    width = np.maximum(np.ceil(end - TIME_TOLERANCE) - age, 1)
     return spells.assign(**{ENTRY: entry, EXIT: end}, exposure=end - entry, age=age, width=width)
 
 
-def clocks(lives: Cells) -> dict[str, Array]:
+def clock_offsets(lives: Cells) -> dict[str, Array]:
     """Return the offset of each clock that the lives have, such that time = age + offset.
 
     The keys are "year" if the lives have dates, "duration" if it is computed, and always "age".
@@ -120,15 +120,15 @@ def clocks(lives: Cells) -> dict[str, Array]:
     offsets = {}
     if BIRTH in lives:
         offsets["year"] = lives[BIRTH]
-    if SINCE in lives:
-        offsets["duration"] = -lives[SINCE]
+    if DURATION_ORIGIN in lives:
+        offsets["duration"] = -lives[DURATION_ORIGIN]
     offsets["age"] = np.zeros(len(lives))
     return offsets
 
 
-def names_of(lives: Cells) -> list[str]:
+def grouping_names(lives: Cells) -> list[str]:
     """Return the names by which lives can be grouped: covariates, clocks and perhaps "cohort"."""
-    names = [*lives.covariates, *clocks(lives)]
+    names = [*lives.covariates, *clock_offsets(lives)]
     if BIRTH in lives:
         names.append("cohort")
     return list(dict.fromkeys(names))
@@ -137,7 +137,7 @@ def names_of(lives: Cells) -> list[str]:
 def check_names(lives: Cells, names: Collection[str]) -> None:
     """Raise a `DataError` if any of the names is neither a covariate nor a clock of the lives."""
     for name in names:
-        available = names_of(lives)
+        available = grouping_names(lives)
         if name in available:
             continue
         if name in ("year", "cohort"):
@@ -147,7 +147,7 @@ def check_names(lives: Cells, names: Collection[str]) -> None:
         raise DataError(f"The lives have no {name!r}. {advice}")
 
 
-def within(lives: Cells, name: str, span: tuple[float, float]) -> Cells:
+def clip_spells(lives: Cells, name: str, span: tuple[float, float]) -> Cells:
     """Keep only the time that lives spend in a range of whole ages or calendar years.
 
     Both ends of `span` are included, so ages (60, 69) end on the 70th birthday. A later death is
@@ -155,14 +155,16 @@ def within(lives: Cells, name: str, span: tuple[float, float]) -> Cells:
     """
     low, high = span
     check_names(lives, [name])
-    offset = clocks(lives).get(name)
+    offset = clock_offsets(lives).get(name)
     if offset is None:
         lives = lives.take((lives[name] >= low) & (lives[name] <= high))
     else:
         entry = np.maximum(lives[ENTRY], low - offset)
         end = np.minimum(lives[EXIT], high + 1 - offset)
-        deaths = np.where(lives[EXIT] <= end + HAIR, lives["deaths"], 0.0)
-        lives = between(lives.assign(deaths=deaths), entry, end).take(end - entry >= HAIR)
+        deaths = np.where(lives[EXIT] <= end + TIME_TOLERANCE, lives["deaths"], 0.0)
+        lives = with_entry_and_exit(lives.assign(deaths=deaths), entry, end).take(
+            end - entry >= TIME_TOLERANCE
+        )
     if not len(lives):
         raise DataError(
             f"None of the lives is observed at any {name} from {low:g} to {high:g}. Widen {name}s=."
@@ -170,7 +172,7 @@ def within(lives: Cells, name: str, span: tuple[float, float]) -> Cells:
     return lives
 
 
-def only(lives: Cells, names: Collection[str]) -> Cells:
+def keep_covariates(lives: Cells, names: Collection[str]) -> Cells:
     """Drop every covariate that is not in `names`, so that splitting does not copy it."""
     unwanted = set(lives.covariates) - set(names)
     columns = {name: values for name, values in lives.columns.items() if name not in unwanted}
@@ -184,30 +186,34 @@ def at_entry(spells: Cells, names: Collection[str]) -> Cells:
     at birth.
     """
     times = {}
-    for name, offset in clocks(spells).items():
+    for name, offset in clock_offsets(spells).items():
         if name in names and name != "age":
             times[name] = spells[ENTRY] + offset
     if "cohort" in names and "cohort" not in spells and BIRTH in spells:
         times["cohort"] = spells[BIRTH]
-    whole_years = {name: np.floor(time + HAIR).astype(int) for name, time in times.items()}
+    whole_years = {
+        name: np.floor(time + TIME_TOLERANCE).astype(int) for name, time in times.items()
+    }
     return spells.assign(**whole_years)
 
 
-def cut(spells: Cells, names: Collection[str]) -> Cells:
+def split_spells(spells: Cells, names: Collection[str]) -> Cells:
     """Split the spells wherever one of the named clocks reaches a whole number of years.
 
     The pieces also get the columns that `at_entry` adds.
     """
-    for name in clocks(spells):
+    for name in clock_offsets(spells):
         if name in names:
-            spells = _split_on_clock(spells, clocks(spells)[name])
+            spells = _split_on_clock(spells, clock_offsets(spells)[name])
     return at_entry(spells, names)
 
 
 def _split_on_clock(spells: Cells, offset: Array) -> Cells:
     """Split each spell wherever age + offset is a whole number. The last piece keeps the death."""
-    first_year = np.floor(spells[ENTRY] + offset + HAIR)
-    piece_count = np.maximum(np.ceil(spells[EXIT] + offset - HAIR) - first_year, 1).astype(int)
+    first_year = np.floor(spells[ENTRY] + offset + TIME_TOLERANCE)
+    piece_count = np.maximum(
+        np.ceil(spells[EXIT] + offset - TIME_TOLERANCE) - first_year, 1
+    ).astype(int)
     parent = np.repeat(np.arange(len(spells)), piece_count)
     end_position = np.cumsum(piece_count)
     start_position = end_position - piece_count
@@ -221,17 +227,17 @@ def _split_on_clock(spells: Cells, offset: Array) -> Cells:
     entry = np.where(is_first, pieces[ENTRY], year_start)
     end = np.where(is_last, pieces[EXIT], year_start + 1)
     deaths = np.where(is_last, pieces["deaths"], 0.0)
-    return between(pieces.assign(deaths=deaths), entry, end)
+    return with_entry_and_exit(pieces.assign(deaths=deaths), entry, end)
 
 
 def in_batches(lives: Cells, names: Collection[str]) -> Iterator[Cells]:
-    """Yield the result of `cut` for one batch of lives at a time, to limit the memory in use."""
-    clock_count = len([name for name in clocks(lives) if name in names])
+    """Yield the result of `split_spells` for one batch of lives at a time, to save memory."""
+    clock_count = len([name for name in clock_offsets(lives) if name in names])
     cumulative_pieces = np.cumsum(1 + lives.width * clock_count)
     batch = cumulative_pieces // _SPELLS_PER_BATCH
     boundaries = np.append(np.flatnonzero(np.diff(batch, prepend=-1)), len(lives))
     for first, end in pairwise(boundaries):
-        yield cut(lives.take(slice(first, end)), names)
+        yield split_spells(lives.take(slice(first, end)), names)
 
 
 def tabulate(lives: Cells, by: Sequence[str]) -> Cells:
@@ -244,11 +250,13 @@ def tabulate(lives: Cells, by: Sequence[str]) -> Cells:
     if "cohort" in by and "cohort" not in lives:
         by = [*(name for name in by if name != "cohort"), "year"]
     keys = sorted(set(by) - {"age"}, key=lambda name: (name == "year", name))
-    clock_names = [name for name in clocks(lives) if name in (*keys, "age")]
+    clock_names = [name for name in clock_offsets(lives) if name in (*keys, "age")]
     covariate_names = [name for name in keys if name not in clock_names]
     # One group number stands for all the covariates while the lives are split.
     groups, group_number, _ = distinct_rows(lives.columns, covariate_names, len(lives))
-    totals = _sum_by_group_and_clocks(only(lives, ()).assign(group=group_number), clock_names)
+    totals = _sum_by_group_and_clocks(
+        keep_covariates(lives, ()).assign(group=group_number), clock_names
+    )
 
     size = len(totals)
     key_columns = take_rows(groups, totals["group"].to_numpy())
@@ -282,7 +290,7 @@ def _sum_by_group_and_clocks(lives: Cells, clock_names: list[str]) -> pd.DataFra
     return pd.concat(batch_totals).groupby(keys).sum().reset_index()
 
 
-def with_moments(spells: Cells) -> Cells:
+def with_death_cells(spells: Cells) -> Cells:
     """Move each death to a cell of its own, of zero length, after the spell that it ends.
 
     The log-likelihood of a life needs the cumulative hazard over its spells, and the hazard at the

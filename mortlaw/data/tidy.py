@@ -14,10 +14,16 @@ import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.data.parsing import naming
-from mortlaw.data.parsing.ages import intervals_of, open_group_mask
+from mortlaw.data.parsing.ages import open_group_mask, parse_age_intervals
 from mortlaw.data.parsing.labels import parse_periods, standard_sexes
 from mortlaw.data.parsing.naming import Heading, Renames
-from mortlaw.data.parsing.numerals import Style, decimal_mark, numbers_of, row_of, whole_if_possible
+from mortlaw.data.parsing.numerals import (
+    NumberFormat,
+    decimal_mark,
+    parse_numbers,
+    row_of,
+    whole_if_possible,
+)
 from mortlaw.data.parsing.synonyms import is_scale
 from mortlaw.data.parsing.vocabulary import MEASURES, OPEN_MARKERS, RATES, squeeze
 from mortlaw.errors import DataError, listing
@@ -55,7 +61,7 @@ def tidy(
     return result.reset_index(drop=True) if _is_wide(header) else result
 
 
-def tidy_ages(
+def tidy_new_rows(
     frame: pd.DataFrame, columns: Mapping[str, str] | None = None, keep: Collection[str] = ()
 ) -> pd.DataFrame:
     """Tidy the column names, ages and years of rows to predict, which need no measures or ages.
@@ -101,7 +107,7 @@ def standardise(
     header: Sequence[Heading],
     renames: Renames = (),
     per: float | None = None,
-    style: Style | None = None,
+    style: NumberFormat | None = None,
     measures: bool = True,
 ) -> pd.DataFrame:
     """Convert and rename the columns of a frame whose header has been interpreted.
@@ -116,7 +122,7 @@ def standardise(
         The user's `columns=`, from `renames_of`.
     per : float, optional
         The number of lives that the rates refer to. It overrides any unit in their headings.
-    style : Style, optional
+    style : NumberFormat, optional
         How the numbers are written, if they are text.
     measures : bool, default True
         If false, the rows are for prediction, and only names, ages and years are converted.
@@ -130,7 +136,7 @@ def standardise(
     header = naming.with_period_as_year(frame, header, renames)
     result = frame.copy(deep=False)
     if measures:
-        _convert_measures(result, header, per, style or Style(), notes)
+        _convert_measures(result, header, per, style or NumberFormat(), notes)
     if _is_wide(header):
         result = _wide_to_long(result, header)
     else:
@@ -179,7 +185,7 @@ def _convert_measures(
     frame: pd.DataFrame,
     header: Sequence[Heading],
     per: float | None,
-    style: Style,
+    style: NumberFormat,
     notes: list[str],
 ) -> None:
     """Convert the measures and `width` to numbers in place, and divide them by their units."""
@@ -195,7 +201,7 @@ def _convert_measures(
         is_rate = heading.name in RATES or heading.is_scale
         divisor = per if per is not None and is_rate else heading.per
         if column.dtype.kind not in "iuf":
-            values = numbers_of(column, decimal, style, notes)
+            values = parse_numbers(column, decimal, style, notes)
         elif divisor is not None:
             values = column.to_numpy(float, na_value=np.nan)
         else:
@@ -249,7 +255,7 @@ def _convert_age_labels(frame: pd.DataFrame, notes: list[str]) -> None:
     """Replace age labels such as "1-4" in place, by their start in `age` and length in `width`."""
     if "age" not in frame or frame["age"].dtype.kind in "iuf":
         return
-    start, width = intervals_of(frame["age"], notes)
+    start, width = parse_age_intervals(frame["age"], notes)
     if "width" in frame:
         stated_width = frame["width"].to_numpy(float, na_value=np.nan)
         disagrees = np.isfinite(width) & np.isfinite(stated_width) & (stated_width != width)

@@ -10,12 +10,12 @@ from typing import Any
 import pandas as pd
 
 from mortlaw.data.arrays import Columns
-from mortlaw.data.levels import find_level, kind_of, levels_of, like_levels
-from mortlaw.data.parsing.aliases import our_name
+from mortlaw.data.levels import as_column_date, dtype_kind, find_level, levels_of
+from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.design.variables import COMPARISONS
 from mortlaw.errors import suggestion
 from mortlaw.formula import spec
-from mortlaw.formula.terms import product_in
+from mortlaw.formula.terms import bilinear_call
 from mortlaw.notes import Note
 
 
@@ -41,7 +41,7 @@ def as_version_1(formula: spec.Formula) -> spec.Formula:
         return formula
     kept = []
     for term in model.terms.terms:
-        product = product_in(term)
+        product = bilinear_call(term)
         if not (product and product.repeat):
             kept.append(term)
     return replace(formula, model=replace(model, terms=replace(model.terms, terms=tuple(kept))))
@@ -60,9 +60,9 @@ class _Binder:
         if isinstance(node, tuple):
             return tuple(map(self.visit, node))
         if isinstance(node, spec.Column):
-            return replace(node, name=our_name(node.name, self.columns))
+            return replace(node, name=resolve_column(node.name, self.columns))
         if isinstance(node, spec.TimeCurve):
-            return replace(node, column=our_name(node.column, self.columns))
+            return replace(node, column=resolve_column(node.column, self.columns))
         if not isinstance(node, spec.Node):
             return node
         children = {f.name: self.visit(getattr(node, f.name)) for f in fields(node) if f.compare}
@@ -112,10 +112,10 @@ class _Binder:
 
         arguments = list(call.arguments)
         for position, literal in enumerate(arguments):
-            if isinstance(literal, spec.Literal) and kind_of(column) != "b":
+            if isinstance(literal, spec.Literal) and dtype_kind(column) != "b":
                 level = find_level(name, literal.value, column)
                 if level is None and orders_by_value:  # a date may fall between two levels
-                    level = like_levels(literal.value, column)
+                    level = as_column_date(literal.value, column)
                 if level is None and self.refuse_unknown_levels:
                     hint = suggestion(literal.value, levels_of(column))
                     raise literal.place.error(f"{name} has no level {literal}. {hint}")

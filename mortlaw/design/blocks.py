@@ -12,7 +12,7 @@ import numpy as np
 
 from mortlaw._typing import Array, Level
 from mortlaw.data.arrays import Columns
-from mortlaw.data.levels import kind_of
+from mortlaw.data.levels import dtype_kind
 from mortlaw.design.contrasts import Design, Interaction, dotted
 from mortlaw.design.variables import Variable
 from mortlaw.formula import spec
@@ -110,7 +110,7 @@ def axis_factor(term: spec.Term, fitted: Columns) -> tuple[str, spec.Factor] | N
             else:
                 names_axis = str(factor) == f"C({axis})"
             # Cohorts that are labels have no order, and are a factor like any other.
-            if names_axis and kind_of(fitted[axis]) in "iuf":
+            if names_axis and dtype_kind(fitted[axis]) in "iuf":
                 return axis, factor
     return None
 

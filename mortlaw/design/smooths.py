@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
-from mortlaw.data.units import unit_of
+from mortlaw.data.units import age_unit
 from mortlaw.design.aliasing import Aliasing
 from mortlaw.design.contrasts import Design, Interaction, check_size
 from mortlaw.design.sparse import SparseRows
@@ -19,7 +19,7 @@ from mortlaw.design.splines import FEWEST_SPLINES, Margin, diagonalise_penalty
 from mortlaw.design.variables import Variable
 from mortlaw.errors import listing
 from mortlaw.formula import spec
-from mortlaw.formula.terms import is_smooth, setting_of
+from mortlaw.formula.terms import is_smooth, smooth_setting
 
 
 class _BasisDefaults(NamedTuple):
@@ -168,13 +168,13 @@ def _build_smooth(
     several_tables = len(np.unique(domain.columns["age"][rows])) < rows.sum()
     group_width = domain.width if several_tables else 1
     margins = []
-    for variable, size in zip(variables, setting_of(call, "k"), strict=True):
+    for variable, size in zip(variables, smooth_setting(call, "k"), strict=True):
         values = np.unique(variable.numbers(domain.columns)[rows, 0])
         margins.append(_margin(variable, values, size, _DEFAULTS[len(variables)], group_width))
     copies = 1 + by[0].width if by else 1
     check_size(copies * math.prod(margin.size for margin in margins), call.place)
     reparametrisation, weights = diagonalise_penalty(margins)
-    fixed = np.array(setting_of(call, "sp"), float)
+    fixed = np.array(smooth_setting(call, "sp"), float)
     return Smooth(name, variables, margins, by, reparametrisation, weights, fixed)
 
 
@@ -192,7 +192,7 @@ def _margin(
             f"A smooth needs at least three values of {name}, and its rows have only "
             f"{listing(f'{value:g}' for value in values)}. Add data, or remove the s()."
         )
-    from_birth = name == "age" and values[0] == 0 and unit_of(values) == 1
+    from_birth = name == "age" and values[0] == 0 and age_unit(values) == 1
     infant = bool(from_birth and len(values) > FEWEST_SPLINES)
     low, high = values[1 if infant else 0], values[-1]
 

@@ -15,8 +15,8 @@ import pandas as pd
 import patsy
 
 from mortlaw._typing import Array, Level
-from mortlaw.data.arrays import Columns, Vector, codes_of, plain
-from mortlaw.data.levels import kind_of
+from mortlaw.data.arrays import Columns, Vector, factorize_sorted, python_scalar
+from mortlaw.data.levels import dtype_kind
 from mortlaw.errors import DataError, MortlawError, listing
 from mortlaw.formula import spec
 from mortlaw.formula.terms import CONTRASTS
@@ -150,7 +150,7 @@ class Variable:
         row_codes, distinct = pd.factorize(values, use_na_sentinel=False, size_hint=1)
         codes = pd.Index(self.levels).get_indexer(distinct)[row_codes]
         if (codes < 0).any():
-            unseen = dict.fromkeys(repr(plain(value)) for value in values[codes < 0])
+            unseen = dict.fromkeys(repr(python_scalar(value)) for value in values[codes < 0])
             hint = " For later years use forecast()." if self.name in ("year", "cohort") else ""
             raise DataError(
                 f"The fit has not seen {self.name} = {listing(unseen, 4)}, so it has no estimate "
@@ -164,7 +164,7 @@ class Variable:
         if not np.isfinite(values).all():
             row = int(np.isfinite(values).all(axis=1).argmin())
             names = spec.columns_in(self.factor)
-            where = ", ".join(f"{name} = {plain(columns[name][row])}" for name in names)
+            where = ", ".join(f"{name} = {python_scalar(columns[name][row])}" for name in names)
             raise DataError(
                 f"{self.factor} is not finite where {where}. Change the term so that it is defined "
                 "there, or leave those rows out."
@@ -174,7 +174,7 @@ class Variable:
 
 def _ordered_levels(factor: spec.Factor, values: Vector, fitted: Columns) -> list[Level]:
     """Return the levels of a categorical factor: sorted, or in the order of its `levels=`."""
-    levels = [plain(level) for level in codes_of(values)[1]]
+    levels = [python_scalar(level) for level in factorize_sorted(values)[1]]
     order = dict(factor.keywords).get("levels") if isinstance(factor, spec.Call) else None
     if not order:
         return levels
@@ -254,7 +254,7 @@ def _compare(node: spec.Call, arguments: list[Any], fitted: Columns) -> Array:
     values = [np.asarray(argument) for argument in arguments]
     compared = [fitted[each.name] for each in node.arguments if isinstance(each, spec.Column)]
     for column in compared:
-        if isinstance(column, pd.Categorical) and column.ordered and kind_of(column) == "O":
+        if isinstance(column, pd.Categorical) and column.ordered and dtype_kind(column) == "O":
             ranks = [column.categories.get_indexer(side.reshape(-1)) for side in values]
             if min(map(np.min, ranks)) >= 0:
                 return np.asarray(COMPARISONS[node.name](*ranks), bool)

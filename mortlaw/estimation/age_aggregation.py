@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, take_rows
 from mortlaw.data.cells import Cells
-from mortlaw.data.cohorts import Cohorts
+from mortlaw.data.cohorts import CohortRule
 from mortlaw.design.smooths import SmoothDomain
 from mortlaw.formula import spec
 from mortlaw.tables.lifetable.schedule import single_years
@@ -31,7 +31,9 @@ def moves_with_age(formula: spec.Formula, cells: Cells) -> bool:
 
 def _cohort_is_year_of_birth(cells: Cells) -> bool:
     """Return whether `cohort` follows from year and age, so that it changes within a group."""
-    return "year" in cells and "cohort" in cells and Cohorts.of(cells).offsets is not None
+    return (
+        "year" in cells and "cohort" in cells and CohortRule.from_cells(cells).offsets is not None
+    )
 
 
 def single_ages(cells: Cells, omega: float) -> tuple[Array, Array]:
@@ -57,7 +59,7 @@ class AgeAggregation:
     cell: Array
 
     @classmethod
-    def of(cls, cells: Cells, age: Array, width: Array) -> "AgeAggregation":
+    def from_cells(cls, cells: Cells, age: Array, width: Array) -> "AgeAggregation":
         """Divide cells into the intervals that start at `age` and have length `width`."""
         first = np.searchsorted(age, cells.age - 1e-9)
         count = np.searchsorted(age, cells.age + cells.width - 1e-9) - first
@@ -65,10 +67,10 @@ class AgeAggregation:
         part = np.arange(len(cell)) + (first + count - np.cumsum(count))[cell]
         columns = take_rows(cells.columns, cell) | {"age": age[part], "width": width[part]}
         if _cohort_is_year_of_birth(cells):
-            columns["cohort"] = Cohorts.of(cells).cohort(columns["year"], columns["age"])
+            columns["cohort"] = CohortRule.from_cells(cells).cohort(columns["year"], columns["age"])
         return cls(columns, cell)
 
-    def seen(self, cells: Cells) -> SmoothDomain:
+    def smooth_domain(self, cells: Cells) -> SmoothDomain:
         """Return the parts over which a smooth is estimable, with the typical width of a cell.
 
         The later ages of a long last group are left out, because the group's one rate says nothing

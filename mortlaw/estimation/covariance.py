@@ -123,7 +123,11 @@ class Covariance:
         estimate = self.solution.estimate
         if estimate.method:
             return np.full(len(estimate.theta), estimate.normalized_cov is None)
-        return self.curvature.at_bound | self.curvature.weakly_identified | self.curvature.unseen
+        return (
+            self.curvature.at_bound
+            | self.curvature.weakly_identified
+            | self.curvature.no_information
+        )
 
     def standard_errors(self, gradients: Jacobian) -> Array:
         """Return the standard errors of functions of the rates, given their gradients in `theta`.

@@ -12,8 +12,8 @@ import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Vector
-from mortlaw.data.parsing.aliases import our_name
-from mortlaw.data.selection import with_time
+from mortlaw.data.parsing.aliases import resolve_column
+from mortlaw.data.selection import with_year_or_cohort
 from mortlaw.errors import DataError, MortlawError, check_choice, suggestion
 from mortlaw.estimation.problem import Problem
 
@@ -105,7 +105,7 @@ class CovarianceOptions:
         if self.groups is None:
             return self
         codes = pd.factorize(_cluster_labels(self.groups, problem))[0]
-        problem.cells.refuse(codes < 0, "The cluster is missing", "Give every row a cluster.")
+        problem.cells.raise_where(codes < 0, "The cluster is missing", "Give every row a cluster.")
         if codes.max() < 1:
             raise DataError(
                 "All the fitted rows are in one cluster, and clustered standard errors need at "
@@ -118,8 +118,8 @@ def _cluster_labels(groups: Any, problem: Problem) -> Vector:
     """Return the cluster of each fitted cell, from a column's name, a Series or an array."""
     cells = problem.cells
     if isinstance(groups, str):
-        name = our_name(groups, cells.columns)
-        cells = with_time(cells, {name})
+        name = resolve_column(groups, cells.columns)
+        cells = with_year_or_cohort(cells, {name})
         if name not in cells:
             hint = suggestion(name, [*cells.covariates, "age"])
             raise DataError(f"The data have no column {name!r} to use as 'groups'. {hint}")

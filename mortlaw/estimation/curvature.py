@@ -44,7 +44,7 @@ class Curvature:
         A mask of the elements of `theta` that are at a bound.
     weakly_identified : ndarray
         A mask of the elements whose standard error is too large to mean anything.
-    unseen : ndarray
+    no_information : ndarray
         A mask of the elements that the fitted cells say nothing about.
     newton_decrement : float
         The reduction in the loss that a further Newton step would give, in the elements that are
@@ -57,7 +57,7 @@ class Curvature:
     inverse: Array
     at_bound: Array
     weakly_identified: Array
-    unseen: Array
+    no_information: Array
     newton_decrement: float
     ordering_active: bool = False
 

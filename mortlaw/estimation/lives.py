@@ -12,8 +12,8 @@ import numpy as np
 from mortlaw.data import spells
 from mortlaw.data.arrays import WEIGHTS
 from mortlaw.data.cells import Cells
-from mortlaw.data.parsing.aliases import our_name
-from mortlaw.data.selection import clip_cohorts, with_time
+from mortlaw.data.parsing.aliases import resolve_column
+from mortlaw.data.selection import clip_cohorts, with_year_or_cohort
 from mortlaw.errors import DataError, MortlawError, counted, listing
 from mortlaw.estimation.losses import EXACT, LOSSES, poisson_as_observed
 from mortlaw.estimation.response import Requirements, Response, choose_loss, make_response
@@ -27,7 +27,7 @@ _EXPOSURE_AT_DEATH = 1e-8
 def usable_lives(lives: Cells) -> Cells:
     """Return the lives whose weight is not 0, each numbered as a table of its own."""
     if WEIGHTS in lives:
-        lives = lives.without(lives[WEIGHTS] == 0, "with weight 0")
+        lives = lives.drop_with_note(lives[WEIGHTS] == 0, "with weight 0")
     if not lives["deaths"].any():
         message = (
             "None of the selected lives dies, so there is nothing to fit. Check the column of "
@@ -55,7 +55,7 @@ def make_response_of_lives(
     names = _splitting_variables(lives, requirements, options)
     if as_spells:
         return _spells_and_response(lives, names)
-    cells = clip_cohorts(with_time(_tabulate(lives, names), names), options.clip)
+    cells = clip_cohorts(with_year_or_cohort(_tabulate(lives, names), names), options.clip)
     if individual_likelihood:
         return cells, response_of_tabulated_lives(cells)
     return make_response(cells, choose_loss(options.loss, cells, requirements), requirements)
@@ -69,8 +69,8 @@ def response_of_tabulated_lives(cells: Cells) -> Response:
 
 def _splitting_variables(lives: Cells, requirements: Requirements, options: Options) -> list[str]:
     """Return the covariates and time scales that must be constant within each cell."""
-    available = spells.names_of(lives)
-    names = [*requirements.columns, *(our_name(name, available) for name in options.by)]
+    available = spells.grouping_names(lives)
+    names = [*requirements.columns, *(resolve_column(name, available) for name in options.by)]
     if options.clip:
         names.append("cohort")
     spells.check_names(lives, names)
@@ -79,7 +79,9 @@ def _splitting_variables(lives: Cells, requirements: Requirements, options: Opti
 
 def _spells_and_response(lives: Cells, names: list[str]) -> tuple[Cells, Response]:
     """Split lives into spells in which `names` are constant, and return them with the response."""
-    cells = spells.with_moments(spells.cut(spells.only(lives, names), names))
+    cells = spells.with_death_cells(
+        spells.split_spells(spells.keep_covariates(lives, names), names)
+    )
     exposure = np.where(cells["deaths"] > 0, _EXPOSURE_AT_DEATH, cells["exposure"])
     precision = cells.columns.get(WEIGHTS, np.ones(len(cells)))
     loss = replace(LOSSES[EXACT], deviance=poisson_as_observed)
@@ -94,4 +96,4 @@ def _tabulate(lives: Cells, names: list[str]) -> Cells:
         f"{counted(len(cells), 'cell')}. The fit treats the death rate as constant within each "
         "cell. Nothing needs to be done."
     )
-    return cells.noting(Note("lives_tabulated", text))
+    return cells.with_notes(Note("lives_tabulated", text))

@@ -64,7 +64,7 @@ class MeanFunction(Protocol):
         """Return a mask of the rows of `theta` that are acceptable as an estimate."""
         return np.ones(len(theta), bool)
 
-    def around(self, theta: Array) -> Self:
+    def linearised_at(self, theta: Array) -> Self:
         """Return this mean function with any nonlinear constraints linearised at one `theta`."""
         return self
 

@@ -81,11 +81,11 @@ class Runs:
         The table of the objective that the run is fitting.
     value : ndarray
         The loss at `theta`.
-    gain : ndarray
+    predicted_reduction : ndarray
         The reduction in the loss that was predicted for the last step.
     settled : ndarray
         Whether the run met the stopping rule. It is False if it was dropped or reached `maxiter`.
-    pull : ndarray
+    coordinate_step : ndarray
         The Newton step from `theta` of each parameter, with the other parameters held fixed.
     iterations : int
         The number of iterations of the longest run.
@@ -94,9 +94,9 @@ class Runs:
     theta: Array
     table: Array
     value: Array
-    gain: Array
+    predicted_reduction: Array
     settled: Array
-    pull: Array
+    coordinate_step: Array
     iterations: int = 0
 
     def take(self, rows: Array) -> "Runs":
@@ -105,9 +105,9 @@ class Runs:
             theta=self.theta[rows],
             table=self.table[rows],
             value=self.value[rows],
-            gain=self.gain[rows],
+            predicted_reduction=self.predicted_reduction[rows],
             settled=self.settled[rows],
-            pull=self.pull[rows],
+            coordinate_step=self.coordinate_step[rows],
             iterations=self.iterations,
         )
 
@@ -121,7 +121,7 @@ class Runs:
         self.theta[rows] = others.theta[better]
         self.value[rows] = others.value[better]
         self.settled[rows] = others.settled[better]
-        self.pull[rows] = others.pull[better]
+        self.coordinate_step[rows] = others.coordinate_step[better]
         self.iterations += others.iterations
 
 
@@ -160,9 +160,9 @@ def minimise(
         theta=theta.copy(),
         table=table,
         value=value.copy(),
-        gain=value.copy(),
+        predicted_reduction=value.copy(),
         settled=np.zeros(len(theta), bool),
-        pull=np.zeros_like(theta),
+        coordinate_step=np.zeros_like(theta),
     )
     # The arrays in the loop hold only the unfinished runs; `active` has their rows in `runs`.
     active = np.arange(len(theta))
@@ -217,9 +217,9 @@ def minimise(
             if drop_now or np.count_nonzero(done) or iteration == maxiter:
                 runs.theta[active] = theta
                 runs.value[active] = value
-                runs.gain[active] = predicted_reduction
+                runs.predicted_reduction[active] = predicted_reduction
                 runs.settled[active] = done
-                runs.pull[active] = -gradient / information.diagonal(axis1=1, axis2=2)
+                runs.coordinate_step[active] = -gradient / information.diagonal(axis1=1, axis2=2)
             if drop_now:
                 done = done | drop_now(runs)[active]
     return runs

@@ -15,9 +15,9 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import Vector
 from mortlaw.data.cells import Cells
 from mortlaw.data.parsing.vocabulary import MEASURES
-from mortlaw.data.selection import clip_cohorts, refuse_totals, with_time
-from mortlaw.data.spells import names_of
-from mortlaw.data.units import OLDEST
+from mortlaw.data.selection import clip_cohorts, refuse_totals, with_year_or_cohort
+from mortlaw.data.spells import grouping_names
+from mortlaw.data.units import MAX_HUMAN_AGE
 from mortlaw.design.binding import as_version_1, bind
 from mortlaw.design.contrasts import unique
 from mortlaw.errors import DataError, counted, listing, suggestion
@@ -28,7 +28,7 @@ from mortlaw.estimation.response import Response, choose_loss, make_response
 from mortlaw.estimation.specification import Options, Specification
 from mortlaw.formula import spec
 from mortlaw.notes import Note
-from mortlaw.tables.lifetable.schedule import MOST_OMEGA, OMEGA
+from mortlaw.tables.lifetable.schedule import DEFAULT_OMEGA, MAX_OMEGA
 
 #: Compiled models by the shape of their table, so that tables of one shape can share a model.
 ModelCache: TypeAlias = dict[Hashable, Specification]
@@ -158,18 +158,20 @@ def build(
     requirements = kind.requirements(formula, options)
     if options.standard:
         options.standard.check(
-            names_of(source) if source.lives else with_time(source, ["year", "cohort"]).columns
+            grouping_names(source)
+            if source.lives
+            else with_year_or_cohort(source, ["year", "cohort"]).columns
         )
 
     columns = requirements.columns
-    cells = source.noting(*dict.fromkeys(notes))
+    cells = source.with_notes(*dict.fromkeys(notes))
     lives = None
     if source.lives:
         lives = usable_lives(_complete_cases(cells, formula, columns))
         cells, response = make_response_of_lives(lives, requirements, options)
     else:
         refuse_totals(source)
-        cells = _complete_cases(with_time(cells, columns), formula, columns)
+        cells = _complete_cases(with_year_or_cohort(cells, columns), formula, columns)
         cells = clip_cohorts(cells, options.clip)
         loss = choose_loss(options.loss, cells, requirements)
         cells, response = make_response(cells, loss, requirements)
@@ -219,15 +221,15 @@ def _choose_omega(source: Cells, options: Options) -> tuple[Cells, Options]:
     if options.omega:
         return source, options
     last_age = source.last_age
-    if last_age <= OLDEST:
-        return source, replace(options, omega=OMEGA)
-    omega = float(min(np.ceil(2 * last_age), MOST_OMEGA))
+    if last_age <= MAX_HUMAN_AGE:
+        return source, replace(options, omega=DEFAULT_OMEGA)
+    omega = float(min(np.ceil(2 * last_age), MAX_OMEGA))
     text = (
         f"The ages run to {last_age:g}, so it is assumed that they are not years of human life. "
-        f"Life tables go in steps of 1 of their unit, and stop at {omega:g} instead of {OMEGA}. To "
-        "choose another last age, give omega=."
+        f"Life tables go in steps of 1 of their unit, and stop at {omega:g} instead of "
+        f"{DEFAULT_OMEGA}. To choose another last age, give omega=."
     )
-    return source.noting(Note("ages_not_in_years", text)), replace(options, omega=omega)
+    return source.with_notes(Note("ages_not_in_years", text)), replace(options, omega=omega)
 
 
 @lru_cache(maxsize=4)
@@ -253,8 +255,8 @@ def _complete_cases(cells: Cells, formula: spec.Formula, columns: dict[str, spec
                 "the formula."
             )
         if name in cells:
-            cells = cells.without(np.asarray(pd.isna(cells[name])), f"with a missing {name}")
-        elif cells.lives and name in (*names_of(cells), "year", "cohort"):
+            cells = cells.drop_with_note(np.asarray(pd.isna(cells[name])), f"with a missing {name}")
+        elif cells.lives and name in (*grouping_names(cells), "year", "cohort"):
             continue  # the column is made when the lives are split into spells
         elif isinstance(formula.model, spec.Predictor) and name in ("year", "cohort"):
             raise DataError(
@@ -273,7 +275,7 @@ def _note_overlap(cells: Cells) -> Cells:
         return cells
     years, first_cell = np.unique(np.asarray(cells["year"]), return_index=True)
     lengths = np.asarray(cells["year_width"])[first_cell[:-1]]
-    return cells.noting(OVERLAP) if (np.diff(years) < lengths).any() else cells
+    return cells.with_notes(OVERLAP) if (np.diff(years) < lengths).any() else cells
 
 
 def _note_pooling(cells: Cells, columns: dict[str, spec.Place]) -> Cells:
@@ -290,4 +292,4 @@ def _note_pooling(cells: Cells, columns: dict[str, spec.Place]) -> Cells:
         "fitted rates are an average over these values. If that is not intended, add the column "
         "to the formula."
     )
-    return cells.noting(Note("tables_pooled", text))
+    return cells.with_notes(Note("tables_pooled", text))

@@ -122,7 +122,7 @@ class _RemlCriterion:
         self.free = free = (theta > mean_function.lower) & (theta < mean_function.upper)
         self.gradient, self.information = gradient[free], information[np.ix_(free, free)]
         self.weights = penalty.weights[:, free]
-        constraints = mean_function.around(theta).constraints[:, free]
+        constraints = mean_function.linearised_at(theta).constraints[:, free]
         self.null_basis = _null_basis(constraints, self.information)
         self.resolution = objective.resolution[0]
 

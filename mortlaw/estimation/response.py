@@ -177,7 +177,7 @@ def make_response(cells: Cells, loss: Loss, requirements: Requirements) -> tuple
     if quantity == "rate":
         quantity = "qx" if source == "qx" or (source == "counts" and cells.initial) else "mx"
 
-    cells = cells.noting(*disagreements(cells, source))
+    cells = cells.with_notes(*disagreements(cells, source))
     cells = _cells_with_a_rate(cells, source, quantity, requirements.open_below)
     if quantity == "mx":
         observed = cells["mx"] if source == "mx" else cells["deaths"] / cells.central_exposure
@@ -189,14 +189,14 @@ def make_response(cells: Cells, loss: Loss, requirements: Requirements) -> tuple
                 "rates. They were converted by q = 1 - exp(-n m), which assumes a constant force "
                 "of mortality in each interval of n years. To avoid this, give a 'qx' column."
             )
-            cells = cells.noting(Note("q_derived_from_m", text))
+            cells = cells.with_notes(Note("q_derived_from_m", text))
     if quantity == "dx" and len(cells):
         observed = observed * _observed_survival(cells, observed, loss)
 
     # Cells of weight 0 go last, because the survival to later ages depends on their rates.
     precision = cells.columns.get(WEIGHTS, np.ones(len(cells)))
     used = precision != 0
-    cells = cells.without(~used, "with weight 0")
+    cells = cells.drop_with_note(~used, "with weight 0")
     observed, precision = observed[used], precision[used]
 
     _check_observed(cells, observed, loss)
@@ -224,23 +224,25 @@ def _cells_with_a_rate(cells: Cells, source: str, quantity: str, open_below: flo
     from_counts = source == "counts"
     if from_counts:
         missing = np.isnan(cells["deaths"] + cells["exposure"])
-        cells = cells.without(missing, "with missing deaths or exposure")
-        cells = cells.without(cells["exposure"] == 0, "with zero exposure")
+        cells = cells.drop_with_note(missing, "with missing deaths or exposure")
+        cells = cells.drop_with_note(cells["exposure"] == 0, "with zero exposure")
     else:
-        cells = cells.without(np.isnan(cells[source]), f"with a missing {source}")
+        cells = cells.drop_with_note(np.isnan(cells[source]), f"with a missing {source}")
 
     is_open = np.isinf(cells.width)
     if quantity == "mx" and open_below and not (from_counts and cells.initial):
         reason = f"whose open age group starts at or above the limiting age, {open_below:g}"
-        cells = cells.without(is_open & (cells.age >= open_below), reason)
+        cells = cells.drop_with_note(is_open & (cells.age >= open_below), reason)
     else:
-        cells = cells.without(is_open, "of an open age group, where everyone dies")
+        cells = cells.drop_with_note(is_open, "of an open age group, where everyone dies")
 
     if from_counts and (quantity != "mx" or cells.initial):
         excess = cells["deaths"] > cells.initial_exposure
-        cells = cells.without(excess, "with more deaths than initial exposure")
+        cells = cells.drop_with_note(excess, "with more deaths than initial exposure")
     if quantity != "mx":
-        cells = cells.without(cells.probability(source) >= 1, "with a probability of death of 1")
+        cells = cells.drop_with_note(
+            cells.probability(source) >= 1, "with a probability of death of 1"
+        )
     return cells
 
 
@@ -251,7 +253,7 @@ def _check_observed(cells: Cells, observed: Array, loss: Loss) -> None:
         raise DataError(" ".join([message, *cells.notes]))
     if not loss.takes_zero:
         alternative = "loss='poisson'" if cells.has_counts else "loss='squared'"
-        cells.refuse(
+        cells.raise_where(
             observed == 0,
             f"loss={loss.name!r} divides by the rate or takes its log, but there are no deaths",
             f"Use {alternative}, which allows a rate of 0. You can also graduate() or group the "
@@ -274,14 +276,14 @@ def _note_rates_above_one(cells: Cells, mx: Array) -> Cells:
         f"{_OLDEST_AGE_CHECKED}, which is not plausible for people. Check the units, and that "
         "deaths and exposure are not swapped."
     )
-    return cells.noting(Note("rates_above_one", text))
+    return cells.with_notes(Note("rates_above_one", text))
 
 
 def _observed_survival(cells: Cells, q: Array, loss: Loss) -> Array:
     """Return the observed probability of surviving from the first fitted age to each cell."""
     starts_table = np.diff(cells.table, prepend=-1) != 0
     expected_age = np.where(starts_table, cells.age.min(), np.roll(cells.age + cells.width, 1))
-    cells.refuse(
+    cells.raise_where(
         ~np.isclose(cells.age, expected_age),
         f"loss={loss.name!r} needs consecutive ages that start at the same age in every table, "
         "but there is a gap before",

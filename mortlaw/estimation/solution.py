@@ -53,7 +53,9 @@ class Solution:
     def objective(self) -> Objective:
         """The loss on the data, with any nonlinear constraints linearised at the estimate."""
         objective = self.problem.objective()
-        return replace(objective, mean_function=objective.mean_function.around(self.estimate.theta))
+        return replace(
+            objective, mean_function=objective.mean_function.linearised_at(self.estimate.theta)
+        )
 
     @cached_property
     def fitted(self) -> Array:

@@ -12,9 +12,15 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Covariates
-from mortlaw.data.arrays import TableRows, constant_columns, distinct_intervals, plain, take_rows
-from mortlaw.data.selection import with_time
-from mortlaw.data.units import OLDEST
+from mortlaw.data.arrays import (
+    TableRows,
+    constant_columns,
+    distinct_intervals,
+    python_scalar,
+    take_rows,
+)
+from mortlaw.data.selection import with_year_or_cohort
+from mortlaw.data.units import MAX_HUMAN_AGE
 from mortlaw.errors import MortlawError, check_choice, counted, listing
 from mortlaw.estimation.fit import Fit
 from mortlaw.forecasting.notes import MAX_CHECKED_GROUPS, recent_shock_years
@@ -28,9 +34,9 @@ from mortlaw.inference.protocols import model_notes
 from mortlaw.inference.support import Support
 from mortlaw.inference.tabulation import ObservedTable
 from mortlaw.notes import Note
-from mortlaw.plots.canvas import matching
+from mortlaw.plots.canvas import matching_cells
 from mortlaw.tables.lifetable.schedule import CUMULATIVE, Schedule
-from mortlaw.tables.rates.conventions import force_of, hazard_from_mx
+from mortlaw.tables.rates.conventions import as_force, cum_hazard_from_mx
 
 #: The ceiling on simulated rates is linear between these two ages, and constant outside them.
 _CEILING_AGES = (90, 110)
@@ -102,13 +108,13 @@ class FitSource:
         self.coherent = self.paths.coherent
 
         cells, self.response = observed
-        self.cells = with_time(cells, {"year"})
+        self.cells = with_year_or_cohort(cells, {"year"})
         self.fitted = self.fit.fitted
         if fit.problem.individual_likelihood:
             self.fitted = self.fit.model.rates(self.fit.theta[None], cells.columns, "mx")[0][0]
         self.is_human = self._has_human_rates()
 
-        if (options.drift_years or options.skipped) and not self.paths.periodic:
+        if (options.drift_years or options.skipped_years) and not self.paths.periodic:
             raise MortlawError(
                 "drift_years= and skip_years= are for period series, and this forecast has none. "
                 "Instead, fit the model to only the years that you want to use."
@@ -150,15 +156,17 @@ class FitSource:
         cells = self.cells
         rates = central_rates(cells, self.response, self.fitted)
         young = (cells.age >= 1) & (cells.age < 70) & np.isfinite(cells.width)
-        return bool(cells.age.max() <= OLDEST and (rates[young] < _MAX_HUMAN_RATE).all())
+        return bool(cells.age.max() <= MAX_HUMAN_AGE and (rates[young] < _MAX_HUMAN_RATE).all())
 
     def _interval_notes(self) -> list[str]:
         """Return notes on which sources of uncertainty the intervals include, and which not."""
         paths = self.paths
         no_standard_error = self.fit.covariance.no_standard_error
         sources = ["future shocks", "the uncertainty of the drift"] if paths.stochastic else []
-        if paths.given:
-            sources.append(f"the uncertainty of the parameters, conditional on {paths.given}")
+        if paths.conditional_on:
+            sources.append(
+                f"the uncertainty of the parameters, conditional on {paths.conditional_on}"
+            )
         elif not no_standard_error.any():
             sources.append("the uncertainty of the parameters")
         elif not no_standard_error.all():
@@ -188,30 +196,37 @@ class FitSource:
     def _shock_notes(self) -> list[str]:
         """Return a note if the forecast starts from a year that is far from the earlier trend."""
         options = self.options
-        if len(options.groups) > MAX_CHECKED_GROUPS or (np.diff(options.known) % 1).any():
+        if len(options.groups) > MAX_CHECKED_GROUPS or (np.diff(options.fitted_years) % 1).any():
             return []
         shock_years = np.zeros(0)
         for group in options.groups:
-            history = History.from_cells(self.cells, self.response, matching(self.cells, group))
+            history = History.from_cells(
+                self.cells, self.response, matching_cells(self.cells, group)
+            )
             shock_years = np.union1d(shock_years, recent_shock_years(history))
-        jump_off_year = options.known[~np.isin(options.known, options.skipped)][-1]
+        jump_off_year = options.fitted_years[~np.isin(options.fitted_years, options.skipped_years)][
+            -1
+        ]
         if jump_off_year not in shock_years:
             return []
         if self.paths.periodic:
-            to_skip = [plain(year) for year in np.union1d(shock_years, options.skipped)]
+            to_skip = [
+                python_scalar(year) for year in np.union1d(shock_years, options.skipped_years)
+            ]
             advice = f"pass skip_years={to_skip}"
         else:
             advice = "fit the model without those years"
         text = (
-            f"Mortality in {listing(map(plain, shock_years))} is far from the earlier trend, and "
-            f"the forecast treats this shock as permanent. If it was temporary, {advice}."
+            f"Mortality in {listing(map(python_scalar, shock_years))} is far from the earlier "
+            "trend, and the forecast treats this shock as permanent. If it was temporary, "
+            f"{advice}."
         )
         return [Note("recent_shock", text)]
 
     def _jump_off_rows(self, group: Covariates) -> Array:
         """Return a mask of a group's cells in its last year that is not skipped."""
         years = np.asarray(self.cells["year"], float)
-        rows = matching(self.cells, group) & ~np.isin(years, self.options.skipped)
+        rows = matching_cells(self.cells, group) & ~np.isin(years, self.options.skipped_years)
         return rows & (years == years[rows].max())
 
     def _observed_jump_offs(self) -> tuple[list[_JumpOff], Note]:
@@ -223,11 +238,13 @@ class FitSource:
                 "fitted to the distribution of deaths. Refit with a loss whose name does not end "
                 "in _dx, or use jump_off='fitted'."
             )
-        forces = force_of(
+        forces = as_force(
             np.array([response.observed, self.fitted]), response.quantity, cells.width
         )
         if self.fit.model.origin is None:
-            forces = Schedule.of_rates(cells.age, cells.width, forces, np.inf, response.quantity).mx
+            forces = Schedule.from_rates(
+                cells.age, cells.width, forces, np.inf, response.quantity
+            ).mx
         weighted_observed, weighted_fitted = forces * response.weight
 
         jump_offs = []
@@ -257,7 +274,7 @@ class FitSource:
             period_schedule = partial(self._period_schedule, group, rows.age, rows.width)
             schedule = self._model_error(group).add_to(schedule, rows, period_schedule)
         if self.is_human:
-            schedule = _cap_rates(schedule, rows.columns["year"] > self.options.known[-1])
+            schedule = _cap_rates(schedule, rows.columns["year"] > self.options.fitted_years[-1])
         return schedule
 
     def _model_schedule(self, group: int, rows: TableRows) -> Schedule:
@@ -276,7 +293,9 @@ class FitSource:
     def _period_schedule(self, group: int, age: Array, width: Array, year: float) -> Schedule:
         """Return the model's rates, without model error, for some age intervals in one year."""
         covariates = constant_columns(self.options.groups[group] | {"year": year}, 1)
-        return self._model_schedule(group, Support.of(self.fit).rows(covariates, 1, age, width))
+        return self._model_schedule(
+            group, Support.from_fit(self.fit).rows(covariates, 1, age, width)
+        )
 
     def _model_error(self, group: int) -> ModelError:
         """Return a group's draws of model error.
@@ -289,7 +308,7 @@ class FitSource:
             last = History.from_cells(self.cells, self.response, rows)
             age, width = last.age, last.width
             if self.fit.model.origin is not None or self.fit.model.intervals:
-                age, width = Support.of(self.fit).ages_for("mx", age, width)
+                age, width = Support.from_fit(self.fit).table_ages_for("mx", age, width)
             first_year = self._period_schedule(group, age, width, self.options.future[0])
             first_rates = first_year.read("mx", last.age, last.width)[0]
             rng = np.random.default_rng([self._model_error_seed, group])
@@ -301,10 +320,10 @@ class FitSource:
         cells = self.cells
         observed = central_rates(cells, self.response, self.response.observed)
         if which == "qx":
-            qx = -np.expm1(-hazard_from_mx(cells.age, cells.width, observed))
+            qx = -np.expm1(-cum_hazard_from_mx(cells.age, cells.width, observed))
             observed = np.where(np.isinf(cells.width), 1, qx)
         observed = np.where((observed > 0) & (which not in CUMULATIVE), observed, np.nan)
-        rows = matching(cells, group) & (cells.age == age)
+        rows = matching_cells(cells, group) & (cells.age == age)
         frame = pd.DataFrame(take_rows(cells.columns, rows))
         fitted = predict(self.fit, frame, which)[0]
         return frame[["year"]].assign(fitted=fitted, observed=observed[rows]).sort_values("year")
@@ -332,5 +351,5 @@ def _cap_rates(schedule: Schedule, is_future: Array) -> Schedule:
         capped = schedule.scaled(np.where(too_high, ceiling / np.maximum(schedule.mx, ceiling), 1))
     changes_interval = too_high[0] | (too_high[1:].mean(axis=0) > 0.025)
     if (changes_interval & (schedule.age < _CEILING_AGES[0])).any():
-        return capped.noting(_RATES_CAPPED)
+        return capped.with_notes(_RATES_CAPPED)
     return capped

@@ -14,16 +14,20 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Axes, Canvas, Covariates, Level, Numbers
-from mortlaw.data.arrays import TableRows, constant_columns, describe, plain, take_rows
+from mortlaw.data.arrays import TableRows, constant_columns, format_key, python_scalar, take_rows
 from mortlaw.errors import MortlawError, check_alpha, check_choice, listing
 from mortlaw.forecasting.notes import MAX_CHECKED_GROUPS, crossing_notes, implausibility_notes
 from mortlaw.forecasting.options import ForecastOptions
-from mortlaw.inference.attrs import noted
+from mortlaw.inference.attrs import with_notes
 from mortlaw.inference.extrapolation import table_extrapolation_notes
 from mortlaw.inference.support import Support
 from mortlaw.plots.fans import fan_chart
 from mortlaw.tables import LifeTable
-from mortlaw.tables.lifetable.functions import check_function, for_each_table, percentile_interval
+from mortlaw.tables.lifetable.functions import (
+    check_function,
+    covariates_per_table,
+    percentile_interval,
+)
 from mortlaw.tables.lifetable.schedule import CUMULATIVE, QUANTITIES, Schedule
 
 #: The most pairs of crossing groups that get a note.
@@ -88,7 +92,7 @@ class Forecast:
     def __init__(self, source: ForecastSource, support: Support, options: ForecastOptions) -> None:
         self._source = source
         self._options = options
-        self._support = replace(support, years=(options.known[0], options.future[-1]))
+        self._support = replace(support, years=(options.fitted_years[0], options.future[-1]))
         self._support_by_group: dict[int, Support] = {}
         self.years = list(options.years)
         self.nsim = options.nsim
@@ -107,7 +111,7 @@ class Forecast:
                 implausible[index] = implausibility_notes(schedule, group, year)
             if len(groups) == 1:
                 return implausible, []
-            current = self._closed_schedules(self._options.known[-1])
+            current = self._closed_schedules(self._options.fitted_years[-1])
             future = self._closed_schedules(year)
         except MortlawError:  # the error is raised again if the user asks for that table
             return implausible, []
@@ -119,12 +123,12 @@ class Forecast:
     def _closed_schedules(self, year: float) -> list[Schedule]:
         """Return each group's rates in one year, extended to the end of life."""
         indices = range(len(self._options.groups))
-        return [self._period_schedule(index, year, "ex")[1].whole() for index in indices]
+        return [self._period_schedule(index, year, "ex")[1].to_end_of_life() for index in indices]
 
     def _period_schedule(self, group: int, year: float, which: str) -> tuple[TableRows, Schedule]:
         """Return a group's rows and simulated rates in one year, at the ages that `which` needs."""
         support = self._group_support(group)
-        age, width = support.ages_for("ex" if which == "ex" else "mx", *support.intervals)
+        age, width = support.table_ages_for("ex" if which == "ex" else "mx", *support.intervals)
         covariates = constant_columns(self._options.groups[group] | {"year": year}, 1)
         rows = support.rows(covariates, 1, age, width)
         return rows, self._source.schedule(group, rows).checked()
@@ -132,12 +136,12 @@ class Forecast:
     def _group_support(self, group: int) -> Support:
         """Return the ages and years at which the rates of one group can be estimated."""
         if group not in self._support_by_group:
-            self._support_by_group[group] = self._support.within(self._options.groups[group])
+            self._support_by_group[group] = self._support.for_group(self._options.groups[group])
         return self._support_by_group[group]
 
     def _fitted_ages(self, group: int) -> list[float]:
         """Return the first age of each of a group's fitted intervals, as Python numbers."""
-        return [plain(age) for age in self._group_support(group).intervals[0]]
+        return [python_scalar(age) for age in self._group_support(group).intervals[0]]
 
     def _extrapolation_notes(self, rows: TableRows) -> list[str]:
         """Return notes on a table's extrapolated ages. Extrapolation in time needs no note."""
@@ -156,7 +160,7 @@ class Forecast:
             if year == self.years[0]:
                 notes += self._extrapolation_notes(rows)
             if which in CUMULATIVE:
-                schedule = schedule.whole()
+                schedule = schedule.to_end_of_life()
             notes += schedule.notes
             yield schedule.read(which, age, width)
 
@@ -198,7 +202,7 @@ class Forecast:
                 lower, upper = np.quantile(values[1:], [alpha / 2, 1 - alpha / 2], axis=0)
                 columns = {"predicted": values[0], "ci_lower": lower, "ci_upper": upper}
                 frames.append(pd.DataFrame(group | {"year": year, "age": ages} | columns))
-        return noted(pd.concat(frames, ignore_index=True), notes)
+        return with_notes(pd.concat(frames, ignore_index=True), notes)
 
     def paths(self, which: str = "mx") -> pd.DataFrame:
         """Return the simulated paths, whose percentiles are the intervals.
@@ -229,7 +233,7 @@ class Forecast:
             blocks += [values[1:].T for values in self._yearly_values(which, index, notes)]
         rows = pd.MultiIndex.from_tuples(labels, names=[*self._options.groups[0], "year", "age"])
         columns = pd.RangeIndex(self.nsim, name="path")
-        return noted(pd.DataFrame(np.concatenate(blocks), rows, columns, copy=False), notes)
+        return with_notes(pd.DataFrame(np.concatenate(blocks), rows, columns, copy=False), notes)
 
     def _group_index(self, covariates: Covariates) -> int:
         """Return the position, among the forecast's groups, of the group with these covariates."""
@@ -237,23 +241,23 @@ class Forecast:
         group = {name: covariates[name] for name in groups[0]}
         if group not in groups:
             raise MortlawError(
-                f"The forecast has no group with {describe(group)}. Its groups are: "
-                f"{listing(map(describe, groups))}."
+                f"The forecast has no group with {format_key(group)}. Its groups are: "
+                f"{listing(map(format_key, groups))}."
             )
         return groups.index(group)
 
     def _table_schedule(self, covariates: Covariates) -> Schedule:
         """Return the central and simulated rates of one period or cohort life table."""
-        support, fitted_years = self._support, self._options.known
+        support, fitted_years = self._support, self._options.fitted_years
         covariates = support.resolved(covariates)
         # A group whose data end before the others' is also forecast for the remaining fitted years.
-        group_years = support.within(covariates).cells.columns.get("year", fitted_years)
+        group_years = support.for_group(covariates).cells.columns.get("year", fitted_years)
         last_year = np.asarray(group_years, float).max()
         future = np.append(fitted_years[fitted_years > last_year], self._options.future)
         if "cohort" not in covariates and covariates.get("year") not in future:
             raise MortlawError(
                 "Give cohort= for a cohort table, or a forecast year in year= for a period table: "
-                f"{listing(map(plain, future), 3)}, up to {future[-1]:g}."
+                f"{listing(map(python_scalar, future), 3)}, up to {future[-1]:g}."
             )
 
         rows, notes = support.table_rows(covariates)
@@ -263,10 +267,10 @@ class Forecast:
         notes += self._extrapolation_notes(rows)
         is_past = rows.columns["year"] <= last_year
         if is_past.any():
-            support.check(take_rows(rows.columns, is_past))
-        schedule = self._source.schedule(group, rows).whole()
+            support.check_estimable(take_rows(rows.columns, is_past))
+        schedule = self._source.schedule(group, rows).to_end_of_life()
         notes = [*self._implausibility_notes.get(group, ()), *notes, *self._source.table_notes]
-        return schedule.noting(*notes, first=True).checked()
+        return schedule.with_notes(*notes, first=True).checked()
 
     def life_table(self, **covariates: Level) -> LifeTable:
         """Return a period or cohort life table of the central forecast.
@@ -328,14 +332,16 @@ class Forecast:
         >>> forecast.interval(lambda table: table.expectancy(65), year=2030).round().tolist()
         [20.0, 18.0, 22.0]
         """
-        schedules = [self._table_schedule(table) for table in for_each_table(covariates)]
+        schedules = [self._table_schedule(table) for table in covariates_per_table(covariates)]
         check_function(function, len(schedules))
         values = []
         for path in range(self.nsim + 1):
             tables = [schedule.table(path) for schedule in schedules]
             values.append(function(*tables))
         table_notes = [schedule.notes for schedule in schedules]
-        return noted(percentile_interval(values[0], values[1:], alpha), self.notes, *table_notes)
+        return with_notes(
+            percentile_interval(values[0], values[1:], alpha), self.notes, *table_notes
+        )
 
     def plot(
         self, ages: Numbers | None = None, which: str = "mx", ax: Canvas = None, **covariates: Level
@@ -375,7 +381,7 @@ class Forecast:
             positions = (np.linspace(0.2, 0.9, 4) * len(fitted_ages)).astype(int)
             shown_ages = np.unique(fitted_ages[positions])
         for age in shown_ages:
-            check_choice("age", plain(age), map(plain, fitted_ages))
+            check_choice("age", python_scalar(age), map(python_scalar, fitted_ages))
 
         columns = np.searchsorted(fitted_ages, shown_ages)
         paths = [values[:, columns] for values in self._yearly_values(which, index, [])]

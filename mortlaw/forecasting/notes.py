@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from mortlaw._typing import Array, Covariates
-from mortlaw.data.arrays import describe
+from mortlaw.data.arrays import format_key
 from mortlaw.forecasting.statespace.history import History
 from mortlaw.notes import Note
 from mortlaw.tables.lifetable.schedule import Schedule
@@ -82,7 +82,7 @@ def implausibility_notes(schedule: Schedule, group: Covariates, year: float) -> 
     too_high = highest_rate > _MAX_RATE_BELOW_80
     if not (too_wide or too_high):
         return []
-    for_group = f" for {describe(group)}" if group else ""
+    for_group = f" for {format_key(group)}" if group else ""
     rates = f", and death rates below age 80 reach {highest_rate:.2g}" if too_high else ""
     text = (
         f"The forecast{for_group} is implausible: in {year:g}, the 95% interval for the years "
@@ -135,7 +135,7 @@ def crossing_notes(
             advice = f"To keep the groups from diverging, forecast a fit of {formula!r}."
         yield Note(
             "groups_cross",
-            f"Two groups change order: in {year:g} the rates of {describe(higher)} are below those "
-            f"of {describe(lower)} at {len(crossed_ages)} of {len(ages)} ages, first at age "
-            f"{crossed_ages[0]:g}. {advice}",
+            f"Two groups change order: in {year:g} the rates of {format_key(higher)} are below "
+            f"those of {format_key(lower)} at {len(crossed_ages)} of {len(ages)} ages, first at "
+            f"age {crossed_ages[0]:g}. {advice}",
         )

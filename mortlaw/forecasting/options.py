@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Covariates, Numbers, Order, Seed, Span, Years
-from mortlaw.data.arrays import distinct_groups, plain
-from mortlaw.data.selection import inclusive, numeric, with_time
+from mortlaw.data.arrays import distinct_groups, python_scalar
+from mortlaw.data.selection import numeric_column, parse_span, with_year_or_cohort
 from mortlaw.errors import MortlawError, check_count, listing
 from mortlaw.forecasting.arima import check_order
 from mortlaw.inference.simulation import seeds_for
@@ -26,7 +26,7 @@ class ForecastOptions:
 
     Attributes
     ----------
-    known : ndarray
+    fitted_years : ndarray
         The fitted years.
     future : ndarray
         Every time step after the last fitted year, up to the last year that is asked for.
@@ -46,11 +46,11 @@ class ForecastOptions:
         For Linear-Link, the life expectancy that the user gave for each forecast year.
     drift_years : pair or None
         The first and last year from which the drift of period series is estimated.
-    skipped : tuple of float
+    skipped_years : tuple of float
         The fitted years that are used neither for the drift nor for the jump-off.
     """
 
-    known: Array
+    fitted_years: Array
     future: Array
     years: list[float]
     groups: list[Covariates]
@@ -60,21 +60,23 @@ class ForecastOptions:
     cohort: Order = (1, 1, 0)
     expectancy: dict[float, float] | None = None
     drift_years: tuple[float, float] | None = None
-    skipped: tuple[float, ...] = ()
+    skipped_years: tuple[float, ...] = ()
 
 
-def make_plan(support: Support, years: Years, nsim: int, seed: Seed) -> ForecastOptions:
+def forecast_options(support: Support, years: Years, nsim: int, seed: Seed) -> ForecastOptions:
     """Return the options that every forecast has: its years, its groups and its random draws."""
     check_count("nsim", nsim)
     cells = support.cells
-    known = np.unique(numeric(with_time(cells, {"year"}), "year", "A forecast"))
-    multi_year_steps = "year_width" in cells or (support.born and cells.width.min() > 1)
+    known = np.unique(numeric_column(with_year_or_cohort(cells, {"year"}), "year", "A forecast"))
+    multi_year_steps = "year_width" in cells or (
+        support.uses_birth_cohort and cells.width.min() > 1
+    )
     step = np.diff(known).min() if multi_year_steps and len(known) > 1 else 1.0
     requested = _forecast_years(years, known[-1], step)
     return ForecastOptions(
-        known=known,
+        fitted_years=known,
         future=np.arange(known[-1] + step, requested[-1] + step / 2, step),
-        years=[plain(year) for year in requested],
+        years=[python_scalar(year) for year in requested],
         groups=distinct_groups(cells.columns, support.groups, len(cells)),
         nsim=nsim,
         rng=np.random.default_rng(seeds_for(seed, 1)[0]),
@@ -120,10 +122,12 @@ def with_series(
     cohort = check_order("cohort", cohort)
     drift_span = None
     if drift_years is not None:
-        first, last = inclusive("drift_years", drift_years)
-        drift_span = max(first, options.known[0]), min(last, options.known[-1])
-    skipped = _skipped_years(skip_years, options.known)
-    return replace(options, period=period, cohort=cohort, drift_years=drift_span, skipped=skipped)
+        first, last = parse_span("drift_years", drift_years)
+        drift_span = max(first, options.fitted_years[0]), min(last, options.fitted_years[-1])
+    skipped = _skipped_years(skip_years, options.fitted_years)
+    return replace(
+        options, period=period, cohort=cohort, drift_years=drift_span, skipped_years=skipped
+    )
 
 
 def _skipped_years(skip_years: Years | None, known: Array) -> tuple[float, ...]:
@@ -131,7 +135,7 @@ def _skipped_years(skip_years: Years | None, known: Array) -> tuple[float, ...]:
     if skip_years is None:
         return ()
     if isinstance(skip_years, tuple) and len(skip_years) == 2:
-        first, last = inclusive("skip_years", skip_years)
+        first, last = parse_span("skip_years", skip_years)
         skipped = known[(known >= first) & (known <= last)]
         valid = len(skipped) > 0
     else:

@@ -41,7 +41,7 @@ class Paths(ABC):
         Whether the paths only follow a fitted curve in time, with no time-series model.
     coherent : bool
         Whether the ratios between the groups' rates converge in the long run.
-    given : str
+    conditional_on : str
         A phrase for what the uncertainty of the parameters is conditional on, such as "the trend of
         the cohort effects". It is usually empty.
     """
@@ -52,7 +52,7 @@ class Paths(ABC):
     periodic: bool = False
     curve: bool = False
     coherent: bool = False
-    given: str = ""
+    conditional_on: str = ""
 
     @abstractmethod
     def schedule(self, group: int, rows: TableRows) -> Schedule:
@@ -63,27 +63,27 @@ class HasPaths(ABC):
     """A model that can be forecast."""
 
     @abstractmethod
-    def paths(self, fit: Fit, plan: ForecastOptions) -> Paths:
-        """Return the simulated futures of a fit, for the years and groups in `plan`."""
+    def paths(self, fit: Fit, options: ForecastOptions) -> Paths:
+        """Return the simulated futures of a fit, for the years and groups in `options`."""
 
 
-def model_paths(fit: Fit, plan: ForecastOptions) -> Paths:
+def model_paths(fit: Fit, options: ForecastOptions) -> Paths:
     """Simulate the future of a fit, or refuse if its model cannot be forecast."""
     if not isinstance(fit.model, HasPaths):
         raise MortlawError(
             f"{fit.problem.formula.text!r} cannot be forecast. To forecast the same data "
             "without a formula, use ml.forecast(data, years)."
         )
-    return fit.model.paths(fit, plan)
+    return fit.model.paths(fit, options)
 
 
-def estimation_errors(plan: ForecastOptions, root: Array) -> Array:
+def estimation_errors(options: ForecastOptions, root: Array) -> Array:
     """Return a row of zeros and then a draw of the error in `theta` for each path.
 
     `root` is a square root of the covariance of `theta`, which is `root.T @ root`. The result has
     shape (1 + nsim, parameters).
     """
-    draws = plan.rng.standard_normal((plan.nsim, len(root))) @ root
+    draws = options.rng.standard_normal((options.nsim, len(root))) @ root
     return np.vstack([np.zeros(len(root)), draws])
 
 

@@ -55,7 +55,7 @@ class Series:
 
 
 @dataclass(frozen=True, eq=False)
-class Walk:
+class SeriesForecast:
     """The simulated future of one series, as deviations from a straight line.
 
     Attributes
@@ -88,7 +88,7 @@ class Walk:
 
 def arima_walk(
     series: Series, ahead: Array, order: Order, options: ForecastOptions, notes: list[str]
-) -> Walk:
+) -> SeriesForecast:
     """Forecast an evenly spaced series to the times `ahead` by ARIMA, and append to `notes`."""
     times, values = series.times, series.values
     paths, arima_notes = simulate_arima(
@@ -96,20 +96,24 @@ def arima_walk(
     )
     notes += arima_notes
     line = values[-1] + (values[-1] - values[0]) / np.ptp(times) * (ahead - times[-1])
-    return Walk(start=times[-1], ends=times[[0, -1]], ahead=ahead, deviations=paths - line)
+    return SeriesForecast(
+        start=times[-1], ends=times[[0, -1]], ahead=ahead, deviations=paths - line
+    )
 
 
-def period_walks(options: ForecastOptions, fitted: list[Series], notes: list[str]) -> list[Walk]:
+def period_walks(
+    options: ForecastOptions, fitted: list[Series], notes: list[str]
+) -> list[SeriesForecast]:
     """Forecast each period series from its own last year, and append to `notes`.
 
     If the user gave an ARIMA order, each series with a drift follows it independently. All other
     series are simulated together, with correlated innovations.
     """
-    fitted = [series.take(~np.isin(series.times, options.skipped)) for series in fitted]
+    fitted = [series.take(~np.isin(series.times, options.skipped_years)) for series in fitted]
     samples = [_estimation_sample(series, options) for series in fitted]
     fewest_years = min(len(series.times) for series in samples)
     if fewest_years < 3:
-        restricted = options.drift_years or options.skipped
+        restricted = options.drift_years or options.skipped_years
         advice = (
             "Leave more years in drift_years=, or skip fewer" if restricted else "Fit more years"
         )
@@ -118,9 +122,9 @@ def period_walks(options: ForecastOptions, fitted: list[Series], notes: list[str
             f"{fewest_years}. {advice}."
         )
     starts = np.array([series.times[-1] for series in fitted])
-    ahead = np.append(options.known[options.known > starts.min()], options.future)
+    ahead = np.append(options.fitted_years[options.fitted_years > starts.min()], options.future)
 
-    walks: dict[int, Walk] = {}
+    walks: dict[int, SeriesForecast] = {}
     for index, series in enumerate(samples):
         if options.period and not series.reverts:
             later = ahead[ahead > starts[index]]
@@ -156,11 +160,11 @@ def _notes_on_years_used(options: ForecastOptions, earliest_start: float) -> lis
         first, last = options.drift_years
         text = f"The drift and the variance of shocks are estimated from {first:g} to {last:g}."
         notes.append(Note("drift_years", text))
-    if options.skipped:
-        years = listing(f"{year:g}" for year in options.skipped)
+    if options.skipped_years:
+        years = listing(f"{year:g}" for year in options.skipped_years)
         text = f"The drift and the starting point of the forecast do not use {years}."
         notes.append(Note("years_skipped", text))
-    if earliest_start < max(set(options.known) - set(options.skipped)):
+    if earliest_start < max(set(options.fitted_years) - set(options.skipped_years)):
         text = (
             "Each group is forecast from its own last year with deaths. The earliest of those "
             f"years is {earliest_start:g}."
@@ -171,7 +175,7 @@ def _notes_on_years_used(options: ForecastOptions, earliest_start: float) -> lis
 
 def _correlated_walks(
     options: ForecastOptions, samples: list[Series], starts: Array, ahead: Array, notes: list[str]
-) -> list[Walk]:
+) -> list[SeriesForecast]:
     """Simulate random walks with drift, and mean-reverting AR(1) series, with correlated shocks.
 
     `starts` has the year from which each series is forecast, and `ahead` has every year after the
@@ -180,10 +184,10 @@ def _correlated_walks(
     if not all(series.reverts for series in samples):
         text = "The period series are forecast by a multivariate random walk with drift."
         notes.append(Note("random_walk", text))
-    innovations = np.zeros((len(samples), len(options.known) - 1))
+    innovations = np.zeros((len(samples), len(options.fitted_years) - 1))
     ar_coefficients = np.ones(len(samples))  # a random walk has coefficient 1
     for index, series in enumerate(samples):
-        columns = np.searchsorted(options.known, series.times[1:]) - 1
+        columns = np.searchsorted(options.fitted_years, series.times[1:]) - 1
         if series.reverts:
             ar_coefficients[index], innovations[index, columns] = _fit_ar1(series, notes)
         else:
@@ -211,7 +215,7 @@ def _correlated_walks(
     walks = []
     for index, series in enumerate(samples):
         ends = series.times[[-1, -1]] if series.reverts else series.times[[0, -1]]
-        walks.append(Walk(starts[index], ends, ahead, deviations[:, index]))
+        walks.append(SeriesForecast(starts[index], ends, ahead, deviations[:, index]))
     return walks
 
 

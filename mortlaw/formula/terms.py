@@ -49,7 +49,7 @@ def distinct(terms: Iterable[Term], place: Place) -> list[Term]:
     return list(by_factors.values())
 
 
-def product_in(term: Term) -> Call | None:
+def bilinear_call(term: Term) -> Call | None:
     """Return the `mult(...)` call if that is the whole of a term, and otherwise None."""
     factor = term[0] if len(term) == 1 else None
     return factor if isinstance(factor, Call) and factor.name == "mult" else None
@@ -62,7 +62,7 @@ def add_terms(left: list[Term], right: list[Term], place: Place) -> list[Term]:
     """
     terms = dict.fromkeys(left)
     for term in right:
-        product = product_in(term)
+        product = bilinear_call(term)
         while product and term in terms:
             product = replace(product, repeat=product.repeat + 1)
             term = (product,)
@@ -85,7 +85,7 @@ def is_smooth(factor: object) -> bool:
     return isinstance(factor, Call) and factor.name == "s"
 
 
-def setting_of(smooth: Call, key: str) -> list[float | None]:
+def smooth_setting(smooth: Call, key: str) -> list[float | None]:
     """Return the setting "k" or "sp" for each variable of a smooth; None where it is not given."""
     n_variables = len(smooth.arguments)
     setting = dict(smooth.keywords).get(key)
@@ -196,7 +196,7 @@ def _checked_smooth(call: Call) -> Call:
                 f"s() has no setting {key!r}. It is always a cubic P-spline, and takes only k= and "
                 "sp=. For a smooth in each group, write an interaction such as sex:s(age)."
             )
-        setting_of(call, key)
+        smooth_setting(call, key)
     return call
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
 
 
-def noted(values: Labelled, *notes: Iterable[str]) -> Labelled:
+def with_notes(values: Labelled, *notes: Iterable[str]) -> Labelled:
     """Add notes to the front of `values.attrs["notes"]`, without repeats, and return `values`."""
     existing = values.attrs.get("notes", ())
     values.attrs["notes"] = list(dict.fromkeys(chain(*notes, existing)))

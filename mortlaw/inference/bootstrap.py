@@ -16,7 +16,7 @@ from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import Problem
 from mortlaw.estimation.specification import Estimate
-from mortlaw.inference.attrs import noted, with_origin
+from mortlaw.inference.attrs import with_notes, with_origin
 from mortlaw.inference.notes import notes_on_bootstrap, notes_on_rates
 from mortlaw.inference.parallel import chunked, parallel_map
 from mortlaw.inference.simulation import draw_lives, draw_rates, resample_lives, seeds_for
@@ -161,7 +161,7 @@ class Bootstrap(Generic[Result]):
             cov_options = fit.cov_options if same_cells else CovarianceOptions()
             values.append(function(self._as_result(Fit(problem, estimate, cov_options))))
         predicted = function(self._as_result(fit))
-        return noted(percentile_interval(predicted, values, alpha), self.notes)
+        return with_notes(percentile_interval(predicted, values, alpha), self.notes)
 
     def __repr__(self) -> str:
         table = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)

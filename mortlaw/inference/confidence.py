@@ -40,7 +40,7 @@ def critical_value(fit: Fit, alpha: float) -> float:
     return float(special.ndtri(1 - alpha / 2))
 
 
-def unbounded(value: Array, kind: Array | str) -> tuple[Array, Array]:
+def to_link(value: Array, kind: Array | str) -> tuple[Array, Array]:
     """Return values on the link scale of their `kind`, and the derivative of the link."""
     is_weight, is_positive = np.equal(kind, "weight"), np.equal(kind, "positive")
     with np.errstate(all="ignore"):  # Every branch is computed for every kind.
@@ -51,8 +51,8 @@ def unbounded(value: Array, kind: Array | str) -> tuple[Array, Array]:
     return linked, derivative
 
 
-def bounded(linked: Array, kind: Array | str) -> Array:
-    """Return values on their natural scale, from the link scale; this inverts `unbounded`."""
+def from_link(linked: Array, kind: Array | str) -> Array:
+    """Return values on their natural scale, from the link scale; this inverts `to_link`."""
     value = np.where(np.equal(kind, "positive"), np.exp(np.minimum(linked, 700)), linked)
     return np.where(np.equal(kind, "weight"), special.expit(linked), value)
 
@@ -62,10 +62,12 @@ def wald(value: Array, error: Array, kind: Array | str, critical: float) -> Arra
 
     `error` is the standard error on the natural scale, and `critical` is from `critical_value`.
     """
-    linked, derivative = unbounded(value, kind)
+    linked, derivative = to_link(value, kind)
     # A value at the end of its domain, such as a probability of 1, gets an interval of width 0.
     half_width = critical * error * np.where(np.isfinite(linked), derivative, 0)
-    return np.column_stack([bounded(linked - half_width, kind), bounded(linked + half_width, kind)])
+    return np.column_stack(
+        [from_link(linked - half_width, kind), from_link(linked + half_width, kind)]
+    )
 
 
 def fitted_intervals(fit: Fit, residuals: Residuals, cells: Array, alpha: float) -> Array:
@@ -147,7 +149,7 @@ class _ProfileSearch:
     def _linked(self, theta: Array) -> tuple[Array, Array]:
         """Return the parameter on its link scale, and the gradient of that in `theta`."""
         params, jacobian = self.fit.model.transform_params(theta)
-        linked, derivative = unbounded(params[self.element], self.kind)
+        linked, derivative = to_link(params[self.element], self.kind)
         if jacobian is None:
             return linked, derivative * (np.arange(len(theta)) == self.element)
         return linked, derivative * jacobian[self.element]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special, stats
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import describe
+from mortlaw.data.arrays import format_key
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.residuals import ChiSquare, Residuals
 from mortlaw.inference.tabulation import residuals_by_age
@@ -234,5 +234,7 @@ def _kolmogorov_smirnov_tests(residuals: Residuals) -> list[GraduationTest]:
         limit = _KOLMOGOROV_CRITICAL_VALUE / np.sqrt(closed.sum())
         outcome = "passes: below" if distance < limit else "fails: above"
         verdict = f"{outcome} {limit:.3f}, Chang's lenient critical value"
-        tests.append(GraduationTest("Kolmogorov-Smirnov", describe(key), distance, np.nan, verdict))
+        tests.append(
+            GraduationTest("Kolmogorov-Smirnov", format_key(key), distance, np.nan, verdict)
+        )
     return tests

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import Columns, covariates_of, describe, distinct_rows, take_rows
-from mortlaw.data.levels import kind_of
+from mortlaw.data.arrays import Columns, covariate_names, distinct_rows, format_key, take_rows
+from mortlaw.data.levels import dtype_kind
 from mortlaw.inference.support import Support
 from mortlaw.notes import Note, prefixed
 
@@ -24,7 +24,7 @@ def extrapolation_notes(support: Support, columns: Columns, low: Array, high: Ar
     which may cover fewer ages or years.
     """
     notes = _notes_on_range(support, columns, low, high)
-    factors = [name for name in support.groups if kind_of(support.cells[name]) not in "iufMm"]
+    factors = [name for name in support.groups if dtype_kind(support.cells[name]) not in "iufMm"]
     groups, group_of_row, count = distinct_rows(columns, factors, len(low))
     if not factors or count > _MOST_GROUPS:
         return notes
@@ -39,7 +39,7 @@ def extrapolation_notes(support: Support, columns: Columns, low: Array, high: Ar
         requested = take_rows(columns, rows), low[rows], high[rows]
         already_noted = _notes_on_range(support, *requested)
         group_support = replace(support, cells=support.cells.take(in_data))
-        label = describe({name: values[group] for name, values in groups.items()})
+        label = format_key({name: values[group] for name, values in groups.items()})
         for note in _notes_on_range(group_support, *requested):
             if note not in already_noted:
                 notes.append(prefixed(f"For {label}: ", note))
@@ -56,7 +56,7 @@ def table_extrapolation_notes(support: Support, columns: Columns) -> list[str]:
 def covariate_extrapolation_notes(support: Support, columns: Columns) -> list[str]:
     """Return a note for each numeric covariate that takes a value outside its fitted range."""
     notes: list[str] = []
-    for name in covariates_of(support.needs):
+    for name in covariate_names(support.needs):
         fitted, requested = np.asarray(support.cells[name]), np.asarray(columns[name])
         if fitted.dtype.kind not in "iuf" or requested.dtype.kind not in "iuf":
             continue

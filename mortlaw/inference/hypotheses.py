@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.data.parsing.aliases import our_name
+from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.design.aliasing import independent_columns
 from mortlaw.design.terms import Term
 from mortlaw.errors import MortlawError, suggestion
@@ -77,7 +77,7 @@ def _find_factor(fit: Fit, name: str) -> Term:
     factors = {term.name: term for term in fit.model.terms() if term.levels is not None}
     if name in factors:
         return factors[name]
-    column = our_name(name.removeprefix("C(").removesuffix(")"), fit.model.needs)
+    column = resolve_column(name.removeprefix("C(").removesuffix(")"), fit.model.needs)
     endings = (f".{column}", f".C({column})", f".{column}(free)")
     matches = [term_name for term_name in factors if f".{term_name}".endswith(endings)]
     if len(matches) > 1:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.data import spells
-from mortlaw.data.arrays import covariates_of, distinct_rows
+from mortlaw.data.arrays import covariate_names, distinct_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.levels import as_fitted
 from mortlaw.data.spells import EXIT
@@ -26,7 +26,7 @@ from mortlaw.inference.support import Support
 RatePredictor: TypeAlias = Callable[[pd.DataFrame], tuple[pd.Series, Jacobian | None]]
 
 
-def hazards(
+def spell_hazards(
     fit: Fit,
     lives: Cells,
     by: list[str],
@@ -56,7 +56,7 @@ def hazards(
     cum_hazard : ndarray, shape (spells,)
     jacobian : ndarray, shape (spells, parameters), or None
     """
-    support = Support.of(fit)
+    support = Support.from_fit(fit)
     lives = _with_fitted_levels(support, lives, by)
     integrated = (
         support.origin is not None
@@ -66,15 +66,19 @@ def hazards(
     )
     needs = list(fit.model.needs)
     # A model that was fitted to a table defines the cohort by year and age, not by date of birth.
-    if support.born and "cohort" not in lives and not (integrated and support.cells.lives):
+    if (
+        support.uses_birth_cohort
+        and "cohort" not in lives
+        and not (integrated and support.cells.lives)
+    ):
         needs = [name for name in needs if name != "cohort"] + ["year"]
         integrated = False
     needs = list(dict.fromkeys(needs if integrated else [*needs, "age"]))
 
     names = [*needs, *by]
-    for batch in spells.in_batches(spells.only(lives, names), names):
+    for batch in spells.in_batches(spells.keep_covariates(lives, names), names):
         if integrated:
-            support.check(batch.columns)
+            support.check_estimable(batch.columns)
             notes += extrapolation_notes(support, batch.columns, batch.age, batch[EXIT])
             rates, jacobian = _mean_forces(fit, batch, derivatives)
         else:
@@ -89,12 +93,14 @@ def hazards(
 
 def _with_fitted_levels(support: Support, lives: Cells, by: list[str]) -> Cells:
     """Check that lives have the model's covariates and `by`, and code them as the fit did."""
-    covariates = covariates_of(support.needs)
+    covariates = covariate_names(support.needs)
     spells.check_names(lives, [*covariates, *by])
     for name in covariates:
         if name in lives:
             missing = np.asarray(pd.isna(lives[name]))
-            lives.refuse(missing, f"{name!r} is missing", "Fill it in, or leave out those rows.")
+            lives.raise_where(
+                missing, f"{name!r} is missing", "Fill it in, or leave out those rows."
+            )
             lives = lives.assign(**{name: as_fitted(name, lives[name], support.cells[name])})
     return lives
 
@@ -105,5 +111,5 @@ def _mean_forces(fit: Fit, batch: Cells, derivatives: bool) -> tuple[Array, Arra
         mean_function = mean_on_spells(fit, batch)
         rates = mean_function.rates(fit.theta[None])[0]
         jacobian = dense(mean_function.jacobian(fit.theta)) if derivatives else None
-    batch.refuse(~(rates >= 0), "The fitted law is not valid", "Leave out those ages.")
+    batch.raise_where(~(rates >= 0), "The fitted law is not valid", "Leave out those ages.")
     return rates, jacobian

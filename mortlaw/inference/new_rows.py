@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Frame, Numbers
-from mortlaw.data.arrays import Columns, columns_of, plain, take_rows
+from mortlaw.data.arrays import Columns, frame_to_columns, python_scalar, take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.levels import as_fitted
 from mortlaw.data.lives import names_of_lives, tidy_lives
 from mortlaw.data.parsing.synonyms import standard_names
-from mortlaw.data.spells import lives_of
-from mortlaw.data.tidy import tidy_ages
+from mortlaw.data.spells import spells_from_lives
+from mortlaw.data.tidy import tidy_new_rows
 from mortlaw.errors import DataError, MortlawError, listing
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.support import Support
-from mortlaw.tables.lifetable.schedule import MOST_OMEGA
+from mortlaw.tables.lifetable.schedule import MAX_OMEGA
 
 #: The rows to predict for: a frame, a dict of columns, or ages alone.
 NewData: TypeAlias = Frame | Numbers
@@ -48,7 +48,7 @@ def as_rows(newdata: NewData) -> pd.DataFrame:
     return frame
 
 
-def rows_of(
+def prediction_rows(
     support: Support, newdata: NewData | None, ages: bool = True
 ) -> tuple[Columns, pd.Index]:
     """Return the checked columns of new data, and the labels of its rows.
@@ -58,9 +58,9 @@ def rows_of(
     """
     if newdata is None:
         return _fitted_rows(support.cells)
-    frame = tidy_ages(as_rows(newdata), keep=support.needs)
+    frame = tidy_new_rows(as_rows(newdata), keep=support.needs)
     useful = dict.fromkeys([*support.needs, "age", "width", "year", "cohort"])
-    columns = columns_of(frame[[name for name in useful if name in frame]])
+    columns = frame_to_columns(frame[[name for name in useful if name in frame]])
     if "age" in columns:
         columns |= _derive_year_or_cohort(support, columns)
         columns |= support.covariates_at_ages(columns["age"], columns)
@@ -75,8 +75,8 @@ def rows_of(
             )
         values = columns[name]
         if name == "age":
-            impossible = ~((values >= 0) & (values <= MOST_OMEGA))
-            remedy = f"Give an age from 0 to {MOST_OMEGA:g}."
+            impossible = ~((values >= 0) & (values <= MAX_OMEGA))
+            remedy = f"Give an age from 0 to {MAX_OMEGA:g}."
             _refuse(frame, impossible, "'age' is missing or impossible", remedy)
         else:
             _refuse(frame, np.asarray(pd.isna(values)), f"{name!r} is missing", "Fill it in.")
@@ -103,7 +103,7 @@ def lives_in(fit: Fit, newdata: NewData | None) -> Cells | None:
         return None
     lives = tidy_lives(frame if "died" in names else frame.assign(died=0))
     assert lives is not None
-    return lives_of(columns_of(lives), lives.index)
+    return spells_from_lives(frame_to_columns(lives), lives.index)
 
 
 def exposure_of(frame: pd.DataFrame) -> Array:
@@ -127,7 +127,9 @@ def exposure_of(frame: pd.DataFrame) -> Array:
 def _refuse(frame: pd.DataFrame, mask: Array, fault: str, remedy: str) -> None:
     """Raise a `DataError` that names the first row of new data in `mask`, if there is one."""
     if mask.any():
-        raise DataError(f"{fault} in row {plain(frame.index[mask.argmax()])} of newdata. {remedy}")
+        raise DataError(
+            f"{fault} in row {python_scalar(frame.index[mask.argmax()])} of newdata. {remedy}"
+        )
 
 
 def _fitted_rows(cells: Cells) -> tuple[Columns, pd.Index]:

@@ -70,7 +70,7 @@ def notes_on_intervals(fit: Fit) -> list[str]:
     return notes
 
 
-def threats_to_forecasts(fit: Fit) -> list[str]:
+def notes_on_forecasts(fit: Fit) -> list[str]:
     """Return the notes that put a whole forecast in doubt, and not only some of its rates."""
     overlap = [note for note in fit.problem.cells.notes if code_of(note) == OVERLAP.code]
     return [*_notes_on_convergence(fit), *model_notes(fit).on_forecasts, *overlap]
@@ -105,7 +105,7 @@ def notes_on_bootstrap(fit: Fit, method: str) -> list[str]:
     return assumptions.with_advice(notes, advice)
 
 
-def failure(fit: Fit) -> Note:
+def convergence_note(fit: Fit) -> Note:
     """Return the note for a fit that did not converge, with the cause and what to try."""
     if fit.estimate.settled:
         cause = "it stopped at the edge of the valid parameters, where the loss was still falling"
@@ -120,7 +120,7 @@ def failure(fit: Fit) -> Note:
 
 def _notes_on_convergence(fit: Fit) -> list[str]:
     """Return the note on a failure to converge, or no note if the fit converged."""
-    return [] if fit.converged else [failure(fit)]
+    return [] if fit.converged else [convergence_note(fit)]
 
 
 def _describe_bounds(fit: Fit) -> str:
@@ -149,7 +149,7 @@ def _notes_on_identification(fit: Fit) -> list[str]:
         )
     notes += model_notes(fit).on_identification
 
-    not_identified = curvature.weakly_identified & ~curvature.at_bound & ~curvature.unseen
+    not_identified = curvature.weakly_identified & ~curvature.at_bound & ~curvature.no_information
     if not_identified.any():
         notes.append(
             Note(

@@ -18,29 +18,36 @@ import pandas as pd
 
 from mortlaw._typing import Array, Covariates
 from mortlaw.data import arrays
-from mortlaw.data.arrays import Columns, describe, plain, take_rows
+from mortlaw.data.arrays import Columns, format_key, python_scalar, take_rows
 from mortlaw.data.cells import Cells
-from mortlaw.data.spells import ENTRY, EXIT, HAIR, at_entry, between, check_names
-from mortlaw.data.tidy import tidy_ages
+from mortlaw.data.spells import (
+    ENTRY,
+    EXIT,
+    TIME_TOLERANCE,
+    at_entry,
+    check_names,
+    with_entry_and_exit,
+)
+from mortlaw.data.tidy import tidy_new_rows
 from mortlaw.errors import DataError, MortlawError, check_choice
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.mean_function import Jacobian, dense
-from mortlaw.inference.attrs import noted
+from mortlaw.inference.attrs import with_notes
 from mortlaw.inference.confidence import critical_value, wald
 from mortlaw.inference.extrapolation import (
     NEGLIGIBLE_LAST_YEARS,
     extrapolation_notes,
     table_extrapolation_notes,
 )
-from mortlaw.inference.lives import hazards
-from mortlaw.inference.new_rows import NewData, as_rows, exposure_of, lives_in, rows_of
+from mortlaw.inference.lives import spell_hazards
+from mortlaw.inference.new_rows import NewData, as_rows, exposure_of, lives_in, prediction_rows
 from mortlaw.inference.notes import notes_on_intervals, notes_on_rates
 from mortlaw.inference.protocols import model_schedule
 from mortlaw.inference.support import Support
 from mortlaw.notes import Note
 from mortlaw.tables.lifetable.schedule import CUMULATIVE, QUANTITIES, Schedule
 from mortlaw.tables.lifetable.table import LifeTable
-from mortlaw.tables.rates.conventions import hazard_from_mx, mx_from_hazard
+from mortlaw.tables.rates.conventions import cum_hazard_from_mx, mx_from_cum_hazard
 
 #: A value for each row, and its Jacobian in `theta` (rows by parameters) if that was asked for.
 Predicted: TypeAlias = tuple[pd.Series, Jacobian | None]
@@ -81,7 +88,7 @@ class Prediction:
     def __init__(self, fit: Fit, newdata: NewData | None, which: str) -> None:
         predicted, jacobian = predict(fit, newdata, which, derivatives=True)
         assert jacobian is not None
-        self.predicted = noted(predicted, notes_on_rates(fit), notes_on_intervals(fit))
+        self.predicted = with_notes(predicted, notes_on_rates(fit), notes_on_intervals(fit))
         self.se = pd.Series(fit.covariance.standard_errors(jacobian), predicted.index, name="se")
         self.notes: list[str] = self.predicted.attrs["notes"]
 
@@ -159,7 +166,7 @@ class Prediction:
             "ci_lower": lower,
             "ci_upper": upper,
         }
-        return noted(pd.DataFrame(columns, self.predicted.index), self.notes)
+        return with_notes(pd.DataFrame(columns, self.predicted.index), self.notes)
 
     def total(self, alpha: float = 0.05) -> pd.Series:
         """Return the sum of the expected deaths, with its standard error and confidence interval.
@@ -196,7 +203,7 @@ class Prediction:
         critical = critical_value(self._fit, alpha)
         lower, upper = wald(np.array([value]), np.array([error]), "positive", critical)[0]
         total = pd.Series({"predicted": value, "se": error, "ci_lower": lower, "ci_upper": upper})
-        return noted(total, self.notes)
+        return with_notes(total, self.notes)
 
     def __repr__(self) -> str:
         table = self.summary_frame().to_string(max_rows=20, float_format="{:.5g}".format)
@@ -239,12 +246,12 @@ def life_table(fit: Fit, covariates: Covariates) -> LifeTable:
 
 def schedules(fit: Fit, covariates: Covariates, theta: Array) -> Schedule:
     """Return the closed table for one value of each covariate, at each row of a batch `theta`."""
-    support = Support.of(fit)
+    support = Support.from_fit(fit)
     rows, notes = support.table_rows(covariates)
-    support.check(rows.columns)
+    support.check_estimable(rows.columns)
     notes += table_extrapolation_notes(support, rows.columns)
-    schedule = model_schedule(fit, theta, rows).whole()
-    return schedule.noting(*notes, *notes_on_rates(fit), first=True).checked()
+    schedule = model_schedule(fit, theta, rows).to_end_of_life()
+    return schedule.with_notes(*notes, *notes_on_rates(fit), first=True).checked()
 
 
 def difference_points(fit: Fit) -> tuple[Array, Array]:
@@ -270,19 +277,23 @@ def _rows_at_entry(fit: Fit, lives: Cells, which: str) -> pd.DataFrame:
     if which == "mu" and fit.model.origin is None:  # The force is constant in each year of age.
         rows = rows.assign(age=lives.age, width=np.ones(len(lives)))
     else:
-        rows = rows.assign(age=lives[ENTRY], width=lives["exposure"].clip(HAIR))
+        rows = rows.assign(age=lives[ENTRY], width=lives["exposure"].clip(TIME_TOLERANCE))
     return rows.to_frame()[list(dict.fromkeys([*fit.model.needs, "age", "width"]))]
 
 
 def _predict_over_lives(fit: Fit, lives: Cells, which: str, derivatives: bool) -> Predicted:
     """Return "qx", "mx" or "deaths" for each life, over the time from its entry to its exit."""
     lives = replace(lives, table=np.arange(len(lives)))
-    lives = between(lives, lives[ENTRY], np.maximum(lives[EXIT], lives[ENTRY] + HAIR))
+    lives = with_entry_and_exit(
+        lives, lives[ENTRY], np.maximum(lives[EXIT], lives[ENTRY] + TIME_TOLERANCE)
+    )
     notes: list[str] = []
     cum_hazard = np.zeros(len(lives))
     jacobian = np.zeros((len(lives), len(fit.theta) if derivatives else 0))
     predict_rates = partial(predict, fit, which="mx", derivatives=derivatives)
-    for spells, hazard, gradients in hazards(fit, lives, [], predict_rates, derivatives, notes):
+    for spells, hazard, gradients in spell_hazards(
+        fit, lives, [], predict_rates, derivatives, notes
+    ):
         np.add.at(cum_hazard, spells.table, hazard)
         if gradients is not None:
             np.add.at(jacobian, spells.table, gradients)
@@ -293,7 +304,7 @@ def _predict_over_lives(fit: Fit, lives: Cells, which: str, derivatives: bool) -
         values, slope = cum_hazard / lives["exposure"], 1 / lives["exposure"]
     else:
         values, slope = cum_hazard, np.ones(len(lives))
-    predicted = noted(lives.series(values, which), notes)
+    predicted = with_notes(lives.series(values, which), notes)
     if not derivatives:
         return predicted, None
     return predicted, (jacobian * slope[:, None])[np.argsort(lives.rows)]
@@ -307,7 +318,7 @@ def _expected_deaths(fit: Fit, newdata: NewData | None, derivatives: bool) -> Pr
     deaths = pd.Series(rates.to_numpy() * exposure, rates.index, name="deaths")
     if jacobian is not None:
         jacobian = jacobian * exposure[:, None]
-    return noted(deaths, rates.attrs["notes"]), jacobian
+    return with_notes(deaths, rates.attrs["notes"]), jacobian
 
 
 def _fitted_deaths_distribution(fit: Fit, newdata: NewData | None, derivatives: bool) -> Predicted:
@@ -315,10 +326,10 @@ def _fitted_deaths_distribution(fit: Fit, newdata: NewData | None, derivatives: 
     cells = fit.problem.cells
     if newdata is None:
         jacobian = dense(fit.solution.jacobian())[np.argsort(cells.rows)] if derivatives else None
-        return noted(cells.series(fit.fitted, "dx")), jacobian
+        return with_notes(cells.series(fit.fitted, "dx")), jacobian
 
-    support = Support.of(fit)
-    columns, labels = rows_of(support, newdata)
+    support = Support.from_fit(fit)
+    columns, labels = prediction_rows(support, newdata)
     q, q_jacobian = predict(fit, newdata, "qx", derivatives)
     age, first_age = columns["age"], cells.age.min()
     survival = np.ones(len(age))
@@ -337,7 +348,7 @@ def _fitted_deaths_distribution(fit: Fit, newdata: NewData | None, derivatives: 
             log_survival_jacobian[differs] = dense(span_jacobian) * slope[:, None]
 
     values = q.to_numpy() * survival
-    predicted = noted(pd.Series(values, labels, name="dx"), q.attrs["notes"])
+    predicted = with_notes(pd.Series(values, labels, name="dx"), q.attrs["notes"])
     if q_jacobian is None:
         return predicted, None
     jacobian = dense(q_jacobian) * survival[:, None] + log_survival_jacobian * values[:, None]
@@ -348,8 +359,8 @@ def _predict_intervals(
     fit: Fit, newdata: NewData | None, which: str, derivatives: bool
 ) -> Predicted:
     """Return a life-table quantity for rows that are age intervals."""
-    support = Support.of(fit)
-    columns, labels = rows_of(support, newdata)
+    support = Support.from_fit(fit)
+    columns, labels = prediction_rows(support, newdata)
     _check_ages(support, columns, labels, which)
     columns = columns | {"width": np.nan_to_num(columns["width"], nan=1, posinf=np.inf)}
     direct = _is_model_rate(support, columns, which, fit.model.reach)
@@ -370,7 +381,7 @@ def _predict_intervals(
         if direct.any():
             rows = take_rows(columns, direct)
             if newdata is not None:
-                support.check(rows)
+                support.check_estimable(rows)
             values[direct], jacobian = _model_rates(fit, rows, which, derivatives)
             jacobians.append((direct, jacobian))
         for mask, batch_support, fixed in batches:
@@ -385,7 +396,7 @@ def _predict_intervals(
         "pole, a negative rate or a probability above 1. Predict closer to the fitted data."
     )
     _refuse_rows(support, columns, labels, ~(values >= -1e-15), fault)
-    predicted = noted(pd.Series(np.maximum(values, 0), labels, name=which), notes)
+    predicted = with_notes(pd.Series(np.maximum(values, 0), labels, name=which), notes)
     if not derivatives or len(jacobians) == 1:
         return predicted, jacobians[0][1]
     combined = np.empty((len(labels), len(fit.theta)))
@@ -400,8 +411,8 @@ def _refuse_rows(
     """Raise a `DataError` that names the first row in `mask` and its `fault`, if there is one."""
     if mask.any():
         row = int(mask.argmax())
-        place = describe({name: columns[name][row] for name in (*support.needs, "age")})
-        raise DataError(f"Row {plain(labels[row])} ({place}) {fault}")
+        place = format_key({name: columns[name][row] for name in (*support.needs, "age")})
+        raise DataError(f"Row {python_scalar(labels[row])} ({place}) {fault}")
 
 
 def _check_ages(support: Support, columns: Columns, labels: pd.Index, which: str) -> None:
@@ -430,7 +441,7 @@ def _is_dated_by_cohort(support: Support, newdata: NewData | None) -> bool:
     """Return whether the model needs a year, and the new rows give only a cohort."""
     if newdata is None or "year" not in support.needs:
         return False
-    return "year" not in tidy_ages(as_rows(newdata))
+    return "year" not in tidy_new_rows(as_rows(newdata))
 
 
 def _notes_on_rows(support: Support, columns: Columns, which: str, direct: Array) -> list[str]:
@@ -471,7 +482,9 @@ def _is_model_rate(support: Support, columns: Columns, which: str, reach: float)
     starts, widths = support.intervals
     is_fitted_open_group = np.isinf(width) & np.isin(age, starts[np.isinf(widths)])
     covariates_change_with_age = (
-        "age" in support.needs or bool(support.by_age) or (support.born and "year" in columns)
+        "age" in support.needs
+        or bool(support.by_age)
+        or (support.uses_birth_cohort and "year" in columns)
     )
     takes_any_width = support.continuous and not covariates_change_with_age
     is_one_interval = (width == support.widths(age)) | takes_any_width
@@ -489,10 +502,10 @@ def _model_rates(
     converted = np.outer([1, 1 - _CONVERSION_STEP, 1 + _CONVERSION_STEP], rates)
     if which == "qx":
         if quantity == "mx":
-            converted = -np.expm1(-hazard_from_mx(age, width, converted))
+            converted = -np.expm1(-cum_hazard_from_mx(age, width, converted))
         converted[:, np.isinf(width)] = 1  # Everyone who enters an open group dies in it.
     elif quantity == "qx":
-        converted = mx_from_hazard(age, width, -np.log1p(-converted))
+        converted = mx_from_cum_hazard(age, width, -np.log1p(-converted))
     else:
         return rates, jacobian
     values, lower, upper = converted
@@ -520,7 +533,7 @@ def _table_batches(
     features = {"`open`": np.isinf(columns["width"])} | overridden | groups
     keys, batch_of_row, _ = arrays.distinct_rows(features, list(features), len(wanted))
     for batch in np.unique(batch_of_row[wanted]):
-        batch_support = support.within({name: keys[name][batch] for name in groups})
+        batch_support = support.for_group({name: keys[name][batch] for name in groups})
         fixed = table_names + [name for name in overridden if keys[name][batch]]
         yield wanted & (batch_of_row == batch), batch_support, fixed
 
@@ -546,14 +559,14 @@ def _read_from_tables(
         end = min(first + chunk, table_count)
         rows = np.flatnonzero((table_of_row >= first) & (table_of_row < end))
         starts, widths, interval_of_row = arrays.distinct_intervals(age[rows], width[rows])
-        table_age, table_width = support.ages_for(which, starts, widths)
+        table_age, table_width = support.table_ages_for(which, starts, widths)
         covariates = take_rows(tables, slice(first, end))
         table_rows = support.rows(covariates, end - first, table_age, table_width)
-        support.check(table_rows.columns)
+        support.check_estimable(table_rows.columns)
 
         schedule = model_schedule(fit, thetas, table_rows)
         if needs_closure:
-            schedule = schedule.whole()
+            schedule = schedule.to_end_of_life()
         by_table = schedule.read(which, starts, widths).reshape(len(thetas), table_rows.count, -1)
         values[:, rows] = by_table[:, table_of_row[rows] - first, interval_of_row]
         notes += schedule.notes

@@ -15,7 +15,7 @@ from mortlaw.data.cells import Cells
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.mean_function import MeanFunction
 from mortlaw.tables.lifetable.schedule import Schedule
-from mortlaw.tables.rates.conventions import force_of
+from mortlaw.tables.rates.conventions import as_force
 
 
 class HasSchedules(ABC):
@@ -32,8 +32,8 @@ def model_schedule(fit: Fit, theta: Array, rows: TableRows) -> Schedule:
         return fit.model.schedule(fit, theta, rows)
     quantity = fit.problem.response.quantity
     rates = fit.model.rates(theta, rows.columns, quantity)[0].reshape(-1, len(rows.age))
-    force = force_of(rates, quantity, rows.width)
-    return Schedule.of_rates(rows.age, rows.width, force, fit.problem.options.omega, quantity)
+    force = as_force(rates, quantity, rows.width)
+    return Schedule.from_rates(rows.age, rows.width, force, fit.problem.options.omega, quantity)
 
 
 class HasSpellRates(ABC):

@@ -16,7 +16,7 @@ from mortlaw.data.arrays import WEIGHTS
 from mortlaw.data.cells import Cells
 from mortlaw.data.lives import DATES
 from mortlaw.data.parsing.vocabulary import MEASURES
-from mortlaw.data.spells import BIRTH, ENTRY, EXIT, SINCE
+from mortlaw.data.spells import BIRTH, DURATION_ORIGIN, ENTRY, EXIT
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import Problem
@@ -206,12 +206,12 @@ def draw_lives(fit: Fit, seed: np.random.SeedSequence) -> Cells:
     """
     rng = np.random.default_rng(seed)
     lives, needs = fit.problem.rows, fit.model.needs
-    until_censored = spells.between(lives, lives[ENTRY], _draw_censoring_ages(fit, rng))
+    until_censored = spells.with_entry_and_exit(lives, lives[ENTRY], _draw_censoring_ages(fit, rng))
     threshold = rng.exponential(size=len(lives))
     exit_age = until_censored[EXIT].copy()
     died = np.zeros(len(lives))
 
-    for batch in spells.in_batches(spells.only(until_censored, needs), needs):
+    for batch in spells.in_batches(spells.keep_covariates(until_censored, needs), needs):
         life = batch.table
         hazard = _cum_hazard(fit, batch)
         hazard_to_end = pd.Series(hazard).groupby(life).cumsum().to_numpy()
@@ -220,7 +220,7 @@ def draw_lives(fit: Fit, seed: np.random.SeedSequence) -> Cells:
         if fatal.any():
             exit_age[life[fatal]] = _age_at_hazard(fit, batch.take(fatal), remaining[fatal])
             died[life[fatal]] = 1
-    return spells.between(lives.assign(deaths=died), lives[ENTRY], exit_age)
+    return spells.with_entry_and_exit(lives.assign(deaths=died), lives[ENTRY], exit_age)
 
 
 def _cum_hazard(fit: Fit, batch: Cells) -> Array:
@@ -235,7 +235,7 @@ def _age_at_hazard(fit: Fit, batch: Cells, target: Array) -> Array:
     low, high = batch[ENTRY], batch[EXIT]
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        alive = _cum_hazard(fit, spells.between(batch, batch[ENTRY], middle)) < target
+        alive = _cum_hazard(fit, spells.with_entry_and_exit(batch, batch[ENTRY], middle)) < target
         low = np.where(alive, middle, low)
         high = np.where(alive, high, middle)
     return high
@@ -265,10 +265,10 @@ def _draw_censoring_ages(fit: Fit, rng: np.random.Generator) -> Array:
     age_limit = lives[EXIT].max()
     if not censored[lives[EXIT].argmax()]:
         age_limit = max(fit.problem.options.omega, age_limit)
-    if "duration" in fit.model.needs and SINCE in lives:
+    if "duration" in fit.model.needs and DURATION_ORIGIN in lives:
         # The model may have no parameter for a longer duration than it was fitted to.
-        longest_duration = np.ceil((lives[EXIT] - lives[SINCE]).max())
-        age_limit = np.minimum(age_limit, lives[SINCE] + longest_duration)
+        longest_duration = np.ceil((lives[EXIT] - lives[DURATION_ORIGIN]).max())
+        age_limit = np.minimum(age_limit, lives[DURATION_ORIGIN] + longest_duration)
     drawn_age = np.clip(drawn_time - age_to_time, lives[EXIT], age_limit)
     return np.where(censored, lives[EXIT], drawn_age)
 

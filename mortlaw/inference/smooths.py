@@ -21,7 +21,7 @@ _LARGEST_LOG_FALL = 0.3
 _GRID_POINTS = 51
 
 
-def smooths_in(fit: Fit, what: str) -> list[SmoothTerm]:
+def smooth_terms(fit: Fit, what: str) -> list[SmoothTerm]:
     """Return a fit's smooth terms. If it has none, raise an error that names the request `what`."""
     if not fit.model.penalty:
         raise MortlawError(
@@ -36,7 +36,7 @@ def edf(fit: Fit) -> pd.Series:
 
     F = (X'WX + S)^-1 X'WX is the influence matrix of the coefficients, and S is the penalty.
     """
-    terms = smooths_in(fit, "edf")
+    terms = smooth_terms(fit, "edf")
     influence = 1 - fit.solution.shrinkage.diagonal()
     return pd.Series({term.name: influence[term.span].sum() for term in terms}, name="edf")
 

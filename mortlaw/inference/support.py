@@ -13,11 +13,18 @@ import pandas as pd
 
 from mortlaw._typing import Array, Covariates
 from mortlaw.data import arrays, roles
-from mortlaw.data.arrays import Columns, TableRows, constant_columns, describe, plain, take_rows
+from mortlaw.data.arrays import (
+    Columns,
+    TableRows,
+    constant_columns,
+    format_key,
+    python_scalar,
+    take_rows,
+)
 from mortlaw.data.cells import Cells
-from mortlaw.data.cohorts import Cohorts
+from mortlaw.data.cohorts import CohortRule
 from mortlaw.data.levels import fitted_level
-from mortlaw.data.parsing.aliases import our_name
+from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.data.spells import BIRTH
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
 from mortlaw.estimation.fit import Fit
@@ -60,7 +67,7 @@ class Support:
     model_intervals: tuple[Array, Array] | None = None
 
     @classmethod
-    def of(cls, fit: Fit) -> "Support":
+    def from_fit(cls, fit: Fit) -> "Support":
         """Return the support of a fitted model."""
         return cls(
             cells=fit.problem.cells,
@@ -124,7 +131,7 @@ class Support:
         """Return the starts and widths of the intervals of a life table, before it is closed."""
         return single_years(self.cells.age.min(), self.omega) if self.continuous else self.intervals
 
-    def ages_for(self, which: str, age: Array, width: Array) -> tuple[Array, Array]:
+    def table_ages_for(self, which: str, age: Array, width: Array) -> tuple[Array, Array]:
         """Return the intervals of a table that gives the quantity `which` at `age` and `width`."""
         starts, widths = self.intervals
         ends = age + width
@@ -154,19 +161,19 @@ class Support:
         return list(dict.fromkeys([*self.needs, *self.cells.covariates, *from_dates]))
 
     @cached_property
-    def cohorts(self) -> Cohorts:
+    def cohorts(self) -> CohortRule:
         """The rule that gives the cohort of a year and an age."""
-        return Cohorts.of(self.cells)
+        return CohortRule.from_cells(self.cells)
 
     @property
-    def born(self) -> bool:
+    def uses_birth_cohort(self) -> bool:
         """Whether the model uses the cohort of birth, which changes with age in a period table."""
         return "cohort" in self.needs and not self.cohorts.is_label
 
     @cached_property
     def by_age(self) -> list[str]:
         """The model's covariates that are functions of age alone."""
-        return roles.by_age(self.cells, self.needs)
+        return roles.age_determined_covariates(self.cells, self.needs)
 
     @cached_property
     def groups(self) -> list[str]:
@@ -183,9 +190,9 @@ class Support:
 
     def table_names(self, dated: bool) -> list[str]:
         """Return the covariates that identify one table; `dated` says whether a year is given."""
-        if "year" in self.needs or (self.born and dated):
+        if "year" in self.needs or (self.uses_birth_cohort and dated):
             return [*self.groups, "year"]
-        return [*self.groups, "cohort"] if self.born else self.groups
+        return [*self.groups, "cohort"] if self.uses_birth_cohort else self.groups
 
     def covariates_at_ages(self, age: Array, given: Collection[str] = ()) -> Columns:
         """Return the values of the `by_age` covariates at some ages, except for those `given`."""
@@ -199,7 +206,7 @@ class Support:
         valid = [name for name in self.names if name != "age"]
         resolved = {}
         for keyword, value in given.items():
-            name = our_name(keyword, dict.fromkeys(valid))
+            name = resolve_column(keyword, dict.fromkeys(valid))
             if name not in (*valid, "cohort", "issue_age"):
                 raise _unknown_covariate(name, valid)
             if not isinstance(value, tuple) and (np.ndim(value) or pd.isna(value)):
@@ -221,16 +228,16 @@ class Support:
         for name in self.needs:
             if name in (*covariates, *derived, "age"):
                 continue
-            levels = arrays.codes_of(self.cells[name])[1]
+            levels = arrays.factorize_sorted(self.cells[name])[1]
             if len(levels) > 1:
                 raise MortlawError(
-                    f"Say which {name} you want, as in {name}={plain(levels[0])!r}: the data have "
-                    f"{listing(map(plain, levels))}."
+                    f"Say which {name} you want, as in {name}={python_scalar(levels[0])!r}: the "
+                    f"data have {listing(map(python_scalar, levels))}."
                 )
             covariates[name] = levels[0]
         return covariates
 
-    def within(self, given: Covariates) -> "Support":
+    def for_group(self, given: Covariates) -> "Support":
         """Return the support of one group: the ages and years in which its rates are estimable."""
         group = {name: value for name, value in given.items() if name in self.groups}
         if not (group and self.not_estimable):
@@ -247,13 +254,13 @@ class Support:
             years = group_years.min(), years[1] if is_forecast else group_years.max()
         return replace(self, cells=cells, years=years)
 
-    def check(self, columns: Columns) -> None:
+    def check_estimable(self, columns: Columns) -> None:
         """Refuse rows whose rates are not estimable, and would depend on a constraint."""
         if self.not_estimable is None:
             return
         not_estimable = self.not_estimable(columns)
         if not_estimable.any():
-            row = describe({name: columns[name][not_estimable.argmax()] for name in self.needs})
+            row = format_key({name: columns[name][not_estimable.argmax()] for name in self.needs})
             raise DataError(
                 f"The data do not determine the rate for {row}: they have no cells for that "
                 "combination. For a year after a group's last, use "
@@ -272,7 +279,7 @@ class Support:
         columns["age"] = np.tile(self.interval_start(age), count)
         columns["width"] = np.tile(width, count)
         columns |= self.covariates_at_ages(columns["age"], tables)
-        if self.born and "year" in columns:
+        if self.uses_birth_cohort and "year" in columns:
             columns["cohort"] = self.cohorts.cohort(columns["year"], columns["age"])
         return TableRows(age, width, columns)
 
@@ -283,7 +290,7 @@ class Support:
         a select table.
         """
         given = self.resolved(given)
-        return self.within(given)._rows_of_table(given)
+        return self.for_group(given)._rows_of_table(given)
 
     def notes_on_fixed_covariates(self, fixed: Collection[str]) -> list[str]:
         """Return a note for each covariate that a table keeps `fixed` but that changes with age."""
@@ -315,7 +322,7 @@ class Support:
         varying |= self.covariates_at_ages(varying["age"], fixed)
         kept = np.ones(len(age), bool)
 
-        by_cohort = "cohort" in fixed and (self.born or "cohort" not in self.needs)
+        by_cohort = "cohort" in fixed and (self.uses_birth_cohort or "cohort" not in self.needs)
         if by_cohort and "year" in fixed:
             raise MortlawError(
                 "Give year= for a period table or cohort= for a cohort table, not both."
@@ -339,7 +346,7 @@ class Support:
                     f"{age[kept][-1]:g} only, so the model gives it no rates at other ages."
                 )
                 notes.append(Note("cohort_partly_covered", text))
-        if self.born and "cohort" not in fixed and "cohort" not in varying:
+        if self.uses_birth_cohort and "cohort" not in fixed and "cohort" not in varying:
             if "year" not in fixed:
                 raise MortlawError(
                     "The model depends on the cohort. Say which year= or cohort= the table is for."
@@ -347,7 +354,7 @@ class Support:
             varying["cohort"] = self.cohorts.cohort(np.array(fixed["year"]), varying["age"])
 
         fixed = self.covariates(fixed, varying)
-        used = [*self.needs, "year"] if self.born else self.needs
+        used = [*self.needs, "year"] if self.uses_birth_cohort else self.needs
         ignored = [name for name in fixed if name not in used]
         if ignored:
             text = (

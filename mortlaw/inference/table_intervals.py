@@ -16,14 +16,14 @@ from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array, Covariates, Numbers
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
-from mortlaw.inference.attrs import noted
+from mortlaw.inference.attrs import with_notes
 from mortlaw.inference.confidence import critical_value, wald
 from mortlaw.inference.notes import notes_on_intervals
 from mortlaw.inference.prediction import central_differences, difference_points, schedules
 from mortlaw.tables.lifetable.functions import (
     as_numbers,
     check_function,
-    for_each_table,
+    covariates_per_table,
     labelled_interval,
 )
 from mortlaw.tables.lifetable.schedule import Schedule
@@ -91,7 +91,7 @@ def table_interval(
 
     `covariates` select the tables. Any draws have a fixed seed, so the result is reproducible.
     """
-    selections = for_each_table(covariates)
+    selections = covariates_per_table(covariates)
     check_function(function, len(selections))
     critical = critical_value(fit, alpha)
     if fit.covariance.no_standard_error.all() or not np.isfinite(critical):
@@ -124,7 +124,7 @@ def table_interval(
     if flat.all() or (flat & (value % 1 == 0)).any():
         limits = np.where(flat, _simulated_limits(fit, target, log_rate_gradient, alpha), limits)
     table_notes = [note for table in fitted for note in table.notes]
-    return noted(labelled_interval(predicted, *limits), table_notes, notes_on_intervals(fit))
+    return with_notes(labelled_interval(predicted, *limits), table_notes, notes_on_intervals(fit))
 
 
 def _log_rate_gradient(perturbed: list[Schedule], steps: Array) -> Array:

@@ -16,9 +16,9 @@ from mortlaw._typing import Array, Covariates
 from mortlaw.data import roles, spells
 from mortlaw.data.arrays import WEIGHTS, combine_codes, constant_columns
 from mortlaw.data.cells import Cells
-from mortlaw.data.levels import kind_of
-from mortlaw.data.parsing.aliases import our_name
-from mortlaw.data.selection import with_time
+from mortlaw.data.levels import dtype_kind
+from mortlaw.data.parsing.aliases import resolve_column
+from mortlaw.data.selection import with_year_or_cohort
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.covariance import CovarianceMatrix
 from mortlaw.estimation.fit import Fit
@@ -53,7 +53,7 @@ def group_names(problem: Problem) -> list[str]:
         if name in ("age", "year", "cohort", "duration"):
             continue
         values = problem.cells[name]
-        if kind_of(values) not in "iufMm" or len(pd.unique(values)) <= _MOST_NUMERIC_LEVELS:
+        if dtype_kind(values) not in "iufMm" or len(pd.unique(values)) <= _MOST_NUMERIC_LEVELS:
             names.append(name)
     return names
 
@@ -62,11 +62,11 @@ def as_table(fit: Fit) -> ObservedTable:
     """Return a fit's data as a table; lives are tabulated by age and every model covariate."""
     if not fit.problem.cells.lives:
         return fit.problem.cells, fit.problem.response
-    cells = with_time(spells.tabulate(fit.problem.rows, fit.model.needs), fit.model.needs)
+    cells = with_year_or_cohort(spells.tabulate(fit.problem.rows, fit.model.needs), fit.model.needs)
     return cells, response_of_tabulated_lives(cells)
 
 
-def standardised(fit: Fit, given: Covariates) -> ObservedTable:
+def standardised_table(fit: Fit, given: Covariates) -> ObservedTable:
     """Return `as_table`, standardised to the `given` values of numeric covariates of lives.
 
     Every life gets those values, such as one amount of pension. Its exposure is rescaled so that
@@ -95,8 +95,8 @@ def _check_forecast_covariates(fit: Fit, cells: Cells, given: Covariates) -> Cov
     numeric = []
     if fit.problem.individual_likelihood:
         groups = roles.group_names(cells, fit.model.needs)
-        numeric = [name for name in groups if kind_of(cells[name]) in "iuf"]
-    given = {our_name(name, numeric): value for name, value in given.items()}
+        numeric = [name for name in groups if dtype_kind(cells[name]) in "iuf"]
+    given = {resolve_column(name, numeric): value for name, value in given.items()}
     for name, value in given.items():
         if name not in numeric or not isinstance(value, Real):
             raise MortlawError(
@@ -247,7 +247,7 @@ def _rates_at_single_ages(
         yield cells, rates, jacobian
         return
     names = [*keys, *fit.model.needs, "age"]
-    for batch in spells.in_batches(spells.only(problem.lives, names), names):
+    for batch in spells.in_batches(spells.keep_covariates(problem.lives, names), names):
         mean_function = mean_on_spells(fit, batch)
         rates = mean_function.rates(theta[None])[0]
         yield batch, rates, mean_function.jacobian(theta) if slopes else None

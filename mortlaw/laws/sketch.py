@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.data.units import unit_of
+from mortlaw.data.units import age_unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Sketch:
     def senescence(self) -> tuple[Array, Array]:
         """The a and b of mu = a exp(b x) at about ages 55 to 95, with a row for each table."""
         x = self.x
-        unit = unit_of(self.age)
+        unit = age_unit(self.age)
         last = min(x[-1], max(95 * unit, x[0] + 20 * unit))
         old = (x >= min(55 * unit, (x[0] + last) / 2)) & (x <= last)
         intercept, slope = straight_line(x, np.log(self.mu), self.weight * old + 1e-12)

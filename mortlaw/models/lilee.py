@@ -65,9 +65,9 @@ class LiLeeModel(PredictorModel):
     def loss_minimum(self, objective: Objective) -> None:
         """Return None: the joint optimum lies on a ridge, so data are drawn from the estimate."""
 
-    def paths(self, fit: Fit, plan: ForecastOptions) -> Paths:
+    def paths(self, fit: Fit, options: ForecastOptions) -> Paths:
         """Simulate the common index as a random walk, and each group's own as an AR(1)."""
-        return LiLeePaths(self, fit, plan)
+        return LiLeePaths(self, fit, options)
 
 
 class LiLeePaths(PredictorPaths):

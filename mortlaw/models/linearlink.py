@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import Columns, TableRows, plain
+from mortlaw.data.arrays import Columns, TableRows, python_scalar
 from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, MortlawError, listing
 from mortlaw.estimation.batches import fit_problem
@@ -31,7 +31,7 @@ from mortlaw.notes import Note
 from mortlaw.reporting.description import Description
 from mortlaw.tables.lifetable.schedule import Schedule
 from mortlaw.tables.lifetable.table import LifeTable
-from mortlaw.tables.rates.conventions import force_of
+from mortlaw.tables.rates.conventions import as_force
 
 #: The name under which the model's formula reads the log of each year's life expectancy.
 _COVARIATE = "log_e"
@@ -70,17 +70,17 @@ class LinearLinkModel(PredictorModel):
         if start_age not in self.ages:
             raise formula.model.place.error(
                 f"theta={start_age} is not the start of a fitted age interval. Choose one of "
-                f"{listing(map(plain, self.ages))}."
+                f"{listing(map(python_scalar, self.ages))}."
             )
         self._start_position = int(np.searchsorted(self.ages, start_age))
 
         force = np.full((len(self.periods), len(self.ages)), np.nan)
-        force[year_of_cell, age_of_cell] = force_of(
+        force[year_of_cell, age_of_cell] = as_force(
             response.observed, response.quantity, cells.width
         )
         # Saved fits of version 1 took the force that q gives as the central rate.
         quantity = "mx" if options.version == 1 else response.quantity
-        self.observed = Schedule.of_rates(self.ages, self.widths, force, self.omega, quantity)
+        self.observed = Schedule.from_rates(self.ages, self.widths, force, self.omega, quantity)
         self.expectancy = self._observed_expectancy()
 
         cells = cells.assign(**{_COVARIATE: np.log(self.expectancy)[year_of_cell]})
@@ -107,7 +107,9 @@ class LinearLinkModel(PredictorModel):
 
     def expectancy_of(self, schedule: Schedule) -> Array:
         """Return each table's life expectancy at age theta."""
-        return schedule.whole().read("ex", self.ages[[self._start_position]], np.zeros(1))[..., 0]
+        return schedule.to_end_of_life().read("ex", self.ages[[self._start_position]], np.zeros(1))[
+            ..., 0
+        ]
 
     def _observed_expectancy(self) -> Array:
         """Return each year's life expectancy, closing a table where its oldest ages are missing."""
@@ -119,10 +121,10 @@ class LinearLinkModel(PredictorModel):
             if end < len(age) and (age[end] < 90 or end < start + 2):
                 raise DataError(
                     f"linearlink needs each year's life expectancy, but age {age[end]:g} is "
-                    f"missing in {plain(self.periods[index])}. Leave that year out with years=, or "
-                    "fill in the missing rate."
+                    f"missing in {python_scalar(self.periods[index])}. Leave that year out with "
+                    "years=, or fill in the missing rate."
                 )
-            table = Schedule.of_rates(age[:end], width[:end], mx[:end], self.omega)
+            table = Schedule.from_rates(age[:end], width[:end], mx[:end], self.omega)
             expectancy[index] = self.expectancy_of(table)
         return expectancy
 
@@ -254,7 +256,7 @@ class LinearLinkModel(PredictorModel):
             "Some simulated paths reach a life expectancy that no Linear-Link table has. They are "
             "given the nearest table, so the intervals may be too narrow."
         )
-        return k, tables(k).noting(Note("expectancy_not_attainable", text))
+        return k, tables(k).with_notes(Note("expectancy_not_attainable", text))
 
     def describe(self) -> Description:
         """Return the predictor's description, with the paper's names for its series."""
@@ -266,9 +268,9 @@ class LinearLinkModel(PredictorModel):
         )
         return description
 
-    def paths(self, fit: Fit, plan: ForecastOptions) -> Paths:
+    def paths(self, fit: Fit, options: ForecastOptions) -> Paths:
         """Simulate the tables that follow a path of life expectancy."""
-        return LinearLinkPaths(self, fit, plan)
+        return LinearLinkPaths(self, fit, options)
 
     def table(self, theta: Array, expectancy: float, notes: list[str]) -> LifeTable:
         """Return the life table that has a given life expectancy, with some notes."""
@@ -282,7 +284,7 @@ class LinearLinkModel(PredictorModel):
             )
             notes = [Note("expectancy_extrapolated", text), *notes]
         schedule = self.match_expectancy(theta, np.array([expectancy], float))[1]
-        return schedule.whole().noting(*notes).table()
+        return schedule.to_end_of_life().with_notes(*notes).table()
 
     def correlations(self) -> pd.DataFrame:
         """Return, for each age, the correlation over the years of ln m, ln q and ln d with ln e."""
@@ -298,27 +300,27 @@ class LinearLinkModel(PredictorModel):
 class LinearLinkPaths(Paths):
     """A table for each future life expectancy: the user's, or else simulated from Lee-Carter."""
 
-    def __init__(self, model: LinearLinkModel, fit: Fit, plan: ForecastOptions) -> None:
-        self.model, self.fit, self.plan = model, fit, plan
-        errors = estimation_errors(plan, fit.covariance.given_weakly_identified.square_root())
+    def __init__(self, model: LinearLinkModel, fit: Fit, options: ForecastOptions) -> None:
+        self.model, self.fit, self.options = model, fit, options
+        errors = estimation_errors(options, fit.covariance.given_weakly_identified.square_root())
         # A coefficient whose cells have no deaths has no finite estimate to draw around.
         self.theta = fit.theta + errors * ~model.without_deaths
-        self.stochastic = self.periodic = plan.expectancy is None
-        if plan.expectancy is not None:
+        self.stochastic = self.periodic = options.expectancy is None
+        if options.expectancy is not None:
             text = "Life expectancy follows the path that was given, which is treated as certain."
             self.notes = [Note("expectancy_given", text)]
             return
         problem = build(PredictorModel, parse("leecarter"), fit.problem.source, fit.problem.options)
-        self._lee_carter = model_paths(fit_problem(problem, fit.cov_options), plan)
+        self._lee_carter = model_paths(fit_problem(problem, fit.cov_options), options)
         text = "Future life expectancy is simulated from a Lee-Carter model of the same data."
         self.notes = [Note("expectancy_simulated", text), *self._lee_carter.notes]
 
     def _period_tables(self, year: float) -> Schedule:
         """Return every path's table for one year."""
-        model, given = self.model, self.plan.expectancy
+        model, given = self.model, self.options.expectancy
         age, width = model.ages, model.widths
         rows = TableRows(age, width, {"age": age, "width": width, "year": np.full(len(age), year)})
-        if year <= self.plan.known[-1]:
+        if year <= self.options.fitted_years[-1]:
             return model.schedule(self.fit, self.theta[:1], rows)
         if given is None:
             expectancy = model.expectancy_of(self._lee_carter.schedule(0, rows))
@@ -337,4 +339,4 @@ class LinearLinkPaths(Paths):
             tables, in_year = self._period_tables(year), years == year
             mx[:, in_year] = tables.mx[:, position[in_year]]
             notes += tables.notes
-        return Schedule.of_rates(rows.age, rows.width, mx, self.model.omega).noting(*notes)
+        return Schedule.from_rates(rows.age, rows.width, mx, self.model.omega).with_notes(*notes)

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._axes import LABELS as LABELS
+from mortlaw._axes import escape_mathtext as text
 from mortlaw._axes import one_panel as one_panel
 from mortlaw._axes import panels as panels
-from mortlaw._axes import text as text
 from mortlaw._typing import Array, Axes, Covariates
-from mortlaw.data.arrays import describe, plain
+from mortlaw.data.arrays import format_key, python_scalar
 from mortlaw.data.cells import Cells
 from mortlaw.data.levels import find_level
 from mortlaw.errors import MortlawError, check_choice, listing, suggestion
@@ -64,7 +64,7 @@ def legend(ax: Axes, keys: Keys, grey: bool, keep_colour: Collection[str] = ()) 
     )
 
 
-def picked(names: Sequence[str] | str | None, valid: list[str]) -> list[str]:
+def chosen_panels(names: Sequence[str] | str | None, valid: list[str]) -> list[str]:
     """Return the names of the panels that the user asked for, checked; by default all `valid`."""
     names = [names] if isinstance(names, str) else list(names or valid)
     for name in names:
@@ -72,7 +72,7 @@ def picked(names: Sequence[str] | str | None, valid: list[str]) -> list[str]:
     return names
 
 
-def matching(cells: Cells, covariates: Covariates) -> Array:
+def matching_cells(cells: Cells, covariates: Covariates) -> Array:
     """Return a mask of the cells that match every covariate, each given as a value or a list."""
     mask = np.ones(len(cells), bool)
     for name, wanted in covariates.items():
@@ -85,7 +85,7 @@ def matching(cells: Cells, covariates: Covariates) -> Array:
         known_levels = [level for level in levels if level is not None]
         mask &= pd.Index(np.asarray(cells[name])).isin(known_levels)
         if not mask.any() or len(known_levels) < len(levels):
-            choices = listing(dict.fromkeys(map(plain, cells[name])))
+            choices = listing(dict.fromkeys(map(python_scalar, cells[name])))
             raise MortlawError(f"No fitted row has {name}={wanted!r}; the data have {choices}.")
     return mask
 
@@ -96,7 +96,7 @@ def tables_to_draw(cells: Cells, covariates: Covariates) -> list[tuple[str, Arra
     These are up to six of the tables that match `covariates`. Of many years, only the first and the
     last are shown, unless the user chose the years.
     """
-    mask = matching(cells, covariates)
+    mask = matching_cells(cells, covariates)
     tables = []
     for key, span in cells.tables():
         rows = np.arange(span.start, span.stop)[mask[span]]
@@ -113,7 +113,7 @@ def tables_to_draw(cells: Cells, covariates: Covariates) -> list[tuple[str, Arra
     labelled = []
     for position in evenly_spaced:
         key, rows = tables[position]
-        label = describe({name: key[name] for name in varying or cells.keys})
+        label = format_key({name: key[name] for name in varying or cells.keys})
         labelled.append((text(label), rows))
     return labelled
 

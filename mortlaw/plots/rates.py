@@ -6,16 +6,23 @@ A fit to individual lives is first summed into bands of age.
 import numpy as np
 
 from mortlaw._typing import Array, Axes
-from mortlaw.data.arrays import plain
+from mortlaw.data.arrays import python_scalar
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.residuals import Residuals
 from mortlaw.inference.confidence import fitted_intervals
 from mortlaw.inference.tabulation import residuals_by_age
 from mortlaw.plots import canvas
-from mortlaw.plots.canvas import LABELS, matching, one_panel, plotting_ages, tables_to_draw, text
+from mortlaw.plots.canvas import (
+    LABELS,
+    matching_cells,
+    one_panel,
+    plotting_ages,
+    tables_to_draw,
+    text,
+)
 from mortlaw.plots.protocols import HasComponents, PlotOptions
-from mortlaw.tables.rates.conventions import force_of
+from mortlaw.tables.rates.conventions import as_force
 
 #: The line style of the components of each table. With more tables, no components are drawn.
 _COMPONENT_STYLES = ("--", ":")
@@ -118,7 +125,7 @@ def residual_plot(fit: Fit, options: PlotOptions) -> Axes:
     """Draw the standardised deviance residuals against age."""
     residuals = residuals_by_age(fit, options.covariates)
     ax = one_panel(options.ax)
-    selected = matching(residuals.cells, options.covariates)
+    selected = matching_cells(residuals.cells, options.covariates)
     age = plotting_ages(residuals.cells)[selected]
     size, opacity = (4, 0.9) if len(age) < _MANY_RESIDUALS else (2, 0.4)
     ax.axhspan(-2, 2, color="0.92", label="within 2 standard deviations")
@@ -137,14 +144,14 @@ def heat_map(fit: Fit, options: PlotOptions) -> Axes:
         raise MortlawError(
             "A heat map needs a 'year' column, and these data have none. Use plot('residuals')."
         )
-    selected = matching(cells, options.covariates)
+    selected = matching_cells(cells, options.covariates)
     years, column = np.unique(np.asarray(cells["year"])[selected], return_inverse=True)
     ages, row = np.unique(cells.age[selected], return_inverse=True)
     if len(np.unique(row * len(years) + column)) < selected.sum():
         group = next(name for name in cells.keys if name not in ("year", *options.covariates))
         raise MortlawError(
             "A heat map shows one group, and these data have several. Say which, as in "
-            f"plot('heatmap', {group}={plain(cells[group][0])!r})."
+            f"plot('heatmap', {group}={python_scalar(cells[group][0])!r})."
         )
 
     grid = np.full((len(ages), len(years)), np.nan)
@@ -173,7 +180,7 @@ def choice_plot(fit: Fit, options: PlotOptions) -> Array:
     axes = canvas.panels(options.ax, 2)
     against_age, against_log_age = axes
     rates = cells.probability() if response.quantity == "dx" else response.observed
-    mu = force_of(rates, response.quantity, cells.width)
+    mu = as_force(rates, response.quantity, cells.width)
     drawable = np.isfinite(cells.width) & (mu > 0)
 
     for label, table_rows in tables_to_draw(cells, options.covariates):

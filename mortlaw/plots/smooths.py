@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Axes, Covariates
-from mortlaw.data.arrays import describe, distinct_groups
+from mortlaw.data.arrays import distinct_groups, format_key
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.prediction import predict
-from mortlaw.inference.smooths import effect, smooths_in
+from mortlaw.inference.smooths import effect, smooth_terms
 from mortlaw.inference.support import Support
 from mortlaw.inference.tabulation import group_names
-from mortlaw.plots.canvas import LABELS, panels, picked, text
+from mortlaw.plots.canvas import LABELS, chosen_panels, panels, text
 from mortlaw.plots.protocols import PlotOptions
 
 #: The most groups for which a surface is drawn.
@@ -24,7 +24,7 @@ _LARGEST_INFANT_ERROR = 10
 def default_kind(fit: Fit) -> str:
     """Return the kind of plot that shows a fit with smooths best."""
     variables = []
-    for term in smooths_in(fit, "This plot"):
+    for term in smooth_terms(fit, "This plot"):
         variables.append({variable.name for variable in term.smooth.variables})
     if {"age", "year"} in variables:
         return "surface"
@@ -36,8 +36,8 @@ def default_kind(fit: Fit) -> str:
 
 def smooths_plot(fit: Fit, options: PlotOptions) -> Array:
     """Draw each smooth on the link scale: a curve with its band, or a heat map of two variables."""
-    terms = {term.name: term for term in smooths_in(fit, "plot('smooths')")}
-    names = picked(options.names, list(terms))
+    terms = {term.name: term for term in smooth_terms(fit, "plot('smooths')")}
+    names = chosen_panels(options.names, list(terms))
     axes = panels(options.ax, len(names))
     for ax, name in zip(axes, names, strict=True):
         frame = effect(fit, terms[name], options.alpha)
@@ -68,7 +68,7 @@ def lexis_plot(fit: Fit, options: PlotOptions) -> Array:
     """Draw the fitted rates by age and year beside their yearly improvement, for a few groups."""
     from matplotlib.colors import LogNorm
 
-    support, cells = Support.of(fit), fit.problem.cells
+    support, cells = Support.from_fit(fit), fit.problem.cells
     if "year" not in support.needs:
         raise MortlawError(
             "plot('surface') needs a model with a year, such as 'log(m) ~ s(age, year)'. For this "
@@ -83,7 +83,7 @@ def lexis_plot(fit: Fit, options: PlotOptions) -> Array:
         covariates = support.covariates(group | options.covariates, derived)
         rates = _rates_by_age_and_year(fit, support, covariates)
         _draw_grid(rates_ax, rates, LABELS["mx"], cmap="magma_r", norm=LogNorm())
-        rates_ax.set_title(text(describe(covariates) or "Rates"), fontsize="medium")
+        rates_ax.set_title(text(format_key(covariates) or "Rates"), fontsize="medium")
 
         log_slope = np.gradient(np.log(rates), rates.columns.to_numpy(float), axis=1)
         improvement = pd.DataFrame(-100 * np.expm1(log_slope), rates.index, rates.columns)

@@ -5,7 +5,7 @@ import numpy as np
 from mortlaw._typing import Array, Axes
 from mortlaw.data.arrays import WEIGHTS
 from mortlaw.data.cells import Cells
-from mortlaw.data.spells import ENTRY, EXIT, cut
+from mortlaw.data.spells import ENTRY, EXIT, split_spells
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.confidence import critical_value, wald
@@ -32,7 +32,7 @@ def survival_plot(fit: Fit, options: PlotOptions) -> Axes:
     cells = by_age.cells
     ax = canvas.one_panel(options.ax)
     groups = canvas.tables_to_draw(cells, options.covariates)
-    spells = cut(fit.problem.lives, cells.keys)
+    spells = split_spells(fit.problem.lives, cells.keys)
     start = max(_first_age_with_enough_lives(cells, rows) for _, rows in groups)
 
     keys: canvas.Keys = {}
@@ -43,7 +43,9 @@ def survival_plot(fit: Fit, options: PlotOptions) -> Axes:
         survival = np.exp(-np.cumsum([0, *by_age.fitted[shown]]))
         ax.plot(age, survival, color=colour, label=label or "fitted")
 
-        in_group = canvas.matching(spells, {name: cells[name][rows[0]] for name in cells.keys})
+        in_group = canvas.matching_cells(
+            spells, {name: cells[name][rows[0]] for name in cells.keys}
+        )
         at_risk = spells.take(in_group & (spells[EXIT] > start))
         if at_risk["deaths"].any():
             critical = critical_value(fit, options.alpha)

@@ -29,7 +29,7 @@ from mortlaw._typing import Data, FilePath
 from mortlaw.data.lives import NOT_A_TABLE, are_lives, tidy_lives
 from mortlaw.data.parsing.naming import check_renames, renames_of
 from mortlaw.data.tidy import check_per, tidy
-from mortlaw.errors import DataError, check_choice, listing, naming
+from mortlaw.errors import DataError, check_choice, listing, prefix_errors
 from mortlaw.notes import prefixed
 from mortlaw.readers.controls import FILE_CONTROLS, File, given_controls, with_defaults
 from mortlaw.readers.joining import combine_tables
@@ -311,7 +311,7 @@ def _read_and_combine(
 
     frame = combine_tables(tables, join, notes)
     if not are_lives(frame.columns):
-        with naming(file_names):
+        with prefix_errors(file_names):
             frame = validate(frame, tables, notes)
     _check_controls_were_used(shared_controls, tables)
     frame = frame.reset_index(drop=True)

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.parsing.aliases import our_name
-from mortlaw.data.parsing.numerals import is_number, number
+from mortlaw.data.parsing.aliases import resolve_column
+from mortlaw.data.parsing.numerals import is_number, parse_number
 from mortlaw.data.parsing.vocabulary import FOOTNOTE, KEYS, NO_AGE, TOTAL, sex_in, squeeze
 from mortlaw.errors import DataError, counted
 from mortlaw.notes import Note
@@ -161,7 +161,7 @@ def _recoding_for(file: File, name: str, is_age_column: bool) -> dict[str, objec
 
     `recode` may refer to the column by its name in the file, its new name or its standard name.
     """
-    standard_name = "age" if is_age_column else our_name(name, KEYS)
+    standard_name = "age" if is_age_column else resolve_column(name, KEYS)
     new_labels = {}
     for key in (name, file.columns.get(name), standard_name):
         for old, new in file.recode.get(key or "", {}).items():
@@ -196,7 +196,7 @@ def _mark_data_rows(block: TableBlock) -> Array:
     if not block.header.across and is_data.sum() > 1:
         last = np.flatnonzero(is_data)[-1]
         last_cells = cells[rows[last]]
-        if age_column is None or (number(last_cells[age_column]) or 0) > _MAX_PLAUSIBLE_AGE:
+        if age_column is None or (parse_number(last_cells[age_column]) or 0) > _MAX_PLAUSIBLE_AGE:
             is_data[last] = not re.fullmatch(TOTAL, squeeze(last_cells[0]))
 
     # A row that starts like a footnote is data only if it has two numbers or more.
@@ -249,7 +249,9 @@ def _split_into_sections(block: TableBlock, is_data: Array, end_row: int) -> Ite
         elif row < data_rows.max(initial=0) and sex_and_year_in(line) and not FOOTNOTE.match(line):
             titles[row] = [*block.title, line]
             # Beside a column of sexes such a title adds nothing, and may be a damaged row of data.
-            if sex_in(line) and any(our_name(name, KEYS) == "sex" for name in block.header.names):
+            if sex_in(line) and any(
+                resolve_column(name, KEYS) == "sex" for name in block.header.names
+            ):
                 text_rows.append(row)
         elif row < end_row and re.search(r"\w", line):
             text_rows.append(row)

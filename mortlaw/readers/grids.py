@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import plain
+from mortlaw.data.arrays import python_scalar
 from mortlaw.data.parsing.vocabulary import clean
 from mortlaw.errors import DataError
 
@@ -68,7 +68,7 @@ class SheetGrid:
 
 def cell_text(cell: object) -> str:
     """Return a cell as normalised text. A whole number such as 2010.0 gives "2010"."""
-    return "" if cell is None else clean(plain(cell))
+    return "" if cell is None else clean(python_scalar(cell))
 
 
 def map_cells(cells: Array, function: Callable[[object], object], dtype: type = bool) -> Array:

@@ -13,8 +13,16 @@ from mortlaw.data.lives import names_of_lives
 from mortlaw.data.parsing.ages import parse_label
 from mortlaw.data.parsing.naming import YEARS, renames_of
 from mortlaw.data.parsing.numerals import is_number
-from mortlaw.data.parsing.synonyms import Name, is_age, standard_names
-from mortlaw.data.parsing.vocabulary import KEYS, LOOSE, SCALE, SYNONYMS, clean, sex_in, squeeze
+from mortlaw.data.parsing.synonyms import ParsedHeading, is_age, standard_names
+from mortlaw.data.parsing.vocabulary import (
+    IMPROVEMENT,
+    KEYS,
+    LOOSE,
+    SYNONYMS,
+    clean,
+    sex_in,
+    squeeze,
+)
 from mortlaw.errors import DataError
 from mortlaw.readers.controls import File, as_list
 from mortlaw.readers.grids import SheetGrid, cell_text
@@ -65,8 +73,8 @@ def is_age_label(cell: object) -> bool:
 
 def _is_known_name(text: str) -> bool:
     """Return whether a text is an actuarial symbol such as "qx", or a known name of a column."""
-    name = Name.parse(text)
-    is_known_word = name.word in ("deaths", "exposure", SCALE, *SYNONYMS, *LOOSE)
+    name = ParsedHeading.parse(text)
+    is_known_word = name.word in ("deaths", "exposure", IMPROVEMENT, *SYNONYMS, *LOOSE)
     return bool(name.letter) or (is_known_word and len(name.word) > 1)
 
 
@@ -343,7 +351,7 @@ def _merge_rows(
 
     for units in header_rows[lowest + 1 :]:
         for j, unit in enumerate(units):
-            parsed_unit = Name.parse(unit)
+            parsed_unit = ParsedHeading.parse(unit)
             if parsed_unit.per or parsed_unit.thousands:
                 names[j] = base_names[j] = f"{names[j]} ({unit.strip('()')})"
 

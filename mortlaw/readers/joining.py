@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import describe
+from mortlaw.data.arrays import format_key
 from mortlaw.data.parsing.vocabulary import MEASURES, UNNAMED
-from mortlaw.data.tidy import tidy_ages
+from mortlaw.data.tidy import tidy_new_rows
 from mortlaw.errors import DataError, counted, listing
 from mortlaw.notes import Note
 from mortlaw.readers.tidying import TidyTable
@@ -123,7 +123,9 @@ def _add_years_from_titles(tables: list[TidyTable], notes: list[str]) -> None:
     text = "The year of each table was taken from its title, sheet name or file name."
     notes.append(Note("years_from_titles", text))
     for table in tables:
-        table.frame = tidy_ages(table.frame.assign(year=table.title_year), keep=table.frame.columns)
+        table.frame = tidy_new_rows(
+            table.frame.assign(year=table.title_year), keep=table.frame.columns
+        )
 
 
 def _cell_codes(frame: pd.DataFrame, keys: list[str]) -> Array:
@@ -146,9 +148,9 @@ def _check_tables_do_not_overlap(
     first = tables[first_table_with_cell[row]]
     second = tables[table_of_row[row]]
     explanation = (
-        f"both give {listing(first.measures)} for {describe(stacked[keys].iloc[row])}, and nothing "
-        "tells them apart. Choose one with sheet=, member= or table=, or label each file with "
-        "constants=."
+        f"both give {listing(first.measures)} for {format_key(stacked[keys].iloc[row])}, and "
+        "nothing tells them apart. Choose one with sheet=, member= or table=, or label each file "
+        "with constants=."
     )
     labels = {}
     for table in tables:
@@ -206,7 +208,7 @@ def _join(left: TidyTable, right: TidyTable, join: str, notes: list[str]) -> Tid
 
 def _describe_cells(table: TidyTable, keys: list[str], mask: Array) -> str:
     """Return a phrase that counts the rows in `mask` and gives the keys of the first."""
-    first_cell = describe(table.frame[keys].iloc[int(mask.argmax())].dropna())
+    first_cell = format_key(table.frame[keys].iloc[int(mask.argmax())].dropna())
     return f"{counted(int(mask.sum()), 'cell')}, starting with {first_cell}"
 
 

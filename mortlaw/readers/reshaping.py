@@ -8,7 +8,7 @@ import re
 
 import pandas as pd
 
-from mortlaw.data.parsing.aliases import our_name
+from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.data.parsing.naming import YEARS
 from mortlaw.data.parsing.numerals import is_number
 from mortlaw.data.parsing.vocabulary import KEYS, NO_AGE, UNNAMED, clean, squeeze
@@ -84,7 +84,7 @@ def _variable_across(block: TableBlock, names: dict[int, str]) -> str | None:
 
 def _may_be_measure(name: str, cells: pd.Series) -> bool:
     """Return whether a column may hold a measure, and not a key such as the year or the sex."""
-    if our_name(name, KEYS) in KEYS:
+    if resolve_column(name, KEYS) in KEYS:
         return False
     return any(map(is_number, cells)) or is_age_label(name)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mortlaw.data.parsing.numerals import is_number
-from mortlaw.errors import listing, naming
+from mortlaw.errors import listing, prefix_errors
 from mortlaw.notes import Note
 from mortlaw.readers.blocks import TableBlock, find_blocks
 from mortlaw.readers.containers import binary_grids, file_contents
@@ -47,13 +47,13 @@ def read_file(file: File, several_files: bool) -> list[TidyTable]:
     If the file has tables of measures by age, then its other tables are left out with a note.
     """
     notes: list[str] = []
-    with naming(Path(file).name or str(Path(file))):
+    with prefix_errors(Path(file).name or str(Path(file))):
         blocks, grids_without_table = _locate_blocks(file, notes)
 
     tables = []
     for source, block, layout in blocks:
         is_archive_member = "/" in block.grid.file_name
-        with naming(source):
+        with prefix_errors(source):
             for table in tidy_block(block, layout, several_files or is_archive_member):
                 table.source = source
                 tables.append(table)
@@ -79,7 +79,7 @@ def _locate_blocks(file: File, notes: list[str]) -> tuple[list[_LocatedBlock], l
     wanted_table = file.table
     for grid in _grids(file, notes):
         source = f"{grid.file_name}, sheet {grid.sheet!r}" if grid.sheet else grid.file_name
-        with naming(source):
+        with prefix_errors(source):
             converted = soa.convert(grid, wanted_table, file.decimal)
             if converted:
                 grid, layout = converted
@@ -104,7 +104,7 @@ def _locate_blocks(file: File, notes: list[str]) -> tuple[list[_LocatedBlock], l
 def _grids(file: File, notes: list[str]) -> Iterator[SheetGrid]:
     """Yield a grid for each text, sheet or stored data frame in a file."""
     for name, content in file_contents(file):
-        with naming(name):
+        with prefix_errors(name):
             grids = binary_grids(content, name, file, notes)
             if grids is None:
                 grids = [_text_grid(content, name, file, notes)]

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from mortlaw.data.parsing.naming import YEARS, stem_of
-from mortlaw.data.parsing.numerals import number
+from mortlaw.data.parsing.numerals import parse_number
 from mortlaw.data.parsing.vocabulary import KEYS, MEASURES, sex_in
 from mortlaw.errors import DataError, listing
 from mortlaw.readers.controls import File, given_controls, merge_controls
@@ -98,7 +98,7 @@ def _guess_names(grid: SheetGrid, first_row: int) -> list[str]:
         matching_columns = share_passing.index[share_passing > _MIN_SHARE_PASSING]
         if len(matching_columns):
             names[matching_columns[0]] = key
-    numbers = sample.map(lambda text: number(text) or number(text, ",")).astype(float)
+    numbers = sample.map(lambda text: parse_number(text) or parse_number(text, ",")).astype(float)
     for column, measure in _guess_measures(numbers.drop(columns=list(names)), []).items():
         if measure not in names.values():
             names[column] = measure

@@ -13,15 +13,29 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import plain
+from mortlaw.data.arrays import python_scalar
 from mortlaw.data.lives import names_of_lives, tidy_lives
 from mortlaw.data.parsing import vocabulary
-from mortlaw.data.parsing.aliases import our_name
+from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.data.parsing.naming import YEARS, Heading, names_in, read_header
-from mortlaw.data.parsing.numerals import Style, number, plain_numbers, row_of, whole_if_possible
+from mortlaw.data.parsing.numerals import (
+    NumberFormat,
+    parse_number,
+    plain_numbers,
+    row_of,
+    whole_if_possible,
+)
 from mortlaw.data.parsing.synonyms import has_mortality
-from mortlaw.data.parsing.vocabulary import KEYS, MISSING, SCALE, UNNAMED, VALUES, sex_in, squeeze
-from mortlaw.data.tidy import standardise, tidy_ages
+from mortlaw.data.parsing.vocabulary import (
+    IMPROVEMENT,
+    KEYS,
+    MISSING,
+    UNNAMED,
+    VALUES,
+    sex_in,
+    squeeze,
+)
+from mortlaw.data.tidy import standardise, tidy_new_rows
 from mortlaw.errors import DataError, counted, listing, suggestion
 from mortlaw.notes import Note
 from mortlaw.readers.blocks import TableBlock
@@ -88,7 +102,7 @@ def tidy_block(
     grid = block.grid
     frame = long_frame(block)
     renames = {str(original): name for original, name in file.columns.items() if name is not None}
-    existing = {renames.get(name) or our_name(name, KEYS) for name in frame}
+    existing = {renames.get(name) or resolve_column(name, KEYS) for name in frame}
     duplicates = file.constants.keys() & existing
     if duplicates:
         raise DataError(
@@ -110,7 +124,7 @@ def tidy_block(
         return
 
     # The heading "value" does not name a measure. In an improvement scale, neither does "rate".
-    is_scale = SCALE in measures_in(" ".join([*captions, grid.file_name]))
+    is_scale = IMPROVEMENT in measures_in(" ".join([*captions, grid.file_name]))
     generic_words = (UNNAMED, *vocabulary.EITHER_RATE) if is_scale else (UNNAMED,)
     generic_names = {name for name in frame if squeeze(name) in generic_words} - set(renames)
     frame = frame.rename(columns=dict.fromkeys(generic_names, UNNAMED))
@@ -193,7 +207,7 @@ def _split_by_measure(
 
 def _measure_name(cell: object) -> str:
     """Return the standard name of the measure that a cell names, or else the cell's text."""
-    return our_name(cell_text(cell), VALUES)
+    return resolve_column(cell_text(cell), VALUES)
 
 
 def _find_measure_column(frame: pd.DataFrame) -> str | None:
@@ -232,7 +246,7 @@ def _tidy_age_table(
 
     # Between commas or spaces, a point is a decimal mark. Elsewhere, 1.234 may mean 1234.
     default_decimal = "." if block.grid.separator in (",", " ") else None
-    style = Style(file.decimal, default_decimal, MISSING)
+    style = NumberFormat(file.decimal, default_decimal, MISSING)
     _fill_merged_cells(frame, headings, notes)
     frame = standardise(frame, headings, rename_pairs, file.per, style)
     notes += frame.attrs.pop("notes", [])
@@ -366,13 +380,13 @@ def _numbers_or_text(column: pd.Series, block: TableBlock) -> Array:
 
     # A missing cell has the code -1, which selects the None at the end of each list below.
     codes, distinct = pd.factorize(column.to_numpy(object), size_hint=1)
-    texts = [normalize("NFC", str(plain(cell))).strip(" \t\r\n\0\xa0") for cell in distinct]
+    texts = [normalize("NFC", str(python_scalar(cell))).strip(" \t\r\n\0\xa0") for cell in distinct]
     is_present = [text.lower() not in MISSING for text in texts]
     has_leading_zero = any(re.fullmatch(r"0\d+", text) for text in texts)  # A code, such as 01.
     if any(is_present) and not has_leading_zero:
         decimal_marks = stated_decimal or ("." if block.grid.separator == "," else ".,")
         for decimal_mark in decimal_marks:
-            values = [number(cell, decimal_mark) for cell in distinct]
+            values = [parse_number(cell, decimal_mark) for cell in distinct]
             if [value is not None for value in values] == is_present:
                 return whole_if_possible(np.array([*values, None], float)[codes])
         like_numbers = [text for text in texts if re.fullmatch(r"\W?[\d.,]+", text)]
@@ -417,4 +431,4 @@ def _add_sex_and_year(table: TidyTable, captions: list[str], sheet: str) -> None
             table.title_year = years.pop()
             break
     if re.fullmatch(YEARS, cell_text(sheet)) and not {"year", "cohort"} & set(table.frame):
-        table.frame = tidy_ages(table.frame.assign(year=sheet), keep=table.frame.columns)
+        table.frame = tidy_new_rows(table.frame.assign(year=sheet), keep=table.frame.columns)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from mortlaw.data.parsing.naming import Heading
-from mortlaw.data.parsing.vocabulary import PHRASES, RATES, SCALE, THOUSANDS, clean, split_per
+from mortlaw.data.parsing.vocabulary import IMPROVEMENT, PHRASES, RATES, THOUSANDS, clean, split_per
 from mortlaw.errors import DataError
 from mortlaw.notes import Note
 from mortlaw.readers.blocks import TableBlock
@@ -35,7 +35,7 @@ def measure_from_titles(block: TableBlock) -> str | None:
             )
             block.notes.append(Note("measure_assumed", note))
             return measures[0]
-        if SCALE in measures:  # The numbers may be rates or their improvements.
+        if IMPROVEMENT in measures:  # The numbers may be rates or their improvements.
             return None
     return None
 
@@ -49,7 +49,7 @@ def check_units_in_title(block: TableBlock, headings: Sequence[Heading]) -> None
         heading.name for heading in headings if heading.is_measure and heading.per is None
     }
     # In a life table, "per 100,000" is usually the radix of the survivors.
-    rates_need_unit = without_unit & {*RATES, SCALE} and "lx" not in without_unit
+    rates_need_unit = without_unit & {*RATES, IMPROVEMENT} and "lx" not in without_unit
     counts_need_unit = without_unit & {"deaths", "exposure"}
     for line in block.title:
         # A percentage after a number, such as a rate of interest, is not a unit.

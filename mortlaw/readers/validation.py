@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import columns_of, covariates_of
+from mortlaw.data.arrays import covariate_names, frame_to_columns
 from mortlaw.data.cells import Cells
 from mortlaw.data.checks import check_cells
 from mortlaw.data.parsing.synonyms import (
@@ -17,7 +17,7 @@ from mortlaw.data.parsing.synonyms import (
     is_scale,
     refuse_ambiguity,
 )
-from mortlaw.data.parsing.vocabulary import MEASURES, RATES, SCALE, clean
+from mortlaw.data.parsing.vocabulary import IMPROVEMENT, MEASURES, RATES, clean
 from mortlaw.errors import DataError, listing
 from mortlaw.notes import Note
 from mortlaw.readers.suggestions import no_mortality_error
@@ -46,7 +46,7 @@ def validate(frame: pd.DataFrame, tables: list[TidyTable], notes: list[str]) -> 
 
     trailing_columns = ["age", "width", *MEASURES]
     if is_scale(frame.columns):
-        trailing_columns.append(SCALE)
+        trailing_columns.append(IMPROVEMENT)
     covariates = [name for name in frame if name not in (*_LEADING_COLUMNS, *trailing_columns)]
 
     commutation = commutation_columns(list(frame.columns))
@@ -69,16 +69,16 @@ def validate(frame: pd.DataFrame, tables: list[TidyTable], notes: list[str]) -> 
 def _check_rate_units(frame: pd.DataFrame) -> None:
     """Raise a `DataError` if rates are so large that they must be per 100, 1,000 or 100,000."""
     is_young = frame["age"] < 85
-    names = [SCALE] if is_scale(frame.columns) else frame.columns.intersection(RATES)
+    names = [IMPROVEMENT] if is_scale(frame.columns) else frame.columns.intersection(RATES)
     for name in names:
-        limit = _MAX_IMPROVEMENT if name == SCALE else 1
+        limit = _MAX_IMPROVEMENT if name == IMPROVEMENT else 1
         is_large = frame[name].abs() > limit
         if not is_large.any():
             continue
         # A central rate can truly exceed 1 at the oldest ages, or in a few very small cells.
         if name == "mx" and is_large[is_young].sum() <= 0.1 * is_young.sum():
             continue
-        if name == SCALE:
+        if name == IMPROVEMENT:
             likely_unit = 100
         elif frame[name].max() <= 1000:
             likely_unit = 1000
@@ -122,7 +122,7 @@ def _looks_like_rates(frame: pd.DataFrame, name: str) -> bool:
 
 def _note_similar_labels(frame: pd.DataFrame, notes: list[str]) -> None:
     """Add a note for each covariate with two labels that differ only in case, spaces or a point."""
-    for name in frame[covariates_of(frame.columns)].select_dtypes(exclude="number"):
+    for name in frame[covariate_names(frame.columns)].select_dtypes(exclude="number"):
         first_spellings: dict[str, str] = {}
         for label in frame[name].dropna().unique()[:1000]:
             first_spelling = first_spellings.setdefault(clean(label).lower().rstrip("."), label)
@@ -152,7 +152,7 @@ def _validate_mortality(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
             "a spreadsheet and save it again, so that their values are stored."
         )
 
-    cells = check_cells(columns_of(frame), frame.index, members=True)
+    cells = check_cells(frame_to_columns(frame), frame.index, members=True)
     file_order = np.argsort(cells.rows)  # The cells are sorted by table and age.
     _note_doubtful_ages(cells, file_order, notes)
 
@@ -205,8 +205,8 @@ def _note_doubtful_ages(cells: Cells, file_order: Array, notes: list[str]) -> No
 def _validate_scale(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Check the ages and years of an improvement scale, and return it with a row for each age."""
     # `check_cells` needs mortality, so it is given zero rates in place of the improvements.
-    placeholder = frame.drop(columns=SCALE).assign(qx=0.0, width=1.0)
-    check_cells(columns_of(placeholder), frame.index)
+    placeholder = frame.drop(columns=IMPROVEMENT).assign(qx=0.0, width=1.0)
+    check_cells(frame_to_columns(placeholder), frame.index)
     if "width" not in frame:
         return frame
     text = "The improvement rate of each age group was repeated for every single age in the group."

@@ -15,7 +15,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import plain
+from mortlaw.data.arrays import python_scalar
 from mortlaw.design.smooths import Penalty
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import Problem
@@ -286,7 +286,7 @@ def _changes_section(fit: Fit, changes: ChangesOverTime, alpha: float) -> Sectio
                     change.group,
                     change.component,
                     change.symbol,
-                    "all" if time is None else str(plain(time)),
+                    "all" if time is None else str(python_scalar(time)),
                     number(value),
                     number(error, 3) or remark,
                     *_interval_cells(value, error, change.kind, critical),

@@ -78,7 +78,7 @@ class Table(pd.DataFrame):
         str or None
             The text, or None if it was written to a file.
         """
-        return harmless(self).to_csv(*args, **options)
+        return spreadsheet_safe(self).to_csv(*args, **options)
 
     def _section(self) -> Section:
         """Return the first rows as text, with the index as a column and no empty columns."""
@@ -126,7 +126,7 @@ def _pvalue_cells(frame: pd.DataFrame) -> list[str]:
     return cells
 
 
-def harmless(frame: pd.DataFrame) -> pd.DataFrame:
+def spreadsheet_safe(frame: pd.DataFrame) -> pd.DataFrame:
     """Return a copy of a frame in which a spreadsheet will run no text or label as a formula."""
     values = pd.DataFrame(frame).map(for_spreadsheet)
     return values.rename(index=for_spreadsheet, columns=for_spreadsheet)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Level
-from mortlaw.data.arrays import Vector, codes_of
+from mortlaw.data.arrays import Vector, factorize_sorted
 
 #: The NumPy dtype of each type of column that needs no further decoding.
 _DTYPES = {"float": "f8", "int": "i8", "bool": "bool", "datetime": "datetime64"}
@@ -54,7 +54,7 @@ def encode_column(values: Vector | pd.Index) -> dict[str, object]:
         return _encode_array(array)
     except _UnsupportedType:
         try:
-            ranks, distinct = codes_of(array)
+            ranks, distinct = factorize_sorted(array)
             return encode_column(pd.Categorical.from_codes(ranks, list(map(str, distinct))))
         except (TypeError, ValueError):  # values that cannot be sorted are never a factor
             return {"type": "object", "values": list(map(str, array))}

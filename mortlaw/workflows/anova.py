@@ -10,7 +10,7 @@ from mortlaw.api.results import MortalityResults, fit_of
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.lrtest.comparison import LRTest
-from mortlaw.inference.lrtest.testing import Tester
+from mortlaw.inference.lrtest.testing import LRTester
 from mortlaw.notes import prefixed
 from mortlaw.reporting.table import Table
 
@@ -74,7 +74,9 @@ def lr_test(
     >>> test.test, test.df, round(float(test.pvalue), 3)
     ('chi2', 1, 0.041)
     """
-    return Tester(method, bootstrap, seed, n_jobs, progress).test(fit_of(restricted), fit_of(full))
+    return LRTester(method, bootstrap, seed, n_jobs, progress).test(
+        fit_of(restricted), fit_of(full)
+    )
 
 
 def fit_statistics(fit: Fit) -> dict[str, object]:
@@ -134,7 +136,7 @@ def anova(
     """
     if len(results) == 1 and isinstance(results[0], list | tuple):
         results = tuple(results[0])
-    tester = Tester(method, bootstrap, seed, n_jobs, progress)
+    tester = LRTester(method, bootstrap, seed, n_jobs, progress)
     fits = [fit_of(result) for result in results]
     if len(fits) < 2:
         raise MortlawError("anova compares two or more results, as in anova(small, large).")

@@ -15,11 +15,11 @@ from mortlaw._typing import Array, Data, Seed
 from mortlaw.api.fitting import quiet_fit
 from mortlaw.api.keywords import Keywords
 from mortlaw.api.model import result_of
-from mortlaw.data.arrays import WEIGHTS, describe
+from mortlaw.data.arrays import WEIGHTS, format_key
 from mortlaw.data.cells import Cells
 from mortlaw.data.lives import NOT_A_TABLE
-from mortlaw.data.parsing.aliases import our_name
-from mortlaw.data.selection import inclusive, numeric
+from mortlaw.data.parsing.aliases import resolve_column
+from mortlaw.data.selection import numeric_column, parse_span
 from mortlaw.errors import (
     DataError,
     FormulaError,
@@ -35,14 +35,14 @@ from mortlaw.estimation.response import Requirements, make_response
 from mortlaw.estimation.specification import Options
 from mortlaw.forecasting.forecast import Forecast
 from mortlaw.formula.presets import parse
-from mortlaw.inference.notes import threats_to_forecasts
+from mortlaw.inference.notes import notes_on_forecasts
 from mortlaw.inference.support import Support
 from mortlaw.models import prepare
 from mortlaw.models.linearlink import LinearLinkModel
 from mortlaw.notes import Note, prefixed
 from mortlaw.reporting.table import Table
 from mortlaw.tables.lifetable.schedule import expectancy_at_start
-from mortlaw.tables.rates.conventions import force_of
+from mortlaw.tables.rates.conventions import as_force
 from mortlaw.workflows.forecasts import forecast, forecast_cells
 
 #: Takes held-out rows and "mx" or "qx", and returns `predicted`, `ci_lower` and `ci_upper`.
@@ -159,11 +159,11 @@ def backtest(
     listed = [formulas] if isinstance(formulas, str) or callable(formulas) else formulas
     names: list[Any] = ["forecast" if model is forecast else model for model in listed]
     fitted_formulas = [name for name in names if name not in _STATE_SPACE_NAMES]
-    over = our_name(over, ("year", "age"))
+    over = resolve_column(over, ("year", "age"))
     check_choice("over", over, ("year", "age"))
     check_count("origins", origins)
     check_alpha(alpha)
-    keywords = Keywords.of(**options)
+    keywords = Keywords.from_keywords(**options)
     cells = keywords.cells(data, *fitted_formulas)
     if cells.lives:
         raise DataError(NOT_A_TABLE)
@@ -185,7 +185,7 @@ def backtest(
                     negbin_alpha = 0.0
                 else:
                     fit = quiet_fit(prepare(name, train, model_options), keywords)
-                    notes += [prefixed(f"{name!r}: ", note) for note in threats_to_forecasts(fit)]
+                    notes += [prefixed(f"{name!r}: ", note) for note in notes_on_forecasts(fit)]
                     settings: dict[str, Any] = {
                         "nsim": nsim,
                         "seed": seed,
@@ -214,7 +214,7 @@ def _note_on_errors(test: Cells, over: str, origins: int, log: bool) -> Note:
     """Return the note that says what the errors measure, given the latest held-out cells."""
     has_only_qx = "qx" in test and not test.has_counts
     quantity = "probabilities of death" if has_only_qx else "central death rates"
-    held_out = numeric(test, over, "backtest")
+    held_out = numeric_column(test, over, "backtest")
     earlier = f", pooled with those from {counted(origins - 1, 'earlier origin')}"
     return Note(
         "backtest_errors",
@@ -228,10 +228,10 @@ def _train_test_splits(
     cells: Cells, over: str, holdout: int | tuple[float, float], origins: int
 ) -> list[tuple[Cells, Cells]]:
     """Return the cells to fit and the cells to test for each origin, with the latest first."""
-    values = numeric(cells, over, "backtest")
+    values = numeric_column(cells, over, "backtest")
     levels = np.unique(values)
     if isinstance(holdout, Iterable):
-        low, high = inclusive("holdout", holdout)
+        low, high = parse_span("holdout", holdout)
         start = int(np.searchsorted(levels, low))
         stop = int(np.searchsorted(levels, high, "right"))
     else:
@@ -278,8 +278,8 @@ def _fit_predictions(fit: Fit, over: str, alpha: float, settings: dict[str, Any]
     Later years of a model that changes over time are forecast, with `settings` as the keywords of
     `forecast`. Anything else is predicted from the fitted parameters alone.
     """
-    result, support = result_of(fit), Support.of(fit)
-    if over == "year" and ("year" in support.needs or support.born):
+    result, support = result_of(fit), Support.from_fit(fit)
+    if over == "year" and ("year" in support.needs or support.uses_birth_cohort):
         make_forecast = partial(result.forecast, **settings)
         return partial(_forecast_rows, make_forecast, alpha)
     return lambda rows, which: result.get_prediction(rows, which).summary_frame(alpha)
@@ -294,7 +294,7 @@ def _forecast_rows(
     predicted = rows[keys].astype(rates[keys].dtypes.to_dict()).merge(rates, how="left", on=keys)
     is_missing = predicted["predicted"].isna()
     if is_missing.any():
-        where = describe(rows[keys][is_missing].iloc[0].to_dict())
+        where = format_key(rows[keys][is_missing].iloc[0].to_dict())
         raise DataError(
             f"There is no forecast for the held-out cell {where}, because the fitted years do not "
             "have that age or group. Leave it out of the data."
@@ -333,7 +333,7 @@ def _compare(predict: _Predict, test: Cells, alpha: float, negbin_alpha: float) 
     for _, table in test.tables():
         age, width = test.age[table], test.width[table]
         if np.allclose(np.diff(age), width[:-1]):
-            mx = force_of(np.array([predicted[table], observed[table]]), response.quantity, width)
+            mx = as_force(np.array([predicted[table], observed[table]]), response.quantity, width)
             predicted_years, observed_years = expectancy_at_start(age, width, mx)
             expectancy_error[table.start] = predicted_years - observed_years
     return pd.DataFrame(

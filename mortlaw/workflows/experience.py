@@ -13,21 +13,21 @@ from mortlaw._typing import Array, Data, Span
 from mortlaw.api.keywords import Keywords
 from mortlaw.api.results import MortalityResults, fit_of
 from mortlaw.data import spells
-from mortlaw.data.arrays import WEIGHTS, covariates_of
+from mortlaw.data.arrays import WEIGHTS, covariate_names
 from mortlaw.data.cells import Cells
-from mortlaw.data.parsing.aliases import our_name
-from mortlaw.data.selection import refuse_totals, with_time
+from mortlaw.data.parsing.aliases import resolve_column
+from mortlaw.data.selection import refuse_totals, with_year_or_cohort
 from mortlaw.errors import DataError, check_alpha, listing, suggestion
 from mortlaw.estimation.fit import Fit
-from mortlaw.inference.attrs import noted
-from mortlaw.inference.lives import hazards
+from mortlaw.inference.attrs import with_notes
+from mortlaw.inference.lives import spell_hazards
 from mortlaw.inference.notes import notes_on_rates
 from mortlaw.inference.prediction import predict
 from mortlaw.notes import Note
 from mortlaw.reporting.table import Table
 from mortlaw.tables.actuarial.standard import Standard
 from mortlaw.tables.lifetable.table import LifeTable
-from mortlaw.tables.rates.conventions import hazard_from_mx
+from mortlaw.tables.rates.conventions import cum_hazard_from_mx
 
 _NO_EXPECTED_DEATHS = Note(
     "no_expected_deaths", "Some rows have no expected deaths, so their ratio is not defined."
@@ -83,26 +83,26 @@ def exposures(
     1   81      1       7     190.4
     2   82      1      19     177.2
     """
-    keywords = Keywords.of(ages=ages, years=years, columns=columns)
+    keywords = Keywords.from_keywords(ages=ages, years=years, columns=columns)
     cells, by = _study_cells(keywords.cells(lives), by, amount)
     if not cells.lives:
         raise DataError(
             "These data are a table already, so there is nothing to tabulate. exposures() takes "
             "individual lives, which have the columns 'died', and 'exit' or 'end'."
         )
-    keys = [*by, "year"] if "year" in spells.names_of(cells) else by
-    table = with_time(spells.tabulate(cells, keys), by)
+    keys = [*by, "year"] if "year" in spells.grouping_names(cells) else by
+    table = with_year_or_cohort(spells.tabulate(cells, keys), by)
     names = [*dict.fromkeys([*keys, "age"]), "width", "deaths", "exposure"]
     frame = table.to_frame()[names].astype({"age": int, "width": int})
     if amount is None:
-        return noted(frame.astype({"deaths": int}), table.notes)
+        return with_notes(frame.astype({"deaths": int}), table.notes)
     amounts_note = Note(
         "amounts_are_not_counts",
         f"Deaths and exposure are weighted by {amount}, so they are not counts. Rates from this "
         "table are right, but standard errors and tests are not. For those, fit the individual "
         f"lives with weights={amount!r} and cov_type='HC0'.",
     )
-    return noted(frame, [*table.notes, amounts_note])
+    return with_notes(frame, [*table.notes, amounts_note])
 
 
 def actual_expected(
@@ -164,9 +164,15 @@ def actual_expected(
     ([129, 46], [1.27, 1.23])
     """
     check_alpha(alpha)
-    keywords = Keywords.of(ages=ages, years=years, exposure_type=exposure_type, columns=columns)
+    keywords = Keywords.from_keywords(
+        ages=ages, years=years, exposure_type=exposure_type, columns=columns
+    )
     cells, by = _study_cells(keywords.cells(data), by, amount)
-    basis = fit_of(standard) if isinstance(standard, MortalityResults) else Standard.of(standard)
+    basis = (
+        fit_of(standard)
+        if isinstance(standard, MortalityResults)
+        else Standard.from_table(standard)
+    )
     notes = basis.notes(cells.columns) if isinstance(basis, Standard) else []
 
     if cells.lives:
@@ -214,11 +220,11 @@ def _study_cells(
 ) -> tuple[Cells, list[str]]:
     """Check `by` and `amount`. Return the cells with any amounts as weights, and `by` as a list."""
     if cells.lives:
-        available = spells.names_of(cells)
+        available = spells.grouping_names(cells)
     else:
-        available = [*with_time(cells, ["year", "cohort"]).covariates, "age"]
+        available = [*with_year_or_cohort(cells, ["year", "cohort"]).covariates, "age"]
     names = [by] if isinstance(by, str) else list(by or ())
-    names = list(dict.fromkeys(our_name(name, available) for name in names))
+    names = list(dict.fromkeys(resolve_column(name, available) for name in names))
     if cells.lives:
         spells.check_names(cells, names)
     for name in names if amount is None else [*names, amount]:
@@ -232,7 +238,9 @@ def _study_cells(
     column = cells.columns.get(amount, np.full(len(cells), np.nan))
     amounts = pd.to_numeric(np.asarray(column), errors="coerce").astype(float)
     is_valid = np.isfinite(amounts) & (amounts >= 0)
-    cells.refuse(~is_valid, f"{amount!r} is negative or not a finite number", "Correct the value.")
+    cells.raise_where(
+        ~is_valid, f"{amount!r} is negative or not a finite number", "Correct the value."
+    )
     return cells.assign(**{WEIGHTS: amounts}), names
 
 
@@ -240,7 +248,9 @@ def _refuse_missing(cells: Cells, name: str) -> None:
     """Raise a `DataError` if the cells have this column, and any of its values is missing."""
     if name in cells:
         is_missing = np.asarray(pd.isna(cells[name]))
-        cells.refuse(is_missing, f"{name!r} is missing", "Fill it in, or leave out those rows.")
+        cells.raise_where(
+            is_missing, f"{name!r} is missing", "Fill it in, or leave out those rows."
+        )
 
 
 def _expected_deaths_of_lives(
@@ -252,14 +262,14 @@ def _expected_deaths_of_lives(
     """
     if isinstance(basis, Fit):
         predict_rates = partial(predict, basis, which="mx")
-        for batch, cum_hazard, _ in hazards(basis, lives, by, predict_rates, False, notes):
+        for batch, cum_hazard, _ in spell_hazards(basis, lives, by, predict_rates, False, notes):
             yield batch, cum_hazard
         return
-    basis.check(spells.names_of(lives))
+    basis.check(spells.grouping_names(lives))
     for name in basis.keys:
         _refuse_missing(lives, name)
     names = [*by, *basis.keys, "age"]
-    for batch in spells.in_batches(spells.only(lives, names), names):
+    for batch in spells.in_batches(spells.keep_covariates(lives, names), names):
         yield batch, basis.rates(batch.columns) * batch["exposure"]
 
 
@@ -273,12 +283,12 @@ def _expected_deaths_of_table(
             f"{listing(cells.columns)}. To compare rates, use mortality_ratio()."
         )
     refuse_totals(cells)
-    cells = with_time(cells, ["year", "cohort"])
+    cells = with_year_or_cohort(cells, ["year", "cohort"])
     is_missing = np.isnan(cells["deaths"] + cells["exposure"])
-    cells = cells.without(is_missing, "with missing deaths or exposure")
+    cells = cells.drop_with_note(is_missing, "with missing deaths or exposure")
     notes += cells.notes
     if isinstance(basis, Fit):
-        names = [*covariates_of(cells.columns), "age", "width"]
+        names = [*covariate_names(cells.columns), "age", "width"]
         rows = pd.DataFrame({name: cells[name] for name in names}, cells.labels[cells.rows])
         predicted = predict(basis, rows, "qx" if cells.initial else "mx")[0]
         notes += predicted.attrs["notes"]
@@ -287,6 +297,6 @@ def _expected_deaths_of_table(
         basis.check(cells.columns)
         rates = basis.rates(cells.columns)
         if cells.initial:
-            qx = -np.expm1(-hazard_from_mx(cells.age, cells.width, rates))
+            qx = -np.expm1(-cum_hazard_from_mx(cells.age, cells.width, rates))
             rates = np.where(np.isinf(cells.width), 1, qx)
     return cells, rates * cells["exposure"]

@@ -12,17 +12,17 @@ from mortlaw._typing import Data, Seed, Span, Years
 from mortlaw.api.keywords import Keywords
 from mortlaw.data.cells import Cells
 from mortlaw.data.lives import NOT_A_TABLE
-from mortlaw.data.selection import numeric, refuse_totals, with_time
-from mortlaw.data.units import OLDEST
+from mortlaw.data.selection import numeric_column, refuse_totals, with_year_or_cohort
+from mortlaw.data.units import MAX_HUMAN_AGE
 from mortlaw.errors import DataError
 from mortlaw.estimation.losses import LOSSES
 from mortlaw.estimation.response import Requirements, make_response
 from mortlaw.forecasting.forecast import Forecast
-from mortlaw.forecasting.options import make_plan
+from mortlaw.forecasting.options import forecast_options
 from mortlaw.forecasting.statespace.model import Improvement
 from mortlaw.forecasting.statespace.recommended import StateSpaceSource
 from mortlaw.inference.support import Support
-from mortlaw.tables.lifetable.schedule import OMEGA
+from mortlaw.tables.lifetable.schedule import DEFAULT_OMEGA
 
 #: The most years that the data may span. Each year is one step of the Kalman filter.
 _MAX_HISTORY_YEARS = 1000
@@ -91,7 +91,9 @@ def forecast(
     >>> round(ml.forecast(men, 2040).life_table(year=2040).expectancy(65))
     21
     """
-    keywords = Keywords.of(ages=ages, exposure_type=exposure_type, columns=columns, per=per)
+    keywords = Keywords.from_keywords(
+        ages=ages, exposure_type=exposure_type, columns=columns, per=per
+    )
     return forecast_cells(keywords.cells(data), years, nsim, seed, improvement)
 
 
@@ -102,29 +104,29 @@ def forecast_cells(
     if cells.lives:
         raise DataError(NOT_A_TABLE)
     refuse_totals(cells)
-    cells = with_time(cells, {"year"})
-    year = numeric(cells, "year", "A forecast")
-    cells = cells.assign(year=year).without(np.isnan(year), "with a missing year")
+    cells = with_year_or_cohort(cells, {"year"})
+    year = numeric_column(cells, "year", "A forecast")
+    cells = cells.assign(year=year).drop_with_note(np.isnan(year), "with a missing year")
     groups = [name for name in cells.keys if name not in ("year", "year_width", "cohort")]
     for name in groups:
-        cells = cells.without(np.asarray(pd.isna(cells[name])), f"with a missing {name}")
+        cells = cells.drop_with_note(np.asarray(pd.isna(cells[name])), f"with a missing {name}")
     loss = LOSSES["poisson" if cells.has_counts else "squared"]
     cells, response = make_response(cells, loss, Requirements({}))
     elapsed = cells["year"] - cells["year"].min()
-    cells.refuse(
+    cells.raise_where(
         (elapsed % 1 != 0) | (elapsed > _MAX_HISTORY_YEARS),
         f"'year' is not a whole number of years (at most {_MAX_HISTORY_YEARS:,}) after the first "
         "year",
         "Correct it, or label each period by its first year.",
     )
-    if cells.age.max() > OLDEST:
+    if cells.age.max() > MAX_HUMAN_AGE:
         raise DataError(
             "ml.forecast is for human lives, by age in years, and these ages reach "
             f"{cells.age.max():g}. Convert the ages to years, or fit a model and use its "
             "forecast()."
         )
 
-    support = Support(cells, [*groups, "age", "year"], OMEGA)
-    options = make_plan(support, years, nsim, seed)
-    source = StateSpaceSource(cells, response, options, improvement, OMEGA)
+    support = Support(cells, [*groups, "age", "year"], DEFAULT_OMEGA)
+    options = forecast_options(support, years, nsim, seed)
+    source = StateSpaceSource(cells, response, options, improvement, DEFAULT_OMEGA)
     return Forecast(source, replace(support, not_estimable=source.not_estimable), options)

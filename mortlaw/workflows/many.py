@@ -18,13 +18,13 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortlaw._typing import Array, Data, Level
-from mortlaw.api.fitting import valid
+from mortlaw.api.fitting import checked_fit
 from mortlaw.api.keywords import Keywords
 from mortlaw.api.model import result_of
 from mortlaw.api.results import MortalityResults
-from mortlaw.data.arrays import plain, take_rows
+from mortlaw.data.arrays import python_scalar, take_rows
 from mortlaw.data.cells import Cells
-from mortlaw.data.parsing.aliases import our_label, our_name
+from mortlaw.data.parsing.aliases import resolve_column, resolve_label
 from mortlaw.data.selection import select_cells, with_weights
 from mortlaw.design.binding import check_levels
 from mortlaw.errors import DataError, FormulaError, MortlawError, counted, listing, suggestion
@@ -33,7 +33,7 @@ from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import ModelCache, Problem
 from mortlaw.estimation.specification import Estimate
 from mortlaw.formula.presets import parse
-from mortlaw.inference.attrs import noted, with_origin
+from mortlaw.inference.attrs import with_notes, with_origin
 from mortlaw.inference.parallel import chunked, parallel_map
 from mortlaw.models import prepare
 from mortlaw.notes import Note
@@ -101,7 +101,7 @@ class Fits(Mapping[Level, MortalityResults]):
                 "covariate in the data, or write year(linear) in place of year."
             )
             self.notes.append(Note("origins_differ_between_groups", text))
-        noted(self.params, self.notes)
+        with_notes(self.params, self.notes)
 
     def __getitem__(self, key: Level) -> MortalityResults:
         """Return one group's results. A group that failed raises `KeyError`, with the reason."""
@@ -113,14 +113,14 @@ class Fits(Mapping[Level, MortalityResults]):
 
     def _tidy_key(self, key: Level) -> Level:
         """Translate a key from the user's labels to those of the tidy data, as "M" to "male"."""
-        names = [our_name(name, ("sex", "year")) for name in self._by]
+        names = [resolve_column(name, ("sex", "year")) for name in self._by]
         all_keys = [*self, *self.failures]
         if len(names) == 1:
-            return our_label(names[0], key, all_keys)
+            return resolve_label(names[0], key, all_keys)
         if not isinstance(key, tuple) or len(key) != len(names):
             return key
         levels_by_column = zip(*all_keys, strict=True)
-        return tuple(map(our_label, names, key, levels_by_column))
+        return tuple(map(resolve_label, names, key, levels_by_column))
 
     def __iter__(self) -> Iterator[Level]:
         """Iterate over the keys of the groups that were fitted."""
@@ -223,7 +223,7 @@ def fit_many(
     """
     parse(formula)  # report a mistake in the formula before any data are read
     by = [by] if isinstance(by, str) else list(by)
-    keywords = Keywords.of(**options)
+    keywords = Keywords.from_keywords(**options)
     _check_arguments(by, keywords)
 
     keys = []
@@ -263,7 +263,7 @@ def fit_many(
                 errors[key] = MortlawError(outcome)
         for key, fit in zip(batch, evaluate_together(list(batch.values())), strict=True):
             try:
-                fit = valid(revise(fit, keywords.maxiter))
+                fit = checked_fit(revise(fit, keywords.maxiter))
                 # These are computed lazily. Compute them now, so that a failure is this group's.
                 _ = fit.parameters.bse, fit.converged
                 fits[key] = fit
@@ -316,7 +316,7 @@ def _estimate_chunk(maxiter: int, problems: Sequence[Problem]) -> list[Estimate 
 
 def _rows_by_group(frame: pd.DataFrame, by: list[str]) -> dict[Level, Array]:
     """Return the positions of each group's rows, by its key, in the sorted order of the keys."""
-    by = [our_name(name, frame.columns) for name in by]
+    by = [resolve_column(name, frame.columns) for name in by]
     for name in by:
         if name not in frame.columns:
             raise DataError(
@@ -328,7 +328,7 @@ def _rows_by_group(frame: pd.DataFrame, by: list[str]) -> dict[Level, Array]:
     key_columns = [frame[name].to_numpy() for name in by]
     rows_by_key = {}
     for rows in np.split(order, boundaries):
-        key = tuple(plain(column[rows[0]]) for column in key_columns)
+        key = tuple(python_scalar(column[rows[0]]) for column in key_columns)
         rows_by_key[key if len(by) > 1 else key[0]] = rows
     return rows_by_key
 

@@ -118,7 +118,7 @@ def select(
     >>> ranking["formula"].tolist()
     ['makeham', 'gompertz']
     """
-    keywords = Keywords.of(**options)
+    keywords = Keywords.from_keywords(**options)
     if not set(sizes) <= {2, 3, 4}:
         raise MortlawError(
             f"sizes= takes numbers from 2 to 4, not {sizes!r}. To compare other mixtures, pass "

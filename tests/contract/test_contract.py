@@ -146,6 +146,11 @@ def made_from(fit, case):
     return [thing.to_csv() if isinstance(thing, pd.DataFrame) else str(thing) for thing in things]
 
 
+def test_every_note_has_a_code(case):
+    made = [case.fit, case.fit.life_table(**case.group), case.fit.get_prediction()]
+    assert [note for each in made for note in each.notes if not getattr(note, "code", "")] == []
+
+
 def test_a_saved_fit_is_the_original(case, tmp_path):
     case.fit.save(tmp_path / "fit.json")
     assert made_from(ml.load(tmp_path / "fit.json"), case) == made_from(case.fit, case)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from mortlaw.data.parsing.aliases import our_label, our_name
+from mortlaw.data.parsing.aliases import resolve_column, resolve_label
 
 
 @pytest.mark.parametrize(
@@ -19,7 +19,7 @@ from mortlaw.data.parsing.aliases import our_label, our_name
     ],
 )
 def test_a_name_finds_the_column_that_it_became(name, columns, expected):
-    assert our_name(name, columns) == expected
+    assert resolve_column(name, columns) == expected
 
 
 @pytest.mark.parametrize(
@@ -46,4 +46,4 @@ def test_a_name_finds_the_column_that_it_became(name, columns, expected):
     ],
 )
 def test_a_label_finds_the_one_level_that_means_the_same(name, value, levels, expected):
-    assert our_label(name, value, levels) == expected
+    assert resolve_label(name, value, levels) == expected

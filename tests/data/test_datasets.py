@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from mortlaw.data import datasets
-from mortlaw.data.arrays import columns_of
+from mortlaw.data.arrays import frame_to_columns
 from mortlaw.data.checks import check_cells
 from mortlaw.data.tidy import tidy
 from mortlaw.errors import MortlawError
@@ -27,7 +27,7 @@ def test_tables_are_complete_and_tidy(name):
     assert (list(frame), len(frame)) == SHAPES[name]
     assert frame.notna().all(axis=None)
     assert tidy(frame) is frame
-    assert check_cells(columns_of(frame), frame.index).notes == ()
+    assert check_cells(frame_to_columns(frame), frame.index).notes == ()
     assert "sex" not in frame or set(frame.sex) == {"female", "male"}
 
 

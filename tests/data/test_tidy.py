@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mortlaw.data.tidy import tidy, tidy_ages
+from mortlaw.data.tidy import tidy, tidy_new_rows
 from mortlaw.errors import DataError
 from mortlaw.readers import as_frame
 
@@ -253,11 +253,14 @@ def test_a_pivot_comes_back():
 
 def test_new_data_need_no_measures_and_no_ages():
     new = pd.DataFrame({"Sex": ["F"], "year": ["2030-2034"], "m": ["a"], "x": [2]}, index=[5])
-    result = tidy_ages(new, keep=["x"])
+    result = tidy_new_rows(new, keep=["x"])
     expected = {"sex": "F", "year": 2030, "year_width": 5, "m": "a", "x": 2}
     assert result.to_dict("index") == {5: expected}
-    assert tidy_ages(result, keep=["x"]) is result
-    assert tidy_ages(pd.DataFrame({"x": ["85+"]})).iloc[0].to_dict() == {"age": 85, "width": inf}
+    assert tidy_new_rows(result, keep=["x"]) is result
+    assert tidy_new_rows(pd.DataFrame({"x": ["85+"]})).iloc[0].to_dict() == {
+        "age": 85,
+        "width": inf,
+    }
 
 
 def test_as_frame_takes_frames_dicts_and_paths(tmp_path):

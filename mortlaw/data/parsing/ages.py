@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.parsing.numerals import number, row_of
+from mortlaw.data.parsing.numerals import parse_number, row_of
 from mortlaw.data.parsing.vocabulary import clean
 from mortlaw.errors import DataError, listing
 from mortlaw.notes import Note
@@ -88,7 +88,7 @@ def parse_label(cell: object) -> AgeLabel | None:
     # Eurostat's codes, such as "Y1-4" and "Y_LT1", start with a Y.
     text = re.sub(r"^y(?=[\d_])", "", clean(cell).lower())
     text = clean(re.sub(_FILLER_WORDS, " ", text))
-    value = number(text, decimal="," if "," in text else ".")
+    value = parse_number(text, decimal="," if "," in text else ".")
     if value is not None:
         # A spreadsheet stores a date as a count of days. These are the years 1998 to 2064.
         if 36_000 < value < 60_000 and value.is_integer():
@@ -129,7 +129,7 @@ def _range_from_date_text(text: str) -> AgeLabel | None:
     return None
 
 
-def intervals_of(column: pd.Series, notes: list[str]) -> tuple[Array, Array]:
+def parse_age_intervals(column: pd.Series, notes: list[str]) -> tuple[Array, Array]:
     """Return the start and the width of the age interval in each row of a column of labels.
 
     The width is infinite for an open group, and NaN for a single number. Both are NaN for an empty

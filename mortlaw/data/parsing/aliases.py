@@ -14,7 +14,7 @@ from mortlaw.data.parsing.synonyms import standard_names
 from mortlaw.data.parsing.vocabulary import PERIODS, squeeze
 
 
-def our_name(name: str, columns: Collection[str]) -> str:
+def resolve_column(name: str, columns: Collection[str]) -> str:
     """Return the one of `columns` that `name` means, as "sex" for "gender", or else `name`."""
     if name in columns or not isinstance(name, str):
         return name
@@ -22,7 +22,7 @@ def our_name(name: str, columns: Collection[str]) -> str:
     return standard if standard in columns else name
 
 
-def our_label(name: str, value: Level, levels: Collection[Level]) -> Level:
+def resolve_label(name: str, value: Level, levels: Collection[Level]) -> Level:
     """Return the one of `levels` that `value` means in the column `name`, or else `value`.
 
     For sex, "F" and "female" match each other. For year and cohort, so do "1960-64" and 1960.

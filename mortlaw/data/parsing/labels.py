@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.parsing.numerals import number, row_of
+from mortlaw.data.parsing.numerals import parse_number, row_of
 from mortlaw.data.parsing.vocabulary import INITIALS, SEXES, clean, squeeze
 from mortlaw.errors import DataError
 
@@ -25,9 +25,9 @@ def parse_period(cell: object) -> tuple[float, float] | None:
             last = first + (last - first) % 100
         return (first, last) if first <= last else None
     if with_separator := re.fullmatch(r"([12])[,. ](\d{3})", text):
-        year = number(with_separator[1] + with_separator[2])
+        year = parse_number(with_separator[1] + with_separator[2])
     else:
-        year = number(text.replace(",", "."))
+        year = parse_number(text.replace(",", "."))
     return None if year is None else (year, year)
 
 

@@ -16,14 +16,22 @@ import pandas as pd
 from mortlaw.data.parsing import vocabulary
 from mortlaw.data.parsing.labels import parse_period
 from mortlaw.data.parsing.synonyms import (
-    Name,
+    ParsedHeading,
     has_mortality,
     is_age,
     is_scale,
     refuse_ambiguity,
     standard_names,
 )
-from mortlaw.data.parsing.vocabulary import KEYS, MEASURES, RATES, SCALE, UNNAMED, clean, squeeze
+from mortlaw.data.parsing.vocabulary import (
+    IMPROVEMENT,
+    KEYS,
+    MEASURES,
+    RATES,
+    UNNAMED,
+    clean,
+    squeeze,
+)
 from mortlaw.errors import DataError, listing, suggestion
 from mortlaw.notes import Note
 
@@ -155,8 +163,8 @@ def _by_position(names: Sequence[str], user_names: Mapping[str, str]) -> dict[in
 
 def _make_heading(original: str, name: str, all_names: Collection[str], key: Key = ()) -> Heading:
     """Return a column's `Heading`, with its unit. `all_names` has every column's standard name."""
-    parsed = Name.parse(original)
-    if name == SCALE and is_scale(all_names):
+    parsed = ParsedHeading.parse(original)
+    if name == IMPROVEMENT and is_scale(all_names):
         return Heading(original, name, key, per=parsed.per, is_scale=True)
     if name in RATES:
         return Heading(original, name, key, per=parsed.per)
@@ -351,7 +359,7 @@ def notes_on_guessed_names(header: Sequence[Heading], renames: Renames) -> list[
     for heading in header:
         if heading.key or heading.name in chosen or heading.name == heading.original:
             continue
-        parsed = Name.parse(heading.original)
+        parsed = ParsedHeading.parse(heading.original)
         if heading.name.lower() not in (parsed.word, f"{parsed.letter.lower()}x"):
             guesses[heading.name] = f"{heading.original!r} as {heading.name!r}"
     notes: list[str] = []

@@ -1,7 +1,7 @@
 """Parse numbers from text, with decimal commas, thousands separators and marks for missing values.
 
 A text such as "1,234" has two readings. So one decimal mark is first chosen for the whole table
-(`decimal_mark`), and then each column is converted with it (`numbers_of`).
+(`decimal_mark`), and then each column is converted with it (`parse_numbers`).
 """
 
 import re
@@ -24,21 +24,21 @@ _MAX_MARKS_PROPOSED = 20
 
 
 @dataclass(frozen=True)
-class Style:
+class NumberFormat:
     """What is known in advance about how a table writes its numbers.
 
     Attributes
     ----------
     decimal : str or None
         The decimal mark, if the user has given it.
-    usual : str or None
+    default_decimal : str or None
         The decimal mark to assume if no number shows which it is. With None, that is an error.
     missing : tuple of str
         The texts, in lower case, that mean a missing number.
     """
 
     decimal: str | None = None
-    usual: str | None = "."
+    default_decimal: str | None = "."
     missing: tuple[str, ...] = ("", ".")
 
 
@@ -58,7 +58,7 @@ _WITH_DECIMAL_POINT = _number_pattern(decimal=".", thousands=",")
 _WITH_DECIMAL_COMMA = _number_pattern(decimal=",", thousands=".")
 
 
-def number(cell: object, decimal: str = ".") -> float | None:
+def parse_number(cell: object, decimal: str = ".") -> float | None:
     """Return one cell as a float, given the decimal mark, or None if it is not a number."""
     if not isinstance(cell, str):
         if isinstance(cell, Number) and not isinstance(cell, bool):
@@ -77,7 +77,7 @@ def number(cell: object, decimal: str = ".") -> float | None:
 
 def is_number(cell: object) -> bool:
     """Return whether a cell is a number, with either a decimal point or a decimal comma."""
-    return number(cell) is not None or number(cell, ",") is not None
+    return parse_number(cell) is not None or parse_number(cell, ",") is not None
 
 
 def whole_if_possible(values: Array) -> Array:
@@ -92,7 +92,7 @@ def row_of(column: pd.Series, mask: Array) -> str:
     return f"row {column.index[int(mask.argmax())]}"
 
 
-def decimal_mark(columns: Sequence[pd.Series], style: Style, notes: list[str]) -> str:
+def decimal_mark(columns: Sequence[pd.Series], style: NumberFormat, notes: list[str]) -> str:
     """Return the decimal mark, "." or ",", of a table with these columns of numbers as text.
 
     Unless `style` gives the mark, the first number that is valid with only one mark decides. If
@@ -107,8 +107,8 @@ def decimal_mark(columns: Sequence[pd.Series], style: Style, notes: list[str]) -
         for label, cell in zip(column.index, column.to_numpy(object), strict=True):
             if not isinstance(cell, str) or ("." not in cell and "," not in cell):
                 continue
-            valid_with_point = number(cell) is not None
-            valid_with_comma = number(cell, ",") is not None
+            valid_with_point = parse_number(cell) is not None
+            valid_with_comma = parse_number(cell, ",") is not None
             if valid_with_point != valid_with_comma:
                 return "." if valid_with_point else ","
             if valid_with_point and (not example or ("," not in example and "," in cell)):
@@ -116,22 +116,22 @@ def decimal_mark(columns: Sequence[pd.Series], style: Style, notes: list[str]) -
                 place = f"{cell.strip()!r} in row {label} of {column.name!r}"
     if not example:
         return "."
-    if style.usual is None:
+    if style.default_decimal is None:
         raise DataError(
-            f"{place} may be {number(example):g} or {number(example, ','):g}, and no other number "
-            "shows which. Give the decimal mark, with decimal='.' or decimal=','.",
+            f"{place} may be {parse_number(example):g} or {parse_number(example, ','):g}, and no "
+            "other number shows which. Give the decimal mark, with decimal='.' or decimal=','.",
             decimal=".",
         )
     if "," in example:
         text = (
-            f"Commas were taken to separate thousands, so {place} is {number(example):g}. If they "
-            "are decimal commas, read the file with decimal=','."
+            f"Commas were taken to separate thousands, so {place} is {parse_number(example):g}. If "
+            "they are decimal commas, read the file with decimal=','."
         )
         notes.append(Note("commas_separate_thousands", text))
-    return style.usual
+    return style.default_decimal
 
 
-def numbers_of(column: pd.Series, decimal: str, style: Style, notes: list[str]) -> Array:
+def parse_numbers(column: pd.Series, decimal: str, style: NumberFormat, notes: list[str]) -> Array:
     """Convert a column of text or mixed cells to floats, given the table's decimal mark.
 
     The style's marks for a missing value become NaN. Any other text raises a `DataError`.
@@ -142,7 +142,7 @@ def numbers_of(column: pd.Series, decimal: str, style: Style, notes: list[str]) 
         if values is not None:
             return values
     codes, distinct = pd.factorize(cells)
-    parsed = [number(cell, decimal) for cell in distinct]
+    parsed = [parse_number(cell, decimal) for cell in distinct]
     texts = {code: clean(distinct[code]) for code, value in enumerate(parsed) if value is None}
     invalid = {code: text for code, text in texts.items() if text.lower() not in style.missing}
     if invalid:
@@ -187,7 +187,7 @@ def _not_a_number_error(texts: list[str], place: str, decimal: str) -> DataError
 
 
 def plain_numbers(cells: Array) -> Array | None:
-    """Convert an object array to floats quickly, or return None if any cell needs `number`."""
+    """Convert an object array to floats quickly; return None if a cell needs `parse_number`."""
     if not set(map(type, cells)) <= {str, float}:
         return None
     try:

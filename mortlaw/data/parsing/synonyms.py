@@ -51,7 +51,7 @@ _COMMUTATION_LETTERS = frozenset("DNSCMRAa")
 
 
 @dataclass(frozen=True)
-class Name:
+class ParsedHeading:
     """A column's heading, parsed into its word, its actuarial symbol and its unit.
 
     Attributes
@@ -72,7 +72,7 @@ class Name:
     thousands: bool
 
     @classmethod
-    def parse(cls, name: str) -> "Name":
+    def parse(cls, name: str) -> "ParsedHeading":
         """Parse a column's heading."""
         text, per = vocabulary.split_per(clean(name))
         text, thousands_count = re.subn(vocabulary.THOUSANDS, "", text, flags=re.IGNORECASE)
@@ -102,12 +102,12 @@ def has_mortality(names: Collection[str]) -> bool:
 
 def is_scale(names: Collection[str]) -> bool:
     """Return whether these standard names are those of a mortality improvement scale."""
-    return vocabulary.SCALE in names and not set(names) & set(MEASURES)
+    return vocabulary.IMPROVEMENT in names and not set(names) & set(MEASURES)
 
 
 def is_age(name: str) -> bool:
     """Return whether a heading could be that of the column of ages."""
-    parsed = Name.parse(name)
+    parsed = ParsedHeading.parse(name)
     return "age" in (parsed.word, parsed.look_up(SYNONYMS), parsed.look_up(LOOSE))
 
 
@@ -117,7 +117,7 @@ def commutation_columns(names: Sequence[str]) -> list[str]:
     These look like deaths and rates, but are neither. They are recognised only if the table has
     both D and N, and also q or l.
     """
-    letters = [Name.parse(name).letter for name in names]
+    letters = [ParsedHeading.parse(name).letter for name in names]
     if not ({"D", "N"} <= set(letters) and {"q", "l"} & set(letters)):
         return []
     pairs = zip(names, letters, strict=True)
@@ -176,7 +176,7 @@ class _NameMatcher:
     def __init__(self, names: Sequence[str], settled: Mapping[int, str]) -> None:
         """Assign the names that are certain: those that are standard, and the user's choices."""
         self.names = names
-        self.parsed = [Name.parse(name) for name in names]
+        self.parsed = [ParsedHeading.parse(name) for name in names]
         letters = [name.letter for name in self.parsed]
         l_columns = [position for position, letter in enumerate(letters) if letter in ("l", "L")]
         self.case_matters = any(letter.islower() for letter in letters)
@@ -279,11 +279,11 @@ class _NameMatcher:
         if set(self.assigned.values()) & set(MEASURES):
             return
         candidates = {
-            position: vocabulary.SCALE
+            position: vocabulary.IMPROVEMENT
             for position, name in enumerate(self.parsed)
             if re.fullmatch(_IMPROVEMENT_HEADING, name.word)
         }
-        self.assign(candidates, [vocabulary.SCALE])
+        self.assign(candidates, [vocabulary.IMPROVEMENT])
 
     def _with_long_words(self, candidates: Mapping[int, str], min_length: int) -> dict[int, str]:
         """Return the candidates whose heading's word has at least `min_length` characters."""
@@ -304,7 +304,7 @@ def refuse_ambiguity(names: Sequence[str]) -> None:
 
     `names` is the result of `standard_names`. The error says how to name the ambiguous column.
     """
-    if has_mortality(names) or vocabulary.SCALE in names:
+    if has_mortality(names) or vocabulary.IMPROVEMENT in names:
         return
     if UNNAMED in names:
         raise DataError(
@@ -327,7 +327,7 @@ def refuse_ambiguity(names: Sequence[str]) -> None:
             columns=remedy,
         )
     for name in names:
-        parsed = Name.parse(name)
+        parsed = ParsedHeading.parse(name)
         is_deaths_per = parsed.per and parsed.word.startswith("death")
         if parsed.word in vocabulary.EITHER_RATE or is_deaths_per:
             raise DataError(

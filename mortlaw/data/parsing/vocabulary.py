@@ -16,7 +16,7 @@ KEYS = ("year", "year_width", "cohort", "sex", "duration", "age", "width")
 #: The name for the numbers of a wide table whose headings give only a year or a sex.
 UNNAMED = "value"
 #: The column of annual rates of mortality improvement. Beside any measure, it is a covariate.
-SCALE = "improvement"
+IMPROVEMENT = "improvement"
 
 
 def _meaning_by_word(spellings: dict[str, str]) -> dict[str, str]:
@@ -83,7 +83,7 @@ OPEN_MARKERS = ("openinterval", "openage", "openagegroup", "isopen", "xint", "ag
 #: The name for a population counted on one date. It is not an exposure unless the user says so.
 POPULATION = "population"
 #: The possible meanings of numbers in a file whose headings do not name their measure.
-VALUES = (*MEASURES, SCALE, POPULATION)
+VALUES = (*MEASURES, IMPROVEMENT, POPULATION)
 
 #: For each measure, a pattern that finds it in a table's title or a file's name.
 PHRASES = {
@@ -93,7 +93,7 @@ PHRASES = {
     "deaths": r"\bc?deaths\b(?! per)|\bdxt\b|死亡(人数|人數|数|數)",
     "exposure": r"\bc?exposures?\b|exposed to risk|person.years|\bext\b|\bpop\$",
     POPULATION: r"\bpopulation size|^population\b|人口",
-    SCALE: r"(?<!with )(?<!without )\bimprovement|projection scale|\bscale (mp|aa|bb|g2)\b",
+    IMPROVEMENT: r"(?<!with )(?<!without )\bimprovement|projection scale|\bscale (mp|aa|bb|g2)\b",
 }
 
 #: The texts, in lower case, that mean a missing number in a file.

@@ -11,7 +11,7 @@ from mortlaw.data.arrays import distinct_intervals
 from mortlaw.data.cells import Cells
 from mortlaw.estimation.response import Response
 from mortlaw.forecasting.statespace.model import AgePoints, age_points
-from mortlaw.tables.rates.conventions import hazard_from_mx, mx_from_hazard
+from mortlaw.tables.rates.conventions import cum_hazard_from_mx, mx_from_cum_hazard
 
 #: The yearly births of the population that stands in for rates with no visible sampling noise.
 _MAX_BIRTHS = 1e7
@@ -104,7 +104,7 @@ class History:
         """
         mean_rates = self.deaths.sum(axis=0) / self.exposure.sum(axis=0)
         width = np.where(np.isinf(self.width), 1 / np.maximum(mean_rates, 0.05), self.width)
-        hazard = hazard_from_mx(self.age, width, mean_rates)
+        hazard = cum_hazard_from_mx(self.age, width, mean_rates)
         exposure_per_birth = np.maximum(np.exp(hazard / 2 - hazard.cumsum()) * width, 1e-7)
 
         differences = np.diff(np.diff(np.sqrt(self.rates[self.has_data]), axis=0), axis=1)
@@ -128,4 +128,4 @@ def central_rates(cells: Cells, response: Response, values: Array) -> Array:
         earlier_deaths = np.cumsum(values) - values
         in_earlier_tables = earlier_deaths[np.searchsorted(cells.table, cells.table)]
         qx = values / (1 - earlier_deaths + in_earlier_tables)
-    return mx_from_hazard(cells.age, cells.width, -np.log1p(-np.minimum(qx, 1 - 1e-12)))
+    return mx_from_cum_hazard(cells.age, cells.width, -np.log1p(-np.minimum(qx, 1 - 1e-12)))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Covariates
-from mortlaw.data.arrays import Columns, TableRows, describe
+from mortlaw.data.arrays import Columns, TableRows, format_key
 from mortlaw.data.cells import Cells
 from mortlaw.errors import DataError, counted, listing
 from mortlaw.estimation.response import Response
@@ -23,7 +23,7 @@ from mortlaw.forecasting.statespace.model import (
     long_term_improvement,
 )
 from mortlaw.notes import Note, prefixed
-from mortlaw.plots.canvas import matching
+from mortlaw.plots.canvas import matching_cells
 from mortlaw.tables.closure.kannisto import kannisto_rates
 from mortlaw.tables.lifetable.schedule import CUMULATIVE, Schedule
 
@@ -88,7 +88,7 @@ class StateSpaceSource:
             self._user_improvements.append(user_improvement)
             state = kalman_filter(history.youngest(n_filtered))
             self.states.append(state)
-            prefix = f"For {describe(group)}: " if group else ""
+            prefix = f"For {format_key(group)}: " if group else ""
             for note in _group_notes(history, state, uses_multiplier=improvement is None):
                 self.table_notes.append(prefixed(prefix, note))
         self.notes = [*self._method_notes(improvement, response), *self.table_notes]
@@ -195,7 +195,7 @@ class StateSpaceSource:
         mx = np.empty((self.options.nsim + 1, len(rows.age)))
         for year in np.unique(years):
             mx[:, years == year] = self._rates(group, year)[:, age_index[years == year]]
-        schedule = Schedule.of_rates(rows.age, rows.width, mx, self.omega)
+        schedule = Schedule.from_rates(rows.age, rows.width, mx, self.omega)
         last_year = history.years[-1]
         if years.min() > last_year:
             return schedule
@@ -203,7 +203,7 @@ class StateSpaceSource:
             f"Rates up to {last_year:g} are smoothed estimates, and the intervals treat them as "
             "known."
         )
-        return schedule.noting(Note("past_rates_treated_as_known", text))
+        return schedule.with_notes(Note("past_rates_treated_as_known", text))
 
     def past_values(self, group: Covariates, age: float, which: str) -> pd.DataFrame:
         """Return a frame of `year`, `fitted` and `observed` for the quantity `which` at one age."""
@@ -214,9 +214,9 @@ class StateSpaceSource:
 
         def values_at_age(mx: Array) -> Array:
             """Return `which` at the age for each year, given central rates by year and age."""
-            schedule = Schedule.of_rates(history.age, history.width, mx, self.omega)
+            schedule = Schedule.from_rates(history.age, history.width, mx, self.omega)
             if which in CUMULATIVE:
-                schedule = schedule.whole()
+                schedule = schedule.to_end_of_life()
             return schedule.read(which, history.age[at_age], history.width[at_age])[:, 0]
 
         fitted = values_at_age(np.vstack([self._rates(index, year) for year in years]))
@@ -227,8 +227,8 @@ class StateSpaceSource:
 
 def _checked_history(cells: Cells, response: Response, group: Covariates) -> History:
     """Return a group's history, or raise a `DataError` if the filter cannot use it."""
-    history = History.from_cells(cells, response, matching(cells, group))
-    data = f"the data for {describe(group)}" if group else "the data"
+    history = History.from_cells(cells, response, matching_cells(cells, group))
+    data = f"the data for {format_key(group)}" if group else "the data"
     overlaps_next = np.diff(history.age) < history.width[:-1] - 1e-9
     if overlaps_next.any():
         raise DataError(

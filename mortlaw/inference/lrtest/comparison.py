@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mortlaw.data.arrays import WEIGHTS
-from mortlaw.data.spells import ENTRY, EXIT, clocks, names_of
+from mortlaw.data.spells import ENTRY, EXIT, clock_offsets, grouping_names
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.batches import MAXITER, estimate
 from mortlaw.estimation.covariance_options import CovarianceOptions
@@ -182,11 +182,11 @@ def on_same_cells(fit: Fit, other: Fit) -> Fit:
     if "age" in other.model.needs:
         missing.append("age")
     if problem.cells.lives:  # Only covariates that change with time split a life into spells.
-        missing = [name for name in missing if name in clocks(problem.lives)]
+        missing = [name for name in missing if name in clock_offsets(problem.lives)]
     if not missing:
         return fit
 
-    has_all_columns = set(missing) <= set(names_of(problem.lives))
+    has_all_columns = set(missing) <= set(grouping_names(problem.lives))
     finer = problem.rebuilt(problem.source if has_all_columns else other_problem.source, missing)
     start = fit.theta if finer.names == problem.names else None
     finer_estimate = estimate(finer, finer.objective(), start)[0]

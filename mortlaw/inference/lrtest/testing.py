@@ -50,7 +50,7 @@ _RESTARTED_NOTE = Note(
 
 
 @dataclass(frozen=True)
-class Tester:
+class LRTester:
     """Runs likelihood-ratio tests. Its attributes are the keywords of `mortlaw.lr_test`."""
 
     method: str = "auto"

@@ -6,10 +6,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import Columns, TableRows, describe, distinct_rows
+from mortlaw.data.arrays import Columns, TableRows, distinct_rows, format_key
 from mortlaw.data.cells import Cells
 from mortlaw.data.spells import ENTRY
-from mortlaw.data.units import OLDEST, unit_of
+from mortlaw.data.units import MAX_HUMAN_AGE, age_unit
 from mortlaw.design.smooths import SmoothDomain
 from mortlaw.design.variables import PINNED_YEAR
 from mortlaw.errors import DataError, MortlawError
@@ -69,7 +69,7 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
         self.omega = options.omega
         self.two_stage = options.two_stage
         self.first_age = float(cells.age.min())
-        self.law = compose(formula.model, self.first_age, options.version, unit_of(cells.age))
+        self.law = compose(formula.model, self.first_age, options.version, age_unit(cells.age))
         self.origin = self.law.origin
         self.from_response = self.law.on_observed_survival
         #: For each mixture of a two-stage fit, the positions of the weights to rescale to sum to 1.
@@ -86,11 +86,11 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
         smooth_domain = SmoothDomain(cells.columns)
         if moves_with_age(formula, cells) and not cells.lives:
             self.intervals = single_ages(cells, self.omega)
-            aggregation = AgeAggregation.of(cells, *self.intervals)
+            aggregation = AgeAggregation.from_cells(cells, *self.intervals)
             if aggregation.needed:
                 self.aggregation = aggregation
                 columns = aggregation.columns
-                smooth_domain = aggregation.seen(cells)
+                smooth_domain = aggregation.smooth_domain(cells)
         self.patterns, pattern, count = distinct_rows(columns, self.needs, len(columns["age"]))
         self.pattern_count = count
         self.cell_pattern = pattern[self.aggregation.first] if self.aggregation else pattern
@@ -190,7 +190,7 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
         changes_with_age = np.diff(self.cell_pattern)[same_table].any()
         if response.quantity == "dx" and changes_with_age and options.version > 1:
             after_gap = same_table & ~np.isclose(np.diff(cells.age), cells.width[:-1])
-            cells.refuse(
+            cells.raise_where(
                 np.append(False, after_gap),
                 "With covariates that change with age, the _dx losses need consecutive ages, but "
                 "there is a gap in the ages before the age",
@@ -209,7 +209,7 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
         for _, rows in cells.tables():
             count = rows.stop - rows.start
             expected_ages = self.origin + np.arange(count)
-            cells.take(rows).refuse(
+            cells.take(rows).raise_where(
                 (cells.age[rows] != expected_ages) | (cells.width[rows] != 1),
                 "survival=observed needs consecutive single ages from the origin on, but there is "
                 "a gap or an age group",
@@ -224,7 +224,7 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
         By default it does so only for a mixture with an inverse Weibull, whose tail is too heavy.
         """
         end = (cells.age + cells.width)[np.isfinite(cells.width)].max(initial=0)
-        ages_suffice = _YOUNGEST_CLOSURE_AGE <= end <= OLDEST and end - self.first_age >= 3
+        ages_suffice = _YOUNGEST_CLOSURE_AGE <= end <= MAX_HUMAN_AGE and end - self.first_age >= 3
         possible = ages_suffice and not self.from_response
         if tail == "kannisto":
             if self.from_response:
@@ -234,7 +234,7 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
             if not possible:
                 raise MortlawError(
                     "tail='kannisto' needs at least three years of age, ending between "
-                    f"{_YOUNGEST_CLOSURE_AGE} and {OLDEST}, but the fitted ages run from "
+                    f"{_YOUNGEST_CLOSURE_AGE} and {MAX_HUMAN_AGE}, but the fitted ages run from "
                     f"{self.first_age:g} to {end:g}. Fit such ages, or leave out tail=."
                 )
             return float(end)
@@ -282,7 +282,7 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
 
     def describe_pattern(self, pattern: int) -> str:
         """Return a fitted pattern as "sex=male, year=1980", or "" if there are no covariates."""
-        return describe({name: values[pattern] for name, values in self.patterns.items()})
+        return format_key({name: values[pattern] for name, values in self.patterns.items()})
 
     def categorical_in(self, name: str) -> list[int]:
         """Return the positions of the law parameters with a value for each level of a column."""
@@ -314,7 +314,7 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
             fitted_tables = {self.describe_pattern(at): at for at in range(len(observed))}
             tables = []
             for at in range(count):
-                key = describe({name: values[at] for name, values in patterns.items()})
+                key = format_key({name: values[at] for name, values in patterns.items()})
                 if key not in fitted_tables:
                     raise DataError(
                         f"survival=observed gives rates only for the fitted tables, and {key} is "
@@ -363,7 +363,7 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
         cum_hazard, lived = curves.integrals(grid.intervals)
         cum_hazard = grid.gather(cum_hazard)[source].reshape(-1, len(rows.age))
         lived = grid.gather(lived)[source].reshape(-1, len(rows.age))
-        return Schedule.of_integrals(rows.age, rows.width, cum_hazard, lived, self.omega)
+        return Schedule.from_integrals(rows.age, rows.width, cum_hazard, lived, self.omega)
 
     def tail(self, fit: Fit) -> KannistoTail | None:
         """Return the closure of a fit's oldest ages, or None if the law itself is extrapolated."""

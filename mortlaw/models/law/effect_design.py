@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import Columns, describe, plain
+from mortlaw.data.arrays import Columns, format_key, python_scalar
 from mortlaw.design.aliasing import aliased_terms_note, independent_columns
 from mortlaw.design.blocks import design_blocks
 from mortlaw.design.contrasts import BARE_YEAR, Design, check_size, dotted
@@ -247,7 +247,7 @@ class EffectDesign:
         for factors in compress(self.base.terms, moved):
             for factor in factors:
                 covariates.update(spec.columns_in(factor))
-        new_origin = describe({name: patterns[name][nearest] for name in sorted(covariates)})
+        new_origin = format_key({name: patterns[name][nearest] for name in sorted(covariates)})
         note = Note(
             "origin_moved",
             f"{listing(distant)} = 0 is too far from the data, so the origin is moved: the law's "
@@ -344,8 +344,9 @@ class EffectDesign:
         if time.min() < 0:
             name, origin = self.carriere_curve.name, self.carriere_curve.origin
             raise DataError(
-                f"{name} = {plain(time.min() + origin)} is before {plain(origin)}, where the "
-                f"Carriere curve starts. Fit with {name}(carriere, origin=...) to start earlier."
+                f"{name} = {python_scalar(time.min() + origin)} is before {python_scalar(origin)}, "
+                f"where the Carriere curve starts. Fit with {name}(carriere, origin=...) to start "
+                "earlier."
             )
         return time
 

@@ -43,7 +43,7 @@ def refine_curvature(model: CompiledLaw, theta: Array, curvature: Curvature) -> 
     """Record which elements the ages cannot identify, and whether the order constraint binds."""
     if unidentified := unidentified_by_ages(model, theta):
         mask = np.isin(model.mean_function.theta_index.parameter, list(unidentified))
-        curvature = replace(curvature, unseen=mask)
+        curvature = replace(curvature, no_information=mask)
     if not model.law.ordered_pairs:
         return curvature
     with np.errstate(all="ignore"):

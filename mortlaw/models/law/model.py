@@ -159,6 +159,6 @@ class LawModel(
         """Draw each law parameter over time, and return the axes of the panels."""
         return plot_parameter_paths(self, fit, view)
 
-    def paths(self, fit: Fit, plan: ForecastOptions) -> LawPaths:
+    def paths(self, fit: Fit, options: ForecastOptions) -> LawPaths:
         """Return the simulated paths of a forecast."""
-        return LawPaths(self, fit, plan)
+        return LawPaths(self, fit, options)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.data.units import OLDEST
+from mortlaw.data.units import MAX_HUMAN_AGE
 from mortlaw.errors import listing
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.protocols import ModelNotes
@@ -25,7 +25,7 @@ from mortlaw.models.law.information import unidentified_by_ages
 from mortlaw.models.law.parameters import ASYMPTOTE, SHAPE, TIME_SCALE
 from mortlaw.models.law.tail import closure_note
 from mortlaw.notes import Note
-from mortlaw.tables.rates.conventions import force_of
+from mortlaw.tables.rates.conventions import as_force
 
 #: A law's hump above this age is not an accident hump.
 _OLDEST_ACCIDENT_HUMP = 45
@@ -309,7 +309,7 @@ def _middle_component_at_old_age(model: CompiledLaw, values: Array) -> Iterator[
         columns = list(values.T[..., None])
         is_present = columns[mixture.weights[1]] > 1e-6
         modes = modal_age(middle, columns) * is_present
-        if _OLDEST_MIDDLE_MODE < modes.max() <= OLDEST:
+        if _OLDEST_MIDDLE_MODE < modes.max() <= MAX_HUMAN_AGE:
             yield Note(
                 "middle_component_at_old_age",
                 f"The mode of {middle.name} lies at age {modes.max():.0f}"
@@ -330,7 +330,7 @@ def _hazard_falls_with_age(fit: Fit) -> Iterator[Note]:
     if response.quantity == "dx" or len(np.unique(age)) < 3:
         return
     rates = np.array([response.observed, residuals.fitted])[:, used]
-    log_force = np.log(force_of(rates, response.quantity, residuals.cells.width[used]))
+    log_force = np.log(as_force(rates, response.quantity, residuals.cells.width[used]))
     observed_change, fitted_change = np.polyfit(age, log_force.T, 1)[0] * np.ptp(age)
     clearly_falls = observed_change < -0.1 and np.corrcoef(age, log_force[0])[0, 1] < -0.5
     if clearly_falls and fitted_change > observed_change / 10:
@@ -345,7 +345,12 @@ def _infants_in_age_group(fit: Fit) -> Iterator[Note]:
     """Yield a note if age 0 is observed only as a part of a wider age group."""
     cells = fit.problem.cells
     widths = cells.width[cells.age == 0]
-    if not cells.lives and len(widths) and 1 < widths.min() < np.inf and cells.age.max() <= OLDEST:
+    if (
+        not cells.lives
+        and len(widths)
+        and 1 < widths.min() < np.inf
+        and cells.age.max() <= MAX_HUMAN_AGE
+    ):
         yield Note(
             "infants_in_age_group",
             f"The data combine ages 0 to {widths.min() - 1:g}, so q(0) is not identified. Its "
@@ -357,7 +362,7 @@ def _infants_in_age_group(fit: Fit) -> Iterator[Note]:
 def _implausible_tail(model: CompiledLaw, fit: Fit, values: Array) -> Iterator[Note]:
     """Yield a note if the law is not valid, or its hazard falls, before the limiting age."""
     first = max(model.first_age, 70)
-    if not (50 <= fit.problem.cells.last_age <= OLDEST and first < model.omega - 1):
+    if not (50 <= fit.problem.cells.last_age <= MAX_HUMAN_AGE and first < model.omega - 1):
         return
     sample = values[None, :: len(values) // _MAX_PATTERNS_CHECKED + 1]
     ages = np.arange(first, model.omega + 0.5)

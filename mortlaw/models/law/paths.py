@@ -12,13 +12,13 @@ from functools import partial
 import numpy as np
 
 from mortlaw._typing import Array, Covariates
-from mortlaw.data.arrays import Columns, TableRows, constant_columns, describe
+from mortlaw.data.arrays import Columns, TableRows, constant_columns, format_key
 from mortlaw.design.variables import PINNED_YEAR
 from mortlaw.errors import listing
 from mortlaw.estimation.fit import Fit
 from mortlaw.forecasting.options import ForecastOptions
 from mortlaw.forecasting.paths import FD_STEP, Paths, estimation_errors, first_order, sampling_root
-from mortlaw.forecasting.series import Series, Walk, period_walks
+from mortlaw.forecasting.series import Series, SeriesForecast, period_walks
 from mortlaw.models.law.compiled import CompiledLaw
 from mortlaw.notes import Note
 from mortlaw.tables.lifetable.schedule import Schedule
@@ -53,7 +53,7 @@ class LawPaths(Paths):
 
         years_by_group = [self._estimable_years(group) for group in options.groups]
         self.jump_off_years = [years[-1] for years in years_by_group]
-        self.walks: list[list[Walk]] = []
+        self.walks: list[list[SeriesForecast]] = []
         if self.forecast_parameters:
             root = sampling_root(fit, root)
             series: list[Series] = []
@@ -100,7 +100,7 @@ class LawPaths(Paths):
 
     def _estimable_years(self, group: Covariates) -> Array:
         """Return the fitted years in which the data determine a group's parameters."""
-        years = self.options.known
+        years = self.options.fitted_years
         if not self.model.categorical_in("year"):
             return years
         return years[~self.model.not_estimable(self._yearly_rows(group, years))]
@@ -115,7 +115,7 @@ class LawPaths(Paths):
     def _series(self, group: int, years: Array, root: Array) -> Iterator[Series]:
         """Yield a group's fitted series, given a square root of the covariance of `theta`."""
         link_values = self._link_values(np.vstack([self.fit.theta, root]), group, years)
-        label = describe(self.options.groups[group])
+        label = format_key(self.options.groups[group])
         for position, values in zip(self.forecast_parameters, link_values, strict=True):
             name = self.model.law_parameters[position].name
             yield Series(f"{name} ({label})" if label else name, years, values[0], values[1:])

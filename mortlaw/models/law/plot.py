@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import describe, distinct_rows, take_rows
+from mortlaw.data.arrays import distinct_rows, format_key, take_rows
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.batches import MAXITER
 from mortlaw.estimation.fit import Fit
 from mortlaw.models.law.compiled import CompiledLaw
 from mortlaw.models.law.search.two_stage import fit_each_pattern
-from mortlaw.plots.canvas import dots, matching, panels, picked, text
+from mortlaw.plots.canvas import chosen_panels, dots, matching_cells, panels, text
 from mortlaw.plots.protocols import PlotOptions
 
 #: The most groups that are drawn, which is the number of colours in matplotlib's cycle.
@@ -31,14 +31,14 @@ def plot_parameter_paths(model: CompiledLaw, fit: Fit, options: PlotOptions) -> 
         )
     all_names = [parameter.name for parameter in model.law_parameters]
     unfixed = [parameter.name for parameter in model.law_parameters if parameter.fixed is None]
-    names = picked(options.names, unfixed)
+    names = chosen_panels(options.names, unfixed)
     axes = panels(options.ax, len(names))
 
     asymptotes = model.mean_function.design.asymptotes(fit.theta[None])[0]
     separate = _separate_estimates(model, fit)
     group_names = [name for name in model.needs if name != time]
     keys, group_of, group_count = distinct_rows(model.patterns, group_names, model.pattern_count)
-    selected_cells = matching(fit.problem.cells, options.covariates)
+    selected_cells = matching_cells(fit.problem.cells, options.covariates)
     selected = np.isin(np.arange(model.pattern_count), model.cell_pattern[selected_cells])
 
     for group in np.unique(group_of[selected])[:_MAX_GROUPS]:
@@ -46,7 +46,7 @@ def plot_parameter_paths(model: CompiledLaw, fit: Fit, options: PlotOptions) -> 
         colour = f"C{group % _MAX_GROUPS}"
         label = "fitted path"
         if group_count > 1:
-            label = text(describe({name: values[group] for name, values in keys.items()}))
+            label = text(format_key({name: values[group] for name, values in keys.items()}))
         fitted_times = times = model.patterns[time][patterns]
         if not model.categorical_in(time):
             times = np.linspace(fitted_times.min(), fitted_times.max(), 100)

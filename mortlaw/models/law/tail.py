@@ -18,14 +18,14 @@ from scipy.special import expit, logit
 
 from mortlaw._typing import Array, Values
 from mortlaw.data.arrays import Columns, TableRows, distinct_rows, take_rows
-from mortlaw.data.levels import kind_of
+from mortlaw.data.levels import dtype_kind
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.support import Support
 from mortlaw.inference.tabulation import coarse_table
 from mortlaw.notes import Note
 from mortlaw.tables.closure.kannisto import has_logit, kannisto_line
 from mortlaw.tables.lifetable.schedule import Schedule, single_years
-from mortlaw.tables.rates.conventions import force_of, remaining_years
+from mortlaw.tables.rates.conventions import as_force, remaining_years
 
 #: The years of age to which a line is fitted, if they have enough deaths.
 _WINDOW_YEARS = 10
@@ -75,7 +75,7 @@ class KannistoTail:
 
     def __init__(self, fit: Fit, at_estimate: LawSchedule) -> None:
         self.at_estimate = at_estimate
-        self.support = Support.of(fit)
+        self.support = Support.from_fit(fit)
         self.end_age = fit.model.reach
         cells, response = fit.problem.cells, fit.problem.response
         self.key_names = self.support.table_names("year" in cells)
@@ -92,7 +92,7 @@ class KannistoTail:
         cells = cells.take(closed)
         self.table = table[closed]
         rates = cells.probability() if response.quantity == "dx" else response.observed[closed]
-        self.force = force_of(rates, response.quantity, cells.width)
+        self.force = as_force(rates, response.quantity, cells.width)
         self.mid_age = cells.age + (cells.width - 1) / 2
         self.upper_age = cells.age + cells.width
         years = response.weight[closed] * (cells.width if response.quantity == "qx" else 1)
@@ -141,11 +141,11 @@ class KannistoTail:
         past_data = rows.age >= self.end_age - 1e-9
         closed = schedule.with_force(np.where(past_data, force, np.nan))
         if past_data[-1]:
-            closed = closed.noting(closure_note(self.end_age))
+            closed = closed.with_notes(closure_note(self.end_age))
         first_join = join_ages[table[replaced]].min()
         if first_join == self.end_age:
             return closed
-        closed_early = schedule.with_force(force).noting(_early_closure_note(first_join))
+        closed_early = schedule.with_force(force).with_notes(_early_closure_note(first_join))
         return replace(closed, closure=closed_early)
 
     def _tables_with_enough_deaths(self, count: int) -> Array:
@@ -187,7 +187,7 @@ class KannistoTail:
         for name in self.key_names:
             values = np.asarray(self.table_keys[name])[candidates]
             wanted = np.asarray(key[name])
-            if kind_of(self.table_keys[name]) in "iufMm":  # numbers, dates and durations
+            if dtype_kind(self.table_keys[name]) in "iufMm":  # numbers, dates and durations
                 values = values.astype(float)
                 scaled = (values - wanted.astype(float)) / (np.ptp(values) or 1)
                 differences = np.column_stack([differences, scaled])

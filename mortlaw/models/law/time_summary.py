@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mortlaw._typing import Array, Covariates
-from mortlaw.data.arrays import Columns, describe, distinct_rows, take_rows
+from mortlaw.data.arrays import Columns, distinct_rows, format_key, take_rows
 from mortlaw.estimation.covariance import CovarianceMatrix
 from mortlaw.estimation.curvature import invert
 from mortlaw.estimation.fit import Fit
@@ -50,8 +50,8 @@ def changes_over_time(model: CompiledLaw, fit: Fit) -> ChangesOverTime | None:
     footnotes = []
     if len(groups) < group_count:
         footnotes.append(
-            f"These are the values at {describe(groups[0].key)}. law_params() gives them for other "
-            "covariates."
+            f"These are the values at {format_key(groups[0].key)}. law_params() gives them for "
+            "other covariates."
         )
     if any(np.isfinite(change.halfway) for change in changes):
         footnotes.append(
@@ -131,7 +131,7 @@ class _StandardErrors:
         curvature = self._covariance.curvature
         if curvature.at_bound[elements].all():
             return np.nan, "at bound"
-        if curvature.unseen[elements].any() and not parameter.derived:
+        if curvature.no_information[elements].any() and not parameter.derived:
             return np.nan, "not identified"
 
         variance = self._covariance.unconditional.variances(gradient)
@@ -176,7 +176,7 @@ def _changes_in_group(
         kind = "weight" if parameter.mixture else "positive" if parameter.positive else "real"
         changes.append(
             ParameterChange(
-                group=describe(group.key),
+                group=format_key(group.key),
                 component=parameter.component,
                 symbol=parameter.symbol or "multiplier",
                 kind=kind,

@@ -19,7 +19,7 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
-from mortlaw.data.levels import kind_of
+from mortlaw.data.levels import dtype_kind
 from mortlaw.design.aliasing import aliased_terms_note
 from mortlaw.design.blocks import AXES, Block, Multiplier, Role, axis_factor, design_blocks
 from mortlaw.design.conditioning import orthogonalise_collinear, orthonormalise_dense
@@ -31,7 +31,7 @@ from mortlaw.design.terms import Term
 from mortlaw.design.variables import Variable
 from mortlaw.errors import suggestion
 from mortlaw.formula import spec
-from mortlaw.formula.terms import distinct, product_in
+from mortlaw.formula.terms import bilinear_call, distinct
 from mortlaw.notes import Note, code_of
 
 
@@ -125,7 +125,7 @@ def code_predictor(
     predictor = formula.model
     assert isinstance(predictor, spec.Predictor)
     _check_sides(formula, predictor)
-    has_product = any(map(product_in, predictor.terms.terms))
+    has_product = any(map(bilinear_call, predictor.terms.terms))
     targets = {target.name for clause in formula.clauses for target in clause.targets}
     if formula.has_smooths and not (predictor.preset or has_product or targets - {"hazard"}):
         return TreatmentCoding(formula, predictor, fitted, age_groups, domain)
@@ -166,7 +166,7 @@ def _as_axis(expression: spec.Expression, fitted: Columns) -> Variable:
     variable = Variable.from_data(factor, fitted)
     if variable.name not in AXES:
         return variable
-    if kind_of(fitted[variable.name]) not in "iuf":
+    if dtype_kind(fitted[variable.name]) not in "iuf":
         raise expression.place.error(
             f"In mult(), the column {variable.name} must hold numbers. If its values are labels, "
             "give the column another name."
@@ -251,7 +251,7 @@ class SeriesCoding(Coding):
 def _has_series_by_age(predictor: spec.Predictor, fitted: Columns) -> bool:
     """Return whether some series of a predictor runs along age or cohort."""
     for term in predictor.terms.terms:
-        if product := product_in(term):
+        if product := bilinear_call(term):
             names = set(spec.columns_in(product))
         else:
             names = {found[0] for factor in term if (found := axis_factor((factor,), fitted))}
@@ -265,7 +265,7 @@ def _base_blocks(terms: spec.Effects, fitted: Columns) -> Iterator[Block]:
     # A product is a group by itself. Other terms are grouped by their axis, which is then removed.
     groups: dict[spec.Call | str | None, list[spec.Term]] = {}
     for term in terms.terms:
-        if product := product_in(term):
+        if product := bilinear_call(term):
             groups[product] = []
         elif found := axis_factor(term, fitted):
             groups.setdefault(found[0], []).append(tuple(f for f in term if f != found[1]))

@@ -13,7 +13,7 @@ from mortlaw.data.arrays import (
     TableRows,
     distinct_intervals,
     distinct_rows,
-    plain,
+    python_scalar,
     take_rows,
 )
 from mortlaw.data.cells import Cells
@@ -131,11 +131,11 @@ class CompiledPredictor(Specification, HasSchedules):
     @staticmethod
     def requirements(formula: spec.Formula, options: Options) -> Requirements:
         """Ask for the rate that the link is on. Under a logit, an open group has no such rate."""
-        usual = Specification.requirements(formula, options)
-        usual = replace(usual, columns=_needed_columns(formula, options))
+        requirements = Specification.requirements(formula, options)
+        requirements = replace(requirements, columns=_needed_columns(formula, options))
         if isinstance(formula.model, spec.Predictor) and formula.model.link == "logit":
-            return replace(usual, losses=("binomial", "log"), rate="qx", open_below=0)
-        return usual
+            return replace(requirements, losses=("binomial", "log"), rate="qx", open_below=0)
+        return requirements
 
     @property
     def matrix(self) -> ModelMatrix:
@@ -154,10 +154,10 @@ class CompiledPredictor(Specification, HasSchedules):
             if np.isinf(cells.width).any():
                 age, width = np.append(age, age[-1] + width[-1]), np.append(width, np.inf)
             self.intervals = age, width
-            aggregation = AgeAggregation.of(cells, age, width)
+            aggregation = AgeAggregation.from_cells(cells, age, width)
             if aggregation.needed:
                 self.aggregation = aggregation
-                return aggregation.columns, aggregation.seen(cells)
+                return aggregation.columns, aggregation.smooth_domain(cells)
         return cells.columns, SmoothDomain(cells.columns)
 
     def _mean_on(self, columns: Columns, quantity: str) -> PredictorMean:
@@ -203,7 +203,8 @@ class CompiledPredictor(Specification, HasSchedules):
         if len(years) < fewest_years:
             raise DataError(
                 f"This model needs at least {fewest_years} years, and the data have {len(years)} "
-                f"({listing(map(plain, years))}). Add years, or fit a law such as 'gompertz'."
+                f"({listing(map(python_scalar, years))}). Add years, or fit a law such as "
+                "'gompertz'."
             )
         if "cohort" not in axes:
             return
@@ -214,10 +215,10 @@ class CompiledPredictor(Specification, HasSchedules):
             periods = periods if "year_width" in cells else steps[[steps.argmin()]]
             raise DataError(
                 "Cohorts need age groups and periods of one length, but the age groups span "
-                f"{listing(map(plain, widths))} years and the periods "
-                f"{listing(map(plain, periods))}. Regroup the data (five-year ages by five-year "
-                "periods, say), leave out the odd groups with ages= or years=, or split the "
-                "groups with ungroup()."
+                f"{listing(map(python_scalar, widths))} years and the periods "
+                f"{listing(map(python_scalar, periods))}. Regroup the data (five-year ages by "
+                "five-year periods, say), leave out the odd groups with ages= or years=, or split "
+                "the groups with ungroup()."
             )
         if np.isinf(self.widths).any():
             text = (
@@ -362,7 +363,7 @@ class CompiledPredictor(Specification, HasSchedules):
     def schedule_from(self, eta: Array, age: Array, width: Array) -> Schedule:
         """Return the life tables whose predictor is `eta`."""
         force = from_link(eta.reshape(-1, len(age)), self.link, "mx", width)[0]
-        return Schedule.of_rates(age, width, force, self.omega, self.mean_function.quantity)
+        return Schedule.from_rates(age, width, force, self.omega, self.mean_function.quantity)
 
     def schedule(self, fit: Fit, theta: Array, rows: TableRows) -> Schedule:
         """Return some life tables, in which cohorts that were not fitted are extrapolated."""
@@ -376,11 +377,11 @@ class CompiledPredictor(Specification, HasSchedules):
             unfitted = np.setdiff1d(self.matrix.at_group_starts(rows.columns)["cohort"], cohorts)
             if len(unfitted):
                 text = (
-                    f"Cohorts {listing(map(plain, unfitted))} were not fitted. Their effects are "
-                    "extrapolated in a straight line from the nearest fitted cohorts, so their "
-                    "rates are less certain than the others."
+                    f"Cohorts {listing(map(python_scalar, unfitted))} were not fitted. Their "
+                    "effects are extrapolated in a straight line from the nearest fitted cohorts, "
+                    "so their rates are less certain than the others."
                 )
-                return schedule.noting(Note("cohorts_extrapolated", text))
+                return schedule.with_notes(Note("cohorts_extrapolated", text))
         return schedule
 
     def rates(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mortlaw._axes import panels, text
+from mortlaw._axes import escape_mathtext, panels
 from mortlaw._typing import Array, Axes
 from mortlaw.data.cells import Cells
 from mortlaw.design.blocks import Block, Role
@@ -15,7 +15,7 @@ from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.confidence import critical_value, wald
 from mortlaw.models.predictor.compiled import CompiledPredictor
-from mortlaw.plots.canvas import picked
+from mortlaw.plots.canvas import chosen_panels
 from mortlaw.plots.protocols import PlotOptions
 from mortlaw.plots.smooths import smooths_plot
 
@@ -84,7 +84,7 @@ def plot_effects(model: CompiledPredictor, fit: Fit, view: PlotOptions) -> Array
         raise MortlawError(
             "This predictor has no age, period or cohort effects to draw. Use plot('fit')."
         )
-    names = picked(view.names, [*smooths, *frames])
+    names = chosen_panels(view.names, [*smooths, *frames])
     axes = panels(view.ax, len(names))
     blocks = {block.name: block for block in model.blocks if block.axis}
     for panel, name in zip(axes, names, strict=True):
@@ -99,11 +99,11 @@ def _draw_series(panel: Axes, frame: pd.DataFrame, title: str) -> None:
     """Draw one series, without the levels that are not identified if others are."""
     if frame["se"].notna().any():
         frame = frame.dropna()
-    x = frame.index if frame.index.dtype.kind in "iuf" else frame.index.map(text)
+    x = frame.index if frame.index.dtype.kind in "iuf" else frame.index.map(escape_mathtext)
     panel.fill_between(x, frame["ci_lower"], frame["ci_upper"], alpha=0.25, linewidth=0)
     panel.plot(x, frame["estimate"])
-    panel.set_title(text(title), fontsize="medium")
-    panel.set_xlabel(text(frame.index.name))
+    panel.set_title(escape_mathtext(title), fontsize="medium")
+    panel.set_xlabel(escape_mathtext(frame.index.name))
 
 
 def _title(block: Block) -> str:

@@ -138,7 +138,7 @@ class PredictorMean(MeanFunction):
     def _integrals(self, eta: Array) -> Array:
         """Return each single age's cumulative hazard and years lived, as a life table has them."""
         force = from_link(eta, self.link, "mx", self.width)[0]
-        ages = Schedule.of_rates(self.age, self.width, force, np.inf, self.quantity)
+        ages = Schedule.from_rates(self.age, self.width, force, np.inf, self.quantity)
         cum_hazard = np.where(np.isinf(self.width), _CERTAIN_DEATH, ages.cum_hazard)
         return np.array([cum_hazard, ages.lived])
 
@@ -189,7 +189,7 @@ class PredictorMean(MeanFunction):
         unit = 1 / np.maximum(effect, np.where(loadings, 1e-3, 1e-100))
         return np.where(loadings & (effect < 1e-6), 1e-6, unit)
 
-    def around(self, theta: Array) -> "PredictorMean":
+    def linearised_at(self, theta: Array) -> "PredictorMean":
         """Return the same rates, with the nonlinear constraints linearised at one `theta`."""
         if not self.tangents:
             return self

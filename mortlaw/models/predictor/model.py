@@ -63,9 +63,9 @@ class PredictorModel(
         """Return the notes on the terms, on ridges and on levels with few deaths."""
         return predictor_notes(self, fit)
 
-    def paths(self, fit: Fit, plan: ForecastOptions) -> Paths:
+    def paths(self, fit: Fit, options: ForecastOptions) -> Paths:
         """Extrapolate the period and cohort series, and any trends and smooths."""
-        return predictor_paths(self, fit, plan)
+        return predictor_paths(self, fit, options)
 
     def plot_parameters(self, fit: Fit, view: PlotOptions) -> Array:
         """Draw each smooth and each series."""

@@ -14,7 +14,7 @@ from mortlaw.inference.protocols import ModelNotes
 from mortlaw.models.predictor.compiled import CompiledPredictor
 from mortlaw.models.predictor.constraints import zero_moment, zero_slopes
 from mortlaw.notes import Note
-from mortlaw.tables.closure.open_group import unheard_of
+from mortlaw.tables.closure.open_group import describe_extreme_rate
 
 #: A cohort trend whose total rise has a larger standard error than this is on a ridge.
 _RIDGE_STANDARD_ERROR = 0.5
@@ -127,10 +127,10 @@ def _notes_on_open_group(fit: Fit) -> Iterator[str]:
     """Yield a note on the first open group whose fitted rate gives an absurd life expectancy."""
     cells = fit.problem.cells
     for cell in np.flatnonzero(np.isinf(cells.width)).tolist():
-        if fault := unheard_of(cells.age[cell], fit.fitted[cell]):
+        if fault := describe_extreme_rate(cells.age[cell], fit.fitted[cell]):
             yield Note(
                 "fitted_open_group_implausible",
-                f"{fault} That is {cells.place(cell)}. Fit close(data) instead, which replaces the "
-                "open group by a law.",
+                f"{fault} That is {cells.describe_row(cell)}. Fit close(data) instead, which "
+                "replaces the open group by a law.",
             )
             return

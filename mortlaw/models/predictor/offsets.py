@@ -85,7 +85,7 @@ class PredictorOffset:
     def check_deaths(self, cells: Cells, has_deaths: Array) -> None:
         """Refuse deaths in cells where the standard's rate is 0."""
         if self.standard:
-            cells.refuse(
+            cells.raise_where(
                 has_deaths & (self.standard.rates(cells.columns) == 0),
                 "The standard table's rate is 0, so no multiple of it can explain the deaths",
                 "Smooth the standard with graduate(standard), or leave out those ages with ages=.",

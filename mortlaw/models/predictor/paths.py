@@ -10,8 +10,8 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, TableRows
-from mortlaw.data.levels import kind_of
-from mortlaw.data.selection import numeric, with_time
+from mortlaw.data.levels import dtype_kind
+from mortlaw.data.selection import numeric_column, with_year_or_cohort
 from mortlaw.design.blocks import Block
 from mortlaw.design.estimability import NullSpace, general_point
 from mortlaw.errors import MortlawError
@@ -20,7 +20,7 @@ from mortlaw.estimation.covariance import CovarianceMatrix
 from mortlaw.estimation.fit import Fit
 from mortlaw.forecasting.options import ForecastOptions
 from mortlaw.forecasting.paths import FD_STEP, Paths, estimation_errors, first_order, sampling_root
-from mortlaw.forecasting.series import Series, Walk, arima_walk, period_walks
+from mortlaw.forecasting.series import Series, SeriesForecast, arima_walk, period_walks
 from mortlaw.models.predictor.compiled import (
     TIME_AXES,
     CompiledPredictor,
@@ -36,7 +36,9 @@ from mortlaw.tables.lifetable.schedule import Schedule
 _RUNAWAY_STANDARD_ERROR = 3
 
 
-def predictor_paths(model: CompiledPredictor, fit: Fit, plan: ForecastOptions) -> "PredictorPaths":
+def predictor_paths(
+    model: CompiledPredictor, fit: Fit, options: ForecastOptions
+) -> "PredictorPaths":
     """Simulate a fit's future, from a refit with no cohort trend if it lies far along a ridge.
 
     On the ridge, the period and cohort trends cancel within the data but not beyond them, where
@@ -44,10 +46,10 @@ def predictor_paths(model: CompiledPredictor, fit: Fit, plan: ForecastOptions) -
     """
     errors = [ridge.standard_error for ridge in cohort_ridges(model, fit)]
     if not errors or (fit.converged and max(errors) < _RUNAWAY_STANDARD_ERROR):
-        return PredictorPaths(model, fit, plan)
+        return PredictorPaths(model, fit, options)
     model = model.without_cohort_trend()
     refit = fit_problem(replace(fit.problem, model=model), fit.cov_options)
-    paths = PredictorPaths(model, refit, plan)
+    paths = PredictorPaths(model, refit, options)
     text = (
         "The fit lies far along a flat ridge of its likelihood, where forecasts would be absurd. "
         "This forecast therefore comes from a refit with no cohort trend, as in "
@@ -61,22 +63,26 @@ def predictor_paths(model: CompiledPredictor, fit: Fit, plan: ForecastOptions) -
 class PredictorPaths(Paths):
     """A predictor's paths: its time series' shocks, plus the uncertainty of its coefficients."""
 
-    def __init__(self, model: CompiledPredictor, fit: Fit, plan: ForecastOptions) -> None:
+    def __init__(self, model: CompiledPredictor, fit: Fit, options: ForecastOptions) -> None:
         self.model, self.fit, self.notes = model, fit, []
         _check_time_factors(model)
         self.theta = model.under_customary_constraints(fit.theta[None])
         root = self._parameter_covariance().square_root()
-        self._stepped_theta = self.theta + FD_STEP * estimation_errors(plan, root)
+        self._stepped_theta = self.theta + FD_STEP * estimation_errors(options, root)
 
-        self._series_of_group = [self._group_series(plan, at) for at in range(len(plan.groups))]
+        self._series_of_group = [
+            self._group_series(options, at) for at in range(len(options.groups))
+        ]
         distinct = list(dict.fromkeys(s for group in self._series_of_group for s in group.values()))
         _check_linked(model, distinct)
-        self._walks = {s: self._cohort_walk(s, plan) for s in distinct if s.lead.over == "cohort"}
+        self._walks = {
+            s: self._cohort_walk(s, options) for s in distinct if s.lead.over == "cohort"
+        }
         periods = [series for series in distinct if series.lead.over == "year"]
         if periods:
             root = sampling_root(fit, root)
             fitted = [self.period_series(series, root) for series in periods]
-            self._walks |= zip(periods, period_walks(plan, fitted, self.notes), strict=True)
+            self._walks |= zip(periods, period_walks(options, fitted, self.notes), strict=True)
         self.stochastic, self.periodic = bool(self._walks), bool(periods)
         self.curve = not self._walks
 
@@ -91,7 +97,7 @@ class PredictorPaths(Paths):
             covariance = covariance - np.outer(with_trend, with_trend) / (
                 ridge.contrast @ with_trend
             )
-            self.given = "the trend of the cohort effects"
+            self.conditional_on = "the trend of the cohort effects"
         return CovarianceMatrix(covariance)
 
     def period_series(self, series: GroupSeries, root: Array) -> Series:
@@ -100,29 +106,29 @@ class PredictorPaths(Paths):
         every_year = Series(series.name, years, series.values(self.theta[0]), series.values(root))
         return every_year.take(series.has_deaths)
 
-    def _group_series(self, plan: ForecastOptions, group: int) -> dict[Block, GroupSeries]:
+    def _group_series(self, options: ForecastOptions, group: int) -> dict[Block, GroupSeries]:
         """Return one group's series over time, each under the block whose multiplier it has."""
         by_group = self.model.series
         blocks = [block for block in self.model.blocks if block.over in TIME_AXES]
-        if len(plan.groups) != by_group.group_count:  # the forecast is at covariates of its own
+        if len(options.groups) != by_group.group_count:  # the forecast is at covariates of its own
             return {block: by_group.alone(block) for block in blocks}
         found: dict[Block, GroupSeries] = {}
         for axis, side in dict.fromkeys((block.over, block.side) for block in blocks):
             found |= {series.lead: series for series in by_group.of_groups(axis, side)[group]}
         return found
 
-    def _cohort_walk(self, series: GroupSeries, plan: ForecastOptions) -> Walk:
+    def _cohort_walk(self, series: GroupSeries, options: ForecastOptions) -> SeriesForecast:
         """Extrapolate cohort effects by ARIMA, to the youngest cohort of the last forecast year."""
         cohorts, cells = np.array(series.lead.levels, float), self.fit.problem.cells
         known, step = cohorts[series.has_deaths], np.diff(cohorts).min()
         regular = np.arange(known[0], known[-1] + step / 2, step)
         values = np.interp(regular, known, series.values(self.theta[0])[series.has_deaths])
 
-        years = numeric(with_time(cells, {"year"}), "year", "")
-        youngest = plan.future[-1] + (np.asarray(cells["cohort"], float) - years).max()
+        years = numeric_column(with_year_or_cohort(cells, {"year"}), "year", "")
+        youngest = options.future[-1] + (np.asarray(cells["cohort"], float) - years).max()
         ahead = np.arange(known[-1] + step, youngest + 0.99 * step, step)
         fitted = Series(series.name, regular, values, np.zeros((0, len(regular))))
-        return arima_walk(fitted, ahead, plan.cohort, plan, self.notes)
+        return arima_walk(fitted, ahead, options.cohort, options, self.notes)
 
     def _predictor(self, theta: Array, group: int, columns: Columns, paths: slice) -> Array:
         """Return the predictor at a batch of `theta`, with the shocks of some of the paths."""
@@ -160,7 +166,7 @@ def _check_time_factors(model: CompiledPredictor) -> None:
     """Refuse a factor of years or cohorts that is not a series, as under other contrasts."""
     for variable in model.multiplying_factors():
         name = variable.name
-        if name in TIME_AXES and kind_of(variable.fitted[name]) in "iuf":
+        if name in TIME_AXES and dtype_kind(variable.fitted[name]) in "iuf":
             raise MortlawError(
                 f"{variable.factor} cannot be forecast as it is used in this formula, because its "
                 f"coefficients are not one series over time. Write C({name}) with no contrasts, "

@@ -171,7 +171,7 @@ class PredictorSearch:
         theta = runs.theta[0].copy()
         for products in self.model.products:
             products.normalise(theta)
-        mean = self.objective.mean_function.around(theta)
+        mean = self.objective.mean_function.linearised_at(theta)
         # Rescaling one group may move a coefficient that is fixed for lack of deaths or of cells.
         values = np.array([constraint.value for constraint in self.model.constraints])
         feasible = self._feasible(mean, values, theta)

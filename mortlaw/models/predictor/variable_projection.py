@@ -114,7 +114,7 @@ class ProfiledLoss:
         """Return the optimum, with all of `theta`. Give up if it cannot beat the loss `rival`."""
 
         def hopeless(runs: Runs) -> Array:
-            return (runs.iterations > 5) & (runs.value - 10 * runs.gain > rival)
+            return (runs.iterations > 5) & (runs.value - 10 * runs.predicted_reduction > rival)
 
         start = self._best_theta[None, self._outer]
         runs = minimise(self, start, ONE_TABLE, maxiter, tolerance=1e-9, drop=hopeless)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import covariates_of
+from mortlaw.data.arrays import covariate_names
 from mortlaw.data.parsing.vocabulary import MEASURES, POPULATION
 from mortlaw.errors import counted
 from mortlaw.notes import Note
@@ -98,7 +98,7 @@ def _keep_one_open_group(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     is_open = np.isinf(frame["width"].to_numpy())
     if not is_open.any():
         return frame
-    keys = [name for name in covariates_of(frame.columns) if name != "value"]
+    keys = [name for name in covariate_names(frame.columns) if name != "value"]
     table = frame.groupby(keys, dropna=False).ngroup().to_numpy() if keys else np.zeros(len(frame))
     has_value = frame.filter([*MEASURES, "value"]).notna().any(axis=1).to_numpy()
     age = frame["age"].to_numpy()

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.parsing.ages import intervals_of
-from mortlaw.data.parsing.numerals import number
+from mortlaw.data.parsing.ages import parse_age_intervals
+from mortlaw.data.parsing.numerals import parse_number
 from mortlaw.data.parsing.vocabulary import sex_in
 from mortlaw.errors import DataError, listing
 from mortlaw.notes import Note
@@ -158,8 +158,8 @@ def _infer_measure(body: Array, notes: list[str]) -> str | None:
     the females, the males and the total.
     """
     frame = pd.DataFrame(body[[is_age_label(cell) for cell in body[:, 1]]])
-    age, width = intervals_of(frame[1], [])
-    values = frame.iloc[:, -3:].map(number).to_numpy(float)
+    age, width = parse_age_intervals(frame[1], [])
+    values = frame.iloc[:, -3:].map(parse_number).to_numpy(float)
     is_usable = (age < 80) & np.isfinite(values).all(axis=1)
     is_infant = is_usable & (age == 0)
     is_child = is_usable & (age >= 5) & (age < 15)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw.data.parsing.numerals import whole_if_possible
-from mortlaw.data.parsing.vocabulary import SCALE, sex_in
+from mortlaw.data.parsing.vocabulary import IMPROVEMENT, sex_in
 from mortlaw.errors import DataError
 from mortlaw.notes import Note
 from mortlaw.readers.controls import table_choice_error, table_position
@@ -108,15 +108,15 @@ def _is_improvement_scale(document: SoaDocument) -> bool:
 
 def _as_improvement_scale(frame: pd.DataFrame, document: SoaDocument) -> pd.DataFrame:
     """Return a frame with its "qx" renamed as improvements, which are positive for a fall."""
-    scale = frame.rename(columns={"qx": SCALE}).drop(columns="width", errors="ignore")
+    scale = frame.rename(columns={"qx": IMPROVEMENT}).drop(columns="width", errors="ignore")
     # Australia's tables, for example, give a fall in mortality as a negative number.
-    if scale[SCALE].max() <= 0 and scale[SCALE].min() < 0:
+    if scale[IMPROVEMENT].max() <= 0 and scale[IMPROVEMENT].min() < 0:
         text = (
             "The file has no positive value, so it was taken to give falls in mortality as "
             "negative numbers. The signs were reversed, so a positive 'improvement' is a fall."
         )
         document.notes.append(Note("improvement_signs_reversed", text))
-        scale[SCALE] = 0 - scale[SCALE]  # Negation would turn 0.0 into -0.0.
+        scale[IMPROVEMENT] = 0 - scale[IMPROVEMENT]  # Negation would turn 0.0 into -0.0.
     return scale
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.parsing.numerals import Style, decimal_mark, numbers_of
+from mortlaw.data.parsing.numerals import NumberFormat, decimal_mark, parse_numbers
 from mortlaw.data.parsing.vocabulary import clean, squeeze
 from mortlaw.errors import DataError
 from mortlaw.readers.grids import SheetGrid
@@ -130,7 +130,7 @@ def _parse_xml_table(element: ElementTree.Element) -> SoaTable:
         axes=[axis.findtext("{*}AxisName", "") for axis in axes],
         cells=pd.DataFrame(cells, index=row_labels, columns=_VALUE_COLUMNS),
         limits=limits,
-        style=Style(decimal="."),
+        style=NumberFormat(decimal="."),
     )
 
 
@@ -221,7 +221,7 @@ def _parse_export_table(section: _ExportSection, cells: Array, decimal: str | No
         axes=section.entry("axisname"),
         cells=pd.DataFrame(records, index=pd.Index(row_numbers), columns=_VALUE_COLUMNS),
         limits=axis_minima[1:] + axis_maxima[1:],
-        style=Style(decimal),
+        style=NumberFormat(decimal),
     )
     if axis_maxima:
         _check_table_is_complete(table, axis_maxima[0])
@@ -229,11 +229,11 @@ def _parse_export_table(section: _ExportSection, cells: Array, decimal: str | No
 
 
 def _make_table(
-    description: str, axes: list[str], cells: pd.DataFrame, limits: list[str], style: Style
+    description: str, axes: list[str], cells: pd.DataFrame, limits: list[str], style: NumberFormat
 ) -> SoaTable:
     """Return a table from its texts, with the `cells` and the column `limits` made numbers."""
     decimal = decimal_mark([cells["value"]], style, [])
-    values = pd.DataFrame({name: numbers_of(cells[name], decimal, style, []) for name in cells})
+    values = pd.DataFrame({name: parse_numbers(cells[name], decimal, style, []) for name in cells})
     return SoaTable(
         description=clean(description),
         axes=[squeeze(axis) for axis in axes],

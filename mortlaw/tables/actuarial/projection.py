@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Data, Frame
-from mortlaw.data.arrays import plain
+from mortlaw.data.arrays import python_scalar
 from mortlaw.errors import DataError, MortlawError, listing
 from mortlaw.notes import Note
 from mortlaw.tables.actuarial.scales import ScaleSet
@@ -138,7 +138,7 @@ def _select_base_year(frame: pd.DataFrame, base_year: int | None) -> pd.DataFram
     notes = list(frame.attrs.get("notes", ()))
 
     if base_year is None:
-        if not (len(years) == 1 and has_single_years and isinstance(plain(years[0]), int)):
+        if not (len(years) == 1 and has_single_years and isinstance(python_scalar(years[0]), int)):
             raise MortlawError(
                 "The base does not have one calendar year, so give the year that it applies to as "
                 "base_year=. For a period of several years, give its middle year."

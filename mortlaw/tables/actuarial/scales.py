@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Covariates, Frame
-from mortlaw.data.arrays import describe, plain
-from mortlaw.data.parsing.aliases import our_label
-from mortlaw.data.tidy import tidy_ages
+from mortlaw.data.arrays import format_key, python_scalar
+from mortlaw.data.parsing.aliases import resolve_label
+from mortlaw.data.tidy import tidy_new_rows
 from mortlaw.errors import DataError, listing
 from mortlaw.notes import Note
 from mortlaw.readers import read
@@ -129,11 +129,11 @@ class ScaleSet:
         for name in self._group_columns:
             if name not in covariates:
                 continue
-            levels = [plain(level) for level in frame[name].unique()]
-            frame = frame[frame[name].isin([our_label(name, covariates[name], levels)])]
+            levels = [python_scalar(level) for level in frame[name].unique()]
+            frame = frame[frame[name].isin([resolve_label(name, covariates[name], levels)])]
             if frame.empty:
                 raise DataError(
-                    f"The scale has no rates for {describe({name: covariates[name]})}; it has "
+                    f"The scale has no rates for {format_key({name: covariates[name]})}; it has "
                     f"{listing(levels)}. Add them, or leave that table out. To use one group's "
                     f"scale for another, drop its column {name!r}."
                 )
@@ -155,7 +155,7 @@ class ScaleSet:
             )
         else:
             remedy = "Remove the duplicate rows."
-        place = describe(frame.loc[duplicated, index_columns].iloc[0].to_dict())
+        place = format_key(frame.loc[duplicated, index_columns].iloc[0].to_dict())
         raise DataError(f"The scale has several rates for {place}. {remedy}")
 
 
@@ -188,7 +188,7 @@ def _scale_as_frame(scale: Frame | pd.Series) -> pd.DataFrame:
             f"The scale is of type {type(scale).__name__}. Give a file, or a frame of 'age' and "
             "'improvement' such as {'age': range(120), 'improvement': 0.01}."
         )
-    return tidy_ages(scale)
+    return tidy_new_rows(scale)
 
 
 def _check_values(frame: pd.DataFrame) -> pd.DataFrame:
@@ -216,8 +216,8 @@ def _check_values(frame: pd.DataFrame) -> pd.DataFrame:
         if is_faulty.any():
             row = frame[is_faulty.to_numpy()].iloc[0]
             raise DataError(
-                f"The scale's {fault} in row {row.name} (age {plain(row['age'])}). Correct that "
-                "row. Improvements are fractions: 0.01 means 1% a year."
+                f"The scale's {fault} in row {row.name} (age {python_scalar(row['age'])}). Correct "
+                "that row. Improvements are fractions: 0.01 means 1% a year."
             )
     return frame.assign(**numbers).reset_index(drop=True)
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Data
-from mortlaw.data.arrays import Columns, describe, distinct_intervals, distinct_rows
-from mortlaw.data.levels import find_level, kind_of, levels_of
+from mortlaw.data.arrays import Columns, distinct_intervals, distinct_rows, format_key
+from mortlaw.data.levels import dtype_kind, find_level, levels_of
 from mortlaw.errors import DataError, listing
 from mortlaw.notes import Note
 from mortlaw.tables.lifetable.table import LifeTable
@@ -39,7 +39,7 @@ class Standard:
     sex: object = None
 
     @classmethod
-    def of(cls, table: "Data | LifeTable | Standard") -> "Standard":
+    def from_table(cls, table: "Data | LifeTable | Standard") -> "Standard":
         """Return the standard for a life table, a data frame or a file."""
         if isinstance(table, Standard):
             return table
@@ -121,7 +121,7 @@ class Standard:
         missing = np.isnan(row_rates)
         if missing.any():
             row = missing.argmax()
-            place = describe({name: columns[name][row] for name in (*self.keys, "age")})
+            place = format_key({name: columns[name][row] for name in (*self.keys, "age")})
             raise DataError(
                 f"The standard has no rate for {place}. Extend it with close(standard), or leave "
                 "out that age with ages=."
@@ -167,7 +167,7 @@ class Standard:
         available = pd.MultiIndex.from_arrays([np.asarray(standard_keys[name]) for name in keys])
         table_of_key = available.get_indexer(pd.MultiIndex.from_arrays(wanted))
         if (table_of_key < 0).any():
-            key = describe({name: data_keys[name][table_of_key.argmin()] for name in keys})
+            key = format_key({name: data_keys[name][table_of_key.argmin()] for name in keys})
             raise DataError(
                 f"The standard has no table for {key}. Add it, or leave those rows out of the data."
             )
@@ -185,12 +185,12 @@ class Standard:
             years = self.columns["year"]
             contains = (years <= level) & (level < years + self.columns["year_width"])
             level = years[contains].max() if contains.any() else None
-        if level is None or (kind_of(column) in "iuf" and level not in column):
+        if level is None or (dtype_kind(column) in "iuf" and level not in column):
             levels = levels_of(column)
             available = f"{levels[0]} to {levels[-1]}" if name == "year" else listing(levels)
             remedy = "use only those years" if name == "year" else "leave those rows out"
             raise DataError(
-                f"The standard has no rates for {describe({name: value})}; it has {available}. "
+                f"The standard has no rates for {format_key({name: value})}; it has {available}. "
                 f"Extend it, or {remedy}."
             )
         return level

@@ -24,7 +24,7 @@ _MIN_DEATHS = 25
 _MIN_SURVIVAL = 0.05
 
 
-def unheard_of(age: float, rate: float) -> str:
+def describe_extreme_rate(age: float, rate: float) -> str:
     """Return a sentence if an open group's rate implies a life expectancy that no population has.
 
     The group starts at `age`. The result is an empty string if the rate is plausible.
@@ -45,12 +45,12 @@ def unheard_of(age: float, rate: float) -> str:
 def describe_implausible_rate(rates: TableRates) -> str:
     """Return a sentence on what is wrong with the rate of a table's open group, or else "".
 
-    The rate is implausible if `unheard_of` says so, or if it is more than three standard errors
-    below the rate of the previous interval.
+    The rate is implausible if `describe_extreme_rate` says so, or if it is more than three
+    standard errors below the rate of the previous interval.
     """
     age = rates.age[-1]
     expectancy = 1 / rates.mx[-1]
-    fault = unheard_of(age, rates.mx[-1])
+    fault = describe_extreme_rate(age, rates.mx[-1])
     if fault:
         return fault
     if len(rates) > 1 and 60 <= age <= 95 and np.isfinite(rates.cum_hazard[-2]):

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Data
-from mortlaw.data.selection import inclusive
+from mortlaw.data.selection import parse_span
 from mortlaw.errors import DataError, MortlawError, check_choice
 from mortlaw.notes import Note, code_of
 from mortlaw.tables.closure.extrapolation import (
@@ -143,7 +143,7 @@ def close(
         close_table = partial(
             _close_with_law,
             law=law,
-            fit_ages=None if fit_ages is None else inclusive("fit_ages", fit_ages),
+            fit_ages=None if fit_ages is None else parse_span("fit_ages", fit_ages),
             start=start,
             omega=omega,
             is_from_fit=isinstance(data, Fitted),

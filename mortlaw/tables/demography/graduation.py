@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Data
-from mortlaw.data.selection import inclusive
+from mortlaw.data.selection import parse_span
 from mortlaw.errors import DataError, MortlawError
 from mortlaw.notes import Note
 from mortlaw.tables.demography.whittaker import (
@@ -103,7 +103,7 @@ def graduate(
             f"smoothness must be above 0, not {smoothness!r}. Leave it out to estimate it from "
             "the data."
         )
-    age_range = None if ages is None else inclusive("ages", ages)
+    age_range = None if ages is None else parse_span("ages", ages)
     tables = TableSet(data, columns, per, exposure_type)
     results = tables.apply(lambda rates: _graduate_table(rates, order, smoothness, age_range))
     return tables.stack_rates(results, same_ages=True)

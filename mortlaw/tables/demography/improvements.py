@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Data, Level
-from mortlaw.data.arrays import describe
-from mortlaw.data.parsing.aliases import our_label
+from mortlaw.data.arrays import format_key
+from mortlaw.data.parsing.aliases import resolve_label
 from mortlaw.errors import DataError, MortlawError, check_choice, listing
 from mortlaw.notes import Note
 from mortlaw.tables.rates.checks import name_ages
@@ -104,7 +104,7 @@ def improvement(
                 result = _survival_improvement(before, after, elapsed, origin)
             else:
                 raise DataError(
-                    f"In {describe(tables.keys[first])}: no interval starts at age {origin}. "
+                    f"In {format_key(tables.keys[first])}: no interval starts at age {origin}. "
                     "Give the start of an age interval as origin=."
                 )
             undefined = np.isnan(result["improvement"])
@@ -128,7 +128,7 @@ def _years_to_compare(
             "Replace each period with its middle year."
         )
     requested = available if between is None else np.ravel(np.array(between, object)).tolist()
-    years = {our_label(by, year, available) for year in requested}
+    years = {resolve_label(by, year, available) for year in requested}
     absent = years.difference(available)
     if absent:
         raise DataError(

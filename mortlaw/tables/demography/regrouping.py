@@ -19,7 +19,7 @@ from mortlaw._typing import Array, Data, Numbers
 from mortlaw.errors import DataError, MortlawError, listing
 from mortlaw.notes import Note
 from mortlaw.tables.lifetable.from_data import build_life_table
-from mortlaw.tables.lifetable.schedule import OMEGA
+from mortlaw.tables.lifetable.schedule import DEFAULT_OMEGA
 from mortlaw.tables.lifetable.sources import Fitted, as_data
 from mortlaw.tables.lifetable.table import LifeTable
 from mortlaw.tables.rates.checks import name_ages, refuse_ages
@@ -315,7 +315,7 @@ def _add_counts(
         notes.append(Note("age_missing_from_group", text))
 
     closed_members = _closed_life_tables(members)
-    if group_ends[-1] < np.inf and (group_ends[-1] >= OMEGA or closed_members):
+    if group_ends[-1] < np.inf and (group_ends[-1] >= DEFAULT_OMEGA or closed_members):
         text = f"The data reach the end of life, so the last group is open: {starts[-1]:g}+."
         notes.append(Note("last_group_opened", text))
         group_ends[-1] = np.inf

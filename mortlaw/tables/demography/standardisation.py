@@ -13,7 +13,7 @@ from scipy.special import gammaincinv
 
 from mortlaw._typing import Array, Data, Level
 from mortlaw.data import datasets
-from mortlaw.data.parsing.ages import intervals_of
+from mortlaw.data.parsing.ages import parse_age_intervals
 from mortlaw.errors import DataError, check_alpha, check_choice
 from mortlaw.notes import Note
 from mortlaw.tables.closure.sparse_data import MIN_AGE_TO_POOL
@@ -134,7 +134,7 @@ class StandardPopulation:
                 "population= takes 'esp2013', 'who2000', or a Series of weights by age alone, "
                 "such as data.groupby('age').exposure.sum()."
             )
-        age, width = intervals_of(pd.Series(series.index.astype(str), name="population"), [])
+        age, width = parse_age_intervals(pd.Series(series.index.astype(str), name="population"), [])
         order = np.argsort(age)
         age = age[order]
         width = width[order]

@@ -12,7 +12,7 @@ from mortlaw.tables.rates.survival import SurvivalCurve
 _MIN_OPEN_AGE_FOR_QUANTILE = 95
 
 
-def check_share(p: float) -> None:
+def check_quantile_level(p: float) -> None:
     """Raise an error unless `p`, the probability for a quantile, is at least 0 and below 1."""
     if not 0 <= p < 1:
         raise MortlawError(
@@ -23,7 +23,7 @@ def check_share(p: float) -> None:
 
 def quantile(curve: SurvivalCurve, p: float, age: float) -> float:
     """Return the age by which a fraction `p` of the people alive at `age` have died."""
-    check_share(p)
+    check_quantile_level(p)
     curve.check_covers(age, age, "A quantile", "")
     if p == 0:
         return age
@@ -49,7 +49,7 @@ def quantile(curve: SurvivalCurve, p: float, age: float) -> float:
     return age + optimize.brentq(excess_probability, 0, max_years, xtol=1e-10)
 
 
-def late_peak(density: Array) -> int:
+def adult_peak(density: Array) -> int:
     """Return the position of the highest density of deaths, ignoring the peak in infancy.
 
     The search starts where the density first rises. The result is 0 if it never rises.
@@ -72,7 +72,7 @@ def mode(curve: SurvivalCurve) -> float:
     if curve.closed:
         # The last interval holds the deaths of everyone who is left, so it may be a false peak.
         density = density[:-1]
-    peak = late_peak(density)
+    peak = adult_peak(density)
     if peak >= len(density) - 1:
         raise MortlawError(
             f"Deaths still rise at the table's last age, {curve.age[-1]:g}, so the mode cannot be "

@@ -31,7 +31,7 @@ def check_function(function: Callable[..., Numbers], tables: int) -> None:
         ) from None
 
 
-def for_each_table(covariates: Covariates) -> list[Covariates]:
+def covariates_per_table(covariates: Covariates) -> list[Covariates]:
     """Return the covariates of each table that a function takes.
 
     A covariate that is a list gives one value to each table. Any other value applies to them all.

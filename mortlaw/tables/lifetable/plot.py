@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mortlaw._axes import LABELS, one_panel, text
+from mortlaw._axes import LABELS, escape_mathtext, one_panel
 from mortlaw._typing import Array, Axes, Canvas
 from mortlaw.errors import MortlawError, check_choice
 from mortlaw.tables.rates.conventions import RADIX
@@ -32,7 +32,7 @@ def plot_table(
     log_scale = which in ("mx", "qx")
     is_zero = log_scale & (values == 0)
 
-    legend_label = None if label is None else text(label)
+    legend_label = None if label is None else escape_mathtext(label)
     on_line = np.where(is_zero | is_open, np.nan, values)
     (line,) = ax.plot(age, on_line, ".-", ms=4, label=legend_label)
     colour = line.get_color()

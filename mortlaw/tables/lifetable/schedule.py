@@ -14,8 +14,8 @@ from mortlaw.notes import Note
 from mortlaw.tables.closure.kannisto import has_logit, kannisto_rates
 from mortlaw.tables.lifetable.table import LifeTable, from_rates, from_survival
 from mortlaw.tables.rates.conventions import (
-    hazard_from_mx,
-    mx_from_hazard,
+    cum_hazard_from_mx,
+    mx_from_cum_hazard,
     partial_interval,
     remaining_years,
     years_lived,
@@ -28,10 +28,10 @@ QUANTITIES = ("qx", "mx", "mu", "sx", "dx", "ex")
 CUMULATIVE = ("sx", "dx", "ex")
 
 #: The default limiting age.
-OMEGA = 110
+DEFAULT_OMEGA = 110
 
 #: The highest limiting age that is accepted, so that a table fits in memory.
-MOST_OMEGA = 100_000
+MAX_OMEGA = 100_000
 
 #: Rates that end before this age say too little about old age to be extrapolated.
 _MIN_END_TO_EXTRAPOLATE = 75
@@ -77,20 +77,20 @@ class Schedule:
     closure: "Schedule | None" = None
 
     @classmethod
-    def of_rates(
+    def from_rates(
         cls, age: Array, width: Array, force: Array, omega: float, quantity: str = "mx"
     ) -> "Schedule":
         """Return the schedule for a rate in each interval.
 
         `force` holds central death rates if `quantity` is "mx", and -ln(1 - q) / width if "qx".
         """
-        mx = force if quantity == "mx" else mx_from_hazard(age, width, force * width)
-        cum_hazard = hazard_from_mx(age, width, mx)
+        mx = force if quantity == "mx" else mx_from_cum_hazard(age, width, force * width)
+        cum_hazard = cum_hazard_from_mx(age, width, mx)
         lived = years_lived(width, cum_hazard, mx)
         return cls(age=age, width=width, cum_hazard=cum_hazard, lived=lived, mx=mx, omega=omega)
 
     @classmethod
-    def of_integrals(
+    def from_integrals(
         cls, age: Array, width: Array, hazard: Array, lived: Array, omega: float
     ) -> "Schedule":
         """Return the schedule for a law's cumulative `hazard` and years `lived` in each interval.
@@ -123,7 +123,7 @@ class Schedule:
             return self.end > self.omega - 1e-9
         return self.end == np.inf
 
-    def noting(self, *notes: str, first: bool = False) -> "Schedule":
+    def with_notes(self, *notes: str, first: bool = False) -> "Schedule":
         """Return a copy with these notes added: before its own if `first`, and otherwise after."""
         all_notes = (*notes, *self.notes) if first else (*self.notes, *notes)
         return replace(self, notes=tuple(dict.fromkeys(all_notes)))
@@ -142,16 +142,16 @@ class Schedule:
     def scaled(self, ratio: Array) -> "Schedule":
         """Return a copy with the force of mortality in each interval multiplied by `ratio`."""
         if not self.integrated:
-            scaled = self.of_rates(self.age, self.width, self.mx * ratio, self.omega)
-            return scaled.noting(*self.notes)
+            scaled = self.from_rates(self.age, self.width, self.mx * ratio, self.omega)
+            return scaled.with_notes(*self.notes)
         # The years lived change by the same factor as they would under a constant force.
         cum_hazard = np.maximum(self.cum_hazard, 1e-300)
         lived = self.lived * np.expm1(-cum_hazard * ratio) / (np.expm1(-cum_hazard) * ratio)
-        scaled = self.of_integrals(self.age, self.width, cum_hazard * ratio, lived, self.omega)
+        scaled = self.from_integrals(self.age, self.width, cum_hazard * ratio, lived, self.omega)
         closure = None if self.closure is None else self.closure.scaled(ratio)
         return replace(scaled, notes=self.notes, closure=closure)
 
-    def whole(self) -> "Schedule":
+    def to_end_of_life(self) -> "Schedule":
         """Return the schedule for the whole of life, which life tables and expectancies need.
 
         Rates that end at age 75 or later are extended to `omega` by Kannisto's law. Rates that end
@@ -187,7 +187,7 @@ class Schedule:
 
         new_ages = np.arange(end, max(self.omega, end) + 0.5)
         new_mx = kannisto_rates(middle_age, mx_to_fit, (low, high), new_ages)
-        extended = self.of_rates(
+        extended = self.from_rates(
             age=np.append(self.age, new_ages),
             width=np.append(self.width, np.diff(new_ages, append=np.inf)),
             force=np.concatenate([self.mx, new_mx], axis=-1),
@@ -198,7 +198,7 @@ class Schedule:
             f"From age {end:g} on, the rates are extrapolated by Kannisto's law, fitted to ages "
             f"{low:g} to {high:g}.",
         )
-        return extended.noting(*self.notes, note)
+        return extended.with_notes(*self.notes, note)
 
     def _with_note_on_limiting_age(self) -> "Schedule":
         """Return the schedule, with a note if more than 1% of lives reach the limiting age."""
@@ -213,7 +213,7 @@ class Schedule:
             f"{self.omega:g}. The years lived after that age are not counted. To count them, "
             "raise omega=.",
         )
-        return self.noting(note)
+        return self.with_notes(note)
 
     def _split_at(self, ages: Array) -> "Schedule":
         """Return the schedule with its intervals split at `ages`, by `partial_interval`."""
@@ -327,7 +327,7 @@ def expectancy_at_start(age: Array, width: Array, mx: Array) -> Array:
 
     `mx` holds the central death rates of one table or many, with age along its last axis.
     """
-    return Schedule.of_rates(age, width, mx, np.inf).expectancy()[..., 0]
+    return Schedule.from_rates(age, width, mx, np.inf).expectancy()[..., 0]
 
 
 def single_years(first: float, omega: float, cuts: Numbers = ()) -> tuple[Array, Array]:
@@ -339,9 +339,9 @@ def single_years(first: float, omega: float, cuts: Numbers = ()) -> tuple[Array,
 
 
 def check_omega(omega: object) -> None:
-    """Raise an error unless the limiting age is a number above 0 and at most `MOST_OMEGA`."""
-    if not isinstance(omega, int | float | np.number) or not 0 < float(omega) <= MOST_OMEGA:
+    """Raise an error unless the limiting age is a number above 0 and at most `MAX_OMEGA`."""
+    if not isinstance(omega, int | float | np.number) or not 0 < float(omega) <= MAX_OMEGA:
         raise MortlawError(
-            f"omega= takes the limiting age, such as {OMEGA}. It must be a number above 0 and at "
-            f"most {MOST_OMEGA:,}, not {omega!r}."
+            f"omega= takes the limiting age, such as {DEFAULT_OMEGA}. It must be a number above 0 "
+            f"and at most {MAX_OMEGA:,}, not {omega!r}."
         )

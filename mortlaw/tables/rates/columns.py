@@ -43,7 +43,7 @@ def rates_from_cells(cells: Cells, a0: str | float | None = None) -> TableRates:
     crude_rate = _ratio(deaths, exposure)
     has_counts = ~np.isnan(crude_rate)
     if cells.initial:
-        cells.refuse(
+        cells.raise_where(
             crude_rate > 1,
             "There are more deaths than lives",
             "If the exposure is in person-years, leave out exposure_type='initial'.",

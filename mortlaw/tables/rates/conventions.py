@@ -85,7 +85,7 @@ def check_a0(a0: str | float) -> None:
         )
 
 
-def hazard_from_mx(age: Array, width: Array, mx: Array) -> Array:
+def cum_hazard_from_mx(age: Array, width: Array, mx: Array) -> Array:
     """Return the cumulative hazard of each interval, given its central death rate."""
     cum_hazard = _finite_width(width) * mx
     if width.max() > 1:
@@ -100,10 +100,10 @@ def hazard_from_mx(age: Array, width: Array, mx: Array) -> Array:
     return cum_hazard
 
 
-def mx_from_hazard(age: Array, width: Array, cum_hazard: Array) -> Array:
+def mx_from_cum_hazard(age: Array, width: Array, cum_hazard: Array) -> Array:
     """Return the central death rate of each interval, given its finite cumulative hazard.
 
-    This is the inverse of `hazard_from_mx`.
+    This is the inverse of `cum_hazard_from_mx`.
     """
     # Reed and Merrell's formula is a quadratic in n m, and this is its positive root.
     root = np.sqrt(1 + 4 * _reed_merrell_coefficient(age, width) * cum_hazard)
@@ -116,7 +116,7 @@ def mx_from_hazard(age: Array, width: Array, cum_hazard: Array) -> Array:
     return mx
 
 
-def force_of(rates: Array, quantity: str, width: Array) -> Array:
+def as_force(rates: Array, quantity: str, width: Array) -> Array:
     """Return rates as a force of mortality per year.
 
     If `quantity` is "mx", the rates are returned unchanged. Otherwise they are probabilities of

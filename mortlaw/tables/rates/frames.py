@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Covariates, Data, Level
-from mortlaw.data.arrays import codes_of, columns_of, describe, plain
+from mortlaw.data.arrays import factorize_sorted, format_key, frame_to_columns, python_scalar
 from mortlaw.data.checks import check_cells
-from mortlaw.data.parsing.aliases import our_label, our_name
+from mortlaw.data.parsing.aliases import resolve_column, resolve_label
 from mortlaw.data.parsing.synonyms import has_mortality
 from mortlaw.errors import DataError, MortlawError, counted, listing, suggestion
 from mortlaw.notes import Note, code_of, prefixed
@@ -68,7 +68,7 @@ class TableSet:
         self._only_expectancies = "ex" in frame and not has_mortality(frame.columns)
         if self._only_expectancies:
             frame = frame.assign(qx=np.nan)
-        self.cells = check_cells(columns_of(frame), frame.index, exposure_type)
+        self.cells = check_cells(frame_to_columns(frame), frame.index, exposure_type)
         if self._only_expectancies:
             # The last row becomes an open age group, so a note on its assumed width would be false.
             notes = [note for note in self.cells.notes if code_of(note) != "widths_assumed"]
@@ -125,12 +125,14 @@ class TableSet:
         except MortlawError as error:
             if not self.keys[table]:
                 raise
-            raise type(error)(f"In {describe(self.keys[table])}: {error}") from None
+            raise type(error)(f"In {format_key(self.keys[table])}: {error}") from None
 
     def covariates(self, table: int) -> Covariates:
         """Return a table's value of each covariate that does not vary with age."""
         first_row = self._rows[table].start
-        return {name: plain(self.cells[name][first_row]) for name in self._constant_covariates}
+        return {
+            name: python_scalar(self.cells[name][first_row]) for name in self._constant_covariates
+        }
 
     def period(self, table: int) -> tuple[float, float]:
         """Return the first calendar year of a table, and the number of years that it covers."""
@@ -153,8 +155,8 @@ class TableSet:
             raise DataError(
                 f"The data hold no tables that differ by {by!r}. {suggestion(by, self.cells.keys)}"
             )
-        _, levels = codes_of(self.cells[by])
-        return [plain(level) for level in levels]
+        _, levels = factorize_sorted(self.cells[by])
+        return [python_scalar(level) for level in levels]
 
     def match_references(self, tables: Iterable[int], by: str, reference: Level) -> dict[int, int]:
         """Return the reference table of each of `tables`.
@@ -163,7 +165,7 @@ class TableSet:
         A table that has no reference among `tables` is left out, with a note.
         """
         levels = self.levels(by)
-        reference = our_label(by, reference, levels)
+        reference = resolve_label(by, reference, levels)
         if reference not in levels:
             raise DataError(f"No table has {by}={reference!r}. {suggestion(reference, levels)}")
         table_by_key = {tuple(self.keys[table].values()): table for table in tables}
@@ -204,7 +206,7 @@ class TableSet:
             if len(group) == len(self.keys) and all(other == note for _, other in group):
                 notes.append(note)
                 continue
-            place = describe(self.keys[table])
+            place = format_key(self.keys[table])
             if len(group) > 1:
                 place += f" (and similarly in {counted(len(group) - 1, 'other table')})"
             notes.append(prefixed(f"In {place}: ", note))
@@ -299,8 +301,8 @@ def filter_rows(
             )
         if np.ndim(value):
             raise DataError(f"{user_name}= picks one table, so give it one value, not {value!r}.")
-        levels = [plain(level) for level in frame[name].unique()]
-        matches = frame[name].isin([our_label(name, value, levels)])
+        levels = [python_scalar(level) for level in frame[name].unique()]
+        matches = frame[name].isin([resolve_label(name, value, levels)])
         if not matches.any():
             choices = listing(map(repr, levels), 12)
             raise DataError(f"No row has {user_name}={value!r}. Choose from: {choices}.")
@@ -313,4 +315,4 @@ def _tidy_name(name: str, columns: Collection[str], renames: Mapping[str, str] |
     if name in columns:
         return name
     renamed = renames.get(name, name) if renames else name
-    return our_name(renamed, columns)
+    return resolve_column(renamed, columns)

@@ -15,7 +15,7 @@ from mortlaw.notes import Note
 from mortlaw.tables.rates.checks import check_consecutive, refuse_ages
 from mortlaw.tables.rates.conventions import (
     ax_from_years_lived,
-    hazard_from_mx,
+    cum_hazard_from_mx,
     partial_interval,
     years_lived,
     years_lived_after_change,
@@ -226,7 +226,7 @@ def curve_from_rates(
     notes: list[str] = []
     if qx is None and ax is None:
         _check_central_rates(x, m)
-        cum_hazard = hazard_from_mx(x, n, m)
+        cum_hazard = cum_hazard_from_mx(x, n, m)
     else:
         q = np.full(x.shape, np.nan if qx is None else qx, float)
         a = np.full(x.shape, np.nan if ax is None else ax, float)

@@ -11,7 +11,7 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.notes import Note
 from mortlaw.tables.rates.checks import name_ages, refuse_ages
-from mortlaw.tables.rates.conventions import hazard_from_mx, mx_from_hazard
+from mortlaw.tables.rates.conventions import cum_hazard_from_mx, mx_from_cum_hazard
 
 #: The attributes of `TableRates` that have one value for each age interval.
 _ARRAYS = ("age", "width", "cum_hazard", "mx", "ax", "deaths", "exposure")
@@ -52,7 +52,7 @@ class TableRates:
     def from_cum_hazard(cls, age: Array, width: Array, cum_hazard: Array) -> "TableRates":
         """Return rates with these cumulative hazards, and with no counts or a(x)."""
         all_die = np.isinf(cum_hazard)
-        mx = mx_from_hazard(age, width, np.where(all_die, 0, cum_hazard))
+        mx = mx_from_cum_hazard(age, width, np.where(all_die, 0, cum_hazard))
         return cls(
             age=age,
             width=width,
@@ -148,9 +148,9 @@ def reconcile_rates(
     uses_qx = ~(np.isnan(qx) | is_open)
     all_die = uses_qx & (qx == 1)
     cum_hazard = -np.log1p(-np.where(uses_qx & ~all_die, qx, 0))
-    central_rate = np.where(uses_qx, mx_from_hazard(age, width, cum_hazard), mx)
+    central_rate = np.where(uses_qx, mx_from_cum_hazard(age, width, cum_hazard), mx)
     if not uses_qx.all():
-        from_mx = hazard_from_mx(age, width, _invalid_to_nan(mx))
+        from_mx = cum_hazard_from_mx(age, width, _invalid_to_nan(mx))
         cum_hazard = np.where(uses_qx, cum_hazard, from_mx)
     cum_hazard[all_die] = np.inf
     central_rate[all_die] = 2 / width[all_die]

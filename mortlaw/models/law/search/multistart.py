@@ -46,7 +46,7 @@ def multistart(
         if only_leaders_left:
             return dropped.ravel()
         loss = runs.value.reshape(shape)
-        last_gain = runs.gain.reshape(shape)
+        last_gain = runs.predicted_reduction.reshape(shape)
         theta = runs.theta.reshape(*shape, size)
         admissible = rates.admissible(runs.theta).reshape(shape)
         eligible_loss = np.where(admissible & ~dropped, loss, np.inf)
@@ -151,8 +151,8 @@ def snap_to_bounds(objective: Objective[LawRates], best: Runs, maxiter: int) -> 
     The log of a vanishing term does so: it would approach its bound without ever reaching it.
     """
     rates = objective.mean_function
-    drifting = np.abs(best.pull) > 2
-    bound = np.where(best.pull < 0, rates.lower, rates.upper)
+    drifting = np.abs(best.coordinate_step) > 2
+    bound = np.where(best.coordinate_step < 0, rates.lower, rates.upper)
     table, element = np.nonzero(drifting & (best.theta != bound) & np.isfinite(bound))
     if not len(table):
         return

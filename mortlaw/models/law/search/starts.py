@@ -13,7 +13,7 @@ import numpy as np
 
 from mortlaw._typing import Array, Values
 from mortlaw.data.arrays import distinct_intervals
-from mortlaw.data.units import OLDEST, unit_of
+from mortlaw.data.units import MAX_HUMAN_AGE, age_unit
 from mortlaw.estimation.objective import Objective
 from mortlaw.laws.algebra import Mixture, Node, Product, Single
 from mortlaw.laws.carriere import GOMPERTZ
@@ -133,7 +133,7 @@ def is_carriere_mixture(law: Composite, age: Array) -> bool:
         return False
     is_mixture = isinstance(law.root, Mixture) and len(law.root.parts) == 3
     unrestricted = all(each.fixed is None and not each.bounded for each in law.parameters)
-    all_of_life = age.min() == 0 and 75 <= age.max() <= OLDEST
+    all_of_life = age.min() == 0 and 75 <= age.max() <= MAX_HUMAN_AGE
     return bool(is_mixture and unrestricted and all_of_life)
 
 
@@ -237,7 +237,7 @@ class _Proposer:
     def for_mixture(self, node: Mixture) -> Candidates:
         """Put the earlier components at typical ages, and the last one at the Gompertz guess."""
         *earlier, last = node.parts
-        placements = _component_placements(len(earlier)) * unit_of(self.crude.age)
+        placements = _component_placements(len(earlier)) * age_unit(self.crude.age)
         if is_carriere_mixture(self.law, self.crude.age) and not self.thorough:
             placements = _CARRIERE_STARTS if self.crude.noisy else _CARRIERE_STARTS[:5]
         parts = []
