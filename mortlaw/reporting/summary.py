@@ -84,6 +84,13 @@ class FitSummary(Summary):
         A name for the response, which gets a line of its own.
     xname : sequence of str, optional
         A name to show for each parameter.
+
+    Attributes
+    ----------
+    tables : list of SimpleTable
+        The statistics of the fit, any series and smooths, and last the coefficients.
+    over_time : SimpleTable or None
+        The parameters in the first and the last fitted year, for a law that moves over time.
     """
 
     def __init__(
@@ -108,8 +115,8 @@ class FitSummary(Summary):
         changes = None
         if isinstance(fit.model, HasChangesOverTime):
             changes = fit.model.changes_over_time(fit)
-        if changes:
-            self._sections.append(_changes_section(fit, changes, alpha))
+        over_time = _changes_section(fit, changes, alpha) if changes else None
+        self.over_time = _EscapedTable(over_time) if over_time else None
 
         # A series or a smooth is condensed to one line, unless the user has named its parameters.
         has_row = np.ones(len(fit.parameters.values), bool)
@@ -126,6 +133,9 @@ class FitSummary(Summary):
             coefficients = _coefficients(fit, has_row, names, description.components, pvalues)
             self._sections.append(_coefficients_section(fit, coefficients, alpha, bool(changes)))
         self.tables = [_EscapedTable(section) for section in self._sections]
+        # It is printed second, but is not in `tables`, where programs expect the coefficients.
+        if over_time:
+            self._sections.insert(1, over_time)
 
     def add_extra_txt(self, etext: list[str]) -> None:
         """Add notes of your own, after those of the fit."""

@@ -39,7 +39,7 @@ def conditional_intervals(fit):
 
 def covered(fit, truth):
     """Return a row for each of the 18 values, which says whether each interval covers it."""
-    header, *rows = fit.summary().tables[1].data
+    header, *rows = fit.summary().over_time.data
     table = pd.DataFrame(rows, columns=header)
     true_values = truth.law_params(distinct=True).iloc[[0, -1]].to_numpy().T.ravel()
     printed = table[["[0.025", "0.975]"]].replace("", "nan").to_numpy(float)

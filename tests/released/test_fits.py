@@ -95,17 +95,10 @@ def same_row(now, released, rtol):
     return all(same_number(*pair, rtol) for pair in zip(now[1::2], released[1::2], strict=True))
 
 
-def has_table_over_time(tables):
-    """Say whether the second table gives a law's parameters in the first and last year."""
-    return len(tables) > 1 and "component|parameter|" in tables[1][0]
-
-
-def in_released_layout(tables, released):
-    """Leave out that table, and undo the grouping of the coefficients by component."""
-    statistics, _, *others, coefficients = tables
-    order = [row.partition("|")[0] for row in released[-1]]
-    coefficients = sorted(coefficients, key=lambda row: order.index(row.partition("|")[0]))
-    return [statistics, *others, coefficients]
+def in_released_order(coefficients, released):
+    """Undo the grouping of a moving law's coefficients by component."""
+    order = [row.partition("|")[0] for row in released]
+    return sorted(coefficients, key=lambda row: order.index(row.partition("|")[0]))
 
 
 @pytest.mark.parametrize("name", RECORDS)
@@ -119,8 +112,8 @@ def test_summary(name):
     else:
         assert now["equation"] == released["equation"]
     rtol = ROUGH_SUMMARIES.get(name, 0)
-    if has_table_over_time(now["tables"]):
-        now["tables"] = in_released_layout(now["tables"], released["tables"])
+    if fitted(name).summary().over_time:
+        now["tables"][-1] = in_released_order(now["tables"][-1], released["tables"][-1])
     assert list(map(len, now["tables"])) == list(map(len, released["tables"]))
     for ours, theirs in zip(now["tables"], released["tables"], strict=True):
         assert [rows for rows in zip(ours, theirs, strict=True) if not same_row(*rows, rtol)] == []

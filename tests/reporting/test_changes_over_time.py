@@ -15,7 +15,7 @@ MIXTURE = "weibull + invweibull + gompertz"
 
 
 def first_table(fit, **options):
-    header, *rows = fit.summary(**options).tables[1].data
+    header, *rows = fit.summary(**options).over_time.data
     return pd.DataFrame(rows, columns=header)
 
 
