@@ -61,7 +61,7 @@ def fit_at(problem: Problem, params: Params) -> Fit:
     alpha = 0.0
     if problem.has_alpha:
         alpha = values[-1] if values[-1] >= 0 else np.nan
-    return Fit(problem, Estimate(theta, settled=True, iterations=0, alpha=alpha))
+    return Fit(problem, Estimate(theta, met_stopping_rule=True, iterations=0, alpha=alpha))
 
 
 def checked_fit(fit: Fit) -> Fit:
@@ -113,9 +113,9 @@ class _Trace:
         if len(theta) != len(self.problem.model.names):  # it belongs to a simpler model
             return
         loss = self._objective.value(theta[None], ONE_TABLE)[0]
-        if loss < self._lowest_loss and self._objective.mean_function.admissible(theta[None])[0]:
+        if loss < self._lowest_loss and self._objective.mean_function.is_admissible(theta[None])[0]:
             self._lowest_loss = loss
-            self.record_estimate(Estimate(theta, settled=False, iterations=0))
+            self.record_estimate(Estimate(theta, met_stopping_rule=False, iterations=0))
 
 
 def quiet_fit(
@@ -159,7 +159,9 @@ def quiet_fit(
     needs_search = problem.model.own_estimator or problem.model.penalty or problem.has_alpha
     if start is None or needs_search:
         return optimise(search(MAXITER))
-    fit = optimise(Fit(problem, Estimate(start, settled=False, iterations=0), cov_options))
+    fit = optimise(
+        Fit(problem, Estimate(start, met_stopping_rule=False, iterations=0), cov_options)
+    )
     revised = revise(fit, MAXITER)
     return fit if revised is fit else optimise(revised)
 

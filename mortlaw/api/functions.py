@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from mortlaw import storage
 from mortlaw._typing import Array, Data, FilePath, Numbers, Params, Span
 from mortlaw.api.fitting import OPTIMISER_SETTINGS, FitControl
-from mortlaw.api.keywords import Keywords, keywords_of, refuse_keywords, without_terms
-from mortlaw.api.model import result_of
+from mortlaw.api.keywords import Keywords, parameter_names, refuse_keywords, without_terms
+from mortlaw.api.model import result_from_fit
 from mortlaw.api.results import MortalityResults
 from mortlaw.data.selection import Weights
 from mortlaw.models import prepare
@@ -181,7 +181,7 @@ def fit(
     """
     for name, value in settings.items():
         if name not in OPTIMISER_SETTINGS:
-            refuse_keywords({name: value}, [*keywords_of(fit), *OPTIMISER_SETTINGS])
+            refuse_keywords({name: value}, [*parameter_names(fit), *OPTIMISER_SETTINGS])
     control = FitControl(
         settings={"gtol": gtol, "tol": tol, **settings},
         callback=callback,
@@ -213,7 +213,7 @@ def fit(
     formula = without_terms(formula, drop_cols)
     problem = prepare(formula, keywords.cells(data, formula, subset=subset), keywords.options)
     fitted, retvals = control.run(problem, keywords)
-    return result_of(fitted, retvals)
+    return result_from_fit(fitted, retvals)
 
 
 def load(path: FilePath) -> MortalityResults:
@@ -243,4 +243,4 @@ def load(path: FilePath) -> MortalityResults:
     >>> loaded.params.equals(result.params)
     True
     """
-    return result_of(storage.load(path))
+    return result_from_fit(storage.load(path))

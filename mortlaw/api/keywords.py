@@ -89,7 +89,7 @@ def refuse_keywords(unknown: Mapping[str, object], valid: Iterable[str]) -> None
         check_choice("keyword", name, valid)
 
 
-def keywords_of(function: Callable[..., object]) -> list[str]:
+def parameter_names(function: Callable[..., object]) -> list[str]:
     """Return the names of the parameters of a function, apart from `*args` and `**kwargs`."""
     parameters = inspect.signature(function).parameters.values()
     return [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]

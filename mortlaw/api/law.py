@@ -332,7 +332,7 @@ class MortalityLaw:
         check_omega(omega)
         age, width = single_years(first, omega)
         intervals = AgeIntervals(age[None], width[None], "years", points=8)
-        cum_hazard, lived = self._curve.integrals(intervals)
+        cum_hazard, lived = self._curve.cum_hazard_and_years_lived(intervals)
         schedule = Schedule.from_integrals(age, width, cum_hazard[0], lived[0], omega)
         return schedule.to_end_of_life().with_notes(*self.notes).checked().table()
 

@@ -15,7 +15,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from mortlaw._typing import Array, Data, Numbers, Params, Span
 from mortlaw.api.fitting import OPTIMISER_SETTINGS, FitControl, fit_at, ordered_params
-from mortlaw.api.keywords import Keywords, keywords_of, refuse_keywords, without_terms
+from mortlaw.api.keywords import Keywords, parameter_names, refuse_keywords, without_terms
 from mortlaw.api.results import MortalityResults
 from mortlaw.data.cells import Cells
 from mortlaw.data.selection import Weights
@@ -143,11 +143,11 @@ class MortalityModel(GenericLikelihoodModel):
         41
         """
         for name in unknown:
-            if name in keywords_of(cls.fit):
+            if name in parameter_names(cls.fit):
                 raise MortlawError(
                     f"{name}= is a keyword of fit(), not of from_formula(). Give it to model.fit()."
                 )
-            refuse_keywords({name: unknown[name]}, keywords_of(cls.from_formula))
+            refuse_keywords({name: unknown[name]}, parameter_names(cls.from_formula))
         keywords = Keywords.from_keywords(
             loss=loss,
             ages=ages,
@@ -244,13 +244,13 @@ class MortalityModel(GenericLikelihoodModel):
         {'gompertz.m': 83.55, 'gompertz.sigma': 10.16}
         """
         for name, value in settings.items():
-            if name in keywords_of(self.from_formula):
+            if name in parameter_names(self.from_formula):
                 raise MortlawError(
                     f"{name}= defines the model, so fit() cannot change it. Give it to "
                     "MortalityModel.from_formula() or to mortlaw.fit()."
                 )
             if name not in OPTIMISER_SETTINGS:
-                refuse_keywords({name: value}, [*keywords_of(self.fit), *OPTIMISER_SETTINGS])
+                refuse_keywords({name: value}, [*parameter_names(self.fit), *OPTIMISER_SETTINGS])
         control = FitControl(
             settings={"gtol": gtol, "tol": tol, **settings},
             callback=callback,
@@ -276,7 +276,7 @@ class MortalityModel(GenericLikelihoodModel):
         options = replace(problem.options, two_stage=keywords.options.two_stage, by=by)
         if options != problem.options:
             fit, retvals = control.run(prepare(self.formula, problem.source, options), keywords)
-            return result_of(fit, retvals)
+            return result_from_fit(fit, retvals)
 
         fit, retvals = control.run(problem, keywords)
         self._problem = fit.problem.with_alpha(0)  # the fit may have centred a covariate
@@ -556,6 +556,6 @@ def _rebuild(formula: str, source: Cells, options: Options, observed: Array) -> 
     return MortalityModel(prepare(formula, source, options).with_observed(observed))
 
 
-def result_of(fit: Fit, retvals: Mapping[str, object] | None = None) -> MortalityResults:
+def result_from_fit(fit: Fit, retvals: Mapping[str, object] | None = None) -> MortalityResults:
     """Return the result that users see for a fit. `retvals` are added to its `mle_retvals`."""
     return MortalityResults(MortalityModel(fit.problem), fit, retvals)

@@ -119,11 +119,11 @@ class ModelSpecificResults(WaldResults):
         support.check_estimable(columns)
         curves, _ = model.curves_at(self._fit.theta[None], columns, 1)
         notes = [*notes_on_rates(self._fit), *covariate_extrapolation_notes(support, columns)]
-        if model.reach < model.omega:
+        if model.closure_age < model.omega:
             text = (
-                f"This is the fitted law at every age, and from age {model.reach:g} its rates are "
-                "not plausible. For the oldest ages use the fit's life_table(), which replaces "
-                "those rates."
+                f"This is the fitted law at every age, and from age {model.closure_age:g} its "
+                "rates are not plausible. For the oldest ages use the fit's life_table(), which "
+                "replaces those rates."
             )
             notes.append(Note("law_not_closed", text))
         return MortalityLaw(curves, model.omega, model.first_age, notes)
@@ -136,7 +136,7 @@ class ModelSpecificResults(WaldResults):
     ) -> pd.DataFrame:
         """Stack a table of the law for each fitted value of the covariates that are not given."""
         model = self._law_model(method)
-        given = Support.from_fit(self._fit).resolved(covariates)
+        given = Support.from_fit(self._fit).resolve_covariates(covariates)
         others = [name for name in model.needs if name not in given]
         frames = []
         for group in distinct_groups(model.patterns, others, len(model.mean_function.design)):

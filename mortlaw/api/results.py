@@ -28,7 +28,7 @@ from mortlaw._typing import (
     Span,
     Years,
 )
-from mortlaw.api.keywords import keywords_of, refuse_keywords
+from mortlaw.api.keywords import parameter_names, refuse_keywords
 from mortlaw.api.model_specific_results import ModelSpecificResults
 from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.errors import MortlawError, check_count
@@ -62,14 +62,14 @@ from mortlaw.tables import LifeTable
 _BOOTSTRAP_REFITS = 1000
 
 
-def fit_of(result: object) -> Fit:
+def fit_from_result(result: object) -> Fit:
     """Return the `Fit` inside a result, or raise a `MortlawError` if it is given anything else."""
     if not isinstance(result, MortalityResults):
         raise MortlawError(f"Expected a result of mortlaw.fit, not {type(result).__name__}.")
     return result._fit
 
 
-def _one_of(name: str, value: Any, alias: str, alias_value: Any) -> Any:
+def _argument_or_alias(name: str, value: Any, alias: str, alias_value: Any) -> Any:
     """Return an argument that may be given under mortlaw's name or under statsmodels' `alias`."""
     if value is not None and alias_value is not None:
         raise MortlawError(f"{alias}= is another name for {name}=. Give only one of them.")
@@ -78,7 +78,7 @@ def _one_of(name: str, value: Any, alias: str, alias_value: Any) -> Any:
 
 def _rows_to_predict(newdata: NewData | None, exog: NewData | None, transform: bool) -> Any:
     """Return the rows that a prediction is for, or None for the fitted rows."""
-    rows = _one_of("newdata", newdata, "exog", exog)
+    rows = _argument_or_alias("newdata", newdata, "exog", exog)
     if rows is not None and not transform:
         raise MortlawError(
             "transform=False asks for a prediction from a design matrix, and mortlaw predicts only "
@@ -319,7 +319,7 @@ class MortalityResults(ModelSpecificResults):
         [0.01019, 0.02726]
         """
         if unknown:
-            refuse_keywords(unknown, keywords_of(self.predict))
+            refuse_keywords(unknown, parameter_names(self.predict))
         rows = _rows_to_predict(newdata, exog, transform)
         return with_notes(prediction.predict(self._fit, rows, which)[0], notes_on_rates(self._fit))
 
@@ -370,7 +370,7 @@ class MortalityResults(ModelSpecificResults):
         [[0.0099, 0.0104], [0.0265, 0.0273]]
         """
         if unknown:
-            refuse_keywords(unknown, keywords_of(self.get_prediction))
+            refuse_keywords(unknown, parameter_names(self.get_prediction))
         rows = _rows_to_predict(newdata, exog, transform)
         if average:
             result: Prediction = AveragePrediction(self._fit, rows, which, agg_weights)
@@ -596,7 +596,7 @@ class MortalityResults(ModelSpecificResults):
         (1588, 2)
         """
         test = LRTester(method, bootstrap, seed, n_jobs, progress).test(
-            fit_of(restricted), self._fit
+            fit_from_result(restricted), self._fit
         )
         return test.statistic, test.pvalue, test.df
 
@@ -713,11 +713,15 @@ class MortalityResults(ModelSpecificResults):
             )
         if nrep is not None:
             check_count("nrep", nrep, 2)
-            nsim = _one_of("nsim", None if nsim == _BOOTSTRAP_REFITS else nsim, "nrep", nrep)
+            nsim = _argument_or_alias(
+                "nsim", None if nsim == _BOOTSTRAP_REFITS else nsim, "nrep", nrep
+            )
         if isinstance(rng, np.random.RandomState):
             rng = int(rng.randint(2**31))
-        seed = _one_of("seed", seed, "rng", rng)
-        progress = _one_of("progress", progress, "disp", None if disp is None else bool(disp))
+        seed = _argument_or_alias("seed", seed, "rng", rng)
+        progress = _argument_or_alias(
+            "progress", progress, "disp", None if disp is None else bool(disp)
+        )
         refits = Bootstrap(self._fit, self._result_of, nsim, method, seed, n_jobs, progress)
         if store:
             self.bootstrap_results = refits.params.to_numpy(copy=True)
@@ -800,7 +804,7 @@ class MortalityResults(ModelSpecificResults):
         ...     ml.load(f"{folder}/fit.json").nobs
         41
         """
-        target = _one_of("path", path, "fname", fname)
+        target = _argument_or_alias("path", path, "fname", fname)
         if target is None:
             raise MortlawError("save() needs the path of a file, as in save('fit.json').")
         if remove_data:
@@ -816,7 +820,7 @@ class MortalityResults(ModelSpecificResults):
         cls, path: FilePath | None = None, *, fname: FilePath | None = None
     ) -> MortalityResults:
         """Raise a `MortlawError`. statsmodels' method unpickles a file; use `mortlaw.load`."""
-        target = _one_of("path", path, "fname", fname) or "fit.json"
+        target = _argument_or_alias("path", path, "fname", fname) or "fit.json"
         raise MortlawError(f"Open a saved fit with mortlaw.load({str(target)!r}).")
 
 

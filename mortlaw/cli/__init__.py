@@ -18,7 +18,7 @@ import pandas as pd
 import mortlaw as ml
 from mortlaw._typing import Array, Axes
 from mortlaw.api.keywords import Keywords
-from mortlaw.api.results import fit_of
+from mortlaw.api.results import fit_from_result
 from mortlaw.cli.arguments import build_parser
 from mortlaw.cli.reading import describe_reading, read_data, shell_message
 from mortlaw.data.arrays import distinct_groups, format_key, frame_to_columns
@@ -58,7 +58,7 @@ def _fit_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def _life_tables(result: ml.MortalityResults) -> pd.DataFrame:
     """Return the life tables of every fitted year and group, in one frame."""
-    fit = fit_of(result)
+    fit = fit_from_result(result)
     cells = as_table(fit)[0]
     keys = Support.from_fit(fit).table_names("year" in cells)
     groups = distinct_groups(cells.columns, keys, len(cells))

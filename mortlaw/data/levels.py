@@ -15,7 +15,7 @@ from mortlaw.data.parsing.aliases import resolve_label
 from mortlaw.errors import DataError, listing
 
 
-def levels_of(column: Vector) -> list[Level]:
+def column_levels(column: Vector) -> list[Level]:
     """Return a column's sorted distinct values, or all the categories of a categorical."""
     levels = (
         column.categories if isinstance(column, pd.Categorical) else factorize_sorted(column)[1]
@@ -44,9 +44,9 @@ def find_level(name: str, value: Level, column: Vector) -> Level | None:
         return None if time is None else time.to_numpy().astype(np.asarray(column[:1]).dtype)
     if kind in "iuf":
         if isinstance(value, str):
-            value = resolve_label(name, value, levels_of(column))
+            value = resolve_label(name, value, column_levels(column))
         return _parse_number(value)
-    levels = levels_of(column)
+    levels = column_levels(column)
     value = resolve_label(name, value, levels)
     # The strictest comparison that singles out one level decides.
     for matches in (_is_equal, _has_same_text, _is_same_time, _interval_contains):
@@ -62,7 +62,7 @@ def fitted_level(name: str, value: Level, column: Vector) -> Level:
     if level is None:
         raise DataError(
             f"The fit has not seen {name} = {python_scalar(value)!r}. Use one of the values in the "
-            f"fitted data: {listing(levels_of(column))}."
+            f"fitted data: {listing(column_levels(column))}."
         )
     return level
 
@@ -73,7 +73,7 @@ def as_column_date(value: Level, column: Vector) -> Level | None:
     The date need not occur in the column. The result is None if `value` is not a date, or if the
     column holds neither dates nor periods.
     """
-    first_level = next(iter(levels_of(column)), None)
+    first_level = next(iter(column_levels(column)), None)
     time = _parse_time(value, "M")
     if time is None or not isinstance(first_level, date | pd.Period):
         return None
@@ -84,7 +84,7 @@ def as_column_date(value: Level, column: Vector) -> Level | None:
     return time if time.tz else time.tz_localize(first_level.tzinfo)
 
 
-def as_fitted(name: str, values: Vector, column: Vector) -> Vector:
+def convert_like_fitted(name: str, values: Vector, column: Vector) -> Vector:
     """Convert new values, none of them missing, to the type and the labels of a fitted column."""
     if dtype_kind(values) in "iuf" and dtype_kind(column) in "iuf":
         return np.asarray(values)

@@ -17,7 +17,7 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import python_scalar
 from mortlaw.data.parsing.dates import decimal_years, is_blank
 from mortlaw.data.parsing.labels import standard_sexes
-from mortlaw.data.parsing.naming import Renames, check_renames, read_header, renames_of
+from mortlaw.data.parsing.naming import Renames, check_renames, checked_renames, read_header
 from mortlaw.data.parsing.synonyms import has_mortality
 from mortlaw.data.parsing.vocabulary import LIVES, squeeze
 from mortlaw.data.units import MAX_HUMAN_AGE
@@ -98,7 +98,7 @@ def tidy_lives(
         decimal years, and `died` as 0 or 1. Any assumptions are noted in `attrs["notes"]`.
     """
     original_names = tuple(map(str, frame.columns))
-    renames = renames_of(columns)
+    renames = checked_renames(columns)
     names = names_of_lives(original_names, renames)
     if names is None:
         return None

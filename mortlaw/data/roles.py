@@ -37,7 +37,7 @@ def age_determined_covariates(cells: Cells, needs: Iterable[str]) -> list[str]:
     return functions_of_age
 
 
-def at_ages(cells: Cells, name: str, age: Array) -> Vector:
+def covariate_at_ages(cells: Cells, name: str, age: Array) -> Vector:
     """Return the values at any ages of a covariate that is determined by age.
 
     Each age takes the value of the nearest fitted age at or below it, or else of the youngest.

@@ -35,7 +35,7 @@ BIRTH = "`birth`"
 DURATION_ORIGIN = "`since`"
 #: A time in years that is shorter than this is treated as rounding error.
 TIME_TOLERANCE = 1e-9
-#: The approximate number of spells that `in_batches` holds in memory at a time.
+#: The approximate number of spells that `split_in_batches` holds in memory at a time.
 _SPELLS_PER_BATCH = 500_000
 #: A text column with this many distinct values is taken for an identifier, and breaks no ties.
 _IDENTIFIER_LEVELS = 1000
@@ -179,7 +179,7 @@ def keep_covariates(lives: Cells, names: Collection[str]) -> Cells:
     return replace(lives, columns=columns)
 
 
-def at_entry(spells: Cells, names: Collection[str]) -> Cells:
+def with_clocks_at_entry(spells: Cells, names: Collection[str]) -> Cells:
     """Add the columns `year`, `duration` and `cohort`, if they are in `names` and can be computed.
 
     Each is in whole years, rounded down: the first two at the start of the spell, and the cohort
@@ -200,12 +200,12 @@ def at_entry(spells: Cells, names: Collection[str]) -> Cells:
 def split_spells(spells: Cells, names: Collection[str]) -> Cells:
     """Split the spells wherever one of the named clocks reaches a whole number of years.
 
-    The pieces also get the columns that `at_entry` adds.
+    The pieces also get the columns that `with_clocks_at_entry` adds.
     """
     for name in clock_offsets(spells):
         if name in names:
             spells = _split_on_clock(spells, clock_offsets(spells)[name])
-    return at_entry(spells, names)
+    return with_clocks_at_entry(spells, names)
 
 
 def _split_on_clock(spells: Cells, offset: Array) -> Cells:
@@ -230,7 +230,7 @@ def _split_on_clock(spells: Cells, offset: Array) -> Cells:
     return with_entry_and_exit(pieces.assign(deaths=deaths), entry, end)
 
 
-def in_batches(lives: Cells, names: Collection[str]) -> Iterator[Cells]:
+def split_in_batches(lives: Cells, names: Collection[str]) -> Iterator[Cells]:
     """Yield the result of `split_spells` for one batch of lives at a time, to save memory."""
     clock_count = len([name for name in clock_offsets(lives) if name in names])
     cumulative_pieces = np.cumsum(1 + lives.width * clock_count)
@@ -281,7 +281,7 @@ def _sum_by_group_and_clocks(lives: Cells, clock_names: list[str]) -> pd.DataFra
     """Return weighted deaths and exposure, summed by the column `group` and each clock's year."""
     keys = ["group", *clock_names]
     batch_totals = []
-    for spells in in_batches(lives, clock_names):
+    for spells in split_in_batches(lives, clock_names):
         weight = spells.columns.get(WEIGHTS, 1)
         columns = {name: spells[name] for name in keys}
         columns["deaths"] = spells["deaths"] * weight

@@ -20,8 +20,8 @@ from mortlaw.data.parsing.naming import Heading, Renames
 from mortlaw.data.parsing.numerals import (
     NumberFormat,
     decimal_mark,
+    describe_first_row,
     parse_numbers,
-    row_of,
     whole_if_possible,
 )
 from mortlaw.data.parsing.synonyms import is_scale
@@ -54,7 +54,7 @@ def tidy(
     if not columns and per is None and _is_tidy(frame):
         return frame
     frame = naming.flatten_axes(frame)
-    renames = naming.renames_of(columns)
+    renames = naming.checked_renames(columns)
     header = naming.read_table_header(frame, renames)
     check_per(per, [heading.name for heading in header])
     result = standardise(frame, header, renames, per)
@@ -81,7 +81,7 @@ def tidy_new_rows(
         A frame with the same index and row order.
     """
     unchanged = tuple((name, name) for name in keep)
-    renames = unchanged + naming.renames_of(columns)
+    renames = unchanged + naming.checked_renames(columns)
     if _is_tidy(frame, renames, measures=False):
         return frame
     frame = naming.flatten_axes(frame)
@@ -119,7 +119,7 @@ def standardise(
     header : sequence of Heading
         The meaning of each column, from `read_header`.
     renames : tuple of pairs, optional
-        The user's `columns=`, from `renames_of`.
+        The user's `columns=`, from `checked_renames`.
     per : float, optional
         The number of lives that the rates refer to. It overrides any unit in their headings.
     style : NumberFormat, optional
@@ -261,8 +261,9 @@ def _convert_age_labels(frame: pd.DataFrame, notes: list[str]) -> None:
         disagrees = np.isfinite(width) & np.isfinite(stated_width) & (stated_width != width)
         if disagrees.any():
             raise DataError(
-                f"The age label and 'width' disagree in {row_of(frame['age'], disagrees)}. "
-                "Correct one of them, or remove the 'width' column.",
+                "The age label and 'width' disagree in "
+                f"{describe_first_row(frame['age'], disagrees)}. Correct one of them, or remove "
+                "the 'width' column.",
                 columns={"width": None},
             )
         width = np.where(np.isnan(width), stated_width, width)

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from mortlaw.data.arrays import Columns
-from mortlaw.data.levels import as_column_date, dtype_kind, find_level, levels_of
+from mortlaw.data.levels import as_column_date, column_levels, dtype_kind, find_level
 from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.design.variables import COMPARISONS
 from mortlaw.errors import suggestion
@@ -102,7 +102,7 @@ class _Binder:
         column = self.columns[name]
         is_ordered = isinstance(column, pd.Categorical) and column.ordered
         orders_by_value = call.name not in ("==", "!=") and not is_ordered
-        if orders_by_value and isinstance(next(iter(levels_of(column)), None), str):
+        if orders_by_value and isinstance(next(iter(column_levels(column)), None), str):
             text = (
                 f"In {call}, the labels of {name} are compared by the alphabet. For another order, "
                 "make the column an ordered pandas.Categorical."
@@ -117,7 +117,7 @@ class _Binder:
                 if level is None and orders_by_value:  # a date may fall between two levels
                     level = as_column_date(literal.value, column)
                 if level is None and self.refuse_unknown_levels:
-                    hint = suggestion(literal.value, levels_of(column))
+                    hint = suggestion(literal.value, column_levels(column))
                     raise literal.place.error(f"{name} has no level {literal}. {hint}")
                 arguments[position] = replace(literal, level=level)
         return replace(call, arguments=tuple(arguments))

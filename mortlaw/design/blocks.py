@@ -13,7 +13,7 @@ import numpy as np
 from mortlaw._typing import Array, Level
 from mortlaw.data.arrays import Columns
 from mortlaw.data.levels import dtype_kind
-from mortlaw.design.contrasts import Design, Interaction, dotted
+from mortlaw.design.contrasts import Design, Interaction, join_name
 from mortlaw.design.variables import Variable
 from mortlaw.formula import spec
 
@@ -89,12 +89,12 @@ class Block:
     @property
     def suffix(self) -> str:
         """The names of the multipliers, which come after the axis in the block's name."""
-        return dotted(*(multiplier.name for multiplier in self.multipliers))
+        return join_name(*(multiplier.name for multiplier in self.multipliers))
 
     @property
     def name(self) -> str:
         """The block's name, such as "mult.year" or "year.center(age)"."""
-        return dotted(self.prefix, self.over, self.suffix) or "Intercept"
+        return join_name(self.prefix, self.over, self.suffix) or "Intercept"
 
     def take(self, theta: Array) -> Array:
         """Return the coefficient of each level, along the last axis."""

@@ -37,7 +37,7 @@ def orthogonalise_collinear(matrix: ModelMatrix, columns: Columns) -> ModelMatri
     axes = {blocks[position].over for position in linear if blocks[position].multipliers}
     if not axes:
         return matrix
-    multipliers, conditioning = _dense_multipliers(matrix, columns), {}
+    multipliers, preconditioning = _dense_multipliers(matrix, columns), {}
     for axis in sorted(axes):
         # A single coefficient can be absorbed by every level of a series, but not the reverse.
         members = np.array([position for position in linear if axis in ("", blocks[position].over)])
@@ -46,8 +46,8 @@ def orthogonalise_collinear(matrix: ModelMatrix, columns: Columns) -> ModelMatri
                 weights = -projection
                 weights[member] = 1
                 used = np.flatnonzero(weights)
-                conditioning[int(members[member])] = Combination(members[used], weights[used])
-    return replace(matrix, conditioning=conditioning)
+                preconditioning[int(members[member])] = Combination(members[used], weights[used])
+    return replace(matrix, preconditioning=preconditioning)
 
 
 def _projections_of_collinear(vectors: Array) -> dict[int, Array]:
@@ -86,8 +86,8 @@ def orthonormalise_dense(matrix: ModelMatrix, columns: Columns) -> ModelMatrix:
         return matrix
     root = np.linalg.qr(multipliers[dense].T / np.sqrt(multipliers.shape[1])).R
     inverse = np.linalg.inv(root * np.sign(root.diagonal())[:, None])
-    conditioning = {
+    preconditioning = {
         int(position): Combination(dense, weights)
         for position, weights in zip(dense, inverse.T, strict=True)
     }
-    return replace(matrix, conditioning=conditioning)
+    return replace(matrix, preconditioning=preconditioning)

@@ -221,7 +221,7 @@ class Design:
                     interactions.append(Interaction(tuple(coded), written))
         return interactions
 
-    def grouped(self) -> list[Term]:
+    def columns_by_term(self) -> list[Term]:
         """Return the positions of each term's columns, beginning with the intercept's."""
         by_term: dict[spec.Term, Term] = {(): Term("", [0])}
         first = 1
@@ -276,7 +276,7 @@ def _notes_on_time_units(variable: Variable) -> list[str]:
     return notes
 
 
-def dotted(*words: str) -> str:
+def join_name(*words: str) -> str:
     """Join the parts of a parameter's name with dots, leaving out the empty ones."""
     return ".".join(word for word in words if word)
 

@@ -17,14 +17,14 @@ from mortlaw.design.model_matrix import EvaluatedMatrix, ModelMatrix
 from mortlaw.design.sparse import SparseRows
 
 
-def general_point(size: int) -> Array:
+def generic_theta(size: int) -> Array:
     """Return a `theta` at which no coefficients vanish or coincide by chance."""
     return 1.5 + np.sin(np.arange(size) ** 2.0)
 
 
 def _derivatives_at_general_point(rows: EvaluatedMatrix) -> SparseRows:
     """Return the predictor's derivatives at a point where its products have their full rank."""
-    return rows.derivatives(rows.side_values(general_point(rows.recipe.size)[None])[0])
+    return rows.derivatives(rows.side_values(generic_theta(rows.recipe.size)[None])[0])
 
 
 @one_blas_thread
@@ -38,7 +38,9 @@ def null_space(rows: EvaluatedMatrix) -> Array:
     unpenalised = np.arange(matrix.size)
     if matrix.penalty:
         unpenalised = np.flatnonzero(~matrix.penalty.weights.any(axis=0))
-        gram = matrix.to_theta(matrix.to_theta(gram).T)[np.ix_(unpenalised, unpenalised)]
+        gram = matrix.derivatives_in_theta(matrix.derivatives_in_theta(gram).T)[
+            np.ix_(unpenalised, unpenalised)
+        ]
 
     scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     factor, pivots, rank, _ = lapack.dpstrf(gram * scale * scale[:, None], tol=1e-10)
@@ -67,7 +69,7 @@ class NullSpace:
             return np.zeros(size, bool)
         rows = self.matrix.evaluate(self.matrix.at_group_starts(columns), size)
         derivatives = _derivatives_at_general_point(rows).tocsr()
-        directions = self.matrix.to_columns(self.directions.T).T
+        directions = self.matrix.column_coefficients(self.directions.T).T
         change = np.abs(derivatives @ directions).max(axis=1)
         magnitude = (abs(derivatives) @ np.abs(directions)).max(axis=1)
         return change > 1e-6 * magnitude + 1e-9

@@ -48,9 +48,10 @@ class ModelMatrix:
     ----------
     blocks : list of Block
     smooths : list of Smooth
-    conditioning : dict
+    preconditioning : dict
         From the position of a block to the combination that replaces its multiplier, so that
-        nearly collinear columns are kept apart. `theta` belongs to these conditioned columns.
+        nearly collinear columns are kept apart: year^2 may become its residual from a regression
+        on 1 and year. `theta` holds the coefficients of the replaced columns.
     age_groups : ndarray or None
         The first ages of the fitted groups, if the rows may be single ages within those groups.
         Blocks then see each row at the first age of its group, and smooths at its own age.
@@ -58,7 +59,7 @@ class ModelMatrix:
 
     blocks: list[Block]
     smooths: Sequence[Smooth] = ()
-    conditioning: Mapping[int, Combination] = field(default_factory=dict)
+    preconditioning: Mapping[int, Combination] = field(default_factory=dict)
     age_groups: Array | None = None
 
     @cached_property
@@ -109,14 +110,14 @@ class ModelMatrix:
         """The number of sparse columns: the blocks' coefficients, and then the B-splines."""
         return self.block_size + sum(len(smooth.reparametrisation) for smooth in self.smooths)
 
-    def to_columns(self, theta: Array) -> Array:
+    def column_coefficients(self, theta: Array) -> Array:
         """Return the coefficients of the sparse columns, for `theta` along the last axis."""
         if not self.smooths:
             return theta
         of_blocks, of_smooths = theta[..., : self.block_size], theta[..., self.block_size :]
         return np.concatenate([of_blocks, of_smooths @ self._to_splines.T], axis=-1)
 
-    def to_theta(self, derivatives: Array) -> Array:
+    def derivatives_in_theta(self, derivatives: Array) -> Array:
         """Turn derivatives in the columns' coefficients (last axis) into those in `theta`."""
         if not self.smooths:
             return derivatives
@@ -125,7 +126,7 @@ class ModelMatrix:
         return np.concatenate([of_blocks, of_splines @ self._to_splines], axis=-1)
 
     def jacobian_in_theta(self, jacobian: sparse.csr_array) -> Array | sparse.csr_array:
-        """Apply `to_theta` to a sparse Jacobian. A smooth's columns make the result dense."""
+        """Apply `derivatives_in_theta` to a sparse Jacobian. Smooths make the result dense."""
         if not self.smooths:
             return jacobian
         of_blocks, of_splines = jacobian[:, : self.block_size], jacobian[:, self.block_size :]
@@ -147,10 +148,10 @@ class ModelMatrix:
 
         It is None if no column is conditioned.
         """
-        if not self.conditioning:
+        if not self.preconditioning:
             return None
         matrix = np.eye(self.size)
-        for position, combination in self.conditioning.items():
+        for position, combination in self.preconditioning.items():
             elements = self.blocks[position].elements
             matrix[elements, elements] = 0
             for other, weight in zip(*combination, strict=True):
@@ -196,13 +197,13 @@ class ModelMatrix:
                 rows = reduce(SparseRows.interact, factors)
                 parts.append(rows.move_columns(positions.ravel(), len(self.blocks)))
             groups[group] = SparseRows.sum_of(parts)
-        return self._conditioned(groups) if self.conditioning else groups
+        return self._precondition(groups) if self.preconditioning else groups
 
-    def _conditioned(self, groups: dict[_Group, SparseRows]) -> dict[_Group, SparseRows]:
+    def _precondition(self, groups: dict[_Group, SparseRows]) -> dict[_Group, SparseRows]:
         """Replace the multipliers of the conditioned blocks by their combinations."""
-        count, replaced = len(self.blocks), list(self.conditioning)
+        count, replaced = len(self.blocks), list(self.preconditioning)
         weights = np.zeros((len(replaced), count))
-        for row, combination in zip(weights, self.conditioning.values(), strict=True):
+        for row, combination in zip(weights, self.preconditioning.values(), strict=True):
             row[combination.blocks] = combination.weights
         combined = SparseRows.sum_of(list(groups.values())).times(weights)
 
@@ -247,7 +248,7 @@ class ModelMatrix:
 
     def dense(self, columns: Columns, size: int) -> Array:
         """Return X, the columns of the linear part, as a dense array of rows by `theta`."""
-        return self.to_theta(self.evaluate(columns, size).sides[0].toarray())
+        return self.derivatives_in_theta(self.evaluate(columns, size).sides[0].toarray())
 
     def side_values(
         self, theta: Array, columns: Columns, axes: Collection[str], lookup: SeriesLookup
@@ -275,7 +276,7 @@ class EvaluatedMatrix:
     ----------
     recipe : ModelMatrix
     sides : list of SparseRows
-        X, and then each product's A and B. Each has all the columns, with 0 in the others' ones.
+        X, and then each product's A and B. Each has the full width, and is 0 outside its columns.
     """
 
     recipe: ModelMatrix
@@ -302,7 +303,7 @@ class EvaluatedMatrix:
 
     def side_values(self, theta: Array) -> Array:
         """Return the value of each side for a batch of `theta`, as batch by side by row."""
-        coefficients = self.recipe.to_columns(theta)
+        coefficients = self.recipe.column_coefficients(theta)
         return np.stack([side.times(coefficients) for side in self.sides], axis=1)
 
     @cached_property

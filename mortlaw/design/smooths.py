@@ -65,7 +65,7 @@ class Smooth:
         The matrix from the smooth's coefficients to those of the B-splines.
     weights : ndarray
         Variables by coefficients: the diagonal of each variable's penalty.
-    fixed : ndarray
+    fixed_sp : ndarray
         For each variable, the smoothing parameter that `sp=` sets, or NaN.
     """
 
@@ -75,7 +75,7 @@ class Smooth:
     by: tuple[Interaction, int] | None
     reparametrisation: Array
     weights: Array
-    fixed: Array
+    fixed_sp: Array
 
     @property
     def size(self) -> int:
@@ -114,7 +114,7 @@ class Smooth:
         """Return the dense columns of the unpenalised coefficients."""
         return self.splines(columns) @ self.reparametrisation[:, self.unpenalised]
 
-    def keeping(self, unpenalised: Array) -> "Smooth":
+    def keep_unpenalised(self, unpenalised: Array) -> "Smooth":
         """Return the smooth with only those unpenalised coefficients that a mask selects."""
         kept = ~self.unpenalised
         kept[self.unpenalised] = unpenalised
@@ -185,7 +185,11 @@ def _margin(
     defaults: _BasisDefaults,
     group_width: float,
 ) -> Margin:
-    """Return the B-splines for a variable's sorted, distinct values; `size` is the user's `k`."""
+    """Return the B-splines for a variable's sorted, distinct values; `size` is the user's `k`.
+
+    If the variable is age in years and starts at 0, the infant rate gets a coefficient of its own
+    and the knots start at the next age, since no smooth curve can follow the fall after birth.
+    """
     name = str(variable.factor)
     if len(values) < 3:
         raise variable.factor.place.error(
@@ -206,18 +210,19 @@ def _margin(
 
 
 def without_aliased_trends(
-    smooths: list[Smooth], columns: Columns, covered: Array
+    smooths: list[Smooth], columns: Columns, existing_columns: Array
 ) -> tuple[list[Smooth], Aliasing]:
-    """Remove from smooths the constants and lines that `covered` or earlier smooths already span.
+    """Remove from smooths the constants and lines that other terms or earlier smooths span.
 
-    The aliasing that is returned is that of the columns of `covered`, followed by the unpenalised
-    columns of each smooth.
+    `existing_columns` is the dense matrix of the model's other terms, on the rows in `columns`.
+    The aliasing that is returned is that of those columns, followed by the unpenalised columns of
+    each smooth.
     """
     unpenalised = [smooth.unpenalised_columns(columns) for smooth in smooths]
-    aliasing = Aliasing(np.hstack([covered, *unpenalised]))
-    reduced, first = [], covered.shape[1]
+    aliasing = Aliasing(np.hstack([existing_columns, *unpenalised]))
+    reduced, first = [], existing_columns.shape[1]
     for smooth, block in zip(smooths, unpenalised, strict=True):
-        reduced.append(smooth.keeping(aliasing.kept[first : first + block.shape[1]]))
+        reduced.append(smooth.keep_unpenalised(aliasing.kept[first : first + block.shape[1]]))
         first += block.shape[1]
     return reduced, aliasing
 
@@ -268,14 +273,14 @@ class Penalty:
         return np.vstack(parts)
 
     @cached_property
-    def fixed(self) -> Array:
+    def fixed_sp(self) -> Array:
         """Each smoothing parameter that the formula sets; NaN for the others."""
-        return np.concatenate([term.smooth.fixed for term in self.terms])
+        return np.concatenate([term.smooth.fixed_sp for term in self.terms])
 
     @property
-    def chosen(self) -> Array:
+    def is_estimated(self) -> Array:
         """A mask of the smoothing parameters that are estimated from the data."""
-        return np.isnan(self.fixed)
+        return np.isnan(self.fixed_sp)
 
     @property
     def names(self) -> list[str]:

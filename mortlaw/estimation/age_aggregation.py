@@ -134,6 +134,6 @@ class AgeAggregation:
         slope_in_hazard = ((1 - q) / cell_years)[..., self.cell] + m_per_year * later_years
         return m, slope_in_hazard, -m_per_year * survival
 
-    def summing(self, slopes: Array) -> csr_array:
+    def summing_matrix(self, slopes: Array) -> csr_array:
         """Return the matrix (cell by part) that sums each cell's parts, weighted by `slopes`."""
         return csr_array((slopes, np.arange(len(slopes)), np.append(self.first, len(slopes))))

@@ -30,7 +30,7 @@ _MOST_ALTERNATIONS = 30
 FAILURES = (ValueError, ArithmeticError, LookupError)
 
 
-def stacked(problems: Sequence[Problem]) -> Objective:
+def stack_objectives(problems: Sequence[Problem]) -> Objective:
     """Return an objective with a table for each of some problems that share a compiled model."""
     responses = [problem.response for problem in problems]
     return Objective(
@@ -107,7 +107,7 @@ def _estimate_negbin(
         current = max(candidates, key=lambda candidate: candidate.llf)
         iterations += current.estimate.iterations
         change = np.abs(current.weights / previous.weights - 1).max()
-        if change < 1e-6 or not current.estimate.settled:
+        if change < 1e-6 or not current.estimate.met_stopping_rule:
             break
     return replace(current.estimate, iterations=iterations)
 
@@ -147,7 +147,7 @@ def evaluate_together(fits: list[Fit]) -> list[Fit]:
     """Return fits of one compiled model with their rates and derivatives computed as a batch."""
     if len(fits) < 2 or fits[0].problem.has_alpha:  # each alpha gives a different loss
         return fits
-    objective = stacked([fit.problem for fit in fits])
+    objective = stack_objectives([fit.problem for fit in fits])
     theta = np.array([fit.theta for fit in fits])
     with np.errstate(all="ignore"):  # grid points without a cell need not be valid
         rates = objective.mean_function.rates(theta)

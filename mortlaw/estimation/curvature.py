@@ -9,7 +9,7 @@ from mortlaw._blas import one_blas_thread
 from mortlaw._typing import Array
 from mortlaw.design.aliasing import independent_columns
 from mortlaw.estimation.objective import Objective
-from mortlaw.estimation.optimiser import bordered
+from mortlaw.estimation.optimiser import kkt_matrix
 
 #: A parameter is aliased if the reciprocal of its variance inflation factor is below this.
 _ALIASING_TOLERANCE = 1e-11
@@ -26,7 +26,7 @@ def invert(information: Array, constraints: Array) -> Array:
     matrix = information * scale * scale[:, None] + 1e-14 * np.eye(len(scale))
     if len(constraints):
         orthonormal = np.linalg.qr((constraints * scale).T)[0].T
-        matrix = bordered(matrix[None], orthonormal)[0]
+        matrix = kkt_matrix(matrix[None], orthonormal)[0]
     with one_blas_thread if len(scale) > 64 else nullcontext():
         inverse = np.linalg.inv(matrix)[: len(scale), : len(scale)] * scale * scale[:, None]
     return (inverse + inverse.T) / 2

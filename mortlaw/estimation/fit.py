@@ -176,8 +176,8 @@ class Fit:
     @cached_property
     def converged(self) -> bool:
         """Whether the search ended within a tenth of a standard error of an optimum."""
-        if self.estimate.method or not self.estimate.settled:
-            return self.estimate.settled
+        if self.estimate.method or not self.estimate.met_stopping_rule:
+            return self.estimate.met_stopping_rule
         counts = self.problem.response.loss.counts
         dispersion = np.fmax(1.0 if counts else self.residuals.dispersion, 0)
         resolution = self.solution.objective.resolution[0]

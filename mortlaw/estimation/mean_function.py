@@ -38,7 +38,7 @@ class MeanFunction(Protocol):
         return np.zeros((0, len(self.lower)))
 
     @cached_property
-    def logged(self) -> Array:
+    def is_logarithm(self) -> Array:
         """A mask of the elements of `theta` that are logarithms of a quantity that may reach 0."""
         return np.zeros(len(self.lower), bool)
 
@@ -60,7 +60,7 @@ class MeanFunction(Protocol):
 
         return self.rates(theta), pull_back
 
-    def admissible(self, theta: Array) -> Array:
+    def is_admissible(self, theta: Array) -> Array:
         """Return a mask of the rows of `theta` that are acceptable as an estimate."""
         return np.ones(len(theta), bool)
 

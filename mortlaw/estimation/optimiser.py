@@ -83,7 +83,7 @@ class Runs:
         The loss at `theta`.
     predicted_reduction : ndarray
         The reduction in the loss that was predicted for the last step.
-    settled : ndarray
+    met_stopping_rule : ndarray
         Whether the run met the stopping rule. It is False if it was dropped or reached `maxiter`.
     coordinate_step : ndarray
         The Newton step from `theta` of each parameter, with the other parameters held fixed.
@@ -95,7 +95,7 @@ class Runs:
     table: Array
     value: Array
     predicted_reduction: Array
-    settled: Array
+    met_stopping_rule: Array
     coordinate_step: Array
     iterations: int = 0
 
@@ -106,7 +106,7 @@ class Runs:
             table=self.table[rows],
             value=self.value[rows],
             predicted_reduction=self.predicted_reduction[rows],
-            settled=self.settled[rows],
+            met_stopping_rule=self.met_stopping_rule[rows],
             coordinate_step=self.coordinate_step[rows],
             iterations=self.iterations,
         )
@@ -120,7 +120,7 @@ class Runs:
         rows = tables[better]
         self.theta[rows] = others.theta[better]
         self.value[rows] = others.value[better]
-        self.settled[rows] = others.settled[better]
+        self.met_stopping_rule[rows] = others.met_stopping_rule[better]
         self.coordinate_step[rows] = others.coordinate_step[better]
         self.iterations += others.iterations
 
@@ -161,7 +161,7 @@ def minimise(
         table=table,
         value=value.copy(),
         predicted_reduction=value.copy(),
-        settled=np.zeros(len(theta), bool),
+        met_stopping_rule=np.zeros(len(theta), bool),
         coordinate_step=np.zeros_like(theta),
     )
     # The arrays in the loop hold only the unfinished runs; `active` has their rows in `runs`.
@@ -218,7 +218,7 @@ def minimise(
                 runs.theta[active] = theta
                 runs.value[active] = value
                 runs.predicted_reduction[active] = predicted_reduction
-                runs.settled[active] = done
+                runs.met_stopping_rule[active] = done
                 runs.coordinate_step[active] = -gradient / information.diagonal(axis1=1, axis2=2)
             if drop_now:
                 done = done | drop_now(runs)[active]
@@ -303,7 +303,7 @@ def solve(matrix: Array, right: Array) -> Array:
         return np.concatenate([solve(a[None], b[None]) for a, b in zip(matrix, right, strict=True)])
 
 
-def bordered(matrix: Array, constraints: Array) -> Array:
+def kkt_matrix(matrix: Array, constraints: Array) -> Array:
     """Return the KKT matrix [[H, C'], [C, 0]] of each matrix H in a batch, for constraints C."""
     count, size = constraints.shape
     result = np.zeros((len(matrix), size + count, size + count))
@@ -316,4 +316,4 @@ def bordered(matrix: Array, constraints: Array) -> Array:
 def solve_constrained(matrix: Array, right: Array, constraints: Array) -> Array:
     """Return a batch of Newton steps d that satisfy `constraints` @ d = 0."""
     padded = np.concatenate([right, np.zeros((len(right), len(constraints)))], axis=1)
-    return solve(bordered(matrix, constraints), padded[..., None])[:, : right.shape[1], 0]
+    return solve(kkt_matrix(matrix, constraints), padded[..., None])[:, : right.shape[1], 0]

@@ -187,7 +187,7 @@ def build(
     else:
         if len(cache) > _MOST_CACHED_MODELS:
             cache.clear()
-        key = (response.quantity, *(_hashable(cells[name]) for name in ("age", "width", *columns)))
+        key = (response.quantity, *(_cache_key(cells[name]) for name in ("age", "width", *columns)))
         if key not in cache or cache[key].from_response:
             cache[key] = kind(formula, cells, response, options)
         model = cache[key]
@@ -238,7 +238,7 @@ def _recent_models(*key: Hashable) -> ModelCache:
     return {}
 
 
-def _hashable(values: Vector) -> Hashable:
+def _cache_key(values: Vector) -> Hashable:
     """Return the contents of a column as a key for the cache."""
     if values.dtype.kind in "iuf":
         return values.tobytes()

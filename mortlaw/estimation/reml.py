@@ -84,7 +84,7 @@ def initial_lambda(penalty: Penalty, information: Array) -> Array:
     """Return each smoothing parameter that halves a typical coefficient, or its fixed value."""
     diagonal = information.diagonal()
     halving = [np.median(diagonal[part > 0] / part[part > 0]) for part in penalty.weights]
-    return np.where(penalty.chosen, np.maximum(halving, 1e-12), penalty.fixed)
+    return np.where(penalty.is_estimated, np.maximum(halving, 1e-12), penalty.fixed_sp)
 
 
 class _RemlValue(NamedTuple):
@@ -246,7 +246,7 @@ def smoothness_covariance(
     It is J V J', where J is the derivative of `theta` in ln lambda and V the covariance of
     ln lambda (Kass and Steffey, 1989).
     """
-    theta, smoothness, chosen = estimate.theta, np.array(estimate.smoothness), penalty.chosen
+    theta, smoothness, chosen = estimate.theta, np.array(estimate.smoothness), penalty.is_estimated
     criterion = _RemlCriterion(PenalisedObjective(objective, 0 * theta), penalty, theta, aggregated)
     optimum = criterion.at(smoothness)
     penalty_gradients = smoothness[:, None] * criterion.weights * theta[criterion.free]
@@ -287,7 +287,7 @@ def fit_penalised(
     smoothness = initial_lambda(penalty, np.nan_to_num(information))
     if not np.isfinite(loss):
         return Estimate(theta, False, 0, smoothness=tuple(smoothness))
-    span = np.exp(_LOG_LAMBDA_RANGE * penalty.chosen)
+    span = np.exp(_LOG_LAMBDA_RANGE * penalty.is_estimated)
     low, high = smoothness / span, smoothness * span
 
     starts = theta[None]
@@ -309,7 +309,7 @@ def fit_penalised(
         criterion = _RemlCriterion(penalised, penalty, runs.theta[0], aggregated)
         floor = np.maximum(low, smoothness * np.exp(-_LONGEST_STEP))
         proposal, predicted_theta, fall = criterion.minimise(smoothness, floor, high)
-        if fall < _TOLERANCE or alternation == _MOST_ALTERNATIONS or not runs.settled[0]:
+        if fall < _TOLERANCE or alternation == _MOST_ALTERNATIONS or not runs.met_stopping_rule[0]:
             break
         # The approximation moves with lambda, which can make lambda oscillate. Its steps are
         # halved whenever it does.
@@ -319,7 +319,7 @@ def fit_penalised(
         smoothness = smoothness * np.exp(step_length * change)
         starts = np.vstack([runs.theta, predicted_theta])
 
-    settled = bool(runs.settled[0])
+    settled = bool(runs.met_stopping_rule[0])
     notes = (_NOT_CONVERGED,) if settled and fall > _NOTEWORTHY_FALL else ()
     return Estimate(
         runs.theta[0], settled, iterations, notes=notes, smoothness=tuple(smoothness.tolist())

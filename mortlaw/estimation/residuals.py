@@ -96,7 +96,7 @@ class Residuals:
         return total / self.df_resid if self.df_resid > 0 else np.nan
 
     @cached_property
-    def sparse(self) -> bool:
+    def few_expected_deaths(self) -> bool:
         """Whether many cells expect almost no deaths, as they do with a row for each member."""
         if not self.response.loss.counts:
             return False
@@ -106,7 +106,7 @@ class Residuals:
     @cached_property
     def chi_square(self) -> ChiSquare:
         """Pearson's goodness-of-fit statistic, on pooled cells if they are sparse."""
-        if self.sparse:
+        if self.few_expected_deaths:
             return self._pooled_chi_square()
         return ChiSquare(self.dispersion * self.df_resid, self.df_resid)
 

@@ -45,7 +45,7 @@ class Options:
     tail : str or None
         How the rates are extrapolated past the fitted ages; None leaves it to the model.
     centred : bool
-        Whether covariates that are never 0 are measured from a row of the data.
+        Whether covariates that are never 0 are measured from the fitted row that is nearest 0.
     version : int
         1 for a fit that was saved in that version, and keeps the meaning that its formula had.
     standard : Standard, optional
@@ -73,7 +73,7 @@ class Estimate:
     ----------
     theta : ndarray
         The parameters, on the optimiser's scale.
-    settled : bool
+    met_stopping_rule : bool
         Whether the optimiser met its stopping rule. `Fit.converged` also checks the gradient.
     iterations : int
         How many steps the optimiser took.
@@ -94,7 +94,7 @@ class Estimate:
     """
 
     theta: Array
-    settled: bool
+    met_stopping_rule: bool
     iterations: int
     method: str = ""
     normalized_cov: Array | None = None
@@ -107,7 +107,7 @@ class Estimate:
     @classmethod
     def from_runs(cls, runs: Runs, row: int = 0) -> "Estimate":
         """Return the point at which one of the optimiser's runs ended."""
-        return cls(runs.theta[row], bool(runs.settled[row]), runs.iterations)
+        return cls(runs.theta[row], bool(runs.met_stopping_rule[row]), runs.iterations)
 
 
 class Specification(ABC):
@@ -131,7 +131,7 @@ class Specification(ABC):
     origin : float or None
         The age from which a model in continuous age counts survival. It is None for a model that
         has one rate for each fitted interval.
-    reach : float
+    closure_age : float
         The age up to which `rates` is used. Past it, rates are read from a closed life table.
     years : tuple or None
         The first and last year that the model has rates for, if these are not the fitted ones.
@@ -141,7 +141,8 @@ class Specification(ABC):
         Whether a covariate is computed from the observed rates. The likelihood of such a model
         cannot be compared with that of any other.
     own_estimator : bool
-        Whether the formula names an estimator other than the minimum of the loss.
+        Whether the formula names an estimator other than the minimum of the loss. The model is
+        then a `HasOwnEstimator`, and `Estimate.method` has the estimator's name.
     """
 
     names: list[str]
@@ -151,7 +152,7 @@ class Specification(ABC):
     penalty: Penalty | None = None
     aggregation: AgeAggregation | None = None
     origin: float | None = None
-    reach: float = np.inf
+    closure_age: float = np.inf
     years: tuple[float, float] | None = None
     intervals: tuple[Array, Array] | None = None
     from_response: bool = False
@@ -243,7 +244,10 @@ class HasOwnEstimator(ABC):
 
     @abstractmethod
     def loss_minimum(self, objective: Objective) -> Estimate | None:
-        """Return the minimum of the loss, or None if data should be drawn from the estimate."""
+        """Return the minimum of the loss, from which the bootstrap simulates data.
+
+        None means that it should simulate from the estimate itself.
+        """
 
 
 class HasObservedInformation(ABC):

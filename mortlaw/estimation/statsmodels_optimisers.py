@@ -127,7 +127,9 @@ def optimise_with(
     def report(steps: Array, *state: object) -> None:
         """Pass the current point to the callback. Some optimisers also give their state."""
         assert callback
-        callback(Estimate(whitened.theta(steps), settled=False, iterations=0, alpha=alpha))
+        callback(
+            Estimate(whitened.theta(steps), met_stopping_rule=False, iterations=0, alpha=alpha)
+        )
 
     theta, iterations = fit.theta, 0
     no_steps = np.zeros(whitened.axes.shape[1])
@@ -148,9 +150,9 @@ def optimise_with(
 
     # Convergence is judged as for any other fit, and not by the optimiser's own flag.
     estimate = Estimate(
-        theta, settled=True, iterations=iterations, optimiser=optimiser, alpha=alpha
+        theta, met_stopping_rule=True, iterations=iterations, optimiser=optimiser, alpha=alpha
     )
     new_fit = Fit(fit.problem, estimate, fit.cov_options)
     if new_fit.converged:
         return new_fit
-    return replace(new_fit, estimate=replace(estimate, settled=False))
+    return replace(new_fit, estimate=replace(estimate, met_stopping_rule=False))

@@ -249,7 +249,7 @@ class Forecast:
     def _table_schedule(self, covariates: Covariates) -> Schedule:
         """Return the central and simulated rates of one period or cohort life table."""
         support, fitted_years = self._support, self._options.fitted_years
-        covariates = support.resolved(covariates)
+        covariates = support.resolve_covariates(covariates)
         # A group whose data end before the others' is also forecast for the remaining fitted years.
         group_years = support.for_group(covariates).cells.columns.get("year", fitted_years)
         last_year = np.asarray(group_years, float).max()

@@ -191,25 +191,27 @@ class _FormulaBuilder(Transformer_NonRecursive):
 
     # The left side: laws, and their mixtures and products.
 
-    def _combine(self, operator: str, meta: Meta, parts: list[spec.Shape]) -> spec.Combined:
+    def _combine(
+        self, operator: str, meta: Meta, parts: list[spec.LawExpression]
+    ) -> spec.CombinedLaw:
         """Return a mixture or a product, with any nested use of the same operator flattened."""
-        flattened: list[spec.Shape] = []
+        flattened: list[spec.LawExpression] = []
         for part in parts:
-            if isinstance(part, spec.Combined) and part.operator == operator:
+            if isinstance(part, spec.CombinedLaw) and part.operator == operator:
                 flattened.extend(part.parts)
             else:
                 flattened.append(part)
-        return spec.Combined(operator, tuple(flattened), place=self._place(meta))
+        return spec.CombinedLaw(operator, tuple(flattened), place=self._place(meta))
 
-    def shape(self, meta: Meta, parts: list[spec.Shape]) -> spec.Combined:
+    def shape(self, meta: Meta, parts: list[spec.LawExpression]) -> spec.CombinedLaw:
         """Build the mixture `a + b`."""
         return self._combine("+", meta, parts)
 
-    def product(self, meta: Meta, parts: list[spec.Shape]) -> spec.Combined:
+    def product(self, meta: Meta, parts: list[spec.LawExpression]) -> spec.CombinedLaw:
         """Build the product `a * b`."""
         return self._combine("*", meta, parts)
 
-    def law(self, meta: Meta, parts: list[Any]) -> spec.Named:
+    def law(self, meta: Meta, parts: list[Any]) -> spec.NamedModel:
         """Build a law or a preset, such as `gompertz(sigma=10)`."""
         name, *settings = parts
         for index, setting in enumerate(settings):
@@ -217,7 +219,7 @@ class _FormulaBuilder(Transformer_NonRecursive):
                 raise setting.place.error(f"{setting.name}= is given twice. Keep one.")
         options = tuple(setting for setting in settings if isinstance(setting, spec.Option))
         bounds = tuple(setting for setting in settings if isinstance(setting, spec.Bounds))
-        return spec.Named(str(name), options, bounds, place=self._place(name))
+        return spec.NamedModel(str(name), options, bounds, place=self._place(name))
 
     def option(self, meta: Meta, parts: list[Any]) -> spec.Option | spec.Bounds:
         """Build `name=value` or `name=[low, high]`."""

@@ -32,6 +32,9 @@ PRESETS = {
 }
 
 #: Each preset's options other than `link=`, with their allowed values, or `float` for any number.
+#: `cohort_trend=0` removes the linear trend of the cohort effects, and `xc` is the age at which
+#: M8's cohort effect is 0. For Linear-Link, `theta` is the age of the life expectancy, and `smooth`
+#: is the parameter of Whittaker's smoothing of its age coefficients.
 _OPTIONS: dict[str, dict[str, Any]] = {
     "leecarter": {"factors": (1, 2, 3, 4, 5)},
     "apc": {"estimator": ("trendless", "intrinsic", *_SEQUENTIAL_ESTIMATORS, "autoregressive")},
@@ -48,7 +51,7 @@ def parse(text: str) -> spec.Formula:
         raise FormulaError(f"A formula is a string such as 'gompertz', not {type(text).__name__}.")
     formula = parse_text(text)
     model = formula.model
-    if not (isinstance(model, spec.Named) and model.name in PRESETS):
+    if not (isinstance(model, spec.NamedModel) and model.name in PRESETS):
         return formula
     clauses = formula.clauses
     if model.name == "lilee":
@@ -57,7 +60,7 @@ def parse(text: str) -> spec.Formula:
     return replace(formula, model=_expand(model), clauses=clauses)
 
 
-def _checked_options(preset: spec.Named) -> dict[str, float | str]:
+def _checked_options(preset: spec.NamedModel) -> dict[str, float | str]:
     """Return a preset's options by name, or raise a `FormulaError` if any is not valid."""
     allowed = {"link": ("log", "logit")} | _OPTIONS.get(preset.name, {})
     if preset.bounds:
@@ -84,7 +87,7 @@ def _checked_options(preset: spec.Named) -> dict[str, float | str]:
     return options
 
 
-def _expand(preset: spec.Named) -> spec.Predictor:
+def _expand(preset: spec.NamedModel) -> spec.Predictor:
     """Return the link and the terms that a preset stands for, given its options."""
     options = _checked_options(preset)
     default_link, template = PRESETS[preset.name]

@@ -101,7 +101,9 @@ class TimeCurve(Node):
     column : str
         The column that measures time.
     kind : {"carriere", "linear", "spline", "free"}
-        The shape of the curve.
+        With t the time since `origin`, a parameter p follows Carriere's curve
+        p + (p.inf - p) (1 - exp(-a t^b)), a line in t on its link scale, or a natural cubic spline
+        in t on that scale. Under "free" it has a separate value at each time.
     df : int
         The number of coefficients of a spline.
     origin : float or None
@@ -175,7 +177,7 @@ class Bounds(Node):
 
 
 @dataclass(frozen=True)
-class Named(Node):
+class NamedModel(Node):
     """A law or a preset, with its options and the bounds of its parameters."""
 
     name: str
@@ -184,15 +186,15 @@ class Named(Node):
 
 
 @dataclass(frozen=True)
-class Combined(Node):
+class CombinedLaw(Node):
     """A mixture (`+`) or a product (`*`) of survival functions."""
 
     operator: str
-    parts: tuple["Shape", ...]
+    parts: tuple["LawExpression", ...]
 
 
 #: A left side that is made of laws.
-Shape: TypeAlias = Named | Combined
+LawExpression: TypeAlias = NamedModel | CombinedLaw
 
 
 @dataclass(frozen=True)
@@ -230,7 +232,7 @@ class Formula(Node):
     The terms of `log(m) ~ terms` belong to the model, so such a formula has no `effects`.
     """
 
-    model: Shape | Predictor
+    model: LawExpression | Predictor
     effects: Effects = Effects()
     clauses: tuple[Clause, ...] = ()
 

@@ -97,7 +97,7 @@ def overdispersion_keywords(fit: Fit) -> RefitKeywords:
         # Only the loss affects the choice of smoothness. It does not accept a scale.
         without_scale: RefitKeywords = {} if fit.cov_options.scale is None else {"scale": None}
         return {"loss": "negbin", **without_scale}
-    if fit.residuals.sparse:
+    if fit.residuals.few_expected_deaths:
         return {"scale": _rounded_dispersion(fit)}
     return {"scale": "X2"}
 
@@ -119,7 +119,7 @@ def serial_correlation(fit: Fit) -> float:
 
     It matters if it is both large and significant. Lives and sparse cells are not checked.
     """
-    if fit.problem.individual_likelihood or fit.residuals.sparse:
+    if fit.problem.individual_likelihood or fit.residuals.few_expected_deaths:
         return 0.0
     rho, pairs = fit.residuals.serial_correlation()
     significant = rho * np.sqrt(pairs) > _CORRELATION_CRITICAL_VALUE
@@ -134,7 +134,7 @@ def _violations(fit: Fit) -> list[Violation]:
     else:
         if residuals_can_be_checked(fit):
             checks += [_unreliable_scale, _overdispersion, _correlated_residuals]
-        checks += [_undersmoothing]
+        checks += [_check_undersmoothing]
     return [violation for check in checks if (violation := check(fit))]
 
 
@@ -216,7 +216,7 @@ def _weights_may_be_amounts(fit: Fit) -> Violation | None:
 
 def _unreliable_scale(fit: Fit) -> Violation | None:
     """Report that scale="X2" is far from the dispersion that pooled cells show."""
-    if not (fit.residuals.sparse and fit.cov_options.scale == "X2"):
+    if not (fit.residuals.few_expected_deaths and fit.cov_options.scale == "X2"):
         return None
     scale, dispersion = fit.covariance.scale, fit.residuals.chi_square.dispersion
     if 0.5 < scale / dispersion < 2:
@@ -237,7 +237,7 @@ def _overdispersion(fit: Fit) -> Violation | None:
     if not fit.residuals.overdispersed:
         return None
     dispersion, options = fit.residuals.chi_square.dispersion, fit.cov_options
-    pooled = ", on pooled cells" if fit.residuals.sparse else ""
+    pooled = ", on pooled cells" if fit.residuals.few_expected_deaths else ""
     finding = (
         f"The deaths show overdispersion (Pearson chi-square {dispersion:.3g} per degree of "
         f"freedom{pooled})"
@@ -277,12 +277,12 @@ def _correlated_residuals(fit: Fit) -> Violation | None:
     return Violation(note, "the serial correlation", _robust_keywords(fit))
 
 
-def _undersmoothing(fit: Fit) -> Violation | None:
+def _check_undersmoothing(fit: Fit) -> Violation | None:
     """Report that `scale` or `cov_type` corrected the standard errors but not the smoothness."""
     penalty, options = fit.model.penalty, fit.cov_options
     if not penalty or fit.problem.has_alpha or fit.model.aggregation:
         return None
-    estimates_smoothness = any(np.isnan(term.smooth.fixed).any() for term in penalty.terms)
+    estimates_smoothness = any(np.isnan(term.smooth.fixed_sp).any() for term in penalty.terms)
     errors_corrected = options.scale is not None or options.cov_type != "nonrobust"
     if not (estimates_smoothness and errors_corrected and fit.residuals.overdispersed):
         return None

@@ -184,7 +184,7 @@ def refit_tables(problem: Problem, tables: Array, start: Array | None) -> list[E
     """Fit a model to each row of rates in `tables`, and return its estimate, or None on failure."""
     outcomes = estimate_each(problem, problem.objective(tables), start)
     return [
-        outcome if isinstance(outcome, Estimate) and outcome.settled else None
+        outcome if isinstance(outcome, Estimate) and outcome.met_stopping_rule else None
         for outcome in outcomes
     ]
 
@@ -211,7 +211,7 @@ def _choose_method(fit: Fit, method: str | None) -> str:
         methods.append("lives")
     method = method or ("lives" if "lives" in methods else "parametric")
     check_choice("method", method, methods)
-    if method == "residual" and (fit.residuals.sparse or fit.problem.cells.lives):
+    if method == "residual" and (fit.residuals.few_expected_deaths or fit.problem.cells.lives):
         raise MortlawError(
             "method='residual' does not suit these data: many rows expect almost no deaths, so "
             "their residuals are not exchangeable. Use method='parametric'."

@@ -72,7 +72,7 @@ def graduation_tests(fit: Fit) -> list[GraduationTest]:
         _runs_test(z > 0, residuals.cells.table),
         _serial_correlation_test(residuals),
     ]
-    if residuals.sparse:
+    if residuals.few_expected_deaths:
         reason = "not tested: many cells expect almost no deaths; sum them by age first"
         cell_tests = [_not_tested(row.test, row.statistic, reason) for row in cell_tests]
     deviations, signs, runs, serial_correlation = cell_tests
@@ -88,7 +88,9 @@ def graduation_tests(fit: Fit) -> list[GraduationTest]:
     ]
 
 
-def _tested(name: str, statistic: float, pvalue: float, failure: str = "") -> GraduationTest:
+def _test_with_verdict(
+    name: str, statistic: float, pvalue: float, failure: str = ""
+) -> GraduationTest:
     """Return a test with its verdict. `failure` replaces the test's usual words for a failure."""
     if_passed, if_failed = _VERDICTS[name]
     failed = pvalue < _SIGNIFICANCE_LEVEL
@@ -102,13 +104,16 @@ def _not_tested(name: str, statistic: float, reason: str) -> GraduationTest:
 
 
 def _chi_square_test(fit: Fit, residuals: Residuals, z: Array) -> GraduationTest:
-    """Test the sum of squares of the standardised Pearson residuals `z`."""
+    """Return Pearson's chi-square test: the sum of squares of the standardised residuals `z`.
+
+    If many cells expect almost no deaths, the statistic is instead computed on pooled cells.
+    """
     if fit.covariance.estimates_scale:
         reason = "holds by construction: the variance is estimated from these residuals"
         return _not_tested("chi-square", float(z @ z), reason)
     statistic, df = residuals.chi_square
     scaled = ChiSquare(statistic / fit.covariance.scale, df)
-    return _tested("chi-square", scaled.statistic, scaled.pvalue)
+    return _test_with_verdict("chi-square", scaled.statistic, scaled.pvalue)
 
 
 def _standardised_deviations_test(residuals: Residuals, scale: float) -> GraduationTest:
@@ -126,14 +131,16 @@ def _standardised_deviations_test(residuals: Residuals, scale: float) -> Graduat
     expected = count * np.diff(special.ndtr(edges), prepend=0, append=1)
     observed = np.bincount(np.searchsorted(edges, z), minlength=len(expected))
     statistic = np.sum((observed - expected) ** 2 / expected)
-    return _tested("standardised deviations", statistic, special.chdtrc(len(edges), statistic))
+    return _test_with_verdict(
+        "standardised deviations", statistic, special.chdtrc(len(edges), statistic)
+    )
 
 
 def _signs_test(residuals: Residuals, z: Array) -> GraduationTest:
     """Test the number of positive residuals against the binomial distribution."""
     positive = int((z > 0).sum())
     test = stats.binomtest(positive, len(z), _probability_positive(residuals))
-    return _tested("signs", positive, test.pvalue)
+    return _test_with_verdict("signs", positive, test.pvalue)
 
 
 def _probability_positive(residuals: Residuals) -> float:
@@ -163,13 +170,15 @@ def _runs_test(positive: Array, table: Array) -> GraduationTest:
     variance = np.sum((means - 1) * (means - 2) / np.maximum(sizes - 1, 1))
     if variance <= 0:
         return _not_tested("runs", runs, "not tested: too few cells of either sign")
-    return _tested("runs", runs, special.ndtr((runs + 0.5 - means.sum()) / np.sqrt(variance)))
+    return _test_with_verdict(
+        "runs", runs, special.ndtr((runs + 0.5 - means.sum()) / np.sqrt(variance))
+    )
 
 
 def _serial_correlation_test(residuals: Residuals) -> GraduationTest:
     """Test for a positive correlation between the residuals at neighbouring ages."""
     rho, pairs = residuals.serial_correlation()
-    return _tested("serial correlation", rho, special.ndtr(-rho * np.sqrt(pairs)))
+    return _test_with_verdict("serial correlation", rho, special.ndtr(-rho * np.sqrt(pairs)))
 
 
 def _cumulative_deviations_test(fit: Fit, residuals: Residuals, z: Array) -> GraduationTest:
@@ -194,7 +203,7 @@ def _cumulative_deviations_test(fit: Fit, residuals: Residuals, z: Array) -> Gra
         reason = f"holds by construction: the fit balances the total of the {summed}"
         return _not_tested(name, total / np.sqrt(variance), reason)
     statistic = float(total / np.sqrt(remaining_variance))
-    return _tested(name, statistic, 2 * special.ndtr(-abs(statistic)))
+    return _test_with_verdict(name, statistic, 2 * special.ndtr(-abs(statistic)))
 
 
 def _dispersion_test(fit: Fit, residuals: Residuals) -> GraduationTest:
@@ -208,7 +217,9 @@ def _dispersion_test(fit: Fit, residuals: Residuals) -> GraduationTest:
         failure = "underdispersed; the data may have been smoothed"
     elif fit.problem.has_alpha:
         failure = "overdispersed even for a negative binomial; use cov_type='HC0'"
-    return _tested("dispersion", dispersion, 2 * min(upper_tail, 1 - upper_tail), failure)
+    return _test_with_verdict(
+        "dispersion", dispersion, 2 * min(upper_tail, 1 - upper_tail), failure
+    )
 
 
 def _kolmogorov_smirnov_tests(residuals: Residuals) -> list[GraduationTest]:

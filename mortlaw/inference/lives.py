@@ -14,7 +14,7 @@ from mortlaw._typing import Array
 from mortlaw.data import spells
 from mortlaw.data.arrays import covariate_names, distinct_rows
 from mortlaw.data.cells import Cells
-from mortlaw.data.levels import as_fitted
+from mortlaw.data.levels import convert_like_fitted
 from mortlaw.data.spells import EXIT
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.mean_function import Jacobian, dense
@@ -62,7 +62,7 @@ def spell_hazards(
         support.origin is not None
         and not fit.model.from_response
         and support.origin <= lives.age.min()
-        and lives[EXIT].max() <= fit.model.reach
+        and lives[EXIT].max() <= fit.model.closure_age
     )
     needs = list(fit.model.needs)
     # A model that was fitted to a table defines the cohort by year and age, not by date of birth.
@@ -76,7 +76,7 @@ def spell_hazards(
     needs = list(dict.fromkeys(needs if integrated else [*needs, "age"]))
 
     names = [*needs, *by]
-    for batch in spells.in_batches(spells.keep_covariates(lives, names), names):
+    for batch in spells.split_in_batches(spells.keep_covariates(lives, names), names):
         if integrated:
             support.check_estimable(batch.columns)
             notes += extrapolation_notes(support, batch.columns, batch.age, batch[EXIT])
@@ -101,7 +101,9 @@ def _with_fitted_levels(support: Support, lives: Cells, by: list[str]) -> Cells:
             lives.raise_where(
                 missing, f"{name!r} is missing", "Fill it in, or leave out those rows."
             )
-            lives = lives.assign(**{name: as_fitted(name, lives[name], support.cells[name])})
+            lives = lives.assign(
+                **{name: convert_like_fitted(name, lives[name], support.cells[name])}
+            )
     return lives
 
 

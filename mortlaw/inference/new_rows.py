@@ -11,7 +11,7 @@ import pandas as pd
 from mortlaw._typing import Array, Frame, Numbers
 from mortlaw.data.arrays import Columns, frame_to_columns, python_scalar, take_rows
 from mortlaw.data.cells import Cells
-from mortlaw.data.levels import as_fitted
+from mortlaw.data.levels import convert_like_fitted
 from mortlaw.data.lives import names_of_lives, tidy_lives
 from mortlaw.data.parsing.synonyms import standard_names
 from mortlaw.data.spells import spells_from_lives
@@ -80,7 +80,7 @@ def prediction_rows(
             _refuse(frame, impossible, "'age' is missing or impossible", remedy)
         else:
             _refuse(frame, np.asarray(pd.isna(values)), f"{name!r} is missing", "Fill it in.")
-        columns[name] = as_fitted(name, values, support.cells[name])
+        columns[name] = convert_like_fitted(name, values, support.cells[name])
 
     if ages:
         width = columns.get("width", np.full(len(frame), np.nan))
@@ -90,7 +90,7 @@ def prediction_rows(
     return columns, frame.index
 
 
-def lives_in(fit: Fit, newdata: NewData | None) -> Cells | None:
+def rows_as_lives(fit: Fit, newdata: NewData | None) -> Cells | None:
     """Return the rows as individual lives, or None if they are age intervals.
 
     New lives need no column `died`. If `newdata` is None, the rows are the fitted ones.
@@ -106,7 +106,7 @@ def lives_in(fit: Fit, newdata: NewData | None) -> Cells | None:
     return spells_from_lives(frame_to_columns(lives), lives.index)
 
 
-def exposure_of(frame: pd.DataFrame) -> Array:
+def row_exposures(frame: pd.DataFrame) -> Array:
     """Return each row's exposure, from the column `exposure` or a synonym such as `population`."""
     names = list(map(str, frame.columns))
     if "exposure" not in names:

@@ -107,7 +107,7 @@ def notes_on_bootstrap(fit: Fit, method: str) -> list[str]:
 
 def convergence_note(fit: Fit) -> Note:
     """Return the note for a fit that did not converge, with the cause and what to try."""
-    if fit.estimate.settled:
+    if fit.estimate.met_stopping_rule:
         cause = "it stopped at the edge of the valid parameters, where the loss was still falling"
     else:
         cause = f"the loss was still falling after {counted(fit.estimate.iterations, 'iteration')}"

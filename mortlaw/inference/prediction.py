@@ -24,8 +24,8 @@ from mortlaw.data.spells import (
     ENTRY,
     EXIT,
     TIME_TOLERANCE,
-    at_entry,
     check_names,
+    with_clocks_at_entry,
     with_entry_and_exit,
 )
 from mortlaw.data.tidy import tidy_new_rows
@@ -40,7 +40,13 @@ from mortlaw.inference.extrapolation import (
     table_extrapolation_notes,
 )
 from mortlaw.inference.lives import spell_hazards
-from mortlaw.inference.new_rows import NewData, as_rows, exposure_of, lives_in, prediction_rows
+from mortlaw.inference.new_rows import (
+    NewData,
+    as_rows,
+    prediction_rows,
+    row_exposures,
+    rows_as_lives,
+)
 from mortlaw.inference.notes import notes_on_intervals, notes_on_rates
 from mortlaw.inference.protocols import model_schedule
 from mortlaw.inference.support import Support
@@ -229,7 +235,7 @@ def predict(fit: Fit, newdata: NewData | None, which: str, derivatives: bool = F
         if which == "dx":
             return _fitted_deaths_distribution(fit, newdata, derivatives)
 
-    lives = lives_in(fit, newdata)
+    lives = rows_as_lives(fit, newdata)
     if lives is not None and which in ("qx", "mx", "deaths"):
         return _predict_over_lives(fit, lives, which, derivatives)
     if lives is not None:
@@ -273,7 +279,7 @@ def central_differences(values: Array, steps: Array) -> Array:
 def _rows_at_entry(fit: Fit, lives: Cells, which: str) -> pd.DataFrame:
     """Return each life as an age interval that starts at its entry, with its covariates then."""
     check_names(lives, fit.model.needs)
-    rows = at_entry(lives, fit.model.needs)
+    rows = with_clocks_at_entry(lives, fit.model.needs)
     if which == "mu" and fit.model.origin is None:  # The force is constant in each year of age.
         rows = rows.assign(age=lives.age, width=np.ones(len(lives)))
     else:
@@ -314,7 +320,7 @@ def _expected_deaths(fit: Fit, newdata: NewData | None, derivatives: bool) -> Pr
     """Return each row's exposure times m, or times q if the fitted exposures are initial."""
     cells = fit.problem.cells
     rates, jacobian = predict(fit, newdata, "qx" if cells.initial else "mx", derivatives)
-    exposure = exposure_of(cells.to_frame() if newdata is None else as_rows(newdata))
+    exposure = row_exposures(cells.to_frame() if newdata is None else as_rows(newdata))
     deaths = pd.Series(rates.to_numpy() * exposure, rates.index, name="deaths")
     if jacobian is not None:
         jacobian = jacobian * exposure[:, None]
@@ -363,7 +369,7 @@ def _predict_intervals(
     columns, labels = prediction_rows(support, newdata)
     _check_ages(support, columns, labels, which)
     columns = columns | {"width": np.nan_to_num(columns["width"], nan=1, posinf=np.inf)}
-    direct = _is_model_rate(support, columns, which, fit.model.reach)
+    direct = _is_model_rate(support, columns, which, fit.model.closure_age)
     notes = _notes_on_rows(support, columns, which, direct)
     if which in CUMULATIVE and _is_dated_by_cohort(support, newdata):
         text = (
@@ -472,7 +478,7 @@ def _notes_on_rows(support: Support, columns: Columns, which: str, direct: Array
 def _is_model_rate(support: Support, columns: Columns, which: str, reach: float) -> Array:
     """Return a mask of the rows that are one rate of the model, and so need no life table.
 
-    `reach` is the age up to which the model's own rates are used.
+    `closure_age` is the age up to which the model's own rates are used.
     """
     age, width = columns["age"], columns["width"]
     if which in CUMULATIVE:
@@ -528,7 +534,7 @@ def _table_batches(
     from_age = support.covariates_at_ages(support.interval_start(columns["age"]))
     overridden = {name: np.asarray(columns[name]) != from_age[name] for name in from_age}
     # Groups that cover different ages need tables of different lengths.
-    groups = {name: columns[name] for name in support.groups} if support.unbalanced else {}
+    groups = {name: columns[name] for name in support.groups} if support.is_unbalanced else {}
 
     features = {"`open`": np.isinf(columns["width"])} | overridden | groups
     keys, batch_of_row, _ = arrays.distinct_rows(features, list(features), len(wanted))

@@ -211,7 +211,7 @@ def draw_lives(fit: Fit, seed: np.random.SeedSequence) -> Cells:
     exit_age = until_censored[EXIT].copy()
     died = np.zeros(len(lives))
 
-    for batch in spells.in_batches(spells.keep_covariates(until_censored, needs), needs):
+    for batch in spells.split_in_batches(spells.keep_covariates(until_censored, needs), needs):
         life = batch.table
         hazard = _cum_hazard(fit, batch)
         hazard_to_end = pd.Series(hazard).groupby(life).cumsum().to_numpy()

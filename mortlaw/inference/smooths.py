@@ -75,7 +75,7 @@ def notes_on_basis_size(fit: Fit) -> list[str]:
     for term in fit.model.penalty.terms:
         limit = _LARGEST_BASIS_SHARE * term.smooth.size
         # A very small basis is always used up, and was chosen on purpose.
-        if np.isnan(term.smooth.fixed).any() and effective_df[term.name] > limit > 4:
+        if np.isnan(term.smooth.fixed_sp).any() and effective_df[term.name] > limit > 4:
             limited.append(term.name)
     if not limited:
         return []

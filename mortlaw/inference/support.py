@@ -181,7 +181,7 @@ class Support:
         return roles.group_names(self.cells, self.needs)
 
     @cached_property
-    def unbalanced(self) -> bool:
+    def is_unbalanced(self) -> bool:
         """Whether some groups lack ages or years that other groups have."""
         if not self.groups or self.cells.lives:
             return False
@@ -197,11 +197,11 @@ class Support:
     def covariates_at_ages(self, age: Array, given: Collection[str] = ()) -> Columns:
         """Return the values of the `by_age` covariates at some ages, except for those `given`."""
         names = [name for name in self.by_age if name not in given]
-        return {name: roles.at_ages(self.cells, name, age) for name in names}
+        return {name: roles.covariate_at_ages(self.cells, name, age) for name in names}
 
     # Checking a request
 
-    def resolved(self, given: Covariates) -> Covariates:
+    def resolve_covariates(self, given: Covariates) -> Covariates:
         """Return the user's covariates, one value each, with the names and labels of the cells."""
         valid = [name for name in self.names if name != "age"]
         resolved = {}
@@ -221,7 +221,7 @@ class Support:
 
         `derived` names covariates that the caller computes, which therefore need no value.
         """
-        covariates = self.resolved(given)
+        covariates = self.resolve_covariates(given)
         for name in covariates:
             if name not in self.names:
                 raise _unknown_covariate(name, self.names)
@@ -289,7 +289,7 @@ class Support:
         `year` among the covariates gives a period table, `cohort` a cohort table, and `issue_age`
         a select table.
         """
-        given = self.resolved(given)
+        given = self.resolve_covariates(given)
         return self.for_group(given)._rows_of_table(given)
 
     def notes_on_fixed_covariates(self, fixed: Collection[str]) -> list[str]:

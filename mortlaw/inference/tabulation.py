@@ -152,7 +152,7 @@ def residuals_by_age(
     problem = fit.problem
     if not problem.individual_likelihood:
         return fit.residuals
-    if not (problem.cells.lives or fit.residuals.sparse or always):
+    if not (problem.cells.lives or fit.residuals.few_expected_deaths or always):
         return fit.residuals
 
     keys = list(dict.fromkeys([*group_names(problem), *also]))
@@ -247,7 +247,7 @@ def _rates_at_single_ages(
         yield cells, rates, jacobian
         return
     names = [*keys, *fit.model.needs, "age"]
-    for batch in spells.in_batches(spells.keep_covariates(problem.lives, names), names):
+    for batch in spells.split_in_batches(spells.keep_covariates(problem.lives, names), names):
         mean_function = mean_on_spells(fit, batch)
         rates = mean_function.rates(theta[None])[0]
         yield batch, rates, mean_function.jacobian(theta) if slopes else None

@@ -165,7 +165,7 @@ class Composite:
 
 
 def compose(
-    shape: spec.Shape, first_age: float = 0, version: int = 2, unit: float = 1
+    shape: spec.LawExpression, first_age: float = 0, version: int = 2, unit: float = 1
 ) -> Composite:
     """Look up a formula's laws, number any repeats, and check the fixed values and bounds.
 
@@ -203,21 +203,21 @@ def has_location_and_dispersion(law: Law) -> bool:
     return [parameter.name for parameter in law.parameters] == ["m", "sigma"]
 
 
-def _named_laws(shape: spec.Shape) -> Iterator[spec.Named]:
+def _named_laws(shape: spec.LawExpression) -> Iterator[spec.NamedModel]:
     """Yield each law that the left side of a formula names."""
-    if isinstance(shape, spec.Named):
+    if isinstance(shape, spec.NamedModel):
         yield shape
     else:
         for part in shape.parts:
             yield from _named_laws(part)
 
 
-def _expand_products(shape: spec.Shape) -> spec.Shape:
+def _expand_products(shape: spec.LawExpression) -> spec.LawExpression:
     """Replace names such as `makeham` by their products, and refuse names that are not laws."""
-    if isinstance(shape, spec.Combined):
-        parts: list[spec.Shape] = []
+    if isinstance(shape, spec.CombinedLaw):
+        parts: list[spec.LawExpression] = []
         for part in map(_expand_products, shape.parts):
-            if isinstance(part, spec.Combined) and part.operator == shape.operator:
+            if isinstance(part, spec.CombinedLaw) and part.operator == shape.operator:
                 parts.extend(part.parts)
             else:
                 parts.append(part)
@@ -234,7 +234,7 @@ def _expand_products(shape: spec.Shape) -> spec.Shape:
     return shape
 
 
-def _named_product(named: spec.Named) -> spec.Combined:
+def _named_product(named: spec.NamedModel) -> spec.CombinedLaw:
     """Return the product that a name stands for, with each option on the factor that has it."""
     factors = PRODUCTS[named.name].factors
     factor_of = {p.name: factor for factor in factors for p in LAWS[factor].parameters}
@@ -243,8 +243,8 @@ def _named_product(named: spec.Named) -> spec.Combined:
         # What no factor declares, such as a weight, goes to the last factor.
         options = tuple(o for o in named.options if factor_of.get(o.name, factors[-1]) == factor)
         bounds = tuple(b for b in named.bounds if factor_of.get(b.name, factors[-1]) == factor)
-        laws.append(spec.Named(factor, options, bounds, place=named.place))
-    return spec.Combined("*", tuple(laws), place=named.place)
+        laws.append(spec.NamedModel(factor, options, bounds, place=named.place))
+    return spec.CombinedLaw("*", tuple(laws), place=named.place)
 
 
 def _hint_for_unknown_law(name: str) -> str:
@@ -273,9 +273,9 @@ class _TreeBuilder:
         self.mixtures_built = 0
         self.parameters: list[LawParameter] = []
 
-    def node(self, shape: spec.Shape, term: int | None = None) -> Node:
+    def node(self, shape: spec.LawExpression, term: int | None = None) -> Node:
         """Build any node. `term` is its place in the enclosing mixture, or None outside one."""
-        if isinstance(shape, spec.Named):
+        if isinstance(shape, spec.NamedModel):
             return self.single(shape, term)
         if shape.operator == "+":
             return self.mixture(shape)
@@ -283,7 +283,7 @@ class _TreeBuilder:
         names = [part.name for part in parts if isinstance(part, Single)]
         return Product(names[-1] if names else parts[-1].name, parts)
 
-    def single(self, named: spec.Named, term: int | None) -> Single:
+    def single(self, named: spec.NamedModel, term: int | None) -> Single:
         """Build a leaf, and add its parameters with their fixed values and bounds."""
         law = self.declaration(named)
         self.laws_built[law.name] += 1
@@ -329,7 +329,7 @@ class _TreeBuilder:
             return _VERSION_1_BOUNDS.get((law.name, parameter.name), parameter.limits)
         return parameter.limits
 
-    def declaration(self, named: spec.Named) -> Law:
+    def declaration(self, named: spec.NamedModel) -> Law:
         """Return the registered law, or its variant for the options that the formula gives."""
         law = LAWS[named.name]
         if not law.variant:
@@ -341,7 +341,7 @@ class _TreeBuilder:
         except MortlawError as error:
             raise (settings[0] if settings else named).place.error(str(error)) from None
 
-    def mixture(self, shape: spec.Combined) -> Mixture:
+    def mixture(self, shape: spec.CombinedLaw) -> Mixture:
         """Build a mixture, and add each component's weight before its other parameters."""
         self.mixtures_built += 1
         number = self.mixtures_built
@@ -375,19 +375,19 @@ class _TreeBuilder:
         return Mixture(f"mixture{number}", tuple(parts), tuple(weights))
 
 
-def _fixed_weight(component: spec.Shape) -> float | None:
+def _fixed_weight(component: spec.LawExpression) -> float | None:
     """Return the weight that the formula gives to a component of a mixture, if it gives one."""
-    factors = component.parts if isinstance(component, spec.Combined) else [component]
+    factors = component.parts if isinstance(component, spec.CombinedLaw) else [component]
     given = []
     for factor in factors:
-        if isinstance(factor, spec.Named):
+        if isinstance(factor, spec.NamedModel):
             given += [option for option in factor.options if option.name == "weight"]
     if len(given) > 1:
         raise given[1].place.error("A product has one weight. Give weight= to one of its laws.")
     return _fixed_value(given[0], positive=True) if given else None
 
 
-def _check_argument_names(named: spec.Named, law: Law, in_mixture: bool) -> None:
+def _check_argument_names(named: spec.NamedModel, law: Law, in_mixture: bool) -> None:
     """Refuse an argument that the law does not have, and bounds on anything but its parameters."""
     known = [*(parameter.name for parameter in law.parameters), *law.options]
     if in_mixture:

@@ -142,7 +142,7 @@ def _heligman_pollard(form: int = 1) -> Law:
     )
 
 
-def _by_side(x: Array, below: Real, above: Real, peak: Real) -> Real:
+def _split_at_peak(x: Array, below: Real, above: Real, peak: Real) -> Real:
     """Return `below` at ages up to `peak`, and `above` at older ages."""
     return np.where(x <= peak, below, above)
 
@@ -160,10 +160,10 @@ KOSTAKI = replace(
         *_SENESCENCE,
     ],
     qx=lambda x, A, B, C, D, E1, E2, F, G, H: _from_odds(
-        _childhood_and_hump(x, A, B, C, D, _by_side(x, E1, E2, F), F) + G * H**x
+        _childhood_and_hump(x, A, B, C, D, _split_at_peak(x, E1, E2, F), F) + G * H**x
     ),
     causes=lambda x, A, B, C, D, E1, E2, F, G, H: _three_causes(
-        x, (A, B, C, D, _by_side(x, E1, E2, F), F), G * H**x
+        x, (A, B, C, D, _split_at_peak(x, E1, E2, F), F), G * H**x
     ),
     source="Kostaki (1992)",
     hump_shape=("D", "E1", "E2"),

@@ -19,8 +19,8 @@ NAMED: dict[str, type[Specification]] = {"linearlink": LinearLinkModel, "lilee":
 def prepare(text: str, source: Cells, options: Options, known: ModelCache | None = None) -> Problem:
     """Parse a formula, choose its kind of model, and compile it for some cells."""
     formula = parse(text)
-    name = formula.model.name if isinstance(formula.model, spec.Named) else formula.preset
-    if isinstance(formula.model, spec.Named) and name not in LAWS:
+    name = formula.model.name if isinstance(formula.model, spec.NamedModel) else formula.preset
+    if isinstance(formula.model, spec.NamedModel) and name not in LAWS:
         check_left_side(text, is_unknown_law=True)
     general = PredictorModel if isinstance(formula.model, spec.Predictor) else LawModel
     return build(NAMED.get(name, general), formula, source, options, known)

@@ -17,7 +17,7 @@ from mortlaw.forecasting.options import ForecastOptions
 from mortlaw.forecasting.paths import Paths
 from mortlaw.forecasting.series import Series
 from mortlaw.formula import spec
-from mortlaw.models.predictor.estimators import in_stages
+from mortlaw.models.predictor.estimators import fit_in_stages
 from mortlaw.models.predictor.group_series import GroupSeries
 from mortlaw.models.predictor.model import PredictorModel
 from mortlaw.models.predictor.paths import PredictorPaths
@@ -59,7 +59,7 @@ class LiLeeModel(PredictorModel):
             [block for block in self.blocks if block.product in (0, product)]
             for product in (_COMMON_PRODUCT, _GROUP_PRODUCT)
         ]
-        estimate, influence = in_stages(self, objective, stages, maxiter)
+        estimate, influence = fit_in_stages(self, objective, stages, maxiter)
         return replace(estimate, method="Li-Lee", notes=(_FITTED_IN_STAGES,)), influence
 
     def loss_minimum(self, objective: Objective) -> None:
@@ -77,5 +77,5 @@ class LiLeePaths(PredictorPaths):
 
     def period_series(self, series: GroupSeries, root: Array) -> Series:
         """Return a fitted period index, marked as reverting if it is a group's own."""
-        reverts = series.lead.product == _GROUP_PRODUCT
+        reverts = series.lead_block.product == _GROUP_PRODUCT
         return replace(super().period_series(series, root), reverts=reverts)

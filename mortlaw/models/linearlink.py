@@ -105,7 +105,7 @@ class LinearLinkModel(PredictorModel):
         del requirements.columns[_COVARIATE]
         return requirements
 
-    def expectancy_of(self, schedule: Schedule) -> Array:
+    def table_expectancies(self, schedule: Schedule) -> Array:
         """Return each table's life expectancy at age theta."""
         return schedule.to_end_of_life().read("ex", self.ages[[self._start_position]], np.zeros(1))[
             ..., 0
@@ -125,7 +125,7 @@ class LinearLinkModel(PredictorModel):
                     "years=, or fill in the missing rate."
                 )
             table = Schedule.from_rates(age[:end], width[:end], mx[:end], self.omega)
-            expectancy[index] = self.expectancy_of(table)
+            expectancy[index] = self.table_expectancies(table)
         return expectancy
 
     def _preferred_constraints(self) -> list[Constraint]:
@@ -175,7 +175,7 @@ class LinearLinkModel(PredictorModel):
 
         estimate = Estimate(
             theta,
-            bool(runs.settled[0]),
+            bool(runs.met_stopping_rule[0]),
             runs.iterations,
             method="Linear-Link",
             normalized_cov=adjustment @ normalized_cov @ adjustment.T,
@@ -216,7 +216,7 @@ class LinearLinkModel(PredictorModel):
             return self.schedule_from(base + nu * k[:, None], self.ages, self.widths)
 
         def excess(k: Array) -> Array:
-            return self.expectancy_of(tables(k)) - expectancy
+            return self.table_expectancies(tables(k)) - expectancy
 
         # First the secant method, in steps that change no rate by more than a factor of e.
         longest_step = 1 / np.abs(nu).max(axis=-1)
@@ -323,7 +323,7 @@ class LinearLinkPaths(Paths):
         if year <= self.options.fitted_years[-1]:
             return model.schedule(self.fit, self.theta[:1], rows)
         if given is None:
-            expectancy = model.expectancy_of(self._lee_carter.schedule(0, rows))
+            expectancy = model.table_expectancies(self._lee_carter.schedule(0, rows))
         elif year in given:
             expectancy = np.full(len(self.theta), given[year])
         else:

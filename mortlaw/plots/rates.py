@@ -130,7 +130,9 @@ def residual_plot(fit: Fit, options: PlotOptions) -> Axes:
     size, opacity = (4, 0.9) if len(age) < _MANY_RESIDUALS else (2, 0.4)
     ax.axhspan(-2, 2, color="0.92", label="within 2 standard deviations")
     ax.axhline(0, color="0.4", linewidth=0.8)
-    ax.plot(age, _standardised(fit, residuals)[selected], "o", markersize=size, alpha=opacity)
+    ax.plot(
+        age, _standardised_residuals(fit, residuals)[selected], "o", markersize=size, alpha=opacity
+    )
     ax.set(xlabel="age", ylabel="standardised residual")
     ax.legend(frameon=False, fontsize="small")
     return ax
@@ -155,7 +157,7 @@ def heat_map(fit: Fit, options: PlotOptions) -> Axes:
         )
 
     grid = np.full((len(ages), len(years)), np.nan)
-    grid[row, column] = _standardised(fit, residuals)[selected]
+    grid[row, column] = _standardised_residuals(fit, residuals)[selected]
     limit = max(np.nanquantile(np.abs(grid), 0.99), 2)
     ax = one_panel(options.ax)
     mesh = ax.pcolormesh(years, ages, grid, cmap="RdBu_r", clim=(-limit, limit), shading="nearest")
@@ -164,7 +166,7 @@ def heat_map(fit: Fit, options: PlotOptions) -> Axes:
     return ax
 
 
-def _standardised(fit: Fit, residuals: Residuals) -> Array:
+def _standardised_residuals(fit: Fit, residuals: Residuals) -> Array:
     """Return the deviance residuals over the square root of the dispersion, if that is positive."""
     scale = fit.covariance.scale
     return residuals.deviance / np.sqrt(scale) if scale > 0 else residuals.deviance

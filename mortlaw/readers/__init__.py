@@ -27,7 +27,7 @@ import pandas as pd
 
 from mortlaw._typing import Data, FilePath
 from mortlaw.data.lives import NOT_A_TABLE, are_lives, tidy_lives
-from mortlaw.data.parsing.naming import check_renames, renames_of
+from mortlaw.data.parsing.naming import check_renames, checked_renames
 from mortlaw.data.tidy import check_per, tidy
 from mortlaw.errors import DataError, check_choice, listing, prefix_errors
 from mortlaw.notes import prefixed
@@ -323,7 +323,7 @@ def _check_controls_were_used(controls: Mapping[str, Any], tables: Sequence[Tidy
     """Raise a `DataError` if a control refers to something that none of the tables has."""
     original_names = [name for table in tables for name in table.column_names]
     tidy_names = list(dict.fromkeys(name for table in tables for name in table.frame.columns))
-    check_renames(renames_of(controls.get("columns")), original_names)
+    check_renames(checked_renames(controls.get("columns")), original_names)
     check_per(controls.get("per"), tidy_names)
     mentioned = {*controls.get("recode", ()), controls.get("values")}
     unknown = mentioned - {None, *original_names, *tidy_names}

@@ -15,7 +15,7 @@ import pandas as pd
 from mortlaw._typing import Array
 from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.data.parsing.numerals import is_number, parse_number
-from mortlaw.data.parsing.vocabulary import FOOTNOTE, KEYS, NO_AGE, TOTAL, sex_in, squeeze
+from mortlaw.data.parsing.vocabulary import FOOTNOTE, KEYS, NO_AGE, TOTAL, sex_from_title, squeeze
 from mortlaw.errors import DataError, counted
 from mortlaw.notes import Note
 from mortlaw.readers.controls import File, as_list
@@ -249,7 +249,7 @@ def _split_into_sections(block: TableBlock, is_data: Array, end_row: int) -> Ite
         elif row < data_rows.max(initial=0) and sex_and_year_in(line) and not FOOTNOTE.match(line):
             titles[row] = [*block.title, line]
             # Beside a column of sexes such a title adds nothing, and may be a damaged row of data.
-            if sex_in(line) and any(
+            if sex_from_title(line) and any(
                 resolve_column(name, KEYS) == "sex" for name in block.header.names
             ):
                 text_rows.append(row)

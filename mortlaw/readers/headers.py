@@ -11,7 +11,7 @@ from itertools import pairwise
 
 from mortlaw.data.lives import names_of_lives
 from mortlaw.data.parsing.ages import parse_label
-from mortlaw.data.parsing.naming import YEARS, renames_of
+from mortlaw.data.parsing.naming import YEARS, checked_renames
 from mortlaw.data.parsing.numerals import is_number
 from mortlaw.data.parsing.synonyms import ParsedHeading, is_age, standard_names
 from mortlaw.data.parsing.vocabulary import (
@@ -20,7 +20,7 @@ from mortlaw.data.parsing.vocabulary import (
     LOOSE,
     SYNONYMS,
     clean,
-    sex_in,
+    sex_from_title,
     squeeze,
 )
 from mortlaw.errors import DataError
@@ -82,7 +82,7 @@ def sex_and_year_in(text: str) -> str:
     """Return the sex and the year or period that a label names, such as "male 2010"; else ""."""
     years = re.findall(YEARS, clean(text))
     year = years[0] if len(years) == 1 else None
-    return " ".join(filter(None, [sex_in(text), year]))
+    return " ".join(filter(None, [sex_from_title(text), year]))
 
 
 def first_numeric_row(grid: SheetGrid) -> int | None:
@@ -115,7 +115,7 @@ def first_header(grid: SheetGrid, file: File) -> Header | None:
 
     age_column = _find_age_column(header.base_names, file, allow_unnamed=not file.names)
     has_ages_across = file.across == "age" or (header.across and age_column is None)
-    if has_ages_across or names_of_lives(tuple(header.names), renames_of(file.columns)):
+    if has_ages_across or names_of_lives(tuple(header.names), checked_renames(file.columns)):
         return replace(header, age_column=None)
     if age_column is None:
         return None
@@ -159,7 +159,7 @@ def find_header(grid: SheetGrid, rows: Iterable[int], file: File, top: int = 0) 
 
     if is_first_table:
         for row, texts in candidates.items():
-            if names_of_lives(tuple(filter(None, texts)), renames_of(file.columns)):
+            if names_of_lives(tuple(filter(None, texts)), checked_renames(file.columns)):
                 return _merge_rows([texts], first_row=row, end_row=row + 1)
 
     if file.across != "age":
@@ -202,7 +202,7 @@ def _find_age_column(texts: list[str], file: File, allow_unnamed: bool) -> int |
         return None
     # R writes the year 1990 as the column name X1990.
     are_years_or_sexes = all(
-        re.fullmatch(rf"X?{YEARS}\+?", text) or sex_in(text) for text in headings
+        re.fullmatch(rf"X?{YEARS}\+?", text) or sex_from_title(text) for text in headings
     )
     are_described = file.across or renames.keys() & headings
     if are_years_or_sexes or are_described or any(map(_is_known_name, headings)):

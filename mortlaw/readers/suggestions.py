@@ -11,16 +11,16 @@ from typing import Any
 
 import pandas as pd
 
-from mortlaw.data.parsing.naming import YEARS, stem_of
+from mortlaw.data.parsing.naming import YEARS, heading_stem
 from mortlaw.data.parsing.numerals import parse_number
-from mortlaw.data.parsing.vocabulary import KEYS, MEASURES, sex_in
+from mortlaw.data.parsing.vocabulary import KEYS, MEASURES, sex_from_title
 from mortlaw.errors import DataError, listing
 from mortlaw.readers.controls import File, given_controls, merge_controls
 from mortlaw.readers.grids import SheetGrid, cell_text
 from mortlaw.readers.headers import first_numeric_row, is_age_label
 
 #: For each key, a test of whether a cell could be one of its values. They are tried in this order.
-_KEY_TESTS = {"year": re.compile(YEARS).fullmatch, "sex": sex_in, "age": is_age_label}
+_KEY_TESTS = {"year": re.compile(YEARS).fullmatch, "sex": sex_from_title, "age": is_age_label}
 #: A column is guessed to be a key if more than this share of its cells pass the key's test.
 _MIN_SHARE_PASSING = 0.7
 #: The number of rows from which the columns are guessed.
@@ -91,7 +91,7 @@ def _guess_names(grid: SheetGrid, first_row: int) -> list[str]:
 
     names = {}  # By position.
     for column, text in enumerate(row_above):
-        if re.fullmatch(YEARS, text) or sex_in(text):
+        if re.fullmatch(YEARS, text) or sex_from_title(text):
             names[column] = text
     for key, test in _KEY_TESTS.items():
         share_passing = sample.drop(columns=list(names)).map(test).astype(bool).mean()
@@ -111,7 +111,7 @@ def no_mortality_error(frame: pd.DataFrame) -> DataError:
     recognised = [name for name in names if name in (*KEYS, *MEASURES)]
     numbers = frame.drop(columns=recognised).select_dtypes("number")
     # Columns that differ only in their sex or year are renamed together, by their common stem.
-    stems = numbers.columns.map(stem_of)
+    stems = numbers.columns.map(heading_stem)
     numbers.columns = stems.where(stems.duplicated(keep=False), numbers.columns)
     guesses = _guess_measures(numbers, recognised)
 

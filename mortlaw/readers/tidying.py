@@ -17,12 +17,12 @@ from mortlaw.data.arrays import python_scalar
 from mortlaw.data.lives import names_of_lives, tidy_lives
 from mortlaw.data.parsing import vocabulary
 from mortlaw.data.parsing.aliases import resolve_column
-from mortlaw.data.parsing.naming import YEARS, Heading, names_in, read_header
+from mortlaw.data.parsing.naming import YEARS, Heading, read_header, renameable_headings
 from mortlaw.data.parsing.numerals import (
     NumberFormat,
+    describe_first_row,
     parse_number,
     plain_numbers,
-    row_of,
     whole_if_possible,
 )
 from mortlaw.data.parsing.synonyms import has_mortality
@@ -32,7 +32,7 @@ from mortlaw.data.parsing.vocabulary import (
     MISSING,
     UNNAMED,
     VALUES,
-    sex_in,
+    sex_from_title,
     squeeze,
 )
 from mortlaw.data.tidy import standardise, tidy_new_rows
@@ -44,7 +44,7 @@ from mortlaw.readers.grids import cell_text, map_cells
 from mortlaw.readers.headers import ISSUE_AGE
 from mortlaw.readers.publishers.layout import PublisherLayout
 from mortlaw.readers.reshaping import long_frame
-from mortlaw.readers.titles import check_units_in_title, measure_from_titles, measures_in
+from mortlaw.readers.titles import check_units_in_title, measure_from_titles, measures_from_title
 
 
 @dataclass
@@ -124,7 +124,7 @@ def tidy_block(
         return
 
     # The heading "value" does not name a measure. In an improvement scale, neither does "rate".
-    is_scale = IMPROVEMENT in measures_in(" ".join([*captions, grid.file_name]))
+    is_scale = IMPROVEMENT in measures_from_title(" ".join([*captions, grid.file_name]))
     generic_words = (UNNAMED, *vocabulary.EITHER_RATE) if is_scale else (UNNAMED,)
     generic_names = {name for name in frame if squeeze(name) in generic_words} - set(renames)
     frame = frame.rename(columns=dict.fromkeys(generic_names, UNNAMED))
@@ -262,7 +262,7 @@ def _tidy_age_table(
     if layout.postprocess:
         frame = layout.postprocess(frame, notes)
 
-    column_names = dict.fromkeys(names_in(headings), "")
+    column_names = dict.fromkeys(renameable_headings(headings), "")
     for heading in headings:
         column_names[heading.original] = ", ".join([heading.name, *dict(heading.key).values()])
     return TidyTable(
@@ -364,8 +364,8 @@ def _fill_merged_cells(frame: pd.DataFrame, headings: Sequence[Heading], notes: 
         elif heading.name in ("year", "sex") and not is_blank.all():
             text = (
                 f"{heading.original!r} is empty in {counted(is_blank.sum(), 'row')}, first in "
-                f"{row_of(column, is_blank)}, and was read as missing there. Fill it in if it is "
-                "known."
+                f"{describe_first_row(column, is_blank)}, and was read as missing there. Fill it "
+                "in if it is known."
             )
             notes.append(Note("empty_year_or_sex", text))
 
@@ -405,9 +405,9 @@ def _add_sex_and_year(table: TidyTable, captions: list[str], sheet: str) -> None
     A sheet whose whole name is a year gives the column "year". A year within another caption is
     only kept as `title_year`, to tell stacked tables apart.
     """
-    caption_with_sex = next(filter(sex_in, captions), None)
+    caption_with_sex = next(filter(sex_from_title, captions), None)
     if caption_with_sex and "sex" not in table.frame:
-        sex = sex_in(caption_with_sex)
+        sex = sex_from_title(caption_with_sex)
         table.frame.insert(0, "sex", sex)
         text = (
             f"The sex was taken to be {sex}, from {caption_with_sex[:120]!r}. "

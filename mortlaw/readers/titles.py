@@ -10,7 +10,7 @@ from mortlaw.notes import Note
 from mortlaw.readers.blocks import TableBlock
 
 
-def measures_in(text: str) -> list[str]:
+def measures_from_title(text: str) -> list[str]:
     """Return the standard names of the measures that a text mentions: "Death rates" gives "mx"."""
     text = clean(text).lower().replace("_", " ")
     return [name for name, phrase in PHRASES.items() if re.search(phrase, text)]
@@ -27,7 +27,7 @@ def measure_from_titles(block: TableBlock) -> str | None:
         "file name": block.grid.file_name.rpartition("/")[2],
     }
     for place, text in texts.items():
-        measures = measures_in(text)
+        measures = measures_from_title(text)
         if len(measures) == 1:
             note = (
                 f"The numbers were read as {measures[0]!r}, because of the {place}. "

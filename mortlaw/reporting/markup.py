@@ -71,7 +71,7 @@ def for_spreadsheet(value: Level) -> Level:
     return value
 
 
-def aligned(rows: Sequence[Sequence[str]], left: Iterable[int] = (0,)) -> list[str]:
+def align_rows(rows: Sequence[Sequence[str]], left: Iterable[int] = (0,)) -> list[str]:
     """Return a line for each row, with the columns in `left` aligned left and the rest right."""
     rows = [[printable(cell) for cell in row] for row in rows]
     left = set(left)
@@ -86,14 +86,14 @@ def aligned(rows: Sequence[Sequence[str]], left: Iterable[int] = (0,)) -> list[s
     return lines
 
 
-def wrapped(text: str, width: int) -> list[str]:
+def wrap_paragraph(text: str, width: int) -> list[str]:
     """Return a paragraph as lines with a hanging indent."""
     return textwrap.wrap(printable(text), width, subsequent_indent="    ", break_on_hyphens=False)
 
 
-def numbered(notes: Sequence[str], width: int) -> list[str]:
+def number_notes(notes: Sequence[str], width: int) -> list[str]:
     """Return notes as numbered paragraphs, wrapped into lines."""
     lines = []
     for position, note in enumerate(notes, 1):
-        lines += wrapped(f"[{position}] {note}", width)
+        lines += wrap_paragraph(f"[{position}] {note}", width)
     return lines

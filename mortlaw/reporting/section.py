@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from mortlaw.reporting.markup import (
-    aligned,
+    align_rows,
     for_spreadsheet,
     html_text,
     latex_text,
     printable,
-    wrapped,
+    wrap_paragraph,
 )
 
 # HTML styles are inline, so that they work in a file of their own and leak into no notebook.
@@ -69,7 +69,7 @@ class Section:
     def _row_lines(self) -> list[str]:
         """Return an aligned line of text for each row, indented if the table has headings."""
         indent = "  " if self.headings else ""
-        return [indent + line for line in aligned(self._shown_rows(), self.left)]
+        return [indent + line for line in align_rows(self._shown_rows(), self.left)]
 
     @property
     def text_width(self) -> int:
@@ -78,7 +78,7 @@ class Section:
 
     def text_lines(self, width: int) -> list[str]:
         """Return the table as lines of plain text, with rules of the given width."""
-        lines = wrapped(self.caption, width)
+        lines = wrap_paragraph(self.caption, width)
         for index, line in enumerate(self._row_lines()):
             if index in self.headings:
                 lines.append(printable(self.headings[index]))
@@ -88,7 +88,7 @@ class Section:
         if self.footnotes:
             lines.append("-" * width)
         for footnote in self.footnotes:
-            lines += wrapped(footnote, width)
+            lines += wrap_paragraph(footnote, width)
         return lines
 
     def as_html(self) -> str:

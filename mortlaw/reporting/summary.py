@@ -30,13 +30,13 @@ from mortlaw.reporting.description import (
     model_description,
 )
 from mortlaw.reporting.markup import (
-    aligned,
+    align_rows,
     html_notes,
     html_text,
     latex_text,
     number,
-    numbered,
-    wrapped,
+    number_notes,
+    wrap_paragraph,
 )
 from mortlaw.reporting.section import Section, csv_text
 
@@ -145,13 +145,13 @@ class FitSummary(Summary):
         """Return the summary as plain text."""
         width = max(78, *(section.text_width for section in self._sections))
         formula_width = max(width, 90)
-        lines = [*wrapped(self._title, formula_width), "=" * width]
+        lines = [*wrap_paragraph(self._title, formula_width), "=" * width]
         for section in self._sections:
             lines += [*section.text_lines(width), "=" * width]
         for line in self._equation:
-            lines += wrapped(line, formula_width)
+            lines += wrap_paragraph(line, formula_width)
         if self._notes:
-            lines += ["", "Notes:", *numbered(self._notes, width)]
+            lines += ["", "Notes:", *number_notes(self._notes, width)]
         return "\n".join(lines)
 
     def as_html(self) -> str:
@@ -428,6 +428,6 @@ def describe_model(problem: Problem) -> str:
         *description.equation,
         "",
         f"Parameters ({problem.free_count} to estimate):",
-        *(f"  {line}" for line in aligned(parameters, left=(0, 1))),
+        *(f"  {line}" for line in align_rows(parameters, left=(0, 1))),
     ]
     return "\n".join(lines)

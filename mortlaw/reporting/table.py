@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from mortlaw.inference.pvalues import format_pvalue
-from mortlaw.reporting.markup import aligned, for_spreadsheet, html_notes, number, numbered
+from mortlaw.reporting.markup import align_rows, for_spreadsheet, html_notes, number, number_notes
 from mortlaw.reporting.section import Section
 
 #: The most rows that are printed.
@@ -106,9 +106,9 @@ class Table(pd.DataFrame):
 
     def __repr__(self) -> str:
         section = self._section()
-        lines = aligned(section.rows, section.left)
+        lines = align_rows(section.rows, section.left)
         if notes := self._shown_notes():
-            lines += ["", *numbered(notes, 100)]
+            lines += ["", *number_notes(notes, 100)]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:

@@ -81,7 +81,7 @@ def load(path: FilePath) -> Fit:
         raise DataError(
             f"{path} is damaged, so it cannot be opened ({cause}). Fit the model and save it again."
         ) from None
-    if is_version_1 and fit.estimate.settled and not fit.converged:
+    if is_version_1 and fit.estimate.met_stopping_rule and not fit.converged:
         notes = (version_1.STOPPED_SHORT, *fit.estimate.notes)
         return replace(fit, estimate=replace(fit.estimate, notes=notes))
     return fit

@@ -147,7 +147,7 @@ def _encode_estimate(fit: Fit) -> dict[str, object]:
         "params": dict(zip(fit.problem.names, fit.parameters.values.tolist(), strict=True)),
         "theta": estimate.theta.tolist(),
         "spread": None if estimate.normalized_cov is None else estimate.normalized_cov.tolist(),
-        "settled": estimate.settled,
+        "settled": estimate.met_stopping_rule,
         "iterations": estimate.iterations,
         "method": estimate.method,
         "df": estimate.df,
@@ -184,13 +184,13 @@ def _decode_estimate(section: dict[str, Any], problem: Problem) -> Estimate:
         normalized_cov = matrix[np.ix_(positions, positions)]
 
     smoothness = tuple(map(float, section.get("smoothness", ())))
-    penalty_count = len(model.penalty.fixed) if model.penalty else 0
+    penalty_count = len(model.penalty.fixed_sp) if model.penalty else 0
     if len(smoothness) != penalty_count or min(smoothness, default=0) < 0:
         raise ValueError("its smoothness is not valid")
 
     return Estimate(
         theta,
-        settled=section["settled"],
+        met_stopping_rule=section["settled"],
         iterations=section["iterations"],
         method=section.get("method", ""),
         normalized_cov=normalized_cov,

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from mortlaw._typing import Seed
-from mortlaw.api.model import result_of
-from mortlaw.api.results import MortalityResults, fit_of
+from mortlaw.api.model import result_from_fit
+from mortlaw.api.results import MortalityResults, fit_from_result
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.lrtest.comparison import LRTest
@@ -75,7 +75,7 @@ def lr_test(
     ('chi2', 1, 0.041)
     """
     return LRTester(method, bootstrap, seed, n_jobs, progress).test(
-        fit_of(restricted), fit_of(full)
+        fit_from_result(restricted), fit_from_result(full)
     )
 
 
@@ -137,7 +137,7 @@ def anova(
     if len(results) == 1 and isinstance(results[0], list | tuple):
         results = tuple(results[0])
     tester = LRTester(method, bootstrap, seed, n_jobs, progress)
-    fits = [fit_of(result) for result in results]
+    fits = [fit_from_result(result) for result in results]
     if len(fits) < 2:
         raise MortlawError("anova compares two or more results, as in anova(small, large).")
 
@@ -160,4 +160,4 @@ def anova(
                 }
                 notes += [prefixed(f"Row {index}: ", note) for note in test.notes]
         rows.append({"formula": formula} | fit_statistics(fits[index]) | test_columns)
-    return Table.of(rows, notes, [result_of(fit) for fit in fits])
+    return Table.of(rows, notes, [result_from_fit(fit) for fit in fits])

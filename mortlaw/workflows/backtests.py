@@ -14,7 +14,7 @@ from scipy import special
 from mortlaw._typing import Array, Data, Seed
 from mortlaw.api.fitting import quiet_fit
 from mortlaw.api.keywords import Keywords
-from mortlaw.api.model import result_of
+from mortlaw.api.model import result_from_fit
 from mortlaw.data.arrays import WEIGHTS, format_key
 from mortlaw.data.cells import Cells
 from mortlaw.data.lives import NOT_A_TABLE
@@ -278,7 +278,7 @@ def _fit_predictions(fit: Fit, over: str, alpha: float, settings: dict[str, Any]
     Later years of a model that changes over time are forecast, with `settings` as the keywords of
     `forecast`. Anything else is predicted from the fitted parameters alone.
     """
-    result, support = result_of(fit), Support.from_fit(fit)
+    result, support = result_from_fit(fit), Support.from_fit(fit)
     if over == "year" and ("year" in support.needs or support.uses_birth_cohort):
         make_forecast = partial(result.forecast, **settings)
         return partial(_forecast_rows, make_forecast, alpha)

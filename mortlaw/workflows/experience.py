@@ -11,7 +11,7 @@ from scipy.special import gammaincinv
 
 from mortlaw._typing import Array, Data, Span
 from mortlaw.api.keywords import Keywords
-from mortlaw.api.results import MortalityResults, fit_of
+from mortlaw.api.results import MortalityResults, fit_from_result
 from mortlaw.data import spells
 from mortlaw.data.arrays import WEIGHTS, covariate_names
 from mortlaw.data.cells import Cells
@@ -169,7 +169,7 @@ def actual_expected(
     )
     cells, by = _study_cells(keywords.cells(data), by, amount)
     basis = (
-        fit_of(standard)
+        fit_from_result(standard)
         if isinstance(standard, MortalityResults)
         else Standard.from_table(standard)
     )
@@ -269,7 +269,7 @@ def _expected_deaths_of_lives(
     for name in basis.keys:
         _refuse_missing(lives, name)
     names = [*by, *basis.keys, "age"]
-    for batch in spells.in_batches(spells.keep_covariates(lives, names), names):
+    for batch in spells.split_in_batches(spells.keep_covariates(lives, names), names):
         yield batch, basis.rates(batch.columns) * batch["exposure"]
 
 

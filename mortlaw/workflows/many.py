@@ -20,7 +20,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from mortlaw._typing import Array, Data, Level
 from mortlaw.api.fitting import checked_fit
 from mortlaw.api.keywords import Keywords
-from mortlaw.api.model import result_of
+from mortlaw.api.model import result_from_fit
 from mortlaw.api.results import MortalityResults
 from mortlaw.data.arrays import python_scalar, take_rows
 from mortlaw.data.cells import Cells
@@ -28,7 +28,13 @@ from mortlaw.data.parsing.aliases import resolve_column, resolve_label
 from mortlaw.data.selection import select_cells, with_weights
 from mortlaw.design.binding import check_levels
 from mortlaw.errors import DataError, FormulaError, MortlawError, counted, listing, suggestion
-from mortlaw.estimation.batches import FAILURES, estimate_each, evaluate_together, revise, stacked
+from mortlaw.estimation.batches import (
+    FAILURES,
+    estimate_each,
+    evaluate_together,
+    revise,
+    stack_objectives,
+)
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import ModelCache, Problem
 from mortlaw.estimation.specification import Estimate
@@ -109,7 +115,7 @@ class Fits(Mapping[Level, MortalityResults]):
             key = self._tidy_key(key)
         if key in self.failures:
             raise KeyError(f"The fit of the group {key!r} failed: {self.failures[key]}")
-        return result_of(self._fits[key])
+        return result_from_fit(self._fits[key])
 
     def _tidy_key(self, key: Level) -> Level:
         """Translate a key from the user's labels to those of the tidy data, as "M" to "male"."""
@@ -311,7 +317,7 @@ def _chunks_of_keys(problems: dict[Level, Problem]) -> list[Sequence[Level]]:
 
 def _estimate_chunk(maxiter: int, problems: Sequence[Problem]) -> list[Estimate | str]:
     """Fit problems that share a model as one batch. Return each estimate, or an error message."""
-    return estimate_each(problems[0], stacked(problems), maxiter=maxiter)
+    return estimate_each(problems[0], stack_objectives(problems), maxiter=maxiter)
 
 
 def _rows_by_group(frame: pd.DataFrame, by: list[str]) -> dict[Level, Array]:

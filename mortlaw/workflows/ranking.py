@@ -10,7 +10,7 @@ from typing import Any
 from mortlaw._typing import Data
 from mortlaw.api.fitting import quiet_fit
 from mortlaw.api.keywords import Keywords
-from mortlaw.api.model import result_of
+from mortlaw.api.model import result_from_fit
 from mortlaw.data.cells import Cells
 from mortlaw.errors import FormulaError, MortlawError
 from mortlaw.estimation.fit import Fit
@@ -155,7 +155,7 @@ def select(
     ]
     if not best.problem.response.loss.counts or best.residuals.overdispersed:
         notes.append(_BIC_FAVOURS_LARGE_MODELS)
-    return Table.of(rows, notes, [result_of(fit) for fit in fits])
+    return Table.of(rows, notes, [result_from_fit(fit) for fit in fits])
 
 
 def _bic(fit: Fit) -> float:

@@ -66,7 +66,7 @@ def random_starts(rates, generator, count):
 
 def descend(objective, starts, best):
     """Return the lower of `best`, a loss with its `theta`, and the optima in order from `starts`."""
-    admissible = objective.mean_function.admissible
+    admissible = objective.mean_function.is_admissible
     runs = minimise(objective, starts, np.zeros(len(starts), int), 25, 1e-5)
     ahead = np.lexsort((runs.value, ~admissible(runs.theta)))
     # One run from each valley, so that a popular one does not crowd out the others.
@@ -91,7 +91,7 @@ def sweep(objective, hump, theta):
     )
     runs = minimise(held, starts, rows, 12, 1e-4)
     return runs.theta[
-        np.lexsort((runs.value, ~objective.mean_function.admissible(runs.theta)))[:12]
+        np.lexsort((runs.value, ~objective.mean_function.is_admissible(runs.theta)))[:12]
     ]
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mortlaw as ml
-from mortlaw.api.results import fit_of
+from mortlaw.api.results import fit_from_result
 from mortlaw.design.sparse import SparseRows
 
 ROWS = 7
@@ -55,7 +55,7 @@ def test_columns_can_be_moved_and_dropped(matrix):
 )
 def test_the_columns_are_patsy_s(denmark, terms):
     data = denmark.query("60 <= age < 70 and year >= 2008")
-    fit = fit_of(ml.fit(f"log(m) ~ {terms} + s(age, k=4)", data))
+    fit = fit_from_result(ml.fit(f"log(m) ~ {terms} + s(age, k=4)", data))
     columns, matrix = fit.problem.cells.columns, fit.model.matrix
     ours = matrix.dense(columns, len(data)) @ np.linalg.inv(
         fit.model.transform_params(fit.theta)[1] if matrix.conditioning else np.eye(matrix.size)
@@ -71,5 +71,5 @@ def test_the_columns_are_patsy_s(denmark, terms):
 def test_a_factor_takes_one_entry_a_row_however_many_levels_it_has(one_year):
     table = one_year.query("60 <= age < 64")
     data = pd.concat([table.assign(area=f"area {number}") for number in range(60)])
-    rows = fit_of(ml.fit("log(m) ~ age + area", data)).model.mean_function.rows
+    rows = fit_from_result(ml.fit("log(m) ~ age + area", data)).model.mean_function.rows
     assert rows.entries.index.shape == (3, len(data)) and rows.entries.width == 61

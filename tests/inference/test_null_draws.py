@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mortlaw as ml
-from mortlaw.api.results import fit_of
+from mortlaw.api.results import fit_from_result
 from mortlaw.inference.lrtest.bootstrap import NullDraws
 
 
@@ -14,7 +14,9 @@ def steady(men):
 
 
 def test_a_short_search_serves_the_real_data_as_it_does_the_draws(steady):
-    small, large = (fit_of(ml.fit(f, steady)) for f in ("gompertz", "gompertz ~ year(carriere)"))
+    small, large = (
+        fit_from_result(ml.fit(f, steady)) for f in ("gompertz", "gompertz ~ year(carriere)")
+    )
     draws = NullDraws(small, large, 6, 1, None, False)
     # The statistic that is passed in came from a longer search, and must not be the one compared.
     assert draws.pvalue(np.inf, 19) == draws.pvalue(0, 19)

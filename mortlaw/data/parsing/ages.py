@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.parsing.numerals import parse_number, row_of
+from mortlaw.data.parsing.numerals import describe_first_row, parse_number
 from mortlaw.data.parsing.vocabulary import clean
 from mortlaw.errors import DataError, listing
 from mortlaw.notes import Note
@@ -139,7 +139,7 @@ def parse_age_intervals(column: pd.Series, notes: list[str]) -> tuple[Array, Arr
 
     def describe_cell(code: int) -> str:
         """Quote one of the distinct cells, and say where it first occurs."""
-        row = row_of(column, codes == code)
+        row = describe_first_row(column, codes == code)
         return f"{clean(distinct[code])!r} in {row} of the column {column.name!r}"
 
     labels = []

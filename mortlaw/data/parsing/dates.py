@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.parsing.numerals import row_of
+from mortlaw.data.parsing.numerals import describe_first_row
 from mortlaw.errors import DataError
 from mortlaw.notes import Note
 
@@ -196,4 +196,4 @@ def _quote_first(column: pd.Series, name: str, mask: Array) -> str:
     """Quote the first cell in `mask` with its row and column, or return "" if there is none."""
     if not mask.any():
         return ""
-    return f"{column.iloc[int(mask.argmax())]!r} in {row_of(column, mask)} of {name!r}"
+    return f"{column.iloc[int(mask.argmax())]!r} in {describe_first_row(column, mask)} of {name!r}"

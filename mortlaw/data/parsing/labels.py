@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.parsing.numerals import parse_number, row_of
+from mortlaw.data.parsing.numerals import describe_first_row, parse_number
 from mortlaw.data.parsing.vocabulary import INITIALS, SEXES, clean, squeeze
 from mortlaw.errors import DataError
 
@@ -44,8 +44,8 @@ def parse_periods(column: pd.Series) -> tuple[Array, Array] | None:
         code = periods.index(None)
         text = clean(distinct[code])
         raise DataError(
-            f"{text!r} in {row_of(column, codes == code)} of the column {column.name!r} is not a "
-            "year. Write a year as 1960, and a period as 1960-1964.",
+            f"{text!r} in {describe_first_row(column, codes == code)} of the column "
+            f"{column.name!r} is not a year. Write a year as 1960, and a period as 1960-1964.",
             recode={column.name: {text: None}},
         )
     # A missing cell has the code -1, which selects the last pair.

@@ -80,7 +80,7 @@ class Heading:
         return self.name in MEASURES or self.is_scale or (self.name == UNNAMED and bool(self.key))
 
 
-def renames_of(columns: Mapping[str, str | None] | None) -> Renames:
+def checked_renames(columns: Mapping[str, str | None] | None) -> Renames:
     """Return the user's `columns=` as pairs of strings. Raise a `DataError` if it is not a dict."""
     if columns is None:
         return ()
@@ -106,15 +106,15 @@ def check_renames(renames: Renames, known: Collection[str]) -> None:
         raise DataError(f"columns= names {original!r}, which is not a column. {advice}")
 
 
-def stem_of(name: str) -> str:
+def heading_stem(name: str) -> str:
     """Return a heading without its year and sex: "qx" for "qx_male_1990"."""
     return _split_heading(name, initials=True)[1]
 
 
-def names_in(header: Sequence[Heading]) -> list[str]:
+def renameable_headings(header: Sequence[Heading]) -> list[str]:
     """Return the names that `columns=` can refer to: the original headings, and their stems."""
     originals = [heading.original for heading in header]
-    stems = [stem_of(heading.original) for heading in header if heading.key]
+    stems = [heading_stem(heading.original) for heading in header if heading.key]
     return list(dict.fromkeys(originals + stems))
 
 
@@ -130,7 +130,7 @@ def read_header(
     user_names = {clean(original): new for original, new in renames}
     header = _read_wide_header(names, user_names) if measures else None
     if header is None:
-        standard = standard_names(names, _by_position(names, user_names), measures)
+        standard = standard_names(names, _renames_by_position(names, user_names), measures)
         header = [
             _make_heading(original, name, standard)
             for original, name in zip(names, standard, strict=True)
@@ -142,7 +142,7 @@ def read_header(
 def read_table_header(frame: pd.DataFrame, renames: Renames) -> tuple[Heading, ...]:
     """Return the meaning of a frame's columns, and check that it has ages and clear measures."""
     header = read_header(tuple(map(str, frame.columns)), renames)
-    check_renames(renames, names_in(header))
+    check_renames(renames, renameable_headings(header))
     if not any(heading.name == "age" for heading in header):
         raise DataError(
             f"The data have no 'age' column among {listing(frame.columns, 20) or 'their columns'}. "
@@ -152,7 +152,7 @@ def read_table_header(frame: pd.DataFrame, renames: Renames) -> tuple[Heading, .
     return header
 
 
-def _by_position(names: Sequence[str], user_names: Mapping[str, str]) -> dict[int, str]:
+def _renames_by_position(names: Sequence[str], user_names: Mapping[str, str]) -> dict[int, str]:
     """Return the user's new names by the position of their column in `names`."""
     return {
         position: user_names[clean(name)]
@@ -221,14 +221,14 @@ def _read_wide_header(names: Sequence[str], user_names: Mapping[str, str]) -> li
         splits = _mark_male_symbols(splits)
 
     unkeyed = [stem for key, stem in splits if not key]
-    long_names = standard_names(unkeyed, _by_position(unkeyed, user_names))
+    long_names = standard_names(unkeyed, _renames_by_position(unkeyed, user_names))
     # If there is a column of sexes, "Total" in a heading is a sum over something other than sex.
     only_totals = {key for key, _ in splits} <= {(), (("sex", "total"),)}
     if has_mortality(long_names) or ("sex" in long_names and only_totals):
         return None
 
     stems = list(dict.fromkeys(stem for _, stem in splits))
-    stem_names = standard_names(stems, _by_position(stems, user_names))
+    stem_names = standard_names(stems, _renames_by_position(stems, user_names))
     name_of_stem = dict(zip(stems, stem_names, strict=True))
     header = [
         _make_heading(original, name_of_stem[stem], stem_names, key)

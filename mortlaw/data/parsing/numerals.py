@@ -87,7 +87,7 @@ def whole_if_possible(values: Array) -> Array:
     return values.astype(np.int64) if are_integers else values
 
 
-def row_of(column: pd.Series, mask: Array) -> str:
+def describe_first_row(column: pd.Series, mask: Array) -> str:
     """Return "row" and the label of the first row where `mask` is true, for a message."""
     return f"row {column.index[int(mask.argmax())]}"
 
@@ -146,7 +146,7 @@ def parse_numbers(column: pd.Series, decimal: str, style: NumberFormat, notes: l
     texts = {code: clean(distinct[code]) for code, value in enumerate(parsed) if value is None}
     invalid = {code: text for code, text in texts.items() if text.lower() not in style.missing}
     if invalid:
-        place = f"{row_of(column, codes == min(invalid))} of the column {column.name!r}"
+        place = f"{describe_first_row(column, codes == min(invalid))} of the column {column.name!r}"
         raise _not_a_number_error(list(invalid.values()), place, decimal)
     # A dash often means zero rather than unknown, and a spreadsheet's error may hide a number.
     doubtful = {code: text for code, text in texts.items() if text.startswith(("-", "#"))}
@@ -155,7 +155,7 @@ def parse_numbers(column: pd.Series, decimal: str, style: NumberFormat, notes: l
         text = (
             f"Read {listing(map(repr, doubtful.values()))} as missing, not as zero, in "
             f"{counted(int(mask.sum()), 'cell')} of {column.name!r}; the first is in "
-            f"{row_of(column, mask)}. If zero is meant, write 0 there."
+            f"{describe_first_row(column, mask)}. If zero is meant, write 0 there."
         )
         notes.append(Note("marks_read_as_missing", text))
     return np.array([*parsed, None], dtype=float)[codes]

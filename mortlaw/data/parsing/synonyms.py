@@ -133,7 +133,7 @@ def standard_names(
     ----------
     names : sequence of str
         The headings of the columns.
-    settled : dict
+    met_stopping_rule : dict
         The names that the user has chosen, by the position of the column.
     measures : bool, default True
         If false, only the columns that identify a row, such as age, year and sex, are sought.

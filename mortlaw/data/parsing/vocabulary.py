@@ -177,7 +177,7 @@ def split_per(text: str) -> tuple[str, float | None]:
     return text.replace(match[0], ""), per
 
 
-def sex_in(title: str) -> str | None:
+def sex_from_title(title: str) -> str | None:
     """Return "male", "female" or "total" if a title names exactly that, and otherwise None."""
     text = clean(title).lower()
     if sex := SEXES_IN_HEADINGS.get(squeeze(text)):

@@ -57,7 +57,7 @@ def boundary_correlation(
             moved = theta.copy()
             moved[element] += inward[element]
             cosines = (_weighted_directions(objective, moved)[0] * directions).sum(axis=0)
-            if not (mean_function.logged[element] and (cosines[vanished] > 1 - 1e-5).all()):
+            if not (mean_function.is_logarithm[element] and (cosines[vanished] > 1 - 1e-5).all()):
                 return None
 
     directions = np.nan_to_num(directions)

@@ -203,10 +203,10 @@ def restart_if_worse(small: Fit, full: Fit) -> Fit:
 
     # One candidate is a local descent from the start, and the other is the model's own search.
     runs = minimise(objective, start[None], ONE_TABLE, MAXITER)
-    if full.model.mean_function.admissible(runs.theta)[0]:
+    if full.model.mean_function.is_admissible(runs.theta)[0]:
         descended = replace(Estimate.from_runs(runs), alpha=alpha)
     else:
-        descended = Estimate(start, settled=True, iterations=0, alpha=alpha)
+        descended = Estimate(start, met_stopping_rule=True, iterations=0, alpha=alpha)
     searched = estimate(full.problem, objective, start)[0]
     refits = [Fit(full.problem, candidate, full.cov_options) for candidate in (searched, descended)]
     return min(full, *refits, key=lambda fit: fit.solution.comparable_loss)

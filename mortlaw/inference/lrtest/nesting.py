@@ -179,5 +179,5 @@ def _irregular(objective: Objective, theta: Array) -> Array:
     # would give its logarithm a standard error above 5.
     rounding_variance = objective.resolution[0] / objective.observed.shape[1]
     variances = curvature.inverse.diagonal() * rounding_variance
-    vanished = objective.mean_function.logged & (variances > 5**2)
+    vanished = objective.mean_function.is_logarithm & (variances > 5**2)
     return curvature.at_bound | curvature.weakly_identified | vanished

@@ -41,9 +41,10 @@ def assign_effects(
 
 
 def timing_group(parameter: LawParameter) -> str:
-    """Return the name of the group of parameters whose Carriere curves share one a and b.
+    """Return the name of the group of parameters whose Carriere curves share one timing.
 
-    The weights form one group, and the other parameters of each component form another.
+    The timing is a and b in p + (p.inf - p) (1 - exp(-a t^b)). The mixture weights form one group,
+    and the other parameters of each component form another.
     """
     return "weight" if parameter.mixture else parameter.component
 
@@ -92,13 +93,13 @@ def _check_weights_move_together(assigned: dict[LawParameter, spec.Effects]) -> 
         if any(curve != curves[0] for curve in curves):
             (curve,) = next(filter(None, curves))
             raise curve.place.error(
-                f"The weights must follow {curve} together or not at all, because they sum to 1. "
-                f"Write '; weight ~ {curve}'."
+                f"The mixture weights must follow {curve} together or not at all, because they sum "
+                f"to 1. Write '; weight ~ {curve}'."
             )
 
 
 def _check_shared_timing(assigned: dict[LawParameter, spec.Effects]) -> None:
-    """Refuse Carriere curves that share a and b, but differ in their origin or interactions."""
+    """Refuse Carriere curves that share their timing, but differ in origin or interactions."""
     terms_by_group: dict[tuple[str, str], set[frozenset[spec.Factor]]] = {}
     for parameter, effects in assigned.items():
         group = timing_group(parameter)
@@ -107,6 +108,7 @@ def _check_shared_timing(assigned: dict[LawParameter, spec.Effects]) -> None:
             terms.add(frozenset([curve]))
             if terms_by_group.setdefault((group, curve.column), terms) != terms:
                 raise curve.place.error(
-                    f"The parameters of {group} share one a and b, so their Carriere curves need "
-                    "the same origin and interactions. Write the curve in the same way for each."
+                    f"The parameters of {group} share the timing (a and b) of one Carriere curve, "
+                    "so they need the same origin and interactions. Write the curve in the same "
+                    "way for each."
                 )

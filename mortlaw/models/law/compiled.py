@@ -109,7 +109,7 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
         self.kinds = self.parameter_map.kinds
         self.penalty = self.parameter_map.penalty
         self.mean_function = self._mean_function(cells, columns, pattern, response, options)
-        self.reach = self._closure_age(cells, options.tail)
+        self.closure_age = self._closure_age(cells, options.tail)
 
         self.joint_rates: LawRates = self.mean_function
         if self.two_stage:
@@ -266,7 +266,7 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
         curves = [design.carriere_curve for design in self.parameter_map.designs.values()]
         origins = [curve.origin for curve in curves if curve and curve.name == "year"]
         first = max(origins, default=year.min())
-        return first, year.max() if self.categorical_in("year") else np.inf
+        return first, year.max() if self.parameters_by_level("year") else np.inf
 
     def transform_params(self, theta: Array) -> tuple[Array, Array]:
         """Return the reported parameters at one `theta`, and their Jacobian in `theta`."""
@@ -284,7 +284,7 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
         """Return a fitted pattern as "sex=male, year=1980", or "" if there are no covariates."""
         return format_key({name: values[pattern] for name, values in self.patterns.items()})
 
-    def categorical_in(self, name: str) -> list[int]:
+    def parameters_by_level(self, name: str) -> list[int]:
         """Return the positions of the law parameters with a value for each level of a column."""
         designs = self.parameter_map.designs
         return [position for position, design in designs.items() if design.is_categorical_in(name)]
@@ -360,14 +360,14 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
         computed = np.append(True, (values[1:] != values[0]).any(axis=(1, 2)))
         source = np.where(computed, computed.cumsum() - 1, 0)
         curves = AgeCurves(self.law, values[computed], grid.observed_cum_hazard)
-        cum_hazard, lived = curves.integrals(grid.intervals)
+        cum_hazard, lived = curves.cum_hazard_and_years_lived(grid.intervals)
         cum_hazard = grid.gather(cum_hazard)[source].reshape(-1, len(rows.age))
         lived = grid.gather(lived)[source].reshape(-1, len(rows.age))
         return Schedule.from_integrals(rows.age, rows.width, cum_hazard, lived, self.omega)
 
     def tail(self, fit: Fit) -> KannistoTail | None:
         """Return the closure of a fit's oldest ages, or None if the law itself is extrapolated."""
-        if self.reach == np.inf:
+        if self.closure_age == np.inf:
             return None
         return KannistoTail(fit, partial(self.unclosed_schedule, fit.theta[None]))
 

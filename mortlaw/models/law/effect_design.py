@@ -21,7 +21,7 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns, format_key, python_scalar
 from mortlaw.design.aliasing import aliased_terms_note, independent_columns
 from mortlaw.design.blocks import design_blocks
-from mortlaw.design.contrasts import BARE_YEAR, Design, check_size, dotted
+from mortlaw.design.contrasts import BARE_YEAR, Design, check_size, join_name
 from mortlaw.design.model_matrix import ModelMatrix
 from mortlaw.design.terms import Term
 from mortlaw.design.variables import Variable
@@ -291,11 +291,11 @@ class EffectDesign:
         base_names = self.base.names
         copied = list(compress(base_names, self._copied))
         if self.carriere_curve:
-            names = [*base_names, *(dotted("inf", name) for name in copied)]
+            names = [*base_names, *(join_name("inf", name) for name in copied)]
             return names, np.isin(np.arange(len(names)), [0, len(base_names)])
         if self.free_years:
             years = [f"{self.free_years.name}[{level}]" for level in self.free_years.levels or ()]
-            names = [dotted(name, year) for name in copied for year in years]
+            names = [join_name(name, year) for name in copied for year in years]
             names += compress(base_names, ~self._copied)
             return names, np.arange(len(names)) < len(years)
         return base_names, np.arange(len(base_names)) == 0
@@ -313,7 +313,7 @@ class EffectDesign:
 
     def terms(self) -> Iterator[Term]:
         """Yield the terms of the formula, each with its columns of the full design."""
-        base_terms = self.base.grouped()
+        base_terms = self.base.columns_by_term()
         copied = np.flatnonzero(self._copied).tolist()
         if not self.free_years:
             yield from base_terms

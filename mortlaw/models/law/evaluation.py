@@ -27,6 +27,9 @@ _TABLES_PER_CHUNK = 200
 class AgeIntervals:
     """Finite intervals of age, and the rule that gives their rates from the survival function.
 
+    The central rate is q over the years lived, which are integrated. For a single year of age above
+    0 it is taken as -ln(1 - q), as under a constant force.
+
     Parameters
     ----------
     age, width : ndarray
@@ -146,7 +149,8 @@ class AgeCurves:
     values : ndarray
         Batch by pattern by law parameter. An extra last parameter multiplies the hazard.
     observed_cum_hazard : ndarray or None
-        Pattern by whole years from the origin, for a law on observed survival.
+        Pattern by whole years from the origin: the cumulative hazard of the data. It is set only
+        for a reliability law that takes the share of survivors from the data, not from itself.
     derivatives : bool
         Whether results are dual numbers, from which `parameter_derivatives` reads derivatives.
     """
@@ -168,7 +172,7 @@ class AgeCurves:
         """Return the quantity that `intervals` were set up for."""
         return intervals.rates(self.log_sf(intervals.nodes, intervals.first_age))
 
-    def integrals(self, intervals: AgeIntervals) -> tuple[Array, Array]:
+    def cum_hazard_and_years_lived(self, intervals: AgeIntervals) -> tuple[Array, Array]:
         """Return the cumulative hazard and the years lived in intervals set up for "years"."""
         cum_hazards = []
         years_lived = []

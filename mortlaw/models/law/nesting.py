@@ -31,7 +31,7 @@ def general_position(model: CompiledLaw, fit: Fit) -> Array:
     if np.isfinite(rates.lower).all():
         typical = np.where(rates.theta_index.is_timing, (rates.lower + rates.upper) / 2, typical)
     # The perturbation is irregular but not random, so that a test can be reproduced.
-    perturbation = 0.004 * np.sin(np.arange(1, len(theta) + 1) ** 2.0) * rates.logged
+    perturbation = 0.004 * np.sin(np.arange(1, len(theta) + 1) ** 2.0) * rates.is_logarithm
     for centre in (np.where(fit.covariance.no_standard_error, typical, theta), theta):
         point = np.clip(centre + perturbation, rates.lower + 0.01, rates.upper - 0.01)
         if np.isfinite(fit.solution.objective.value(point[None], ONE_TABLE)[0]):

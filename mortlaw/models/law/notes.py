@@ -79,10 +79,10 @@ def write_notes(model: CompiledLaw, fit: Fit) -> ModelNotes:
             on_estimates += _parameters_on_ridge(model, fit, single)
         on_estimates += _middle_component_at_old_age(model, values)
         on_rates = [*_hazard_falls_with_age(fit), *_infants_in_age_group(fit)]
-        if model.reach == np.inf:
+        if model.closure_age == np.inf:
             on_rates += _implausible_tail(model, fit, values)
-        elif model.reach < model.omega:
-            on_estimates.append(closure_note(model.reach))
+        elif model.closure_age < model.omega:
+            on_estimates.append(closure_note(model.closure_age))
     return ModelNotes(
         bounds={element: _describe_bound(model, fit, element) for element in at_bound},
         on_identification=on_identification,

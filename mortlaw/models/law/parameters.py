@@ -14,7 +14,7 @@ import numpy as np
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import Columns
-from mortlaw.design.contrasts import Offset, check_size, dotted
+from mortlaw.design.contrasts import Offset, check_size, join_name
 from mortlaw.design.smooths import (
     Penalty,
     SmoothDomain,
@@ -198,7 +198,7 @@ class ParameterMap:
     ) -> slice:
         """Append an element for each reference row, and return their span in `theta`."""
         span = slice(len(self.names), len(self.names) + len(reference.names))
-        self.names += [dotted(prefix, name) for name in reference.names]
+        self.names += [join_name(prefix, name) for name in reference.names]
         self.kinds += [baseline_kind if baseline else "real" for baseline in reference.is_baseline]
         tested = ~reference.is_baseline | self.links.parameters[position].tested
         self.tested = np.append(self.tested, tested)
@@ -228,7 +228,7 @@ class ParameterMap:
                 continue
             parameter = self.links.parameters[position]
             group = timing_group(parameter) if shared else parameter.name
-            name = dotted(group, design.carriere_curve.name)
+            name = join_name(group, design.carriere_curve.name)
             if name not in spans_by_name:
                 reference = design.timing_reference
                 spans_by_name[name] = (
@@ -257,7 +257,7 @@ class ParameterMap:
                 list(build_smooths(written, domain)), patterns, parametric
             )[0]:
                 span = slice(len(self.names), len(self.names) + smooth.size)
-                name = dotted(parameter.name, smooth.name)
+                name = join_name(parameter.name, smooth.name)
                 term = SmoothTerm(name, smooth, span, self.links.unit[position])
                 self.names += term.names
                 self.kinds += ["real"] * smooth.size
@@ -326,7 +326,7 @@ class ParameterMap:
             last = next(weight for weight in weights if weight.derived)
             total = 1 - sum(weight.fixed or 0 for weight in weights)
             derived.append(
-                DerivedWeight(dotted(last.name, suffix), last.component, elements, total)
+                DerivedWeight(join_name(last.name, suffix), last.component, elements, total)
             )
         return derived
 

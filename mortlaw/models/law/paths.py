@@ -69,11 +69,11 @@ class LawPaths(Paths):
         A series that jumps to and from a bound has no meaningful drift, so it is held constant.
         """
         rates, covariance = self.model.mean_function, self.fit.covariance
-        imprecise_log = rates.logged & (covariance.unconditional.diagonal() > 1)
+        imprecise_log = rates.is_logarithm & (covariance.unconditional.diagonal() > 1)
         imprecise = covariance.no_standard_error | imprecise_log
         chosen = []
         held = []
-        for position in self.model.categorical_in("year"):
+        for position in self.model.parameters_by_level("year"):
             if imprecise[rates.theta_index.parameter == position].any():
                 held.append(self.model.law_parameters[position])
             else:
@@ -101,7 +101,7 @@ class LawPaths(Paths):
     def _estimable_years(self, group: Covariates) -> Array:
         """Return the fitted years in which the data determine a group's parameters."""
         years = self.options.fitted_years
-        if not self.model.categorical_in("year"):
+        if not self.model.parameters_by_level("year"):
             return years
         return years[~self.model.not_estimable(self._yearly_rows(group, years))]
 

@@ -48,7 +48,7 @@ def plot_parameter_paths(model: CompiledLaw, fit: Fit, options: PlotOptions) -> 
         if group_count > 1:
             label = text(format_key({name: values[group] for name, values in keys.items()}))
         fitted_times = times = model.patterns[time][patterns]
-        if not model.categorical_in(time):
+        if not model.parameters_by_level(time):
             times = np.linspace(fitted_times.min(), fitted_times.max(), 100)
         rows = take_rows(keys, np.full(len(times), group)) | {time: times}
         values = model.parameter_values(fit.theta, rows, len(times))

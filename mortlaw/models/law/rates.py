@@ -84,7 +84,7 @@ class LawRates(MeanFunction):
         return cls(**common | changes)
 
     @cached_property
-    def logged(self) -> Array:
+    def is_logarithm(self) -> Array:
         """A mask of the elements of `theta` that are logarithms."""
         index = self.theta_index
         return self.design.links.positive[index.parameter] & (index.role != SMOOTH)
@@ -141,7 +141,7 @@ class LawRates(MeanFunction):
         """Return a sizeable change in each element of `theta`, to judge standard errors by."""
         # Two kinds of element get a large unit. A signed parameter may rightly be far outside its
         # typical range. The log of a term that may vanish is imprecise whenever the term is small.
-        return np.where(self.logged & (self.lower != np.log(NEGLIGIBLE)), 1, 1e3)
+        return np.where(self.is_logarithm & (self.lower != np.log(NEGLIGIBLE)), 1, 1e3)
 
     def steps(self, theta: Array) -> Array:
         """Return steps for finite differences, which move no rate by more than 1e-5 of itself."""
@@ -158,7 +158,7 @@ class LawRates(MeanFunction):
         """Return `Composite.order_violations` at the reference pattern (batch by pair)."""
         return self.law.order_violations(self._reference_design.values(theta)[0][:, 0])
 
-    def admissible(self, theta: Array) -> Array:
+    def is_admissible(self, theta: Array) -> Array:
         """Return whether the components' modal ages rise in the written order, for each `theta`."""
         if not self.law.ordered_pairs:
             return np.ones(len(theta), bool)
@@ -322,8 +322,8 @@ class AggregatedRates(LawRates):
             return rates, None
 
         single_year = self._is_single_year[aggregation.cell]
-        sum_hazard = aggregation.summing(np.where(single_year, 1, slope_in_hazard[0]))
-        sum_lived = aggregation.summing(~single_year * slope_in_lived[0])
+        sum_hazard = aggregation.summing_matrix(np.where(single_year, 1, slope_in_hazard[0]))
+        sum_lived = aggregation.summing_matrix(~single_year * slope_in_lived[0])
         through_hazard = sum_hazard @ grid.jacobian(cum_hazard_on_grid, parameter_jacobian)
         through_lived = sum_lived @ grid.jacobian(lived_on_grid, parameter_jacobian)
         return rates, through_hazard + through_lived

@@ -76,7 +76,7 @@ class KannistoTail:
     def __init__(self, fit: Fit, at_estimate: LawSchedule) -> None:
         self.at_estimate = at_estimate
         self.support = Support.from_fit(fit)
-        self.end_age = fit.model.reach
+        self.end_age = fit.model.closure_age
         cells, response = fit.problem.cells, fit.problem.response
         self.key_names = self.support.table_names("year" in cells)
         if cells.lives:

@@ -117,7 +117,7 @@ class _StandardErrors:
             self._given_bounds = CovarianceMatrix(fit.covariance.curvature.inverse)
         self._largest_relative_error = fit.model.mean_function.largest_relative_error
 
-    def for_value(
+    def standard_error_of(
         self, parameter: LawParameter, value: float, gradient: Array
     ) -> tuple[float, str]:
         """Return the standard error of a law parameter's value; or NaN, and any reason for that."""
@@ -171,7 +171,9 @@ def _changes_in_group(
                 continue
             value = values[end, position]
             points.append(
-                ValueInTime(when, value, *errors.for_value(parameter, value, gradients[end]))
+                ValueInTime(
+                    when, value, *errors.standard_error_of(parameter, value, gradients[end])
+                )
             )
         kind = "weight" if parameter.mixture else "positive" if parameter.positive else "real"
         changes.append(
@@ -201,7 +203,7 @@ def _halfway_times(model: CompiledLaw, fit: Fit, time: str, group: _Group) -> Ar
         return halfway
 
     first, last = group.ends[time]
-    if model.categorical_in(time):  # another parameter has values only at the fitted times
+    if model.parameters_by_level(time):  # another parameter has values only at the fitted times
         times = np.unique(fitted_times[(first <= fitted_times) & (fitted_times <= last)])
     else:
         times = np.linspace(first, last, _GRID_POINTS)

@@ -23,7 +23,7 @@ from mortlaw.data.levels import dtype_kind
 from mortlaw.design.aliasing import aliased_terms_note
 from mortlaw.design.blocks import AXES, Block, Multiplier, Role, axis_factor, design_blocks
 from mortlaw.design.conditioning import orthogonalise_collinear, orthonormalise_dense
-from mortlaw.design.contrasts import BARE_YEAR, Design, check_size, dotted, unique
+from mortlaw.design.contrasts import BARE_YEAR, Design, check_size, join_name, unique
 from mortlaw.design.estimability import NullSpace
 from mortlaw.design.model_matrix import EvaluatedMatrix, ModelMatrix
 from mortlaw.design.smooths import SmoothDomain, build_smooths, without_aliased_trends
@@ -82,9 +82,11 @@ class Coding(ABC):
         assert unreduced.penalty
         block_size = self.matrix.block_size
         linear = np.flatnonzero(self.matrix.mask(self.matrix.with_role(Role.LINEAR)))
-        covered = self.matrix.dense(fitted, len(fitted["age"]))[:, linear]
+        existing_columns = self.matrix.dense(fitted, len(fitted["age"]))[:, linear]
         grouped = self.matrix.at_group_starts(fitted)
-        smooths, aliasing = without_aliased_trends(list(unreduced.smooths), grouped, covered)
+        smooths, aliasing = without_aliased_trends(
+            list(unreduced.smooths), grouped, existing_columns
+        )
 
         unpenalised = np.flatnonzero(unreduced.penalty.mask & ~unreduced.penalty.weights.any(0))
         directions = np.zeros((unreduced.size, aliasing.null_space.shape[1]))
@@ -206,7 +208,7 @@ class SeriesCoding(Coding):
         self.block_names = []
         for block in blocks:
             by_level = [f"{block.over}[{level}]" for level in block.levels]
-            names = [dotted(block.prefix, level, block.suffix) for level in by_level]
+            names = [join_name(block.prefix, level, block.suffix) for level in by_level]
             self.block_names += names or [block.name]
         if formula.has_smooths:
             self._add_smooths(formula, fitted, domain)
@@ -219,7 +221,7 @@ class SeriesCoding(Coding):
         for block in self.matrix.blocks:
             axis = f"C({block.over})" if block.over and not block.product else block.over
             factors = [axis, *(each.interaction.term_name for each in block.multipliers)]
-            name = dotted(block.prefix, ":".join(filter(None, factors))) or "Intercept"
+            name = join_name(block.prefix, ":".join(filter(None, factors))) or "Intercept"
             terms.setdefault(name, []).append(block)
         return terms
 
@@ -310,7 +312,7 @@ class _AssignedEffects(NamedTuple):
 
 def _assign_effects(formula: spec.Formula, blocks: list[Block]) -> _AssignedEffects:
     """Apply a formula's clauses in order. A later clause replaces an earlier one's effects."""
-    aliases = [{b.prefix or b.over, dotted(b.prefix, b.over)} - {""} for b in blocks]
+    aliases = [{b.prefix or b.over, join_name(b.prefix, b.over)} - {""} for b in blocks]
     valid = sorted({"hazard"}.union(*aliases))
     of_blocks, of_hazard = [formula.effects] * len(blocks), spec.Effects()
     for clause in formula.clauses:
@@ -395,7 +397,7 @@ class TreatmentCoding(Coding):
     def terms(self) -> list[Term]:
         """Return the terms that have kept some column."""
         terms = []
-        for term in self._design.grouped():
+        for term in self._design.columns_by_term():
             terms.append(term.within_model("" if term.name else "Intercept", self._positions))
         return [term for term in terms if term.elements]
 

@@ -39,7 +39,7 @@ from mortlaw.models.predictor.constraints import Constraint, ConstraintKind, con
 from mortlaw.models.predictor.group_series import SeriesByGroup
 from mortlaw.models.predictor.mean import PredictorMean, from_link
 from mortlaw.models.predictor.offsets import PredictorOffset
-from mortlaw.models.predictor.products import oriented, product_sets
+from mortlaw.models.predictor.products import orient_products, product_sets
 from mortlaw.notes import Note
 from mortlaw.tables.lifetable.schedule import Schedule
 
@@ -160,23 +160,23 @@ class CompiledPredictor(Specification, HasSchedules):
                 return aggregation.columns, aggregation.smooth_domain(cells)
         return cells.columns, SmoothDomain(cells.columns)
 
-    def _mean_on(self, columns: Columns, quantity: str) -> PredictorMean:
+    def _mean_function_for(self, columns: Columns, quantity: str) -> PredictorMean:
         """Return the rates of some rows, as a function of `theta`."""
         offset = self.offset.values(columns)
-        return PredictorMean.on_rows(self.matrix, columns, offset, self.link, quantity)
+        return PredictorMean.from_rows(self.matrix, columns, offset, self.link, quantity)
 
     def _find_null_space(self, columns: Columns, quantity: str) -> None:
         """Set `null_space`, orient the products by it, and set `mean_function`."""
-        mean = self._mean_on(columns, quantity)
+        mean = self._mean_function_for(columns, quantity)
         directions = np.zeros((len(self.names), 0))
         if not self.coding.full_rank:
             rows = mean.rows
             if self.matrix.age_groups is not None:
                 rows = self.matrix.evaluate(self.matrix.at_group_starts(columns), rows.size)
             directions = null_space(rows)
-            self.coding.matrix = oriented(self.matrix, directions)
+            self.coding.matrix = orient_products(self.matrix, directions)
             if self.matrix is not mean.matrix:
-                mean = self._mean_on(columns, quantity)
+                mean = self._mean_function_for(columns, quantity)
         self.null_space = NullSpace(self.matrix, directions)
         self.mean_function = replace(mean, aggregation=self.aggregation)
 
@@ -249,27 +249,29 @@ class CompiledPredictor(Specification, HasSchedules):
         """Return the constraints that identify the model in the customary way."""
         customary = constraints.customary_candidates(self.matrix, self.series, self.products)
         candidates = chain(self._preferred_constraints(), customary)
-        chosen = constraints.identify(self.null_space.directions, candidates, self.names)
+        chosen = constraints.choose_constraints(self.null_space.directions, candidates, self.names)
         return [*chosen, *constraints.centring_beside_smooths(self.matrix, self.series, chosen)]
 
     def _apply_constraints(self) -> None:
         """Set `constraints` from the customary ones and the options, and put them on the rates."""
         chosen, size = list(self.customary), len(self.names)
         if self.estimator == "intrinsic":
-            chosen = constraints.intrinsic(self.matrix, self.null_space.directions, self.series)
+            chosen = constraints.intrinsic_constraints(
+                self.matrix, self.null_space.directions, self.series
+            )
             chosen += [each for each in self.customary if each.fixes_one_coefficient]
         if "cohort_trend" in self.options:
             for side in {block.side for block in self.blocks if block.over == "cohort"}:
                 for series in self.series.to_constrain("cohort", side):
-                    chosen.append(constraints.zero_moment(series, 1, size))
-            chosen += constraints.zero_slopes(self.matrix, "cohort")
+                    chosen.append(constraints.zero_moment_constraint(series, 1, size))
+            chosen += constraints.zero_slope_constraints(self.matrix, "cohort")
         to_fix = self.too_few_deaths & ~fixed_by_constraints(constraint_rows(chosen, size))
         for block in self.blocks:
             if block.product:
                 is_loading = block.role is Role.LOADING and not block.is_effect
                 value = 1 / len(block.levels) if is_loading else 0
                 for element in block.elements[to_fix[block.elements]]:
-                    chosen.append(constraints.fixed_value(self.names, element, value))
+                    chosen.append(constraints.fixed_value_constraint(self.names, element, value))
 
         self.constraints = chosen
         tangents = {at: each.tangent for at, each in enumerate(chosen) if each.tangent}
@@ -388,7 +390,7 @@ class CompiledPredictor(Specification, HasSchedules):
         self, theta: Array, columns: Columns, which: str, derivatives: bool = False
     ) -> tuple[Array, Jacobian | None]:
         """Return q or m (batch by row), and for a batch of one its Jacobian if that is asked."""
-        mean = self._mean_on(self.with_derived_columns(columns), which)
+        mean = self._mean_function_for(self.with_derived_columns(columns), which)
         return mean.rates(theta), mean.jacobian(theta[0]) if derivatives else None
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.design.aliasing import independent_columns
 from mortlaw.design.blocks import Role
-from mortlaw.design.estimability import general_point
+from mortlaw.design.estimability import generic_theta
 from mortlaw.design.model_matrix import ModelMatrix
 from mortlaw.models.predictor.group_series import GroupSeries, SeriesByGroup
 from mortlaw.models.predictor.products import ProductSet, base_blocks, has_smooth_over
@@ -69,20 +69,23 @@ def constraint_rows(constraints: list[Constraint], size: int) -> Array:
     return np.reshape([constraint.row for constraint in constraints], (-1, size))
 
 
-def zero_moment(series: GroupSeries, order: int, size: int) -> Constraint:
-    """Set a series' sum (order 0), or its linear or quadratic trend, to 0 where it has deaths."""
+def zero_moment_constraint(series: GroupSeries, order: int, size: int) -> Constraint:
+    """Return the constraint that a series' sum (order 0), or its trend of order 1 or 2, is 0.
+
+    Only the levels that have deaths count. `size` is the length of `theta`.
+    """
     used = series.has_deaths
-    position = np.array(series.lead.levels, float) if order else np.zeros(len(used))
+    position = np.array(series.lead_block.levels, float) if order else np.zeros(len(used))
     position = (position - position[used].mean()) / (np.ptp(position) or 1)
     kind = ConstraintKind.TREND if order else ConstraintKind.LEVEL
     row = series.contrast(used * position**order, size)
     return Constraint(kind, _MOMENTS[order].format(series.name), row)
 
 
-def zero_slopes(matrix: ModelMatrix, axis: str) -> Iterator[Constraint]:
+def zero_slope_constraints(matrix: ModelMatrix, axis: str) -> Iterator[Constraint]:
     """Yield a constraint that removes the straight line of each smooth of one variable, `axis`.
 
-    As for `zero_moment`, the row r is scaled so that r / (r @ r) gives the line's total rise.
+    The row r is scaled so that r / (r @ r) gives the line's total rise.
     """
     for term in matrix.penalty.terms if matrix.penalty else ():
         smooth = term.smooth
@@ -95,8 +98,8 @@ def zero_slopes(matrix: ModelMatrix, axis: str) -> Iterator[Constraint]:
             yield Constraint(ConstraintKind.TREND, _MOMENTS[1].format(term.name), row)
 
 
-def fixed_value(names: list[str], element: int, value: float = 0) -> Constraint:
-    """Fix one coefficient at a value."""
+def fixed_value_constraint(names: list[str], element: int, value: float = 0) -> Constraint:
+    """Return the constraint that one coefficient has a given value."""
     row = 1.0 * (np.arange(len(names)) == element)
     return Constraint(ConstraintKind.VALUE, f"{names[element]} = {value:.3g}", row, value)
 
@@ -110,27 +113,30 @@ def customary_candidates(
     for axis, side in dict.fromkeys((b.over, b.side) for b in matrix.blocks if b.axis):
         for series in by_group.to_constrain(axis, side):
             if series.has_deaths.any():
-                by_role[series.lead.role].append(series)
+                by_role[series.lead_block.role].append(series)
 
     for series in by_role[Role.LOADING]:
-        row, total = series.contrast(series.has_cells, size), 0.0 if series.lead.is_effect else 1.0
+        row, total = (
+            series.contrast(series.has_cells, size),
+            0.0 if series.lead_block.is_effect else 1.0,
+        )
         yield Constraint(ConstraintKind.SCALE, f"sum of {series.name} = {total:g}", row, total)
     for product_set in products:
         for factor, group, first, second in product_set.orthogonal_pairs():
             tangent = partial(factor.inner_product_gradient, group, first, second)
             text = f"{factor.names[first]} is orthogonal to {factor.names[second]}"
-            row = tangent(general_point(size))
+            row = tangent(generic_theta(size))
             yield Constraint(ConstraintKind.ROTATION, text, row, tangent=tangent)
     for series in by_role[Role.INDEX]:
-        yield zero_moment(series, 0, size)
+        yield zero_moment_constraint(series, 0, size)
     for axis, orders in (("cohort", 3), ("year", 2), ("age", 2)):
         for order in range(orders):
             for series in by_role[Role.LINEAR]:
-                if series.lead.over == axis:
-                    yield zero_moment(series, order, size)
+                if series.lead_block.over == axis:
+                    yield zero_moment_constraint(series, order, size)
 
 
-def identify(
+def choose_constraints(
     null_space: Array, candidates: Iterator[Constraint], names: list[str]
 ) -> list[Constraint]:
     """Choose one constraint for each column of `null_space`, preferring the first candidates."""
@@ -143,7 +149,7 @@ def identify(
     # The directions that remain are aliased terms, of which the later coefficients are set to 0.
     from_last = np.where(np.abs(null_space) > 1e-7, null_space, 0)[::-1]
     for row in independent_columns(from_last)[1]:
-        chosen.append(fixed_value(names, len(names) - 1 - row))
+        chosen.append(fixed_value_constraint(names, len(names) - 1 - row))
     return chosen
 
 
@@ -160,19 +166,23 @@ def centring_beside_smooths(
             continue
         for series in by_group.to_constrain(index.over, index.side):
             if series.has_deaths.any():
-                constraint = zero_moment(series, 0, matrix.size)
+                constraint = zero_moment_constraint(series, 0, matrix.size)
                 if not any(np.array_equal(constraint.row, other.row) for other in chosen):
                     yield constraint
 
 
-def intrinsic(matrix: ModelMatrix, null_space: Array, by_group: SeriesByGroup) -> list[Constraint]:
+def intrinsic_constraints(
+    matrix: ModelMatrix, null_space: Array, by_group: SeriesByGroup
+) -> list[Constraint]:
     """Return the constraints of the intrinsic estimator of an age-period-cohort model.
 
     It is the shortest solution in sum-to-zero coding with each factor's last level omitted. In
     those coordinates it is orthogonal to the one direction that the zero sums leave free.
     """
     age, year, cohort = matrix.blocks[:3]
-    sums = [zero_moment(by_group.alone(block), 0, matrix.size) for block in (year, cohort)]
+    sums = [
+        zero_moment_constraint(by_group.alone(block), 0, matrix.size) for block in (year, cohort)
+    ]
     direction = null_space @ np.linalg.svd(constraint_rows(sums, matrix.size) @ null_space)[2][-1]
     coding = np.eye(matrix.size)
     coding[np.ix_(age.elements, age.elements)] -= 1 / len(age.levels)

@@ -52,7 +52,9 @@ def reduction_rate(model: CompiledPredictor, fit: Fit, alpha: float) -> pd.Serie
     mean = model.mean_function.by_cell()
     sides = mean.sides(fit.theta[None])
     change = sum_of_sides(sides)[0] @ contrast
-    gradient = model.matrix.to_theta(mean.rows.derivatives(sides[0]).transposed_times(contrast))
+    gradient = model.matrix.derivatives_in_theta(
+        mean.rows.derivatives(sides[0]).transposed_times(contrast)
+    )
     margin = critical_value(fit, alpha) * fit.covariance.unconditional.standard_errors(gradient)
     values = -np.expm1([change, change + margin, change - margin])
     return pd.Series(values, ["predicted", "ci_lower", "ci_upper"], name="reduction_rate")

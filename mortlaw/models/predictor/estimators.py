@@ -34,7 +34,7 @@ def weighted_jacobian(objective: Objective[PredictorMean], theta: Array) -> Arra
     return dense(objective.mean_function.jacobian(theta).T * _precision(objective, theta))
 
 
-def sequential(
+def fit_sequentially(
     model: CompiledPredictor, objective: Objective[PredictorMean], maxiter: int
 ) -> tuple[Estimate, Influence]:
     """Fit the age, period and cohort effects in turn, each with the earlier ones as an offset."""
@@ -44,7 +44,9 @@ def sequential(
     by_letter = {"p": blocks_over("year", model.blocks), "c": blocks_over("cohort", model.blocks)}
     ages = [block for block in model.blocks if block not in by_letter["p"] + by_letter["c"]]
     stages = [ages, *(by_letter[letter] for letter in model.estimator[1:])]
-    estimate, influence = in_stages(model, replace(objective, mean_function=mean), stages, maxiter)
+    estimate, influence = fit_in_stages(
+        model, replace(objective, mean_function=mean), stages, maxiter
+    )
     order = "age, period, cohort" if model.estimator == "apc" else "age, cohort, period"
     note = Note(
         "sequential_estimator",
@@ -55,7 +57,7 @@ def sequential(
     return replace(estimate, method="sequential", notes=(note,)), influence
 
 
-def in_stages(
+def fit_in_stages(
     model: CompiledPredictor,
     objective: Objective[PredictorMean],
     stages: list[list[Block]],
@@ -74,9 +76,9 @@ def in_stages(
     influence = np.zeros((len(theta), mean.rows.size))
     for blocks in stages:
         free = model.matrix.mask(blocks)
-        theta = search.add_terms(theta, blocks)
-        runs = search.descend(search.unnormalised.holding(~free, theta), theta)
-        theta, settled = runs.theta[0], settled and bool(runs.settled[0])
+        theta = search.initialise_blocks(theta, blocks)
+        runs = search.descend(search.unnormalised.with_fixed(~free, theta), theta)
+        theta, settled = runs.theta[0], settled and bool(runs.met_stopping_rule[0])
         iterations += runs.iterations
         for products in model.products:
             if free[products.loadings.elements].all():
@@ -85,7 +87,7 @@ def in_stages(
         # Differentiate this stage's estimating equations, which involve the earlier estimates.
         weighted = weighted_jacobian(objective, theta)[free]
         gram = weighted @ mean.jacobian(theta)
-        inverse = invert(gram[:, free], mean.holding(~free, theta).constraints[:, free])
+        inverse = invert(gram[:, free], mean.with_fixed(~free, theta).constraints[:, free])
         influence[free] = inverse @ (weighted - gram[:, ~free] @ influence[~free])
     normalized_cov = influence / _precision(objective, theta) @ influence.T
     return Estimate(theta, settled, iterations, normalized_cov=normalized_cov), Influence(influence)

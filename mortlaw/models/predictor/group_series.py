@@ -24,7 +24,7 @@ class GroupSeries:
 
     Attributes
     ----------
-    lead : Block
+    lead_block : Block
         The block whose multiplier multiplies the whole sum.
     weights : dict
         From each block in the sum to its weight.
@@ -33,7 +33,7 @@ class GroupSeries:
         deaths do.
     """
 
-    lead: Block
+    lead_block: Block
     weights: dict[Block, float]
     has_cells: Array
     has_deaths: Array
@@ -87,7 +87,7 @@ class SeriesByGroup:
         """Return the blocks over one axis, on one side of the predictor."""
         return [b for b in self._rows.recipe.blocks if (b.over, b.side) == (axis, side)]
 
-    def of_groups(self, axis: str, side: int) -> list[list[GroupSeries]]:
+    def series_of_groups(self, axis: str, side: int) -> list[list[GroupSeries]]:
         """Return each group's series over one axis, on one side of the predictor."""
         if (axis, side) not in self._by_group:
             blocks = self._blocks(axis, side)
@@ -99,7 +99,9 @@ class SeriesByGroup:
 
     def to_constrain(self, axis: str, side: int) -> list[GroupSeries]:
         """Return the blocks themselves, or the groups' series if some group lacks some level."""
-        distinct = list(dict.fromkeys(s for group in self.of_groups(axis, side) for s in group))
+        distinct = list(
+            dict.fromkeys(s for group in self.series_of_groups(axis, side) for s in group)
+        )
         if all(series.has_cells.all() for series in distinct):
             return list(map(self.alone, self._blocks(axis, side)))
         return sorted(distinct, key=lambda series: len(series.weights))

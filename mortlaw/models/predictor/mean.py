@@ -82,7 +82,7 @@ class PredictorMean(MeanFunction):
     aggregation: AgeAggregation | None = None
 
     @classmethod
-    def on_rows(
+    def from_rows(
         cls, matrix: ModelMatrix, columns: Columns, offset: Array | float, link: str, quantity: str
     ) -> "PredictorMean":
         """Return the rates of some rows of data, with no bounds and no constraints."""
@@ -117,11 +117,13 @@ class PredictorMean(MeanFunction):
     def normal_equations(self, sides: Array, slope: Array, weight: Array) -> tuple[Array, Array]:
         """Return X'slope and X'WX, where X is the predictor's Jacobian at one set of `sides`."""
         derivatives = self.rows.derivatives(sides)
-        return self._in_theta(derivatives.transposed_times(slope), derivatives.gram(weight))
+        return self._normal_equations_in_theta(
+            derivatives.transposed_times(slope), derivatives.gram(weight)
+        )
 
-    def _in_theta(self, gradient: Array, gram: Array) -> tuple[Array, Array]:
+    def _normal_equations_in_theta(self, gradient: Array, gram: Array) -> tuple[Array, Array]:
         """Turn a gradient and an information matrix of the sparse columns into those of `theta`."""
-        to_theta = self.matrix.to_theta
+        to_theta = self.matrix.derivatives_in_theta
         return to_theta(gradient), to_theta(to_theta(gram).T).T
 
     def _rates_and_slopes(self, sides: Array) -> tuple[Array, Array]:
@@ -145,7 +147,7 @@ class PredictorMean(MeanFunction):
     def _sparse_jacobian(self, derivatives: SparseRows, slopes: Array) -> csr_array:
         """Return the derivatives of the cells' rates in the coefficients of the sparse columns."""
         if self.aggregation:
-            return self.aggregation.summing(slopes) @ derivatives.tocsr()
+            return self.aggregation.summing_matrix(slopes) @ derivatives.tocsr()
         return derivatives.rescaled(slopes).tocsr()
 
     def rates(self, theta: Array) -> Array:
@@ -171,7 +173,9 @@ class PredictorMean(MeanFunction):
                 weight = loss_curvature * slopes * slopes
                 return self.normal_equations(sides, loss_slope * slopes, weight)
             jacobian = self._sparse_jacobian(self.rows.derivatives(sides), slopes)
-            return self._in_theta(loss_slope @ jacobian, weighted_gram(jacobian, loss_curvature))
+            return self._normal_equations_in_theta(
+                loss_slope @ jacobian, weighted_gram(jacobian, loss_curvature)
+            )
 
         def pull_back(loss_slope: Array, loss_curvature: Array) -> tuple[Array, Array]:
             members = map(of_one, all_sides, all_slopes, loss_slope, loss_curvature)
@@ -198,7 +202,7 @@ class PredictorMean(MeanFunction):
             constraints[position] = tangent(theta)
         return replace(self, constraints=constraints, tangents={})
 
-    def holding(self, held: Array, theta: Array) -> "PredictorMean":
+    def with_fixed(self, held: Array, theta: Array) -> "PredictorMean":
         """Return the same rates, with the elements of `theta` in a mask fixed where they are."""
         lower, upper = np.where(held, theta, self.lower), np.where(held, theta, self.upper)
         binding = self.constraints[:, ~held].any(axis=1)
@@ -219,7 +223,7 @@ class PredictorMean(MeanFunction):
         assert aggregation
         # After ten years, few of an open group are still alive.
         early = 1.0 * (self.age - self.age[aggregation.first][aggregation.cell] < 10)
-        averaging = aggregation.summing(early / aggregation.total(early)[aggregation.cell])
+        averaging = aggregation.summing_matrix(early / aggregation.total(early)[aggregation.cell])
         offset = averaging @ np.broadcast_to(self.offset, self.age.shape)
         rows = self.rows.combine_rows(averaging, aggregation.first)
         return rows, offset, aggregation.total(self.width)

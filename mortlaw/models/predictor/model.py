@@ -2,7 +2,7 @@
 
 from mortlaw._typing import Array
 from mortlaw.data.cells import Cells
-from mortlaw.design.contrasts import dotted
+from mortlaw.design.contrasts import join_name
 from mortlaw.errors import listing
 from mortlaw.estimation.batches import MAXITER
 from mortlaw.estimation.fit import Fit
@@ -16,7 +16,7 @@ from mortlaw.inference.protocols import HasNotes, ModelNotes
 from mortlaw.models.predictor.compiled import CompiledPredictor
 from mortlaw.models.predictor.constraints import ConstraintKind
 from mortlaw.models.predictor.effects import plot_effects
-from mortlaw.models.predictor.estimators import autoregressive, sequential
+from mortlaw.models.predictor.estimators import autoregressive, fit_sequentially
 from mortlaw.models.predictor.notes import predictor_notes
 from mortlaw.models.predictor.paths import predictor_paths
 from mortlaw.models.predictor.search import estimate_predictor
@@ -48,7 +48,7 @@ class PredictorModel(
 
     def run_own_estimator(self, objective: Objective, maxiter: int) -> tuple[Estimate, Influence]:
         """Run an estimator that does not minimise the loss, on one table."""
-        estimator = sequential if self.estimator in _SEQUENTIAL else autoregressive
+        estimator = fit_sequentially if self.estimator in _SEQUENTIAL else autoregressive
         return estimator(self, objective, maxiter)
 
     def influence(self, objective: Objective) -> Influence:
@@ -107,7 +107,8 @@ class PredictorModel(
         by_side: list[list[str]] = [[] for _ in range(self.matrix.side_count)]
         for block in self.blocks:
             name = (
-                dotted(block.prefix, block.over and f"{block.over}[]", block.suffix) or block.name
+                join_name(block.prefix, block.over and f"{block.over}[]", block.suffix)
+                or block.name
             )
             # A single coefficient has the name of its column, which is not written twice.
             multipliers = [each.name for each in block.multipliers if each.name != name]

@@ -12,7 +12,7 @@ from mortlaw.estimation.covariance import CovarianceMatrix
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.protocols import ModelNotes
 from mortlaw.models.predictor.compiled import CompiledPredictor
-from mortlaw.models.predictor.constraints import zero_moment, zero_slopes
+from mortlaw.models.predictor.constraints import zero_moment_constraint, zero_slope_constraints
 from mortlaw.notes import Note
 from mortlaw.tables.closure.open_group import describe_extreme_rate
 
@@ -64,10 +64,10 @@ def cohort_ridges(model: CompiledPredictor, fit: Fit) -> Iterator[Ridge]:
     if fit.estimate.method or "cohort_trend" in model.options or not has_period_index:
         return
     # Each trend comes with the size of a unit of its coefficients on the link scale.
-    trends = [(slope.row, 1.0) for slope in zero_slopes(model.matrix, "cohort")]
+    trends = [(slope.row, 1.0) for slope in zero_slope_constraints(model.matrix, "cohort")]
     for block in model.blocks:
         if block.over == "cohort" and not block.is_effect:
-            line = zero_moment(model.series.alone(block), 1, len(fit.theta)).row
+            line = zero_moment_constraint(model.series.alone(block), 1, len(fit.theta)).row
             trends.append((line, np.median(model.mean_function.unit(fit.theta)[block.elements])))
     for line, unit in trends:
         contrast = line / (line @ line)

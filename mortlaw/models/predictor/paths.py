@@ -13,7 +13,7 @@ from mortlaw.data.arrays import Columns, TableRows
 from mortlaw.data.levels import dtype_kind
 from mortlaw.data.selection import numeric_column, with_year_or_cohort
 from mortlaw.design.blocks import Block
-from mortlaw.design.estimability import NullSpace, general_point
+from mortlaw.design.estimability import NullSpace, generic_theta
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.batches import fit_problem
 from mortlaw.estimation.covariance import CovarianceMatrix
@@ -76,9 +76,9 @@ class PredictorPaths(Paths):
         distinct = list(dict.fromkeys(s for group in self._series_of_group for s in group.values()))
         _check_linked(model, distinct)
         self._walks = {
-            s: self._cohort_walk(s, options) for s in distinct if s.lead.over == "cohort"
+            s: self._cohort_walk(s, options) for s in distinct if s.lead_block.over == "cohort"
         }
-        periods = [series for series in distinct if series.lead.over == "year"]
+        periods = [series for series in distinct if series.lead_block.over == "year"]
         if periods:
             root = sampling_root(fit, root)
             fitted = [self.period_series(series, root) for series in periods]
@@ -102,7 +102,7 @@ class PredictorPaths(Paths):
 
     def period_series(self, series: GroupSeries, root: Array) -> Series:
         """Return a series in the years with deaths, given a square root of theta's covariance."""
-        years = np.array(series.lead.levels, float)
+        years = np.array(series.lead_block.levels, float)
         every_year = Series(series.name, years, series.values(self.theta[0]), series.values(root))
         return every_year.take(series.has_deaths)
 
@@ -114,12 +114,14 @@ class PredictorPaths(Paths):
             return {block: by_group.alone(block) for block in blocks}
         found: dict[Block, GroupSeries] = {}
         for axis, side in dict.fromkeys((block.over, block.side) for block in blocks):
-            found |= {series.lead: series for series in by_group.of_groups(axis, side)[group]}
+            found |= {
+                series.lead_block: series for series in by_group.series_of_groups(axis, side)[group]
+            }
         return found
 
     def _cohort_walk(self, series: GroupSeries, options: ForecastOptions) -> SeriesForecast:
         """Extrapolate cohort effects by ARIMA, to the youngest cohort of the last forecast year."""
-        cohorts, cells = np.array(series.lead.levels, float), self.fit.problem.cells
+        cohorts, cells = np.array(series.lead_block.levels, float), self.fit.problem.cells
         known, step = cohorts[series.has_deaths], np.diff(cohorts).min()
         regular = np.arange(known[0], known[-1] + step / 2, step)
         values = np.interp(regular, known, series.values(self.theta[0])[series.has_deaths])
@@ -180,13 +182,13 @@ def _check_linked(model: CompiledPredictor, all_series: list[GroupSeries]) -> No
     The constraints may choose a series' level, its linear and quadratic trend, and its multiples of
     the products' series. A forecast depends on anything else that they choose.
     """
-    point = general_point(len(model.names))
+    point = generic_theta(len(model.names))
     for series in all_series:
-        used, axis = series.has_deaths, series.lead.over
+        used, axis = series.has_deaths, series.lead_block.over
         if used.sum() < 3:  # the time-series model refuses so short a series
             continue
-        time = np.array(series.lead.levels, float)[used]
-        of_products = [s for s in all_series if s.lead.over == axis and s.lead.product]
+        time = np.array(series.lead_block.levels, float)[used]
+        of_products = [s for s in all_series if s.lead_block.over == axis and s.lead_block.product]
         polynomials = np.vander((time - time.mean()) / np.ptp(time), 3)
         allowed = np.column_stack([polynomials, *(s.values(point)[used] for s in of_products)])
         moves = np.hstack([_null_moves(model, each, series)[used] for each in model.null_spaces])

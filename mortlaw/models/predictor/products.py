@@ -29,7 +29,7 @@ def has_smooth_over(matrix: ModelMatrix, axis: str) -> bool:
     return any(variable.name == axis for smooth in matrix.smooths for variable in smooth.variables)
 
 
-def oriented(matrix: ModelMatrix, null_space: Array) -> ModelMatrix:
+def orient_products(matrix: ModelMatrix, null_space: Array) -> ModelMatrix:
     """Swap the two sides of each product of which only the first can be centred.
 
     The side whose mean the other terms can absorb is the index, and sums to 0. The other side is

@@ -14,7 +14,7 @@ from mortlaw._typing import Array
 from mortlaw.design.blocks import Block, Role
 from mortlaw.design.model_matrix import sum_of_sides
 from mortlaw.estimation.objective import ONE_TABLE, Objective
-from mortlaw.estimation.optimiser import Runs, bordered, minimise, solve, solve_constrained
+from mortlaw.estimation.optimiser import Runs, kkt_matrix, minimise, solve, solve_constrained
 from mortlaw.estimation.reml import PenalisedObjective, fit_penalised, initial_lambda
 from mortlaw.estimation.specification import Estimate
 from mortlaw.models.predictor.compiled import CompiledPredictor
@@ -43,7 +43,7 @@ def estimate_predictor(
         if model.products:
             start = search.from_scratch().theta[0]
         else:
-            start = search.add_terms(neutral_theta(model), model.blocks)
+            start = search.initialise_blocks(neutral_theta(model), model.blocks)
     return fit_penalised(
         objective,
         model.penalty,
@@ -87,7 +87,7 @@ class PredictorSearch:
         self.penalty_weights = np.zeros(len(model.names))
         self._loadings = model.matrix.mask(model.matrix.with_role(Role.LOADING))
 
-    def _loss_of(self, mean: PredictorMean) -> Objective[PredictorMean] | PenalisedObjective:
+    def _penalised_loss(self, mean: PredictorMean) -> Objective[PredictorMean] | PenalisedObjective:
         """Return the penalised loss of a variant of the predictor."""
         objective = replace(self.objective, mean_function=mean)
         if not self.model.penalty:
@@ -96,7 +96,7 @@ class PredictorSearch:
 
     def descend(self, mean: PredictorMean, theta: Array, tolerance: float = 1e-9) -> Runs:
         """Minimise the loss of a variant of the predictor, over all its coefficients at once."""
-        loss = self._loss_of(mean)
+        loss = self._penalised_loss(mean)
         return minimise(loss, theta[None], ONE_TABLE, self.maxiter, tolerance, damping=1e-9)
 
     def from_scratch(self) -> Runs:
@@ -106,32 +106,35 @@ class PredictorSearch:
         has_period_index = any(block.product and block.over == "year" for block in model.blocks)
         cohorts = blocks_over("cohort", model.blocks) if has_period_index else []
         others = [block for block in model.blocks if block not in cohorts]
-        theta = self.add_terms(neutral_theta(model), others)
+        theta = self.initialise_blocks(neutral_theta(model), others)
         if not cohorts:
-            return self._normalised(self.descend(mean, theta))
-        without_cohorts = mean.holding(model.matrix.mask(cohorts), theta)
+            return self._normalise_products(self.descend(mean, theta))
+        without_cohorts = mean.with_fixed(model.matrix.mask(cohorts), theta)
         theta = self.descend(without_cohorts, theta, tolerance=1e-4).theta[0]
-        return self._normalised(self._finished(self._add_cohorts(theta)))
+        return self._normalise_products(self._refine_for_age_groups(self._add_cohorts(theta)))
 
     def resume(self, theta: Array) -> Runs:
         """Return the optimum nearest a start, or search from scratch if that does not converge."""
-        theta = self._feasible(self.unnormalised, 0, theta)
+        theta = self._project_onto_constraints(self.unnormalised, 0, theta)
         if self._loadings.any() and blocks_over("cohort", self.model.blocks):
-            runs = self._finished(self._by_projection(theta))
+            runs = self._refine_for_age_groups(self._minimise_by_projection(theta))
         else:
             runs = self.descend(self.unnormalised, theta)
-        return self._normalised(runs) if runs.settled[0] else self.from_scratch()
+        return self._normalise_products(runs) if runs.met_stopping_rule[0] else self.from_scratch()
 
-    def _by_projection(
-        self, theta: Array, iterations: int = _PROJECTION_ITERATIONS, rival: float = np.inf
+    def _minimise_by_projection(
+        self, theta: Array, iterations: int = _PROJECTION_ITERATIONS, loss_to_beat: float = np.inf
     ) -> Runs:
-        """Minimise by variable projection, which needs one row of the matrix for each cell."""
+        """Minimise by variable projection, which needs one row of the matrix for each cell.
+
+        The run stops early if it is unlikely to get below `loss_to_beat`.
+        """
         objective = replace(self.objective, mean_function=self.unnormalised.by_cell())
         loss = ProfiledLoss(objective, self._loadings, theta, self.penalty_weights)
-        return loss.minimise(min(self.maxiter, iterations), rival)
+        return loss.minimise(min(self.maxiter, iterations), loss_to_beat)
 
-    def _finished(self, runs: Runs) -> Runs:
-        """Return the exact optimum, given that of variable projection."""
+    def _refine_for_age_groups(self, runs: Runs) -> Runs:
+        """Return the optimum over single ages within groups, from that of variable projection."""
         return self.descend(self.unnormalised, runs.theta[0]) if self.model.aggregation else runs
 
     def _add_cohorts(self, theta: Array) -> Runs:
@@ -144,27 +147,37 @@ class PredictorSearch:
         mirrored = theta.copy()
         for block in self.model.matrix.with_role(Role.LOADING):
             mirrored[block.elements] = 2 * theta[block.elements].mean() - theta[block.elements]
-        best = self._by_projection(theta)
-        best.improve(ONE_TABLE, self._by_projection(mirrored, rival=best.value[0] * (1 - 1e-7)))
-        if not best.settled[0]:
+        best = self._minimise_by_projection(theta)
+        best.improve(
+            ONE_TABLE,
+            self._minimise_by_projection(mirrored, loss_to_beat=best.value[0] * (1 - 1e-7)),
+        )
+        if not best.met_stopping_rule[0]:
             overshoot = self._loadings * 0.2 * (best.theta[0] - theta)
-            best.improve(ONE_TABLE, self._by_projection(best.theta[0] + overshoot))
-        if not best.settled[0]:
-            best.improve(ONE_TABLE, self._by_projection(best.theta[0], _LAST_PROJECTION_ITERATIONS))
+            best.improve(ONE_TABLE, self._minimise_by_projection(best.theta[0] + overshoot))
+        if not best.met_stopping_rule[0]:
+            best.improve(
+                ONE_TABLE, self._minimise_by_projection(best.theta[0], _LAST_PROJECTION_ITERATIONS)
+            )
         return best
 
-    def _feasible(self, mean: PredictorMean, values: Array | float, theta: Array) -> Array:
-        """Return `theta` itself if the constraints have some values there, or else the nearest."""
+    def _project_onto_constraints(
+        self, mean: PredictorMean, values: Array | float, theta: Array
+    ) -> Array:
+        """Return the point nearest `theta` at which `mean.constraints @ theta == values`.
+
+        Distance is measured by the information matrix. If `theta` is feasible, it is returned.
+        """
         rows = mean.constraints
         violation = values - rows @ theta
         if (np.abs(violation) <= 1e-9 * (1 + np.abs(rows) @ np.abs(theta))).all():
             return theta
-        information = self._loss_of(mean)(theta[None], ONE_TABLE)[2]
+        information = self._penalised_loss(mean)(theta[None], ONE_TABLE)[2]
         information += np.diag(1e-12 * information[0].diagonal() + 1e-30)
         right = np.append(np.zeros(len(theta)), violation)[None, :, None]
-        return theta + solve(bordered(information, rows), right)[0, : len(theta), 0]
+        return theta + solve(kkt_matrix(information, rows), right)[0, : len(theta), 0]
 
-    def _normalised(self, runs: Runs) -> Runs:
+    def _normalise_products(self, runs: Runs) -> Runs:
         """Return an optimum with its products in their customary scale and rotation."""
         if not self.model.products or not np.isfinite(runs.value[0]):
             return runs
@@ -174,13 +187,13 @@ class PredictorSearch:
         mean = self.objective.mean_function.linearised_at(theta)
         # Rescaling one group may move a coefficient that is fixed for lack of deaths or of cells.
         values = np.array([constraint.value for constraint in self.model.constraints])
-        feasible = self._feasible(mean, values, theta)
+        feasible = self._project_onto_constraints(mean, values, theta)
         if feasible is theta:
             return replace(runs, theta=theta[None])
         last = self.descend(mean, feasible)
         return replace(last, iterations=runs.iterations + last.iterations)
 
-    def _empirical(self, mean: PredictorMean) -> tuple[Array, Array]:
+    def _link_scale_data(self, mean: PredictorMean) -> tuple[Array, Array]:
         """Return the observed rates on the link scale, and the weight of each cell there."""
         loss, observed, weight = (
             self.objective.loss,
@@ -200,15 +213,18 @@ class PredictorSearch:
         """Return the diagonal of a moderate penalty, under which the smooths get their start."""
         mean, penalty = self.unnormalised.by_cell(), self.model.penalty
         assert penalty
-        weight = self._empirical(mean)[1]
+        weight = self._link_scale_data(mean)[1]
         sides = mean.sides(neutral_theta(self.model)[None])[0]
         gram = mean.normal_equations(sides, weight, weight)[1]
         return np.maximum(initial_lambda(penalty, gram), 1e-6) @ penalty.weights
 
-    def add_terms(self, theta: Array, blocks: Sequence[Block]) -> Array:
-        """Fit some blocks and the smooths to the residuals of `theta`, on the link scale."""
+    def initialise_blocks(self, theta: Array, blocks: Sequence[Block]) -> Array:
+        """Return `theta` with starting values for some blocks and for the smooths.
+
+        They are weighted least-squares fits to the residuals of `theta`, on the link scale.
+        """
         model, mean, theta = self.model, self.unnormalised.by_cell(), theta.copy()
-        eta, weight = self._empirical(mean)
+        eta, weight = self._link_scale_data(mean)
         smooths = np.arange(len(theta)) >= model.matrix.block_size
         # The constraints identify the whole model, but not always a part of it.
         ridge = 1e-14 if model.coding.full_rank else 1e-10

@@ -12,7 +12,7 @@ import numpy as np
 from mortlaw._typing import Array
 from mortlaw.design.model_matrix import sum_of_sides
 from mortlaw.estimation.objective import ONE_TABLE, Objective
-from mortlaw.estimation.optimiser import Runs, bordered, minimise, solve
+from mortlaw.estimation.optimiser import Runs, kkt_matrix, minimise, solve
 from mortlaw.models.predictor.mean import PredictorMean, from_link
 
 
@@ -80,7 +80,9 @@ class ProfiledLoss:
         block = submatrix(gram, ~self._outer, ~self._outer)
         np.fill_diagonal(block, (1 + 1e-14) * block.diagonal() + 1e-100)
         padded = np.vstack([right, np.zeros((len(self._inner_constraints), right.shape[1]))])
-        return solve(bordered(block[None], self._inner_constraints), padded[None])[0, : len(block)]
+        return solve(kkt_matrix(block[None], self._inner_constraints), padded[None])[
+            0, : len(block)
+        ]
 
     def __call__(self, theta: Array, table: Array) -> tuple[Array, Array, Array]:
         """Return the loss, half its gradient and half its Hessian; `theta` holds the loadings."""
@@ -110,11 +112,13 @@ class ProfiledLoss:
         gradient = gradient[outer] - cross.T @ solved[:, 0]
         return np.array([loss if loss < np.inf else np.inf]), gradient[None], hessian[None]
 
-    def minimise(self, maxiter: int, rival: float = np.inf) -> Runs:
-        """Return the optimum, with all of `theta`. Give up if it cannot beat the loss `rival`."""
+    def minimise(self, maxiter: int, loss_to_beat: float = np.inf) -> Runs:
+        """Return the optimum, with all of `theta`. Give up if it cannot get below `loss_to_beat`."""
 
         def hopeless(runs: Runs) -> Array:
-            return (runs.iterations > 5) & (runs.value - 10 * runs.predicted_reduction > rival)
+            return (runs.iterations > 5) & (
+                runs.value - 10 * runs.predicted_reduction > loss_to_beat
+            )
 
         start = self._best_theta[None, self._outer]
         runs = minimise(self, start, ONE_TABLE, maxiter, tolerance=1e-9, drop=hopeless)

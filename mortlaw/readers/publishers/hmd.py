@@ -14,13 +14,13 @@ import pandas as pd
 from mortlaw._typing import Array
 from mortlaw.data.parsing.ages import parse_age_intervals
 from mortlaw.data.parsing.numerals import parse_number
-from mortlaw.data.parsing.vocabulary import sex_in
+from mortlaw.data.parsing.vocabulary import sex_from_title
 from mortlaw.errors import DataError, listing
 from mortlaw.notes import Note
 from mortlaw.readers.grids import SheetGrid, cell_text
 from mortlaw.readers.headers import is_age_label
 from mortlaw.readers.publishers.layout import PublisherLayout
-from mortlaw.readers.titles import measures_in
+from mortlaw.readers.titles import measures_from_title
 
 #: The number of rows that are searched for the header.
 _SEARCHED_ROWS = 6
@@ -73,8 +73,8 @@ def recognise(grid: SheetGrid) -> PublisherLayout | None:
     if title:
         region = re.sub(r"[ ,]+", " ", title["region"]).strip()
         is_cohort_file = title["kind"].lower() == "cohort"
-        sex = sex_in(title["sex"] or "")
-        measures = measures_in(title["content"])
+        sex = sex_from_title(title["sex"] or "")
+        measures = measures_from_title(title["content"])
         controls["values"] = measures[0] if measures and has_sex_columns else None
     else:
         region = ""
@@ -89,7 +89,7 @@ def recognise(grid: SheetGrid) -> PublisherLayout | None:
                 "If that is wrong, give the sex with constants=."
             )
             notes.append(Note("sex_assumed", text))
-        measures = measures_in(" ".join([*lines_above, grid.sheet, file_name]))
+        measures = measures_from_title(" ".join([*lines_above, grid.sheet, file_name]))
         if has_sex_columns and "110+" in age_labels and not measures:
             controls["values"] = _infer_measure(body[:, : len(names)], notes)
 

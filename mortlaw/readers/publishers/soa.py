@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw.data.parsing.numerals import whole_if_possible
-from mortlaw.data.parsing.vocabulary import IMPROVEMENT, sex_in
+from mortlaw.data.parsing.vocabulary import IMPROVEMENT, sex_from_title
 from mortlaw.errors import DataError
 from mortlaw.notes import Note
 from mortlaw.readers.controls import table_choice_error, table_position
@@ -91,7 +91,7 @@ def _document_frame(document: SoaDocument, wanted_table: int | str | None) -> pd
     for name in frame.columns.intersection(["age", "year", "cohort", "duration"]):
         frame[name] = whole_if_possible(frame[name].to_numpy(float))
     title = f"{document.name} {tables[0].description}" if len(tables) == 1 else document.name
-    sex = sex_in(title)
+    sex = sex_from_title(title)
     if sex:
         frame.insert(0, "sex", sex)
     if re.search("adb", document.content_type, re.IGNORECASE):

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mortlaw._typing import Array, Data
 from mortlaw.data.arrays import Columns, distinct_intervals, distinct_rows, format_key
-from mortlaw.data.levels import dtype_kind, find_level, levels_of
+from mortlaw.data.levels import column_levels, dtype_kind, find_level
 from mortlaw.errors import DataError, listing
 from mortlaw.notes import Note
 from mortlaw.tables.lifetable.table import LifeTable
@@ -67,7 +67,7 @@ class Standard:
         all_die = np.concatenate([np.isinf(rates.cum_hazard) for rates in all_rates])
         columns["width"] = np.where(all_die, np.inf, columns["width"])
 
-        sexes = levels_of(cells["sex"]) if "sex" in cells else []
+        sexes = column_levels(cells["sex"]) if "sex" in cells else []
         return cls(columns=columns, keys=cells.keys, sex=sexes[0] if len(sexes) == 1 else None)
 
     def notes(self, columns: Columns) -> list[str]:
@@ -186,7 +186,7 @@ class Standard:
             contains = (years <= level) & (level < years + self.columns["year_width"])
             level = years[contains].max() if contains.any() else None
         if level is None or (dtype_kind(column) in "iuf" and level not in column):
-            levels = levels_of(column)
+            levels = column_levels(column)
             available = f"{levels[0]} to {levels[-1]}" if name == "year" else listing(levels)
             remedy = "use only those years" if name == "year" else "leave those rows out"
             raise DataError(

@@ -180,7 +180,7 @@ def _best_trials(objective: Objective[LawRates], hump: Hump, without_hump: Array
     effect -= effect @ nuisance @ solve(gram[None], nuisance.T[None])[0]
     norm = np.linalg.norm(effect, axis=1)
     direction = effect / norm[:, None]
-    score = np.nan_to_num(direction @ deviance_residual) * rates.admissible(trials)
+    score = np.nan_to_num(direction @ deviance_residual) * rates.is_admissible(trials)
     trials[:, hump.height_element] = np.log(np.fmin(np.fmax(score / norm, _TRIAL_HEIGHT), 0.5))
 
     chosen = []

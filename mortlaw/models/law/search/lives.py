@@ -28,7 +28,7 @@ def search_lives(objective: Objective[LifeRates], start: Array | None, maxiter: 
     """Return the optimum nearest `start` if it is admissible, or else that nearest the table's."""
     if start is not None:
         best = _descend(objective, start[None], maxiter)
-        if np.isfinite(best.value[0]) and objective.mean_function.admissible(best.theta)[0]:
+        if np.isfinite(best.value[0]) and objective.mean_function.is_admissible(best.theta)[0]:
             return best
     starts = _starts_from_table(objective, maxiter)
     if len(starts) > 1:
@@ -74,7 +74,7 @@ def _descend(objective: Objective[LifeRates], start: Array, maxiter: int) -> Run
     first_steps = min(maxiter, _MAX_GAUSS_NEWTON_STEPS)
     gauss_newton = _RegularisedObjective(objective, exact_hessian=False)
     best = minimise(gauss_newton, start, ONE_TABLE, first_steps, tolerance=1e-13, damping=1e-4)
-    if not best.settled[0] and maxiter > first_steps:
+    if not best.met_stopping_rule[0] and maxiter > first_steps:
         newton = _RegularisedObjective(objective, exact_hessian=True)
         finished = minimise(newton, best.theta, ONE_TABLE, maxiter - first_steps, tolerance=1e-12)
         best.improve(ONE_TABLE, finished)
@@ -103,7 +103,7 @@ def _starts_from_table(objective: Objective[LifeRates], maxiter: int) -> Array:
 
     # A term that vanished in the table may matter for the lives, but its gradient is 0 there. So
     # it gets a second start, somewhat below its typical size.
-    vanished = rates.logged & (starts < -25)
+    vanished = rates.is_logarithm & (starts < -25)
     if not vanished.any():
         return starts
     typical = np.array([parameter.typical_link for parameter in rates.design.links.parameters])

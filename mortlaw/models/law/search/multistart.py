@@ -48,7 +48,7 @@ def multistart(
         loss = runs.value.reshape(shape)
         last_gain = runs.predicted_reduction.reshape(shape)
         theta = runs.theta.reshape(*shape, size)
-        admissible = rates.admissible(runs.theta).reshape(shape)
+        admissible = rates.is_admissible(runs.theta).reshape(shape)
         eligible_loss = np.where(admissible & ~dropped, loss, np.inf)
         leader = np.arange(table_count), eligible_loss.argmin(axis=1)
         leading_loss = eligible_loss[leader][:, None]
@@ -66,7 +66,7 @@ def multistart(
     constant_mixture = rates.law.ordered_pairs and len(rates.design) == 1
     tolerance = 1e-7 if rates.short_search or constant_mixture else 1e-10
     runs = minimise(objective, starts.reshape(-1, size), table, maxiter, tolerance, drop=drop)
-    unusable = ~rates.admissible(runs.theta) | np.isinf(runs.value)
+    unusable = ~rates.is_admissible(runs.theta) | np.isinf(runs.value)
 
     # If a leader later went out of order, the runs that were dropped in its favour are finished.
     final_loss = np.where(unusable | dropped.ravel(), np.inf, runs.value).reshape(shape)
@@ -76,7 +76,7 @@ def multistart(
         finished = minimise(objective, runs.theta[resumed], table[resumed], maxiter, tolerance)
         runs.improve(resumed, finished)
         dropped[lost_its_leader] = False
-        unusable = ~rates.admissible(runs.theta) | np.isinf(runs.value)
+        unusable = ~rates.is_admissible(runs.theta) | np.isinf(runs.value)
     return runs.take(np.lexsort((runs.value, dropped.ravel(), unusable, table)))
 
 
@@ -104,7 +104,7 @@ def restart(
     """Try more starts (each table by `theta`), and update `best` with any better admissible run."""
     all_starts = np.stack([best.theta, *starts], axis=1)
     runs = best_runs(multistart(objective, all_starts, maxiter, patience))
-    admissible = np.flatnonzero(objective.mean_function.admissible(runs.theta))
+    admissible = np.flatnonzero(objective.mean_function.is_admissible(runs.theta))
     best.improve(admissible, runs.take(admissible))
 
 
@@ -124,7 +124,7 @@ def minimise_in_order(
         runs = minimise(Penalised(objective, penalty), theta, table, maxiter)
         theta = runs.theta
     runs.value = objective.value(theta, table)
-    unusable = ~objective.mean_function.admissible(theta)
+    unusable = ~objective.mean_function.is_admissible(theta)
     return best_runs(runs.take(np.lexsort((runs.value, unusable, table))))
 
 
@@ -162,7 +162,7 @@ def snap_to_bounds(objective: Objective[LawRates], best: Runs, maxiter: int) -> 
     trial[np.arange(len(table)), element] = bound[table, element]
     acceptable_loss = best.value + (1e-10 * best.value + objective.resolution * 1e-6)
     harmless = objective.value(trial, table) <= acceptable_loss[table]
-    harmless &= rates.admissible(trial)
+    harmless &= rates.is_admissible(trial)
     table, element = table[harmless], element[harmless]
     if not len(table):
         return
@@ -171,7 +171,7 @@ def snap_to_bounds(objective: Objective[LawRates], best: Runs, maxiter: int) -> 
     snapped[table, element] = bound[table, element]
     changed = np.unique(table)
     runs = minimise(objective, snapped[changed], changed, maxiter, damping=1e-5)
-    accepted = (runs.value <= acceptable_loss[changed]) & rates.admissible(runs.theta)
+    accepted = (runs.value <= acceptable_loss[changed]) & rates.is_admissible(runs.theta)
     best.improve(changed[accepted], runs.take(accepted), always=True)
 
 
@@ -184,7 +184,7 @@ def refit_with_pseudo_deaths(
     a run stops where it first meets that edge. A fraction of a death in each such cell acts as a
     log barrier. The fraction is reduced in stages, as in an interior-point method.
     """
-    if objective.mean_function.logged.all():
+    if objective.mean_function.is_logarithm.all():
         return
     empty = (objective.observed == 0) & (objective.weight > 0)
     tables = np.flatnonzero(empty.any(axis=1) & _is_stalled(objective, best.theta))
@@ -206,4 +206,4 @@ def _is_stalled(objective: Objective[LawRates], theta: Array) -> Array:
     """Return, for each table, whether the gradient in a signed parameter is still far from 0."""
     _, gradient, information = objective(theta, np.arange(len(theta)))
     steep = np.abs(gradient) > 0.01 * np.sqrt(np.abs(information.diagonal(axis1=1, axis2=2)))
-    return np.asarray((steep & ~objective.mean_function.logged).any(axis=1))
+    return np.asarray((steep & ~objective.mean_function.is_logarithm).any(axis=1))

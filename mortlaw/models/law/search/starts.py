@@ -209,9 +209,9 @@ class _Proposer:
         if isinstance(node, Mixture):
             return self.for_mixture(node)
         guess = node.law.guess(self.crude) if node.law.guess else {}
-        return self.for_single(node, guess)
+        return self.guesses_for_law(node, guess)
 
-    def for_single(self, node: Single, guess: Mapping[str, Values]) -> Candidates:
+    def guesses_for_law(self, node: Single, guess: Mapping[str, Values]) -> Candidates:
         """Return the guesses for one law, with Halton points for the parameters that have none."""
         parameters = {position: self.law.parameters[position] for position in node.positions}
         unguessed = [
@@ -252,7 +252,7 @@ class _Proposer:
     def for_component(self, node: Node, guess: Mapping[str, Values]) -> Candidates:
         """Use a guess of m and sigma if the component has those parameters, and else its own."""
         if isinstance(node, Single) and has_location_and_dispersion(node.law):
-            return self.for_single(node, guess)
+            return self.guesses_for_law(node, guess)
         return self.propose(node)
 
     def for_weights(self, node: Mixture, candidates: Candidates) -> Candidates:

@@ -78,7 +78,7 @@ def search_tables(objective: Objective[LawRates], maxiter: int) -> Runs:
             table, group = np.divmod(first + runs.table, len(elements))
             best.theta[table[:, None], elements[group]] = runs.theta
             np.add.at(best.value, table, runs.value)
-            np.logical_and.at(best.settled, table, runs.settled)
+            np.logical_and.at(best.met_stopping_rule, table, runs.met_stopping_rule)
             best.iterations = max(best.iterations, runs.iterations)
     return best
 
@@ -87,7 +87,9 @@ def descend_from(objective: Objective[LawRates], start: Array, maxiter: int) -> 
     """Return each table's optimum nearest `start`; or search, if that optimum is not admissible."""
     tables = np.arange(len(objective))
     runs = minimise(objective, np.tile(start, (len(tables), 1)), tables, maxiter, damping=1e-4)
-    failed = np.flatnonzero(~objective.mean_function.admissible(runs.theta) | np.isinf(runs.value))
+    failed = np.flatnonzero(
+        ~objective.mean_function.is_admissible(runs.theta) | np.isinf(runs.value)
+    )
     if len(failed):
         runs.improve(failed, search_tables(objective.take(failed), maxiter), always=True)
     snap_to_bounds(objective, runs, maxiter)
@@ -134,13 +136,13 @@ def _search_group(objective: Objective[LawRates], maxiter: int) -> Runs:
     elif is_constant and three_components and not is_carriere_mixture(rates.law, rates.age):
         _restart_with_moved_components(objective, best, maxiter)
 
-    failed = np.flatnonzero(~rates.admissible(best.theta) | np.isinf(best.value))
+    failed = np.flatnonzero(~rates.is_admissible(best.theta) | np.isinf(best.value))
     if len(failed):
         retried = objective.take(failed)
         more_starts = make_starts(retried, thorough=True)
         second = best_runs(multistart(retried, more_starts, maxiter))
         best.improve(failed, second, always=True)
-        unordered = np.flatnonzero(~rates.admissible(second.theta) & np.isfinite(second.value))
+        unordered = np.flatnonzero(~rates.is_admissible(second.theta) & np.isfinite(second.value))
         if len(unordered):
             last_starts = np.concatenate(
                 [second.theta[unordered, None], more_starts[unordered, :8]], axis=1

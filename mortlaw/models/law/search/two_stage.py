@@ -38,7 +38,7 @@ def fit_each_pattern(objective: Objective[LawRates], maxiter: int) -> tuple[Arra
     separate = pooled_objective(objective, cells_by_pattern)
     runs = search_tables(separate, maxiter)
     values = separate.mean_function.design.values(runs.theta)[0][:, 0]
-    return values, bool(runs.settled.all())
+    return values, bool(runs.met_stopping_rule.all())
 
 
 def fit_two_stage(joint_rates: LawRates, objective: Objective[LawRates], maxiter: int) -> Estimate:
