@@ -821,7 +821,9 @@ class MortalityResults(ModelSpecificResults):
     ) -> MortalityResults:
         """Raise a `MortlawError`. statsmodels' method unpickles a file; use `mortlaw.load`."""
         target = _argument_or_alias("path", path, "fname", fname) or "fit.json"
-        raise MortlawError(f"Open a saved fit with mortlaw.load({str(target)!r}).")
+        raise MortlawError(
+            f"A result's load() cannot open a saved fit. Use mortlaw.load({str(target)!r})."
+        )
 
 
 def _restore(

@@ -241,7 +241,9 @@ def _apply_function(node: spec.Call, arguments: list[Any], keywords: dict[str, A
             for argument in arguments[1:]
         ]
         if not (arguments and all(are_contrasts)):
-            raise TypeError("it takes one column, and C() then a contrast such as Treatment('a').")
+            raise TypeError(
+                "it takes one column. In C(), a contrast may follow, as in C(x, Treatment('a'))."
+            )
         return arguments[0]
     function = np.negative if (node.name, len(arguments)) == ("-", 1) else _ARITHMETIC[node.name]
     if len(arguments) != function.nin:

@@ -132,7 +132,10 @@ def crossing_notes(
             advice = "In this model, the groups' ratios tend to their means over the fitted years."
         else:
             formula = f"lilee ~ {' * '.join(groups[0])}"
-            advice = f"To keep the groups from diverging, forecast a fit of {formula!r}."
+            advice = (
+                "This is because each group follows its own trend. To keep the groups' ratios "
+                f"stable, forecast a fit of {formula!r}."
+            )
         yield Note(
             "groups_cross",
             f"Two groups change order: in {year:g} the rates of {format_key(higher)} are below "

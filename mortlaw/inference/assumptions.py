@@ -223,8 +223,9 @@ def _unreliable_scale(fit: Fit) -> Violation | None:
         return None
     note = Note(
         "scale_unreliable",
-        "Many cells expect almost no deaths, so scale='X2' estimates the dispersion badly and the "
-        f"standard errors are wrong. It gives {scale:.3g}, but pooled cells give {dispersion:.3g}.",
+        "Many cells expect almost no deaths, so scale='X2' estimates the dispersion badly. It "
+        f"gives {scale:.3g}, against {dispersion:.3g} when similar cells are merged. The standard "
+        f"errors are therefore too {'small' if scale < dispersion else 'large'}.",
     )
     keywords: RefitKeywords = {"scale": None}
     if fit.residuals.overdispersed:
@@ -249,7 +250,11 @@ def _overdispersion(fit: Fit) -> Violation | None:
         )
         return Violation(Note("overdispersion_without_errors", text))
     if fit.covariance.has_saturated_cluster:
-        note = Note("overdispersion", f"{finding}, and these clusters cannot allow for it.")
+        text = (
+            f"{finding}. Some clusters have parameters of their own, so the clustered standard "
+            "errors cannot allow for it, and are too small."
+        )
+        note = Note("overdispersion", text)
         return Violation(note, "the overdispersion", _robust_keywords(fit))
     if options.cov_type == "nonrobust" and options.scale != "X2" and dispersion_exceeds_scale(fit):
         factor = np.sqrt(dispersion / fit.covariance.scale)

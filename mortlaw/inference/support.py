@@ -264,8 +264,8 @@ class Support:
             raise DataError(
                 f"The data do not determine the rate for {row}: they have no cells for that "
                 "combination. For a year after a group's last, use "
-                "forecast(...).life_table(year=...). Otherwise, fit a model whose groups share "
-                "those parameters."
+                "forecast(...).life_table(year=...). Otherwise, fit a formula with fewer "
+                "interactions, so that the groups share their effects of age and year."
             )
 
     # The rows of life tables

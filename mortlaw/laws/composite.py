@@ -417,8 +417,8 @@ def _with_bounds(parameter: LawParameter, bounds: spec.Bounds) -> LawParameter:
     """Return a copy of a parameter with the bounds that the formula gives it."""
     if parameter.positive and bounds.low <= 0:
         raise bounds.place.error(
-            f"{bounds.name} is positive, so its lower bound must be above 0; "
-            f"its default is {parameter.bounds[0]:g}."
+            f"{bounds.name} must be positive, so its lower bound must be above 0. "
+            f"The default lower bound is {parameter.bounds[0]:g}."
         )
     return replace(parameter, bounds=(float(bounds.low), float(bounds.high)), bounded=True)
 

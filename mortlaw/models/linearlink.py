@@ -157,9 +157,10 @@ class LinearLinkModel(PredictorModel):
         nu = theta[self.nu]
         if (lowest := nu.min()) < 0:
             text = (
-                f"The loadings nu were negative at some ages (down to {lowest:.3g} at age "
-                f"{self.ages[nu.argmin()]:g}). As in the paper, they are shifted up to a minimum "
-                "of 0, and rescaled to sum to 1."
+                "The loadings nu, which spread a change in mortality over the ages, were negative "
+                f"at some ages (down to {lowest:.3g} at age {self.ages[nu.argmin()]:g}). As the "
+                "Linear-Link method prescribes, they are shifted up to a minimum of 0, and "
+                "rescaled to sum to 1. Nothing needs to be done."
             )
             notes.append(Note("linear_link_shifted", text))
             total = (nu - lowest).sum()

@@ -147,7 +147,7 @@ def _apply_editing_controls(block: TableBlock) -> None:
         if dropped_labels:
             labels = map_cells(cells[block.rows, column], cell_text, object)
             is_dropped = np.isin(labels, dropped_labels)
-            description = f"because of the label in {name or 'age'!r}"
+            description = f"because the label in {name or 'age'!r} is recoded to None"
             block.note_rows_left_out(block.rows[is_dropped], "rows_left_out_by_label", description)
             block.rows = block.rows[~is_dropped]
         if new_labels or (not is_age_column and (missing_to_blank or flag_pattern)):

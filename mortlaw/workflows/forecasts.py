@@ -115,9 +115,9 @@ def forecast_cells(
     elapsed = cells["year"] - cells["year"].min()
     cells.raise_where(
         (elapsed % 1 != 0) | (elapsed > _MAX_HISTORY_YEARS),
-        f"'year' is not a whole number of years (at most {_MAX_HISTORY_YEARS:,}) after the first "
-        "year",
-        "Correct it, or label each period by its first year.",
+        "'year' is not valid",
+        f"Each year must be a whole number of years, at most {_MAX_HISTORY_YEARS:,}, after the "
+        "earliest one. Correct it, or label each period by the year in which it starts.",
     )
     if cells.age.max() > MAX_HUMAN_AGE:
         raise DataError(

@@ -111,7 +111,8 @@ def check_comparable(first: Fit, second: Fit) -> None:
         if fit.estimate.method:
             raise MortlawError(
                 f"The {fit.estimate.method} fit of {formula!r} is not a maximum-likelihood fit, so "
-                "likelihood-ratio tests do not apply. Refit it with the default method."
+                "likelihood-ratio tests do not apply. Refit it by maximum likelihood: leave out "
+                "any estimator= from the formula, and any method= from the call."
             )
     if _likelihood_kind(first.problem) != _likelihood_kind(second.problem):
         responses = first.problem.response, second.problem.response

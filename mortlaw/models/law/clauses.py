@@ -77,7 +77,7 @@ def _targeted_parameters(
     if named[-1].derived:
         raise target.place.error(
             f"{named[-1].name} is 1 minus the other weights, so it cannot have its own effects. "
-            "Give the effect to 'weight'."
+            f"Write 'weight' in place of {target.name!r}, to give the effect to all the weights."
         )
     raise target.place.error(
         f"{target.name} is held fixed, so it cannot have effects. Remove this clause, or the "

@@ -193,8 +193,9 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
             cells.raise_where(
                 np.append(False, after_gap),
                 "With covariates that change with age, the _dx losses need consecutive ages, but "
-                "there is a gap in the ages before the age",
-                "Give the missing age a small weight in place of 0, or use a loss on q.",
+                "there is a gap before the interval",
+                "Use a loss on q. Or, if the missing age was left out by a weight of 0, give it a "
+                "small weight.",
             )
             return ChainedRates.from_rates(rates, table=cells.table)
         if self.aggregation:

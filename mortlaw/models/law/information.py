@@ -27,7 +27,9 @@ def unidentified_by_ages(model: CompiledLaw, theta: Array) -> dict[int, str]:
     for single in law.singles:
         for position in single.positions:
             if law.parameters[position].symbol in single.law.seen_at_birth:
-                reasons[position] = "only age 0 determines it"
+                reasons[position] = (
+                    "only the rate at age 0 determines it, and that age is not fitted"
+                )
     for mixture in law.mixtures:
         values = list(model.pattern_values(theta)[None].T[..., None])
         for component, position in zip(mixture.parts, mixture.weights, strict=True):

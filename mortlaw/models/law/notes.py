@@ -34,7 +34,7 @@ _OLDEST_MIDDLE_MODE = 50
 #: The tail is checked on a sample of about this many covariate patterns at most.
 _MAX_PATTERNS_CHECKED = 10_000
 
-# Each of these is a code, and the text that follows "For ..., the bound means that".
+# Each of these is a code, and the text that follows "This means that" in a note on a bound.
 _NO_LEVELLING_OFF = (
     "no_levelling_off",
     "the data show no levelling off. The asymptote is therefore not an estimate of a future level, "
@@ -55,8 +55,8 @@ _TIMING_MEANINGS = {
     ),
     (SHAPE, False): (
         "change_is_abrupt",
-        "the change is as abrupt as a Carriere curve allows: almost none at first, and then fast. "
-        "To compare the curve with yearly estimates, use plot('paths').",
+        "the change over the years is as abrupt as a Carriere curve allows: almost none at first, "
+        "and then fast. To compare the curve with yearly estimates, use plot('paths').",
     ),
     (SHAPE, True): (
         "change_jumps_then_drifts",
@@ -149,7 +149,8 @@ def _meaning_of_bounds(
             code, meaning = _meaning_of_value(model, index.parameter[element], is_lower)
         subjects.setdefault((code, meaning), []).append(subject)
     for (code, meaning), names in subjects.items():
-        yield Note(code, f"For {listing(names, 4)}, the bound means that {meaning}")
+        text = f"An estimate is at a bound for {listing(names, 4)}. This means that {meaning}"
+        yield Note(code, text)
 
 
 def _bound_subject(model: CompiledLaw, element: int) -> str:
@@ -221,7 +222,8 @@ def _meaning_for_component(
     if is_childhood or parameter.symbol == "sigma":
         return "component_spread_out", (
             f"{component} has spread over all ages, and also acts as background mortality. Its "
-            "weight then includes adult deaths, and its m is not a typical age at death."
+            "weight then includes adult deaths, and its m is not a typical age at death. The "
+            "fitted rates can still be used."
         )
     return "component_beyond_ages", (
         f"most deaths of {component} fall after the fitted ages. The data show only its first "

@@ -170,8 +170,8 @@ def _as_axis(expression: spec.Expression, fitted: Columns) -> Variable:
         return variable
     if dtype_kind(fitted[variable.name]) not in "iuf":
         raise expression.place.error(
-            f"In mult(), the column {variable.name} must hold numbers. If its values are labels, "
-            "give the column another name."
+            f"In mult(), a column named {variable.name} must hold numbers. A column with another "
+            "name may hold labels, so if these values are labels, rename the column."
         )
     return replace(variable, levels=sorted(variable.levels or ()))
 

@@ -53,8 +53,9 @@ def predictor_paths(
     text = (
         "The fit lies far along a flat ridge of its likelihood, where forecasts would be absurd. "
         "This forecast therefore comes from a refit with no cohort trend, as in "
-        f"rh(cohort_trend=0). The refit's loss is {refit.solution.comparable_loss:.6g}, against "
-        f"{fit.solution.comparable_loss:.6g} for the original fit."
+        f"rh(cohort_trend=0). The refit matches the data less well: its minimised loss is "
+        f"{refit.solution.comparable_loss:.6g}, against {fit.solution.comparable_loss:.6g}. "
+        "Nothing needs to be done."
     )
     paths.notes.append(Note("forecast_without_cohort_trend", text))
     return paths

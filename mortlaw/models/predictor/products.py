@@ -157,8 +157,9 @@ def _product_set(
     fewest_levels = min(len(loadings[0].levels), len(indices[0].levels))
     if count > max(fewest_levels - 1, 1):
         raise DataError(
-            f"{count} factors need more than {count} levels on each side of mult(), and one side "
-            f"has only {fewest_levels} in these data. Use fewer factors."
+            f"With {count} mult() terms, each of their two columns needs more than {count} "
+            f"distinct values, and one has only {fewest_levels}. Use fewer mult() terms, or lower "
+            "factors=."
         )
     groups, group = np.eye(1, len(loadings)), np.zeros(rows.size, int)
     if len(loadings) > 1 and [b.multipliers for b in loadings] == [b.multipliers for b in indices]:

@@ -113,7 +113,7 @@ class ProfiledLoss:
         return np.array([loss if loss < np.inf else np.inf]), gradient[None], hessian[None]
 
     def minimise(self, maxiter: int, loss_to_beat: float = np.inf) -> Runs:
-        """Return the optimum, with all of `theta`. Give up if it cannot get below `loss_to_beat`."""
+        """Return the optimum, with all of `theta`. Stop if it cannot get below `loss_to_beat`."""
 
         def hopeless(runs: Runs) -> Array:
             return (runs.iterations > 5) & (

@@ -144,8 +144,9 @@ def _recode_territorial_changes(years: Array, notes: list[str]) -> dict[str, str
     before = [year for year in signed if year[4] == "-" and f"{year[:4]}+" in after]
     if before:
         text = (
-            f"Left out the years {listing(before)}, which count the population before a change of "
-            "territory. The counts after the change were kept."
+            f"Left out the rows labelled {listing(map(repr, before))}, which count the population "
+            "before a change of territory. The counts after the change were kept, so nothing needs "
+            "to be done."
         )
         notes.append(Note("former_territory_left_out", text))
     return after | dict.fromkeys(before)

@@ -66,7 +66,10 @@ class ImprovementScale:
                 )
             rows = (np.minimum(years, last_year) - first_year).astype(int)
             if (years > last_year).any():
-                text = f"The scale ends in {last_year:g}, so later years use that year's rates."
+                text = (
+                    f"The improvement scale ends in {last_year:g}, so mortality goes on changing "
+                    "at that year's improvement rates."
+                )
                 notes.append(Note("scale_years_extended", text))
 
         median_rate = np.median(abs(self.rates))
@@ -94,12 +97,15 @@ class ImprovementScale:
         if curve.age[0] < self.age[0] or curve.age[-1] >= self.end:
             upper = f"to {self.end - 1:g}" if self.end < np.inf else "and over"
             text = (
-                f"The scale covers ages {self.age[0]:g} {upper}, so each other age uses the rate "
-                "of the nearest of them."
+                f"The improvement scale covers ages {self.age[0]:g} {upper}. Any other age uses "
+                "the improvement rate of the nearest age in the scale."
             )
             notes.append(Note("scale_ages_extended", text))
         if self.skips_ages and not np.isin(curve.age[curve.age < self.age[-1]], self.age).all():
-            text = "The scale skips some ages, so each of its rates applies until its next age."
+            text = (
+                "The improvement scale skips some ages. Each of those uses the improvement rate "
+                "of the last listed age before it."
+            )
             notes.append(Note("scale_skips_ages", text))
         spans_several_ages = (deaths > 0).sum(axis=1) > 1
         if spans_several_ages[np.isfinite(curve.width)].any():

@@ -156,8 +156,8 @@ def _compare(
         notes.append(Note("no_counts_for_interval", text))
         if uses_sums.any():
             text = (
-                f"Each band that starts at {name_ages(age, uses_sums)} contains a rate of 0, so "
-                "its ratio is that of the summed rates, not a geometric mean."
+                f"There is a rate of 0 in the band that starts at {name_ages(age, uses_sums)}. The "
+                "ratio there is therefore that of the summed rates, not a geometric mean."
             )
             notes.append(Note("band_uses_summed_rates", text))
 

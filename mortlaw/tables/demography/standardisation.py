@@ -234,7 +234,8 @@ def _standardise_table(
         lower = upper = np.nan
         text = (
             "There is no confidence interval, because the data have no counts. Give deaths and "
-            "exposure, or call standardise inside the interval method of a fit or a forecast."
+            "exposure. For a fit or a forecast, use its interval() method, with a function that "
+            "passes the life table to standardise()."
         )
         notes.append(Note("no_counts_for_interval", text))
     values = {
@@ -267,8 +268,8 @@ def _common_groups(
     cumulative_weight = np.append(0, standard.weight.cumsum())[positions]
     if len(edges) < 2 or cumulative_weight[0] == cumulative_weight[-1]:
         raise DataError(
-            f"The data's ages, {_age_range(age[0], end)}, contain no whole group of the population "
-            "that has any weight. Give population= as weights for the data's own age groups."
+            "No age group of population= with a weight above 0 lies wholly within the data's ages, "
+            f"{_age_range(age[0], end)}. Give population= as weights for the data's own age groups."
         )
 
     if edges[0] > min(age[0], standard_edges[0]) or edges[-1] < max(end, standard_end):

@@ -150,7 +150,7 @@ def _rows_for_issue_age(frame: pd.DataFrame, issue_age: Level) -> pd.DataFrame:
     `frame` has attained ages and durations. Its last duration holds the ultimate rates.
     """
     if not isinstance(issue_age, Real):
-        raise DataError(f"issue_age= takes one age, such as 45, not {issue_age!r}.")
+        raise DataError(f"issue_age= takes one age as a number, such as 45, not {issue_age!r}.")
     duration = frame["duration"]
     years_since_issue = frame["age"] - issue_age
     # A full grid of ages and durations has empty rows beyond the select ages.

@@ -25,9 +25,10 @@ def check_function(function: Callable[..., Numbers], tables: int) -> None:
         pass
     except TypeError as error:
         raise MortlawError(
-            f"The function is given {counted(tables, 'life table')}, which does not match its "
-            f"arguments ({error}). It needs one argument for each table. To pass several tables, "
-            "give a list of values for a covariate, or use other= in LifeTable.interval."
+            f"The function that you passed is given {counted(tables, 'life table')}, which does "
+            f"not match its arguments ({error}). It needs one argument for each table. To pass "
+            "several tables, give a list of values for a covariate, as in sex=['male', 'female'], "
+            "or use other= in LifeTable.interval."
         ) from None
 
 

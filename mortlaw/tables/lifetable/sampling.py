@@ -100,8 +100,9 @@ def notes_on_same_deaths(first: DeathCounts, second: DeathCounts) -> list[str]:
     note = Note(
         "tables_share_deaths",
         "The two tables have the same deaths at every age, but the interval treats them as "
-        "independent. If they come from the same people, leave out other= and derive the second "
-        "table inside the function.",
+        "independent. If they come from the same people, it is not valid. Then leave out other=, "
+        "and derive the second table from the first in the function that you pass to interval(), "
+        "as in lambda t: t.adjusted(0.9).expectancy(65) - t.expectancy(65).",
     )
     return [note]
 

@@ -96,7 +96,7 @@ def test_ages_without_exposure_are_merged_at_the_top_and_refused_elsewhere(year)
         ({0: 1, 5: -1}, "negative at age 5"),
         ({"0-4": 1, "10+": 1}, "leave a gap at age 0"),
         ({"young": 1}, "not an age"),
-        ({"120+": 1}, "no whole group"),
+        ({"120+": 1}, "No age group of population="),
     ],
 )
 def test_impossible_populations_are_refused(year, population, message):
