@@ -26,6 +26,7 @@ nav:
       - Read a file: data.md
       - Many fits, saved fits, the shell: workflows.md
   - Look up:
+      - Glossary: glossary.md
       - Coming from R: from-r.md
       - Changelog: changelog.md
       - Methods: methods.md

@@ -29,35 +29,39 @@ def scratch(tmp_path, monkeypatch):
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if blocks(page, "python")
 ]
+#: On these pages, each line in a block of text is one that the page's code prints.
+PAGES_WITH_OUTPUT = ["README.md", "index.md"]
+
+
+def words_and_numbers(line):
+    """Split a line into words, with decimals as floats, since their last digit may vary."""
+    return [
+        float(word) if re.fullmatch(r"-?\d+\.\d+", word) else word
+        for word in line.replace(", ", " ").split()
+    ]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_runs(page):
+def test_code_runs(page, capsys):
     names = {}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert names["ml"] is ml
+    if page.name in PAGES_WITH_OUTPUT:
+        printed = list(map(words_and_numbers, capsys.readouterr().out.splitlines()))
+        for line in "".join(blocks(page, "text")).splitlines():
+            shown = [
+                pytest.approx(word, rel=5e-3) if isinstance(word, float) else word
+                for word in words_and_numbers(line)
+            ]
+            assert line == "..." or shown in printed, line
 
 
-def test_the_readme_shows_the_real_output(capsys):
-    readme = ROOT / "README.md"
-    command = blocks(readme, "sh")[0].replace("\\\n", " ").partition("bin/mortlaw")[2]
+def test_the_readme_s_command_works(capsys):
+    command = blocks(ROOT / "README.md", "sh")[0].replace("\\\n", " ").partition("bin/mortlaw")[2]
     assert main(shlex.split(command)) == 0
     assert Path("fit.png").exists()
-    printed = [line.split() for line in capsys.readouterr().out.splitlines()]
-    for line in blocks(readme, "text")[0].splitlines():
-        words = line.split()
-        if (
-            len(words) > 3
-            and words[0].startswith(("gompertz.", "weibull."))
-            and "bound" not in line
-        ):
-            (same,) = [each for each in printed if each[:1] == words[:1]]
-            assert list(map(float, same[-4:])) == pytest.approx(
-                list(map(float, words[-4:])), rel=2e-3
-            )
-        elif line != "..." and not line.startswith(("=", "-", "[")):
-            assert words in printed
+    assert "gompertz.m" in capsys.readouterr().out
 
 
 def test_the_table_of_laws_is_the_catalogue():

@@ -377,7 +377,7 @@ class MortalityModel(GenericLikelihoodModel):
         """
         return self._sum_scores(params, lambda scores: scores.sum(axis=0))
 
-    def score_obs(self, params: Params, **unknown: object) -> Array:
+    def score_obs(self, params: Params, **options: object) -> Array:
         """Return the exact gradient of the log-likelihood of each row.
 
         Under least squares, the variance is held at its estimate for these parameters.
@@ -386,8 +386,9 @@ class MortalityModel(GenericLikelihoodModel):
         ----------
         params : Series, dict or array
             The parameters, by name or in the order of `exog_names`.
-        **unknown
-            statsmodels' options for finite differences. They raise an error, as none are used.
+        **options
+            statsmodels' settings for the accuracy of finite differences, such as `epsilon`. The
+            score is exact, so it meets any of them.
 
         Returns
         -------
@@ -402,10 +403,6 @@ class MortalityModel(GenericLikelihoodModel):
         >>> model.score_obs([83, 10]).shape
         (41, 2)
         """
-        for name in unknown:
-            raise MortlawError(
-                f"score_obs() is exact and uses no finite differences. Leave out {name}=."
-            )
 
         def by_row(scores: Jacobian) -> Array:
             """Sum the scores of the cells of each row."""

@@ -125,7 +125,6 @@ def test_released_positional_arguments_keep_their_order():
         (lambda fit, data: fit.model.fit(loss="log"), "from_formula"),
         (lambda fit, data: fit.model.fit(maxitr=3), "Did you mean 'maxiter'"),
         (lambda fit, data: fit.model.predict(fit.params, linear=True), "Unknown keyword"),
-        (lambda fit, data: fit.model.score_obs(fit.params, epsilon=1e-4), "is exact"),
         (lambda fit, data: fit.predict(data, transform=False), "design matrix"),
         (lambda fit, data: fit.predict(data, exposure=1), "column 'exposure'"),
         (lambda fit, data: fit.get_prediction(data, transform=False), "design matrix"),

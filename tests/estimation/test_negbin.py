@@ -45,7 +45,9 @@ def test_its_derivatives_match_statsmodels(fit, data):
     theirs._transparams, point = False, fit.params.to_numpy() * [1, 1, 1.01, 1.3]
     assert fit.model.loglike(point) == pytest.approx(theirs.loglike(point))
     assert_allclose(fit.model.score(point), theirs.score(point), rtol=1e-6)
-    assert_allclose(fit.model.score_obs(point).sum(axis=0), theirs.score(point), rtol=1e-6)
+    assert_allclose(
+        fit.model.score_obs(point, centered=True).sum(axis=0), theirs.score(point), rtol=1e-6
+    )
     assert_allclose(fit.model.hessian(point), theirs.hessian(point), rtol=1e-4)
     errors = np.sqrt(np.diag(np.linalg.inv(-theirs.hessian(fit.params.to_numpy()))))
     assert fit.bse["alpha"] == pytest.approx(errors[-1], rel=1e-3)

@@ -105,6 +105,8 @@ def in_released_order(coefficients, released):
 def test_summary(name):
     now, released = cases.summary_of(fitted(name)), RECORDS[name]["summary"]
     assert now["title"] == released["title"]
+    # The fitted rates are now written mx, qx and dx, since m is also a parameter of many laws.
+    now["equation"] = re.sub(r"(Fitted: [mqd]|-ln\(1 - q)x", r"\1", now["equation"])
     if name == TIED_CONSTRAINTS:
         assert sorted(now["equation"][:-1].split(", ")) == sorted(
             released["equation"][:-1].split(", ")

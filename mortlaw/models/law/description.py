@@ -20,9 +20,9 @@ from mortlaw.reporting.description import DerivedQuantity, Description
 
 #: How each fitted quantity of a table follows from the survival function.
 _FITTED_RATES = {
-    "qx": "Fitted: q = 1 - S(x + n)/S(x) for an interval of n years.",
-    "mx": "Fitted: m = (S(x) - S(x + n))/(integral of S); for one year above age 0, -ln(1 - q).",
-    "dx": "Fitted: d = (S(x) - S(x + n))/S(first age) for an interval of n years.",
+    "qx": "Fitted: qx = 1 - S(x + n)/S(x) for an interval of n years.",
+    "mx": "Fitted: mx = (S(x) - S(x + n))/(integral of S); for one year above age 0, -ln(1 - qx).",
+    "dx": "Fitted: dx = (S(x) - S(x + n))/S(first age) for an interval of n years.",
 }
 #: How the log-likelihood of individual lives follows from it.
 _FITTED_LIVES = "Fitted: each life adds ln S(exit) - ln S(entry), and ln mu(exit) if it died."
