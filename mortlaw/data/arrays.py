@@ -22,6 +22,9 @@ Columns: TypeAlias = dict[str, Vector]
 #: The name of the column of precision weights. Backticks mark an internal column, because no
 #: formula can refer to such a name.
 WEIGHTS = "`weights`"
+#: The column that numbers individual lives, so that rows with one `id` share a number. It is
+#: present only if `id=` was given; otherwise each row is a life. The numbers may have gaps.
+LIFE = "`life`"
 
 #: The columns that are always numeric, and are never covariates that a user may add.
 _MEASURES_AND_AGES = (*MEASURES, "age", "width")

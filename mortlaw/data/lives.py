@@ -145,7 +145,7 @@ def _remedy_for_missing_died(lives: pd.DataFrame) -> dict[str, object]:
 
 def _rename_dated_entry_and_exit(lives: pd.DataFrame) -> pd.DataFrame:
     """Rename `exit` to `end` and `entry` to `start`, if they hold dates beside a date of birth."""
-    if "birth" not in lives or "end" in lives or "exit" not in lives or _holds_ages(lives["exit"]):
+    if "birth" not in lives or "end" in lives or "exit" not in lives or holds_ages(lives["exit"]):
         return lives
     new_names = {"exit": "end"}
     if "start" not in lives:
@@ -159,7 +159,7 @@ def _finite_numbers(column: pd.Series) -> Array:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _holds_ages(column: pd.Series) -> bool:
+def holds_ages(column: pd.Series) -> bool:
     """Return whether most of a column's values are numbers that are low enough to be ages."""
     return column.dtype.kind != "M" and bool(
         (_finite_numbers(column) <= MAX_HUMAN_AGE).mean() > 0.5

@@ -1,6 +1,7 @@
 """Select the cells that a model is fitted to, from a tidy frame and the arguments of `fit`.
 
 This module applies `weights=`, `ages=`, `years=` and `clip=`, to tables and to individual lives.
+For lives, it also has `study` apply `study=`, `issue=` and `id=`.
 """
 
 from collections.abc import Collection
@@ -13,9 +14,11 @@ from mortlaw._typing import Array, Numbers, Span
 from mortlaw.data.arrays import WEIGHTS, Columns, frame_to_columns, python_scalar
 from mortlaw.data.cells import Cells
 from mortlaw.data.checks import check_cells
+from mortlaw.data.counting import notes_on_last_period
 from mortlaw.data.lives import are_lives
 from mortlaw.data.parsing.aliases import resolve_column
-from mortlaw.data.spells import clip_spells, drop_unexposed, spells_from_lives
+from mortlaw.data.spells import clip_spells, drop_unexposed
+from mortlaw.data.study import StudyPeriod, clip_to_study, study_spells
 from mortlaw.errors import DataError, MortlawError, suggestion
 
 #: Precision weights, or the name of their column.
@@ -89,6 +92,9 @@ def select_cells(
     exposure_type: str = "central",
     weights: Weights = None,
     notes: tuple[str, ...] = (),
+    study: StudyPeriod | None = None,
+    issue: str | None = None,
+    id: str | None = None,
 ) -> Cells:
     """Build checked cells from a table or from lives, and keep the requested ages and years.
 
@@ -106,22 +112,30 @@ def select_cells(
         The user's `weights=`. If it names a column, that column cannot distinguish tables.
     notes : tuple of str, optional
         Notes from reading and tidying the data, which the cells then carry.
+    study : pair of dates or decimal years, optional
+        The first and the last day on which lives are observed. Either may be None.
+    issue : str, optional
+        The column of dates or ages from which the lives' duration counts.
+    id : str, optional
+        The column whose value is shared by the rows of one life.
 
     Returns
     -------
     Cells
     """
     if not are_lives(columns):
+        _refuse_keywords_of_lives(study=study, issue=issue, id=id)
         weight_columns = [resolve_column(weights, columns)] if isinstance(weights, str) else []
         cells = check_cells(columns, labels, exposure_type, weight_columns, members=True)
+        cells = cells.with_notes(*notes)
     elif exposure_type == "central":
-        cells = drop_unexposed(spells_from_lives(columns, labels))
+        cells = drop_unexposed(study_spells(columns, labels, study, issue, id, notes))
+        cells = clip_to_study(cells, study)
     else:
         raise MortlawError(
             "exposure_type= does not apply to individual lives, because their central exposure is "
             "computed from their entry and exit. Leave out exposure_type=."
         )
-    cells = cells.with_notes(*notes)
     for name, pair in (("age", ages), ("year", years)):
         if pair is not None:
             limits = parse_span(f"{name}s", pair)
@@ -136,7 +150,17 @@ def select_cells(
             "The weight is missing, negative or infinite",
             "Correct the weight, or set it to 0 to leave the row out.",
         )
-    return cells
+    return cells.with_notes(*notes_on_last_period(cells)) if cells.lives else cells
+
+
+def _refuse_keywords_of_lives(**keywords: object) -> None:
+    """Raise a `MortlawError` if one of these keywords, which a table cannot honour, is given."""
+    for name, value in keywords.items():
+        if value is not None:
+            advice = "Select years with years=." if name == "study" else f"Leave out {name}=."
+            raise MortlawError(
+                f"{name}= applies to individual lives, but these data are a table by age. {advice}"
+            )
 
 
 def _rows_within(cells: Cells, name: str, limits: tuple[float, float]) -> Cells:

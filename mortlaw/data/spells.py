@@ -57,6 +57,9 @@ def spells_from_lives(columns: Columns, labels: pd.Index) -> Cells:
         entry_age = np.asarray(columns["entry"], float)
         exit_age = np.asarray(columns["exit"], float)
         origins = {} if "duration" in columns else {DURATION_ORIGIN: entry_age}
+    if DURATION_ORIGIN in columns:  # The ages at issue have been given.
+        origins[DURATION_ORIGIN] = columns[DURATION_ORIGIN]
+        computed_names.append("duration")
 
     notes = []
     for name in ("age", "year", "duration", "exposure"):
@@ -165,11 +168,27 @@ def clip_spells(lives: Cells, name: str, span: tuple[float, float]) -> Cells:
         lives = with_entry_and_exit(lives.assign(deaths=deaths), entry, end).take(
             end - entry >= TIME_TOLERANCE
         )
+        if np.isfinite(high) and (high % 1 or (name == "year" and np.isfinite(low) and low % 1)):
+            lives = lives.with_notes(_note_on_fractional_span(name, low, high))
     if not len(lives):
         raise DataError(
             f"None of the lives is observed at any {name} from {low:g} to {high:g}. Widen {name}s=."
         )
     return lives
+
+
+def _note_on_fractional_span(name: str, low: float, high: float) -> Note:
+    """Return the note that `ages=` or `years=` runs for a whole year past its upper limit."""
+    limits = [f"{limit:.10g}" if np.isfinite(limit) else "None" for limit in (low, high)]
+    if name == "year":
+        remedy = f"For exact limits, pass study=({', '.join(limits)}) instead."
+    else:
+        remedy = f"To stop at the exact age {high:.10g}, pass ages=({limits[0]}, {high - 1:.10g})."
+    text = (
+        f"{name}s= includes the whole year that starts at its upper limit, so the lives are "
+        f"observed up to {name} {high + 1:.10g}. {remedy}"
+    )
+    return Note("fractional_span", text)
 
 
 def keep_covariates(lives: Cells, names: Collection[str]) -> Cells:

@@ -5,6 +5,7 @@ So the same day in two years is always a whole number of years apart. Otherwise,
 on its 65th birthday could be given a few hours of exposure at age 64.
 """
 
+from calendar import isleap
 from collections.abc import Mapping
 from datetime import date
 
@@ -16,6 +17,8 @@ from mortlaw.data.parsing.numerals import describe_first_row
 from mortlaw.errors import DataError
 from mortlaw.notes import Note
 
+#: The length of a day in years.
+DAY = 1 / 365
 #: The number of days in each month of a year that is not a leap year.
 _DAYS_IN_MONTH = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 #: The number of days in such a year before the start of each month.
@@ -77,6 +80,25 @@ def decimal_years(
         day, month = (first, second) if dayfirst else (second, first)
         years[name] = np.where(np.isnan(year), years[name], _years_from_fields(year, month, day))
     return years
+
+
+def date_text(time: float) -> str:
+    """Return the day that contains a time in decimal years, in the form "2005-01-31"."""
+    year, fraction = divmod(time + 1e-8, 1)
+    days = fraction * 365
+    if 58.5 <= days < 59 and isleap(int(year)):
+        return f"{year:04.0f}-02-29"
+    month = int(np.searchsorted(_DAYS_BEFORE_MONTH, days, "right"))
+    return f"{year:04.0f}-{month:02}-{int(days) - _DAYS_BEFORE_MONTH[month - 1] + 1:02}"
+
+
+def start_of_next_day(time: float) -> float:
+    """Return the decimal year at which the day that starts at `time` ends."""
+    year, fraction = divmod(time + 1e-8, 1)
+    half_days = round(fraction * 730)
+    # 28 and 29 February of a leap year are half a day each.
+    is_short = isleap(int(year)) and half_days in (116, 117)
+    return year + (half_days + (1 if is_short else 2)) / 730
 
 
 def _years_from_fields(year: Array, month: Array, day: Array) -> Array:

@@ -24,6 +24,11 @@ def _meaning_by_word(spellings: dict[str, str]) -> dict[str, str]:
     return {word: meaning for meaning, words in spellings.items() for word in words.split()}
 
 
+def _words(text: str) -> frozenset[str]:
+    """Return the words of a text, which spaces separate."""
+    return frozenset(text.split())
+
+
 #: Headings that have only one meaning, with their standard names.
 SYNONYMS = _meaning_by_word(
     {
@@ -72,6 +77,17 @@ LIVES = _meaning_by_word(
         "died": "died death dead event dod dateofdeath deathdate",
         "sex": "sex gender",
     }
+)
+
+#: Headings of the date or the age at which a policy was issued, or a life was selected.
+ISSUE_NAMES = _words(
+    "issuedate dateofissue issdate issuedt issued issue policyissuedate issueage ageatissue "
+    "issage selectage ageatselection"
+)
+#: Headings of a column that identifies a life.
+ID_NAMES = _words(
+    "id lifeid memberid personid subjectid patientid memberno membernumber policyid policyno "
+    "policynumber polnum"
 )
 
 #: Headings that mean `year` only if the column holds calendar years.
