@@ -101,7 +101,7 @@ class Block:
         return np.where(self.elements >= 0, theta[..., self.elements], 0)
 
 
-def axis_factor(term: spec.Term, fitted: Columns) -> tuple[str, spec.Factor] | None:
+def axis_factor(term: spec.Term, fitted_data: Columns) -> tuple[str, spec.Factor] | None:
     """Return the axis along which a term makes a series, and the factor that names that axis."""
     for axis in AXES:
         for factor in reversed(term):
@@ -110,26 +110,28 @@ def axis_factor(term: spec.Term, fitted: Columns) -> tuple[str, spec.Factor] | N
             else:
                 names_axis = str(factor) == f"C({axis})"
             # Cohorts that are labels have no order, and are a factor like any other.
-            if names_axis and dtype_kind(fitted[axis]) in "iuf":
+            if names_axis and dtype_kind(fitted_data[axis]) in "iuf":
                 return axis, factor
     return None
 
 
-def design_blocks(design: Design, has_intercept: bool, fitted: Columns) -> list[Block]:
+def design_blocks(design: Design, has_intercept: bool, fitted_data: Columns) -> list[Block]:
     """Return a design's columns as blocks, in which those that run along an axis are series."""
     blocks = [Block(np.array([0]))] if has_intercept else []
     first = len(blocks)
     for interaction in design.interactions:
-        blocks += _interaction_blocks(interaction, first, fitted)
+        blocks += _interaction_blocks(interaction, first, fitted_data)
         first += interaction.width
     return blocks
 
 
-def _interaction_blocks(interaction: Interaction, first: int, fitted: Columns) -> Iterator[Block]:
+def _interaction_blocks(
+    interaction: Interaction, first: int, fitted_data: Columns
+) -> Iterator[Block]:
     """Yield the blocks of an interaction whose columns begin at position `first` of `theta`."""
     elements = first + np.arange(interaction.width)
     by_factor = {coded.variable.factor: coded for coded in interaction.factors}
-    found = axis_factor(tuple(by_factor), fitted)
+    found = axis_factor(tuple(by_factor), fitted_data)
     if found is None or len(by_factor[found[1]].variable.levels or ()) < 2:
         for column in range(interaction.width):
             yield Block(elements[[column]], None, (Multiplier(interaction, column),))

@@ -162,7 +162,7 @@ class Design:
     ----------
     terms : sequence of tuple
         The terms, each a tuple of factors.
-    fitted : dict
+    fitted_data : dict
         The fitted data, from which levels and transforms are learned.
     place : Place
         Where the terms were written, for errors.
@@ -182,10 +182,14 @@ class Design:
     """
 
     def __init__(
-        self, terms: Sequence[spec.Term], fitted: Columns, place: spec.Place, level: bool = True
+        self,
+        terms: Sequence[spec.Term],
+        fitted_data: Columns,
+        place: spec.Place,
+        level: bool = True,
     ) -> None:
         factors = dict.fromkeys(factor for term in terms for factor in term)
-        self.variables = {factor: Variable.from_data(factor, fitted) for factor in factors}
+        self.variables = {factor: Variable.from_data(factor, fitted_data) for factor in factors}
         self.interactions = self._code(terms, place, level) if terms else []
         self.names: list[str] = [""]
         self.terms: list[frozenset[spec.Factor]] = [frozenset()]
@@ -265,7 +269,7 @@ def _notes_on_time_units(variable: Variable) -> list[str]:
     """Return a note for each column of dates or durations that a numeric factor reads."""
     notes: list[str] = []
     for name in spec.columns_in(variable.factor):
-        dtype = variable.fitted[name].dtype
+        dtype = variable.fitted_data[name].dtype
         if isinstance(dtype, np.dtype) and dtype.kind in "Mm":
             text = (
                 f"The column {name} holds dates or durations, so its effects are per 1 "
@@ -294,8 +298,8 @@ def unique(names: Sequence[str]) -> list[str]:
 class Offset:
     """The sum of a formula's `offset()` terms, whose coefficients are fixed at 1."""
 
-    def __init__(self, terms: Sequence[spec.Expression], fitted: Columns) -> None:
-        self.variables = [Variable.from_data(term, fitted) for term in terms]
+    def __init__(self, terms: Sequence[spec.Expression], fitted_data: Columns) -> None:
+        self.variables = [Variable.from_data(term, fitted_data) for term in terms]
         for variable in self.variables:
             if variable.levels or variable.width > 1:
                 raise variable.factor.place.error(

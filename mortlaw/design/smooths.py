@@ -125,28 +125,28 @@ class Smooth:
 
 def build_smooths(terms: Sequence[spec.Term], domain: SmoothDomain) -> Iterator[Smooth]:
     """Yield a smooth for each term, or for each column of the factors that multiply it."""
-    fitted = domain.columns
+    fitted_data = domain.columns
     for term in terms:
         (call,) = (factor for factor in term if isinstance(factor, spec.Call) and is_smooth(factor))
-        variables = [_numeric_variable(argument, fitted) for argument in call.arguments]
+        variables = [_numeric_variable(argument, fitted_data) for argument in call.arguments]
         name = f"s({', '.join(str(variable.factor) for variable in variables)})"
         by_factors = tuple(factor for factor in term if factor is not call)
         if not by_factors:
-            every_row = np.ones(len(fitted["age"]), bool)
+            every_row = np.ones(len(fitted_data["age"]), bool)
             yield _build_smooth(name, call, variables, domain, every_row, None)
             continue
-        design = Design([by_factors], fitted, call.place, level=False)
+        design = Design([by_factors], fitted_data, call.place, level=False)
         for interaction in design.interactions:
-            multipliers = interaction.rows(fitted)
+            multipliers = interaction.rows(fitted_data)
             for column, label in enumerate(interaction.names):
                 rows, by = multipliers.column(column) != 0, (interaction, column)
                 if rows.any():
                     yield _build_smooth(f"{label}:{name}", call, variables, domain, rows, by)
 
 
-def _numeric_variable(expression: spec.Expression, fitted: Columns) -> Variable:
+def _numeric_variable(expression: spec.Expression, fitted_data: Columns) -> Variable:
     """Return the variable of a smooth, and refuse one that is not a single numeric column."""
-    variable = Variable.from_data(expression, fitted)
+    variable = Variable.from_data(expression, fitted_data)
     if variable.levels or variable.width > 1:
         raise expression.place.error(
             f"s() needs a numeric column, and {expression} is not one. For a smooth in each "

@@ -52,7 +52,7 @@ class Variable:
     ----------
     factor : Factor
         The factor as it was parsed.
-    fitted : dict
+    fitted_data : dict
         The fitted data, from which transforms take their constants.
     levels : list or None
         The levels in order, if the factor is categorical.
@@ -61,12 +61,12 @@ class Variable:
     """
 
     factor: spec.Factor
-    fitted: Columns
+    fitted_data: Columns
     levels: list[Level] | None = None
     width: int = 1
 
     @classmethod
-    def from_data(cls, factor: spec.Factor, fitted: Columns) -> "Variable":
+    def from_data(cls, factor: spec.Factor, fitted_data: Columns) -> "Variable":
         """Return a factor's variable, with its levels if it is categorical, or else its width."""
         column_names = list(spec.columns_in(factor))
         if not column_names:
@@ -74,8 +74,8 @@ class Variable:
                 f"{factor} uses no column of the data, so it cannot have an effect. Remove it."
             )
         if column_names == ["age"]:  # a missing cell must not move the mean age
-            fitted = {"age": np.unique(fitted["age"])}
-        values = cls(factor, fitted).values(fitted)
+            fitted_data = {"age": np.unique(fitted_data["age"])}
+        values = cls(factor, fitted_data).values(fitted_data)
         if not hasattr(values, "dtype"):
             raise factor.place.error(
                 f"{factor} is not a column of values, so it cannot be a term. Remove it."
@@ -83,12 +83,12 @@ class Variable:
 
         free_years = isinstance(factor, spec.TimeCurve) and factor.kind == "free"
         if values.dtype.kind in "iuf" and not (free_years or _arguments_of_c(factor)):
-            return cls(factor, fitted, width=values.shape[1] if values.ndim > 1 else 1)
+            return cls(factor, fitted_data, width=values.shape[1] if values.ndim > 1 else 1)
         if values.ndim > 1:
             raise factor.place.error(
                 f"C() takes one column, and {factor} has several. Remove the C()."
             )
-        return cls(factor, fitted, _ordered_levels(factor, values, fitted))
+        return cls(factor, fitted_data, _ordered_levels(factor, values, fitted_data))
 
     @cached_property
     def name(self) -> str:
@@ -102,13 +102,17 @@ class Variable:
     def contrast(self) -> object:
         """The patsy contrast that is the second argument of `C(...)`, or None."""
         arguments = _arguments_of_c(self.factor)
-        return _evaluate(arguments[1], self.fitted, self.fitted) if len(arguments) > 1 else None
+        return (
+            _evaluate(arguments[1], self.fitted_data, self.fitted_data)
+            if len(arguments) > 1
+            else None
+        )
 
     @property
     def origin(self) -> float:
         """The time from which a time curve is measured; by default the first fitted time."""
         assert isinstance(self.factor, spec.TimeCurve)
-        first = _as_floats(self.fitted[self.factor.column], self.factor).min()
+        first = _as_floats(self.fitted_data[self.factor.column], self.factor).min()
         return float(first if self.factor.origin is None else self.factor.origin)
 
     def values(self, columns: Columns) -> Vector:
@@ -116,7 +120,7 @@ class Variable:
         factor = self.factor
         if not isinstance(factor, spec.TimeCurve):
             with np.errstate(all="ignore"):  # `numbers` refuses what is not finite
-                return _evaluate(factor, columns, self.fitted)
+                return _evaluate(factor, columns, self.fitted_data)
         time = _as_floats(columns[factor.column], factor)
         if factor.kind == "free":
             return time
@@ -126,7 +130,7 @@ class Variable:
 
     def _natural_spline(self, curve: spec.TimeCurve, time: Array) -> Array:
         """Return a natural cubic spline basis that is 0 at the origin, with knots at quantiles."""
-        fitted_times = np.unique(_as_floats(self.fitted[curve.column], curve))
+        fitted_times = np.unique(_as_floats(self.fitted_data[curve.column], curve))
         if len(fitted_times) <= curve.df:
             raise DataError(
                 f"A spline with df={curve.df} needs {curve.df + 1} values of {curve.column!r}, and "
@@ -172,13 +176,13 @@ class Variable:
         return values
 
 
-def _ordered_levels(factor: spec.Factor, values: Vector, fitted: Columns) -> list[Level]:
+def _ordered_levels(factor: spec.Factor, values: Vector, fitted_data: Columns) -> list[Level]:
     """Return the levels of a categorical factor: sorted, or in the order of its `levels=`."""
     levels = [python_scalar(level) for level in factorize_sorted(values)[1]]
     order = dict(factor.keywords).get("levels") if isinstance(factor, spec.Call) else None
     if not order:
         return levels
-    wanted = _evaluate(order, fitted, fitted)
+    wanted = _evaluate(order, fitted_data, fitted_data)
     if not isinstance(wanted, list) or set(levels) - set(wanted):
         raise order.place.error(f"levels= must list every level: {listing(levels)}.")
     return [level for level in dict.fromkeys(wanted) if level in levels]
@@ -201,7 +205,7 @@ def _as_floats(values: object, node: spec.Factor) -> Array:
         ) from None
 
 
-def _evaluate(node: spec.Expression, columns: Columns, fitted: Columns) -> Any:
+def _evaluate(node: spec.Expression, columns: Columns, fitted_data: Columns) -> Any:
     """Return the value of an expression on the rows in `columns`."""
     if isinstance(node, spec.Literal):
         return node.value if node.level is None else node.level
@@ -212,13 +216,13 @@ def _evaluate(node: spec.Expression, columns: Columns, fitted: Columns) -> Any:
             "mult() must be a term by itself in a log(m) or logit(q) formula, as in "
             "log(m) ~ C(age) + mult(age, year)."
         )
-    arguments = [_evaluate(argument, columns, fitted) for argument in node.arguments]
-    keywords = {key: _evaluate(value, columns, fitted) for key, value in node.keywords}
+    arguments = [_evaluate(argument, columns, fitted_data) for argument in node.arguments]
+    keywords = {key: _evaluate(value, columns, fitted_data) for key, value in node.keywords}
     try:
         if node.name in _STATEFUL_TRANSFORMS:
-            return _stateful_transform(node, arguments, keywords, fitted)
+            return _stateful_transform(node, arguments, keywords, fitted_data)
         if node.name in COMPARISONS:
-            return _compare(node, arguments, fitted)
+            return _compare(node, arguments, fitted_data)
         return _apply_function(node, arguments, keywords)
     except MortlawError:
         raise
@@ -251,10 +255,10 @@ def _apply_function(node: spec.Call, arguments: list[Any], keywords: dict[str, A
     return function(*(_as_floats(argument, node) for argument in arguments))
 
 
-def _compare(node: spec.Call, arguments: list[Any], fitted: Columns) -> Array:
+def _compare(node: spec.Call, arguments: list[Any], fitted_data: Columns) -> Array:
     """Return a comparison's mask. The labels of an ordered categorical are compared by rank."""
     values = [np.asarray(argument) for argument in arguments]
-    compared = [fitted[each.name] for each in node.arguments if isinstance(each, spec.Column)]
+    compared = [fitted_data[each.name] for each in node.arguments if isinstance(each, spec.Column)]
     for column in compared:
         if isinstance(column, pd.Categorical) and column.ordered and dtype_kind(column) == "O":
             ranks = [column.categories.get_indexer(side.reshape(-1)) for side in values]
@@ -264,14 +268,14 @@ def _compare(node: spec.Call, arguments: list[Any], fitted: Columns) -> Array:
 
 
 def _stateful_transform(
-    node: spec.Call, arguments: list[Any], keywords: dict[str, Any], fitted: Columns
+    node: spec.Call, arguments: list[Any], keywords: dict[str, Any], fitted_data: Columns
 ) -> Array:
     """Apply one of patsy's stateful transforms, with its constants taken from the fitted data."""
     size = keywords.get("df", arguments[1] if len(arguments) > 1 else 0)
     if isinstance(size, int | float) and size > spec.MAX_PARAMETERS:
         raise ValueError(f"a formula may have {spec.MAX_PARAMETERS:,} parameters at most.")
     transform = getattr(patsy, node.name).__patsy_stateful_transform__()
-    fitted_values = _as_floats(_evaluate(node.arguments[0], fitted, fitted), node)
+    fitted_values = _as_floats(_evaluate(node.arguments[0], fitted_data, fitted_data), node)
     transform.memorize_chunk(fitted_values, *arguments[1:], **keywords)
     transform.memorize_finish()
     values = _as_floats(arguments[0], node)

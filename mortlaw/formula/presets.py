@@ -18,7 +18,7 @@ _SEQUENTIAL_ESTIMATORS = ("apc", "acp")
 #: Each preset's default link, and its terms. `_expand` fills in the braces from its options.
 PRESETS = {
     "leecarter": ("log", "C(age){factors}"),
-    # The first product is common to all groups, so `parse` adds a clause that gives it no effects.
+    # The first product is common to all groups, so `parse` stops it from varying by group.
     "lilee": ("log", "C(age) + mult(age, year) + mult(age, year)"),
     "apc": ("log", "C(age) + C(year) + C(cohort)"),
     "rh": ("log", "C(age) + mult(age, year) + {cohort}"),

@@ -79,7 +79,7 @@ _CHILDHOOD = (
 _SENESCENCE = level("G"), Parameter("H", "yearly factor of ageing", (1.07, 1.13), (0.5, 5))
 #: The text of the terms for childhood and the accident hump.
 _YOUNG_TERMS = "A^((x + B)^C) + D exp(-E ln(x/F)^2)"
-#: For each form: its equation, and q as a function of those two terms K, of age and of the rest.
+#: For each form: its equation, and q(K, x, *old_age_parameters), where K is `_YOUNG_TERMS`.
 _FORMS: dict[float, tuple[str, Callable[..., Real]]] = {
     1: (f"q(x)/(1 - q(x)) = {_YOUNG_TERMS} + G H^x", lambda K, x, G, H: _from_odds(K + G * H**x)),
     2: (f"q(x) = {_YOUNG_TERMS} + G H^x/(1 + G H^x)", lambda K, x, G, H: K + _from_odds(G * H**x)),
@@ -283,7 +283,7 @@ ROGERS_PLANCK = Law(
         Parameter("b", "rate at which the hump falls", (0.02, 0.3), (1e-6, 5)),
         Parameter("c", "rate at which the hump rises", (0.15, 0.8), (1e-3, 5)),
         ageing("d"),
-        Parameter("U", "age of the accident hump", (15, 30), (5, 50)),
+        Parameter("U", "location of the accident hump", (15, 30), (5, 50)),
     ],
     qx=lambda x, A0, A1, A2, A3, a, b, c, d, U: (
         A0

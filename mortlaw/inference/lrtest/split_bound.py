@@ -1,4 +1,4 @@
-"""An upper bound on a p-value from the split likelihood-ratio test.
+"""The p-value of the split likelihood-ratio test, which is conservative but always valid.
 
 The larger model is fitted to one half of the cells. Its likelihood on the other half is divided by
 the smaller model's maximum likelihood on that half. Under the null, this ratio has a mean of at
@@ -24,7 +24,7 @@ from mortlaw.estimation.specification import Estimate
 
 
 def split_bound(small: Fit, full: Fit) -> float:
-    """Return an upper bound on the p-value; it is 1 if the halves cannot be fitted."""
+    """Return the split test's conservative p-value; it is 1 if the halves cannot be fitted."""
     masks = halves(full.problem.cells)
     if masks.sum(axis=1).min() <= full.solution.df_model:
         return 1.0
@@ -51,7 +51,8 @@ def halves(cells: Cells) -> Array:
 
     Ages and tables alternate as on a chequerboard, except that every second pair of tables takes
     its ages two at a time. On a simple chequerboard, each cohort would lie in only one half. Lives
-    are divided at random, since their order may depend on their deaths.
+    are divided at random, since their order may depend on their deaths. (A table is the ages of
+    one year and group.)
     """
     if cells.lives:
         shuffled = np.random.default_rng(0).permutation(cells.table.max() + 1)

@@ -2,6 +2,8 @@
 
 The formula's main right side applies to every free parameter. A later clause, such as
 `; sigma ~ 1`, replaces it for the parameters that the clause names.
+
+`models/law/__init__.py` defines the terms "Carriere curve" and "timing".
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""Compile a law's formula for the fitted cells, and give its rates and life tables for any rows."""
+"""Compile a law's formula for the fitted cells, and give its rates and life tables for any rows.
+
+`models/law/__init__.py` defines the term "covariate pattern".
+"""
 
 from dataclasses import replace
 from functools import cached_property, partial
@@ -98,7 +101,7 @@ class CompiledLaw(Specification, HasSchedules, HasSpellRates):
         self.parameter_map = ParameterMap(
             formula=formula,
             law=self.law,
-            fitted={name: columns[name] for name in self.needs},
+            fitted_data={name: columns[name] for name in self.needs},
             patterns=self.patterns,
             pattern_count=count,
             options=options,

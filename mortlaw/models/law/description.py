@@ -1,6 +1,8 @@
 """What a summary prints about a law: its equation, and quantities derived from its parameters.
 
 The equation is complete enough for a reader to compute the fitted values from the parameters.
+
+`models/law/__init__.py` defines the term "Carriere curve".
 """
 
 from collections.abc import Callable, Iterator
@@ -51,7 +53,10 @@ def describe_law(model: CompiledLaw) -> Description:
 
 
 def _components(model: CompiledLaw) -> list[str]:
-    """Return the component of each coefficient. The timing that the weights share has its own."""
+    """Return the name of each coefficient's component.
+
+    The a and b of the time curve that the mixture weights share are listed under "all weights".
+    """
     index = model.mean_function.theta_index
     components = []
     for position, is_timing in zip(index.parameter, index.is_timing, strict=True):

@@ -8,6 +8,8 @@ that share no coefficient can be fitted separately.
 The *base design* has the columns of the ordinary terms. The *full design* adds copies of the
 columns that interact with time: one copy for the asymptote of a Carriere curve, or one copy for
 each year under `year(free)`.
+
+`models/law/__init__.py` defines the terms "covariate pattern", "Carriere curve" and "timing".
 """
 
 from collections.abc import Iterator
@@ -116,7 +118,7 @@ class EffectDesign:
     ----------
     effects : Effects
         The parsed right side.
-    fitted : dict
+    fitted_data : dict
         The covariates of every fitted cell.
     patterns : dict
         The distinct rows among those covariates.
@@ -154,7 +156,7 @@ class EffectDesign:
     def __init__(
         self,
         effects: spec.Effects,
-        fitted: Columns,
+        fitted_data: Columns,
         patterns: Columns,
         pattern_count: int,
         has_baseline: bool,
@@ -170,9 +172,9 @@ class EffectDesign:
                 "A law's parameter always has a baseline value. Remove the 0 or -1."
             )
         self._has_baseline = has_baseline
-        self.carriere_curve = Variable.from_data(curves[0], fitted) if curves else None
+        self.carriere_curve = Variable.from_data(curves[0], fitted_data) if curves else None
         free = effects.curves("free") if has_baseline and not curves else []
-        self.free_years = Variable.from_data(free[0], fitted) if free else None
+        self.free_years = Variable.from_data(free[0], fitted_data) if free else None
 
         time_factors = [*curves, *free][:1]
         base_terms = []
@@ -183,8 +185,10 @@ class EffectDesign:
             if base_term != term:
                 interacting_terms.add(frozenset(base_term))
         nonempty_terms = [term for term in distinct(base_terms, effects.place) if term]
-        self.base = Design(nonempty_terms, fitted, effects.place)
-        self.matrix = ModelMatrix(design_blocks(self.base, has_intercept=True, fitted=fitted))
+        self.base = Design(nonempty_terms, fitted_data, effects.place)
+        self.matrix = ModelMatrix(
+            design_blocks(self.base, has_intercept=True, fitted_data=fitted_data)
+        )
         #: Which base columns are copied in the full design. The intercept always is.
         self._copied = np.array([not term or term in interacting_terms for term in self.base.terms])
         names, is_baseline = self._column_names()

@@ -3,6 +3,8 @@
 `AgeIntervals` chooses the ages at which survival is needed, and turns it into rates. `AgeCurves`
 evaluates the law there for each covariate pattern. `CellGrid` arranges cells by pattern and
 interval, so that what cells have in common is computed once.
+
+`models/law/__init__.py` defines the term "covariate pattern".
 """
 
 from collections.abc import Callable
@@ -139,6 +141,7 @@ def _death_probability(cum_hazard: Real) -> Real:
 class AgeCurves:
     """A law with values for its parameters: a curve by age for each batch member and pattern.
 
+    A batch member is one value of `theta`, and a pattern is a distinct row of covariates.
     The methods take ages with one row that all patterns share, or a row for each pattern. Their
     results are batch by pattern by age.
 
@@ -147,10 +150,12 @@ class AgeCurves:
     law : Composite
         The tree of laws.
     values : ndarray
-        Batch by pattern by law parameter. An extra last parameter multiplies the hazard.
+        Batch by pattern by law parameter. If there is one more value than the law has
+        parameters, it multiplies the hazard.
     observed_cum_hazard : ndarray or None
         Pattern by whole years from the origin: the cumulative hazard of the data. It is set only
-        for a reliability law that takes the share of survivors from the data, not from itself.
+        for `reliability(survival=observed)`, where R in mu = B + C (1 - R^A)^D is the observed
+        survival and not the law's own.
     derivatives : bool
         Whether results are dual numbers, from which `parameter_derivatives` reads derivatives.
     """

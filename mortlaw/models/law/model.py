@@ -1,4 +1,7 @@
-"""`LawModel`, through which the rest of mortlaw fits a law and asks about the result."""
+"""`LawModel`, through which the rest of mortlaw fits a law and asks about the result.
+
+`models/law/__init__.py` defines the term "Carriere curve".
+"""
 
 from collections.abc import Iterator
 from copy import copy

@@ -2,6 +2,8 @@
 
 The test decides numerically whether one model is nested in another: it fits the larger model to
 the smaller one's rates. This module supplies the point at which to check, and starts for that fit.
+
+`models/law/__init__.py` defines the terms "covariate pattern", "Carriere curve" and "timing".
 """
 
 from collections.abc import Iterator

@@ -2,6 +2,9 @@
 
 They say what each parameter at a bound means for the model. They also point out components that
 are out of order or have lost their usual meaning, and rates that the law cannot be trusted to give.
+
+`models/law/__init__.py` defines the terms "reference row", "covariate pattern", "Carriere curve"
+and "timing".
 """
 
 from collections.abc import Iterator

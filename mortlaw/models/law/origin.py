@@ -3,6 +3,8 @@
 Under `hazard ~ year` the law's parameters are those of year 0, where a Gompertz mode may have to be
 negative. The parameters keep that meaning whenever they can. Otherwise the origin is moved, and
 they become the parameters of a fitted row.
+
+`models/law/__init__.py` defines the term "reference row".
 """
 
 from dataclasses import replace

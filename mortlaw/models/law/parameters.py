@@ -1,9 +1,14 @@
 """Lay out `theta` for a law with effects, and convert it to the parameters that users see.
 
-`theta` holds, in this order: the link values of each law parameter at its reference rows, the
-timing of each Carriere curve, and the coefficients of any smooths. The reported parameters are in
-the same order. They are regression coefficients on the link scale, except that each baseline is
-shown on its natural scale.
+For a law parameter with k regression coefficients, the optimiser works on its link-scale values at
+k chosen rows of covariates, its *reference rows*. An invertible linear map gives the coefficients.
+
+A parameter may also follow a Carriere curve in time, p(t) = p + (p.inf - p) (1 - exp(-a t^b)). Its
+*timing* is a and b, for which `theta` holds log tau and log b, where a = tau^-b.
+
+`theta` holds, in this order: the values at the reference rows, the timing of each curve, and the
+coefficients of any smooths. The reported parameters are in the same order. They are regression
+coefficients on the link scale, except that each baseline is shown on its natural scale.
 """
 
 from collections import Counter
@@ -106,7 +111,7 @@ class ParameterMap:
     ----------
     formula, law, options
         The parsed formula, its tree of laws, and the keywords of the fit.
-    fitted, patterns, pattern_count, max_distance
+    fitted_data, patterns, pattern_count, max_distance
         As for `EffectDesign`.
     smooth_domain : SmoothDomain
         The values over which any smooths place their knots.
@@ -139,7 +144,7 @@ class ParameterMap:
         self,
         formula: spec.Formula,
         law: Composite,
-        fitted: Columns,
+        fitted_data: Columns,
         patterns: Columns,
         pattern_count: int,
         options: Options,
@@ -153,13 +158,13 @@ class ParameterMap:
             has_baseline = parameter != HAZARD
             if (effects, has_baseline) not in shared_designs:
                 shared_designs[effects, has_baseline] = EffectDesign(
-                    effects, fitted, patterns, pattern_count, has_baseline, max_distance
+                    effects, fitted_data, patterns, pattern_count, has_baseline, max_distance
                 )
             design_of[parameter] = shared_designs[effects, has_baseline]
         self.distinct_designs = list(shared_designs.values())
 
         on_hazard = self.effects.get(HAZARD)
-        self.offset = Offset(() if on_hazard is None else on_hazard.offsets, fitted)
+        self.offset = Offset(() if on_hazard is None else on_hazard.offsets, fitted_data)
         if on_hazard is not None:
             hazard_varies = design_of[HAZARD].reference.names or self.offset or on_hazard.smooths
             if not hazard_varies:
@@ -217,8 +222,9 @@ class ParameterMap:
         return spans
 
     def _add_timings(self, shared: bool) -> dict[int, tuple[slice, slice]]:
-        """Append a and b for the Carriere curves, and return their spans for each law parameter.
+        """Append the Carriere curves' timing, and return its two spans for each law parameter.
 
+        `theta` holds log tau and log b there, which are reported as a and b.
         If `shared`, the parameters of one `timing_group` have one a and b between them.
         """
         spans_by_name: dict[str, tuple[slice, slice]] = {}

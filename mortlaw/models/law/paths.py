@@ -3,6 +3,8 @@
 A parameter with a curve in time follows that curve. A parameter with a separate value in each year
 continues as a time series on its link scale. Every path also has an error of estimation, which is
 propagated to the log rates to first order.
+
+`models/law/__init__.py` defines the term "covariate pattern".
 """
 
 from collections.abc import Iterator

@@ -3,6 +3,9 @@
 A link value is linear in `theta`, and the inverse link turns it into the parameter. Under a
 Carriere curve this gives a starting value and an asymptote, and the curve interpolates between
 them.
+
+`models/law/__init__.py` defines the terms "reference row", "covariate pattern" and "Carriere
+curve".
 """
 
 from dataclasses import dataclass, replace

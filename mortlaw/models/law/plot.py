@@ -1,4 +1,7 @@
-"""Plot the parameters of a fitted law over time, for `plot("paths")`."""
+"""Plot the parameters of a fitted law over time, for `plot("paths")`.
+
+`models/law/__init__.py` defines the term "covariate pattern".
+"""
 
 from dataclasses import replace
 

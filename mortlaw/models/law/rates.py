@@ -4,6 +4,8 @@
 (`ChainedRates`), age groups under a smooth in age (`AggregatedRates`), and individual lives
 (`LifeRates`). All derivatives are exact. The law is differentiated in its own few parameters, and
 the chain rule then gives the derivatives in `theta`.
+
+`models/law/__init__.py` defines the terms "covariate pattern", "Carriere curve" and "timing".
 """
 
 from collections.abc import Hashable, Iterator

@@ -3,6 +3,8 @@
 The coefficients of a curve in time are often poorly determined: an asymptote lies beyond the data,
 and a and b are nearly collinear. The values at the two ends of the data are well determined, and
 are easier to read.
+
+`models/law/__init__.py` defines the terms "covariate pattern" and "Carriere curve".
 """
 
 from typing import NamedTuple

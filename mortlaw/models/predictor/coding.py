@@ -72,7 +72,9 @@ class Coding(ABC):
     def baselines(self, rows: EvaluatedMatrix) -> Array:
         """Return a mask of the parameters that carry the level of mortality, and are no effects."""
 
-    def _add_smooths(self, formula: spec.Formula, fitted: Columns, domain: SmoothDomain) -> Array:
+    def _add_smooths(
+        self, formula: spec.Formula, fitted_data: Columns, domain: SmoothDomain
+    ) -> Array:
         """Append the formula's smooths to `matrix`, without the lines that its blocks already span.
 
         Returns a mask of the blocks' coefficients whose columns the earlier ones do not span.
@@ -82,8 +84,8 @@ class Coding(ABC):
         assert unreduced.penalty
         block_size = self.matrix.block_size
         linear = np.flatnonzero(self.matrix.mask(self.matrix.with_role(Role.LINEAR)))
-        existing_columns = self.matrix.dense(fitted, len(fitted["age"]))[:, linear]
-        grouped = self.matrix.at_group_starts(fitted)
+        existing_columns = self.matrix.dense(fitted_data, len(fitted_data["age"]))[:, linear]
+        grouped = self.matrix.at_group_starts(fitted_data)
         smooths, aliasing = without_aliased_trends(
             list(unreduced.smooths), grouped, existing_columns
         )
@@ -111,13 +113,13 @@ class Coding(ABC):
 
 
 def code_predictor(
-    formula: spec.Formula, fitted: Columns, age_groups: Array, domain: SmoothDomain
+    formula: spec.Formula, fitted_data: Columns, age_groups: Array, domain: SmoothDomain
 ) -> Coding:
     """Return the coding of a predictor's formula.
 
     Parameters
     ----------
-    fitted : dict
+    fitted_data : dict
         The covariates of every fitted cell, or of every single age within those cells.
     age_groups : ndarray
         The first ages of the fitted cells.
@@ -130,8 +132,8 @@ def code_predictor(
     has_product = any(map(bilinear_call, predictor.terms.terms))
     targets = {target.name for clause in formula.clauses for target in clause.targets}
     if formula.has_smooths and not (predictor.preset or has_product or targets - {"hazard"}):
-        return TreatmentCoding(formula, predictor, fitted, age_groups, domain)
-    return SeriesCoding(formula, predictor, fitted, age_groups, domain)
+        return TreatmentCoding(formula, predictor, fitted_data, age_groups, domain)
+    return SeriesCoding(formula, predictor, fitted_data, age_groups, domain)
 
 
 def _check_sides(formula: spec.Formula, predictor: spec.Predictor) -> None:
@@ -161,14 +163,14 @@ def _check_sides(formula: spec.Formula, predictor: spec.Predictor) -> None:
             )
 
 
-def _as_axis(expression: spec.Expression, fitted: Columns) -> Variable:
+def _as_axis(expression: spec.Expression, fitted_data: Columns) -> Variable:
     """Return an expression as a factor. Ages, years and cohorts are put in increasing order."""
     is_factor = isinstance(expression, spec.Call) and expression.name == "C"
     factor = expression if is_factor else spec.Call("C", (expression,), place=expression.place)
-    variable = Variable.from_data(factor, fitted)
+    variable = Variable.from_data(factor, fitted_data)
     if variable.name not in AXES:
         return variable
-    if dtype_kind(fitted[variable.name]) not in "iuf":
+    if dtype_kind(fitted_data[variable.name]) not in "iuf":
         raise expression.place.error(
             f"In mult(), a column named {variable.name} must hold numbers. A column with another "
             "name may hold labels, so if these values are labels, rename the column."
@@ -196,14 +198,16 @@ class SeriesCoding(Coding):
         self,
         formula: spec.Formula,
         predictor: spec.Predictor,
-        fitted: Columns,
+        fitted_data: Columns,
         age_groups: Array,
         domain: SmoothDomain,
     ) -> None:
         # Under a smooth the rows may be single ages, but a series has one value for each group.
-        by_group = formula.has_smooths and _has_series_by_age(predictor, fitted)
+        by_group = formula.has_smooths and _has_series_by_age(predictor, fitted_data)
         self.matrix = ModelMatrix([], age_groups=age_groups if by_group else None)
-        blocks, self.notes = _series_blocks(formula, predictor, self.matrix.at_group_starts(fitted))
+        blocks, self.notes = _series_blocks(
+            formula, predictor, self.matrix.at_group_starts(fitted_data)
+        )
         self.matrix = replace(self.matrix, blocks=blocks)
         self.block_names = []
         for block in blocks:
@@ -211,9 +215,9 @@ class SeriesCoding(Coding):
             names = [join_name(block.prefix, level, block.suffix) for level in by_level]
             self.block_names += names or [block.name]
         if formula.has_smooths:
-            self._add_smooths(formula, fitted, domain)
+            self._add_smooths(formula, fitted_data, domain)
             self.notes += self._notes_on_smooths()
-        self.matrix = orthogonalise_collinear(self.matrix, fitted)
+        self.matrix = orthogonalise_collinear(self.matrix, fitted_data)
 
     def _blocks_by_term(self) -> dict[str, list[Block]]:
         """Return the blocks of each term, under the term's name."""
@@ -250,26 +254,26 @@ class SeriesCoding(Coding):
         return mask
 
 
-def _has_series_by_age(predictor: spec.Predictor, fitted: Columns) -> bool:
+def _has_series_by_age(predictor: spec.Predictor, fitted_data: Columns) -> bool:
     """Return whether some series of a predictor runs along age or cohort."""
     for term in predictor.terms.terms:
         if product := bilinear_call(term):
             names = set(spec.columns_in(product))
         else:
-            names = {found[0] for factor in term if (found := axis_factor((factor,), fitted))}
+            names = {found[0] for factor in term if (found := axis_factor((factor,), fitted_data))}
         if names & {"age", "cohort"}:
             return True
     return False
 
 
-def _base_blocks(terms: spec.Effects, fitted: Columns) -> Iterator[Block]:
+def _base_blocks(terms: spec.Effects, fitted_data: Columns) -> Iterator[Block]:
     """Yield the blocks of a predictor's own terms, before any covariate acts on them."""
     # A product is a group by itself. Other terms are grouped by their axis, which is then removed.
     groups: dict[spec.Call | str | None, list[spec.Term]] = {}
     for term in terms.terms:
         if product := bilinear_call(term):
             groups[product] = []
-        elif found := axis_factor(term, fitted):
+        elif found := axis_factor(term, fitted_data):
             groups.setdefault(found[0], []).append(tuple(f for f in term if f != found[1]))
         else:
             groups.setdefault(None, []).append(term)
@@ -284,7 +288,7 @@ def _base_blocks(terms: spec.Effects, fitted: Columns) -> Iterator[Block]:
             products += 1
             prefix = f"mult{products}" if products > 1 else "mult"
             for role, argument in zip((Role.LOADING, Role.INDEX), key.arguments, strict=True):
-                axis = _as_axis(argument, fitted)
+                axis = _as_axis(argument, fitted_data)
                 yield Block(_UNPLACED, axis, prefix=prefix, role=role, product=products)
             continue
         if key is None:
@@ -294,9 +298,9 @@ def _base_blocks(terms: spec.Effects, fitted: Columns) -> Iterator[Block]:
                 has_intercept or series_has_level,
             )
         else:
-            own_axis = _as_axis(spec.Column(key, place=terms.place), fitted)
+            own_axis = _as_axis(spec.Column(key, place=terms.place), fitted_data)
             has_ones = use_contrasts = () in group
-        design = Design([term for term in group if term], fitted, terms.place, use_contrasts)
+        design = Design([term for term in group if term], fitted_data, terms.place, use_contrasts)
         if has_ones:
             yield Block(_UNPLACED, own_axis)
         for multiplier in _multipliers_in(design):
@@ -329,13 +333,13 @@ def _assign_effects(formula: spec.Formula, blocks: list[Block]) -> _AssignedEffe
 
 
 def _series_blocks(
-    formula: spec.Formula, predictor: spec.Predictor, fitted: Columns
+    formula: spec.Formula, predictor: spec.Predictor, fitted_data: Columns
 ) -> tuple[list[Block], list[str]]:
     """Return a formula's blocks in the series coding, and the notes on its covariates."""
-    base = list(_base_blocks(predictor.terms, fitted))
+    base = list(_base_blocks(predictor.terms, fitted_data))
     effects = _assign_effects(formula, base)
     distinct_effects = dict.fromkeys([*effects.of_blocks, effects.of_hazard])
-    designs = {each: Design(each.terms, fitted, each.place) for each in distinct_effects}
+    designs = {each: Design(each.terms, fitted_data, each.place) for each in distinct_effects}
 
     unplaced = []
     for block, own_effects in zip(base, effects.of_blocks, strict=True):
@@ -367,7 +371,7 @@ class TreatmentCoding(Coding):
         self,
         formula: spec.Formula,
         predictor: spec.Predictor,
-        fitted: Columns,
+        fitted_data: Columns,
         age_groups: Array,
         domain: SmoothDomain,
     ) -> None:
@@ -376,14 +380,14 @@ class TreatmentCoding(Coding):
         by_group = any(str(factor) == "C(age)" for term in terms for factor in term)
         self.matrix = ModelMatrix([], age_groups=age_groups if by_group else None)
         has_intercept = predictor.terms.intercept
-        grouped = self.matrix.at_group_starts(fitted)
+        grouped = self.matrix.at_group_starts(fitted_data)
         design = Design(terms, grouped, formula.place, has_intercept)
-        self.matrix = replace(self.matrix, blocks=design_blocks(design, has_intercept, fitted))
+        self.matrix = replace(self.matrix, blocks=design_blocks(design, has_intercept, fitted_data))
 
-        kept = self._add_smooths(formula, fitted, domain)
+        kept = self._add_smooths(formula, fitted_data, domain)
         positions = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)  # -1 stays -1
         blocks = [replace(b, elements=positions[b.elements]) for b in self.matrix.blocks]
-        self.matrix = orthonormalise_dense(replace(self.matrix, blocks=blocks), fitted)
+        self.matrix = orthonormalise_dense(replace(self.matrix, blocks=blocks), fitted_data)
 
         design_columns = np.arange(0 if has_intercept else 1, len(design.names))
         self._positions = {column: at for at, column in enumerate(design_columns[kept].tolist())}

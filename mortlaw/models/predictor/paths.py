@@ -169,7 +169,7 @@ def _check_time_factors(model: CompiledPredictor) -> None:
     """Refuse a factor of years or cohorts that is not a series, as under other contrasts."""
     for variable in model.multiplying_factors():
         name = variable.name
-        if name in TIME_AXES and dtype_kind(variable.fitted[name]) in "iuf":
+        if name in TIME_AXES and dtype_kind(variable.fitted_data[name]) in "iuf":
             raise MortlawError(
                 f"{variable.factor} cannot be forecast as it is used in this formula, because its "
                 f"coefficients are not one series over time. Write C({name}) with no contrasts, "

@@ -1,4 +1,4 @@
-"""Select tables with a column for each duration, as the Continuous Mortality Investigation prints.
+"""Recognise the Continuous Mortality Investigation's select tables, with a column per duration.
 
 The headings show which kind of age a row has. Under "Duration 0, Duration 1, Durations 2+" or
 "q[x], q[x-1]+1, qx", it is the attained age. Under "q[x], q[x]+1, qx+2", it is the age at

@@ -3,6 +3,8 @@
 The lives are first tabulated by age, and the search for tables runs on that table. Its optimum is
 then refined on the exact likelihood. This is faster than a search on the lives, and also safer: a
 mixture's exact likelihood is unbounded, because a component can concentrate on a single death.
+
+`models/law/__init__.py` defines the term "covariate pattern".
 """
 
 from dataclasses import replace

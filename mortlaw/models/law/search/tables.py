@@ -3,6 +3,9 @@
 The cells are split into groups that share no parameter. Each group descends from many starts, and
 is then restarted in the ways that most often reveal a better optimum. A law with effects takes its
 starts from fits of the same law with constant parameters.
+
+`models/law/__init__.py` defines the terms "reference row", "covariate pattern", "Carriere curve"
+and "timing".
 """
 
 from collections.abc import Hashable, Iterator

@@ -2,6 +2,8 @@
 
 The first stage fits the law to each year separately. The second fits a curve to each parameter's
 yearly estimates by least squares, starting from the first year's estimate.
+
+`models/law/__init__.py` defines the terms "covariate pattern", "Carriere curve" and "timing".
 """
 
 from dataclasses import replace
