@@ -58,7 +58,7 @@ def test_the_columns_are_patsy_s(denmark, terms):
     fit = fit_from_result(ml.fit(f"log(m) ~ {terms} + s(age, k=4)", data))
     columns, matrix = fit.problem.cells.columns, fit.model.matrix
     ours = matrix.dense(columns, len(data)) @ np.linalg.inv(
-        fit.model.transform_params(fit.theta)[1] if matrix.conditioning else np.eye(matrix.size)
+        fit.model.transform_params(fit.theta)[1] if matrix.preconditioning else np.eye(matrix.size)
     )
     theirs = np.asarray(patsy.dmatrix(terms, pd.DataFrame(columns)))
     assert matrix.block_size == theirs.shape[1]
