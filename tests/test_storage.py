@@ -146,7 +146,7 @@ def test_bad_files_are_refused(us, tmp_path):
             text.replace('"clip": 0', '"clip": ' + "9" * 5000),
             text.replace('"keys": []', '"keys": [' + "[]," * 3_000_000 + "[]]"),
         ],
-        "newer mortlaw": [text.replace('"version": 2', '"version": 3', 1)],
+        "newer mortlaw": [text.replace('"version": 2', '"version": 4', 1)],
         "damaged": [
             text.replace('"gompertz.m"', '"other"'),
             text.replace('"rows": [0, ', '"rows": ['),

@@ -11,6 +11,7 @@ from mortlaw.api.keywords import Keywords, parameter_names, refuse_keywords, wit
 from mortlaw.api.model import result_from_fit
 from mortlaw.api.results import MortalityResults
 from mortlaw.data.selection import Weights
+from mortlaw.data.study import StudyPeriod
 from mortlaw.models import prepare
 from mortlaw.tables import LifeTable
 
@@ -48,6 +49,10 @@ def fit(
     full_output: bool = True,
     skip_hessian: bool = False,
     fargs: Sequence[object] = (),
+    study: StudyPeriod | None = None,
+    issue: str | None = None,
+    id: str | None = None,
+    amount: str | None = None,
     **settings: object,
 ) -> MortalityResults:
     """Fit a mortality model. No starting values are needed.
@@ -75,8 +80,10 @@ def fit(
     ages, years : pair of float or range, optional
         The first and last age or year to fit, both included. None leaves one end open.
     weights : str, Series or array, optional
-        Precision weights, or the name of their column. Each multiplies the loss of its row, and a
-        weight of 0 leaves the row out.
+        Weights, or the name of their column. Each multiplies the loss of its row, and a weight of 0
+        leaves the row out. On a table they are precision weights. On lives they are frequencies: a
+        row stands for so many equal lives. With `cov_type` "HC0" or "cluster" and no `amount`, the
+        weights of lives are amounts instead.
     subset : array_like, optional
         The rows to use, as in `data.loc[subset]`: a boolean mask, or labels of the index. An array
         of weights or clusters must then match the rows that remain.
@@ -112,7 +119,8 @@ def fit(
         The most iterations of any one run of the optimiser.
     cov_type : {"nonrobust", "HC0", "HAC", "cluster"}, default "nonrobust"
         The kind of standard errors. "HC0" allows for any variance. "HAC" also allows for
-        correlation along age within a table, and "cluster" for any correlation within groups.
+        correlation along age within a table, and "cluster" for any correlation within groups. On
+        lives, "HC0" takes each life as an independent unit, whatever the model.
     cov_kwds : dict, optional
         "HAC" takes `maxlags`, which by default is chosen from the residuals. "cluster" takes
         `groups` (a column's name, a Series or an array), and `use_correction` and `use_t` as in
@@ -143,6 +151,20 @@ def fit(
         With either value, the covariance is computed only when it is first needed.
     fargs : tuple, default ()
         Must be empty, since the likelihood takes no extra arguments.
+    study : pair of dates or decimal years, optional
+        The first and the last day on which lives are observed, such as ("2015-04-01",
+        "2018-03-31"). A date includes its whole day, and either may be None. A later death, and a
+        life that is still in force, are censored at the end.
+    issue : str, optional
+        The column of dates or ages from which the `duration` of lives counts. By default it counts
+        from entry.
+    id : str, optional
+        The column whose value is shared by the rows of one life. Those rows are then one life for
+        `duration`, robust errors, the bootstrap and BIC.
+    amount : str, optional
+        The column of sums of money, such as pensions, that weight the lives. No result depends on
+        the currency unit. Errors and tests are robust by life, so `cov_type` is "HC0" unless it is
+        "cluster". Any `weights` remain frequencies.
     **settings
         Further settings of the statsmodels optimiser that `method` names, such as `xtol` and `ftol`
         for "nm". Any other keyword raises an error that says what to write instead.
@@ -209,6 +231,10 @@ def fit(
         cov_kwds=cov_kwds,
         scale=scale,
         use_t=use_t,
+        study=study,
+        issue=issue,
+        id=id,
+        amount=amount,
     )
     formula = without_terms(formula, drop_cols)
     problem = prepare(formula, keywords.cells(data, formula, subset=subset), keywords.options)

@@ -6,20 +6,24 @@ that users bring from statsmodels or R get an error that says what to write inst
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Data, Params
+from mortlaw.data.arrays import Columns
 from mortlaw.data.cells import Cells
 from mortlaw.data.selection import select_cells, with_weights
+from mortlaw.data.study import parse_study
+from mortlaw.data.weighting import with_amounts
 from mortlaw.design.binding import check_levels
 from mortlaw.errors import DataError, MortlawError, check_choice, check_count, suggestion
 from mortlaw.estimation.batches import MAXITER
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.losses import LOSSES
-from mortlaw.estimation.specification import Options
+from mortlaw.estimation.specification import Options, RecordKeywords
 from mortlaw.estimation.statsmodels_optimisers import OPTIMISERS
 from mortlaw.formula.parser import parse_text
 from mortlaw.formula.presets import parse
@@ -30,7 +34,7 @@ from mortlaw.tables.lifetable.schedule import check_omega
 #: The keywords of `as_frame`, which reads the data.
 _READING = ("columns", "per")
 #: The keywords of `select_cells`, which chooses the rows.
-_SELECTION = ("ages", "years", "weights", "exposure_type")
+_SELECTION = ("ages", "years", "weights", "exposure_type", "study", "issue", "id")
 #: The keywords that define the model.
 _MODEL = ("loss", "clip", "omega", "tail", "standard")
 #: The keywords of the search for the estimate.
@@ -132,7 +136,7 @@ class Keywords:
     @classmethod
     def from_keywords(cls, **given: Any) -> "Keywords":
         """Check keywords and sort them. An unknown one raises a `MortlawError`."""
-        valid = (*_READING, *_SELECTION, *_MODEL, *_SEARCH, *_COVARIANCE)
+        valid = (*_READING, *_SELECTION, "amount", *_MODEL, *_SEARCH, *_COVARIANCE)
         for name, value in given.items():
             if name in _SINGLE_FIT:
                 raise MortlawError(
@@ -153,6 +157,8 @@ class Keywords:
 
         options = _model_options(given, two_stage=method == "two-stage")
         cov_options = CovarianceOptions.from_keywords(**pick(_COVARIANCE))
+        by_amounts = cov_options.takes_weights_as_amounts(options.loss)
+        options = replace(options, weights_are_amounts=by_amounts)
         if options.two_stage and cov_options.cov_type != "nonrobust":
             raise MortlawError(
                 "A two-stage fit has no standard errors, so it takes no cov_type=. Leave that "
@@ -187,8 +193,12 @@ class Keywords:
         columns = with_weights(frame, self.selection.get("weights"))
         for formula in parsed:
             check_levels(formula, columns)
-        notes = tuple(frame.attrs.get("notes", ()))
-        return select_cells(columns, frame.index, notes=notes, **self.selection)
+        return self.selected_cells(columns, frame.index, tuple(frame.attrs.get("notes", ())))
+
+    def selected_cells(self, columns: Columns, labels: pd.Index, notes: tuple[str, ...]) -> Cells:
+        """Return the selected cells of a tidy frame's columns, with any amounts."""
+        cells = select_cells(columns, labels, notes=notes, **self.selection)
+        return with_amounts(cells, self.options.records.amount)
 
 
 def _model_options(given: Mapping[str, Any], two_stage: bool) -> Options:
@@ -209,6 +219,25 @@ def _model_options(given: Mapping[str, Any], two_stage: bool) -> Options:
         tail=given.get("tail"),
         standard=None if standard is None else Standard.from_table(standard),
         by=(groups,) if isinstance(groups, str) else (),
+        records=_record_keywords(given),
+    )
+
+
+def _record_keywords(given: Mapping[str, Any]) -> RecordKeywords:
+    """Check the keywords that say how lives are read, and return them in a form that is saved."""
+    names = {keyword: given.get(keyword) for keyword in ("issue", "id", "amount")}
+    for keyword, name in names.items():
+        if not isinstance(name, str | None):
+            raise MortlawError(
+                f"{keyword}= takes the name of a column, not this {type(name).__name__}. Add the "
+                "values to the data as a column, and give its name."
+            )
+    start, stop = (None if np.isinf(t) else float(t) for t in parse_study(given.get("study")))
+    weights = given.get("weights")
+    return RecordKeywords(
+        study=None if start is None and stop is None else (start, stop),
+        weights=weights if isinstance(weights, str) else None,
+        **names,
     )
 
 

@@ -120,7 +120,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The log-likelihood. Under least squares it is Gaussian, at the estimated variance."""
-        return self._fit.solution.llf
+        return self._fit.solution.reported_llf
 
     @cached_property
     def llnull(self) -> float:
@@ -129,7 +129,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         The constant is the rate that the loss compares: m for Poisson counts and lives, q for
         binomial counts. Any `standard` or offset is left out, and "negbin" estimates its own alpha.
         """
-        return self._fit.problem.response.null_llf()
+        return self._fit.problem.response.null_llf() * self._fit.problem.llf_unit
 
     @property
     def deviance(self) -> float:
@@ -148,13 +148,13 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion."""
-        return self._fit.solution.information_criteria()[0]
+        """Akaike's information criterion. By amounts, a parameter counts by its design effect."""
+        return self._fit.information_criteria()[0]
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion, whose sample size counts the cells or the lives."""
-        return self._fit.solution.information_criteria()[1]
+        return self._fit.information_criteria()[1]
 
     @property
     def bse(self) -> pd.Series:
@@ -173,7 +173,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
 
     @property
     def covjhj(self) -> pd.DataFrame:
-        """The sandwich covariance, as under `cov_type="HC0"`."""
+        """The sandwich covariance, as under `cov_type="HC0"`. Weights keep their meaning."""
         return self._covariance_under(CovarianceOptions("HC0", self._fit.cov_options.scale))
 
     @property
@@ -328,7 +328,8 @@ class LikelihoodResults(GenericLikelihoodModelResults):
         method : {"wald", "profile"}, default "wald"
             Wald intervals are symmetric on the log scale for a positive parameter, and on the logit
             scale for a weight. Profile-likelihood intervals refit the other parameters, and also
-            work for a parameter at a bound. They use `scale` but not `cov_type`.
+            work for a parameter at a bound. They use `scale` but not `cov_type`, except that by
+            amounts they are widened or narrowed by the parameter's design effect.
         names : list of str, optional
             The parameters that are wanted. The default is all of them.
         cols : list of int, optional
@@ -356,7 +357,7 @@ class LikelihoodResults(GenericLikelihoodModelResults):
             return pd.DataFrame(limits[positions], names)
 
         notes = []
-        if self.cov_type != "nonrobust":
+        if self.cov_type != "nonrobust" and not fit.problem.by_amounts:
             text = (
                 f"Profile intervals ignore cov_type={self.cov_type!r}, so they are valid only if "
                 "the model's variance is right. For robust intervals, use method='wald'."

@@ -19,6 +19,8 @@ from mortlaw.api.keywords import Keywords, parameter_names, refuse_keywords, wit
 from mortlaw.api.results import MortalityResults
 from mortlaw.data.cells import Cells
 from mortlaw.data.selection import Weights
+from mortlaw.data.study import StudyPeriod
+from mortlaw.data.weighting import weights_may_be_amounts
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.mean_function import Jacobian, dense
@@ -90,6 +92,10 @@ class MortalityModel(GenericLikelihoodModel):
         standard: Data | LifeTable | None = None,
         columns: Mapping[str, str] | None = None,
         per: float | None = None,
+        study: StudyPeriod | None = None,
+        issue: str | None = None,
+        id: str | None = None,
+        amount: str | None = None,
         **unknown: object,
     ) -> MortalityModel:
         """Check a formula against data, and return the model.
@@ -107,7 +113,7 @@ class MortalityModel(GenericLikelihoodModel):
         ages, years : pair of float or range, optional
             The first and last age or year to fit, both included.
         weights : str, Series or array, optional
-            Precision weights, or the name of their column.
+            Precision weights of a table, or frequencies of lives, or the name of their column.
         subset : array_like, optional
             The rows to use: a boolean mask, or labels of the index.
         drop_cols : list of str, optional
@@ -126,6 +132,14 @@ class MortalityModel(GenericLikelihoodModel):
             A mapping from the data's column names to the standard ones.
         per : float, optional
             The number of lives that the rates refer to, such as 1000.
+        study : pair of dates or decimal years, optional
+            The first and the last day on which lives are observed. Either may be None.
+        issue : str, optional
+            The column of dates or ages from which the `duration` of lives counts.
+        id : str, optional
+            The column whose value is shared by the rows of one life.
+        amount : str, optional
+            The column of sums of money that weight the lives. The errors are then robust by life.
         **unknown
             Any other keyword raises an error that says what to write instead.
 
@@ -160,6 +174,10 @@ class MortalityModel(GenericLikelihoodModel):
             standard=standard,
             columns=columns,
             per=per,
+            study=study,
+            issue=issue,
+            id=id,
+            amount=amount,
         )
         formula = without_terms(formula, drop_cols)
         cells = keywords.cells(data, formula, subset=subset)
@@ -271,9 +289,12 @@ class MortalityModel(GenericLikelihoodModel):
             use_t=use_t,
         )
 
-        # The two-stage method, and clusters of lives, change how the model is compiled.
-        by = keywords.options.by if problem.lives else problem.options.by
-        options = replace(problem.options, two_stage=keywords.options.two_stage, by=by)
+        # The two-stage method, and robust errors for lives, change how the model is compiled.
+        options = replace(problem.options, two_stage=keywords.options.two_stage)
+        if problem.lives:
+            options = replace(options, by=keywords.options.by)
+        if weights_may_be_amounts(problem.source):
+            options = replace(options, weights_are_amounts=keywords.options.weights_are_amounts)
         if options != problem.options:
             fit, retvals = control.run(prepare(self.formula, problem.source, options), keywords)
             return result_from_fit(fit, retvals)
@@ -329,6 +350,7 @@ class MortalityModel(GenericLikelihoodModel):
         fit = fit_at(self._problem, params)
         with np.errstate(all="ignore"):  # the model need not be valid at a user's parameters
             by_row = fit.problem.sum_by_row(fit.problem.response.loglikeobs(fit.fitted))
+        by_row = by_row * fit.problem.llf_unit
         return np.where(np.isnan(by_row), -np.inf, by_row)[self._data_order]
 
     def nloglikeobs(self, params: Params) -> Array:
@@ -418,7 +440,7 @@ class MortalityModel(GenericLikelihoodModel):
         fit = fit_at(self._problem, params)
         response, solution = fit.problem.response, fit.solution
         with np.errstate(all="ignore"):  # at invalid parameters the score is NaN
-            variance = 1.0
+            variance = 1 / fit.problem.llf_unit
             if not response.loss.counts:
                 squares = response.loss.terms(response.observed, fit.fitted)[0]
                 variance = np.mean(response.weight * squares)

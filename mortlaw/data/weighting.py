@@ -24,7 +24,7 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import LIFE, WEIGHTS
 from mortlaw.data.cells import Cells
 from mortlaw.data.parsing.aliases import resolve_column
-from mortlaw.errors import DataError, MortlawError, suggestion
+from mortlaw.errors import DataError, suggestion
 
 #: The column of each life's amount, in the user's currency. It is present only if there are any.
 AMOUNT = "`amount`"
@@ -80,11 +80,6 @@ def with_amounts(cells: Cells, amount: str | None) -> Cells:
     """Return cells with the checked column that `amount=` names, if any, copied to `AMOUNT`."""
     if amount is None:
         return cells
-    if not isinstance(amount, str):
-        raise MortlawError(
-            "amount= takes the name of a column, as in amount='pension'. Add the amounts to the "
-            "data as a column."
-        )
     name = resolve_column(amount, cells.covariates)
     if name not in cells.covariates:
         raise DataError(
@@ -100,6 +95,15 @@ def with_amounts(cells: Cells, amount: str | None) -> Cells:
         "Correct the value.",
     )
     return cells.assign(**{AMOUNT: values})
+
+
+def refuse_amounts_of_table(cells: Cells) -> None:
+    """Raise a `DataError` if a table is to be fitted by amounts, which only lives can be."""
+    if AMOUNT in cells and not cells.lives:
+        raise DataError(
+            "amount= applies to individual lives, but these data are a table, which does not say "
+            "which lives died. Fit the lives themselves, or leave out amount=."
+        )
 
 
 def weights_may_be_amounts(cells: Cells) -> bool:
@@ -150,6 +154,14 @@ def without_amounts(lives: Cells) -> Cells:
         name: values for name, values in lives.columns.items() if name not in (AMOUNT, FREQUENCY)
     }
     return replace(lives, columns=columns | {WEIGHTS: frequencies(lives)})
+
+
+def with_more_copies(lives: Cells, factor: Array) -> Cells:
+    """Return lives with each row's frequency, and so its likelihood weight, times a factor."""
+    columns = {WEIGHTS: factor * lives.columns.get(WEIGHTS, 1.0)}
+    if FREQUENCY in lives:
+        columns[FREQUENCY] = factor * lives[FREQUENCY]
+    return lives.assign(**columns)
 
 
 def written_out(lives: Cells, copies: Array) -> Cells:

@@ -4,13 +4,14 @@ Code that needs a standard error asks a `CovarianceMatrix` for it, so the delta 
 once, and the matrix need not be dense.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from mortlaw._typing import Array
+from mortlaw.data import weighting
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.curvature import Curvature, invert_free_block
@@ -24,6 +25,10 @@ from mortlaw.estimation.specification import HasObservedInformation, HasOwnEstim
 _MOST_STEPS_PER_ERROR = 1e7
 #: At most this many clusters are checked for having parameters of their own.
 _MOST_CLUSTERS_CHECKED = 200
+#: The most elements of the matrix of scores, life by parameter, that are held at a time.
+_MOST_SCORES_HELD = 4_000_000
+#: A cell or a cluster whose leverage is above this has a parameter of its own.
+_SATURATED_LEVERAGE = 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,8 +206,8 @@ class Covariance:
             )
         counts = solution.problem.response.loss.counts
         variance = self.scale if counts else solution.loss / len(solution.fitted)
-        scores = solution.problem.sum_by_row(solution.scores())
-        product = dense(scores.T @ scores) + np.diag(variance * solution.penalty_weights)
+        independent = replace(self, options=CovarianceOptions("HC0"))
+        product = independent._score_variance + np.diag(variance * solution.penalty_weights)
         constraints = solution.objective.mean_function.constraints
         inverse = invert_free_block(product, constraints, ~self.no_standard_error)
         return CovarianceMatrix(variance**2 * inverse)
@@ -213,7 +218,7 @@ class Covariance:
             return CovarianceMatrix(self.scale * inverse + self._smoothness_correction)
         # The penalty acts as a prior, whose variance counts however the data vary.
         prior = np.diag(self.scale * self.solution.penalty_weights)
-        meat = self.meat(self.solution.scores()) + prior
+        meat = self._score_variance + prior
         return CovarianceMatrix(inverse @ (meat @ inverse) + self._smoothness_correction)
 
     @cached_property
@@ -239,14 +244,89 @@ class Covariance:
         influence = problem.model.influence(solution.objective)
         minimum = solution.loss_minimum
         fitted = Solution(problem, minimum).fitted if minimum else solution.fitted
-        contributions = influence.slopes * (problem.response.observed - fitted)
-        return self.meat(contributions.T) + self.scale * influence.prior
+        multipliers = influence.slopes.T / problem.response.weight[:, None]
+        return self.residual_variance(multipliers, fitted) + self.scale * influence.prior
+
+    @cached_property
+    def _score_variance(self) -> Array:
+        """The robust covariance of the total score, which is the meat of the sandwich."""
+        solution = self.solution
+        if not self._splits_cells_by_life:
+            return self.meat(solution.scores())
+        multipliers = solution.score_multipliers()
+        return self.residual_variance(multipliers, solution.fitted)
+
+    @property
+    def _splits_cells_by_life(self) -> bool:
+        """Whether the independent units are lives that were summed into the cells of a table."""
+        problem, options = self.solution.problem, self.options
+        by_life = problem.robust_by_life and options.groups is None and options.cov_type != "HAC"
+        return by_life and not problem.cells.lives
+
+    def residual_variance(self, multipliers: Jacobian, rates: Array) -> Array:
+        """Return the robust covariance of sums of the cells' expected less actual deaths.
+
+        Each column of `multipliers` gives one sum, with a row for each cell. The deaths are
+        weighted, and are expected at `rates`. Tabulated lives are taken apart again, since each
+        life is an independent unit, and a cell with a parameter of its own has no residual.
+        """
+        problem = self.solution.problem
+        if not self._splits_cells_by_life:
+            residuals = problem.response.weight * (rates - problem.response.observed)
+            scores = multipliers * residuals[:, None]
+            return self.meat(scores if isinstance(scores, np.ndarray) else scores.tocsr())
+        shares = problem.life_shares
+        return self._sum_of_squares_by_life(shares.exposure * rates - shares.deaths, multipliers)
+
+    def _sum_of_squares_by_life(self, by_life: csr_array, values: Jacobian) -> Array:
+        """Return the sum of s s' over the lives, whose s are the rows of `by_life @ values`.
+
+        A row that stands for n lives has n times the s of each, so its square is divided by n.
+        """
+        lives = self.solution.problem.lives
+        assert lives
+        frequency = np.maximum(weighting.life_frequencies(lives), 1e-300)
+        by_life = (by_life * frequency[:, None] ** -0.5).tocsr()
+        total = np.zeros((values.shape[1], values.shape[1]))
+        step = _MOST_SCORES_HELD // max(values.shape[1], 1)
+        for first in range(0, len(frequency), step):
+            scores = by_life[first : first + step] @ values
+            total += dense(scores.T @ scores)
+        return total
+
+    @cached_property
+    def robust_df(self) -> float:
+        """The trace of the inverse information times the robust variance of the score.
+
+        This is Takeuchi's count of the parameters: the sum of their design effects. A parameter at
+        a bound counts as 1.
+        """
+        solution, curvature = self.solution, self.curvature
+        if solution.estimate.method:
+            return solution.df_model
+        free = ~(curvature.at_bound | curvature.weakly_identified)
+        constraints = solution.objective.mean_function.constraints
+        inverse = invert_free_block(solution.information, constraints, free)
+        unpenalised = solution.information - np.diag(solution.penalty_weights)
+        return solution.df_model + float((inverse * (self._score_variance - unpenalised)).sum())
+
+    def design_effect(self, gradient: Array) -> float:
+        """Return a function's robust variance over its model-based one; 1 if it has neither."""
+        direction = self.curvature.inverse @ gradient
+        model_based = gradient @ direction
+        if not model_based > 0:
+            return 1.0
+        return float(direction @ self._score_variance @ direction / model_based)
 
     def meat(self, scores: Jacobian) -> Array:
         """Return the robust covariance of the sum of the cells' scores, which are its rows."""
         problem, groups = self.solution.problem, self.options.groups
+        if groups is None and problem.cells.lives:
+            life = weighting.life_numbers(problem.rows)[problem.cells.table]
+            membership = csr_array((np.ones(len(life)), (life, np.arange(len(life)))))
+            return self._sum_of_squares_by_life(membership, scores)
         if groups is None:
-            return _newey_west(problem.sum_by_row(scores), problem.cells.table, self.lags)
+            return _newey_west(scores, problem.cells.table, self.lags)
         membership = csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
         cluster_scores = dense(membership @ scores)
         meat = cluster_scores.T @ cluster_scores
@@ -254,8 +334,9 @@ class Covariance:
             return meat
         # This is statsmodels' correction for few clusters, which does not count alpha.
         clusters = max(groups) + 1
-        df_resid = max(self.residuals.df_resid + problem.has_alpha, 1)
-        return meat * (clusters / (clusters - 1) * (problem.nobs - 1) / df_resid)
+        nobs = weighting.count_lives(problem.rows) if problem.cells.lives else problem.nobs
+        df_resid = max(nobs - self.residuals.df_model + problem.has_alpha, 1)
+        return meat * (clusters / (clusters - 1) * (nobs - 1) / df_resid)
 
     @cached_property
     def lags(self) -> int:
@@ -285,9 +366,18 @@ class Covariance:
         for group in np.unique(np.linspace(0, groups.max(), _MOST_CLUSTERS_CHECKED).round()):
             # The factor R has the same leverages as the cluster's rows, and is smaller.
             rows = np.linalg.qr(dense(weighted[np.flatnonzero(groups == group)])).R
-            if np.linalg.eigvalsh(rows @ self.curvature.inverse @ rows.T).max() > 0.999:
+            if (
+                np.linalg.eigvalsh(rows @ self.curvature.inverse @ rows.T).max()
+                > _SATURATED_LEVERAGE
+            ):
                 return True
         return False
+
+    @cached_property
+    def saturated_cells(self) -> Array:
+        """A mask of the cells whose leverage is 1, so that they have no residual."""
+        variances = CovarianceMatrix(self.curvature.inverse).variances(self.solution.jacobian())
+        return variances * self.residuals.precision > _SATURATED_LEVERAGE
 
 
 def _newey_west(scores: Jacobian, table: Array, lags: int) -> Array:

@@ -14,7 +14,9 @@ from mortlaw._typing import Array
 from mortlaw.data.arrays import Vector
 from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.data.selection import with_year_or_cohort
+from mortlaw.data.weighting import check_frequencies
 from mortlaw.errors import DataError, MortlawError, check_choice, suggestion
+from mortlaw.estimation.lives import LOSSES_BY_LIFE
 from mortlaw.estimation.problem import Problem
 
 #: Each `cov_type`, with the keys that it takes in `cov_kwds`.
@@ -94,13 +96,31 @@ class CovarianceOptions:
             use_t=choices.pop() if choices else None,
         )
 
+    def takes_weights_as_amounts(self, loss: str | None) -> bool:
+        """Return whether any `weights=` of lives are sums of money, under these options."""
+        is_robust = self.cov_type in ("HC0", "cluster") and self.scale != "X2"
+        return is_robust and loss in LOSSES_BY_LIFE
+
     def for_problem(self, problem: Problem) -> "CovarianceOptions":
-        """Check the options against a model, and return them with each cell's cluster numbered."""
+        """Check the options against a model, and return them with each cell's cluster numbered.
+
+        By amounts, the errors are always robust.
+        """
+        if problem.lives:
+            check_frequencies(problem.lives)
+        if problem.by_amounts and not problem.options.weights_are_amounts:
+            if self.cov_type == "HAC" or self.scale is not None:
+                raise MortlawError(
+                    "With amount=, the standard errors are robust by life, so neither scale= nor "
+                    "cov_type='HAC' applies. Leave them out."
+                )
+            if self.cov_type == "nonrobust":
+                return replace(self, cov_type="HC0")
         if problem.individual_likelihood and (self.cov_type == "HAC" or self.scale == "X2"):
             raise MortlawError(
                 "cov_type='HAC' and scale='X2' need a table by age, so they do not apply to the "
-                "likelihood of individual lives. Use cov_type='HC0', or cov_type='cluster' if "
-                "several rows belong to one life."
+                "likelihood of individual lives. Use cov_type='HC0', and also id= if several "
+                "rows belong to one life."
             )
         if self.groups is None:
             return self

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from mortlaw._typing import Array
+from mortlaw.data.weighting import count_lives
 from mortlaw.estimation import negbin
 from mortlaw.estimation.covariance import Covariance, CovarianceMatrix
 from mortlaw.estimation.covariance_options import CovarianceOptions
@@ -172,6 +173,19 @@ class Fit:
     def parameters(self) -> Parameters:
         """The parameters that users see, with their standard errors."""
         return Parameters(self.covariance)
+
+    def information_criteria(self) -> tuple[float, float]:
+        """Return AIC and BIC. The sample size in BIC is the number of lives, or else of cells.
+
+        By amounts, each parameter counts by its design effect, as in the AIC of Lumley and Scott
+        (2015), "AIC and BIC for modeling with complex survey data".
+        """
+        problem, solution = self.problem, self.solution
+        sample_size: float = len(problem.cells)
+        if problem.lives and problem.individual_likelihood:
+            sample_size = count_lives(problem.lives)
+        df = self.covariance.robust_df if problem.by_amounts else solution.df_model
+        return float(2 * df - 2 * solution.llf), float(np.log(sample_size) * df - 2 * solution.llf)
 
     @cached_property
     def converged(self) -> bool:

@@ -6,10 +6,13 @@ spell that holds the death. So lives are fitted by the same code as counts.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
 
-from mortlaw.data import spells
+from mortlaw.data import spells, weighting
 from mortlaw.data.arrays import WEIGHTS
 from mortlaw.data.cells import Cells
 from mortlaw.data.parsing.aliases import resolve_column
@@ -22,19 +25,22 @@ from mortlaw.notes import Note
 
 #: The exposure of the spell that holds a death: negligible, but not 0, so that it has a rate.
 _EXPOSURE_AT_DEATH = 1e-8
+#: The losses whose scores are sums over the lives, as errors that are robust by life need.
+LOSSES_BY_LIFE = (None, EXACT, "poisson", "binomial")
 
 
 def usable_lives(lives: Cells) -> Cells:
-    """Return the lives whose weight is not 0, each numbered as a table of its own."""
+    """Return the lives that count, with their likelihood weights. Each row is its own table."""
     if WEIGHTS in lives:
         lives = lives.drop_with_note(lives[WEIGHTS] == 0, "with weight 0")
+    lives = lives.drop_with_note(weighting.amounts(lives) == 0, "with amount 0")
     if not lives["deaths"].any():
         message = (
             "None of the selected lives dies, so there is nothing to fit. Check the column of "
             "deaths, and any ages= or years=."
         )
         raise DataError(" ".join([message, *lives.notes]))
-    return replace(lives, table=np.arange(len(lives)))
+    return weighting.with_likelihood_weights(replace(lives, table=np.arange(len(lives))))
 
 
 def make_response_of_lives(
@@ -45,6 +51,11 @@ def make_response_of_lives(
     The cells are spells if the model can fit those and the loss is the likelihood of lives.
     Otherwise the lives are summed into a table.
     """
+    if weighting.has_amounts(lives) and options.loss not in LOSSES_BY_LIFE:
+        raise MortlawError(
+            f"loss={options.loss!r} estimates the variance of the cells of a table, which does not "
+            "allow for the amounts of the lives in them. With amount=, leave out loss=."
+        )
     individual_likelihood = options.loss in (None, EXACT)
     as_spells = individual_likelihood and requirements.spells
     if as_spells and options.clip:
@@ -92,8 +103,43 @@ def _tabulate(lives: Cells, names: list[str]) -> Cells:
     """Return the deaths and exposure of lives by age and `names`, with a note that says so."""
     cells = spells.tabulate(lives, names)
     text = (
-        f"The {len(lives):,} lives were tabulated by {listing([*cells.keys, 'age'])} into "
-        f"{counted(len(cells), 'cell')}. The fit treats the death rate as constant within each "
-        "cell. Nothing needs to be done."
+        f"The {weighting.count_lives(lives):,.0f} lives were tabulated by "
+        f"{listing([*cells.keys, 'age'])} into {counted(len(cells), 'cell')}. The fit treats the "
+        "death rate as constant within each cell. Nothing needs to be done."
     )
     return cells.with_notes(Note("lives_tabulated", text))
+
+
+class LifeShares(NamedTuple):
+    """What each life adds to the weighted deaths and exposure of each cell of a table.
+
+    Both matrices have a row for each life in `weighting.life_numbers`, and a column for each cell.
+    """
+
+    deaths: csr_array
+    exposure: csr_array
+
+
+def life_shares(lives: Cells, cells: Cells, initial: bool) -> LifeShares:
+    """Return each life's share of the cells that were tabulated from the lives.
+
+    The exposure is central, or with `initial` it includes half a year for each death. Time in a
+    cell that was left out of `cells` is not counted.
+    """
+    names = [*cells.keys, "age"]
+    known_cells = pd.MultiIndex.from_arrays([cells[name] for name in names])
+    life_of_row = weighting.life_numbers(lives)
+    numbered = replace(spells.keep_covariates(lives, names), table=life_of_row)
+    parts = []
+    for batch in spells.split_in_batches(numbered, names):
+        cell = known_cells.get_indexer(pd.MultiIndex.from_arrays([batch[name] for name in names]))
+        weight = batch.columns.get(WEIGHTS, 1.0)
+        exposure = batch["exposure"] + initial * batch["deaths"] / 2
+        columns = batch.table, cell, weight * batch["deaths"], weight * exposure
+        parts.append([values[cell >= 0] for values in columns])
+    life, cell, deaths, exposure = map(np.concatenate, zip(*parts, strict=True))
+    shape, died = (life_of_row.max() + 1, len(cells)), deaths > 0
+    return LifeShares(
+        deaths=csr_array((deaths[died], (life[died], cell[died])), shape=shape),
+        exposure=csr_array((exposure, (life, cell)), shape=shape),
+    )

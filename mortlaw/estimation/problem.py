@@ -5,23 +5,31 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array
-from mortlaw.data.arrays import Vector
+from mortlaw.data import weighting
+from mortlaw.data.arrays import LIFE, Vector
 from mortlaw.data.cells import Cells
 from mortlaw.data.parsing.vocabulary import MEASURES
 from mortlaw.data.selection import clip_cohorts, refuse_totals, with_year_or_cohort
 from mortlaw.data.spells import grouping_names
+from mortlaw.data.study import with_note_on_issue
 from mortlaw.data.units import MAX_HUMAN_AGE
 from mortlaw.design.binding import as_version_1, bind
 from mortlaw.design.contrasts import unique
 from mortlaw.errors import DataError, counted, listing, suggestion
-from mortlaw.estimation.lives import make_response_of_lives, usable_lives
+from mortlaw.estimation.lives import (
+    LOSSES_BY_LIFE,
+    LifeShares,
+    life_shares,
+    make_response_of_lives,
+    usable_lives,
+)
 from mortlaw.estimation.losses import EXACT, NEGBIN
 from mortlaw.estimation.objective import Objective
 from mortlaw.estimation.response import Response, choose_loss, make_response
@@ -63,7 +71,7 @@ class Problem:
     model : Specification
         The formula, compiled for the fitted cells.
     lives : Cells, optional
-        The lives that are used, if the data are individual lives.
+        The lives that are used, if the data are individual lives, with their likelihood weights.
     """
 
     formula: spec.Formula
@@ -78,6 +86,38 @@ class Problem:
     def individual_likelihood(self) -> bool:
         """Whether the likelihood is that of the lives themselves, in spells or in a table."""
         return self.response.loss.name == EXACT
+
+    @property
+    def by_amounts(self) -> bool:
+        """Whether the data are lives that are weighted by sums of money."""
+        return weighting.has_amounts(self.lives)
+
+    @property
+    def robust_by_life(self) -> bool:
+        """Whether robust errors take the lives as independent, and not the cells.
+
+        Under another loss than their likelihood, lives are a table like any other, unless they
+        have amounts or an `id`.
+        """
+        if self.lives is None or self.response.loss.name not in LOSSES_BY_LIFE:
+            return False
+        return self.individual_likelihood or self.by_amounts or LIFE in self.lives
+
+    @cached_property
+    def life_shares(self) -> LifeShares:
+        """Each life's deaths and exposure in each cell, if the lives were tabulated."""
+        assert self.lives
+        return life_shares(self.lives, self.cells, initial=self.response.quantity == "qx")
+
+    @cached_property
+    def llf_unit(self) -> float:
+        """The factor from the log-likelihood that is maximised to the one that users see.
+
+        It is 1, except that amounts given as `weights=` are reported in the user's own currency.
+        """
+        if self.lives and self.individual_likelihood and self.options.weights_are_amounts:
+            return weighting.claim_size(self.lives)
+        return 1.0
 
     @property
     def nobs(self) -> int:
@@ -150,6 +190,8 @@ def build(
         A cache of models that were compiled from this formula, for a caller that fits many tables.
     """
     source, options = _choose_omega(source, options)
+    if options.weights_are_amounts and not weighting.weights_may_be_amounts(source):
+        options = replace(options, weights_are_amounts=False)
     notes: list[str] = []
     if options.version == 1:
         formula = as_version_1(formula)
@@ -167,9 +209,13 @@ def build(
     cells = source.with_notes(*dict.fromkeys(notes))
     lives = None
     if source.lives:
+        if options.weights_are_amounts:
+            cells = weighting.with_weights_as_amounts(cells)
+        cells = with_note_on_issue(cells, columns)
         lives = usable_lives(_complete_cases(cells, formula, columns))
         cells, response = make_response_of_lives(lives, requirements, options)
     else:
+        weighting.refuse_amounts_of_table(source)
         refuse_totals(source)
         cells = _complete_cases(with_year_or_cohort(cells, columns), formula, columns)
         cells = clip_cohorts(cells, options.clip)

@@ -90,6 +90,15 @@ class Solution:
             scores = self.jacobian() * slope[:, None]
         return scores if isinstance(scores, np.ndarray) else scores.tocsr()
 
+    def score_multipliers(self) -> Jacobian:
+        """Return each cell's score per unit of weighted expected less actual deaths.
+
+        The loss must be Poisson, binomial or the likelihood of lives.
+        """
+        curvature = self.problem.response.loss.terms(self.fitted, self.fitted)[2]
+        multipliers = self.jacobian() * curvature[:, None]
+        return multipliers if isinstance(multipliers, np.ndarray) else multipliers.tocsr()
+
     def alpha_scores(self) -> Array:
         """Return the derivative of each cell's log-likelihood in a negative binomial's alpha."""
         response = self.problem.response
@@ -154,8 +163,13 @@ class Solution:
 
     @cached_property
     def llf(self) -> float:
-        """The log-likelihood."""
+        """The log-likelihood. By amounts, it is free of their unit."""
         return float(self.problem.response.loglikeobs(self.fitted).sum())
+
+    @property
+    def reported_llf(self) -> float:
+        """The log-likelihood that users see, in the problem's `llf_unit`."""
+        return self.llf * self.problem.llf_unit
 
     @property
     def comparable_loss(self) -> float:
@@ -175,15 +189,7 @@ class Solution:
     @property
     def reported_loss(self) -> float:
         """The loss that users see as `objective`: for lives, -2 `llf`."""
-        return self.comparable_loss if self.problem.individual_likelihood else self.loss
-
-    def information_criteria(self) -> tuple[float, float]:
-        """Return AIC and BIC. The sample size in BIC is the number of lives, or else of cells."""
-        lives = self.problem.lives if self.problem.individual_likelihood else None
-        sample_size = len(lives or self.problem.cells)
-        aic = 2 * self.df_model - 2 * self.llf
-        bic = np.log(sample_size) * self.df_model - 2 * self.llf
-        return float(aic), float(bic)
+        return -2 * self.reported_llf if self.problem.individual_likelihood else self.loss
 
     @cached_property
     def loss_minimum(self) -> Estimate | None:

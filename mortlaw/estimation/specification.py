@@ -28,6 +28,24 @@ from mortlaw.formula import spec
 from mortlaw.tables.actuarial.standard import Standard
 
 
+class RecordKeywords(NamedTuple):
+    """The keywords by which the fitted lives were read, so that new lives are read in the same way.
+
+    Attributes
+    ----------
+    study : pair of float or None, optional
+        The times at which the study starts and stops, in decimal years.
+    issue, id, amount, weights : str, optional
+        The columns that these keywords of `fit` named.
+    """
+
+    study: tuple[float | None, float | None] | None = None
+    issue: str | None = None
+    id: str | None = None
+    amount: str | None = None
+    weights: str | None = None
+
+
 @dataclass(frozen=True)
 class Options:
     """The keywords of `fit` that define a model, beside its formula and its data.
@@ -52,6 +70,10 @@ class Options:
         The table that the rates are relative to.
     by : tuple of str
         The columns by which lives are split or tabulated, beside those of the formula.
+    weights_are_amounts : bool
+        Whether the `weights=` of lives are sums of money, and not frequencies.
+    records : RecordKeywords
+        How the lives were read.
     """
 
     loss: str | None = None
@@ -63,6 +85,8 @@ class Options:
     version: int = 2
     standard: Standard | None = None
     by: tuple[str, ...] = ()
+    weights_are_amounts: bool = False
+    records: RecordKeywords = RecordKeywords()  # noqa: RUF009 (a tuple cannot change)
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,9 +99,10 @@ def first_order(stepped: Array) -> Array:
 def sampling_root(fit: Fit, root: Array) -> Array:
     """Return a square root of the covariance of `theta` that sampling noise alone gives.
 
-    That is `root` itself, unless a robust `cov_type` has added the model's lack of fit to it.
+    That is `root` itself, unless a robust `cov_type` has added the model's lack of fit to it. By
+    amounts, the robust covariance is the only measure of sampling noise.
     """
-    if fit.cov_options.cov_type == "nonrobust":
+    if fit.cov_options.cov_type == "nonrobust" or fit.problem.by_amounts:
         return root
     nonrobust = replace(fit, cov_options=CovarianceOptions(scale=fit.cov_options.scale))
     return nonrobust.covariance.given_weakly_identified.square_root()

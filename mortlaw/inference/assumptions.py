@@ -119,7 +119,8 @@ def serial_correlation(fit: Fit) -> float:
 
     It matters if it is both large and significant. Lives and sparse cells are not checked.
     """
-    if fit.problem.individual_likelihood or fit.residuals.few_expected_deaths:
+    problem = fit.problem
+    if problem.individual_likelihood or problem.by_amounts or fit.residuals.few_expected_deaths:
         return 0.0
     rho, pairs = fit.residuals.serial_correlation()
     significant = rho * np.sqrt(pairs) > _CORRELATION_CRITICAL_VALUE
@@ -128,10 +129,10 @@ def serial_correlation(fit: Fit) -> float:
 
 def _violations(fit: Fit) -> list[Violation]:
     """Run every check that applies to a fit, and return those that fail."""
-    checks = [_saturated_clusters, _few_clusters]
-    if fit.problem.individual_likelihood:
-        checks += [_weights_may_be_amounts]
-    else:
+    checks = [_saturated_clusters, _few_clusters, _weights_may_be_amounts]
+    # The cells of a table by amounts are not Poisson counts, and their errors do not assume so.
+    if not (fit.problem.individual_likelihood or fit.problem.by_amounts):
+        checks += [_saturated_cells]
         if residuals_can_be_checked(fit):
             checks += [_unreliable_scale, _overdispersion, _correlated_residuals]
         checks += [_check_undersmoothing]
@@ -153,7 +154,7 @@ def _merged_keywords(violations: Iterable[Violation]) -> RefitKeywords:
 
 def _robust_keywords(fit: Fit) -> RefitKeywords:
     """Return the keywords for the most general robust covariance that does not use clusters."""
-    cov_type = "HC0" if fit.problem.individual_likelihood else "HAC"
+    cov_type = "HC0" if fit.problem.individual_likelihood or fit.problem.by_amounts else "HAC"
     if fit.cov_options.groups is None:
         return {"cov_type": cov_type}
     return {"cov_type": cov_type, "cov_kwds": None}
@@ -174,6 +175,31 @@ def _saturated_clusters(fit: Fit) -> Violation | None:
         "parameters and of their rates are far too small.",
     )
     return Violation(note, "the unsuitable clusters", _robust_keywords(fit))
+
+
+def _saturated_cells(fit: Fit) -> Violation | None:
+    """Report cells of counts that have parameters of their own, whose robust variance is 0."""
+    problem = fit.problem
+    by_cell = fit.cov_options.cov_type in ("HC0", "HAC") and not problem.robust_by_life
+    if not (by_cell and problem.response.loss.counts) or fit.estimate.method:
+        return None
+    saturated, cov_type = fit.covariance.saturated_cells, fit.cov_options.cov_type
+    if saturated.all():
+        note = Note(
+            "saturated_robust_errors",
+            f"The model has a parameter for each cell, so every residual is 0, and cov_type="
+            f"{cov_type!r} gives standard errors of almost 0.",
+        )
+        return Violation(note, "the saturated model", {"cov_type": "nonrobust"})
+    if cov_type == "HAC" or not saturated.any():
+        return None
+    text = (
+        f"The model fits {counted(int(saturated.sum()), 'cell')} exactly, by parameters that no "
+        f"other cell shares; the first is {problem.cells.describe_row(int(saturated.argmax()))}. "
+        "So cov_type='HC0' gives standard errors that are far too small for those rates. For "
+        "them, use a fit without cov_type=."
+    )
+    return Violation(Note("saturated_robust_errors", text))
 
 
 def _few_clusters(fit: Fit) -> Violation | None:
@@ -205,6 +231,8 @@ def _weights_may_be_amounts(fit: Fit) -> Violation | None:
     """Report that the weights of lives were taken as counts, though they may be sums of money."""
     lives = fit.problem.lives
     if not lives or WEIGHTS not in lives or fit.cov_options.cov_type != "nonrobust":
+        return None
+    if not fit.problem.individual_likelihood:  # Amounts would show as overdispersion.
         return None
     note = Note(
         "weights_count_as_lives",

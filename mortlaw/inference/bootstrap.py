@@ -207,7 +207,7 @@ def refit_lives(fit: Fit, make_problem: Callable[[], Problem], start: Array | No
 def _choose_method(fit: Fit, method: str | None) -> str:
     """Return the bootstrap method to use, and refuse one that does not suit the data."""
     methods = ["parametric", "residual"]
-    if fit.problem.individual_likelihood:
+    if fit.problem.individual_likelihood or fit.problem.by_amounts:
         methods.append("lives")
     method = method or ("lives" if "lives" in methods else "parametric")
     check_choice("method", method, methods)

@@ -124,6 +124,8 @@ class _ProfileSearch:
         self.kind = fit.model.kinds[element]
         self.scale = max(fit.covariance.scale, 1e-300)
         self.centre, gradient = self._linked(fit.theta)
+        if fit.problem.by_amounts:
+            self.scale = fit.covariance.design_effect(gradient)
         self.step = self._first_step(gradient)
         #: The refitted `theta` for each distance of the target from the estimate.
         self.refits = {0.0: fit.theta}

@@ -9,20 +9,25 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Frame, Numbers
-from mortlaw.data.arrays import Columns, frame_to_columns, python_scalar, take_rows
+from mortlaw.data.arrays import WEIGHTS, Columns, frame_to_columns, python_scalar, take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.levels import convert_like_fitted
-from mortlaw.data.lives import names_of_lives, tidy_lives
+from mortlaw.data.lives import is_dated, names_of_lives, tidy_lives
+from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.data.parsing.synonyms import standard_names
-from mortlaw.data.spells import spells_from_lives
+from mortlaw.data.spells import BIRTH, ENTRY, EXIT
+from mortlaw.data.study import StudyPeriod, clip_to_study, parse_study, study_spells
 from mortlaw.data.tidy import tidy_new_rows
 from mortlaw.errors import DataError, MortlawError, listing
 from mortlaw.estimation.fit import Fit
 from mortlaw.inference.support import Support
+from mortlaw.notes import Note, code_of
 from mortlaw.tables.lifetable.schedule import MAX_OMEGA
 
 #: The rows to predict for: a frame, a dict of columns, or ages alone.
 NewData: TypeAlias = Frame | Numbers
+#: The codes of the notes on reading new lives that say for what time they are predicted.
+_NOTES_ON_ENTRY = ("lives_from_birth", "possible_entry", "entry_from_issue")
 
 
 def as_rows(newdata: NewData) -> pd.DataFrame:
@@ -93,17 +98,70 @@ def prediction_rows(
 def rows_as_lives(fit: Fit, newdata: NewData | None) -> Cells | None:
     """Return the rows as individual lives, or None if they are age intervals.
 
-    New lives need no column `died`. If `newdata` is None, the rows are the fitted ones.
+    New lives need no column `died`. They are read with the fit's `study`, and with its `issue`,
+    `id` and frequency `weights` if they have those columns. A row with no time in the study is left
+    out. If `newdata` is None, the rows are the fitted ones.
     """
     if newdata is None:
-        return fit.problem.rows if fit.problem.cells.lives else None
+        return replace(fit.problem.rows, notes=()) if fit.problem.cells.lives else None
     frame = as_rows(newdata)
     names = names_of_lives(tuple(map(str, frame.columns)))
     if names is None or ("age" in names and "died" not in names):
         return None
     lives = tidy_lives(frame if "died" in names else frame.assign(died=0))
     assert lives is not None
-    return spells_from_lives(frame_to_columns(lives), lives.index)
+    columns, options = frame_to_columns(lives), fit.problem.options
+
+    def tidy_name(name: str | None) -> str | None:
+        """Return the name of one of the fit's columns among the new lives, if they have it."""
+        if name is None:
+            return None
+        name = dict(zip(map(str, frame.columns), columns, strict=False)).get(name, name)
+        name = resolve_column(name, columns)
+        return name if name in columns else None
+
+    records = options.records
+    if not options.weights_are_amounts and (name := tidy_name(records.weights)):
+        weights = pd.to_numeric(lives[name], errors="coerce").to_numpy(float, na_value=np.nan)
+        impossible = ~((weights >= 0) & (weights < np.inf))
+        _refuse(
+            frame, impossible, f"The weight {name!r} is missing or impossible", "Give 0 or more."
+        )
+        columns[WEIGHTS] = weights
+    issue = tidy_name(records.issue)
+    if records.issue and not issue and "duration" in fit.model.needs:
+        raise DataError(
+            f"The fit counts duration from {records.issue!r}, but the new lives have no such "
+            "column. Add it; for new business it equals the entry."
+        )
+    study = records.study if is_dated(columns) else None
+    read_notes = tuple(lives.attrs.get("notes", ()))
+    new_lives = study_spells(columns, lives.index, study, issue, tidy_name(records.id), read_notes)
+    notes = tuple(note for note in new_lives.notes if code_of(note) in _NOTES_ON_ENTRY)
+    return _within_study(replace(new_lives, notes=notes), study)
+
+
+def _within_study(lives: Cells, study: StudyPeriod | None) -> Cells:
+    """Return the time that new lives spend in the fit's study; all their time if that is none."""
+    if study is None:
+        return lives
+    start, stop = parse_study(study)
+    if not ((lives[ENTRY] + lives[BIRTH] < stop) & (lives[EXIT] + lives[BIRTH] > start)).any():
+        text = (
+            "None of these lives is observed within the fit's study=, so each is predicted from "
+            "its own start to its own end. Nothing needs to be done."
+        )
+        return lives.with_notes(Note("predicted_outside_study", text))
+    clipped = replace(clip_to_study(lives, study), notes=lives.notes)
+    lost_years = lives["exposure"].sum() - clipped["exposure"].sum()
+    if lost_years < 1e-3:
+        return clipped
+    text = (
+        f"The predictions cover only the time within the fit's study=, which leaves out "
+        f"{lost_years:,.1f} person-years of these lives. A row with no time in it expects no "
+        "deaths. For another period, use actual_expected(lives, fit, study=...)."
+    )
+    return clipped.with_notes(Note("predicted_within_study", text))
 
 
 def row_exposures(frame: pd.DataFrame) -> Array:

@@ -6,7 +6,9 @@ The notes come from the optimiser, the covariance, the residuals (`assumptions`)
 
 import numpy as np
 
+from mortlaw.data import weighting
 from mortlaw.data.arrays import WEIGHTS
+from mortlaw.data.counting import describe_lives
 from mortlaw.errors import counted, listing
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import OVERLAP
@@ -43,6 +45,7 @@ def notes_on_fit(fit: Fit) -> list[str]:
         *_notes_on_lack_of_fit(fit),
         *from_model.on_terms,
         *fit.problem.cells.notes,
+        *_notes_on_lives(fit),
     ]
 
 
@@ -202,6 +205,23 @@ def _notes_on_alpha(fit: Fit) -> list[str]:
         "is the Poisson fit, and nothing needs to be done."
     )
     return [Note("alpha_at_bound", text)]
+
+
+def _notes_on_lives(fit: Fit) -> list[str]:
+    """Return notes on what a fit to lives counted, and on how any amounts weight them."""
+    lives = fit.problem.lives
+    if not lives:
+        return []
+    notes: list[str] = [describe_lives(lives, weighting.frequencies(lives))]
+    if fit.problem.by_amounts:
+        name = fit.problem.options.records.amount
+        amounts = repr(name) if name else "weights=, which the robust cov_type takes as amounts"
+        text = (
+            f"The lives are weighted by {amounts}, and the errors and tests are robust. The deaths "
+            f"are as informative as {lives[WEIGHTS] @ lives['deaths']:,.0f} of equal amounts."
+        )
+        notes.append(Note("weighted_by_amounts", text))
+    return notes
 
 
 def _notes_on_lack_of_fit(fit: Fit) -> list[str]:

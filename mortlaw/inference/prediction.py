@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Covariates
-from mortlaw.data import arrays
+from mortlaw.data import arrays, weighting
 from mortlaw.data.arrays import Columns, format_key, python_scalar, take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.spells import (
@@ -25,6 +25,7 @@ from mortlaw.data.spells import (
     EXIT,
     TIME_TOLERANCE,
     check_names,
+    tabulate,
     with_clocks_at_entry,
     with_entry_and_exit,
 )
@@ -230,16 +231,20 @@ def predict(fit: Fit, newdata: NewData | None, which: str, derivatives: bool = F
     notes on these rows, but not those on the whole fit.
     """
     check_choice("which", which, (*QUANTITIES, "deaths", "mean"))
+    counts_copies = which == "deaths"
     if which == "mean":
         which = "deaths" if fit.problem.cells.lives else fit.problem.response.quantity
         if which == "dx":
             return _fitted_deaths_distribution(fit, newdata, derivatives)
 
     lives = rows_as_lives(fit, newdata)
-    if lives is not None and which in ("qx", "mx", "deaths"):
-        return _predict_over_lives(fit, lives, which, derivatives)
     if lives is not None:
-        return predict(fit, _rows_at_entry(fit, lives, which), which, derivatives)
+        if which in ("qx", "mx", "deaths"):
+            copies = weighting.frequencies(lives) if counts_copies else np.ones(len(lives))
+            predicted = _predict_over_lives(fit, lives, which, derivatives, copies)
+        else:
+            predicted = predict(fit, _rows_at_entry(fit, lives, which), which, derivatives)
+        return predicted if newdata is None else _with_every_row(predicted, lives)
     if which == "deaths":
         return _expected_deaths(fit, newdata, derivatives)
     return _predict_intervals(fit, newdata, which, derivatives)
@@ -287,8 +292,31 @@ def _rows_at_entry(fit: Fit, lives: Cells, which: str) -> pd.DataFrame:
     return rows.to_frame()[list(dict.fromkeys([*fit.model.needs, "age", "width"]))]
 
 
-def _predict_over_lives(fit: Fit, lives: Cells, which: str, derivatives: bool) -> Predicted:
-    """Return "qx", "mx" or "deaths" for each life, over the time from its entry to its exit."""
+def _with_every_row(predicted: Predicted, lives: Cells) -> Predicted:
+    """Return predictions for new lives with their notes, and with any rows outside the study.
+
+    Such a row has no chance of death, and no value of any other quantity.
+    """
+    values, jacobian = predicted
+    notes = [*lives.notes, *values.attrs["notes"]]
+    if len(lives) == len(lives.labels):
+        return with_notes(values, notes), jacobian
+    rows = np.sort(lives.rows)
+    every_row = np.full(len(lives.labels), 0.0 if values.name in ("deaths", "qx") else np.nan)
+    padded = None if jacobian is None else np.outer(every_row, np.ones(jacobian.shape[1]))
+    if padded is not None:
+        padded[rows] = dense(jacobian)
+    every_row[rows] = values.to_numpy()
+    return with_notes(pd.Series(every_row, lives.labels, name=values.name), notes), padded
+
+
+def _predict_over_lives(
+    fit: Fit, lives: Cells, which: str, derivatives: bool, copies: Array
+) -> Predicted:
+    """Return "qx", "mx" or "deaths" for each life, over the time from its entry to its exit.
+
+    The deaths are those of a number of `copies` of each life.
+    """
     lives = replace(lives, table=np.arange(len(lives)))
     lives = with_entry_and_exit(
         lives, lives[ENTRY], np.maximum(lives[EXIT], lives[ENTRY] + TIME_TOLERANCE)
@@ -309,7 +337,7 @@ def _predict_over_lives(fit: Fit, lives: Cells, which: str, derivatives: bool) -
     elif which == "mx":
         values, slope = cum_hazard / lives["exposure"], 1 / lives["exposure"]
     else:
-        values, slope = cum_hazard, np.ones(len(lives))
+        values, slope = cum_hazard * copies, copies
     predicted = with_notes(lives.series(values, which), notes)
     if not derivatives:
         return predicted, None
@@ -320,6 +348,10 @@ def _expected_deaths(fit: Fit, newdata: NewData | None, derivatives: bool) -> Pr
     """Return each row's exposure times m, or times q if the fitted exposures are initial."""
     cells = fit.problem.cells
     rates, jacobian = predict(fit, newdata, "qx" if cells.initial else "mx", derivatives)
+    if newdata is None and fit.problem.lives and fit.problem.by_amounts:
+        # Deaths are numbers of lives, whatever amounts they were fitted by.
+        by_lives = tabulate(weighting.without_amounts(fit.problem.lives), cells.keys)
+        cells = by_lives.take(cells.rows)
     exposure = row_exposures(cells.to_frame() if newdata is None else as_rows(newdata))
     deaths = pd.Series(rates.to_numpy() * exposure, rates.index, name="deaths")
     if jacobian is not None:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Seed
-from mortlaw.data import spells
-from mortlaw.data.arrays import WEIGHTS
+from mortlaw.data import spells, weighting
+from mortlaw.data.arrays import LIFE, WEIGHTS
 from mortlaw.data.cells import Cells
 from mortlaw.data.lives import DATES
 from mortlaw.data.parsing.vocabulary import MEASURES
@@ -34,6 +34,10 @@ _NEWTON_STEPS = 6
 _BISECTIONS = 24
 #: A cumulative hazard that makes death certain. It is used where a law is no longer valid.
 _CERTAIN_DEATH = 1e3
+#: The exposure of a cell none of whose lives is drawn: not quite 0, so that it has a rate.
+_LEAST_EXPOSURE = 1e-12
+#: The most lives that frequencies are written out as, to simulate their deaths.
+_MOST_LIVES_DRAWN = 5_000_000
 
 
 def seeds_for(seed: Seed, count: int) -> list[np.random.SeedSequence]:
@@ -86,6 +90,8 @@ def draw_rates(fit: Fit, seed: np.random.SeedSequence, method: str = "parametric
             "There are as many parameters as cells, so the dispersion cannot be estimated and no "
             "data can be simulated. Fit a smaller model, or give scale= a number."
         )
+    if fit.problem.by_amounts and method == "parametric":
+        return _draw_claim_rates(fit, rng)
     if fit.problem.response.loss.counts and method == "parametric":
         return _draw_death_rates(fit, rng)
 
@@ -177,36 +183,71 @@ def _bias_correction(fit: Fit, method: str) -> Array:
 def resample_lives(fit: Fit, seed: np.random.SeedSequence) -> Problem:
     """Return the fit's problem on lives, or clusters of lives, that are drawn with replacement.
 
-    The rows stay the same. Each life's weight is multiplied by the number of times it is drawn.
+    The rows stay the same, and only their weights change. A row with a frequency of n is n lives,
+    each of which may be drawn.
     """
     problem, lives, groups = fit.problem, fit.problem.lives, fit.cov_options.groups
     assert lives
-    unit_of_life = np.arange(len(lives))
-    if groups is not None and problem.cells.lives:
-        unit_of_life[problem.cells.table] = groups
-    units = unit_of_life.max() + 1
-    drawn_units = np.random.default_rng(seed).integers(units, size=units)
-    times_drawn = np.bincount(drawn_units, minlength=units)[unit_of_life]
+    rng, response = np.random.default_rng(seed), problem.response
+    if groups is not None:
+        factor = _resampling_factors(np.ones(max(groups) + 1), rng)[groups]
+        if problem.cells.lives:
+            return replace(
+                problem, response=replace(response, precision=response.precision * factor)
+            )
+        exposure = np.maximum(response.exposure * factor, _LEAST_EXPOSURE)
+        return replace(problem, response=replace(response, exposure=exposure))
 
+    by_life = _resampling_factors(weighting.life_frequencies(lives), rng)
+    factor = by_life[weighting.life_numbers(lives)]
     if problem.cells.lives:
-        precision = problem.response.precision * times_drawn[problem.cells.table]
-        return replace(problem, response=replace(problem.response, precision=precision))
-    weighted = lives.assign(**{WEIGHTS: times_drawn * lives.columns.get(WEIGHTS, 1)})
-    table = spells.tabulate(weighted, problem.cells.keys).take(problem.cells.rows)
-    exposure = np.maximum(table["exposure"], 1e-12)
-    response = replace(problem.response, observed=table["deaths"] / exposure, exposure=exposure)
-    return replace(problem, response=response)
+        response = replace(response, precision=response.precision * factor[problem.cells.table])
+    else:
+        exposure = np.maximum(by_life @ problem.life_shares.exposure, _LEAST_EXPOSURE)
+        observed = by_life @ problem.life_shares.deaths / exposure
+        response = replace(response, observed=observed, exposure=exposure)
+    return replace(problem, response=response, lives=weighting.with_more_copies(lives, factor))
+
+
+def _resampling_factors(frequency: Array, rng: np.random.Generator) -> Array:
+    """Return the number of times that each unit is drawn with replacement, over its frequency."""
+    size = len(frequency)
+    if (frequency == 1).all():
+        return np.bincount(rng.integers(size, size=size), minlength=size)
+    shares = frequency / frequency.sum()
+    draws = max(round(frequency.sum()), 2)
+    return rng.multinomial(draws, shares) / (draws * shares)
+
+
+def _draw_claim_rates(fit: Fit, rng: np.random.Generator) -> Array:
+    """Draw the deaths of each life in each cell as Poisson, and return their rates by amounts."""
+    problem = fit.problem
+    assert problem.lives
+    # Each row is taken alone, since the rows of one life may differ in their amounts.
+    rows = problem.lives.assign(**{LIFE: np.arange(len(problem.lives))})
+    weight = rows[WEIGHTS] / weighting.frequencies(rows)
+    shares = (
+        problem.life_shares
+        if LIFE not in problem.lives
+        else replace(problem, lives=rows).life_shares
+    )
+    exposure = shares.exposure.tocoo()
+    deaths = rng.poisson(exposure.data / weight[exposure.row] * fit.fitted[exposure.col])
+    claims = np.bincount(exposure.col, deaths * weight[exposure.row], len(fit.fitted))
+    rates = claims / problem.response.exposure
+    return np.minimum(rates, 1) if problem.response.quantity == "qx" else rates
 
 
 def draw_lives(fit: Fit, seed: np.random.SeedSequence) -> Cells:
     """Return the fitted lives with the same entries, and with deaths drawn from the model.
 
     Each life dies when its cumulative hazard reaches a standard exponential draw, unless it is
-    censored first.
+    censored first. A row with a frequency of n is first written out as n lives.
     """
     rng = np.random.default_rng(seed)
-    lives, needs = fit.problem.rows, fit.model.needs
-    until_censored = spells.with_entry_and_exit(lives, lives[ENTRY], _draw_censoring_ages(fit, rng))
+    lives, needs = _single_lives(fit, rng), fit.model.needs
+    censoring_ages = _draw_censoring_ages(fit, lives, rng)
+    until_censored = spells.with_entry_and_exit(lives, lives[ENTRY], censoring_ages)
     threshold = rng.exponential(size=len(lives))
     exit_age = until_censored[EXIT].copy()
     died = np.zeros(len(lives))
@@ -220,7 +261,39 @@ def draw_lives(fit: Fit, seed: np.random.SeedSequence) -> Cells:
         if fatal.any():
             exit_age[life[fatal]] = _age_at_hazard(fit, batch.take(fatal), remaining[fatal])
             died[life[fatal]] = 1
-    return spells.with_entry_and_exit(lives.assign(deaths=died), lives[ENTRY], exit_age)
+    drawn = spells.with_entry_and_exit(lives.assign(deaths=died), lives[ENTRY], exit_age)
+    if LIFE not in lives:
+        return drawn
+    # The rows of a life that follow its first death are never lived.
+    return drawn.take(exit_age <= _of_each_life(lives, np.where(died, exit_age, np.inf), "min"))
+
+
+def _of_each_life(lives: Cells, values: Array, extreme: str) -> Array:
+    """Return, for each row, the "min" or the "max" of some values over the rows of its life."""
+    return pd.Series(values).groupby(weighting.life_numbers(lives)).transform(extreme).to_numpy()
+
+
+def _single_lives(fit: Fit, rng: np.random.Generator) -> Cells:
+    """Return the fitted lives with any frequencies written out. Fractions are rounded at random.
+
+    The user's own columns of weights and identifiers change too, so that a refit can name them.
+    """
+    lives, records = fit.problem.rows, fit.problem.options.records
+    frequency = weighting.life_frequencies(lives)
+    if (frequency == 1).all():
+        return lives
+    if frequency.sum() > _MOST_LIVES_DRAWN:
+        raise MortlawError(
+            f"The weights stand for {frequency.sum():,.0f} lives, and at most "
+            f"{_MOST_LIVES_DRAWN:,} can be simulated. If the weights are sums of money, refit with "
+            "amount= in place of weights=. Otherwise use bootstrap(method='lives')."
+        )
+    lives = weighting.written_out(lives, (frequency + rng.random(len(frequency))).astype(int))
+    renewed = [(records.weights, np.ones(len(lives))), (records.id, lives.columns.get(LIFE))]
+    for name, values in renewed:
+        if name in lives.covariates and name not in fit.model.needs:
+            lives = lives.assign(**{name: values})
+    return lives
 
 
 def _cum_hazard(fit: Fit, batch: Cells) -> Array:
@@ -241,17 +314,21 @@ def _age_at_hazard(fit: Fit, batch: Cells, target: Array) -> Array:
     return high
 
 
-def _draw_censoring_ages(fit: Fit, rng: np.random.Generator) -> Array:
+def _draw_censoring_ages(fit: Fit, lives: Cells, rng: np.random.Generator) -> Array:
     """Return the age at which each life would have left the study if it had not died.
 
     A censored life keeps its exit. For a life that died, a later exit is drawn from the
     Kaplan-Meier estimate of the censoring distribution: in calendar time if there are dates, and
     otherwise in time since entry. This is the conditional bootstrap of Davison and Hinkley (1997),
-    "Bootstrap Methods and their Application".
+    "Bootstrap Methods and their Application". The end of a row that its life continues from is not
+    a censoring.
     """
-    lives = fit.problem.rows
-    censored = lives["deaths"] == 0
-    age_to_time = lives.columns.get(BIRTH, -lives[ENTRY])
+    survives = lives["deaths"] == 0
+    censored, first_entry = survives, lives[ENTRY]
+    if LIFE in lives:
+        censored = survives & (lives[EXIT] == _of_each_life(lives, lives[EXIT], "max"))
+        first_entry = _of_each_life(lives, lives[ENTRY], "min")
+    age_to_time = lives.columns.get(BIRTH, -first_entry)
     start = (lives[ENTRY] + age_to_time).round(9)
     end = (lives[EXIT] + age_to_time).round(9)
 
@@ -270,7 +347,7 @@ def _draw_censoring_ages(fit: Fit, rng: np.random.Generator) -> Array:
         longest_duration = np.ceil((lives[EXIT] - lives[DURATION_ORIGIN]).max())
         age_limit = np.minimum(age_limit, lives[DURATION_ORIGIN] + longest_duration)
     drawn_age = np.clip(drawn_time - age_to_time, lives[EXIT], age_limit)
-    return np.where(censored, lives[EXIT], drawn_age)
+    return np.where(survives, lives[EXIT], drawn_age)
 
 
 def _lives_frame(lives: Cells) -> pd.DataFrame:

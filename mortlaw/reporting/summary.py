@@ -16,6 +16,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import python_scalar
+from mortlaw.data.weighting import count_lives, frequencies
 from mortlaw.design.smooths import Penalty
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import Problem
@@ -233,9 +234,10 @@ def _statistics_section(fit: Fit, yname: str | None) -> Section:
     """Return the table at the top: the data, the loss, the likelihood and the covariance."""
     cells, response = fit.problem.cells, fit.problem.response
     if cells.lives:
-        lives = f"{fit.problem.nobs:,} ({cells['deaths'].sum():,.0f} deaths)"
+        frequency = frequencies(cells)
+        lives = f"{count_lives(fit.problem.rows):,.0f} ({frequency @ cells['deaths']:,.0f} deaths)"
         left = [("Loss:", "exact"), ("Lives:", lives)]
-        right = [("Exposure:", f"{cells['exposure'].sum():,.1f}")]
+        right = [("Exposure:", f"{frequency @ cells['exposure']:,.1f}")]
     else:
         left = [
             ("Loss:", f"{response.loss.name} on {response.quantity}"),
@@ -250,9 +252,9 @@ def _statistics_section(fit: Fit, yname: str | None) -> Section:
         ("Parameters:", f"{fit.solution.df_model:.5g}"),
         ("Converged:", "yes" if fit.converged else "NO"),
     ]
-    aic, bic = fit.solution.information_criteria()
+    aic, bic = fit.information_criteria()
     right += [
-        ("Log-Likelihood:", f"{fit.solution.llf:.2f}"),
+        ("Log-Likelihood:", f"{fit.solution.reported_llf:.2f}"),
         ("AIC:", f"{aic:.2f}"),
         ("BIC:", f"{bic:.2f}"),
         ("Covariance:", f"{_covariance_type(fit)}, scale {number(fit.covariance.scale, 3)}"),

@@ -1,9 +1,11 @@
 """What a saved fit holds: convert between a `Fit` and a document of plain JSON values.
 
 Every key is written out here, so renaming an attribute cannot change the format. A released key
-never changes. A new key must be optional, and earlier releases must be able to ignore it.
+never changes. A new key must be optional. If earlier releases would misread the fit by ignoring
+that key, then the files that use it have a new version.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,11 @@ import pandas as pd
 from mortlaw._typing import Array
 from mortlaw._version import __version__
 from mortlaw.data.cells import Cells
+from mortlaw.data.weighting import claim_size
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.problem import Problem
-from mortlaw.estimation.specification import Estimate, Options
+from mortlaw.estimation.specification import Estimate, Options, RecordKeywords
 from mortlaw.models import prepare
 from mortlaw.storage.columns import decode_column, encode_column
 from mortlaw.storage.notes import decode_notes, encode_notes
@@ -24,15 +27,19 @@ from mortlaw.tables.lifetable.schedule import check_omega
 
 #: The value of the key "format", by which a saved fit is recognised.
 FORMAT = "mortlaw-fit"
-#: The version of the format that is written, which is also the newest that can be read.
-VERSION = 2
+#: The newest version of the format, for a fit with `study`, `issue`, `id` or `amount`.
+VERSION = 3
+#: The version that is written for any other fit, so that earlier releases can open it.
+_COMPATIBLE_VERSION = 2
 
 
 def encode_fit(fit: Fit) -> dict[str, object]:
     """Return the document that describes a fit."""
+    records = fit.problem.options.records
+    needs_newest = records._replace(weights=None) != RecordKeywords()
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if needs_newest else _COMPATIBLE_VERSION,
         "written_by": __version__,
         "formula": fit.problem.formula.text,
         "options": _encode_options(fit.problem),
@@ -49,14 +56,17 @@ def decode_fit(document: dict[str, Any]) -> Fit:
     """
     data = document["data"]
     cells = _decode_data(data)
-    problem = prepare(document["formula"], cells, _decode_options(document["options"]))
+    options, errors = _decode_options(document["options"]), document["errors"]
+    robustness = CovarianceOptions(errors["cov_type"], errors["scale"])
+    by_amounts = robustness.takes_weights_as_amounts(options.loss)
+    problem = prepare(document["formula"], cells, replace(options, weights_are_amounts=by_amounts))
     if not problem.cells.lives:
         # The fitted rates may differ from those of the columns, as they do in a bootstrap's refit.
         observed = np.array(data["observed"], float).reshape(len(problem.cells))
         problem = problem.with_observed(observed)
 
     estimate = _decode_estimate(document["estimate"], problem)
-    fit = Fit(problem, estimate, _decode_cov_options(document["errors"], problem))
+    fit = Fit(problem, estimate, _decode_cov_options(errors, problem))
     if not np.isfinite(fit.solution.loss):
         raise ValueError("its parameters are not valid")
     return fit
@@ -69,7 +79,7 @@ def _encode_options(problem: Problem) -> dict[str, object]:
     if options.standard:
         columns = {name: encode_column(values) for name, values in options.standard.columns.items()}
         standard = {"keys": options.standard.keys, "columns": columns}
-    return {
+    section: dict[str, object] = {
         "loss": problem.response.loss.name,
         "clip": options.clip,
         "omega": options.omega,
@@ -80,6 +90,26 @@ def _encode_options(problem: Problem) -> dict[str, object]:
         "standard": standard,
         "by": options.by,
     }
+    if problem.lives and options.records != RecordKeywords():
+        section["records"] = {
+            "study": options.records.study,
+            "issue": options.records.issue,
+            "id": options.records.id,
+            "amount": options.records.amount,
+            "weights": options.records.weights,
+        }
+    return section
+
+
+def _decode_records(section: dict[str, Any]) -> RecordKeywords:
+    """Return the keywords in the optional key "records" of the section "options"."""
+    names = {key: section.get(key) for key in ("issue", "id", "amount", "weights")}
+    if not all(isinstance(name, str | None) for name in names.values()):
+        raise ValueError("its names of columns are not text")
+    if section.get("study") is None:
+        return RecordKeywords(**names)
+    start, stop = (None if limit is None else float(limit) for limit in section["study"])
+    return RecordKeywords((start, stop), **names)
 
 
 def _decode_options(section: dict[str, Any]) -> Options:
@@ -100,6 +130,7 @@ def _decode_options(section: dict[str, Any]) -> Options:
         version=section.get("version", 2),
         standard=standard,
         by=tuple(section.get("by", ())),
+        records=_decode_records(section.get("records", {})),
     )
 
 
@@ -153,8 +184,15 @@ def _encode_estimate(fit: Fit) -> dict[str, object]:
         "df": estimate.df,
         **encode_notes(estimate.notes),
         "optimiser": estimate.optimiser,
-        "smoothness": estimate.smoothness,
+        "smoothness": [value * _weight_unit(fit.problem) for value in estimate.smoothness],
     }
+
+
+def _weight_unit(problem: Problem) -> float:
+    """Return the ratio of the saved weights to the fitted ones, by which "smoothness" is scaled."""
+    if problem.lives and problem.options.weights_are_amounts:
+        return claim_size(problem.lives)
+    return 1.0
 
 
 def _decode_estimate(section: dict[str, Any], problem: Problem) -> Estimate:
@@ -183,7 +221,9 @@ def _decode_estimate(section: dict[str, Any], problem: Problem) -> Estimate:
         matrix = np.array(section["spread"], float).reshape(len(theta), -1)
         normalized_cov = matrix[np.ix_(positions, positions)]
 
-    smoothness = tuple(map(float, section.get("smoothness", ())))
+    smoothness = tuple(
+        float(value) / _weight_unit(problem) for value in section.get("smoothness", ())
+    )
     penalty_count = len(model.penalty.fixed_sp) if model.penalty else 0
     if len(smoothness) != penalty_count or min(smoothness, default=0) < 0:
         raise ValueError("its smoothness is not valid")

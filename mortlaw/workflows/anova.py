@@ -82,11 +82,11 @@ def lr_test(
 def fit_statistics(fit: Fit) -> dict[str, object]:
     """Return the size, the loss and the information criteria of a fit, for a row of a table."""
     solution = fit.solution
-    aic, bic = solution.information_criteria()
+    aic, bic = fit.information_criteria()
     return {
         "parameters": solution.df_model,
         "objective": solution.reported_loss,
-        "llf": solution.llf,
+        "llf": solution.reported_llf,
         "aic": aic,
         "bic": bic,
     }

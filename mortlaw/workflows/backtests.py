@@ -20,6 +20,7 @@ from mortlaw.data.cells import Cells
 from mortlaw.data.lives import NOT_A_TABLE
 from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.data.selection import numeric_column, parse_span
+from mortlaw.data.weighting import refuse_amounts_of_table
 from mortlaw.errors import (
     DataError,
     FormulaError,
@@ -119,6 +120,9 @@ def backtest(
         default depends on the data and the model, as in `fit`.
     weights : str, Series or array, optional
         Precision weights, or the name of their column.
+    study, issue, id, amount : optional
+        These describe individual lives, and are refused, since a backtest needs a table. Give them
+        to `exposures` when you make that table.
     exposure_type : {"central", "initial"}, default "central"
         Whether `exposure` counts person-years, or the lives that enter each age interval.
     clip : int, default 0
@@ -167,6 +171,7 @@ def backtest(
     cells = keywords.cells(data, *fitted_formulas)
     if cells.lives:
         raise DataError(NOT_A_TABLE)
+    refuse_amounts_of_table(cells)
     splits = _train_test_splits(cells, over, holdout, origins)
 
     rows = []

@@ -25,7 +25,7 @@ from mortlaw.api.results import MortalityResults
 from mortlaw.data.arrays import python_scalar, take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.parsing.aliases import resolve_column, resolve_label
-from mortlaw.data.selection import select_cells, with_weights
+from mortlaw.data.selection import with_weights
 from mortlaw.design.binding import check_levels
 from mortlaw.errors import DataError, FormulaError, MortlawError, counted, listing, suggestion
 from mortlaw.estimation.batches import (
@@ -186,7 +186,15 @@ def fit_many(
         What the fit minimises, such as "poisson", "negbin", "binomial", "relative" or "log". The
         default depends on the data and the model, as in `fit`.
     weights : str, Series or array, optional
-        Precision weights, or the name of their column.
+        Precision weights of a table, or frequencies of lives, or the name of their column.
+    study : pair of dates or decimal years, optional
+        The first and the last day on which lives are observed. Either may be None.
+    issue : str, optional
+        The column of dates or ages from which the `duration` of lives counts.
+    id : str, optional
+        The column whose value is shared by the rows of one life.
+    amount : str, optional
+        The column of sums of money that weight the lives. The errors are then robust by life.
     exposure_type : {"central", "initial"}, default "central"
         Whether `exposure` counts person-years, or the lives that enter each age interval.
     clip : int, default 0
@@ -361,11 +369,7 @@ def _cells_by_group(
         check_levels(parse(formula), columns)
     for key, rows in _rows_by_group(frame, by).items():
         try:
-            labels = frame.index[rows]
-            cells = select_cells(
-                take_rows(columns, rows), labels, notes=notes, **keywords.selection
-            )
-            yield key, cells
+            yield key, keywords.selected_cells(take_rows(columns, rows), frame.index[rows], notes)
         except DataError as error:
             yield key, error
 

@@ -74,7 +74,15 @@ def select(
         What the fit minimises, such as "poisson", "negbin", "binomial", "relative" or "log". The
         default depends on the data and the model, as in `fit`.
     weights : str, Series or array, optional
-        Precision weights, or the name of their column.
+        Precision weights of a table, or frequencies of lives, or the name of their column.
+    study : pair of dates or decimal years, optional
+        The first and the last day on which lives are observed. Either may be None.
+    issue : str, optional
+        The column of dates or ages from which the `duration` of lives counts.
+    id : str, optional
+        The column whose value is shared by the rows of one life.
+    amount : str, optional
+        The column of sums of money that weight the lives. The errors are then robust by life.
     exposure_type : {"central", "initial"}, default "central"
         Whether `exposure` counts person-years, or the lives that enter each age interval.
     clip : int, default 0
@@ -160,7 +168,7 @@ def select(
 
 def _bic(fit: Fit) -> float:
     """Return the Bayesian information criterion of a fit."""
-    return fit.solution.information_criteria()[1]
+    return fit.information_criteria()[1]
 
 
 def _carriere_mixtures(sizes: Sequence[int]) -> list[str]:

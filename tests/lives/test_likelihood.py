@@ -19,7 +19,8 @@ def test_channing_house(channing):
     assert_allclose(fit.params, [87.36044, 10.48836, 0.36166], atol=1e-5)
     assert_allclose(fit.bse, [1.1872, 1.2762, 0.1717], atol=1e-4)
     assert (fit.nobs, fit.llf) == (457, pytest.approx(-642.4228, abs=1e-4))
-    assert "4 rows with no exposure (0 deaths" in fit.notes[-1] and len(fit.notes) == 1
+    assert "4 rows with no exposure (0 deaths" in fit.notes[0]
+    assert [note.code for note in fit.notes] == ["rows_left_out", "lives_counted"]
 
 
 def test_a_weibull_with_late_entry_is_scipys(channing):
