@@ -25,10 +25,11 @@ from mortlaw.data.cells import Cells
 from mortlaw.data.cohorts import CohortRule
 from mortlaw.data.levels import fitted_level
 from mortlaw.data.parsing.aliases import resolve_column
-from mortlaw.data.spells import BIRTH
+from mortlaw.data.spells import BIRTH, DURATION_ORIGIN
 from mortlaw.errors import DataError, MortlawError, listing, suggestion
 from mortlaw.estimation.fit import Fit
 from mortlaw.notes import Note
+from mortlaw.tables.actuarial.standard import STANDARD_DURATION
 from mortlaw.tables.lifetable.schedule import CUMULATIVE, single_years
 
 #: With more groups than this, all of them are taken to cover the same ages and years.
@@ -56,6 +57,10 @@ class Support:
         Takes some rows, and returns a mask of those whose rates the data do not determine.
     model_intervals : tuple or None
         The starts and widths of the ages that have rates, if these are not the fitted ones.
+    first_duration : int or None
+        The duration in the first year after selection, if it is known: 0 for lives.
+    standard_durations : range or None
+        The durations of the model's standard, if that is a select table.
     """
 
     cells: Cells
@@ -65,10 +70,13 @@ class Support:
     years: tuple[float, float] | None = None
     not_estimable: Callable[[Columns], Array] | None = None
     model_intervals: tuple[Array, Array] | None = None
+    first_duration: int | None = None
+    standard_durations: range | None = None
 
     @classmethod
     def from_fit(cls, fit: Fit) -> "Support":
         """Return the support of a fitted model."""
+        standard = fit.problem.options.standard
         return cls(
             cells=fit.problem.cells,
             needs=fit.model.needs,
@@ -77,6 +85,8 @@ class Support:
             years=fit.model.years,
             not_estimable=fit.model.not_estimable,
             model_intervals=fit.model.intervals,
+            first_duration=0 if DURATION_ORIGIN in fit.problem.source else None,
+            standard_durations=standard.durations if standard else None,
         )
 
     # Ages
@@ -329,13 +339,10 @@ class Support:
             )
         if "issue_age" in fixed and "issue_age" not in self.needs:
             issue_age = fixed.pop("issue_age")
-            varying["duration"] = self._durations(age, issue_age)
+            durations, duration_notes = self._durations(age, issue_age)
+            varying |= durations
             kept = age >= issue_age
-            text = (
-                f"The rates of duration {varying['duration'].max():g} serve as ultimate rates: the "
-                "table uses them for all longer durations."
-            )
-            notes.append(Note("ultimate_duration", text))
+            notes += duration_notes
         elif by_cohort and ("year" in self.needs or "cohort" not in self.needs):
             varying |= constant_columns({"cohort": fixed.pop("cohort")}, len(age))
             varying["year"] = self.cohorts.year(varying["cohort"], age)
@@ -382,8 +389,11 @@ class Support:
             )
         return covered
 
-    def _durations(self, age: Array, issue_age: float) -> Array:
-        """Return the duration at each attained age, up to the longest fitted duration."""
+    def _durations(self, age: Array, issue_age: float) -> tuple[Columns, list[str]]:
+        """Return the columns of durations at each attained age, and notes on what they assume.
+
+        The model's own terms keep to the fitted durations. A select standard goes on beyond them.
+        """
         if "duration" not in self.needs:
             raise MortlawError(
                 "issue_age= needs a select model, and this model does not depend on duration. Fit "
@@ -395,7 +405,29 @@ class Support:
                 f"{age[0]:g} to {age[-1]:g}."
             )
         fitted = np.asarray(self.cells["duration"], float)
-        return np.clip(age - issue_age + fitted.min(), fitted.min(), fitted.max())
+        shortest, longest, select = fitted.min(), fitted.max(), self.standard_durations
+        first = shortest if self.first_duration is None else self.first_duration
+        duration = np.maximum(age - issue_age, 0) + (select[0] if select else first)
+        columns: Columns = {"duration": duration.clip(shortest, longest)}
+        if select:
+            text = (
+                "The table follows the standard's select rates, and then its ultimate rates. The "
+                f"fitted ratio to the standard is from durations {shortest:g} to {longest:g}; at "
+                "any other duration, the ratio of the nearest of these is assumed to hold."
+            )
+            return columns | {STANDARD_DURATION: duration}, [Note("standard_durations", text)]
+        text = (
+            f"The rates of duration {columns['duration'].max():g} serve as ultimate rates: the "
+            "table uses them for all longer durations."
+        )
+        notes: list[str] = [Note("ultimate_duration", text)]
+        if first < shortest:
+            text = (
+                f"No life was observed before duration {shortest:g}, so the table uses the rates "
+                "of that duration for the earlier years too. They may be too high for those years."
+            )
+            notes.append(Note("early_durations_not_fitted", text))
+        return columns, notes
 
 
 def _unknown_covariate(name: str, valid: list[str]) -> MortlawError:

@@ -1,5 +1,7 @@
 """The kinds of model, each of which implements `Specification`, and the choice between them."""
 
+from dataclasses import replace
+
 from mortlaw.data.cells import Cells
 from mortlaw.estimation.problem import ModelCache, Problem, build
 from mortlaw.estimation.specification import Options, Specification
@@ -23,4 +25,7 @@ def prepare(text: str, source: Cells, options: Options, known: ModelCache | None
     if isinstance(formula.model, spec.NamedModel) and name not in LAWS:
         check_left_side(text, is_unknown_law=True)
     general = PredictorModel if isinstance(formula.model, spec.Predictor) else LawModel
+    if options.standard:
+        standard, notes = options.standard.matched_to(source)
+        source, options = source.with_notes(*notes), replace(options, standard=standard)
     return build(NAMED.get(name, general), formula, source, options, known)

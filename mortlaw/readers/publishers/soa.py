@@ -97,7 +97,31 @@ def _document_frame(document: SoaDocument, wanted_table: int | str | None) -> pd
     if re.search("adb", document.content_type, re.IGNORECASE):
         text = "These are rates of accidental death, not of death from all causes."
         document.notes.append(Note("accidental_death_rates", text))
+    if not _is_improvement_scale(document):
+        document.notes += _notes_on_age_basis(f"{document.name} {tables[0].description}")
     return frame
+
+
+def _notes_on_age_basis(title: str) -> list[str]:
+    """Return a note if a table's title says that it is by age last or next birthday.
+
+    A table by age nearest birthday needs none, since those lives are of that exact age on average.
+    """
+    for pattern, basis, direction, effect, sign in (
+        (r"\bALB\b|(?i:age last birthday)", "last", "older", "high", "+"),
+        (r"\bAXB\b|(?i:age next birthday)", "next", "younger", "low", "-"),
+    ):
+        if re.search(pattern, title):
+            text = (
+                f"The table is by age {basis} birthday, so its rate at age x is for lives that "
+                f"start the year half a year {direction} than x on average. If your ages are on "
+                "that basis too, nothing needs to be done. With exact ages or dates of birth, its "
+                f"rates and expected deaths are too {effect}, by about 4% to 5% at adult ages: use "
+                "the table's version by age nearest birthday (ANB), or compare with "
+                f"table.assign(age=table['age'] {sign} 0.5)."
+            )
+            return [Note("age_basis", text)]
+    return []
 
 
 def _is_improvement_scale(document: SoaDocument) -> bool:

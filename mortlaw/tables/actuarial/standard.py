@@ -1,22 +1,35 @@
 """`Standard`: a standard mortality table, which gives the expected death rate for any row of data.
 
 It serves the `standard=` argument of `fit`, and `actual_expected`.
+
+A select table is matched by attained age and by completed years since selection. A life selected at
+exact age 45.6 therefore has the rates of issue age 45 for 0.4 of each policy year, and those of
+issue age 46 for the rest, which interpolates between the two.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Data
 from mortlaw.data.arrays import Columns, distinct_intervals, distinct_rows, format_key
+from mortlaw.data.cells import Cells
 from mortlaw.data.levels import column_levels, dtype_kind, find_level
+from mortlaw.data.spells import DURATION_ORIGIN
 from mortlaw.errors import DataError, listing
-from mortlaw.notes import Note
+from mortlaw.notes import Note, code_of
+from mortlaw.tables.actuarial.durations import first_duration_of
 from mortlaw.tables.lifetable.table import LifeTable
 from mortlaw.tables.rates.frames import TableSet
+from mortlaw.tables.rates.select import select_durations
+
+#: An internal column of durations that only a select standard reads. A life table has it, because
+#: the standard's durations go on after the last one that the model's own terms were fitted to.
+STANDARD_DURATION = "`standard duration`"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +45,18 @@ class Standard:
         The names of the columns that distinguish the tables, such as "sex" and "year".
     sex : object, optional
         The sex to which all the rates apply, if the standard names exactly one.
+    age_basis : tuple of str
+        The notes, from reading the table, that its ages are not exact ages.
+    matched : bool
+        Whether the durations are numbered as those of the data are. `matched_to` makes them so, and
+        a saved fit holds them so.
     """
 
     columns: Columns
     keys: tuple[str, ...]
     sex: object = None
+    age_basis: tuple[str, ...] = ()
+    matched: bool = True
 
     @classmethod
     def from_table(cls, table: "Data | LifeTable | Standard") -> "Standard":
@@ -45,8 +65,9 @@ class Standard:
             return table
         if isinstance(table, LifeTable):
             # q determines the rate in every interval but the last, where it is 1.
-            frame = table.to_frame()
+            frame, notes = table.to_frame(), table.notes
             table = frame[["age", "width", "qx"]].assign(mx=frame["mx"].where(frame["qx"] == 1))
+            table.attrs = {"notes": notes}
         try:
             tables = TableSet(table, columns=None, per=None, exposure_type="central")
             rates_by_table = tables.rates()
@@ -68,7 +89,33 @@ class Standard:
         columns["width"] = np.where(all_die, np.inf, columns["width"])
 
         sexes = column_levels(cells["sex"]) if "sex" in cells else []
-        return cls(columns=columns, keys=cells.keys, sex=sexes[0] if len(sexes) == 1 else None)
+        age_basis = [note for note in tables.notes() if code_of(note) == "age_basis"]
+        if (columns["age"] % 1).any():  # The ages have been moved, as the note advises.
+            age_basis = []
+        sex = sexes[0] if len(sexes) == 1 else None
+        return cls(columns, cells.keys, sex, tuple(age_basis), matched=False)
+
+    @cached_property
+    def durations(self) -> range | None:
+        """The durations of a select table, of which the last is ultimate; None for any other."""
+        return select_durations(self.columns["duration"]) if "duration" in self.keys else None
+
+    def matched_to(self, data: Cells) -> tuple["Standard", list[str]]:
+        """Return the standard with its durations numbered as the data's, and notes on the match.
+
+        A standard that is matched already is returned as it is, with no notes.
+        """
+        if self.matched:
+            return self, []
+        notes = list(self.age_basis)
+        columns = self.columns
+        # `check` refuses data that have no durations.
+        if self.durations and (DURATION_ORIGIN in data or "duration" in data):
+            first, duration_notes = first_duration_of(data, self.durations, self._end_of_selection)
+            notes += duration_notes
+            shift = first - self.durations[0]
+            columns = columns | {"duration": np.asarray(columns["duration"]) + shift}
+        return replace(self, columns=columns, matched=True), notes
 
     def notes(self, columns: Columns) -> list[str]:
         """Return a note if the standard is for one sex, and the data's `columns` have another."""
@@ -93,9 +140,12 @@ class Standard:
     def intervals(self, start: float) -> tuple[Array, Array]:
         """Return the ages and widths of the standard's intervals, from the age `start` on.
 
-        They stop at the first interval in which some table has no positive rate.
+        They stop at the first interval in which some table has no positive rate. In a select table,
+        only the ultimate rates count, since each other duration covers its own range of ages.
         """
         edges, rates = self._rate_grid
+        if self.durations:
+            rates = rates[self._ultimate_tables]
         first = np.searchsorted(edges, start, "right") - 1
         all_have_rate = rates[:, first:].min(axis=0) > 0
         count = np.count_nonzero(np.logical_and.accumulate(all_have_rate))
@@ -109,6 +159,8 @@ class Standard:
         by the years lived in each under the standard.
         """
         edges, grid = self._rate_grid
+        if STANDARD_DURATION in columns:
+            columns = columns | {"duration": columns[STANDARD_DURATION]}
         table_of_row = self._match_tables(columns)
         starts, widths, interval_of_row = distinct_intervals(columns["age"], columns["width"])
         rates = np.empty((len(grid), len(starts)))
@@ -122,10 +174,14 @@ class Standard:
         if missing.any():
             row = missing.argmax()
             place = format_key({name: columns[name][row] for name in (*self.keys, "age")})
-            raise DataError(
-                f"The standard has no rate for {place}. Extend it with close(standard), or leave "
-                "out that age with ages=."
-            )
+            remedy = "Extend it with close(standard), or leave out that age with ages=."
+            if self.durations and table_of_row[row] not in self._ultimate_tables:
+                issue_age = columns["age"][row] - columns["duration"][row] + self.durations[0]
+                remedy = (
+                    f"That is a life selected at age {issue_age:g}. Keep only the lives that were "
+                    "selected at ages which the standard has, or use its ultimate rates alone."
+                )
+            raise DataError(f"The standard has no rate for {place}. {remedy}")
         return row_rates
 
     @cached_property
@@ -134,12 +190,32 @@ class Standard:
         return distinct_rows(self.columns, list(self.keys), len(self.columns["age"]))
 
     @cached_property
+    def _ultimate_tables(self) -> Array:
+        """For each table of a select standard, the last duration's table with its other keys."""
+        keys, _, table_count = self._tables
+        others = [name for name in self.keys if name != "duration"]
+        group = distinct_rows(keys, others, table_count)[1]
+        return pd.Series(np.asarray(keys["duration"])).groupby(group).transform("idxmax").to_numpy()
+
+    @cached_property
+    def _end_of_selection(self) -> float:
+        """The age at issue from which a select standard has no select rates.
+
+        Issue ages that come in steps stand for groups, so the last one covers a full step.
+        """
+        assert self.durations
+        is_first = np.asarray(self.columns["duration"]) == self.durations[0]
+        ages = np.unique(self.columns["age"][is_first & ~np.isnan(self.columns["mx"])])
+        return float(ages[-1] + (ages[-1] - ages[-2] if len(ages) > 1 else 1))
+
+    @cached_property
     def _rate_grid(self) -> tuple[Array, Array]:
         """The boundaries of all the tables' age intervals, and the rates between them.
 
-        The rates have a row for each table, with NaN at ages that the table does not cover.
+        The rates have a row for each table, with NaN at ages that the table does not cover. A life
+        that is selected after the last issue age of a select table has the ultimate rates.
         """
-        _, table_of_row, table_count = self._tables
+        keys, table_of_row, table_count = self._tables
         age = self.columns["age"]
         end = age + self.columns["width"]
         edges = np.unique(np.concatenate([[-1, np.inf], age, end]).round(9))
@@ -150,6 +226,10 @@ class Standard:
         for step in range((stop - first).max()):
             rows = first + step < stop
             rates[table_of_row[rows], first[rows] + step] = self.columns["mx"][rows]
+        if self.durations:
+            years_selected = np.asarray(keys["duration"]) - self.durations[0]
+            too_old = edges[:-1] - years_selected[:, None] >= self._end_of_selection
+            rates = np.where(too_old & np.isnan(rates), rates[self._ultimate_tables], rates)
         return edges, rates
 
     def _match_tables(self, columns: Columns) -> Array:
@@ -166,6 +246,15 @@ class Standard:
             wanted.append([self._match_level(name, value) for value in data_keys[name]])
         available = pd.MultiIndex.from_arrays([np.asarray(standard_keys[name]) for name in keys])
         table_of_key = available.get_indexer(pd.MultiIndex.from_arrays(wanted))
+        if self.durations and (table_of_key < 0).any():
+            # One group's select period may be shorter than another's.
+            ultimate = np.unique(self._ultimate_tables)
+            asked = pd.MultiIndex.from_arrays(wanted, names=keys)
+            groups = available.set_names(keys)[ultimate].droplevel("duration")
+            group = groups.get_indexer(asked.droplevel("duration"))
+            last = np.asarray(standard_keys["duration"])[ultimate[group]]
+            is_later = (group >= 0) & (asked.get_level_values("duration") > last)
+            table_of_key = np.where(is_later, ultimate[group], table_of_key)
         if (table_of_key < 0).any():
             key = format_key({name: data_keys[name][table_of_key.argmin()] for name in keys})
             raise DataError(
@@ -177,10 +266,13 @@ class Standard:
         """Return the standard's level of the key `name` that matches a value in the data.
 
         If the tables cover periods of several years, a year matches the period that contains it.
+        In a select table, any whole duration after the last matches the last.
         """
         standard_keys, _, _ = self._tables
         column = standard_keys[name]
         level = find_level(name, value, column)
+        if name == "duration" and self.durations and isinstance(level, Real) and level % 1 == 0:
+            level = min(float(level), self.durations[-1])
         if name == "year" and "year_width" in self.columns and level is not None:
             years = self.columns["year"]
             contains = (years <= level) & (level < years + self.columns["year_width"])

@@ -3,18 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Array, Data, Interest, Level, Numbers, Values
+from mortlaw.data.arrays import python_scalar
 from mortlaw.errors import MortlawError
 from mortlaw.notes import Note
 from mortlaw.tables.lifetable.from_data import build_life_table
 from mortlaw.tables.lifetable.table import LifeTable
 from mortlaw.tables.rates.frames import TableSet
+from mortlaw.tables.rates.select import (
+    diagonals_for_issue_age,
+    is_select_table,
+    note_on_fixed_duration,
+)
 from mortlaw.tables.rates.table_rates import TableRates
+
+#: A function of a life table and of positions among the requested ages, which gives their values.
+_ValuesAt: TypeAlias = Callable[[LifeTable, Array], Values]
+
+_AGES_ARE_ISSUE_AGES = Note(
+    "ages_are_issue_ages",
+    "This is a select table, so each age is an age at selection: the life has the select rates of "
+    "that age, and then the ultimate rates. For the ultimate rates alone, keep only the last "
+    "duration of the data.",
+)
 
 
 def expectancy_gains(
@@ -36,7 +52,8 @@ def expectancy_gains(
         Two or more tables. Each is compared with the reference table that has the same values in
         the other columns, such as the same sex.
     ages : float or sequence of float
-        The ages at which to compare life expectancy.
+        The ages at which to compare life expectancy. In a select table, each is the age at which a
+        life is selected.
     by : str, default "year"
         The column whose values are compared.
     reference : optional
@@ -71,7 +88,7 @@ def expectancy_gains(
     by = tables.tidy_name(by)
     if reference is None:
         reference = tables.levels(by)[0]
-    ex = _evaluate_life_tables(tables, lambda table: table.expectancy(age, to))
+    tables, ex = _values_at_ages(tables, age, by, lambda table, at: table.expectancy(age[at], to))
     results = {}
     for table, reference_table in tables.match_references(ex, by, reference).items():
         results[table] = {"age": age, "ex": ex[table], "gain": ex[table] - ex[reference_table]}
@@ -101,7 +118,8 @@ def premiums(
     data : DataFrame or path
         One table or many.
     ages : float or sequence of float
-        The ages at issue.
+        The ages at issue. In a select table, each follows its own select rates and then the
+        ultimate rates, as `life_table(data, issue_age=...)` does.
     interest : float, sequence of float or dict
         The effective annual rates of interest. Every age is priced at every rate. A dict is one
         spot curve, as in `LifeTable.annuity`, and the result then has no column `interest`.
@@ -154,11 +172,17 @@ def premiums(
         age = age_grid.ravel()
         interest = interest_grid.ravel()
         grid = {"interest": interest, "age": age}
-    premium = _evaluate_life_tables(tables, lambda table: table.premium(age, interest, pay, term))
+
+    def price(table: LifeTable, at: Array) -> Values:
+        """Return the premiums at the positions `at` of the grid of ages and interest rates."""
+        rates = grid["interest"][at] if "interest" in grid else interest
+        return table.premium(age[at], rates, pay, term)
+
+    by = None if by is None else tables.tidy_name(by)
+    tables, premium = _values_at_ages(tables, age, by, price)
     if by is None:
         return tables.stack({table: grid | {"premium": premium[table]} for table in premium})
 
-    by = tables.tidy_name(by)
     if reference is None:
         reference = tables.levels(by)[0]
     results = {}
@@ -186,15 +210,43 @@ class _TableValues(NamedTuple):
     notes: list[str]
 
 
-def _evaluate_life_tables(
-    tables: TableSet, function: Callable[[LifeTable], Values]
-) -> dict[int, Array]:
+def _values_at_ages(
+    tables: TableSet, age: Array, by: str | None, function: _ValuesAt
+) -> tuple[TableSet, dict[int, Array]]:
+    """Return the tables of the result, and the values of each at all the ages.
+
+    In a select table, each age is an age at issue with a life table of its own, and the durations
+    together are one table of the result. They stay apart only if they are compared, with `by`.
+    """
+    everywhere = np.arange(len(age))
+    if not is_select_table(tables.cells):
+        return tables, _evaluate_life_tables(tables, function, everywhere)
+    if by == "duration":
+        remedy = "To follow each life from its selection, leave out by='duration'."
+        tables.add_data_notes(note_on_fixed_duration(remedy))
+        return tables, _evaluate_life_tables(tables, function, everywhere)
+
+    exposure_type = "initial" if tables.cells.initial else "central"
+    notes = tables.notes()
+    values: dict[int, Array] = {}
+    for issue_age in np.unique(age):
+        rows = diagonals_for_issue_age(tables.cells, python_scalar(issue_age))
+        diagonals = TableSet(rows, None, None, exposure_type)
+        at = np.flatnonzero(age == issue_age)
+        for table, found in _evaluate_life_tables(diagonals, function, at).items():
+            values.setdefault(table, np.full(len(age), np.nan))[at] = found
+        notes += diagonals.notes()
+    diagonals.add_data_notes(*notes, _AGES_ARE_ISSUE_AGES)
+    return diagonals, values
+
+
+def _evaluate_life_tables(tables: TableSet, function: _ValuesAt, at: Array) -> dict[int, Array]:
     """Return the value of `function` for the life table of each table, and collect their notes."""
 
     def evaluate(rates: TableRates) -> _TableValues:
         """Return the function's value for one table."""
         table = build_life_table(rates)
-        return _TableValues(values=np.asarray(function(table)), notes=table.notes)
+        return _TableValues(values=np.asarray(function(table, at)), notes=table.notes)
 
     return {table: result.values for table, result in tables.apply(evaluate).items()}
 

@@ -5,7 +5,7 @@ Counts are added. Rates are merged through their life tables, which preserves li
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from numbers import Real
@@ -23,7 +23,13 @@ from mortlaw.tables.lifetable.schedule import DEFAULT_OMEGA
 from mortlaw.tables.lifetable.sources import Fitted, as_data
 from mortlaw.tables.lifetable.table import LifeTable
 from mortlaw.tables.rates.checks import name_ages, refuse_ages
+from mortlaw.tables.rates.columns import SQUARED_AMOUNTS
 from mortlaw.tables.rates.frames import TableSet
+from mortlaw.tables.rates.select import (
+    FOLLOW_ONE_ISSUE_AGE,
+    is_select_table,
+    note_on_fixed_duration,
+)
 from mortlaw.tables.rates.survival import SurvivalCurve
 from mortlaw.tables.rates.table_rates import TableRates
 
@@ -94,9 +100,15 @@ def regroup(
     select_rows = None if year_starts is None else partial(_drop_earlier_years, year_starts[0])
     source = as_data(data, columns, per, exposure_type)
     tables = TableSet(source, columns, per, exposure_type, select_rows)
+    if SQUARED_AMOUNTS in tables.cells and tables.cells.has_counts:
+        return _regroup_amounts(
+            tables, partial(regroup, ages=ages, years=years, exposure_type=exposure_type)
+        )
 
     # Counts are merged as a `TableRates`, and rates as a `LifeTable`.
     has_counts = tables.cells.has_counts
+    if age_starts is not None and not has_counts and is_select_table(tables.cells):
+        tables.add_data_notes(note_on_fixed_duration(FOLLOW_ONE_ISSUE_AGE))
     inputs: dict[int, Any] = tables.apply(_note_missing_counts if has_counts else build_life_table)
     if year_starts is None:
         pools = [[table] for table in inputs]
@@ -127,6 +139,18 @@ def regroup(
         whole_numbers = [name for name in ("year", "year_width") if not (frame[name] % 1).any()]
         frame = frame.astype(dict.fromkeys(whole_numbers, int))
     return frame
+
+
+def _regroup_amounts(
+    tables: TableSet, merge: Callable[[pd.DataFrame], pd.DataFrame]
+) -> pd.DataFrame:
+    """Merge a table by amounts, and add up its `SQUARED_AMOUNTS` as its exposure is added up."""
+    frame = tables.cells.to_frame()
+    squares = frame.pop(SQUARED_AMOUNTS)
+    frame.attrs = {"notes": tables.notes()}
+    merged = merge(frame)
+    merged[SQUARED_AMOUNTS] = merge(frame.assign(deaths=0, exposure=squares))["exposure"]
+    return merged
 
 
 def _stack_pools(

@@ -22,6 +22,11 @@ from mortlaw.tables.lifetable.sources import Fitted, as_data
 from mortlaw.tables.lifetable.table import LifeTable
 from mortlaw.tables.rates.checks import check_consecutive, refuse_ages
 from mortlaw.tables.rates.frames import TableSet
+from mortlaw.tables.rates.select import (
+    FOLLOW_ONE_ISSUE_AGE,
+    is_select_table,
+    note_on_fixed_duration,
+)
 from mortlaw.tables.rates.table_rates import TableRates
 
 #: Ages that end here or later omit so few people that their last group is treated as open.
@@ -100,6 +105,8 @@ def standardise(
             "Keep only the ages that all of them have."
         )
         notes.append(Note("age_ranges_differ", text))
+    if is_select_table(tables.cells):
+        notes.append(note_on_fixed_duration(FOLLOW_ONE_ISSUE_AGE))
     return tables.stack(results, notes)
 
 

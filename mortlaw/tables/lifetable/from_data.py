@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from functools import partial
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Data, Level
-from mortlaw.data.parsing.vocabulary import MEASURES
 from mortlaw.errors import DataError, listing
 from mortlaw.notes import Note
 from mortlaw.tables.closure.open_group import notes_on_open_group_rate
@@ -25,6 +23,12 @@ from mortlaw.tables.rates.checks import check_consecutive, name_ages, refuse_age
 from mortlaw.tables.rates.cohorts import cohort_rates
 from mortlaw.tables.rates.conventions import check_a0, years_lived
 from mortlaw.tables.rates.frames import TableSet, filter_rows
+from mortlaw.tables.rates.select import (
+    is_select_table,
+    note_on_fixed_duration,
+    rows_for_issue_age,
+    select_durations,
+)
 from mortlaw.tables.rates.survival import SurvivalCurve, note_on_ages_after_certain_death
 from mortlaw.tables.rates.table_rates import TableRates
 
@@ -125,8 +129,15 @@ def _select_rows(
         del filters["cohort"]
     if "issue_age" in where and "duration" in frame and "issue_age" not in frame:
         del filters["issue_age"]
-        return _rows_for_issue_age(filter_rows(frame, filters, renames), where["issue_age"])
-    return filter_rows(frame, filters, renames)
+        return rows_for_issue_age(filter_rows(frame, filters, renames), where["issue_age"])
+    rows = filter_rows(frame, filters, renames)
+    if "duration" in where and "duration" in frame:
+        others = {name: value for name, value in filters.items() if name != "duration"}
+        durations = select_durations(filter_rows(frame, others, renames)["duration"].to_numpy())
+        if durations and rows["duration"].iloc[0] != durations[-1]:
+            note = note_on_fixed_duration("To follow a life from its selection, give issue_age=.")
+            rows.attrs = {"notes": [*frame.attrs.get("notes", ()), note]}
+    return rows
 
 
 def _check_one_table(tables: TableSet, may_differ_by: Collection[str]) -> None:
@@ -137,51 +148,16 @@ def _check_one_table(tables: TableSet, may_differ_by: Collection[str]) -> None:
     distinct_keys = set()
     for key in tables.keys:
         distinct_keys.add(tuple(key[name] for name in names))
-    example = ", ".join(f"{name}={tables.keys[0][name]!r}" for name in names)
+    choices = {name: tables.keys[0][name] for name in names}
+    if is_select_table(tables.cells):
+        first_ages = tables.cells.age[tables.cells.table == tables.cells.table[0]]
+        del choices["duration"]
+        choices["issue_age"] = int(first_ages[len(first_ages) // 2])
+    example = ", ".join(f"{name}={value!r}" for name, value in choices.items())
     raise DataError(
         f"The data hold {len(distinct_keys):,} tables, which differ by {listing(names)}. Pick one, "
         f"as in life_table(data, {example})."
     )
-
-
-def _rows_for_issue_age(frame: pd.DataFrame, issue_age: Level) -> pd.DataFrame:
-    """Return the rows of a select table that apply to a life selected at `issue_age`.
-
-    `frame` has attained ages and durations. Its last duration holds the ultimate rates.
-    """
-    if not isinstance(issue_age, Real):
-        raise DataError(f"issue_age= takes one age as a number, such as 45, not {issue_age!r}.")
-    duration = frame["duration"]
-    years_since_issue = frame["age"] - issue_age
-    # A full grid of ages and durations has empty rows beyond the select ages.
-    has_rate = frame.filter(MEASURES).notna().any(axis="columns")
-    issue_ages = np.unique(frame.loc[has_rate & (duration == duration.min()), "age"])
-    if not len(issue_ages):
-        raise DataError(f"Every rate at duration {duration.min():g} is missing. Fill them in.")
-
-    # Issue ages that come in steps stand for groups, so the last one also covers a full step.
-    step = issue_ages[-1] - issue_ages[-2] if len(issue_ages) > 1 else 1
-    notes = list(frame.attrs.get("notes", ()))
-    if issue_age >= issue_ages[-1] + step:
-        wanted_duration = duration.max()
-        text = (
-            f"The select rates end at issue age {issue_ages[-1]:g}, so issue age {issue_age} has "
-            f"the ultimate rates (duration {wanted_duration:g}) from the start."
-        )
-        notes.append(Note("issue_age_beyond_select", text))
-    else:
-        wanted_duration = (duration.min() + years_since_issue).clip(upper=duration.max())
-
-    rows = frame[(years_since_issue >= 0) & (duration == wanted_duration)].drop(columns="duration")
-    if not (rows["age"] == issue_age).any():
-        steps = "" if step == 1 else f" in steps of {step:g}"
-        raise DataError(
-            f"There are no rates for issue age {issue_age}. The table has issue ages "
-            f"{issue_ages[0]:g} to {issue_ages[-1]:g}{steps}, and ends at age "
-            f"{frame['age'].max():g}. Choose one of those issue ages."
-        )
-    rows.attrs = {"notes": notes}
-    return rows
 
 
 def build_life_table(rates: TableRates) -> LifeTable:

@@ -14,6 +14,10 @@ from mortlaw.tables.rates.checks import check_consecutive, refuse_ages
 from mortlaw.tables.rates.conventions import infant_ax, years_lived
 from mortlaw.tables.rates.table_rates import TableRates, reconcile_rates
 
+#: In a table by amounts, the column of exposure weighted by the square of each life's amount. Times
+#: a death rate, it gives the variance of the amount that is claimed.
+SQUARED_AMOUNTS = "squared_amounts"
+
 #: The number of bisection steps that finds a probability to double precision.
 _BISECTION_STEPS = 51
 

@@ -186,6 +186,10 @@ class TableSet:
         """Record notes about one table."""
         self._table_notes += [(table, note) for note in notes]
 
+    def add_data_notes(self, *notes: str) -> None:
+        """Record notes about the data as a whole."""
+        self._input_notes += notes
+
     def notes(self) -> list[str]:
         """Return the notes on the data, followed by the notes on the tables.
 
