@@ -34,11 +34,13 @@ from mortlaw.tables.actuarial.two_lives import TwoLives
 from mortlaw.workflows.anova import anova, lr_test
 from mortlaw.workflows.backtests import backtest
 from mortlaw.workflows.experience import actual_expected, exposures
+from mortlaw.workflows.experience_table import ActualExpected
 from mortlaw.workflows.forecasts import forecast
 from mortlaw.workflows.many import Fits, fit_many
 from mortlaw.workflows.ranking import select
 
 __all__ = [
+    "ActualExpected",
     "Bootstrap",
     "BoundaryWarning",
     "DataError",

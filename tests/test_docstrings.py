@@ -18,6 +18,9 @@ STANDALONE = re.compile(r">>> (import|from) mortlaw")
 #: Methods that need only a summary: those that exist for statsmodels' sake and refuse or do nothing,
 #: and `Table`'s constructor and its versions of pandas' methods.
 MINOR_METHODS = {
+    "ActualExpected.head",
+    "ActualExpected.of",
+    "ActualExpected.to_csv",
     "MortalityModel.expandparams",
     "MortalityModel.hessian_factor",
     "MortalityModel.initialize",

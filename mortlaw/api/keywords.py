@@ -28,6 +28,7 @@ from mortlaw.estimation.statsmodels_optimisers import OPTIMISERS
 from mortlaw.formula.parser import parse_text
 from mortlaw.formula.presets import parse
 from mortlaw.readers import as_frame
+from mortlaw.tables.actuarial.durations import with_note_on_lost_zero
 from mortlaw.tables.actuarial.standard import Standard
 from mortlaw.tables.lifetable.schedule import check_omega
 
@@ -198,6 +199,8 @@ class Keywords:
     def selected_cells(self, columns: Columns, labels: pd.Index, notes: tuple[str, ...]) -> Cells:
         """Return the selected cells of a tidy frame's columns, with any amounts."""
         cells = select_cells(columns, labels, notes=notes, **self.selection)
+        if self.options.standard and self.options.standard.durations:
+            cells = with_note_on_lost_zero(cells, columns)
         return with_amounts(cells, self.options.records.amount)
 
 

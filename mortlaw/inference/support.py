@@ -239,6 +239,12 @@ class Support:
             if name in (*covariates, *derived, "age"):
                 continue
             levels = arrays.factorize_sorted(self.cells[name])[1]
+            if len(levels) > 1 and name == "duration":
+                raise MortlawError(
+                    "The rates depend on duration. Give issue_age= for the life table of a life "
+                    f"selected at that age, or duration={python_scalar(levels[0])!r} for the rates "
+                    f"at one duration: the data have {listing(map(python_scalar, levels))}."
+                )
             if len(levels) > 1:
                 raise MortlawError(
                     f"Say which {name} you want, as in {name}={python_scalar(levels[0])!r}: the "

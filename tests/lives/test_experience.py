@@ -32,7 +32,7 @@ def test_exposures_by_amounts_say_that_they_are_not_counts(members):
     cells = ml.exposures(members, amount="pension")
     assert cells["deaths"].sum() == members["pension"] @ members["died"]
     note = cells.attrs["notes"][-1]
-    assert note.code == "amounts_are_not_counts" and "cov_type='HC0'" in note
+    assert note.code == "amounts_are_not_counts" and "amount='pension'" in note
 
 
 def with_standard(lives, denmark, by=()):

@@ -31,6 +31,14 @@ def has_duration_zero(columns: Columns) -> bool:
     return values.dtype.kind in "iuf" and bool((values == 0).any())
 
 
+def with_note_on_lost_zero(selected: Cells, columns: Columns) -> Cells:
+    """Add `DURATIONS_FROM_ZERO` if the whole data had a duration of 0, and `selected` has none."""
+    is_lost = has_duration_zero(columns) and not has_duration_zero(selected.columns)
+    return (
+        selected.with_notes(DURATIONS_FROM_ZERO) if is_lost and "duration" in selected else selected
+    )
+
+
 def refuse_unnamed_issue(lives: Cells) -> None:
     """Raise a `DataError` if duration counts from entry, but a column has an earlier issue."""
     if name := unnamed_issue_column(lives):
