@@ -74,9 +74,7 @@ def test_nesting_and_boundaries_are_detected(small, large, verdict, both):
     table = ml.anova(ml.fit(small, both), ml.fit(large, both), method="chi2")
     assert table.loc[1, "test"] == verdict
     assert np.isnan(table.loc[1, "pvalue"]) == (verdict == "not nested")
-    assert any(" Leave out method='chi2'" in note for note in table.notes) == (
-        "not valid" in verdict
-    )
+    assert any(note.code == "chi2_not_valid" for note in table.notes) == ("not valid" in verdict)
 
 
 def test_what_cannot_be_compared_is_refused(both):

@@ -63,7 +63,7 @@ def test_an_ordered_categorical_is_compared_by_its_order(men):
     low, mid, high = fit.predict({"age": 70, "edu": ["low", "mid", "high"]})
     assert low > mid == high
     text = ml.fit(fit.model.formula, men.assign(edu=edu.astype(str)))
-    assert any("by the alphabet" in note for note in text.notes)
+    assert any(note.code == "alphabetical_comparison" for note in text.notes)
 
 
 @pytest.fixture(scope="module")
@@ -170,7 +170,7 @@ def test_cohorts_in_bands_are_followed_and_others_refused(men):
 def test_a_factor_with_one_level_gets_a_note(denmark):
     data = denmark.query("age >= 50 and (year == 2001 or (year == 2000 and sex == 'male'))")
     fits = ml.fit_many("gompertz; hazard ~ sex", data, by="year")
-    assert not fits.failures and any("one level" in note for note in fits[2000].notes)
+    assert not fits.failures and any(note.code == "single_level" for note in fits[2000].notes)
     assert fits[2000].objective == pytest.approx(
         ml.fit("gompertz", data.query("year == 2000")).objective
     )

@@ -85,7 +85,7 @@ def test_widths_come_from_the_pattern_and_a_gap_is_a_gap():
     law, age = ml.law("gompertz", [82, 11]), np.arange(40, 90, 5)
     grouped = ml.fit("gompertz", pd.DataFrame({"age": age, "qx": law.qx(age, 5)}))
     assert_allclose(grouped.params, [82, 11])
-    assert noted(grouped, "no widths")
+    assert noted(grouped, code="widths_assumed")
     age = np.array([50, 51, 52, 60, 61, 75])
     assert_allclose(
         ml.fit("gompertz", pd.DataFrame({"age": age, "qx": law.qx(age)})).params, [82, 11]
@@ -301,7 +301,7 @@ def test_what_is_left_out_or_pooled_is_noted(men):
         and noted(fit, "1 cell", "zero exposure")
         and noted(fit, "weight 0")
     )
-    assert noted(fit, "year", "pooled")
+    assert noted(fit, "year", code="tables_pooled")
     assert fit.llf == pytest.approx(ml.fit("gompertz", data.drop([3, 4, 7, 9])).llf)
 
 

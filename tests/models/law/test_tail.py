@@ -100,12 +100,12 @@ def test_ages_in_other_units_move_the_limiting_age(unit):
     fit = ml.fit("gompertz", data)
     assert fit.life_table().expectancy(0) / unit == pytest.approx(156.5, abs=0.15)
     assert fit.predict({"age": 0}, "ex").item() == pytest.approx(fit.life_table().expectancy(0))
-    assert any("not years" in note for note in fit.life_table().notes)
+    assert any(note.code == "ages_not_in_years" for note in fit.life_table().notes)
     assert ml.fit("gompertz", data, omega=20_000).life_table().expectancy(
         0
     ) / unit == pytest.approx(156.5, abs=0.15)
     cut = ml.fit("gompertz", data, omega=110 * unit).life_table()
-    assert any("76% reach the limiting age" in note for note in cut.notes)
+    assert any(note.code == "survivors_at_limiting_age" and "76%" in note for note in cut.notes)
 
 
 @pytest.mark.parametrize("top", [70, 80, 90])

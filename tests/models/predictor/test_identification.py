@@ -202,5 +202,5 @@ def test_a_short_group_keeps_its_own_loadings_ages_and_years(both):
 
 
 def test_too_many_factors_are_refused(men):
-    with pytest.raises(ml.DataError, match="fewer factors"):
+    with pytest.raises(ml.DataError, match="lower factors="):
         ml.fit("leecarter(factors=3)", men, years=(2010, 2012))

@@ -190,7 +190,7 @@ def test_the_summary_has_one_line_for_a_smooth(surface):
 def test_anova_counts_effective_parameters_and_says_so(recent, surface):
     table = ml.anova(ml.fit("log(m) ~ age + year", recent), surface)
     assert table["pvalue"].iloc[-1] < 1e-6
-    assert any("approximate" in note for note in table.attrs["notes"])
+    assert any(note.code == "pvalue_approximate" for note in table.attrs["notes"])
 
 
 def test_a_forecast_goes_on_straight_and_has_model_error(surface):
@@ -230,4 +230,4 @@ def test_a_basis_that_is_too_small_gets_a_note_whose_remedy_works(one_year):
     truth = ml.fit("heligman_pollard", data).predict(which="deaths").round()
     for size, noted in [(8, True), (50, False)]:
         fit = ml.fit(f"log(m) ~ s(age, k={size})", data.assign(deaths=truth))
-        assert any("Raise k=" in note for note in fit.notes) == noted
+        assert any(note.code == "basis_too_small" for note in fit.notes) == noted

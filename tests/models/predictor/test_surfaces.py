@@ -125,11 +125,11 @@ def test_renshaw_haberman_on_a_ridge(denmark):
     fit, held = ml.fit("rh", data), ml.fit("rh(cohort_trend=0)", data)
     assert fit.converged and held.converged
     assert fit.params.equals(ml.fit("rh", data).params)
-    assert any("ridge" in note and "rh(cohort_trend=0)" in note for note in fit.notes)
-    assert not any("ridge" in note for note in held.notes)
+    assert any(note.code == "cohort_ridge" and "rh(cohort_trend=0)" in note for note in fit.notes)
+    assert not any(note.code == "cohort_ridge" for note in held.notes)
     assert (held.df_model, held.objective > fit.objective) == (fit.df_model - 1, True)
     forecast = fit.forecast(10, 20, seed=1)
-    assert "no cohort trend" in forecast.notes[-1]
+    assert forecast.notes[-1].code == "forecast_without_cohort_trend"
     assert forecast.summary_frame().equals(held.forecast(10, 20, seed=1).summary_frame())
     cohort = held.effects()["cohort"]["estimate"]
     assert np.polyfit(cohort.index, cohort, 1)[0] == pytest.approx(0, abs=1e-10)
@@ -142,7 +142,7 @@ def test_a_population_of_50_000_with_an_age_without_deaths(formula, denmark):
     fit = ml.fit(formula, data.assign(deaths=deaths, exposure=data["exposure"] / 50))
     assert np.isfinite(fit.params).all() and fit.predict().between(0, 1).all()
     if formula in ("leecarter", "apc"):
-        assert any("no deaths at age" in note and "8" in note for note in fit.notes)
+        assert any(note.code == "level_without_deaths" and "8" in note for note in fit.notes)
 
 
 @pytest.mark.parametrize(
@@ -168,5 +168,5 @@ def test_bad_input(call, message, men):
 
 def test_overlapping_periods_are_noted(men):
     fit = ml.fit("cbd", men.assign(year_width=3))
-    assert any("overlap" in note for note in fit.notes)
-    assert any("overlap" in note for note in fit.forecast(5, 10).notes)
+    assert any(note.code == "overlapping_periods" for note in fit.notes)
+    assert any(note.code == "overlapping_periods" for note in fit.forecast(5, 10).notes)
