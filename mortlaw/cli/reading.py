@@ -58,6 +58,12 @@ def _parse_recoding(text: str) -> dict[str, dict[str, object]]:
     return {column: {old: _parse_value(new)}}
 
 
+def _parse_death_codes(text: str) -> dict[str, list[str | None]]:
+    """Return COLUMN=CODE,CODE in the form of the keyword `died`."""
+    name, codes = _parse_pair(text)
+    return {name: _parse_names(codes)}
+
+
 def _parse_row_numbers(text: str) -> list[int | None]:
     """Return row numbers that are separated by commas. An omitted number gives None."""
     if not re.fullmatch(r"[\d,]+", text):
@@ -127,6 +133,9 @@ _CONTROL_FLAGS = {
     "dayfirst": _ReadingFlag(
         _parse_boolean, "true", "true if 01/02/2020 is 1 February, false if it is 2 January"
     ),
+    "died": _ReadingFlag(
+        _parse_death_codes, "status=Death", "a column of lives, and its codes that mean death"
+    ),
     "join": _ReadingFlag(str, "common", "when joining files, leave out the cells that one lacks"),
 }
 #: The flag --for, which has no keyword. In Python, a `File` does the same.
@@ -138,6 +147,10 @@ _OTHER_FLAGS = {
     "data.query": "--where NAME=VALUE",
     "ages=": "--ages 0-90",
     "years=": "--years 1950-2000",
+    "study=": "--study 2015-04-01,2018-03-31",
+    "issue=": "--issue COLUMN",
+    "id=": "--id COLUMN",
+    "amount=": "--amount COLUMN",
     "exposure_type=": "--exposure-type",
     "improvement=": "--improvement",
     "loss=": "--loss",
@@ -216,7 +229,8 @@ def read_data(
     shared_controls, *file_controls = _controls_by_file(arguments.controls, len(paths))
     files = [File(path, **controls) for path, controls in zip(paths, file_controls, strict=True)]
     try:
-        frame, tables = read_frame_and_tables(files, shared_controls)
+        needs_end = getattr(arguments, "study", None) is None
+        frame, tables = read_frame_and_tables(files, shared_controls, needs_end)
     except DataError as error:
         if error.remedy:
             raise _FlagsNeededError(error, len(files)) from error
@@ -350,6 +364,8 @@ def _flag_values(name: str, value: Any) -> list[str]:
         for column, labels in value.items():
             recodings += [f"{column}:{old}={_as_text(new)}" for old, new in labels.items()]
         return recodings
+    if name == "died":
+        return [f"{column}={_flag_values('', codes)[0]}" for column, codes in value.items()]
     if isinstance(value, Mapping):
         return [f"{key}={_as_text(item)}" for key, item in value.items()]
     if name in ("missing", "flags"):

@@ -1,24 +1,15 @@
 """Say what a set of lives adds up to, so that a user can notice a column that was misread."""
 
 import numpy as np
-from scipy.special import pdtr
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import LIFE, WEIGHTS
 from mortlaw.data.cells import Cells
+from mortlaw.data.follow_up import find_shortfall
 from mortlaw.data.parsing.dates import DAY, date_text
 from mortlaw.data.spells import BIRTH, ENTRY, EXIT
 from mortlaw.errors import counted
 from mortlaw.notes import Note
-
-#: The lengths in years of the last periods whose deaths are compared with those before.
-_LAST_PERIODS = (0.25, 0.5, 1.0, 2.0, 3.0)
-#: The years before a last period that give the death rate expected in it.
-_REFERENCE_YEARS = 2
-#: A last period has far too few deaths if it has less than this share of those expected,
-_LOWEST_SHARE = 0.25
-#: and so few would occur by chance with less than this probability.
-_SIGNIFICANCE = 1e-4
 
 
 def describe_lives(lives: Cells, frequency: Array | None = None) -> Note:
@@ -66,35 +57,19 @@ def _last_day(lives: Cells) -> float:
 def notes_on_last_period(lives: Cells) -> list[Note]:
     """Return a note if the lives' last months or years have exposure but far too few deaths.
 
-    That happens if the end of the study is later than the records of deaths. The deaths after each
-    of several times are compared with those expected at the crude rate of the two years before it.
-    Given the total of both periods, their number is binomial, for which the Poisson tail is a
-    conservative approximation. The note is about the period with the least likely count.
+    That happens if the end of the study is later than the records of deaths.
     """
-    if BIRTH not in lives or not lives["deaths"].any():
+    if BIRTH not in lives:
         return []
-    start, end = lives[ENTRY] + lives[BIRTH], lives[EXIT] + lives[BIRTH]
-    death_times = end[lives["deaths"] > 0]
-    cuts = [*(end.max() - np.array(_LAST_PERIODS)), death_times.max() + DAY]
-    findings = []
-    for cut in cuts:
-        exposure = (end - np.maximum(start, cut)).clip(0).sum()
-        before = (np.minimum(end, cut) - np.maximum(start, cut - _REFERENCE_YEARS)).clip(0).sum()
-        deaths = int((death_times >= cut).sum())
-        deaths_before = int((death_times >= cut - _REFERENCE_YEARS).sum()) - deaths
-        if not (exposure and before):
-            continue
-        expected = exposure * deaths_before / before
-        chance = pdtr(deaths, (deaths + deaths_before) * exposure / (exposure + before))
-        if deaths < _LOWEST_SHARE * expected and chance < _SIGNIFICANCE:
-            findings.append((chance, cut, exposure, deaths, expected))
-    if not findings:
+    birth = lives[BIRTH]
+    shortfall = find_shortfall(lives[ENTRY] + birth, lives[EXIT] + birth, lives["deaths"] > 0)
+    if shortfall is None:
         return []
-    _, cut, exposure, deaths, expected = min(findings)
     text = (
-        f"From {date_text(cut)} there are {exposure:,.0f} person-years but "
-        f"{counted(deaths, 'death')}, where the rate of the two years before would give "
-        f"{expected:,.0f}. If deaths are not yet recorded for that time, the rates are too low. "
-        f"End the study when they are complete, as with study=(None, '{date_text(cut - DAY)}')."
+        f"From {date_text(shortfall.start)} there are {shortfall.exposure:,.0f} person-years but "
+        f"{counted(shortfall.deaths, 'death')}, where the rate of the two years before would give "
+        f"{shortfall.expected:,.0f}. If deaths are not yet recorded for that time, the rates are "
+        "too low. End the study when they are complete, as with "
+        f"study=(None, '{date_text(shortfall.start - DAY / 4)}')."
     )
     return [Note("few_deaths_at_end", text)]

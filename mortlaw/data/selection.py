@@ -15,6 +15,7 @@ from mortlaw.data.arrays import WEIGHTS, Columns, frame_to_columns, python_scala
 from mortlaw.data.cells import Cells
 from mortlaw.data.checks import check_cells
 from mortlaw.data.counting import notes_on_last_period
+from mortlaw.data.entry import warn_of_doubtful_entry
 from mortlaw.data.lives import are_lives
 from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.data.spells import clip_spells, drop_unexposed
@@ -131,6 +132,7 @@ def select_cells(
     elif exposure_type == "central":
         cells = drop_unexposed(study_spells(columns, labels, study, issue, id, notes))
         cells = clip_to_study(cells, study)
+        warn_of_doubtful_entry(cells.notes)
     else:
         raise MortlawError(
             "exposure_type= does not apply to individual lives, because their central exposure is "
@@ -148,7 +150,10 @@ def select_cells(
         cells.raise_where(
             ~(cells[WEIGHTS] >= 0) | np.isinf(cells[WEIGHTS]),
             "The weight is missing, negative or infinite",
-            "Correct the weight, or set it to 0 to leave the row out.",
+            # An amount is often blank because the life died, so leaving it out would be a bias.
+            "Correct the weight. For a life that died, give its weight when it was last alive."
+            if cells.lives
+            else "Correct the weight, or set it to 0 to leave the row out.",
         )
     return cells.with_notes(*notes_on_last_period(cells)) if cells.lives else cells
 

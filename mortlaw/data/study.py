@@ -15,7 +15,8 @@ import pandas as pd
 from mortlaw._typing import Array
 from mortlaw.data.arrays import LIFE, Columns, factorize_sorted, python_scalar
 from mortlaw.data.cells import Cells
-from mortlaw.data.lives import holds_ages, is_dated
+from mortlaw.data.entry import FROM_BIRTH_CODES, holds_ages
+from mortlaw.data.lives import is_dated, open_lives_error
 from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.data.parsing.dates import DAY, date_text, decimal_years, is_blank, start_of_next_day
 from mortlaw.data.parsing.vocabulary import ID_NAMES, ISSUE_NAMES, LIVES, squeeze
@@ -106,7 +107,12 @@ def study_spells(
     reading_notes = list(notes)
     if issue is not None:
         columns = _with_issue(columns, labels, _column_name("issue", issue, columns), reading_notes)
-    lives = spells_from_lives(columns, labels).with_notes(*reading_notes)
+    lives = spells_from_lives(columns, labels)
+    # These notes on reading no longer hold, once the lives have an end, and if they have an entry.
+    outdated = ("lives_in_force", *(FROM_BIRTH_CODES if lives[ENTRY].any() else ()))
+    lives = lives.with_notes(
+        *(n for n in dict.fromkeys(reading_notes) if code_of(n) not in outdated)
+    )
     if id is None:
         lives = lives.with_notes(*_notes_on_repeated_ids(lives))
     else:
@@ -142,15 +148,7 @@ def _close_open_lives(columns: Columns, labels: pd.Index, stop: float) -> Column
     if not is_open.any():
         return columns
     if np.isinf(stop):
-        deaths = end[np.asarray(columns["died"]) == 1]
-        last_event = deaths.max() if len(deaths) else columns["start"].max()
-        raise DataError(
-            f"{int(is_open.sum()):,} of the {len(end):,} lives are still in force, since their "
-            "'end' is blank or far in the future, so the end of the study is needed. Give the last "
-            f"day for which deaths are complete, as in study=(None, '{last_event // 1:.0f}-12-31') "
-            f"or read(..., constants={{'end': '{last_event // 1:.0f}-12-31'}}). The latest "
-            f"{'death' if len(deaths) else 'entry'} is on {date_text(last_event)}."
-        )
+        raise open_lives_error(columns["start"], end, np.asarray(columns["died"]) == 1)
     _refuse_rows(
         labels[is_open & (stop - columns["birth"] > MAX_HUMAN_AGE)],
         f"a life that is still in force would be over {MAX_HUMAN_AGE} at the end of the study",
@@ -207,7 +205,6 @@ def _with_issue(columns: Columns, labels: pd.Index, name: str, notes: list[str])
             f"{name!r} is after the exit",
             "Correct one of them.",
         )
-        notes[:] = [n for n in notes if code_of(n) not in ("lives_from_birth", "possible_entry")]
         text = f"The lives have no other entry, so each is observed from its {name!r}."
         notes.append(Note("entry_from_issue", text))
     # Ages that were rounded, or computed from days, may differ from the dates' by a day or two.

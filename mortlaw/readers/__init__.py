@@ -26,14 +26,17 @@ from typing import Any, Literal, ParamSpec
 import pandas as pd
 
 from mortlaw._typing import Data, FilePath
-from mortlaw.data.lives import NOT_A_TABLE, are_lives, tidy_lives
+from mortlaw.data.entry import warn_of_doubtful_entry
+from mortlaw.data.lives import NOT_A_TABLE, are_lives, open_lives_error, tidy_lives
+from mortlaw.data.parsing.lookalikes import lookalike_error
 from mortlaw.data.parsing.naming import check_renames, checked_renames
+from mortlaw.data.parsing.synonyms import has_mortality
 from mortlaw.data.tidy import check_per, tidy
 from mortlaw.errors import DataError, check_choice, listing, prefix_errors
 from mortlaw.notes import prefixed
 from mortlaw.readers.controls import FILE_CONTROLS, File, given_controls, with_defaults
 from mortlaw.readers.joining import combine_tables
-from mortlaw.readers.sources import read_file
+from mortlaw.readers.sources import lookalike_file_error, read_file
 from mortlaw.readers.suggestions import suggested_call
 from mortlaw.readers.tidying import TidyTable
 from mortlaw.readers.validation import validate
@@ -78,6 +81,7 @@ def read(
     separator: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
+    died: Mapping[str, object] | None = None,
     join: Literal["exact", "common"] = "exact",
 ) -> pd.DataFrame:
     """Read mortality data, individual lives or an improvement scale from local files.
@@ -99,7 +103,9 @@ def read(
         A map from the file's column names to standard names, such as `{"Died": "deaths"}`. A name
         that is mapped to None is left out.
     constants : dict, optional
-        Columns to add, each with a single value, such as `{"sex": "male"}`.
+        Columns to add, each with a single value, such as `{"sex": "male"}`. For individual
+        lives, "end" is the end of the study: any life that is observed after it, or that is still
+        in force, is censored then.
     recode : dict, optional
         For each column, a map from old labels to new ones, such as `{"sex": {1: "male"}}`. Rows
         whose label is mapped to None are left out.
@@ -144,6 +150,9 @@ def read(
     dayfirst : bool, optional
         Whether the day comes before the month in the dates of individual lives, so that 01/02/2020
         is in February. It is needed only if no date in the file shows the order.
+    died : dict, optional
+        For individual lives with a status, its column and the code or codes that mean death, such
+        as `{"status": "Death"}`. Lives with any other code are censored.
     join : {"exact", "common"}, default "exact"
         With "exact", files that are joined must have the same cells, except that extra years of
         exposure are left out with a note. With "common", every cell that one file lacks is left
@@ -214,11 +223,21 @@ def read(
         "separator": separator,
         "decimal": decimal,
         "dayfirst": dayfirst,
+        "died": died,
         "join": None if join == "exact" else join,  # A suggested call does not repeat a default.
     }
+    frame = _read_or_suggest(files, keywords)
+    warn_of_doubtful_entry(frame.attrs["notes"])
+    return frame
+
+
+def _read_or_suggest(
+    files: Sequence[File], keywords: Mapping[str, Any], needs_end: bool = True
+) -> pd.DataFrame:
+    """Return the tidy frame of some files, or raise an error that ends with a suggested call."""
     controls = {name: value for name, value in keywords.items() if value is not None}
     try:
-        frame, _ = read_frame_and_tables(files, controls)
+        frame, _ = read_frame_and_tables(files, controls, needs_end)
     except DataError as error:
         if error.remedy:
             error.args = (f"{error}\n    {suggested_call(files, controls, error.remedy)}",)
@@ -236,15 +255,17 @@ def as_frame(
 
     `columns` and `per` are as in `read`. Individual lives are refused unless `lives` is true.
     """
-    paths = data if isinstance(data, list | tuple) else [data]
+    paths: Sequence[Any] = data if isinstance(data, list | tuple) else [data]
     if isinstance(data, pd.DataFrame | Mapping):
         raw_frame = data if isinstance(data, pd.DataFrame) else _frame_from_dict(data)
         frame = tidy_lives(raw_frame, columns)
         if frame is None:
+            _refuse_lookalike(raw_frame, columns)
             return tidy(raw_frame, columns, per)
         check_per(per, frame.columns)
     elif paths and all(isinstance(path, str | PathLike) for path in paths):
-        frame = read(*paths, columns=columns, per=per)
+        files = [path if isinstance(path, File) else File(path) for path in paths]
+        frame = _read_or_suggest(files, {"columns": columns, "per": per}, needs_end=False)
     else:
         hint = " For a fit, call its life_table() method." if hasattr(data, "life_table") else ""
         raise DataError(
@@ -254,6 +275,15 @@ def as_frame(
     if not lives and are_lives(frame.columns):
         raise DataError(NOT_A_TABLE)
     return frame
+
+
+def _refuse_lookalike(frame: pd.DataFrame, columns: Mapping[str, str] | None) -> None:
+    """Raise a `DataError` if a frame holds no table, and looks like lives under other names."""
+    if "age" in frame and has_mortality(frame.columns):  # The usual case must be quick.
+        return
+    error = lookalike_error(frame, checked_renames(columns))
+    if error:
+        raise error
 
 
 def _frame_from_dict(data: Mapping[str, object]) -> pd.DataFrame:
@@ -268,24 +298,51 @@ def _frame_from_dict(data: Mapping[str, object]) -> pd.DataFrame:
 
 
 def read_frame_and_tables(
-    files: Sequence[File], controls: Mapping[str, Any]
+    files: Sequence[File], controls: Mapping[str, Any], needs_end: bool = True
 ) -> tuple[pd.DataFrame, list[TidyTable]]:
     """Return the tidy frame of some files, and the separate tables that it was made from.
 
     `controls` holds the keywords of `read` that apply to all the files. A `DataError` carries its
-    remedy, but its message does not yet end with a suggested call.
+    remedy, but its message does not yet end with a suggested call. With `needs_end`, lives that
+    have no column `end` are refused; without it, `study=` may still give their end.
     """
     shared_controls = {name: value for name, value in controls.items() if value is not None}
     join = shared_controls.pop("join", "exact")
     check_choice("join", join, ("exact", "common"))
     file_names = listing(Path(file).name for file in files)
     with suppress(MemoryError):
-        return _read_and_combine(files, file_names, shared_controls, join)
+        try:
+            frame, tables = _read_and_combine(files, file_names, shared_controls, join)
+        except DataError:
+            _refuse_lookalike_files(files, shared_controls)
+            raise
+        if needs_end:
+            _refuse_lives_without_end(tables)
+        return frame, tables
     # This is raised outside a handler, whose traceback would keep the memory in use.
     raise DataError(
         f"{file_names}: There is too little memory to read these data. Split the file, or load "
         "the columns that you need with pandas and pass the frame."
     )
+
+
+def _refuse_lookalike_files(files: Sequence[File], shared_controls: Mapping[str, Any]) -> None:
+    """Raise a `DataError` if one of some files that cannot be read looks like individual lives."""
+    for position, file in enumerate(files):
+        error = lookalike_file_error(with_defaults(file, shared_controls))
+        if error:
+            remedy = {"each": {position: error.remedy}} if error.remedy else {}
+            raise DataError(f"{Path(file).name}: {error}", **remedy) from None
+
+
+def _refuse_lives_without_end(tables: Sequence[TidyTable]) -> None:
+    """Raise a `DataError` if lives are in force because their file has no column `end` at all."""
+    for table in tables:
+        lives = table.frame
+        if table.lacks_end and lives["end"].isna().any():
+            start, end = lives["start"].to_numpy(), lives["end"].to_numpy()
+            error = open_lives_error(start, end, lives["died"].to_numpy() == 1)
+            raise DataError(f"{table.source}: {error}", each={table.file_position: error.remedy})
 
 
 def _read_and_combine(
@@ -332,6 +389,8 @@ def _check_controls_were_used(controls: Mapping[str, Any], tables: Sequence[Tidy
             f"recode= or values= names {unknown.pop()!r}, but the data have no such column. "
             f"Remove it, or use one of: {listing(tidy_names)}."
         )
+    if controls.get("died") and not any(table.holds_lives for table in tables):
+        raise DataError("died= applies to individual lives, but these data are a table. Remove it.")
     if "dayfirst" in controls and "birth" not in tidy_names:
         raise DataError(
             "dayfirst= applies to individual lives with dates of birth, which these data do not "

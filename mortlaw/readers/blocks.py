@@ -20,7 +20,14 @@ from mortlaw.errors import DataError, counted
 from mortlaw.notes import Note
 from mortlaw.readers.controls import File, as_list
 from mortlaw.readers.grids import SheetGrid, cell_text, map_cells
-from mortlaw.readers.headers import Header, find_header, first_header, is_age_label, sex_and_year_in
+from mortlaw.readers.headers import (
+    Header,
+    are_names_of_lives,
+    find_header,
+    first_header,
+    is_age_label,
+    sex_and_year_in,
+)
 
 #: In the last row of a table, an "age" above this may be the sum of the column.
 _MAX_PLAUSIBLE_AGE = 200
@@ -369,7 +376,8 @@ def _check_rows_are_complete(block: TableBlock, columns: list[int]) -> None:
     if len(short_rows) and "" not in as_list(block.file.missing):
         row_number = int(short_rows[0]) + 1
         problem = f"Row {row_number} has fewer fields than the header, so the file may be cut off."
-        if len(short_rows) == 1:
+        # A life's row may be short because it has no end or no date of death.
+        if len(short_rows) == 1 and not are_names_of_lives(block.header.names, block.file):
             raise DataError(f"{problem} Complete that row, or skip it.", skip=[row_number])
         raise DataError(
             f"{problem} If it is complete, read the absent fields as missing values.", missing=[""]

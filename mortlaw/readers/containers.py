@@ -10,7 +10,7 @@ import lzma
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from io import BytesIO
 from pathlib import Path
@@ -20,6 +20,7 @@ from zipfile import ZipFile
 import numpy as np
 import pandas as pd
 
+from mortlaw._typing import Array
 from mortlaw.errors import DataError, listing, suggestion
 from mortlaw.notes import Note
 from mortlaw.readers.controls import File, as_list
@@ -38,6 +39,12 @@ _XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
 _STATA_SIGNATURE = rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\x00"
 #: A pattern for the first bytes of R's .rda and .rds files, after decompression.
 _R_SIGNATURE = rb"RD[XA][23]\n|X\n\0\0\0[\x02\x03]"
+#: The number of seconds in a day.
+_DAY_SECONDS = 86_400
+#: The start of 31 December 9999, in seconds since 1970.
+_LAST_SECOND = 253_402_214_400
+#: A time in 2255, near the last that pandas can convert between time zones.
+_LAST_ZONED_SECOND = 9e9
 #: A zip archive that has one of these members is a workbook.
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 #: The members of an archive that cannot hold a table: folders, hidden files, documents and images.
@@ -153,7 +160,7 @@ def binary_grids(content: bytes, name: str, file: File, notes: list[str]) -> lis
     if content.startswith((_ZIP_SIGNATURE, _XLS_SIGNATURE)):
         return list(_workbook_grids(content, name, file, notes))
     if re.match(_R_SIGNATURE, content):
-        frames = dict(_r_frames(_parse_r_file(content), "", notes))
+        frames = dict(_r_frames(_parse_r_file(content, notes), "", notes))
         object_names = _select(list(frames), file.sheet, "object")
         return [grid_from_frame(frames[key], name, sheet=key) for key in object_names]
     if file.sheet is not None:
@@ -192,10 +199,12 @@ def _workbook_grids(content: bytes, name: str, file: File, notes: list[str]) -> 
         available = [sheet for sheet in book.sheet_names if sheet not in hidden]
         for sheet in _select(available, file.sheet, "sheet"):
             rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-            yield SheetGrid(np.array(rows or [[""]], object), file_name=name, sheet=sheet)
+            yield SheetGrid(
+                np.array(rows or [[""]], object), file_name=name, sheet=sheet, content=content
+            )
 
 
-def _parse_r_file(content: bytes) -> Any:
+def _parse_r_file(content: bytes, notes: list[str]) -> Any:
     """Return the object in an .rds file, or a dict of the objects in an .rda file."""
     with _reading_format("R data file", "rdata"), warnings.catch_warnings():
         from rdata import conversion, parser
@@ -203,9 +212,46 @@ def _parse_r_file(content: bytes) -> Any:
         # An R class such as a tibble is a data frame or a list underneath, which is enough here.
         warnings.filterwarnings("ignore", "Missing constructor for R class|Unknown file type")
         classes: Any = dict(conversion.DEFAULT_CLASS_MAP)
-        classes["Date"] = lambda days, _: pd.to_datetime(days, unit="D")
-        classes["POSIXct"] = lambda seconds, _: pd.to_datetime(seconds, unit="s")
+        classes["Date"] = lambda days, _: _r_times(np.asarray(days, float) * _DAY_SECONDS)
+        classes["POSIXct"] = lambda seconds, attrs: _r_local_times(seconds, attrs, notes)
         return conversion.convert(parser.parse_data(content), classes, default_encoding="utf-8")
+
+
+def _r_times(seconds: Array) -> pd.DatetimeIndex:
+    """Return seconds since 1970 as times. R's infinite date becomes the last day of 9999."""
+    seconds = np.minimum(np.ma.filled(seconds, np.nan), _LAST_SECOND)
+    is_known = np.isfinite(seconds)
+    times = np.floor(np.where(is_known, seconds, 0)).astype(np.int64).astype("M8[s]")
+    return pd.DatetimeIndex(np.where(is_known, times, np.datetime64("NaT", "s")))
+
+
+def _r_local_times(seconds: Any, attrs: Mapping[str, Any], notes: list[str]) -> pd.DatetimeIndex:
+    """Return R's POSIXct as the times that a clock showed in its time zone.
+
+    R saves no zone for a computer's own. If all the times are then within two hours of one time of
+    day, they are taken for that computer's midnights. Otherwise they are read in UTC.
+    """
+    seconds = np.ma.filled(np.ma.asarray(seconds, float), np.nan)
+    zone = str(next(iter(np.ravel(attrs.get("tzone", ""))), "") or "")
+    if zone:
+        with suppress(LookupError, ValueError):  # This computer does not know the zone.
+            # A placeholder such as 9999-12-31 is beyond the times that can be converted.
+            is_far = seconds > _LAST_ZONED_SECOND
+            times = _r_times(np.where(is_far, np.nan, seconds)).tz_localize("UTC")
+            return times.tz_convert(zone).tz_localize(None).where(~is_far, _r_times(seconds))
+    # Midnight is from 13 hours before UTC's, in New Zealand, to 10 hours after it, in Hawaii.
+    days, shifted_time = np.divmod(seconds + 13.5 * 3600, _DAY_SECONDS)
+    shifted_time = shifted_time[np.isfinite(shifted_time)]
+    if (shifted_time == 13.5 * 3600).all():
+        return _r_times(seconds)
+    are_midnights = np.ptp(shifted_time) <= 2 * 3600
+    text = (
+        "The file has times with no known time zone, so they were read "
+        f"{'as local midnights' if are_midnights else 'in UTC'}, and a date may be a day out. To "
+        "be sure of the dates, convert them in R with as.Date(format(x))."
+    )
+    notes.append(Note("time_zone_unknown", text))
+    return _r_times(days * _DAY_SECONDS if are_midnights else seconds)
 
 
 def _r_frames(value: Any, name: str, notes: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:

@@ -29,6 +29,7 @@ _TYPES_AND_EXAMPLES: dict[str, tuple[Any, object]] = {
     "separator": (str, ";"),
     "encoding": (str, "cp1252"),
     "dayfirst": (bool, True),
+    "died": (Mapping, {"status": ["Death"]}),
 }
 #: The controls that hold row numbers. The type above applies to each number.
 _ROW_CONTROLS = ("header", "rows", "skip")
@@ -86,6 +87,8 @@ class File:
         The decimal mark.
     dayfirst : bool, optional
         Whether the day comes before the month in dates such as 01/02/2020.
+    died : dict, optional
+        A column of individual lives, with the codes in it that mean death.
 
     See Also
     --------
@@ -132,6 +135,7 @@ class File:
     separator: str | None = None
     decimal: str | None = None
     dayfirst: bool | None = None
+    died: Mapping[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         """Raise a `DataError` if a control has the wrong type or an impossible value."""
@@ -141,6 +145,11 @@ class File:
             items = as_list(value) if name in _ROW_CONTROLS else [value]
             if value is not None and not all(isinstance(item, allowed_type) for item in items):
                 raise DataError(f"{name}= must be a value such as {example!r}, not {value!r}.")
+        if self.died and (len(self.died) > 1 or not as_list(*self.died.values())):
+            raise DataError(
+                "died= takes one column with its codes for death, such as {'status': ['Death']}, "
+                f"not {self.died!r}."
+            )
         if self.decimal not in (None, ".", ","):
             raise DataError(f"decimal= must be '.' or ',', not {self.decimal!r}.")
         if len(as_list(self.rows)) not in (0, 2):

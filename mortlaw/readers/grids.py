@@ -6,7 +6,7 @@ A grid has no header and no column types. The later steps of reading find the ta
 import csv
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice, zip_longest
 
 import numpy as np
@@ -48,6 +48,8 @@ class SheetGrid:
         Whether a text file ends without a line break, as a truncated file usually does.
     is_side_by_side : bool
         Whether the grid was cut from a wider one that has several tables side by side.
+    content : bytes
+        The whole workbook, if the grid is one of its sheets.
     """
 
     cells: Array
@@ -56,6 +58,7 @@ class SheetGrid:
     separator: str = ""
     ends_midline: bool = False
     is_side_by_side: bool = False
+    content: bytes = field(default=b"", repr=False)
 
     def texts(self, row: int) -> list[str]:
         """Return the cells of a row as normalised text."""

@@ -9,8 +9,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
+import pandas as pd
+
 from mortlaw.data.lives import names_of_lives
 from mortlaw.data.parsing.ages import parse_label
+from mortlaw.data.parsing.dates import is_written_date
 from mortlaw.data.parsing.naming import YEARS, checked_renames
 from mortlaw.data.parsing.numerals import is_number
 from mortlaw.data.parsing.synonyms import ParsedHeading, is_age, standard_names
@@ -98,6 +101,26 @@ def first_numeric_row(grid: SheetGrid) -> int | None:
     return None
 
 
+def are_names_of_lives(texts: Iterable[str], file: File) -> bool:
+    """Return whether headings are those of individual lives, given the file's controls."""
+    names = tuple(filter(None, texts))
+    status = {name: "died" for name in file.died if name in names}
+    return bool(names_of_lives(names, checked_renames({**file.columns, **status})))
+
+
+def frame_below_headings(grid: SheetGrid) -> pd.DataFrame | None:
+    """Return the rows from the first that has two numbers or dates, named by the row above it."""
+    headings: list[str] = []
+    for row in range(min(len(grid.cells), SEARCHED_ROWS)):
+        texts = grid.texts(row)
+        if sum(is_number(text) or is_written_date(text) for text in texts) < 2:
+            headings = texts if any(texts) else headings
+            continue
+        cells = {name: grid.cells[row:, j] for j, name in enumerate(headings) if name}
+        return pd.DataFrame(cells, dtype=object) if len(cells) > 1 else None
+    return None
+
+
 def first_header(grid: SheetGrid, file: File) -> Header | None:
     """Return the header that the controls `header` and `names` describe, or else the first found.
 
@@ -115,7 +138,7 @@ def first_header(grid: SheetGrid, file: File) -> Header | None:
 
     age_column = _find_age_column(header.base_names, file, allow_unnamed=not file.names)
     has_ages_across = file.across == "age" or (header.across and age_column is None)
-    if has_ages_across or names_of_lives(tuple(header.names), checked_renames(file.columns)):
+    if has_ages_across or are_names_of_lives(header.names, file):
         return replace(header, age_column=None)
     if age_column is None:
         return None
@@ -159,7 +182,7 @@ def find_header(grid: SheetGrid, rows: Iterable[int], file: File, top: int = 0) 
 
     if is_first_table:
         for row, texts in candidates.items():
-            if names_of_lives(tuple(filter(None, texts)), checked_renames(file.columns)):
+            if are_names_of_lives(texts, file):
                 return _merge_rows([texts], first_row=row, end_row=row + 1)
 
     if file.across != "age":

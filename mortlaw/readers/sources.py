@@ -4,6 +4,7 @@ import io
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -11,15 +12,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mortlaw.data.parsing.dates import is_written_date
+from mortlaw.data.parsing.lookalikes import lookalike_error
+from mortlaw.data.parsing.naming import checked_renames
 from mortlaw.data.parsing.numerals import is_number
-from mortlaw.errors import listing, prefix_errors
+from mortlaw.errors import DataError, listing, prefix_errors
 from mortlaw.notes import Note
 from mortlaw.readers.blocks import TableBlock, find_blocks
 from mortlaw.readers.containers import binary_grids, file_contents
 from mortlaw.readers.controls import File, table_position, with_defaults
 from mortlaw.readers.decoding import detect_encoding
 from mortlaw.readers.grids import SheetGrid, grid_from_lines
-from mortlaw.readers.headers import SEARCHED_ROWS, first_header
+from mortlaw.readers.headers import (
+    SEARCHED_ROWS,
+    are_names_of_lives,
+    first_header,
+    frame_below_headings,
+)
 from mortlaw.readers.publishers import cmi, eurostat, hmd, ons, soa, who, wonder, wpp
 from mortlaw.readers.publishers.layout import PublisherLayout
 from mortlaw.readers.suggestions import no_header_error
@@ -70,6 +79,26 @@ def read_file(file: File, several_files: bool) -> list[TidyTable]:
         notes.append(Note("parts_without_table", text))
     kept[0].notes[:0] = notes
     return kept
+
+
+def lookalike_file_error(file: File) -> DataError | None:
+    """Return an error that proposes how to read a file as lives, or None if it is unlike them."""
+    if file.values or file.across or file.names:
+        return None
+    with suppress(DataError):
+        grids = list(_grids(file, []))
+        for grid in grids:
+            header = first_header(grid, file)
+            if header and are_names_of_lives(header.names, file):
+                return None  # The lives were recognised, so the error is already about them.
+        for grid in grids:
+            frame = frame_below_headings(grid)
+            error = None if frame is None else lookalike_error(frame, checked_renames(file.columns))
+            if error:
+                if len(grids) > 1 and grid.sheet and error.remedy:
+                    error.remedy["sheet"] = grid.sheet
+                return error
+    return None
 
 
 def _locate_blocks(file: File, notes: list[str]) -> tuple[list[_LocatedBlock], list[str]]:
@@ -156,7 +185,7 @@ def _separator_score(sample: SheetGrid, file: File) -> tuple[bool, int]:
     """Return a score of how well a separator split the first lines of a file; higher is better.
 
     What counts first is whether a header can be recognised, and then how many characters are in
-    cells that are numbers.
+    cells that are numbers or dates.
     """
     has_header = bool(
         _recognise_publisher(sample).controls
@@ -168,7 +197,9 @@ def _separator_score(sample: SheetGrid, file: File) -> tuple[bool, int]:
     numeric_characters = 0
     for row in sample.cells:
         if any(row[1:]):
-            numeric_characters += sum(len(cell) for cell in row if is_number(cell))
+            numeric_characters += sum(
+                len(cell) for cell in row if is_number(cell) or is_written_date(cell)
+            )
     return has_header, numeric_characters
 
 

@@ -37,11 +37,12 @@ from mortlaw.data.parsing.vocabulary import (
 )
 from mortlaw.data.tidy import standardise, tidy_new_rows
 from mortlaw.errors import DataError, counted, listing, suggestion
-from mortlaw.notes import Note
+from mortlaw.notes import Note, code_of
 from mortlaw.readers.blocks import TableBlock
 from mortlaw.readers.controls import File
 from mortlaw.readers.grids import cell_text, map_cells
-from mortlaw.readers.headers import ISSUE_AGE
+from mortlaw.readers.headers import ISSUE_AGE, are_names_of_lives
+from mortlaw.readers.members import prepare_members
 from mortlaw.readers.publishers.layout import PublisherLayout
 from mortlaw.readers.reshaping import long_frame
 from mortlaw.readers.titles import check_units_in_title, measure_from_titles, measures_from_title
@@ -73,6 +74,8 @@ class TidyTable:
         The year or period in the table's title, sheet name or file name.
     file_position : int
         The position, from 0, of the table's file in the call of `read`.
+    lacks_end : bool
+        Whether these are lives with dates, for which nothing gives the end of observation.
     """
 
     frame: pd.DataFrame
@@ -84,6 +87,7 @@ class TidyTable:
     source: str = ""
     title_year: str | None = None
     file_position: int = 0
+    lacks_end: bool = False
 
     @property
     def holds_lives(self) -> bool:
@@ -103,20 +107,21 @@ def tidy_block(
     frame = long_frame(block)
     renames = {str(original): name for original, name in file.columns.items() if name is not None}
     existing = {renames.get(name) or resolve_column(name, KEYS) for name in frame}
-    duplicates = file.constants.keys() & existing
+    holds_lives = are_names_of_lives([*frame.columns, *file.constants], file)
+    # For lives, a constant "end" is the end of the study, which applies beside their own ends.
+    constants = {k: v for k, v in file.constants.items() if k != "end" or not holds_lives}
+    duplicates = constants.keys() & existing
     if duplicates:
         raise DataError(
             f"constants= gives {min(duplicates)!r}, but the table has that column already. Remove "
             "it from constants=, or change the column's labels with recode=."
         )
-    frame = frame.assign(**file.constants)
+    frame = frame.assign(**constants)
     header_names = dict.fromkeys([*block.header.base_names, *block.header.names], "")
     # The texts that may describe the table, from the most specific to the least.
     captions = [*reversed(block.title), grid.sheet, grid.file_name if several_files else ""]
 
-    if names_of_lives(tuple(frame.columns), tuple(renames.items())):
-        # R and pandas write their row numbers as an unnamed first column.
-        frame = frame.drop(columns="column1", errors="ignore").apply(_numbers_or_text, block=block)
+    if holds_lives:
         table = _tidy_individual_lives(frame, renames, block, layout)
         table.column_names = header_names | table.column_names
         _add_sex_and_year(table, captions, sheet="")
@@ -149,17 +154,30 @@ def _tidy_individual_lives(
     frame: pd.DataFrame, renames: dict[str, str], block: TableBlock, layout: PublisherLayout
 ) -> TidyTable:
     """Return the tidy table of a frame that has one row for each life."""
-    present_renames = {original: name for original, name in renames.items() if original in frame}
-    lives = tidy_lives(frame, present_renames, block.file.dayfirst)
-    assert lives is not None
-    block.notes += lives.attrs.pop("notes")
+    # R and pandas write their row numbers as an unnamed first column.
+    frame = frame.drop(columns="column1", errors="ignore")
+    renames = {original: name for original, name in renames.items() if original in frame}
+    column_names = list(frame.columns)
+    frame, renames = prepare_members(frame, renames, block, _numbers_or_text)
+    lives = tidy_lives(frame, renames, block.file.dayfirst, block.file.constants.get("end"))
+    if lives is None:
+        raise DataError(
+            f"The columns {listing(column_names, 20)} do not say when each life left or died. "
+            "Name that column 'end' or 'exit' with columns=."
+        )
+    notes = lives.attrs.pop("notes")
+    if any(code_of(note) == "dates_from_1904" for note in block.notes):
+        notes = [note for note in notes if code_of(note) != "dates_from_excel_numbers"]
+    block.notes += notes
+    has_end = {"end", "exit"} & {*(names_of_lives(tuple(frame), tuple(renames.items())) or ())}
     return TidyTable(
         frame=lives,
         measures=["died"],
-        column_names=dict(zip(frame, lives, strict=False)),
+        column_names=dict(zip(column_names, lives, strict=False)),
         file=block.file,
         layout=layout,
         notes=block.notes,
+        lacks_end="end" in lives and not has_end,
     )
 
 

@@ -97,7 +97,7 @@ REFUSED_FILES = {
         2,
     ),
     "codes for death": (["entry,exit,died\n60,65,2\n61,66,1\n62,63,2\n"], 3),
-    "a bad life": (["entry,exit,died\n60,65,1\n61,60,0\n62,63,0\n"], 2),
+    "a bad life": (["entry,exit,died\n60,65,1\n,64,0\n62,63,0\n"], 2),
 }
 
 

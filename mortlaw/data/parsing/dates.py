@@ -5,6 +5,7 @@ So the same day in two years is always a whole number of years apart. Otherwise,
 on its 65th birthday could be given a few hours of exposure at age 64.
 """
 
+import re
 from calendar import isleap
 from collections.abc import Mapping
 from datetime import date
@@ -23,12 +24,24 @@ DAY = 1 / 365
 _DAYS_IN_MONTH = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 #: The number of days in such a year before the start of each month.
 _DAYS_BEFORE_MONTH = np.cumsum(_DAYS_IN_MONTH) - _DAYS_IN_MONTH
+#: The fraction of a year that has passed at the start of each month.
+MONTH_STARTS = _DAYS_BEFORE_MONTH / 365
 #: An optional time of day after a date, which is ignored.
 _TIME_OF_DAY = r"(?:[ T]\d\d?:\d\d.*)?"
 #: A date such as 2005-01-31.
 _YEAR_FIRST = rf"^(\d{{4}})[-/.](\d\d?)[-/.](\d\d?){_TIME_OF_DAY}$"
 #: A date such as 01/02/2005, in which either the day or the month comes first.
 _YEAR_LAST = rf"^(\d\d?)[-/.](\d\d?)[-/.](\d{{4}}){_TIME_OF_DAY}$"
+#: A month such as 1940-03.
+_YEAR_AND_MONTH = r"^(\d{4})[-/](\d\d?)$"
+#: A month such as 03/1940.
+_MONTH_AND_YEAR = r"^(\d\d?)[-/](\d{4})$"
+#: A date whose month is a word, such as 31-Jan-2005 or Jan 31, 2005.
+_WITH_MONTH_NAME = r"^(\d\d?[- ]?[A-Za-z]{3,9}[- ]?|[A-Za-z]{3,9} \d\d?, )\d{4}$"
+#: Any of the forms of a full date, including 20050131.
+_WRITTEN_DATE = re.compile(
+    "|".join([_YEAR_FIRST, _YEAR_LAST, _WITH_MONTH_NAME, r"^(1[89]|20)\d\d[01]\d[0-3]\d(\.0)?$"])
+)
 #: The `strptime` formats of dates that give the month by name.
 _MONTH_NAME_FORMATS = ("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d%b%Y", "%b %d, %Y", "%B %d, %Y")
 #: The texts, in lower case, that mean a missing date.
@@ -37,6 +50,12 @@ _BLANK_TEXTS = ("", "na", "n/a", "nan", "nat", "none", "null", "<na>", ".", "-")
 _MIN_YEAR = 1000
 #: The highest number that is read as a year.
 _MAX_YEAR = 2500
+#: A date in this year or later is a placeholder for an event that has not happened.
+FAR_FUTURE = _MAX_YEAR
+#: The year that is given to such a placeholder, if it is not a valid date.
+_LAST_YEAR = 9999.0
+#: Numbers from this one, which as Excel dates would be after 2173, are months such as 194003.
+_MIN_PACKED_MONTH = 100_000
 #: The date from which Excel counts days.
 _EXCEL_ORIGIN = np.datetime64("1899-12-30")
 #: Excel's number for its last date, 31 December 9999.
@@ -50,6 +69,11 @@ def is_blank(column: pd.Series) -> Array:
     codes, distinct = pd.factorize(column.to_numpy(object))
     blank = [str(cell).strip().lower() in _BLANK_TEXTS for cell in distinct]
     return np.array([*blank, True])[codes]
+
+
+def is_written_date(cell: object) -> bool:
+    """Return whether a cell is a date, or a text in one of the forms of a full date."""
+    return isinstance(cell, date) or bool(_WRITTEN_DATE.match(str(cell).strip()))
 
 
 def decimal_years(
@@ -122,7 +146,32 @@ def _years_from_datetimes(times: pd.DatetimeIndex) -> Array:
 def _years_from_numbers(values: Array, name: str, notes: list[str]) -> Array:
     """Convert the numbers in the column called `name` to decimal years.
 
-    Their median decides whether they are years, dates such as 20050131, or Excel's counts of days.
+    A placeholder such as 99991231 becomes the year 9999, whatever the form of the other numbers.
+    """
+    is_far = np.isin(values, (np.inf, 99_999, 999_912, 999_999, _MAX_EXCEL_DAY))
+    is_far |= (values >= FAR_FUTURE * 10_000) & (values <= 99_999_999)
+    # As an Excel date, 9999 is an ordinary day in 1927.
+    is_last_year = np.floor(values) == _LAST_YEAR
+    if not (values[~is_far & ~is_last_year] > _MAX_YEAR).any():
+        is_far |= is_last_year
+    dates = _years_from_dates_as_numbers(np.where(is_far, np.nan, values), name, notes)
+    return np.where(is_far, _LAST_YEAR, dates)
+
+
+def _note_on_months(name: str) -> Note:
+    """Return the note that a column gives only the year and the month."""
+    text = (
+        f"{name!r} holds years and months, and each was taken as the first day of its month, so it "
+        "may be up to a month too early. Give full dates if you have them."
+    )
+    return Note("dates_from_months", text)
+
+
+def _years_from_dates_as_numbers(values: Array, name: str, notes: list[str]) -> Array:
+    """Convert numbers that all have one form to decimal years.
+
+    Their median decides whether they are years, months such as 200501, dates such as 20050131, or
+    Excel's counts of days.
     """
     values = np.where(np.isfinite(values), values, np.nan)
     present = values[~np.isnan(values)]
@@ -141,6 +190,10 @@ def _years_from_numbers(values: Array, name: str, notes: list[str]) -> Array:
         return _years_from_fields(
             year=values // 10_000, month=values // 100 % 100, day=values % 100
         )
+    if median >= _MIN_PACKED_MONTH:
+        notes.append(_note_on_months(name))
+        year = np.where(values // 100 < _MAX_YEAR, values // 100, np.nan)
+        return _years_from_fields(year, month=values % 100, day=np.ones(len(values)))
     if median < _MIN_YEAR or (present < 0).mean() > 0.01:
         raise DataError(
             f"{name!r} holds numbers such as {present.min():g}, which are neither years nor Excel "
@@ -175,6 +228,13 @@ def _years_from_text(cells: Array, name: str, notes: list[str]) -> tuple[Array, 
     years = _years_from_fields(year, month, day)
     numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce").to_numpy(float)
     years = np.where(np.isnan(years), _years_from_numbers(numbers, name, notes), years)
+    year, month = np.fmax(
+        text.str.extract(_YEAR_AND_MONTH).to_numpy(float),
+        text.str.extract(_MONTH_AND_YEAR).to_numpy(float)[:, ::-1],
+    ).T
+    if not np.isnan(year).all():
+        notes.append(_note_on_months(name))
+        years = np.fmax(years, _years_from_fields(year, month, np.ones(len(year))))
     has_name = text.str.contains("[A-Za-z]{3}").to_numpy(bool)
     if has_name.any():
         for date_format in _MONTH_NAME_FORMATS:
@@ -183,7 +243,9 @@ def _years_from_text(cells: Array, name: str, notes: list[str]) -> tuple[Array, 
             years[has_name] = np.fmax(
                 years[has_name], _years_from_datetimes(pd.DatetimeIndex(times))
             )
-    return years, text.str.extract(_YEAR_LAST).to_numpy(float)
+    # A placeholder may be beyond the dates that pandas can hold.
+    is_far = has_name & text.str.endswith("9999").to_numpy(bool)
+    return np.where(is_far, _LAST_YEAR, years), text.str.extract(_YEAR_LAST).to_numpy(float)
 
 
 def _infer_dayfirst(columns: Mapping[str, pd.Series], fields: dict[str, Array]) -> bool:

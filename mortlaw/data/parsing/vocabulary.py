@@ -79,6 +79,34 @@ LIVES = _meaning_by_word(
     }
 )
 
+#: Further headings of lives. They get these standard names only if no other column has them.
+LOOSE_LIVES = _meaning_by_word(
+    {
+        "birth": "datebirth dateborn birthdt dtbirth bidate bdate memberdob geburtsdatum "
+        "datedenaissance datenaissance fechadenacimiento geboortedatum 出生日期",
+        "end": "termdate terminationdate dateoftermination dateterminated dateofleaving "
+        "leavingdate dateleft dateceased ceasedate cessationdate exdate exitdt enddt dateexit "
+        "dateout dox",
+        "died": "deceased isdead deathflag deathindicator datedeath datedied deathdt dtdeath "
+        "sterbedatum todesdatum datededécès 死亡日期",
+    }
+)
+#: Headings of a date that is the entry, if the lives have no `start`. The column keeps its name.
+ENTRY_DATES = _words(
+    "issuedate dateofissue issdate issuedt issued issue policyissuedate datecommenced "
+    "commencementdate dateofcommencement commenced commencement inceptiondate effectivedate "
+    "policydate policystartdate hiredate datehired dateofhire joindate joiningdate datejoined "
+    "dateofjoining joined enrolmentdate enrollmentdate dateenrolled retirementdate "
+    "dateofretirement dateretired pensionstartdate purchasedate admissiondate diagnosisdate "
+    "dateofdiagnosis dgdate dateentry dateentered datein entrydt startdt begindate doe "
+    "eintrittsdatum"
+)
+#: Headings of an age that is the entry, if the lives have no `entry`. The column keeps its name.
+ENTRY_AGES = _words(
+    "issueage ageatissue issage selectage ageatselection startage agestart ageatstart hireage "
+    "ageathire joinage ageatjoining ageatenrolment ageatenrollment ageatcommencement "
+    "ageatadmission ageatdiagnosis dgage baselineage ageatbaseline ageatpurchase eintrittsalter"
+)
 #: Headings of the date or the age at which a policy was issued, or a life was selected.
 ISSUE_NAMES = _words(
     "issuedate dateofissue issdate issuedt issued issue policyissuedate issueage ageatissue "
