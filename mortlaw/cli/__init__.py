@@ -46,7 +46,8 @@ _MAX_FILE_NAME_LENGTH = 249
 def _fit_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords of `mortlaw.fit` that the flags ask for."""
     names = ("ages", "years", "loss", "scale", "cov_type", "clip", "exposure_type", "omega", "tail")
-    keywords = {name: getattr(arguments, name) for name in names}
+    names_for_lives = ("study", "issue", "id", "amount")
+    keywords = {name: getattr(arguments, name) for name in (*names, *names_for_lives)}
     if arguments.cluster:
         if arguments.cov_type != "nonrobust":
             raise MortlawError(

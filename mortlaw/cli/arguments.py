@@ -18,6 +18,17 @@ def _parse_range(text: str) -> tuple[float | None, float | None]:
     return (first, last) if match["dash"] else (first, first)
 
 
+def _parse_study(text: str) -> tuple[str | None, str | None]:
+    """Return the two ends of a study such as "2015-04-01,2018-03-31". An omitted one is None."""
+    if text.count(",") != 1 or text == ",":
+        raise argparse.ArgumentTypeError(
+            f"write the first and the last day, as in 2015-04-01,2018-03-31 or ,2018-03-31, "
+            f"not {text!r}"
+        )
+    first, last = (limit.strip() or None for limit in text.split(","))
+    return first, last
+
+
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of the command line, which has a subparser for each command."""
     parser = argparse.ArgumentParser(prog="mortlaw", description="Mortality models in one line.")
@@ -31,6 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_selection_flags(selection)
     fitting = argparse.ArgumentParser(add_help=False, parents=[selection])
     _add_fitting_flags(fitting)
+    _add_flags_for_lives(fitting)
 
     fit = commands.add_parser("fit", parents=[fitting], help="fit a model and print its summary")
     _add_fit_arguments(fit)
@@ -120,6 +132,24 @@ def _add_fitting_flags(parser: argparse.ArgumentParser) -> None:
         "--tail",
         choices=["kannisto", "law"],
         help="extrapolate beyond the fitted ages with Kannisto's law, or with the fitted law",
+    )
+
+
+def _add_flags_for_lives(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that describe a study of individual lives."""
+    group = parser.add_argument_group("individual lives")
+    group.add_argument(
+        "--study",
+        type=_parse_study,
+        metavar="2015-04-01,2018-03-31",
+        help="the first and the last day of the study; either may be omitted",
+    )
+    group.add_argument(
+        "--issue", metavar="COLUMN", help="the dates or ages at issue, from which duration counts"
+    )
+    group.add_argument("--id", metavar="COLUMN", help="rows with one value in it are one life")
+    group.add_argument(
+        "--amount", metavar="COLUMN", help="weight each life by this amount, such as its pension"
     )
 
 

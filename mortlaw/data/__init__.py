@@ -6,6 +6,8 @@ each person. The steps are:
 1. `tidy` (for tables) or `lives` (for lives) gives the columns standard names and numeric types.
    The result is called a tidy frame. The package `parsing` interprets the text.
 2. `checks` (for tables) or `spells` (for lives) builds `Cells` from a tidy frame's columns.
+   For lives, `entry` and `follow_up` find when observation starts and ends, `study` applies
+   `study=`, `issue=` and `id=`, and `counting` says what the lives add up to.
 3. `selection` keeps the ages and years that the user asked for.
 
 After a fit, `levels`, `cohorts` and `roles` relate new covariate values to the fitted data.

@@ -22,6 +22,8 @@ _REFERENCE_MONTHS = 24
 _LOWEST_SHARE = 0.25
 #: The likelihood-ratio statistic must also exceed this, which chance gives about once in 100,000.
 _LEAST_STATISTIC = 20
+#: The share of the largest statistic at which 1 January is chosen instead.
+_NEARLY_AS_LARGE = 0.7
 #: A proposed end may follow the last death by the time in which this many deaths are expected.
 _MOST_MISSING_DEATHS = 3
 
@@ -58,6 +60,8 @@ def find_shortfall(start: Array, end: Array, died: Array) -> Shortfall | None:
     For the first day of each month, the crude death rate after it is compared with that of the two
     years before it, by the likelihood-ratio test of two Poisson rates. The day with the largest
     statistic is chosen, among those after which the rate is below a quarter of what it was.
+    Since most studies end with a year, 1 January of that year is preferred if it does nearly as
+    well. Ending a study too early loses some data, but causes no bias.
     """
     if not died.any():
         return None
@@ -76,10 +80,15 @@ def find_shortfall(start: Array, end: Array, died: Array) -> Shortfall | None:
             + xlogy(deaths_before, deaths_before / (exposure_before * pooled_rate))
         )
     is_short = (deaths < _LOWEST_SHARE * expected) & (statistic > _LEAST_STATISTIC)
-    is_short &= exposure_before > DAY
+    # A rate that falls for good, as it does after a diagnosis, still leaves many later deaths.
+    is_short &= (exposure_before > DAY) & (deaths < _LOWEST_SHARE * deaths_before)
     if not is_short.any():
         return None
-    best = np.where(is_short, statistic, 0).argmax()
+    statistic = np.where(is_short, statistic, 0)
+    best = statistic.argmax()
+    january = best - best % 12
+    if statistic[january] >= _NEARLY_AS_LARGE * statistic[best]:
+        best = january
     cut = cuts[_REFERENCE_MONTHS + best] + DAY / 100
     return Shortfall(cut, exposure[best], int(deaths[best]), expected[best])
 

@@ -458,7 +458,9 @@ def _raise_for_faults(
         has_codes = has_codes & ~status.is_spreadsheet_error(died)
         if has_codes.mean() > 0.1 or (has_codes & ~is_blank(died)).sum() > 1:
             advice, remedy = status.status_advice(died)
-            raise DataError(f"'died' must be 0 or 1, true or false, but {advice}", **remedy)
+            raise DataError(
+                f"Who died is not given as 0 and 1, or true and false. {advice}", **remedy
+            )
 
     faults = entry_faults | exit_faults
     is_faulty = np.any(list(faults.values()), axis=0)

@@ -41,6 +41,8 @@ StudyPeriod: TypeAlias = tuple[StudyLimit, StudyLimit]
 _ISSUED_EARLIER = "`issued earlier`"
 #: The exposure in years, about a second, that puts a death inside the period that its day begins.
 _INSTANT = 3e-8
+#: Two ages agree within this, since an age that is computed from days may be a day or two out.
+_AGE_TOLERANCE = 2 * DAY
 #: The most rows that an error lists.
 _MAX_ROWS_LISTED = 30
 
@@ -183,6 +185,11 @@ def _ages_at_issue(columns: Columns, name: str, notes: list[str]) -> Array:
     return (decimal_years({name: column}, notes)[name] - columns["birth"]).round(10)
 
 
+def _are_whole(ages: Array) -> bool:
+    """Return whether every age that is known is a whole number."""
+    return not (ages % 1 > 0).any()
+
+
 def _with_issue(columns: Columns, labels: pd.Index, name: str, notes: list[str]) -> Columns:
     """Return the columns with the ages at issue as `DURATION_ORIGIN`, and update `notes`.
 
@@ -207,21 +214,20 @@ def _with_issue(columns: Columns, labels: pd.Index, name: str, notes: list[str])
         )
         text = f"The lives have no other entry, so each is observed from its {name!r}."
         notes.append(Note("entry_from_issue", text))
-    # Ages that were rounded, or computed from days, may differ from the dates' by a day or two.
+    is_rounded = dated and _are_whole(issue_age) and holds_ages(pd.Series(columns[name]))
     _refuse_rows(
-        labels[issue_age > entry_age + 2 * DAY],
+        labels[issue_age - entry_age > (1 if is_rounded else _AGE_TOLERANCE)],
         f"{name!r} is after the entry, so the duration would be negative",
-        "A life cannot be observed before its issue: make its entry the later of the two.",
+        "A life cannot be observed before its issue, so make its entry the later of the two. If "
+        "the entry is only the start of the study, leave that column out and pass study=.",
     )
-    if dated and holds_ages(pd.Series(columns[name])) and not (issue_age % 1).any():
-        since_birthday = np.abs(entry_age - np.round(entry_age))
-        if (since_birthday > 2 * DAY).any():
-            text = (
-                f"{name!r} holds whole ages, which were taken as exact, so duration changes on "
-                "birthdays and may be up to a year too long. Name a column of dates in issue= if "
-                "you have one."
-            )
-            notes.append(Note("whole_issue_ages", text))
+    if is_rounded and (np.abs(entry_age - issue_age) > _AGE_TOLERANCE).any():
+        text = (
+            f"{name!r} holds whole ages, which were taken as exact, so duration changes on "
+            "birthdays and may be up to a year out. Name a column of dates in issue= if you have "
+            "one."
+        )
+        notes.append(Note("whole_issue_ages", text))
     return columns | {DURATION_ORIGIN: np.minimum(issue_age, np.round(entry_age, 10))}
 
 
@@ -287,7 +293,10 @@ def _issue_like_names(lives: Cells) -> list[str]:
 
 
 def _mark_earlier_issue(lives: Cells) -> Cells:
-    """Mark the lives whose column of issue, which `issue=` did not name, precedes their entry."""
+    """Mark the lives whose column of issue, which `issue=` did not name, precedes their entry.
+
+    If it follows their entry instead, a note says so.
+    """
     names = _issue_like_names(lives)
     if not names or DURATION_ORIGIN not in lives:
         return lives
@@ -296,7 +305,15 @@ def _mark_earlier_issue(lives: Cells) -> Cells:
     except DataError:  # The dates cannot be compared, so they may differ.
         return lives.assign(**{_ISSUED_EARLIER: np.ones(len(lives), bool)})
     # A whole age at issue may be the age last birthday at entry.
-    margin = 2 * DAY if (issue_age % 1 > 0).any() else 1 - TIME_TOLERANCE
+    margin = 1 - TIME_TOLERANCE if _are_whole(issue_age) else _AGE_TOLERANCE
+    later = int((issue_age - lives[ENTRY] > margin).sum())
+    if later:
+        text = (
+            f"In {counted(later, 'row')}, {names[0]!r} is after the entry. If a life could not be "
+            "observed before its issue, the rates are too low: make its entry the later of the "
+            "two, and give the start of the study with study=."
+        )
+        lives = lives.with_notes(Note("entry_before_issue", text))
     is_earlier = lives[DURATION_ORIGIN] - issue_age > margin
     return lives.assign(**{_ISSUED_EARLIER: is_earlier}) if is_earlier.any() else lives
 

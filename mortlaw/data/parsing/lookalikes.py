@@ -78,7 +78,7 @@ def lookalike_error(frame: pd.DataFrame, renames: Renames = ()) -> DataError | N
         status_text, remedy = remedy_for_status(sample[status].rename(original_name[status]))
     columns |= remedy.pop("columns", {})
     if columns:
-        advice = f" This is a guess, so check it: columns={columns!r}.{advice}"
+        advice = f" Check this guess at their meaning: columns={columns!r}.{advice}"
         remedy = {"columns": columns, **remedy}
     return DataError(
         f"These data look like individual lives, but their columns {listing(originals, 20)} were "

@@ -115,9 +115,10 @@ def status_advice(column: pd.Series) -> tuple[str, dict[str, object]]:
     codes, name = _guess_death_codes(column), column.name
     text = (
         f"{name!r} has the codes {_describe_codes(_code_counts(column), is_blank(column).sum())}. "
-        "Say which of them mean death, and the rest are censored. This is a guess, so check it: "
-        f"for a file, pass died={{{name!r}: {codes!r}}} to read(); for a frame, use "
-        f"data.assign(died=data[{name!r}].isin({codes!r})), and map no other column to 'died'."
+        "Say which of them mean death, and the rest are censored. For a file, pass "
+        f"died={{{name!r}: {codes!r}}} to read(). For a frame, use "
+        f"data.assign(died=data[{name!r}].isin({codes!r})), and map no other column to 'died'. "
+        "These codes for death are a guess, so check them."
     )
     return text, {"died": {name: codes}}
 
