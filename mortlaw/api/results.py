@@ -43,7 +43,7 @@ from mortlaw.forecasting.options import forecast_options, with_expectancy, with_
 from mortlaw.inference import prediction, simulation
 from mortlaw.inference.attrs import with_notes
 from mortlaw.inference.bootstrap import Bootstrap
-from mortlaw.inference.diagnostics import graduation_tests
+from mortlaw.inference.diagnostics import graduation_tests, notes_on_graduation_tests
 from mortlaw.inference.lrtest.testing import LRTester
 from mortlaw.inference.new_rows import NewData
 from mortlaw.inference.notes import notes_on_rates
@@ -620,7 +620,7 @@ class MortalityResults(ModelSpecificResults):
         """
         columns = ["test", "table", "statistic", "pvalue", "verdict"]
         tests = pd.DataFrame(graduation_tests(self._fit), columns=columns)
-        return Table.of(tests.set_index("test"), [])
+        return Table.of(tests.set_index("test"), notes_on_graduation_tests(self._fit))
 
     def simulate(self, nsim: int | None = None, seed: Seed = None) -> pd.DataFrame:
         """Simulate new data from the fitted model, with its dispersion.
@@ -636,7 +636,8 @@ class MortalityResults(ModelSpecificResults):
         Returns
         -------
         pandas.DataFrame
-            The fitted rows with new deaths or rates, or the fitted lives with new exits.
+            The fitted rows with new deaths or rates, or the fitted lives with new exits. A row
+            with a frequency weight of n becomes n lives, each with a weight of 1.
 
         Examples
         --------
@@ -676,7 +677,8 @@ class MortalityResults(ModelSpecificResults):
         method : {"parametric", "residual", "lives"}, optional
             "parametric" simulates from the fitted model, and is the default for a table. "residual"
             resamples the Pearson residuals. "lives" resamples the lives or their clusters, and is
-            the default for lives.
+            the default for lives. Rows with one `id` are one life, and a row with a frequency
+            weight of n is n lives.
         seed : int or numpy.random.Generator, optional
             The same seed gives the same draws, whatever `n_jobs` is.
         n_jobs : int, optional

@@ -82,8 +82,9 @@ def with_amounts(cells: Cells, amount: str | None) -> Cells:
         return cells
     name = resolve_column(amount, cells.covariates)
     if name not in cells.covariates:
+        data = "the lives have" if cells.lives else "the data are a table, not lives, and have"
         raise DataError(
-            f"amount= names {name!r}, but the data have no column of amounts by that name. "
+            f"amount= names {name!r}, but {data} no column of amounts by that name. "
             f"{suggestion(name, cells.covariates)}"
         )
     values = np.full(len(cells), np.nan)

@@ -14,6 +14,7 @@ from mortlaw.data.arrays import format_key
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.residuals import ChiSquare, Residuals
 from mortlaw.inference.tabulation import residuals_by_age
+from mortlaw.notes import Note
 
 #: A test fails if its p-value is below this.
 _SIGNIFICANCE_LEVEL = 0.05
@@ -86,6 +87,18 @@ def graduation_tests(fit: Fit) -> list[GraduationTest]:
         _dispersion_test(fit, residuals),
         *_kolmogorov_smirnov_tests(residuals),
     ]
+
+
+def notes_on_graduation_tests(fit: Fit) -> list[str]:
+    """Return a note if the lives have amounts, for which the tests are only approximate."""
+    if not fit.problem.by_amounts:
+        return []
+    text = (
+        "By amounts, these tests count the claims as deaths of one typical size. They are "
+        "approximate, and fail too often where some ages or groups have much larger amounts. To "
+        "test for a missing term, add it to the formula and use anova()."
+    )
+    return [Note("diagnostics_by_amounts", text)]
 
 
 def _test_with_verdict(

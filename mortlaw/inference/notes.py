@@ -26,6 +26,8 @@ _MOST_NAMES = 12
 _LARGEST_RELATIVE_ERROR = 2.35
 #: A fit to lives gets a note if its goodness-of-fit test by age has a p-value below this.
 _LACK_OF_FIT_LEVEL = 0.001
+#: By amounts, robust errors are too small if the effective number of deaths is below this.
+_FEW_EFFECTIVE_DEATHS = 100
 
 
 def notes_on_fit(fit: Fit) -> list[str]:
@@ -215,11 +217,17 @@ def _notes_on_lives(fit: Fit) -> list[str]:
     notes: list[str] = [describe_lives(lives, weighting.frequencies(lives))]
     if fit.problem.by_amounts:
         name = fit.problem.options.records.amount
-        amounts = repr(name) if name else "weights=, which the robust cov_type takes as amounts"
+        effective_deaths = lives[WEIGHTS] @ lives["deaths"]
+        amounts = repr(name) if name else "the amounts in weights="
         text = (
             f"The lives are weighted by {amounts}, and the errors and tests are robust. The deaths "
-            f"are as informative as {lives[WEIGHTS] @ lives['deaths']:,.0f} of equal amounts."
+            f"carry as much information as {effective_deaths:,.0f} deaths with equal amounts."
         )
+        if effective_deaths < _FEW_EFFECTIVE_DEATHS:
+            text += (
+                " With so few, the intervals tend to be too narrow. Consider fitting by lives, "
+                "with the logarithm of the amount as a covariate."
+            )
         notes.append(Note("weighted_by_amounts", text))
     return notes
 

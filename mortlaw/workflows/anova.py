@@ -9,7 +9,7 @@ from mortlaw.api.model import result_from_fit
 from mortlaw.api.results import MortalityResults, fit_from_result
 from mortlaw.errors import MortlawError
 from mortlaw.estimation.fit import Fit
-from mortlaw.inference.lrtest.comparison import LRTest
+from mortlaw.inference.lrtest.comparison import LRTest, on_common_table
 from mortlaw.inference.lrtest.testing import LRTester
 from mortlaw.notes import prefixed
 from mortlaw.reporting.table import Table
@@ -46,6 +46,8 @@ def lr_test(
         estimated. If the null hypothesis is on a boundary, it is a mixture of those. If some
         parameters are not identified under the null, it is the split likelihood-ratio bound, or
         else a bootstrap of up to 199 draws. "chi2" always uses chi-square or F, even if not valid.
+        For lives that are weighted by amounts, the statistic has Rao and Scott's correction, so the
+        test is robust by life.
 
     Returns
     -------
@@ -142,13 +144,15 @@ def anova(
         raise MortlawError("anova compares two or more results, as in anova(small, large).")
 
     rows = []
-    notes: list[str] = []
+    common, notes = on_common_table(fits)
     for index in range(len(fits)):
         formula = fits[index].problem.formula.text
         test_columns = {"df": np.nan, "statistic": np.nan, "pvalue": np.nan, "test": ""}
         if index > 0:
             # The comparison may find a better optimum of the larger model, which replaces its fit.
-            test, fits[index] = tester.compare(fits[index - 1], fits[index])
+            test, best = tester.compare(common[index - 1], common[index])
+            if best is not common[index]:
+                fits[index] = common[index] = best
             if test is None:
                 test_columns["test"] = "not nested"
             else:
@@ -159,5 +163,5 @@ def anova(
                     "test": test.test if test.reliable else f"{test.test}, not valid",
                 }
                 notes += [prefixed(f"Row {index}: ", note) for note in test.notes]
-        rows.append({"formula": formula} | fit_statistics(fits[index]) | test_columns)
+        rows.append({"formula": formula} | fit_statistics(common[index]) | test_columns)
     return Table.of(rows, notes, [result_from_fit(fit) for fit in fits])

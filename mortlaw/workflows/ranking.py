@@ -14,7 +14,7 @@ from mortlaw.api.model import result_from_fit
 from mortlaw.data.cells import Cells
 from mortlaw.errors import FormulaError, MortlawError
 from mortlaw.estimation.fit import Fit
-from mortlaw.inference.lrtest.comparison import check_comparable
+from mortlaw.inference.lrtest.comparison import check_comparable, on_common_table
 from mortlaw.inference.parallel import chunked, parallel_map
 from mortlaw.models import prepare
 from mortlaw.notes import Note
@@ -150,6 +150,7 @@ def select(
     if not fits:
         raise next(iter(errors.values()))
 
+    fits, notes = on_common_table(fits)
     fits.sort(key=_bic)
     best = fits[0]
     rows = []
@@ -157,11 +158,12 @@ def select(
         check_comparable(best, fit)
         row = {"formula": fit.problem.formula.text} | fit_statistics(fit)
         rows.append(row | {"delta_bic": _bic(fit) - _bic(best), "converged": fit.converged})
-    notes: list[str] = [
+    notes += [
         Note("candidate_failed", f"{formula!r} is not ranked, because its fit failed: {error}")
         for formula, error in errors.items()
     ]
-    if not best.problem.response.loss.counts or best.residuals.overdispersed:
+    is_overdispersed = best.residuals.overdispersed and not best.problem.by_amounts
+    if not best.problem.response.loss.counts or is_overdispersed:
         notes.append(_BIC_FAVOURS_LARGE_MODELS)
     return Table.of(rows, notes, [result_from_fit(fit) for fit in fits])
 

@@ -31,6 +31,7 @@ EVERY_MODEL = {
     "model.hessian_factor": r"hessian\(\)",
 }
 ON_LIVES = {"cov_type='HAC'": "cov_type"}
+ON_TABLES = dict.fromkeys(["study=", "issue=", "id=", "amount="], "lives")
 
 NO_SMOOTH = dict.fromkeys(["edf", "smoothness"], r"s\(age\)")
 NO_CORRELATIONS = {"correlations": "linearlink"}
@@ -136,6 +137,17 @@ def refit_with_history(fit, case):
     assert np.allclose(history[-1], fit.params), "the history does not end at the estimate"
 
 
+def refit_with_records(**keywords):
+    def call(fit, case):
+        if not isinstance(case, lives.Case):
+            return case.refit(**keywords)
+        refit = case.refit(lives.with_records(case.data), **keywords)
+        assert refit.converged and np.isfinite(refit.bic)
+        return refit
+
+    return call
+
+
 def finite_llnull(fit, case):
     assert np.isfinite(fit.llnull)
 
@@ -176,6 +188,10 @@ CALLS = {
     "cov_type='HC0'": refit_with("HC0"),
     "cov_type='HAC'": refit_with("HAC"),
     "cov_type='cluster'": refit_with("cluster", cov_kwds={"groups": "age"}),
+    "study=": refit_with_records(study=("2001-01-01", "2006-12-31")),
+    "issue=": refit_with_records(issue="bought"),
+    "id=": refit_with_records(id="member"),
+    "amount=": refit_with_records(amount="pension"),
 }  # fmt: skip
 
 
@@ -214,8 +230,7 @@ def problem_with(feature, pattern, fit, case):
 def refusals_of(model):
     (kind,) = [kind for kind in KINDS if model in kind.models.split()]
     refusals = EVERY_MODEL | kind.refuses
-    if model.endswith("-lives"):
-        refusals |= ON_LIVES
+    refusals |= ON_LIVES if model.endswith("-lives") else ON_TABLES
     if model not in FACTORS:
         refusals["t_test_pairwise"] = "factor"
     return refusals
@@ -267,4 +282,6 @@ def test_the_manual_prints_the_table():
     for column, features in COLUMNS.items():
         (key,) = re.findall(rf"^\| {column} \|.*", page, re.M)
         assert [feature for feature in features if f"`{feature}" not in key] == []
-    assert [feature for feature in EVERY_MODEL | ON_LIVES if f"`{feature}" not in page] == []
+    assert [
+        feature for feature in EVERY_MODEL | ON_LIVES | ON_TABLES if f"`{feature}" not in page
+    ] == []

@@ -37,6 +37,12 @@ def lives():
     return pd.DataFrame({"sex": rng.choice(["Men", "Women"], size)} | times, labels)
 
 
+def with_records(data):
+    """Return lives with columns for `issue=`, `id=` and `amount=` to name."""
+    pension = np.random.default_rng(3).lognormal(9, 0.7, len(data))
+    return data.assign(bought=data["start"] - 2, member=np.arange(len(data)), pension=pension)
+
+
 class Case:
     def __init__(self, model):
         self.model, self.moves, self.data = model, model != "law", lives()
@@ -106,3 +112,22 @@ def test_simulating_and_refitting_centres_on_the_estimate(case):
 def test_plots_group_the_lives(case, kind):
     ax = pickle.loads(pickle.dumps(case.fit)).plot(kind)
     assert ax.get_xlabel() == "age" and 0 < len(ax.lines[-1].get_xdata()) < len(case.data)
+
+
+class RecordsCase(Case):
+    """A model of lives that is fitted with every keyword for member records."""
+
+    def refit(self, data=None, **options):
+        keywords = {"study": (2001, 2007), "issue": "bought", "id": "member", "amount": "pension"}
+        return super().refit(
+            with_records(self.data) if data is None else data, **keywords, **options
+        )
+
+
+@pytest.mark.parametrize("model", ["integrated", "period"])
+def test_the_contract_holds_with_the_keywords_for_records(model, tmp_path):
+    case = RecordsCase(model)
+    contract.test_an_interval_agrees_with_the_prediction(case)
+    contract.test_a_forecast_agrees_with_its_life_table(case)
+    contract.test_score_matches_differences_of_loglike(case)
+    contract.test_a_saved_fit_is_the_original(case, tmp_path)

@@ -107,7 +107,7 @@ def tail_probability(scaled_deviance: float, df: Array | float, df_resid: float 
     If `df_resid` is given, it is the tail of F at `scaled_deviance / df`. With 0 degrees of
     freedom, the distribution is a point mass at 0.
     """
-    positive_df = np.maximum(df, 1)
+    positive_df = np.where(np.greater(df, 0), df, 1)
     if df_resid is None:
         tail = special.chdtrc(positive_df, scaled_deviance)
     else:

@@ -1,13 +1,16 @@
 """The result of a likelihood-ratio test, its statistic, and the checks that two fits compare."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
-from mortlaw.data.arrays import WEIGHTS
+from mortlaw.data.arrays import LIFE, WEIGHTS
 from mortlaw.data.spells import ENTRY, EXIT, clock_offsets, grouping_names
-from mortlaw.errors import MortlawError
-from mortlaw.estimation.batches import MAXITER, estimate
+from mortlaw.data.weighting import weights_may_be_amounts
+from mortlaw.errors import MortlawError, listing
+from mortlaw.estimation.batches import MAXITER, estimate, fit_problem
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
 from mortlaw.estimation.objective import ONE_TABLE
@@ -38,7 +41,7 @@ class LRTest:
     ----------
     statistic : float
         Twice the gain in log-likelihood, divided by any given `scale`. If the dispersion is
-        estimated, it is the F statistic.
+        estimated, it is the F statistic. In a robust test it is divided by the mean design effect.
     pvalue : float
         The p-value. It is NaN if there is nothing to test, and a note then gives the reason.
     df : int or float
@@ -46,6 +49,7 @@ class LRTest:
     test : str
         The method: "chi2" or "F". It is followed by " mixture" on a boundary, by ", split bound"
         for the split likelihood ratio, by ", approximate" with smooths, or by ", bootstrap".
+        "robust chi2" is Rao and Scott's test, for lives that are weighted by amounts.
     reliable : bool
         False if `method="chi2"` was given and its approximation does not hold for these models.
     failures : int
@@ -160,13 +164,14 @@ def _check_same_lives(first: Problem, second: Problem) -> None:
     assert second.lives
     same_columns = all(
         np.array_equal(first.lives.columns.get(name, 1), second.lives.columns.get(name, 1))
-        for name in (ENTRY, EXIT, "deaths", WEIGHTS)
+        for name in (ENTRY, EXIT, "deaths", WEIGHTS, LIFE)
     )
     if not same_columns or first.options.clip != second.options.clip:
         raise MortlawError(
             f"The fits are on different lives ({len(first.lives):,} and {len(second.lives):,} of "
             "them), so their likelihoods cannot be compared. Fit both to the same rows, with no "
-            "missing covariates and with the same ages=, years=, weights= and clip=."
+            "missing covariates and with the same ages=, years=, study=, weights=, amount=, id= "
+            "and clip=."
         )
 
 
@@ -180,7 +185,7 @@ def on_same_cells(fit: Fit, other: Fit) -> Fit:
     if not (problem.lives and other_problem.lives):
         return fit
     missing = [name for name in other_problem.cells.covariates if name not in problem.cells]
-    if "age" in other.model.needs:
+    if problem.cells.lives and "age" in other.model.needs:
         missing.append("age")
     if problem.cells.lives:  # Only covariates that change with time split a life into spells.
         missing = [name for name in missing if name in clock_offsets(problem.lives)]
@@ -191,7 +196,59 @@ def on_same_cells(fit: Fit, other: Fit) -> Fit:
     finer = problem.rebuilt(problem.source if has_all_columns else other_problem.source, missing)
     start = fit.theta if finer.names == problem.names else None
     finer_estimate = estimate(finer, finer.objective(), start)[0]
-    return Fit(finer, finer_estimate, CovarianceOptions(scale=fit.cov_options.scale))
+    return Fit(finer, finer_estimate, _cov_options_on(finer, fit))
+
+
+def _cov_options_on(finer: Problem, fit: Fit) -> CovarianceOptions:
+    """Return a fit's choice of standard errors, with any clusters numbered for finer cells."""
+    options, problem = fit.cov_options, fit.problem
+    if options.groups is None:
+        return options
+    if problem.options.by and problem.options.by[0] in problem.cells:
+        return replace(options, groups=problem.options.by[0]).for_problem(finer)
+    # Clusters that were not given as a column are constant within each row of the lives.
+    cluster_of_row = np.empty(problem.nobs, int)
+    cluster_of_row[problem.cells.table] = options.groups
+    return replace(options, groups=cluster_of_row[finer.cells.table].tolist())
+
+
+def with_same_weighting(fits: Sequence[Fit]) -> list[Fit]:
+    """Return fits that all take their `weights=` as amounts, if any of them does."""
+    if not any(fit.problem.options.weights_are_amounts for fit in fits):
+        return list(fits)
+
+    def by_amounts(fit: Fit) -> Fit:
+        """Return the fit itself, or a refit if it took its weights as frequencies."""
+        problem, options = fit.problem, replace(fit.cov_options, cov_type="HC0")
+        is_possible = options.takes_weights_as_amounts(problem.options.loss)
+        if problem.by_amounts or not (is_possible and weights_may_be_amounts(problem.source)):
+            return fit
+        marked = replace(problem, options=replace(problem.options, weights_are_amounts=True))
+        return fit_problem(marked.rebuilt(problem.source), options)
+
+    return [by_amounts(fit) for fit in fits]
+
+
+def on_common_table(fits: Sequence[Fit]) -> tuple[list[Fit], list[str]]:
+    """Return fits whose likelihoods can be listed side by side, with a note if any was refitted.
+
+    Under any loss but their own likelihood, lives are tabulated by the columns of the formula, and
+    the likelihood depends on that table. So each model is refitted to the table by all the columns.
+    """
+    fits = with_same_weighting(fits)
+    if any(not fit.problem.lives or fit.problem.individual_likelihood for fit in fits):
+        return fits, []
+    finest = reduce(on_same_cells, fits)
+    refits = [finest, *(on_same_cells(fit, finest) for fit in fits[1:])]
+    if all(refit is fit for refit, fit in zip(refits, fits, strict=True)):
+        return fits, []
+    columns = listing([*finest.problem.cells.keys, "age"])
+    text = (
+        "The fits tabulated the lives differently, so their own llf, AIC and BIC cannot be "
+        f"compared. Those shown here are from refits to one table, by {columns}. "
+        "Without loss=, the likelihood of the lives needs no such refit."
+    )
+    return refits, [Note("refitted_on_common_table", text)]
 
 
 def restart_if_worse(small: Fit, full: Fit) -> Fit:
@@ -226,14 +283,15 @@ def notes_on_pvalue(small: Fit, full: Fit, pvalue: float, cov_type: str) -> list
                 "reliable. That fit's notes say what to try."
             )
             notes.append(Note("not_converged", text))
-    notes += _notes_on_variance(full, pvalue)
+    if not full.problem.by_amounts:
+        notes += _notes_on_variance(full, pvalue)
     if small.cov_options.scale != full.cov_options.scale and not full.problem.has_alpha:
         text = (
             f"The fits differ in scale=. The test uses scale={full.cov_options.scale!r}, from the "
             "larger model."
         )
         notes.append(Note("scales_differ", text))
-    if cov_type != "nonrobust":
+    if cov_type != "nonrobust" and not full.problem.by_amounts:
         text = (
             f"A likelihood-ratio test ignores cov_type={cov_type!r}, so this p-value is not "
             "robust. For a robust test, use wald_test() on the larger fit."

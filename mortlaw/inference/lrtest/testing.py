@@ -8,6 +8,8 @@ Some are at a bound, but are identified     A mixture of those distributions (`b
 Some are not identified                     `split_bound` if it is small, and otherwise `bootstrap`
 Either model has smooths                    Chi-square or F with effective degrees of freedom
 ==========================================  ======================================================
+
+For lives that are weighted by amounts, the statistic is first corrected by `robust`.
 """
 
 import warnings
@@ -28,8 +30,10 @@ from mortlaw.inference.lrtest.comparison import (
     notes_on_pvalue,
     on_same_cells,
     restart_if_worse,
+    with_same_weighting,
 )
 from mortlaw.inference.lrtest.nesting import Nesting, find_nesting, is_nearly_nested
+from mortlaw.inference.lrtest.robust import DesignEffects, design_effects
 from mortlaw.inference.lrtest.split_bound import split_bound
 from mortlaw.notes import Note, code_of
 
@@ -90,6 +94,7 @@ class LRTester:
         That fit is `full` itself, unless it had to be restarted from the estimate of `small`.
         """
         users_fit = full
+        small, full = with_same_weighting([small, full])
         # Spells of lives cannot be nested in a table of the same lives, or the reverse.
         same_form = small.problem.cells.lives == full.problem.cells.lives
         if same_form:
@@ -138,7 +143,8 @@ class LRTester:
             simulated = self._null_draws(small, full, df).pvalue(test.statistic, self.bootstrap)
             test = _with_simulated_pvalue(test, simulated)
         else:
-            pvalue = float(_tail_probability(test, full, df))
+            test, effects = _corrected_for_amounts(test, small, full)
+            pvalue = float(_tail_probability(test, full, df, effects))
             method = f"{test.test}, approximate"
             test = replace(test, pvalue=pvalue, test=method, notes=(_SMOOTHS_NOTE,))
         notes = notes_on_pvalue(small, full, test.pvalue, full.cov_options.cov_type)
@@ -149,8 +155,10 @@ class LRTester:
         if self.bootstrap:
             draws = self._null_draws(small, full, test.df)
             return _with_simulated_pvalue(test, draws.pvalue(test.statistic, self.bootstrap))
+        corrected, effects = _corrected_for_amounts(test, small, full)
+        pvalue = float(_tail_probability(corrected, full, test.df, effects))
         if not nesting.irregular:
-            return replace(test, pvalue=float(_tail_probability(test, full, test.df)))
+            return replace(corrected, pvalue=pvalue)
         if self.method == "chi2":
             note = Note(
                 _CHI2_NOT_VALID,
@@ -158,13 +166,12 @@ class LRTester:
                 f"are on a boundary or are not identified: {listing(nesting.irregular, 4)}. Leave "
                 "out method='chi2' to get a valid one.",
             )
-            pvalue = float(_tail_probability(test, full, test.df))
-            return replace(test, pvalue=pvalue, reliable=False, notes=(note,))
+            return replace(corrected, pvalue=pvalue, reliable=False, notes=(note,))
         if nesting.correlation is not None and len(nesting.correlation) <= test.df:
             weights = boundary.mixture_weights(nesting.correlation)
             dfs = np.arange(test.df - len(nesting.correlation), test.df + 1)
-            pvalue = float(weights @ _tail_probability(test, full, dfs))
-            return replace(test, pvalue=min(pvalue, 1), test=f"{test.test} mixture")
+            pvalue = float(weights @ _tail_probability(corrected, full, dfs, effects))
+            return replace(corrected, pvalue=min(pvalue, 1), test=f"{corrected.test} mixture")
         return self._with_unidentified_pvalue(test, small, full)
 
     def _with_unidentified_pvalue(self, test: LRTest, small: Fit, full: Fit) -> LRTest:
@@ -173,7 +180,8 @@ class LRTester:
         if scaled_deviance < boundary.STATISTIC_TOLERANCE:  # Every draw would reach it.
             return replace(test, pvalue=1.0, test=f"{test.test}, bootstrap")
         # The split bound exceeds exp(-deviance/2), so it is tried only if it could be small enough.
-        if scaled_deviance > -2 * np.log(_LARGEST_REPORTED_BOUND):
+        # It needs a true likelihood, which one that is weighted by amounts is not.
+        if scaled_deviance > -2 * np.log(_LARGEST_REPORTED_BOUND) and not full.problem.by_amounts:
             bound = split_bound(small, full)
             if bound <= _LARGEST_REPORTED_BOUND:
                 return replace(test, pvalue=bound, test=f"{test.test}, split bound", bound=True)
@@ -192,15 +200,26 @@ def _without_pvalue(small: Fit, full: Fit, df: float) -> LRTest:
     return LRTest(statistic=lr_statistic(small, full, df), pvalue=np.nan, df=df, test=method)
 
 
+def _corrected_for_amounts(test: LRTest, small: Fit, full: Fit) -> tuple[LRTest, DesignEffects]:
+    """Return a test with its statistic over the mean design effect, if the lives have amounts."""
+    if not full.problem.by_amounts:
+        return test, DesignEffects()
+    effects = design_effects(small, full, test.df)
+    statistic = test.statistic * full.covariance.scale / effects.mean
+    return replace(test, statistic=statistic, test=f"robust {test.test}"), effects
+
+
 def _scaled_deviance(test: LRTest, full: Fit) -> float:
     """Return a test's statistic on the chi-square scale, which is df times an F statistic."""
     return test.statistic * test.df if full.covariance.estimates_scale else test.statistic
 
 
-def _tail_probability(test: LRTest, full: Fit, df: Array | float) -> Array:
+def _tail_probability(test: LRTest, full: Fit, df: Array | float, effects: DesignEffects) -> Array:
     """Return the upper tail of a test's statistic under chi-square or F, for each of `df`."""
     df_resid = full.solution.df_resid if full.covariance.estimates_scale else None
-    return boundary.tail_probability(_scaled_deviance(test, full), df, df_resid)
+    return boundary.tail_probability(
+        _scaled_deviance(test, full) / effects.spread, df / effects.spread, df_resid
+    )
 
 
 def _df_for_test(fit: Fit) -> float:
