@@ -30,7 +30,7 @@ PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if blocks(page, "python")
 ]
 #: On these pages, each line in a block of text is one that the page's code prints.
-PAGES_WITH_OUTPUT = ["README.md", "index.md"]
+PAGES_WITH_OUTPUT = ["README.md", "index.md", "lives.md"]
 
 
 def words_and_numbers(line):

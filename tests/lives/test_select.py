@@ -98,6 +98,8 @@ def test_each_sex_may_have_its_own_select_period(select):
 
 
 def test_an_issue_age_below_the_table_is_named(select):
+    found = ml.actual_expected(pd.DataFrame([{"entry": 39.7, "exit": 44.7, "died": 0}]), select)
+    assert found["expected"][0] == pytest.approx(force(40, np.arange(5)).sum())
     with pytest.raises(ml.DataError, match="selected at age 38"):
         ml.actual_expected(pd.DataFrame([{"entry": 38, "exit": 44, "died": 0}]), select)
 

@@ -50,18 +50,18 @@ def refuse_unnamed_issue(lives: Cells) -> None:
 
 
 def first_duration_of(
-    data: Cells, durations: range, end_of_selection: float
+    data: Cells, durations: range, issue_ages: tuple[float, float]
 ) -> tuple[int, list[str]]:
     """Return the data's duration in the first year after selection, and notes on the match.
 
-    The standard has the `durations`, and select rates for issue ages below `end_of_selection`. Data
-    that do not show their numbering are taken to share the standard's.
+    The standard has the `durations`, and select rates from the first of `issue_ages` up to the
+    second. Data that do not show their numbering are taken to share the standard's.
     """
     first, notes = 0, list[str]()
     if DURATION_ORIGIN in data:
         refuse_unnamed_issue(data)
         notes += _notes_on_selection_at_start(data)
-        issue_age = data[DURATION_ORIGIN] + 1 - 1e-6  # The later of the two that a life may use.
+        issue_age = data[DURATION_ORIGIN]
     else:
         is_marked = DURATIONS_FROM_ZERO.code in map(code_of, data.notes)
         if not (is_marked or has_duration_zero(data.columns)):
@@ -79,7 +79,13 @@ def first_duration_of(
     )
     if DURATION_ORIGIN in data:
         text += " Selection is at issue= if that is given, and otherwise at entry."
-    if (issue_age >= end_of_selection).any():
+    youngest, end_of_selection = issue_ages
+    if (issue_age < youngest - 1e-6).any():
+        text += (
+            f" Its select rates start at issue age {youngest:g}, and also serve for lives that are "
+            "selected up to a year younger."
+        )
+    if (issue_age > end_of_selection - 1 + 1e-6).any():
         text += (
             f" Its select rates end at issue age {end_of_selection - 1:g}, so lives that are "
             "selected later have the ultimate rates from the start."

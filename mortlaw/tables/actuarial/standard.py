@@ -111,7 +111,7 @@ class Standard:
         columns = self.columns
         # `check` refuses data that have no durations.
         if self.durations and (DURATION_ORIGIN in data or "duration" in data):
-            first, duration_notes = first_duration_of(data, self.durations, self._end_of_selection)
+            first, duration_notes = first_duration_of(data, self.durations, self._issue_ages)
             notes += duration_notes
             shift = first - self.durations[0]
             columns = columns | {"duration": np.asarray(columns["duration"]) + shift}
@@ -198,27 +198,30 @@ class Standard:
         return pd.Series(np.asarray(keys["duration"])).groupby(group).transform("idxmax").to_numpy()
 
     @cached_property
-    def _end_of_selection(self) -> float:
-        """The age at issue from which a select standard has no select rates.
+    def _issue_ages(self) -> tuple[float, float]:
+        """A select standard's first issue age, and the age from which it has no select rates.
 
         Issue ages that come in steps stand for groups, so the last one covers a full step.
         """
         assert self.durations
         is_first = np.asarray(self.columns["duration"]) == self.durations[0]
         ages = np.unique(self.columns["age"][is_first & ~np.isnan(self.columns["mx"])])
-        return float(ages[-1] + (ages[-1] - ages[-2] if len(ages) > 1 else 1))
+        return float(ages[0]), float(ages[-1] + (ages[-1] - ages[-2] if len(ages) > 1 else 1))
 
     @cached_property
     def _rate_grid(self) -> tuple[Array, Array]:
         """The boundaries of all the tables' age intervals, and the rates between them.
 
         The rates have a row for each table, with NaN at ages that the table does not cover. A life
-        that is selected after the last issue age of a select table has the ultimate rates.
+        that is selected after the last issue age of a select table has the ultimate rates. One
+        that is selected in the year before the first has the rates of the first, since that may be
+        its age nearest birthday.
         """
         keys, table_of_row, table_count = self._tables
         age = self.columns["age"]
         end = age + self.columns["width"]
-        edges = np.unique(np.concatenate([[-1, np.inf], age, end]).round(9))
+        year_before = [self._issue_ages[0] - 1] if self.durations else []
+        edges = np.unique(np.concatenate([[-1, np.inf], year_before, age, end]).round(9))
         first = np.searchsorted(edges, age.round(9))
         stop = np.searchsorted(edges, end.round(9))
         rates = np.full((table_count, len(edges) - 1), np.nan)
@@ -228,7 +231,11 @@ class Standard:
             rates[table_of_row[rows], first[rows] + step] = self.columns["mx"][rows]
         if self.durations:
             years_selected = np.asarray(keys["duration"]) - self.durations[0]
-            too_old = edges[:-1] - years_selected[:, None] >= self._end_of_selection
+            issue_age = (edges[:-1] - years_selected[:, None]).round(9)
+            youngest, end_of_selection = self._issue_ages
+            too_young = (issue_age >= youngest - 1) & (issue_age < youngest)
+            rates = np.where(too_young & np.isnan(rates), np.roll(rates, -1, axis=1), rates)
+            too_old = issue_age >= end_of_selection
             rates = np.where(too_old & np.isnan(rates), rates[self._ultimate_tables], rates)
         return edges, rates
 
