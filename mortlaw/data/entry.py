@@ -42,7 +42,7 @@ def holds_ages(column: pd.Series) -> bool:
 
 def _as_ages(column: pd.Series, birth: Array | None) -> Array:
     """Return a column of ages or dates as rough ages, with NaN for whatever is neither."""
-    if column.dtype.kind in "mc":
+    if column.dtype.kind in "mc" or isinstance(column.dtype, pd.PeriodDtype):
         return np.full(len(column), np.nan)
     if holds_ages(column) or (birth is None and column.dtype.kind != "M"):
         return finite_numbers(column)

@@ -26,7 +26,13 @@ from mortlaw.data.entry import (
 )
 from mortlaw.data.follow_up import is_placeholder, proposed_end
 from mortlaw.data.parsing import status
-from mortlaw.data.parsing.dates import FAR_FUTURE, date_text, decimal_years, is_blank
+from mortlaw.data.parsing.dates import (
+    FAR_FUTURE,
+    date_text,
+    decimal_years,
+    is_blank,
+    is_written_date,
+)
 from mortlaw.data.parsing.labels import standard_sexes
 from mortlaw.data.parsing.naming import check_renames, checked_renames
 from mortlaw.data.parsing.record_names import dated_entry_age, names_of_lives
@@ -160,21 +166,38 @@ def _no_died_error(lives: pd.DataFrame, original_names: tuple[str, ...]) -> Data
         "These data look like individual lives, but none of the columns "
         f"{listing(original_names, 20)} is known to say who died."
     )
-    name = status.find_status_column(lives.drop(columns=list(DATES), errors="ignore"))
+    others = lives.drop(columns=list(DATES), errors="ignore")
+    name = status.find_status_column(others)
     advice, remedy = status.remedy_for_status(lives[name]) if name else ("", {})
+    if "birth" in lives and not (name and status.is_status_heading(name)):
+        for candidate, column in others.items():
+            if column.dtype.kind in "OM" and _holds_some_dates(column):
+                advice, remedy = "", {"columns": {candidate: "died"}}
     advice = advice or (
         "Name that column with columns={'your column': 'died'}. If every life died, add a column "
         "'died' equal to 1."
     )
-    has_survivors = "end" in lives and is_blank(lives["end"]).any()
+    # Lives with a blank end, or with the same end as many others, were probably censored.
+    has_survivors = "end" in lives and (
+        is_blank(lives["end"]).any() or (lives["end"].value_counts() > 1 + len(lives) / 10).any()
+    )
     if not remedy and not has_survivors:
         remedy = {"constants": {"died": 1}}
     return DataError(f"{problem} {advice}", **remedy)
 
 
+def _holds_some_dates(column: pd.Series) -> bool:
+    """Return whether a column is blank in some rows and has dates in others, as deaths would."""
+    filled = column.dropna()
+    has_dates = len(filled) > 0 and filled.head(_MAX_ROWS_LISTED).map(is_written_date).any()
+    return bool(has_dates and is_blank(column).any())
+
+
 def _with_exit_from_duration(lives: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Replace `duration` by `exit`, if the lives have only an age at entry and a time observed."""
-    if "duration" not in lives or {"exit", "end", "birth"} & set(lives):
+    if "duration" not in lives or {"exit", "end"} & set(lives):
+        return lives
+    if status.holds_death_dates(lives["died"]):
         return lives
     name = next(
         (n for n in ("entry", *lives) if n in lives and squeeze(n) in ("entry", *ENTRY_AGES)), None
@@ -198,9 +221,11 @@ def _with_exit_from_duration(lives: pd.DataFrame, notes: list[str]) -> pd.DataFr
 
 
 def _rename_dated_entry_and_exit(lives: pd.DataFrame) -> pd.DataFrame:
-    """Rename `exit` to `end` and `entry` to `start`, if they hold dates beside a date of birth."""
+    """Rename `exit` to `end` and `entry` to `start`, if they hold dates and the birth is known."""
     if "birth" not in lives:
-        return lives
+        has_exit_dates = "exit" in lives and lives["exit"].head().map(is_written_date).any()
+        is_end = has_exit_dates and "end" not in lives and dated_entry_age(list(lives))
+        return lives.rename(columns={"exit": "end"}) if is_end else lives
     if "end" not in lives and "exit" in lives and not holds_ages(lives["exit"]):
         lives = lives.rename(columns={"exit": "end"})
     lacks_start = is_dated(lives) and "start" not in lives and "entry" in lives
@@ -285,11 +310,14 @@ def _convert_dates(
     names = [name for name in DATES if name in lives]
     if status.holds_death_dates(lives["died"]):
         names.append("died")
+        notes += _notes_on_undated_deaths(lives)
     if entry and not is_entry_age:
         names.append(entry)
     if birth_from:
         names.append(birth_from[0])
     date_columns = {name: lives[name] for name in names}
+    if "died" not in names:
+        date_columns |= _death_dates_beside_indicator(lives)
     if study_end is not None:
         date_columns["constants="] = pd.Series([study_end])
     dates = decimal_years(date_columns, notes, dayfirst)
@@ -320,6 +348,33 @@ def _convert_dates(
     converted = {"birth": birth, "start": start, "end": end, "died": died.astype(int)}
     converted |= _ambiguous_issue_dates(lives, date_columns, dayfirst)
     return converted, entry_faults, exit_faults
+
+
+def _death_dates_beside_indicator(lives: pd.DataFrame) -> dict[str, pd.Series]:
+    """Return the first column, other than `died`, that is named as and holds dates of death."""
+    for name in lives:
+        is_rival = name != "died" and status.is_death_heading(name)
+        if is_rival and lives[name].dropna().head(_MAX_ROWS_LISTED).map(is_written_date).any():
+            return {name: lives[name]}
+    return {}
+
+
+def _notes_on_undated_deaths(lives: pd.DataFrame) -> list[Note]:
+    """Return a note if a blank date of death, which means a survivor, may be a missing one."""
+    is_undated = is_blank(lives["died"])
+    for name in lives.columns.drop("died"):
+        is_named = status.is_death_heading(name) or status.is_status_heading(name)
+        if is_named and (is_lost := status.says_died(lives[name]) & is_undated).any():
+            text = (
+                f"{name!r} says that the life died in {counted(int(is_lost.sum()), 'row')} with no "
+                f"date of death, first in row {python_scalar(lives.index[is_lost.argmax()])}. Such "
+                "a life was taken as a survivor, so the rates are too low. Fill in the dates."
+            )
+            return [Note("deaths_without_dates", text)]
+    if is_undated.all():
+        text = "'died' is blank in every row, so no life died. Check that it is the right column."
+        return [Note("died_is_blank", text)]
+    return []
 
 
 def _birth_from_age(
@@ -387,6 +442,15 @@ def _convert_exits(
         indicator = status.death_indicator(lives["died"])
         faults[_INVALID_INDICATOR] = np.isnan(indicator)
         died, exit_time = indicator == 1, end
+        for name in filter(status.is_death_heading, dates):
+            is_sooner = died & (dates[name] < np.nan_to_num(end, nan=FAR_FUTURE))
+            exit_time = np.where(is_sooner, dates[name], end)
+            if is_sooner.any():
+                text = (
+                    f"In {counted(int(is_sooner.sum()), 'row')}, the life died and 'end' is blank "
+                    f"or after {name!r}, so its exposure stops at {name!r}."
+                )
+                notes.append(Note("end_from_death_date", text))
     exit_time = np.where(is_placeholder(birth, start, exit_time, died), np.nan, exit_time)
     faults["the life died, but no 'end' says when"] = died & np.isnan(exit_time)
 

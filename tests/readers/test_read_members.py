@@ -87,6 +87,20 @@ def test_later_deaths_and_entrants_are_censored(with_ends, csv):
     assert totals(path, study=STUDY) == TOTALS
 
 
+@pytest.mark.parametrize("end", [None, "2019-12-31"])
+def test_a_date_of_death_beside_an_indicator_ends_the_exposure(end, csv):
+    path = csv(birth=BIRTH, start=START, end=end, died=DIED, date_of_death=DEATH)
+    lives = ml.read(path)
+    assert totals(lives, study=STUDY) == TOTALS and "end_from_death_date" in codes(lives)
+
+
+def test_a_blank_date_of_death_that_may_be_missing_has_a_note(csv):
+    dates = {"birth": BIRTH, "start": START, "end": END}
+    assert codes(ml.read(csv(**dates, dod=DEATH, status=list("ADAD")))) == []
+    assert codes(ml.read(csv(**dates, dod=DEATH, status=list("DDAD")))) == ["deaths_without_dates"]
+    assert codes(ml.read(csv(**dates, dod=None))) == ["died_is_blank"]
+
+
 def test_a_death_with_no_date_is_not_put_at_the_end_of_the_study(csv):
     with pytest.raises(ml.DataError, match="rows 3, 5, the life died, but no 'end' says when"):
         ml.read(csv(birth=BIRTH, start=START, died=DIED), constants={"end": "2019-12-31"})
@@ -96,6 +110,7 @@ def test_a_death_with_no_date_is_not_put_at_the_end_of_the_study(csv):
     "columns",
     [
         {"dob": BIRTH, "pybegin": START, "dlo": END, "vs": [None, "D", None, "D"]},
+        {"dob": BIRTH, "start": START, "end": END, "tod": DEATH, "smoker": [1, 1, 1, 0]},
         {"geb": BIRTH, "von": START, "tod": DEATH},
         {"dob": BIRTH, "start": START, "end": END, "status": ["Active", "Death", "Lapse", "death"]},
         {"dob": BIRTH, "start": START, "end": END, "event": [1, 2, 1, 2]},

@@ -9,6 +9,7 @@ import pandas as pd
 from mortlaw._typing import Array
 from mortlaw.data.arrays import python_scalar
 from mortlaw.data.parsing.dates import is_blank
+from mortlaw.data.parsing.vocabulary import LIVES, LOOSE_LIVES, squeeze
 from mortlaw.errors import DataError, listing
 from mortlaw.notes import Note
 
@@ -83,8 +84,8 @@ def deaths_from_status(column: pd.Series, codes: Collection[object], notes: list
     for code in codes:
         if _code_key(code) not in map(_code_key, counts):
             raise DataError(
-                f"died= names the code {code!r}, but no row of {column.name!r} has it. Choose "
-                f"from: {_describe_codes(counts, 0)}."
+                f"died= names the code {code!r}, but no row of {column.name!r} has it. Its "
+                f"values are: {_describe_codes(counts, blanks)}."
             )
     deaths = {code: count for code, count in counts.items() if _code_key(code) in wanted}
     others = {code: count for code, count in counts.items() if code not in deaths}
@@ -123,14 +124,36 @@ def status_advice(column: pd.Series) -> tuple[str, dict[str, object]]:
     return text, {"died": {name: codes}}
 
 
+def _has_few_codes(column: pd.Series) -> bool:
+    """Return whether a column has few enough distinct values to be a status."""
+    try:
+        return bool(column.nunique() <= MAX_CODES)
+    except TypeError:  # Its cells are lists or the like.
+        return False
+
+
+def says_died(column: pd.Series) -> Array:
+    """Return a mask of the rows in which a column that is named like a status says "died"."""
+    name = str(column.name)
+    if not _has_few_codes(column):
+        return np.zeros(len(column), bool)
+    if is_death_heading(name):
+        return death_indicator(column) == 1
+    codes = _code_counts(column) if is_status_heading(name) else {}
+    return column.isin([code for code in codes if _DEATH_CODE.search(str(code))]).to_numpy()
+
+
+def is_death_heading(name: str) -> bool:
+    """Return whether a heading, such as "dead" or "date of death", is a usual one for `died`."""
+    return "died" in (LIVES.get(squeeze(name)), LOOSE_LIVES.get(squeeze(name)))
+
+
 def find_status_column(frame: pd.DataFrame) -> str | None:
     """Return the column that most probably says who died, or None if there is none.
 
     A word for death among its codes counts first, then its heading, and last that it is 0 or 1.
     """
-    codes = {
-        name: _code_counts(frame[name]) for name in frame if frame[name].nunique() <= MAX_CODES
-    }
+    codes = {name: _code_counts(frame[name]) for name in frame if _has_few_codes(frame[name])}
     names = [name for name in codes if codes[name] and name not in ("sex", "entry", "exit")]
     by_heading = [name for name in names if _STATUS_HEADING.search(name)]
     by_word = [name for name in names if any(_DEATH_CODE.search(str(c)) for c in codes[name])]
