@@ -4,10 +4,10 @@ A frame is either a table, with a row for each age interval, or a list of lives,
 each person. The steps are:
 
 1. `tidy` (for tables) or `lives` (for lives) gives the columns standard names and numeric types.
-   The result is called a tidy frame. The package `parsing` interprets the text.
+   The result is called a tidy frame. The package `parsing` interprets the text. For lives,
+   `dated_lives`, `entry` and `follow_up` find when observation starts and ends.
 2. `checks` (for tables) or `spells` (for lives) builds `Cells` from a tidy frame's columns.
-   For lives, `entry` and `follow_up` find when observation starts and ends, `study` applies
-   `study=`, `issue=` and `id=`, and `counting` says what the lives add up to.
+   For lives, `study` applies `study=`, `issue=` and `id=`, and `counting` says what they add up to.
 3. `selection` keeps the ages and years that the user asked for.
 
 After a fit, `levels`, `cohorts` and `roles` relate new covariate values to the fitted data.

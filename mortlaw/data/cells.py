@@ -20,8 +20,14 @@ from mortlaw.data.arrays import (
     python_scalar,
     take_rows,
 )
+from mortlaw.data.follow_up import chance_of_deaths
 from mortlaw.errors import DataError, counted
 from mortlaw.notes import Note
+
+#: Lives with fewer person-years than this in all were left out for having no exposure.
+_LEAST_EXPOSURE = 1e-4
+#: Lives that are left out get a further note if their number of deaths is less likely than this.
+_SELECTIVE_LOSS_LEVEL = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +162,22 @@ class Cells:
         first = self.describe_row(int(mask.argmax()))
         where = first if count == 1 else f"the first is {first}"
         note = Note("rows_left_out", f"Left out {how_many} {reason}: {where}.")
-        return self.take(~mask).with_notes(note)
+        return self.take(~mask).with_notes(note, *self._notes_on_selective_loss(mask, reason))
+
+    def _notes_on_selective_loss(self, mask: Array, reason: str) -> list[Note]:
+        """Return a note if the exposed lives in `mask` died far more or less often than others."""
+        if not self.lives or self["exposure"][mask].sum() < _LEAST_EXPOSURE:
+            return []
+        died = self["deaths"] > 0
+        if chance_of_deaths(mask, died) > _SELECTIVE_LOSS_LEVEL:
+            return []
+        text = (
+            f"Of the rows {reason}, {died[mask].mean():.0%} end in death, against "
+            f"{died[~mask].mean():.0%} of the others. If the value is missing because of whether "
+            "the life died, leaving them out biases the rates. Fill it in, with the value that the "
+            "life had when last alive."
+        )
+        return [Note("left_out_by_death", text)]
 
     def tables(self) -> Iterator[tuple[Covariates, slice]]:
         """Yield, for each table, the values of its `keys` and the slice that holds its cells."""

@@ -57,7 +57,7 @@ def _as_ages(column: pd.Series, birth: Array | None) -> Array:
     return np.fmin(day_first, month_first) - birth
 
 
-def named_entries(lives: pd.DataFrame, dated: bool) -> list[str]:
+def _named_entries(lives: pd.DataFrame, dated: bool) -> list[str]:
     """Return the columns that have a usual name for the entry, and that hold dates or ages.
 
     Dates come first, because they are the more exact. They count only for `dated` lives.
@@ -75,7 +75,7 @@ def named_entries(lives: pd.DataFrame, dated: bool) -> list[str]:
     return found
 
 
-def note_on_named_entry(name: str, rivals: Collection[str], standard: str) -> Note:
+def _note_on_named_entry(name: str, rivals: Collection[str], standard: str) -> Note:
     """Return the note that the column `name` is the entry. `rivals` could also have been."""
     text = f"Each life is observed from its {name!r}, because no column is called {standard!r}."
     if rivals:
@@ -91,10 +91,24 @@ def note_on_named_entry(name: str, rivals: Collection[str], standard: str) -> No
     return Note("entry_from_column", text + (", or pass study=." if standard == "start" else "."))
 
 
+def find_entry_column(lives: pd.DataFrame, dated: bool, notes: list[str]) -> str | None:
+    """Return the name of the column that gives the entry, or None if lives count from birth."""
+    for name in ("start", "entry") if dated else ("entry",):
+        if name in lives:
+            return name
+    names = _named_entries(lives, dated)
+    if not names:
+        return None
+    is_date = squeeze(names[0]) in ENTRY_DATES
+    rivals = [name for name in names[1:] if (squeeze(name) in ENTRY_DATES) == is_date]
+    notes.append(_note_on_named_entry(names[0], rivals, "start" if is_date else "entry"))
+    return names[0]
+
+
 def notes_on_counting_from_birth(
-    others: pd.DataFrame, exit_age: Array, birth: Array | None
+    lives: pd.DataFrame, exit_age: Array, birth: Array | None
 ) -> list[Note]:
-    """Return the notes for lives with no entry, which name any of `others` that could be one.
+    """Return the notes for lives with no entry, which name any column that could be one.
 
     `exit_age` is NaN for a life that is still in force. `birth` is None if there are no dates.
     """
@@ -104,6 +118,7 @@ def notes_on_counting_from_birth(
         f"column': {'entry' if birth is None else 'start'!r}}}."
     )
     notes = [Note("lives_from_birth", text)]
+    others = lives.drop(columns=["birth", "end", "exit", "died", "sex"], errors="ignore")
     rows = slice(None, None, len(others) // _SAMPLE_ROWS + 1)
     exit_age = np.nan_to_num(exit_age[rows], nan=MAX_HUMAN_AGE)
     candidates = {}

@@ -6,7 +6,7 @@ All times are decimal years.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import bdtr, xlogy
 
 from mortlaw._typing import Array
 from mortlaw.data.parsing.dates import DAY, FAR_FUTURE, MONTH_STARTS, date_text
@@ -122,3 +122,12 @@ def proposed_end(start: Array, end: Array, died: Array) -> str:
             break
     shortfall = find_shortfall(start, np.where(np.isnan(end), np.maximum(start, stop), end), died)
     return date_text((shortfall.start if shortfall else stop) - DAY / 4)
+
+
+def chance_of_deaths(chosen: Array, died: Array) -> float:
+    """Return the chance that a random choice of lives has as few, or as many, deaths as `chosen`.
+
+    It is the smaller tail of the binomial distribution, at the share of all the lives that died.
+    """
+    count, deaths, share = int(chosen.sum()), int(died[chosen].sum()), died.mean()
+    return float(min(bdtr(deaths, count, share), bdtr(count - deaths, count, 1 - share)))

@@ -99,7 +99,9 @@ def _with_fitted_levels(support: Support, lives: Cells, by: list[str]) -> Cells:
         if name in lives:
             missing = np.asarray(pd.isna(lives[name]))
             lives.raise_where(
-                missing, f"{name!r} is missing", "Fill it in, or leave out those rows."
+                missing,
+                f"{name!r} is missing",
+                "Fill it in, with the value that the life had when last alive.",
             )
             lives = lives.assign(
                 **{name: convert_like_fitted(name, lives[name], support.cells[name])}

@@ -399,9 +399,14 @@ def _refuse_missing(cells: Cells, name: str) -> None:
     """Raise a `DataError` if the cells have this column, and any of its values is missing."""
     if name in cells:
         is_missing = np.asarray(pd.isna(cells[name]))
-        cells.raise_where(
-            is_missing, f"{name!r} is missing", "Fill it in, or leave out those rows."
+        # A value is often blank because the life died, or because it did not.
+        remedy = (
+            "Fill it in, with the value that the life had when last alive. Leaving out such lives "
+            "would bias the rates, if it is missing more often for deaths or for survivors."
+            if cells.lives
+            else "Fill it in, or leave out those rows."
         )
+        cells.raise_where(is_missing, f"{name!r} is missing", remedy)
 
 
 def _expected_deaths_of_lives(

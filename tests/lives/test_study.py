@@ -187,3 +187,14 @@ def test_fractional_years_have_a_note_that_names_the_study():
 def test_what_cannot_be_honoured_is_refused(data, keywords, message):
     with pytest.raises(ml.MortlawError, match=message):
         ml.fit("gompertz", ml.datasets.load(data) if isinstance(data, str) else data, **keywords)
+
+
+def test_a_covariate_that_is_missing_for_the_dead_has_a_note():
+    lives = LIVES.assign(pension=np.arange(len(LIVES)) % 7 + 1.0)
+    is_lost = LIVES.index < 80
+    for mask, is_noted in ((is_lost & (LIVES["died"] == 1), True), (is_lost, False)):
+        blanked = lives.assign(pension=lives["pension"].mask(mask))
+        fit = ml.fit("constant; hazard ~ pension", blanked, study=WHOLE)
+        assert ("left_out_by_death" in codes(fit)) == is_noted
+    with pytest.raises(ml.DataError, match="Leaving out such lives would bias"):
+        ml.exposures(blanked, by="pension", study=WHOLE)

@@ -9,6 +9,7 @@ import re
 from calendar import isleap
 from collections.abc import Mapping
 from datetime import date
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -74,6 +75,12 @@ def is_blank(column: pd.Series) -> Array:
 def is_written_date(cell: object) -> bool:
     """Return whether a cell is a date, or a text in one of the forms of a full date."""
     return isinstance(cell, date) or bool(_WRITTEN_DATE.match(str(cell).strip()))
+
+
+def has_written_dates(column: pd.Series) -> bool:
+    """Return whether any of a column's first hundred filled cells is a full date."""
+    filled = (cell for cell in column.dropna() if not isinstance(cell, str) or cell.strip())
+    return any(map(is_written_date, islice(filled, 100)))
 
 
 def decimal_years(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortlaw.data.parsing.dates import decimal_years, is_blank, is_written_date
+from mortlaw.data.parsing.dates import decimal_years, has_written_dates, is_blank, is_written_date
 from mortlaw.data.parsing.naming import Renames
 from mortlaw.data.parsing.record_names import names_of_lives, standard_record_names, table_names
 from mortlaw.data.parsing.status import find_status_column, is_status_heading, remedy_for_status
@@ -109,8 +109,10 @@ def _typical_dates(sample: pd.DataFrame) -> dict[str, float]:
     """Return the median of each column that holds dates, from the earliest to the latest."""
     medians = {}
     for name, column in sample.items():
+        if not has_written_dates(column):
+            continue
         filled = column[~is_blank(column)]
-        if len(filled) and filled.map(is_written_date).to_numpy(bool).mean() > 0.8:
+        if filled.map(is_written_date).to_numpy(bool).mean() > 0.8:
             # Either order of day and month gives the year, which is all that matters here.
             years = np.fmax(
                 *(decimal_years({name: filled}, [], first)[name] for first in (True, False))

@@ -24,6 +24,8 @@ _DEATH_CODE = re.compile(r"(?i)^d$|\b(death|dead|died|dth|dec|deceased|décédé
 _STATUS_HEADING = re.compile(r"(?i)status|outcome|reason|fail|censor|decrement|^(vs|delta|cens)$")
 #: A pattern for a spreadsheet's error, such as #N/A or #REF!.
 SPREADSHEET_ERROR = re.compile(r"(?i)#[A-Z/0_]+[!?]?")
+#: The fault of a row in which `died` is not an indicator.
+INVALID_INDICATOR = "'died' is not 0, 1, true or false"
 #: A column with more distinct values than this is not taken for a status.
 MAX_CODES = 20
 
