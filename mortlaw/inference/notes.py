@@ -27,7 +27,7 @@ _LARGEST_RELATIVE_ERROR = 2.35
 #: A fit to lives gets a note if its goodness-of-fit test by age has a p-value below this.
 _LACK_OF_FIT_LEVEL = 0.001
 #: By amounts, robust errors are too small if the effective number of deaths is below this.
-_FEW_EFFECTIVE_DEATHS = 100
+_FEW_EFFECTIVE_DEATHS = 50
 
 
 def notes_on_fit(fit: Fit) -> list[str]:
