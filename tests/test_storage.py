@@ -200,7 +200,7 @@ def test_notes_that_were_saved_without_codes_get_them():
     for name in EXPECTED:
         document = json.loads((SAVED / name).read_text())
         texts = document["data"]["notes"] + document["estimate"]["notes"]
-        if texts:
+        if texts and "note_codes" not in document["data"]:
             loaded = {str(note): code_of(note) for note in ml.load(SAVED / name).notes}
             old_codes |= {text[:23]: loaded[text] for text in texts}
     assert old_codes.pop("The data give no widths") == "widths_assumed"
