@@ -287,7 +287,9 @@ class MortalityResults(ModelSpecificResults):
             `age` and the formula's covariates. If there are no covariates, a list of ages is
             enough. The default is the fitted rows. Unless the rows have a `width` or age labels, a
             fitted age keeps the width that it was fitted with. For lives, "qx", "mx" and "deaths"
-            cover the time that each life was observed, and the other quantities are at entry.
+            cover the time that each life was observed, and the other quantities are at entry. New
+            lives are read with the fit's `study`, `issue` and `id`. A frequency weight multiplies
+            their "deaths", and an amount does not.
         which : {"qx", "mx", "mu", "sx", "dx", "ex", "deaths", "mean"}, default "qx"
             "qx" and "mx" are the interval's probability of death and central rate. "mu", "sx" and
             "ex" are the force of mortality, survival and life expectancy at its start, and "dx" is
