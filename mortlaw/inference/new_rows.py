@@ -27,7 +27,7 @@ from mortlaw.tables.lifetable.schedule import MAX_OMEGA
 #: The rows to predict for: a frame, a dict of columns, or ages alone.
 NewData: TypeAlias = Frame | Numbers
 #: The codes of the notes on reading new lives that say for what time they are predicted.
-_NOTES_ON_ENTRY = ("lives_from_birth", "possible_entry", "entry_from_issue")
+_NOTES_ON_ENTRY = ("lives_from_birth", "possible_entry", "entry_from_issue", "entry_from_column")
 
 
 def as_rows(newdata: NewData) -> pd.DataFrame:
