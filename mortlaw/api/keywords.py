@@ -5,7 +5,7 @@ that users bring from statsmodels or R get an error that says what to write inst
 """
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from mortlaw._typing import Data, Params
-from mortlaw.data.arrays import Columns
+from mortlaw.data.arrays import Columns, frame_to_columns
 from mortlaw.data.cells import Cells
+from mortlaw.data.lives import are_lives
 from mortlaw.data.selection import select_cells, with_weights
-from mortlaw.data.study import parse_study
+from mortlaw.data.study import parse_study, with_first_entry
 from mortlaw.data.weighting import with_amounts
 from mortlaw.design.binding import check_levels
 from mortlaw.errors import DataError, MortlawError, check_choice, check_count, suggestion
@@ -194,7 +195,15 @@ class Keywords:
         columns = with_weights(frame, self.selection.get("weights"))
         for formula in parsed:
             check_levels(formula, columns)
+        if subset is not None and self.counts_from_first_entry(columns):
+            whole = frame_to_columns(as_frame(data, **self.reading, lives=True))
+            columns = with_first_entry(columns, whole, self.selection["id"])
         return self.selected_cells(columns, frame.index, tuple(frame.attrs.get("notes", ())))
+
+    def counts_from_first_entry(self, columns: Collection[str]) -> bool:
+        """Return whether the duration of a row of lives depends on the life's other rows."""
+        records = self.options.records
+        return records.id is not None and records.issue is None and are_lives(columns)
 
     def selected_cells(self, columns: Columns, labels: pd.Index, notes: tuple[str, ...]) -> Cells:
         """Return the selected cells of a tidy frame's columns, with any amounts."""

@@ -24,10 +24,11 @@ from mortlaw.data.parsing.dates import (
     has_written_dates,
     is_blank,
 )
+from mortlaw.data.parsing.lookalikes import date_columns
 from mortlaw.data.parsing.record_names import dated_entry_age
 from mortlaw.data.parsing.vocabulary import ENTRY_AGES, ISSUE_NAMES, squeeze
 from mortlaw.data.units import MAX_HUMAN_AGE
-from mortlaw.errors import DataError, counted
+from mortlaw.errors import DataError, counted, listing
 from mortlaw.notes import Note
 
 #: The columns of lives that are given by dates.
@@ -198,6 +199,14 @@ def _convert_exits(
                 )
                 notes.append(Note("end_from_death_date", text))
     exit_time = np.where(is_placeholder(birth, start, exit_time, died), np.nan, exit_time)
+    if "end" not in lives and died.any() and np.isnan(exit_time).all():
+        candidates = [name for name in date_columns(lives) if name not in dates]
+        example = candidates[-1] if candidates else "your column"
+        raise DataError(
+            f"Some lives died, but no column says when: none of {listing(map(repr, lives), 20)} is "
+            "called 'end' or holds dates of death. Name the column with the date on which each "
+            f"life left, as in columns={{{example!r}: 'end'}}."
+        )
     faults["the life died, but no 'end' says when"] = died & np.isnan(exit_time)
 
     if "constants=" in dates:

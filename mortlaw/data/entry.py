@@ -88,7 +88,10 @@ def _note_on_named_entry(name: str, rivals: Collection[str], standard: str) -> N
         " If deaths were recorded only from a later time, the rates are too low: name that column "
         f"{standard!r} with columns="
     )
-    return Note("entry_from_column", text + (", or pass study=." if standard == "start" else "."))
+    return Note(
+        "entry_from_column",
+        text + (", or give that time as the start of study=." if standard == "start" else "."),
+    )
 
 
 def find_entry_column(lives: pd.DataFrame, dated: bool, notes: list[str]) -> str | None:

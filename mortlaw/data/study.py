@@ -231,6 +231,20 @@ def _with_issue(columns: Columns, labels: pd.Index, name: str, notes: list[str])
     return columns | {DURATION_ORIGIN: np.minimum(issue_age, np.round(entry_age, 10))}
 
 
+def with_first_entry(part: Columns, whole: Columns, id: str) -> Columns:
+    """Return some rows of lives, with duration counting from each life's first entry in `whole`.
+
+    Without this, duration would restart in a subset or a group that lacks a life's earlier rows.
+    """
+    dated = is_dated(whole)
+    if "duration" in whole and not dated:  # Duration is then the user's own covariate.
+        return part
+    name, entry = _column_name("id", id, whole), "start" if dated else "entry"
+    first_entry = pd.Series(whole[entry], dtype=float).groupby(np.asarray(whole[name])).min()
+    origin = np.fmin(first_entry.reindex(np.asarray(part[name])).to_numpy(), part[entry])
+    return part | {DURATION_ORIGIN: (origin - part["birth"]).round(10) if dated else origin}
+
+
 def _link_rows(lives: Cells, name: str, from_first_entry: bool) -> Cells:
     """Check the rows of each life against one another, and let its duration run on through them.
 
@@ -262,7 +276,9 @@ def _link_rows(lives: Cells, name: str, from_first_entry: bool) -> Cells:
     deaths[earlier[moves]], deaths[later[moves]] = 1.0, 0.0
     lives = lives.assign(deaths=deaths)
     if from_first_entry and DURATION_ORIGIN in lives:
-        first_start = pd.Series(lives[ENTRY] + birth).groupby(lives[LIFE]).transform("min")
+        first_start = (
+            pd.Series(lives[DURATION_ORIGIN] + birth).groupby(lives[LIFE]).transform("min")
+        )
         origin = np.minimum((first_start.to_numpy() - birth).round(10), lives[ENTRY])
         lives = lives.assign(**{DURATION_ORIGIN: origin})
     return lives

@@ -12,8 +12,9 @@ from mortlaw._typing import Array, Frame, Numbers
 from mortlaw.data.arrays import WEIGHTS, Columns, frame_to_columns, python_scalar, take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.levels import convert_like_fitted
-from mortlaw.data.lives import is_dated, names_of_lives, tidy_lives
+from mortlaw.data.lives import is_dated, tidy_lives
 from mortlaw.data.parsing.aliases import resolve_column
+from mortlaw.data.parsing.record_names import names_of_lives
 from mortlaw.data.parsing.synonyms import standard_names
 from mortlaw.data.spells import BIRTH, ENTRY, EXIT
 from mortlaw.data.study import StudyPeriod, clip_to_study, parse_study, study_spells
@@ -138,6 +139,12 @@ def rows_as_lives(fit: Fit, newdata: NewData | None) -> Cells | None:
     read_notes = tuple(lives.attrs.get("notes", ()))
     new_lives = study_spells(columns, lives.index, study, issue, tidy_name(records.id), read_notes)
     notes = tuple(note for note in new_lives.notes if code_of(note) in _NOTES_ON_ENTRY)
+    if records.id and not issue and "duration" in fit.model.needs:
+        text = (
+            "Duration counts from each life's first entry among the rows that were given. If a "
+            "life has earlier rows, include them, or its duration is too short."
+        )
+        notes += (Note("duration_from_given_rows", text),)
     return _within_study(replace(new_lives, notes=notes), study)
 
 

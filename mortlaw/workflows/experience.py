@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
@@ -215,6 +216,7 @@ def actual_expected(
         time between them counts. A later death is censored, and so is a life still in force.
     issue : str, optional
         The column of dates or ages from which the lives' duration counts. The default is entry.
+        Against a fit that uses duration, the default is the fit's own `issue` or `id`.
     id : str, optional
         A column whose value is shared by the rows of one life, whose duration runs on through them.
     weights : str or array-like, optional
@@ -252,7 +254,12 @@ def actual_expected(
         weights=weights,
         standard=None if is_fit else standard,
     )
-    cells, headings = _study_cells(keywords.cells(data), by, amount, _RATIO_COLUMNS)
+    cells = keywords.cells(data)
+    if isinstance(standard, MortalityResults) and issue is None:
+        inherited = _duration_keywords(fit_from_result(standard), cells, id)
+        if inherited:
+            cells = replace(keywords, selection=keywords.selection | inherited).cells(data)
+    cells, headings = _study_cells(cells, by, amount, _RATIO_COLUMNS)
     names = list(headings)
     basis: Fit | Standard
     if isinstance(standard, MortalityResults):
@@ -297,6 +304,23 @@ def actual_expected(
         notes = _without(notes, "lives_counted")
     result = result.reset_index(drop=not names).rename(columns=headings)
     return study_table(result, list(dict.fromkeys(notes)), tuple(headings.values()), alpha)
+
+
+def _duration_keywords(fit: Fit, cells: Cells, id: str | None) -> dict[str, str]:
+    """Return the `issue=` or `id=` under which the duration of lives counts as it did in a fit."""
+    records = fit.problem.options.records
+    if not (cells.lives and "duration" in fit.model.needs):
+        return {}
+    if records.issue:
+        if resolve_column(records.issue, cells.columns) not in (*cells.columns, "start", "entry"):
+            raise DataError(
+                f"The fit counts duration from {records.issue!r}, but the lives have no such "
+                "column. Add it, or name their column of issue with issue=."
+            )
+        return {"issue": records.issue}
+    if records.id and id is None and resolve_column(records.id, cells.columns) in cells:
+        return {"id": records.id}
+    return {}
 
 
 def _without(notes: Sequence[str], code: str) -> list[str]:

@@ -26,6 +26,7 @@ from mortlaw.data.arrays import python_scalar, take_rows
 from mortlaw.data.cells import Cells
 from mortlaw.data.parsing.aliases import resolve_column, resolve_label
 from mortlaw.data.selection import with_weights
+from mortlaw.data.study import with_first_entry
 from mortlaw.design.binding import check_levels
 from mortlaw.errors import DataError, FormulaError, MortlawError, counted, listing, suggestion
 from mortlaw.estimation.batches import (
@@ -359,6 +360,8 @@ def _cells_by_group(
     except DataError:
         if not isinstance(data, pd.DataFrame) or len(_rows_by_group(data, by)) < 2:
             raise
+        if keywords.options.records.id is not None:  # A life's rows may lie in several groups.
+            raise
         yield from _read_groups_separately(data, by, keywords)
         return
     if not len(frame):
@@ -367,6 +370,8 @@ def _cells_by_group(
     notes = tuple(frame.attrs.get("notes", ()))
     if formula:
         check_levels(parse(formula), columns)
+    if keywords.counts_from_first_entry(columns):
+        columns = with_first_entry(columns, columns, keywords.selection["id"])
     for key, rows in _rows_by_group(frame, by).items():
         try:
             yield key, keywords.selected_cells(take_rows(columns, rows), frame.index[rows], notes)

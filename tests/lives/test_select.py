@@ -112,8 +112,7 @@ def test_a_select_study_recovers_its_true_ratio(policies, select):
     fit = ml.fit("log(m) ~ 1", policies, standard=select, issue="issue_date")
     assert np.exp(fit.params.item()) == pytest.approx(found["ratio"])
     assert ml.actual_expected(policies, fit, issue="issue_date")["ratio"][0] == pytest.approx(1)
-    with pytest.raises(ml.DataError, match="issue='issue_date'"):
-        ml.actual_expected(policies, fit)
+    assert ml.actual_expected(policies, fit)["ratio"][0] == pytest.approx(1)
 
 
 def test_an_issue_column_must_be_named(policies, select):

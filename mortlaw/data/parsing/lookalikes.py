@@ -27,6 +27,8 @@ _INTERVAL_LIMITS = (
 )
 #: A pattern for the squeezed heading of the time at which a row starts.
 _START = r"t?start(age|time)?|time1|t0|begin"
+#: A pattern for the squeezed heading of the date on which a row starts.
+_START_DATE = r".*(from|start|begin|entry|entered).*"
 #: A pattern for the squeezed heading of the time at which a row stops.
 _STOP = r"t?stop(age|time)?|t?end(age|time)?|time2|t1"
 #: A pattern for the squeezed heading of the length of time for which a life was observed.
@@ -63,6 +65,14 @@ def lookalike_error(frame: pd.DataFrame, renames: Renames = ()) -> DataError | N
     status = None if "died" in names else find_status_column(sample)
     guesses = _guess_dates(sample.head(SAMPLE_ROWS), has_status="died" in names or bool(status))
     advice = ""
+    if guesses and "start" in guesses.values():
+        named = {*guesses, "birth", "end", "died"}
+        others = [original_name[name] for name in date_columns(sample) if name not in named]
+        if others:
+            advice = (
+                f" The start could also be {listing(map(repr, others))}: choose the date from "
+                "which a death would have been recorded in that row."
+            )
     if guesses is None:
         if "died" not in names and not (status and is_status_heading(status)):
             return None
@@ -122,6 +132,11 @@ def _typical_dates(sample: pd.DataFrame) -> dict[str, float]:
     return dict(sorted(medians.items(), key=lambda item: item[1]))
 
 
+def date_columns(frame: pd.DataFrame) -> list[str]:
+    """Return the names of the columns that hold dates, from the earliest to the latest."""
+    return list(_typical_dates(frame.head(SAMPLE_ROWS)))
+
+
 def _guess_dates(sample: pd.DataFrame, has_status: bool) -> dict[str, str] | None:
     """Return guessed standard names for columns of dates, or None if they are unlike lives'."""
     medians = _typical_dates(sample)
@@ -148,7 +163,7 @@ def _guess_dates(sample: pd.DataFrame, has_status: bool) -> dict[str, str] | Non
     if later and "end" not in sample and not has_only_entry:
         guesses[later.pop()] = "end"
     if later and not has_start:
-        guesses[later[0]] = "start"
+        guesses[_first_match(later, _START_DATE) or later[0]] = "start"
     if age and squeeze(age) not in ENTRY_AGES:
         is_policy = any(squeeze(name) in ISSUE_NAMES for name in medians)
         guesses[age] = "issue_age" if is_policy else "entry"

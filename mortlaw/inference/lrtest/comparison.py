@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from mortlaw.data.arrays import LIFE, WEIGHTS
-from mortlaw.data.spells import ENTRY, EXIT, clock_offsets, grouping_names
+from mortlaw.data.spells import DURATION_ORIGIN, ENTRY, EXIT, clock_offsets, grouping_names
 from mortlaw.data.weighting import weights_may_be_amounts
 from mortlaw.errors import MortlawError, listing
 from mortlaw.estimation.batches import MAXITER, estimate, fit_problem
@@ -173,6 +173,23 @@ def _check_same_lives(first: Problem, second: Problem) -> None:
             "missing covariates and with the same ages=, years=, study=, weights=, amount=, id= "
             "and clip=."
         )
+    if (
+        "duration" in first.cells
+        and "duration" in second.cells
+        and _durations_differ(first, second)
+    ):
+        raise MortlawError(
+            "The fits count duration from different times, so neither model is a special case of "
+            "the other. Pass the same issue= to both, or compare their aic."
+        )
+
+
+def _durations_differ(first: Problem, second: Problem) -> bool:
+    """Return whether two problems on the same lives count duration from different ages."""
+    assert first.lives
+    assert second.lives
+    one, other = (lives.columns.get(DURATION_ORIGIN, 0) for lives in (first.lives, second.lives))
+    return not np.array_equal(one, other)
 
 
 def on_same_cells(fit: Fit, other: Fit) -> Fit:
@@ -193,6 +210,8 @@ def on_same_cells(fit: Fit, other: Fit) -> Fit:
         return fit
 
     has_all_columns = set(missing) <= set(grouping_names(problem.lives))
+    if "duration" in missing and _durations_differ(problem, other_problem):
+        has_all_columns = False  # Only the other fit uses duration, so its meaning applies.
     finer = problem.rebuilt(problem.source if has_all_columns else other_problem.source, missing)
     start = fit.theta if finer.names == problem.names else None
     finer_estimate = estimate(finer, finer.objective(), start)[0]
