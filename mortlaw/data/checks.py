@@ -18,7 +18,6 @@ from mortlaw.data.parsing.synonyms import has_mortality, is_scale
 from mortlaw.errors import DataError, check_choice, listing
 from mortlaw.notes import Note
 
-#: The opening words of the note with the code "widths_assumed".
 #: The longest exposure of one member in a year of age. It is above 1 to allow for 366 days.
 _MAX_MEMBER_EXPOSURE = 1.01
 #: Age intervals that overlap by fewer years than this are treated as adjacent.
