@@ -200,13 +200,7 @@ def _convert_exits(
                 notes.append(Note("end_from_death_date", text))
     exit_time = np.where(is_placeholder(birth, start, exit_time, died), np.nan, exit_time)
     if "end" not in lives and died.any() and np.isnan(exit_time).all():
-        candidates = [name for name in date_columns(lives) if name not in dates]
-        example = candidates[-1] if candidates else "your column"
-        raise DataError(
-            f"Some lives died, but no column says when: none of {listing(map(repr, lives), 20)} is "
-            "called 'end' or holds dates of death. Name the column with the date on which each "
-            f"life left, as in columns={{{example!r}: 'end'}}."
-        )
+        _refuse_unnamed_end(lives, dates)
     faults["the life died, but no 'end' says when"] = died & np.isnan(exit_time)
 
     if "constants=" in dates:
@@ -229,6 +223,17 @@ def _convert_exits(
 
     notes += _notes_on_exits(exit_time, died, stop, is_late_death & ~is_late_joiner, is_late_joiner)
     return exit_time, died, faults
+
+
+def _refuse_unnamed_end(lives: pd.DataFrame, dates: dict[str, Array]) -> None:
+    """Raise a `DataError` if a column of dates that is not yet in `dates` could be the end."""
+    candidates = [name for name in date_columns(lives) if name not in dates]
+    if candidates:
+        raise DataError(
+            f"Some lives died, but no column says when: none of {listing(map(repr, lives), 20)} is "
+            "called 'end' or holds dates of death. Name the column with the date on which each "
+            f"life left, as in columns={{{candidates[-1]!r}: 'end'}}."
+        )
 
 
 def _notes_on_exits(
