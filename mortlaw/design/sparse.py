@@ -135,8 +135,8 @@ class SparseRows:
         first, second, positions = self._layouts["pairs"]
         products = (self.values * weights).take(first, 0)
         products *= self.values.take(second, 0)
-        half = np.bincount(positions, products.ravel(), self.width**2)
-        half = half.reshape(self.width, self.width)
+        sums = np.bincount(positions, products.ravel(), self.width**2)
+        half = sums.reshape(self.width, self.width)
         gram = half + half.T
         np.fill_diagonal(gram, half.diagonal())
         return gram
