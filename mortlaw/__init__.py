@@ -5,13 +5,13 @@ from mortlaw._version import __version__
 from mortlaw.api.functions import fit, load
 from mortlaw.api.law import MortalityLaw, law
 from mortlaw.api.model import MortalityModel
+from mortlaw.api.prediction import Prediction
 from mortlaw.api.results import MortalityResults
 from mortlaw.data import datasets
 from mortlaw.errors import DataError, FormulaError, MortlawError
 from mortlaw.forecasting.forecast import Forecast
 from mortlaw.inference.bootstrap import Bootstrap
 from mortlaw.inference.lrtest.comparison import BoundaryWarning, LRTest
-from mortlaw.inference.prediction import Prediction
 from mortlaw.readers import File, read
 from mortlaw.reporting.table import Table
 from mortlaw.tables import (

@@ -30,11 +30,11 @@ from mortlaw._typing import (
 )
 from mortlaw.api.keywords import parameter_names, refuse_keywords
 from mortlaw.api.model_specific_results import ModelSpecificResults
+from mortlaw.api.prediction import AveragePrediction, Prediction
 from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.errors import MortlawError, check_count
 from mortlaw.estimation.covariance_options import CovarianceOptions
 from mortlaw.estimation.fit import Fit
-from mortlaw.estimation.mean_function import dense
 from mortlaw.estimation.specification import Estimate
 from mortlaw.estimation.statsmodels_optimisers import OPTIMISERS
 from mortlaw.forecasting.fitted import FitSource
@@ -47,7 +47,6 @@ from mortlaw.inference.diagnostics import graduation_tests, notes_on_graduation_
 from mortlaw.inference.lrtest.testing import LRTester
 from mortlaw.inference.new_rows import NewData
 from mortlaw.inference.notes import notes_on_rates
-from mortlaw.inference.prediction import Prediction
 from mortlaw.inference.support import Support
 from mortlaw.inference.table_intervals import table_interval
 from mortlaw.inference.tabulation import as_table, standardised_table
@@ -85,35 +84,6 @@ def _rows_to_predict(newdata: NewData | None, exog: NewData | None, transform: b
             "from ages and covariates. Give those as in the data, and leave out transform=."
         )
     return rows
-
-
-class AveragePrediction(Prediction):
-    """The mean of the predictions for some rows, as a `Prediction` that has one row.
-
-    `weights` has a value for each row, with a mean of 1. None weights the rows equally.
-    """
-
-    def __init__(self, fit: Fit, rows: NewData | None, which: str, weights: Numbers | None) -> None:
-        super().__init__(fit, rows, which)
-        by_row, jacobian = prediction.predict(fit, rows, which, derivatives=True)
-        assert jacobian is not None
-        count = len(by_row)
-        values = np.ones(count) if weights is None else np.asarray(weights, float)
-        if values.shape != (count,) or (values < 0).any() or not np.isclose(values.mean(), 1):
-            raise MortlawError(
-                f"agg_weights= takes a weight for each of the {count:,} rows, none negative and "
-                "with a mean of 1. Divide your weights by their mean."
-            )
-        shares = values / count
-        error = fit.covariance.standard_errors(dense(shares[None] @ jacobian))
-        self.predicted = with_notes(
-            pd.Series([shares @ by_row.to_numpy()], name=by_row.name), self.notes
-        )
-        self.se = pd.Series(error, name="se")
-
-    def total(self, alpha: float = 0.05) -> pd.Series:
-        """Raise a `MortlawError`, since an average has no total."""
-        raise MortlawError("An average has no total. Leave out average= to use total().")
 
 
 class MortalityResults(ModelSpecificResults):
