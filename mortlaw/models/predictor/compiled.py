@@ -181,7 +181,7 @@ class CompiledPredictor(Specification, HasSchedules):
         self.mean_function = replace(mean, aggregation=self.aggregation)
 
     def multiplying_factors(self) -> list[Variable]:
-        """Return the categorical variables that multiply a block or a smooth, and are no axis."""
+        """Return the categorical variables other than axes that multiply a block or a smooth."""
         interactions = [each.interaction for block in self.blocks for each in block.multipliers]
         interactions += [smooth.by[0] for smooth in self.matrix.smooths if smooth.by]
         variables = (factor.variable for each in set(interactions) for factor in each.factors)
