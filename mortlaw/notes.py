@@ -1,5 +1,6 @@
 """A note is a sentence for the user, with a code for programs."""
 
+from collections.abc import Iterable
 from typing import Self
 
 
@@ -31,6 +32,11 @@ class Note(str):
 def code_of(note: str) -> str:
     """Return the code of a note, or an empty string for plain text such as a user's own note."""
     return note.code if isinstance(note, Note) else ""
+
+
+def without_codes(notes: Iterable[str], *codes: str) -> list[str]:
+    """Return the notes other than those with some codes, in their order."""
+    return [note for note in notes if code_of(note) not in codes]
 
 
 def prefixed(prefix: str, note: str) -> Note:

@@ -31,7 +31,7 @@ from mortlaw.data.spells import (
 )
 from mortlaw.data.units import MAX_HUMAN_AGE
 from mortlaw.errors import DataError, MortlawError, counted, listing, suggestion
-from mortlaw.notes import Note, code_of
+from mortlaw.notes import Note, without_codes
 
 #: One end of a study: a date, a decimal year, or None for no limit.
 StudyLimit: TypeAlias = str | float | date | np.datetime64 | None
@@ -112,9 +112,7 @@ def study_spells(
     lives = spells_from_lives(columns, labels)
     # These notes on reading no longer hold, once the lives have an end, and if they have an entry.
     outdated = ("lives_in_force", *(FROM_BIRTH_CODES if lives[ENTRY].any() else ()))
-    lives = lives.with_notes(
-        *(n for n in dict.fromkeys(reading_notes) if code_of(n) not in outdated)
-    )
+    lives = lives.with_notes(*without_codes(dict.fromkeys(reading_notes), *outdated))
     if id is None:
         lives = lives.with_notes(*_notes_on_repeated_ids(lives))
     else:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from mortlaw._typing import Array
 from mortlaw.data.arrays import python_scalar
-from mortlaw.data.lives import names_of_lives, tidy_lives
+from mortlaw.data.lives import tidy_lives
 from mortlaw.data.parsing import vocabulary
 from mortlaw.data.parsing.aliases import resolve_column
 from mortlaw.data.parsing.naming import YEARS, Heading, read_header, renameable_headings
@@ -25,6 +25,7 @@ from mortlaw.data.parsing.numerals import (
     plain_numbers,
     whole_if_possible,
 )
+from mortlaw.data.parsing.record_names import names_of_lives
 from mortlaw.data.parsing.synonyms import has_mortality
 from mortlaw.data.parsing.vocabulary import (
     IMPROVEMENT,
@@ -37,7 +38,7 @@ from mortlaw.data.parsing.vocabulary import (
 )
 from mortlaw.data.tidy import standardise, tidy_new_rows
 from mortlaw.errors import DataError, counted, listing, suggestion
-from mortlaw.notes import Note, code_of
+from mortlaw.notes import Note, code_of, without_codes
 from mortlaw.readers.blocks import TableBlock
 from mortlaw.readers.controls import File
 from mortlaw.readers.grids import cell_text, map_cells
@@ -167,7 +168,7 @@ def _tidy_individual_lives(
         )
     notes = lives.attrs.pop("notes")
     if any(code_of(note) == "dates_from_1904" for note in block.notes):
-        notes = [note for note in notes if code_of(note) != "dates_from_excel_numbers"]
+        notes = without_codes(notes, "dates_from_excel_numbers")
     block.notes += notes
     has_end = {"end", "exit"} & {*(names_of_lives(tuple(frame), tuple(renames.items())) or ())}
     return TidyTable(

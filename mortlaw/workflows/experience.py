@@ -26,7 +26,7 @@ from mortlaw.estimation.fit import Fit
 from mortlaw.inference.lives import spell_hazards
 from mortlaw.inference.notes import notes_on_rates
 from mortlaw.inference.prediction import predict
-from mortlaw.notes import Note, code_of
+from mortlaw.notes import Note, code_of, without_codes
 from mortlaw.reporting.table import Table
 from mortlaw.tables.actuarial.durations import (
     DURATIONS_FROM_ZERO,
@@ -289,19 +289,19 @@ def actual_expected(
     if not expected.all():
         notes.append(_NO_EXPECTED_DEATHS)
     if isinstance(basis, Fit):
-        on_data = [n for n in basis.problem.cells.notes if code_of(n) not in _STANDARD_CODES]
+        on_data = without_codes(basis.problem.cells.notes, *_STANDARD_CODES)
         notes += [note for note in notes_on_rates(basis) if note not in on_data]
         notes.append(_FITTED_RATES_AS_KNOWN)
     notes = [*cells.notes, *notes]
     if cells.lives:
         notes.insert(0, _count_note(cells))
     elif SQUARED_AMOUNTS in cells:
-        notes = [*_without(notes, "amounts_are_not_counts"), _INTERVALS_FROM_SQUARES]
+        notes = [*without_codes(notes, "amounts_are_not_counts"), _INTERVALS_FROM_SQUARES]
     elif "amounts_are_not_counts" in map(code_of, notes):
         result = result.assign(ci_lower=np.nan, ci_upper=np.nan)
-        notes = [*_without(notes, "amounts_are_not_counts"), _AMOUNTS_WITHOUT_SQUARES]
+        notes = [*without_codes(notes, "amounts_are_not_counts"), _AMOUNTS_WITHOUT_SQUARES]
     if not cells.lives:  # The table may be only a part of the lives that were counted.
-        notes = _without(notes, "lives_counted")
+        notes = without_codes(notes, "lives_counted")
     result = result.reset_index(drop=not names).rename(columns=headings)
     return study_table(result, list(dict.fromkeys(notes)), tuple(headings.values()), alpha)
 
@@ -321,11 +321,6 @@ def _duration_keywords(fit: Fit, cells: Cells, id: str | None) -> dict[str, str]
     if records.id and id is None and resolve_column(records.id, cells.columns) in cells:
         return {"id": records.id}
     return {}
-
-
-def _without(notes: Sequence[str], code: str) -> list[str]:
-    """Return the notes other than those with one code."""
-    return [note for note in notes if code_of(note) != code]
 
 
 def _count_note(lives: Cells) -> Note:

@@ -30,7 +30,7 @@ from mortlaw.design.variables import Variable
 from mortlaw.errors import DataError, listing
 from mortlaw.formula import spec
 from mortlaw.formula.terms import distinct
-from mortlaw.notes import Note, code_of
+from mortlaw.notes import Note, without_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,7 +257,7 @@ class EffectDesign:
             f"{listing(distant)} = 0 is too far from the data, so the origin is moved: the law's "
             f"baseline parameters are its values at {new_origin}. Nothing need be done.",
         )
-        self.notes = [note, *(other for other in self.notes if code_of(other) != BARE_YEAR.code)]
+        self.notes = [note, *without_codes(self.notes, BARE_YEAR.code)]
 
     def _base_matrix(self, columns: Columns, size: int) -> Array:
         """Return the base design of `size` rows, measured from the origin."""

@@ -32,7 +32,7 @@ from mortlaw.design.variables import Variable
 from mortlaw.errors import suggestion
 from mortlaw.formula import spec
 from mortlaw.formula.terms import bilinear_call, distinct
-from mortlaw.notes import Note, code_of
+from mortlaw.notes import Note, without_codes
 
 
 class Coding(ABC):
@@ -70,7 +70,7 @@ class Coding(ABC):
 
     @abstractmethod
     def baselines(self, rows: EvaluatedMatrix) -> Array:
-        """Return a mask of the parameters that carry the level of mortality, and are no effects."""
+        """Return a mask of the parameters that are baselines of mortality, and not effects."""
 
     def _add_smooths(
         self, formula: spec.Formula, fitted_data: Columns, domain: SmoothDomain
@@ -393,7 +393,7 @@ class TreatmentCoding(Coding):
         self._positions = {column: at for at, column in enumerate(design_columns[kept].tolist())}
         self._design = design
         self.block_names = [design.names[column] or "Intercept" for column in self._positions]
-        self.notes = [note for note in design.notes() if code_of(note) != BARE_YEAR.code]
+        self.notes = without_codes(design.notes(), BARE_YEAR.code)
         if dropped := [design.names[column] for column in design_columns[~kept]]:
             self.notes.append(aliased_terms_note(dropped))
         self.notes += self._notes_on_smooths()

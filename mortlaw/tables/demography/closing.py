@@ -16,7 +16,7 @@ import pandas as pd
 from mortlaw._typing import Data
 from mortlaw.data.selection import parse_span
 from mortlaw.errors import DataError, MortlawError, check_choice
-from mortlaw.notes import Note, code_of
+from mortlaw.notes import Note, without_codes
 from mortlaw.tables.closure.extrapolation import (
     INVERSE_LINKS,
     OldAgeFit,
@@ -153,7 +153,7 @@ def close(
     is_table_or_fit = isinstance(data, LifeTable | Fitted)
     if is_table_or_fit and isinstance(source, pd.DataFrame) and law != "constant":
         notes = source.attrs.get("notes", ())
-        kept = [note for note in notes if code_of(note) not in NOTES_RESOLVED_BY_CLOSING]
+        kept = without_codes(notes, *NOTES_RESOLVED_BY_CLOSING)
         source.attrs = {"notes": kept}
     tables = TableSet(source, columns, per, exposure_type)
     return tables.stack_rates(tables.apply(close_table))

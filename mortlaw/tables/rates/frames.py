@@ -21,7 +21,7 @@ from mortlaw.data.checks import check_cells
 from mortlaw.data.parsing.aliases import resolve_column, resolve_label
 from mortlaw.data.parsing.synonyms import has_mortality
 from mortlaw.errors import DataError, MortlawError, counted, listing, suggestion
-from mortlaw.notes import Note, code_of, prefixed
+from mortlaw.notes import Note, code_of, prefixed, without_codes
 from mortlaw.readers import as_frame
 from mortlaw.tables.rates.columns import add_rates_from_expectancies, rates_from_cells
 from mortlaw.tables.rates.table_rates import TableRates
@@ -71,7 +71,7 @@ class TableSet:
         self.cells = check_cells(frame_to_columns(frame), frame.index, exposure_type)
         if self._only_expectancies:
             # The last row becomes an open age group, so a note on its assumed width would be false.
-            notes = [note for note in self.cells.notes if code_of(note) != "widths_assumed"]
+            notes = without_codes(self.cells.notes, "widths_assumed")
             self.cells = replace(self.cells, notes=tuple(notes))
 
         self.keys = [key for key, _ in self.cells.tables()]
